@@ -1,0 +1,9 @@
+"""What can go wrong with a network."""
+
+
+class FeederError(ValueError):
+    """A feeder cannot be read or used. The message names the file, the place and the cause."""
+
+
+class PowerFlowError(RuntimeError):
+    """A power flow has no solution that can be trusted."""
