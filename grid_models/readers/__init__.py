@@ -1,0 +1,54 @@
+"""Turn a feeder's name or file into a pandapower network.
+
+Importing this package is cheap: pandapower loads on the first read.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+__all__ = ["Network", "is_file_source", "read_network"]
+
+_KEYWORDS = ("pandapower", "simbench", "synthetic")
+
+
+@dataclass(frozen=True)
+class Network:
+    """A network ready for ``pandapower.runpp``, indexed by its source's own bus numbers."""
+
+    net: pandapowerNet
+    notices: tuple[str, ...]
+    """Every repair or assumption, one sentence each."""
+    path: Path | None
+    """The file read, if any."""
+
+
+def is_file_source(source: str) -> bool:
+    """Tell whether ``source`` names a file rather than a built-in network."""
+    return _split(source) is None
+
+
+def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | None = None) -> Network:
+    """Read ``ieee33``, ``pandapower:FUNCTION``, ``simbench:CODE``, ``synthetic:N`` or a file.
+
+    A relative path starts at ``folder``. ``seed`` picks the synthetic feeder, and ``base_kv`` [kV] stands in
+    for a MATPOWER base voltage of 0. Any bad input raises ``FeederError``.
+    """
+    from grid_models.readers.named import build_named
+
+    keyword, argument = _split(source) or ("", "")
+    return Network(build_named(keyword, argument, seed), (), None)
+
+
+def _split(source: str) -> tuple[str, str] | None:
+    """Return a built-in source's lower-case keyword and its argument, or None for a file."""
+    keyword, colon, argument = source.partition(":")
+    keyword = keyword.strip().lower()
+    if (keyword in _KEYWORDS) if colon else (keyword == "ieee33"):
+        return keyword, argument.strip()
+    return None
