@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from grid_models.readers.quiet import quiet
+
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
@@ -39,10 +41,17 @@ def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | N
     A relative path starts at ``folder``. ``seed`` picks the synthetic feeder, and ``base_kv`` [kV] stands in
     for a MATPOWER base voltage of 0. Any bad input raises ``FeederError``.
     """
-    from grid_models.readers.named import build_named
+    with quiet():
+        if named := _split(source):
+            from grid_models.readers.named import build_named
 
-    keyword, argument = _split(source) or ("", "")
-    return Network(build_named(keyword, argument, seed), (), None)
+            return Network(build_named(*named, seed), (), None)
+
+        from grid_models.readers.files import locate, read_file
+
+        path = locate(source, folder)
+        net, notices = read_file(path, base_kv)
+        return Network(net, notices, path)
 
 
 def _split(source: str) -> tuple[str, str] | None:

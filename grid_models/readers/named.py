@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import random
 import re
 from collections.abc import Callable, Iterable
 
@@ -17,7 +18,7 @@ def build_named(keyword: str, argument: str, seed: int) -> pandapowerNet:
     if keyword == "ieee33":
         return pandapower.networks.case33bw()
     if keyword == "pandapower":
-        return _from_pandapower(argument)
+        return _from_pandapower(argument, seed)
     if keyword == "simbench":
         return _from_simbench(argument)
     if not re.fullmatch(r"[0-9]{1,9}", argument) or not 2 <= int(argument) <= MAX_BUSES:
@@ -27,13 +28,18 @@ def build_named(keyword: str, argument: str, seed: int) -> pandapowerNet:
     return synthetic_feeder(int(argument), seed)
 
 
-def _from_pandapower(name: str) -> pandapowerNet:
+def _from_pandapower(name: str, seed: int) -> pandapowerNet:
     builders = _builders()
     match = _find(name.removesuffix("()"), builders)
     if match is None:
         hint = _suggest(name, builders) or "try pandapower:create_cigre_network_mv"
         raise FeederError(f"pandapower:{name}: pandapower.networks has no such network that needs no arguments; {hint}")
-    return builders[match]()
+    state = random.getstate()
+    random.seed(seed)  # the Kerber builders draw cable types from the global generator
+    try:
+        return builders[match]()
+    finally:
+        random.setstate(state)
 
 
 def _builders() -> dict[str, Callable[[], pandapowerNet]]:

@@ -1,0 +1,69 @@
+"""What a power flow needs from pandapower's tables."""
+
+from functools import cache
+from typing import Any
+
+import pandapower as pp
+
+SETTINGS = ("name", "version", "format_version", "f_hz", "sn_mva", "sn_kva", "std_types", "user_pf_options")
+
+# Columns that every row must fill, besides its buses.
+REQUIRED = {
+    table: tuple(columns.split())
+    for table, columns in {
+        "bus": "vn_kv",
+        "line": "length_km r_ohm_per_km x_ohm_per_km",
+        "trafo": "sn_mva vn_hv_kv vn_lv_kv vk_percent vkr_percent",
+        "trafo3w": "sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv vk_hv_percent vk_mv_percent "
+        "vk_lv_percent vkr_hv_percent vkr_mv_percent vkr_lv_percent",
+        "impedance": "rft_pu xft_pu rtf_pu xtf_pu sn_mva",
+        "switch": "element et",
+        "ext_grid": "",
+        "load": "p_mw",
+        "sgen": "p_mw",
+        "gen": "p_mw",
+        "storage": "p_mw",
+        "shunt": "q_mvar",
+        "motor": "pn_mech_mw cos_phi",
+        "ward": "ps_mw qs_mvar pz_mw qz_mvar",
+        "xward": "ps_mw qs_mvar pz_mw qz_mvar r_ohm x_ohm",
+        "dcline": "p_mw loss_percent loss_mw vm_from_pu vm_to_pu",
+        "asymmetric_load": "",
+        "asymmetric_sgen": "",
+    }.items()
+}
+
+# Tables that only pandapower's own power flow checks in full.
+_RARE = ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "line_dc", "source_dc", "load_dc")
+TABLES = (*REQUIRED, *_RARE, "trafo_characteristic_table", "shunt_characteristic_table")
+
+# Tables of Python objects, which are never built.
+UNUSED_OBJECTS = ("controller",)
+
+# What a blank cell means, in any table that has the column: the defaults of pandapower's create functions.
+DEFAULTS: dict[str, Any] = {
+    **dict.fromkeys(("in_service", "closed"), True),
+    **dict.fromkeys(("slack", "tap_at_star_point"), False),
+    **dict.fromkeys(("vm_pu", "scaling", "parallel", "step"), 1),
+    **dict.fromkeys(("loading_percent", "efficiency_percent"), 100),
+    **dict.fromkeys(("p_mw", "q_mvar", "va_degree", "c_nf_per_km", "g_us_per_km", "z_ohm", "pfe_kw", "i0_percent"), 0),
+    **dict.fromkeys(("shift_degree", "shift_mv_degree", "shift_lv_degree", "gf_pu", "bf_pu", "gt_pu", "bt_pu"), 0),
+    **dict.fromkeys(("const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"), 0),
+    **dict.fromkeys(("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"), 0),
+}
+# Likewise, but with no effect on a power flow and so with no notice. Other blank flags are false.
+SILENT_DEFAULTS = {"df": 1, "max_step": 1, "slack_weight": 1, "current_source": True}
+
+BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+
+
+@cache
+def empty_network() -> pp.pandapowerNet:
+    """Return a shared empty network, to look things up in and never to change."""
+    return pp.create_empty_network()
+
+
+def column_types(table: str) -> dict[str, Any]:
+    """Return the dtype of each standard column of a table."""
+    return dict(empty_network()[table].dtypes) if table in empty_network() else {}
