@@ -1,6 +1,5 @@
 """Find a feeder file, hand it to the reader for its suffix, and try the result."""
 
-import copy
 import difflib
 import os
 from pathlib import Path
@@ -16,6 +15,7 @@ from grid_models.readers.matpower_net import case_to_net
 from grid_models.readers.pandapower_excel import read_excel
 from grid_models.readers.pandapower_json import read_json
 from grid_models.readers.pandapower_net import tables_to_net
+from grid_models.readers.solvable import ensure_reactance, try_power_flow
 from grid_models.readers.text import decode
 
 MAX_FILE_MB = 200
@@ -49,7 +49,8 @@ def read_file(path: Path, base_kv: float | None) -> tuple[pp.pandapowerNet, tupl
     data = _read_bytes(path, findings)
     try:
         net = _parse(data, path.suffix.lower(), base_kv, findings)
-        _try_power_flow(net, findings)
+        ensure_reactance(net, findings)
+        try_power_flow(net, findings)
     except FeederError:
         raise
     except Exception as error:  # the libraries raise anything on input that no check foresaw
@@ -86,19 +87,3 @@ def _parse(data: bytes, suffix: str, base_kv: float | None, findings: Findings) 
         findings.notice("grid.base_kv applies to MATPOWER files only and was ignored")
     items = read_json(decode(data, findings), findings) if suffix == ".json" else read_excel(data, findings)
     return tables_to_net(items, findings)
-
-
-def _try_power_flow(net: pp.pandapowerNet, findings: Findings) -> None:
-    """Solve a copy, so that data that pandapower rejects fails here and not in the middle of a run.
-
-    Divergence is only a notice, since a scenario may scale the loads down.
-    """
-    try:
-        pp.runpp(copy.deepcopy(net), numba=False, lightsim2grid=False)
-    except pp.LoadflowNotConverged:
-        load = net.load[net.load.in_service]
-        scaled = f", with scaling factors of up to {load.scaling.max():g}" if (load.scaling > 1).any() else ""
-        findings.notice(
-            f"the power flow does not converge at the file's own load of {(load.p_mw * load.scaling).sum():.4g} MW"
-            f"{scaled}, so check the units of its loads and impedances"
-        )

@@ -32,7 +32,7 @@ def parse_cells(name: str, table: pd.DataFrame, findings: Findings) -> pd.DataFr
         raise findings.fatal(f'"{name}" has the column {column} twice; remove one of them')
     table = table.copy()
     index = _numbers(pd.Series(table.index, dtype=object))
-    whole = (index % 1 == 0) & index.between(0, _MAX_INDEX)
+    whole = _is_whole(index)
     refuse(name, table, ~whole, f"the index must be a whole number from 0 to {_MAX_INDEX:,}", findings)
     refuse(name, table, whole & index.duplicated(), "the index is repeated; give each row its own", findings)
     if whole.all():
@@ -51,8 +51,8 @@ def parse_cells(name: str, table: pd.DataFrame, findings: Findings) -> pd.DataFr
             message = f'{column} is "{{{column}}}"; write a number, with a decimal point and no unit'
             refuse(name, table, cells.notna() & numbers.isna(), message, findings)
             if kind in ("i", "u"):
-                message = f"{column} is {{{column}}}; write a whole number, 0 or more"
-                refuse(name, table, numbers.notna() & ((numbers % 1 != 0) | (numbers < 0)), message, findings)
+                message = f"{column} is {{{column}}}; write a whole number from 0 to {_MAX_INDEX:,}"
+                refuse(name, table, numbers.notna() & ~_is_whole(numbers), message, findings)
             table[column] = numbers
         elif column in ("et", "tap_side", "tp_side"):
             table[column] = cells.map(lambda cell: cell.strip().lower() or None if isinstance(cell, str) else cell)
@@ -90,6 +90,10 @@ def complete(name: str, table: pd.DataFrame, std_types: dict[str, Any], findings
         if column in types and types[column].kind == "f":
             refuse(name, table, np.isinf(table[column]), f"{column} is infinite; write a finite number", findings)
     return table
+
+
+def _is_whole(numbers: pd.Series) -> pd.Series:
+    return (numbers % 1 == 0) & numbers.between(0, _MAX_INDEX)
 
 
 def _numbers(cells: pd.Series) -> pd.Series:

@@ -1,5 +1,6 @@
 """Assemble tables read from JSON or Excel into a network of the installed pandapower's format."""
 
+import copy
 import re
 from typing import Any
 
@@ -19,7 +20,7 @@ _SOLVER_OPTIONS = re.compile(r"init.*|algorithm|max_iteration|tolerance_.*|numba
 
 def tables_to_net(items: dict[str, Any], findings: Findings) -> pp.pandapowerNet:
     """Check, convert and complete a file's tables and settings."""
-    net = pp.create_empty_network()
+    net = copy.deepcopy(empty_network())
     filled = [name for name in TABLES if name in items and len(items[name])]
     if "bus" not in filled:
         raise findings.fatal('"bus" has no rows; add the buses of the network')
@@ -67,11 +68,11 @@ def _apply_settings(net: pp.pandapowerNet, items: dict[str, Any], findings: Find
 
 def _upgrade(net: pp.pandapowerNet, items: dict[str, Any], findings: Findings) -> None:
     """Bring the tables to the current format, by the file's version or, where it states none, by their columns."""
-    for kind in "zi":
-        if (old := f"const_{kind}_percent") in net.load:
-            shares = net.load.pop(old)
-            for column in (f"const_{kind}_p_percent", f"const_{kind}_q_percent"):
-                net.load[column] = net.load.get(column, shares)
+    for kind in "zi":  # all four columns, since the converter zeroes them all if one is missing
+        shares = net.load.get(f"const_{kind}_percent", 0.0)
+        for column in (f"const_{kind}_p_percent", f"const_{kind}_q_percent"):
+            net.load[column] = net.load.get(column, shares)
+        net.load = net.load.drop(columns=f"const_{kind}_percent", errors="ignore")
     changers = {name: _tap_changers(net[name]) for name in ("trafo", "trafo3w")}
 
     stated = [_version(items[key], findings) for key in ("version", "format_version") if items.get(key) is not None]
@@ -101,10 +102,18 @@ def _convert(net: pp.pandapowerNet) -> None:
     for name, column in (("trafo", "step_degree"), ("trafo", "step_percent"), ("trafo3w", "step_percent")):
         if not {f"tap_{column}", f"tp_{column.replace('step', 'st')}"} & set(net[name]):
             net[name][f"tap_{column}"] = np.nan
+    net.sgen["type"] = net.sgen.get("type")
+    if net.version.startswith(("0.", "1.")):
+        for name in ("gen", "sgen"):
+            if net[name].empty:
+                net[name] = pd.DataFrame(columns=["type", "p_kw", "q_kvar"])
     for name in TABLES:  # drawings play no part, and the converter refuses invalid ones
         if name in net and "geo" in net[name]:
             net[name]["geo"] = None
     convert_format(net)
+    for name in ("gen", "sgen"):
+        if net[name].empty:
+            net[name] = empty_network()[name].copy()
 
 
 def _tap_changers(table: pd.DataFrame) -> pd.Series | None:
