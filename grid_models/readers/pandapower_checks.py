@@ -19,6 +19,7 @@ def check_network(net: pp.pandapowerNet, findings: Findings) -> None:
             _check_table(net, name, findings)
     findings.raise_errors()
     _check_lines(net, findings)
+    _check_loads(net.load, findings)
     _check_switches(net, findings)
     _check_sources(net, findings)
     for name in ("trafo", "trafo3w"):
@@ -51,6 +52,11 @@ def _check_lines(net: pp.pandapowerNet, findings: Findings) -> None:
             f"line {listing(line.index[mixed])} joins buses of different vn_kv, which pandapower treats as an ideal "
             "transformer in series with it"
         )
+
+
+def _check_loads(load: pd.DataFrame, findings: Findings) -> None:
+    for z, i in (("const_z_p_percent", "const_i_p_percent"), ("const_z_q_percent", "const_i_q_percent")):
+        refuse("load", load, load[z] + load[i] > 100, f"{z} and {i} add up to over 100; lower them", findings)
 
 
 def _check_switches(net: pp.pandapowerNet, findings: Findings) -> None:

@@ -186,6 +186,7 @@ def test_modules_named_in_a_file_are_not_imported(tmp_path, monkeypatch):
         (("load", 2, "bus", 3), "row 3: bus is 3, but there is no such bus"),
         (("load", 2, "bus", 4.5), "row 3: bus is 4.5; write a whole number"),
         (("load", 2, "in_service", "maybe"), "row 3: in_service is 'maybe'"),
+        (("load", 1, "const_i_percent", 60), "row 2: .* add up to over 100"),
         (("bus", 3, "idx", 4), 'sheet "bus", row 4: the index is repeated'),
         (("bus", 2, "vn_kv", 0), "row 3: vn_kv is 0"),
         (("line", 1, "length_km", 0), "row 2: length_km is 0"),
