@@ -1,1 +1,23 @@
-"""Decisions."""
+"""Decisions: plain objects that turn measurements into setpoints. They load neither pandapower nor mosaik.
+
+The controllers are imported when first named, because their compiled kernels take a moment to load.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from controllers.protocol import Controller, Measurement, Objective, Observation, Setup
+
+if TYPE_CHECKING:
+    from controllers.pc import PCController
+    from grid_models.devices import Conditions
+
+__all__ = ["Conditions", "Controller", "Measurement", "Objective", "Observation", "PCController", "Setup"]
+
+_HOMES = {"Conditions": "grid_models.devices", "PCController": "controllers.pc"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,3 +1,31 @@
-"""Co-simulation of DER controllers against AC power flow."""
+"""Co-simulation of DER controllers against AC power flow.
+
+The names below are imported on first use, so that the command line and the archive's reader start quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cosim.errors import InputError, Interrupted, RunError
+
+if TYPE_CHECKING:
+    from cosim.archive.reader import Result, open_result
+    from cosim.runner import run
+    from cosim.scenario.load import Scenario, load_scenario
 
 __version__ = "0.1.0"
+__all__ = ["InputError", "Interrupted", "Result", "RunError", "Scenario", "load_scenario", "open_result", "run"]
+
+_HOMES = {
+    "Result": "archive.reader",
+    "open_result": "archive.reader",
+    "run": "runner",
+    "Scenario": "scenario.load",
+    "load_scenario": "scenario.load",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"cosim.{_HOMES[name]}"), name)

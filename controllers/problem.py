@@ -1,0 +1,56 @@
+"""Problem (3) at one moment."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from controllers.protocol import Objective
+from grid_models.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from grid_models.linear import LinearModel
+
+#: A voltage limit gives way by this many p.u. for each unit of its multiplier, so that a best setpoint exists even
+#: when none meets the limits. It is the penalty violation² / (2·ELASTICITY).
+ELASTICITY = 1e-7
+
+
+@dataclass(slots=True, eq=False)
+class Problem:
+    """Minimise ½·Σ cost·(u − target)² + γ/2·‖V − v_nom‖², with V = idle + D·u, within the limits on u and V.
+
+    u is each unit's P, then each unit's Q. At buses that are dead or whose voltage is held, `idle` is v_nom.
+    """
+
+    model: LinearModel
+    bus: Ints  #: each unit's bus
+    objective: Objective
+    cost: Floats  #: the diagonal of K
+    target: Floats
+    lower: Floats
+    upper: Floats
+    idle: Floats  #: the voltages at u = 0
+
+    def rise(self, u: Floats) -> Floats:
+        """D·u."""
+        count, n = len(self.bus), len(self.idle)
+        p, q = (np.bincount(self.bus, part, n).astype(float, copy=False) for part in (u[:count], u[count:]))
+        return self.model.change(p, q)
+
+    def adjoint(self, weights: Floats) -> Floats:
+        """Dᵀ·weights."""
+        a, b = self.model.adjoint(weights)
+        return np.concatenate([a[self.bus], b[self.bus]])
+
+
+def cost_vector(objective: Objective, count: int) -> Floats:
+    """The diagonal of K for `count` units."""
+    return np.repeat([2.0 * objective.cost_p, 2.0 * objective.cost_q], count)
+
+
+def halves(u: Floats) -> tuple[Floats, Floats]:
+    """u as P and Q."""
+    return u[: len(u) // 2], u[len(u) // 2 :]

@@ -1,0 +1,67 @@
+"""What a controller is given, and what it returns. All powers are per unit of `setup.feeder.base_mva`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+from grid_models.arrays import Flags, Floats
+from grid_models.feeder import Feeder
+from grid_models.fleet import Fleet
+
+if TYPE_CHECKING:
+    from grid_models.devices import Conditions
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The weights and voltage limits of problem (1)."""
+
+    cost_p: float = 3.0
+    cost_q: float = 1.0
+    gamma: float = 1.0
+    v_nom_pu: float = 1.0
+    v_min_pu: float = 0.95
+    v_max_pu: float = 1.05
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What a controller knows before it starts: rated data, never the true lines."""
+
+    feeder: Feeder
+    fleet: Fleet
+    objective: Objective
+    period_s: float  #: the time between two calls of `step`
+
+
+@dataclass(slots=True, eq=False)
+class Measurement:
+    """One sample of the feeder, all of it taken at `time_s`."""
+
+    time_s: float
+    voltage: Floats  #: at each bus; NaN where dead
+    p: Floats  #: delivered by each unit
+    q: Floats
+    load_p: Floats
+    load_q: Floats
+    closed: Flags
+
+
+@dataclass(slots=True, eq=False)
+class Observation:
+    """What a controller knows at one step. It must not change these arrays."""
+
+    time_s: float
+    measurement: Measurement | None  #: the newest sample to have arrived, which may be an old one; None before any
+    closed: Flags  #: the present state of each branch
+    now: Conditions
+    ahead: Conditions  #: the forecast for the time in which the new setpoints will act
+
+
+class Controller(Protocol):
+    """A class that is built as `Class(setup, **options)`."""
+
+    def step(self, observation: Observation) -> tuple[Floats, Floats]:
+        """Return each unit's P and Q setpoints."""
+        ...

@@ -1,0 +1,98 @@
+"""The exact optimum of problem (3), from QP solvers that share no code with the PC step."""
+
+import daqp
+import numpy as np
+from scipy import sparse
+
+from controllers.problem import ELASTICITY, Problem
+from grid_models.arrays import Floats, Matrix
+
+_DENSE_ENTRIES = 150_000  # of D; above it the sparse solver is the quicker
+_TOLERANCE = 1e-11
+_VIOLATION_PU = 1e-6
+
+
+class SolverError(RuntimeError):
+    """A QP solver gave no answer."""
+
+
+def solve(problem: Problem) -> tuple[Floats, bool]:
+    """The optimal u, and whether it meets the voltage limits. If no u does, they are made elastic.
+
+    DAQP solves small problems in dense form, and Clarabel large ones in sparse form.
+    """
+    dense = len(problem.idle) * len(problem.cost) <= _DENSE_ENTRIES
+    if len(problem.cost) == 0:
+        u = problem.target
+    elif dense:
+        d = problem.model.columns(problem.bus)
+        if (found := _daqp(problem, d, elastic=False)) is not None:
+            return found, True
+        small = len(problem.idle) <= 200  # the elastic form has a variable for each bus
+        found = _daqp(problem, d, elastic=True) if small else None
+        u = _clarabel(problem) if found is None else found
+    else:
+        u = _clarabel(problem)
+    v, o = problem.idle + problem.rise(u), problem.objective
+    return u, bool(v.min() > o.v_min_pu - _VIOLATION_PU and v.max() < o.v_max_pu + _VIOLATION_PU)
+
+
+def _daqp(problem: Problem, d: Matrix, *, elastic: bool) -> Floats | None:
+    o, m = problem.objective, len(problem.cost)
+    hessian = o.gamma * (d.T @ d)
+    hessian.flat[:: m + 1] += problem.cost
+    linear = o.gamma * ((problem.idle - o.v_nom_pu) @ d) - problem.cost * problem.target
+    upper = np.concatenate([problem.upper, o.v_max_pu - problem.idle])
+    lower = np.concatenate([problem.lower, o.v_min_pu - problem.idle])
+    if elastic:  # one more variable for each bus, whose cost ½·y² buys √ε·y of voltage
+        n = len(d)
+        hessian = np.block([[hessian, np.zeros((m, n))], [np.zeros((n, m)), np.eye(n)]])
+        linear, d = np.append(linear, np.zeros(n)), np.hstack([d, np.sqrt(ELASTICITY) * np.eye(n)])
+    u, _, status, _ = daqp.solve(hessian, linear, d, upper, lower, primal_tol=_TOLERANCE, iter_limit=10_000)
+    return u[:m] if status > 0 else None
+
+
+def sparse_qp(problem: Problem) -> tuple[sparse.csc_array, Floats, sparse.csc_array, sparse.csc_array]:
+    """Problem (3) over (u, the network's state): the Hessian, the linear term, the network's equations, and D's rows.
+
+    The equations times the variables are zero, and D's rows times the variables are V − idle.
+    """
+    form, o = problem.model.sparse_form(), problem.objective
+    size, m, n = form.matrix.shape[0], len(problem.cost), len(problem.idle)
+    rows = np.concatenate([form.p_row[problem.bus], form.q_row[problem.bus]])
+    injection = sparse.csr_array((np.ones(m), (rows, np.arange(m))), shape=(size + 1, m))[:size]
+    voltage = sparse.csc_array((form.v_scale, (np.arange(n), m + form.v_column)), shape=(n, m + size + 1))[:, :-1]
+    hessian = sparse.diags_array(np.append(problem.cost, np.zeros(size))) + o.gamma * (voltage.T @ voltage)
+    linear = o.gamma * (voltage.T @ (problem.idle - o.v_nom_pu))
+    linear[:m] -= problem.cost * problem.target
+    return hessian.tocsc(), linear, sparse.hstack([-injection, form.matrix], format="csc"), voltage
+
+
+def _clarabel(problem: Problem) -> Floats:
+    import clarabel  # slow to load, and only large feeders need it
+
+    hessian, linear, equations, voltage = sparse_qp(problem)
+    o, m, n = problem.objective, len(problem.cost), len(problem.idle)
+    units = sparse.eye_array(m, len(linear), format="csr")
+    fixed = problem.upper <= problem.lower
+    equal = sparse.vstack([equations, units[fixed]])
+    bounds = [np.zeros(equations.shape[0]), problem.lower[fixed], problem.upper[~fixed], -problem.lower[~fixed]]
+    bounds += [o.v_max_pu - problem.idle, problem.idle - o.v_min_pu]
+    matrix = sparse.vstack([equal, units[~fixed], -units[~fixed], voltage, -voltage])
+    cones = [clarabel.ZeroConeT(equal.shape[0]), clarabel.NonnegativeConeT(matrix.shape[0] - equal.shape[0])]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = 1e-13
+    settings.tol_feas = _TOLERANCE
+
+    for elastic in (False, True):
+        if elastic:
+            give = np.sqrt(ELASTICITY) * sparse.eye_array(n)
+            column = sparse.vstack([sparse.coo_array((matrix.shape[0] - 2 * n, n)), give, -give])
+            matrix, hessian = sparse.hstack([matrix, column]), sparse.block_diag([hessian, sparse.eye_array(n)])
+            linear = np.append(linear, np.zeros(n))
+        upper_triangle = sparse.triu(hessian, format="csc")
+        solution = clarabel.DefaultSolver(upper_triangle, linear, matrix.tocsc(), np.concatenate(bounds), cones, settings).solve()
+        if solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
+            return np.clip(solution.x[:m], problem.lower, problem.upper)
+    raise SolverError(f"Clarabel could not solve problem (3): {solution.status}")

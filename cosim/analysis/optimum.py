@@ -1,0 +1,90 @@
+"""The distance from what was delivered to the true AC optimum, at sampled rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from controllers.ac_optimum import ac_optimum, objective_value
+from controllers.qp import SolverError
+from cosim.analysis.totals import START_UP_S
+from cosim.archive.reader import Result
+from grid_models import PowerFlowError
+from grid_models.arrays import Floats, Ints
+from grid_models.power_flow import PowerEquations
+from grid_models.topology import Topology
+
+_AFTER_EVENT_S = 1.0
+_DEFAULT_ROWS, _DEFAULT_MOST_BUSES = 12, 600
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One row against its optimum."""
+
+    optimum: Floats  #: u [p.u.]
+    best_objective: float
+    objective: float
+    extra_curtailment_kw: float
+    distance_pu: float
+    violating: bool
+
+
+def sample_rows(result: Result, count: int) -> Ints:
+    """Rows spread evenly over the run, leaving out the start-up and the second after each event."""
+    time_s = result.array("time_s")
+    calm = time_s >= START_UP_S
+    for at in result.array("event/time_s"):
+        calm &= (time_s < at - 1e-9) | (time_s >= at + _AFTER_EVENT_S)
+    rows = np.flatnonzero(calm) if calm.any() else np.array([result.rows - 1])
+    count = min(count, len(rows))
+    return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
+
+
+def compare_row(result: Result, row: int, known: dict[bytes, PowerEquations]) -> Sample:
+    """Solve problem (1) for a row. `known` keeps the equations of each topology met."""
+    feeder, objective, closed = result.feeder, result.objective, result.array("line/closed", row)
+    if closed.tobytes() not in known:
+        known[closed.tobytes()] = PowerEquations(Topology(feeder, closed))
+    equations, voltage = known[closed.tobytes()], result.array("bus/v_ac_pu", row)
+
+    def power(name: str) -> Floats:
+        return result.array(name, row) / feeder.base_kw
+
+    q_max, u = power("der/q_max_kvar"), np.append(power("der/p_kw"), power("der/q_kvar"))
+    target = np.append(power("der/available_kw"), 0 * q_max)
+    box = target, np.append(power("der/p_min_kw"), -q_max), np.append(power("der/p_max_kw"), q_max)
+    load = power("bus/load_kw"), power("bus/load_kvar")
+    best = ac_optimum(equations, result.unit_positions, objective, load, box, u, voltage)
+    free = equations.topology.free
+    return Sample(
+        optimum=best.u,
+        best_objective=objective_value(objective, best.u, target, best.voltage[free]),
+        objective=objective_value(objective, u, target, voltage[free]),
+        extra_curtailment_kw=float((best.u - u)[target > 0].sum() * feeder.base_kw),
+        distance_pu=float(np.linalg.norm(best.u - u)),
+        violating=bool(result.array("grid/violation", row)),
+    )
+
+
+def optimum_gap(result: Result, count: int | None) -> dict[str, Any] | None:
+    """Means over `count` sampled rows. By default there are 12, and none on a large feeder, where each takes seconds."""
+    if count is None:
+        count = _DEFAULT_ROWS * (result.feeder.n_buses <= _DEFAULT_MOST_BUSES)
+    if count == 0:
+        return None
+    samples, known, rows = [], dict[bytes, PowerEquations](), sample_rows(result, count)
+    for row in rows.tolist():
+        try:
+            samples.append(compare_row(result, row, known))
+        except (PowerFlowError, SolverError):
+            continue  # counted below, as unsolved
+    best, reached = (sum(getattr(sample, name) for sample in samples) for name in ("best_objective", "objective"))
+    return {
+        "rows": len(samples),
+        "unsolved_rows": len(rows) - len(samples),
+        "violating_rows": sum(sample.violating for sample in samples),
+        "objective_gap_percent": 100 * (reached - best) / best if best > 0 else None,
+        "extra_curtailment_kw": float(np.mean([sample.extra_curtailment_kw for sample in samples])) if samples else None,
+        "distance_pu": float(np.mean([sample.distance_pu for sample in samples])) if samples else None,
+    }

@@ -1,0 +1,144 @@
+"""Every figure of a run, as plain data. docs/results.md defines each."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim.analysis.optimum import optimum_gap
+from cosim.analysis.totals import INPUTS, Totals
+from cosim.analysis.tracking import tracking
+from cosim.archive.layout import LINEAR_VOLTAGES
+from cosim.archive.reader import Result
+from cosim.errors import InputError
+
+Summary = dict[str, Any]
+
+
+def summarise(result: Result, optimum_rows: int | None = None) -> Summary:
+    attrs = result.attrs
+    if result.rows == 0:
+        cause = attrs.get("failure", "it was interrupted")
+        raise InputError(f"{result.path}: the archive is partial, and has no rows: {cause}")
+    sums, step_s = _totals(result), attrs["step_s"]
+    about = ("name", "status", "failure", "controller", "plant_model", "solver", "seed", "weather_id", "grid_id")
+    return {
+        "file": str(result.path),
+        **{key: attrs.get(key) for key in about},
+        "buses": result.feeder.n_buses,
+        "units": len(result.unit_positions),
+        "rows": result.rows,
+        "step_s": step_s,
+        "simulated_s": round(sums["ticks"] * step_s, 9),
+        "planned_s": attrs["duration_s"],
+        "voltage": _voltage(result, sums),
+        "gap": {model: _gap(model, sums, step_s) for model in LINEAR_VOLTAGES},
+        "energy": _energy(sums, step_s / 3600),
+        "tracking": tracking(result) if result.has_reference else None,
+        "reactance": _reactance(result),
+        "ac_optimum": optimum_gap(result, optimum_rows),
+        "speed": _speed(result, sums["ticks"]),
+        "audit": {"count": attrs["audits"], "worst_gap_pu": attrs["audit_gap_pu"]} if attrs["audits"] else None,
+        "notices": result.notices,
+    }
+
+
+def _totals(result: Result) -> dict[str, float]:
+    if result.attrs["record_every"] > 1:
+        return dict(zip(result.array("totals/name"), result.array("totals/value").tolist(), strict=True))
+    totals = Totals(result.objective, result.feeder.bus_id, result.array("der/type") == "storage")
+    for block in result.blocks(INPUTS):
+        totals.add(block)
+    return totals.sums
+
+
+def _place(label: str, peak: str, sums: dict[str, float]) -> dict[str, Any]:
+    return {f"{label}_pu": abs(sums[peak]), f"{label}_bus": int(sums[f"{peak}.bus"]), f"{label}_time_s": round(sums[f"{peak}.time_s"], 9)}
+
+
+def _voltage(result: Result, sums: dict[str, float]) -> dict[str, Any]:
+    counts = {"violation_s": "violating", "violation_after_start_s": "violating_late", "over_s": "over", "under_s": "under", "dead_s": "dead_ticks"}
+    return {
+        "v_min_pu": result.objective.v_min_pu,
+        "v_max_pu": result.objective.v_max_pu,
+        **_place("lowest", "negated_lowest", sums),
+        **_place("highest", "highest", sums),
+        **{name: round(sums[count] * result.attrs["step_s"], 9) for name, count in counts.items()},
+        "dead_buses": int(sums["most_dead"]),
+    }
+
+
+def _gap(model: str, sums: dict[str, float], step_s: float) -> dict[str, Any]:
+    return {
+        **_place("worst", f"{model}.gap", sums),
+        "mean_pu": sums[f"{model}.absolute"] / sums["live"],
+        "rms_pu": (sums[f"{model}.square"] / sums["live"]) ** 0.5,
+        "bias_pu": sums[f"{model}.signed"] / sums["live"],
+        "hidden_violation_s": round(sums[f"{model}.hides"] * step_s, 9),
+        "invented_violation_s": round(sums[f"{model}.invents"] * step_s, 9),
+    }
+
+
+def _energy(sums: dict[str, float], step_h: float) -> dict[str, float]:
+    curtailed = max(sums["available_kw"] - sums["generated_kw"], 0.0)
+    powers = {"load": "load_kw", "loss": "loss_kw", "available": "available_kw", "charged": "charging_kw", "discharged": "discharging_kw"}
+    return {
+        **{f"{name}_kwh": sums[power] * step_h for name, power in powers.items()},
+        "curtailed_kwh": curtailed * step_h,
+        "curtailed_percent": 100 * curtailed / sums["available_kw"] if sums["available_kw"] else 0.0,
+    }
+
+
+def _reactance(result: Result) -> dict[str, float | None]:
+    """The 2-norm of the error over the closed branches in the last row, as a share of that of the true values."""
+    closed = result.array("line/closed", -1)
+    true = result.array("line/x_ohm")[closed]
+    beliefs = {"estimated_error": result.array("line/x_estimate_ohm", -1), "rated_error": result.array("line/x_rated_ohm")}
+    return {name: float(np.linalg.norm(x[closed] - true) / np.linalg.norm(true)) if true.any() else None for name, x in beliefs.items()}
+
+
+def _speed(result: Result, ticks: float) -> dict[str, Any]:
+    times, attrs = result.array("controller/step_time_s"), result.attrs
+    times = times[times > 0] if times.any() else times
+    return {
+        "step_median_s": float(np.median(times)),
+        "step_p99_s": float(np.quantile(times, 0.99)),
+        "step_worst_s": float(times.max()),
+        "loop_time_s": attrs["loop_time_s"],
+        "tick_s": attrs["loop_time_s"] / ticks,
+        "missed_deadlines": attrs.get("missed_deadlines"),
+        "worst_lateness_s": attrs.get("worst_lateness_s"),
+    }
+
+
+def titles(summaries: Sequence[Summary]) -> list[str]:
+    """A short name for each run that tells it from the others."""
+    stems = [Path(summary["file"]).stem for summary in summaries]
+    return stems if len(set(stems)) == len(stems) else [f"{index + 1}: {summary['file']}" for index, summary in enumerate(summaries)]
+
+
+def cautions(summaries: Sequence[Summary]) -> list[str]:
+    """What a reader must know before trusting these figures, or comparing them."""
+    found = [
+        f"{summary['file']} is partial ({summary['status']}): it holds {summary['simulated_s']:g} s of {summary['planned_s']:g} s"
+        + (f"; {summary['failure']}" if summary["failure"] else "")
+        for summary in summaries
+        if summary["status"] != "complete"
+    ]
+    aspects = {"weather_id": "weather or load", "grid_id": "grid, units or events", "simulated_s": "length"}
+    for key, aspect in aspects.items():
+        if others := [summary["file"] for summary in summaries if summary[key] != summaries[0][key]]:
+            found.append(f"the runs are not like for like: the {aspect} of {', '.join(others)} and {summaries[0]['file']} differ")
+    return found
+
+
+def flatten(data: Any, prefix: str = "") -> dict[str, Any]:
+    """A summary as one row, with keys such as `gap.linear.worst_pu`."""
+    if not isinstance(data, dict | list):
+        return {prefix[:-1]: data}
+    row: dict[str, Any] = {}
+    for name, item in data.items() if isinstance(data, dict) else enumerate(data):
+        if name != "notices":
+            row |= flatten(item, f"{prefix}{name}.")
+    return row

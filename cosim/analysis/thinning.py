@@ -1,0 +1,51 @@
+"""Long series made short enough to draw, with every peak kept."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from cosim.archive.reader import Result
+from grid_models.arrays import Floats, Matrix
+
+Block = Mapping[str, np.ndarray]
+
+
+def envelope(values: np.ndarray, size: int) -> np.ndarray:
+    """The lowest and the highest of each `size` rows, in the order in which they came. Sizes up to 2 keep every row."""
+    if size <= 2 or len(values) == 0:
+        return values
+    padding = np.repeat(values[-1:], -len(values) % size, axis=0)
+    buckets = np.concatenate([values, padding]).reshape(-1, size, *values.shape[1:])
+    gaps = np.isnan(buckets)
+    lowest, highest = np.where(gaps, np.inf, buckets).argmin(axis=1), np.where(gaps, -np.inf, buckets).argmax(axis=1)
+    picks = np.stack([np.minimum(lowest, highest), np.maximum(lowest, highest)], axis=1)
+    return np.take_along_axis(buckets, picks, axis=1).reshape(2 * len(buckets), *values.shape[1:])
+
+
+class Thinned:
+    """An archive's series at no more than about `points` times, read a block at a time."""
+
+    def __init__(self, result: Result, points: int) -> None:
+        self._result, self._size = result, -(-2 * result.rows // points)
+        self.time_s: Floats = self.of(result.array("time_s"))
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        return envelope(values, self._size)
+
+    def columns(self, name: str, columns: Sequence[int] | np.ndarray) -> Matrix:
+        return self.derived([name], lambda block: block[name][:, columns])
+
+    def derived(self, names: Sequence[str], compute: Callable[[Block], np.ndarray]) -> np.ndarray:
+        """What `compute` makes of each row of some series."""
+        rest, parts = None, []
+        for block in self._result.blocks(names):
+            values = compute(block) if rest is None else np.concatenate([rest, compute(block)])
+            whole = len(values) - len(values) % self._size
+            parts.append(self.of(values[:whole]))
+            rest = values[whole:]
+        return np.concatenate(parts if rest is None else [*parts, self.of(rest)])
+
+
+def voltage_range(block: Block) -> Matrix:
+    """The lowest and highest AC voltage of each row."""
+    return np.column_stack([np.nanmin(block["bus/v_ac_pu"], axis=1), np.nanmax(block["bus/v_ac_pu"], axis=1)])

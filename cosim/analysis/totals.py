@@ -1,0 +1,83 @@
+"""Extremes, counts and sums over ticks, in constant memory.
+
+The analysis feeds it an archive's rows. When not every tick is a row, the recorder feeds it instead and stores it.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from controllers import Objective
+from cosim.archive.layout import LINEAR_VOLTAGES, VIOLATION_MARGIN_PU
+from grid_models.arrays import Flags, Floats, Ints, Matrix
+
+#: The paper's controller needs this long to lock on, so violations before it are also counted apart.
+START_UP_S = 1.5
+
+INPUTS = ("time_s", "bus/v_ac_pu", *LINEAR_VOLTAGES.values(), "bus/load_kw", "der/available_kw", "der/p_kw", "grid/loss_kw")
+
+_PEAKS = ("highest", "negated_lowest", *(f"{model}.gap" for model in LINEAR_VOLTAGES))
+_SUMS = (
+    *("ticks", "live", "dead_ticks", "most_dead", "violating", "violating_late", "over", "under"),
+    *("load_kw", "loss_kw", "available_kw", "generated_kw", "charging_kw", "discharging_kw"),
+    *(f"{model}.{what}" for model in LINEAR_VOLTAGES for what in ("signed", "absolute", "square", "hides", "invents")),
+)
+
+
+def outside_limits(voltage: Matrix, objective: Objective) -> Flags:
+    return (voltage > objective.v_max_pu + VIOLATION_MARGIN_PU) | (voltage < objective.v_min_pu - VIOLATION_MARGIN_PU)
+
+
+class Totals:
+    """`sums` maps a name to its total. A peak has its value, `NAME.bus` and `NAME.time_s` there."""
+
+    def __init__(self, objective: Objective, bus_id: Ints, storage: Flags) -> None:
+        self._objective, self._bus_id, self._storage = objective, bus_id, storage
+        self.sums = dict.fromkeys(_SUMS, 0.0)
+        for peak in _PEAKS:
+            self.sums |= {peak: -np.inf, f"{peak}.bus": 0.0, f"{peak}.time_s": 0.0}
+
+    def names(self) -> list[str]:
+        return list(self.sums)
+
+    def values(self) -> Floats:
+        return np.array(list(self.sums.values()))
+
+    def add(self, block: Mapping[str, np.ndarray]) -> None:
+        """Count a block of consecutive ticks, given as the datasets `INPUTS`."""
+        time_s, ac, objective = block["time_s"], block["bus/v_ac_pu"], self._objective
+        dead, broken = np.isnan(ac), outside_limits(ac, objective)
+        generated, stored = block["der/p_kw"][:, ~self._storage], block["der/p_kw"][:, self._storage]
+        more = {
+            "ticks": len(time_s),
+            "live": ac.size - dead.sum(),
+            "dead_ticks": dead.any(axis=1).sum(),
+            "violating": broken.any(axis=1).sum(),
+            "violating_late": broken[time_s >= START_UP_S].any(axis=1).sum(),
+            "over": (broken & (ac > objective.v_nom_pu)).any(axis=1).sum(),
+            "under": (broken & (ac < objective.v_nom_pu)).any(axis=1).sum(),
+            "load_kw": block["bus/load_kw"].sum(),
+            "loss_kw": block["grid/loss_kw"].sum(),
+            "available_kw": block["der/available_kw"].sum(),
+            "generated_kw": generated.sum(),
+            "charging_kw": -stored[stored < 0].sum(),
+            "discharging_kw": stored[stored > 0].sum(),
+        }
+        self.sums["most_dead"] = max(self.sums["most_dead"], float(dead.sum(axis=1).max()))
+        self._peak("highest", np.where(dead, -np.inf, ac), time_s)
+        self._peak("negated_lowest", np.where(dead, -np.inf, -ac), time_s)
+        for model, name in LINEAR_VOLTAGES.items():
+            gap, alarmed = np.where(dead, 0.0, block[name] - ac), outside_limits(block[name], objective)
+            self._peak(f"{model}.gap", abs(gap), time_s)
+            more[f"{model}.signed"], more[f"{model}.absolute"] = gap.sum(), abs(gap).sum()
+            more[f"{model}.square"] = np.square(gap).sum()
+            more[f"{model}.hides"] = (broken & ~alarmed).any(axis=1).sum()
+            more[f"{model}.invents"] = (alarmed & ~broken).any(axis=1).sum()
+        for name, amount in more.items():
+            self.sums[name] += float(amount)
+
+    def _peak(self, name: str, values: Matrix, time_s: Floats) -> None:
+        row, column = np.unravel_index(values.argmax(), values.shape)
+        if values[row, column] > self.sums[name]:
+            place = {f"{name}.bus": float(self._bus_id[column]), f"{name}.time_s": float(time_s[row])}
+            self.sums |= {name: float(values[row, column]), **place}

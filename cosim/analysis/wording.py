@@ -1,0 +1,170 @@
+"""A summary in words, and as labelled rows, for the terminal and the report alike."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cosim.analysis.summary import Summary
+from cosim.analysis.totals import START_UP_S
+
+MODEL_NAMES = {"linear": "true lines", "rated": "rated lines", "estimated": "estimated lines"}
+
+Row = tuple[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    held: bool
+    limits: str
+    model: str
+    cost: str
+
+
+def seconds(value: float) -> str:
+    """A duration to three figures, in a unit that suits it."""
+    for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
+        if value >= size:
+            return f"{value / size:,.0f} {unit}" if value >= 999.5 * size else f"{value / size:.3g} {unit}"
+    return "0 s" if value == 0 else "under 1 µs"
+
+
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 999.5 else "0" if abs(value) < 1e-6 else f"{value:.3g}"
+
+
+def _at(figures: dict[str, Any], name: str) -> str:
+    return f"bus {figures[f'{name}_bus']}, {figures[f'{name}_time_s']:g} s"
+
+
+def verdict(summary: Summary) -> Verdict:
+    """Were the limits held on AC, how wrong was the linear model, and what did it cost?"""
+    v, gap, energy, optimum = summary["voltage"], summary["gap"]["linear"], summary["energy"], summary["ac_optimum"]
+    span = f"{v['lowest_pu']:.4f} to {v['highest_pu']:.4f} p.u."
+    held = v["violation_s"] == 0 or (v["violation_after_start_s"] == 0 and summary["simulated_s"] > START_UP_S)
+    if v["violation_s"] == 0:
+        limits = f"The voltage limits held on AC: every live bus stayed within {span}"
+    elif held:
+        limits = f"The voltage limits held on AC, but for {v['violation_s']:g} s at start-up; the range was {span}"
+    else:
+        sides = [
+            f"{verb} {v[f'{name}_pu']:.4f} p.u. ({_at(v, name)})"
+            for side, name, verb in (("over_s", "highest", "rose to"), ("under_s", "lowest", "fell to"))
+            if v[side]
+        ]
+        limits = (
+            f"The voltage limits were broken on AC for {v['violation_s']:g} s of {summary['simulated_s']:g} s: "
+            f"the voltage {' and '.join(sides)}."
+        )
+    if (summary["tracking"] or {}).get("infeasible_s"):
+        limits += f" For {summary['tracking']['infeasible_s']:g} s no setpoint could have met them."
+    if v["dead_s"]:
+        limits += f" Up to {v['dead_buses']} buses were dead, for {v['dead_s']:g} s."
+
+    model = (
+        f"With the true lines, the linear model was up to {gap['worst_pu']:.2g} p.u. off ({_at(gap, 'worst')}), "
+        f"and read {'high' if gap['bias_pu'] > 0 else 'low'} on average."
+    )
+    faults = [f"{verb} a violation for {gap[key]:g} s" for verb, key in (("hid", "hidden_violation_s"), ("invented", "invented_violation_s")) if gap[key]]
+    model += f" It {' and '.join(faults)}." if faults else " It hid no violation and invented none."
+
+    cost = f"Of the available energy, {energy['curtailed_percent']:.2f}% was curtailed."
+    if optimum and optimum["objective_gap_percent"] is not None:
+        percent, extra = optimum["objective_gap_percent"], optimum["extra_curtailment_kw"]
+        cost += (
+            f" The objective was {amount(abs(percent))}% {'above' if percent >= 0 else 'below'} the true AC optimum, "
+            f"with {abs(extra):,.1f} kW {'more' if extra >= 0 else 'less'} curtailment"
+        )
+        cost += f"; {optimum['violating_rows']} of the {optimum['rows']} rows sampled broke a limit." if optimum["violating_rows"] else "."
+    return Verdict(held, limits, model, cost)
+
+
+def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
+    """Titled groups of rows, each with a cell for each run. What no run has is left out."""
+
+    def rows(part: str | None, *lines: tuple[str, Callable[[Any], str | None]]) -> list[Row]:
+        parts = [summary[part] if part else summary for summary in summaries]
+        cells = [(label, [cell(figures) if figures else None for figures in parts]) for label, cell in lines]
+        return [(label, [text or "–" for text in texts]) for label, texts in cells if any(texts)]
+
+    labels = dict.fromkeys(_event_label(event) for s in summaries for event in (s["tracking"] or {}).get("events", []))
+    groups = [
+        ("Run", rows(None, *_RUN)),
+        ("AC voltage [p.u.]", rows("voltage", *_VOLTAGE)),
+        *((f"Linear against AC, {name} [p.u.]", rows("gap", *_gap_lines(model))) for model, name in MODEL_NAMES.items()),
+        ("Reactances, error at the end", rows("reactance", *_REACTANCE)),
+        ("Tracking of the reference", rows("tracking", *_TRACKING, *(_recovery(label) for label in list(labels)[:20]))),
+        ("Against the true AC optimum", rows("ac_optimum", *_OPTIMUM)),
+        ("Energy [kWh]", rows("energy", *_ENERGY)),
+        ("Speed", rows("speed", *_SPEED)),
+        ("Fast solver against runpp", rows("audit", ("largest gap [p.u.]", lambda a: f"{a['worst_gap_pu']:.1e} in {a['count']} audits"))),
+    ]
+    return [(title, lines) for title, lines in groups if lines]
+
+
+def _gap_lines(model: str) -> list[tuple[str, Callable[[Any], str]]]:
+    return [
+        ("worst gap", lambda g: f"{g[model]['worst_pu']:.2e} ({_at(g[model], 'worst')})"),
+        ("mean, RMS", lambda g: f"{g[model]['mean_pu']:.2e}, {g[model]['rms_pu']:.2e}"),
+        ("violations hidden, invented", lambda g: f"{g[model]['hidden_violation_s']:g} s, {g[model]['invented_violation_s']:g} s"),
+    ]
+
+
+def _event_label(event: dict[str, Any]) -> str:
+    return f"recovery: {event['label']}, {event['time_s']:g} s"
+
+
+def _settling(time_s: float | None) -> str:
+    return "never" if time_s is None else f"{time_s:g} s"
+
+
+def _recovery(label: str) -> tuple[str, Callable[[Any], str | None]]:
+    return label, lambda t: next((_settling(e["recovery_s"]) for e in t["events"] if _event_label(e) == label), None)
+
+
+def _percent(share: float | None) -> str | None:
+    return None if share is None else f"{100 * share:.2g}%" if share < 0.995 else f"{100 * share:,.0f}%"
+
+
+def _deadlines(speed: dict[str, Any]) -> str | None:
+    if speed["missed_deadlines"]:
+        return f"{speed['missed_deadlines']} (worst by {seconds(speed['worst_lateness_s'])})"
+    return None if speed["missed_deadlines"] is None else "0"
+
+
+_Lines = tuple[tuple[str, Callable[[Any], str | None]], ...]
+_RUN: _Lines = (
+    ("scenario, seed", lambda s: f"{s['name']}, {s['seed']}"),
+    ("controller, plant", lambda s: f"{s['controller']}, {s['plant_model']}"),
+    ("size", lambda s: f"{s['buses']:,} buses, {s['units']:,} units"),
+    ("status", lambda s: f"{s['status']}, {s['simulated_s']:g} s" + ("" if s["status"] == "complete" else " (partial)")),
+)
+_VOLTAGE: _Lines = (
+    ("lowest", lambda v: f"{v['lowest_pu']:.5f} ({_at(v, 'lowest')})"),
+    ("highest", lambda v: f"{v['highest_pu']:.5f} ({_at(v, 'highest')})"),
+    ("time outside limits", lambda v: f"{v['violation_s']:g} s ({v['violation_after_start_s']:g} s after start-up)"),
+    ("dead buses", lambda v: f"up to {v['dead_buses']}, for {v['dead_s']:g} s" if v["dead_s"] else None),
+)
+_REACTANCE: _Lines = (
+    ("estimated", lambda r: _percent(r["estimated_error"])),
+    ("rated", lambda r: _percent(r["rated_error"])),
+)
+_TRACKING: _Lines = (
+    ("error: median, 99% [p.u.]", lambda t: f"{t['median_pu']:.1e}, {t['p99_pu']:.1e}"),
+    ("lock-on", lambda t: _settling(t["lock_on_s"])),
+    ("limits out of reach", lambda t: f"{t['infeasible_s']:g} s" if t["infeasible_s"] else None),
+)
+_OPTIMUM: _Lines = (
+    ("objective gap", lambda o: None if o["objective_gap_percent"] is None else f"{amount(o['objective_gap_percent'])}%"),
+    ("extra curtailment", lambda o: f"{o['extra_curtailment_kw']:,.2f} kW" if o["rows"] else None),
+    ("rows sampled", lambda o: f"{o['rows']}" + "".join(f", {o[f'{k}_rows']} {k}" for k in ("violating", "unsolved") if o[f"{k}_rows"])),
+)
+_ENERGY: _Lines = (
+    ("curtailed", lambda e: f"{amount(e['curtailed_kwh'])} ({e['curtailed_percent']:.2f}%)"),
+    ("losses", lambda e: amount(e["loss_kwh"])),
+    ("charged, discharged", lambda e: f"{amount(e['charged_kwh'])}, {amount(e['discharged_kwh'])}" if e["charged_kwh"] + e["discharged_kwh"] else None),
+)
+_SPEED: _Lines = (
+    ("controller step: median, 99%", lambda s: f"{seconds(s['step_median_s'])}, {seconds(s['step_p99_s'])}"),
+    ("loop", lambda s: f"{seconds(s['loop_time_s'])} ({seconds(s['tick_s'])} a tick)"),
+    ("missed deadlines", _deadlines),
+)

@@ -1,0 +1,59 @@
+"""The right to write one file: no two runs share it, and an earlier archive survives until a run has finished."""
+
+import contextlib
+import datetime as dt
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from cosim.errors import InputError
+
+
+class Claim:
+    """`path` is where to write. It is `target` itself, unless that holds an earlier file."""
+
+    def __init__(self, target: Path, *, force: bool = False) -> None:
+        self.target = target
+        try:
+            if target.is_dir():
+                raise InputError(f"{target}: this is a folder; name a file, such as {target / 'run.h5'}")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            self._lock = FileLock(target.with_name(f".{target.name}.lock"), timeout=0, thread_local=False)
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(f"{target}: another run is writing this file") from None
+        except OSError as error:
+            raise InputError(f"{target}: cannot be written: {error.strerror}") from None
+        if target.exists() and not force:
+            self.release()
+            raise InputError(f"{target}: the file exists; pass --force to replace it, or choose another name")
+        spare = _numbered(target.with_name(f"{target.stem}.partial{target.suffix}"))
+        self.path = next(path for path in itertools.chain([target], spare) if not path.exists())
+
+    @classmethod
+    def fresh(cls, folder: Path, name: str) -> "Claim":
+        """A new name in a folder, from the scenario's name and the time."""
+        for path in _numbered(folder / f"{name}_{dt.datetime.now():%Y%m%d_%H%M%S}.h5"):
+            try:
+                return cls(path)
+            except InputError:
+                if not path.exists() and not path.with_name(f".{path.name}.lock").exists():
+                    raise
+        raise AssertionError
+
+    def commit(self) -> None:
+        """Put a finished run in the target's place."""
+        self.path = self.path.replace(self.target)
+
+    def release(self) -> None:
+        with contextlib.suppress(OSError):
+            Path(self._lock.lock_file).unlink()
+        self._lock.release()
+
+
+def _numbered(path: Path) -> Iterator[Path]:
+    yield path
+    for number in itertools.count(2):
+        yield path.with_stem(f"{path.stem}_{number}")

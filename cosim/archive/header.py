@@ -1,0 +1,95 @@
+"""What an archive holds besides its rows: enough to analyse the run, and to repeat it."""
+
+import dataclasses
+import hashlib
+import json
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from cosim import __version__, plugins
+from cosim.scenario.load import Scenario
+from grid_models.feeder import BranchKind, Feeder
+
+_PACKAGES = ("mosaik", "mosaik-api-v3", "pandapower", "lightsim2grid", "numpy", "scipy", "numba", "daqp", "clarabel", "h5py")
+
+
+def attributes(scenario: Scenario) -> dict[str, Any]:
+    settings = scenario.settings
+    versions = {"pc-cosim": __version__, "python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    return {
+        "name": scenario.name,
+        "seed": settings.seed,
+        "versions": json.dumps(versions),
+        "input_sha256": json.dumps(scenario.inputs),
+        "notices": json.dumps(scenario.notices),
+        "controller": plugins.short_name(settings.controller.type),
+        "plant_model": settings.plant.model,
+        "solver": scenario.grid.solver,
+        "step_s": settings.time.step_s,
+        "duration_s": settings.time.duration_s,
+        "record_every": settings.record.every,
+        "weather_id": _weather_id(scenario),
+        "grid_id": _grid_id(scenario),
+        **settings.objective.model_dump(),
+    }
+
+
+def fixed_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
+    """Each with its unit."""
+    true, rated, fleet, events = scenario.grid.true, scenario.grid.rated, scenario.fleet, scenario.timeline.events
+    datasets: dict[str, tuple[Any, str]] = {
+        "scenario": (scenario.to_yaml(), "text"),
+        "bus/id": (true.bus_id, "number"),
+        "der/name": (list(fleet.name), "text"),
+        "der/type": (list(fleet.type), "text"),
+        "der/bus": (true.bus_id[fleet.bus], "number"),
+        "der/rating_kw": (fleet.rating * true.base_kw, "kW"),
+        "line/from_bus": (true.bus_id[true.from_bus], "number"),
+        "line/to_bus": (true.bus_id[true.to_bus], "number"),
+        "line/kind": ([BranchKind(kind).name.lower() for kind in true.kind], "text"),
+        "line/r_ohm": (true.r * true.base_ohm, "ohm"),
+        "line/x_ohm": (true.x * true.base_ohm, "ohm"),
+        "line/r_rated_ohm": (rated.r * rated.base_ohm, "ohm"),
+        "line/x_rated_ohm": (rated.x * rated.base_ohm, "ohm"),
+        "event/time_s": (np.array([tick for tick, _, _ in events]) * scenario.settings.time.step_s, "s"),
+        "event/type": ([kind for _, kind, _ in events], "text"),
+        "event/label": ([label for _, _, label in events], "text"),
+    }
+    for field in dataclasses.fields(Feeder):
+        value = getattr(true, field.name)
+        by_type = {"f": "p.u.", "i": "number", "b": "flag"}[np.asarray(value).dtype.kind]
+        unit = {"mva": "MVA", "kv": "kV", "rad": "rad"}.get(field.name.rpartition("_")[2], by_type)
+        datasets[f"network/{field.name}"] = (value, unit)
+    return datasets
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update((part + 0).round(9).tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return digest.hexdigest()[:16]
+
+
+def _weather_id(scenario: Scenario) -> str:
+    """Equal for two runs whose units and loads follow the same curves."""
+    settings, parts = scenario.settings, list[Any]()
+    for source in scenario.sources:
+        parts += [source.use, source.members]
+        if source.series is not None:
+            parts += [source.series.time_s, source.series.values]
+        else:
+            parts += [source.profile.model_dump()]
+            parts += [settings.seed, settings.time.start, scenario.fleet.name] * (source.profile.type == "stochastic")
+    return _digest(settings.grid.load_scale, *parts)
+
+
+def _grid_id(scenario: Scenario) -> str:
+    """Equal for two runs with the same true network, units and events, whatever their per-unit base."""
+    true, fleet, step_s = scenario.grid.true, scenario.fleet, scenario.settings.time.step_s
+    lines = (true.from_bus, true.to_bus, true.r * true.base_ohm, true.x * true.base_ohm, true.ratio, true.closed)
+    powers = (true.load_p, true.load_q, true.fixed_p, fleet.rating, fleet.inverter, fleet.max_energy / 3600)
+    events = [(round(tick * step_s, 6), label) for tick, _, label in scenario.timeline.events]
+    return _digest(true.bus_id, true.held_pu, *lines, fleet.bus, fleet.tan_phi, *(power * true.base_mva for power in powers), events)

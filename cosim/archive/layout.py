@@ -1,0 +1,38 @@
+"""The names, shapes and units of an archive's time series."""
+
+FORMAT = "pc-cosim"
+FORMAT_VERSION = 1
+
+#: Each dataset with a row for each recorded tick: what its columns are, if it has any, and its unit.
+SERIES: dict[str, tuple[str | None, str]] = {
+    "time_s": (None, "s"),
+    "bus/v_ac_pu": ("bus", "p.u."),
+    "bus/v_linear_pu": ("bus", "p.u."),
+    "bus/v_rated_pu": ("bus", "p.u."),
+    "bus/v_estimated_pu": ("bus", "p.u."),
+    "bus/load_kw": ("bus", "kW"),
+    "bus/load_kvar": ("bus", "kvar"),
+    "der/available_kw": ("der", "kW"),
+    "der/p_min_kw": ("der", "kW"),
+    "der/p_max_kw": ("der", "kW"),
+    "der/q_max_kvar": ("der", "kvar"),
+    "der/setpoint_kw": ("der", "kW"),
+    "der/setpoint_kvar": ("der", "kvar"),
+    "der/p_kw": ("der", "kW"),
+    "der/q_kvar": ("der", "kvar"),
+    "der/energy_kwh": ("der", "kWh"),
+    "line/closed": ("line", "flag"),
+    "line/x_estimate_ohm": ("line", "ohm"),
+    "grid/loss_kw": (None, "kW"),
+    "grid/violation": (None, "flag"),
+    "controller/step_time_s": (None, "s"),
+    "reference/p_kw": ("der", "kW"),
+    "reference/q_kvar": ("der", "kvar"),
+    "reference/infeasible": (None, "flag"),
+}
+
+#: The three linear voltages, by the names under which they are compared with AC.
+LINEAR_VOLTAGES = {"linear": "bus/v_linear_pu", "rated": "bus/v_rated_pu", "estimated": "bus/v_estimated_pu"}
+
+#: A voltage counts as a violation when it is further than this past a limit.
+VIOLATION_MARGIN_PU = 1e-4

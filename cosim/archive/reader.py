@@ -1,0 +1,194 @@
+"""Reading an archive. Nothing in it is ever run."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import h5py
+import numpy as np
+
+from controllers import Objective
+from cosim.archive.layout import FORMAT, FORMAT_VERSION, SERIES
+from cosim.errors import InputError
+from grid_models import Feeder
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BLOCK_VALUES = 32_768
+_DAMAGE = (OSError, KeyError, RuntimeError, ValueError)
+
+
+class Result:
+    """An archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
+
+    Public: indexing, `keys`, `array`, `summary`, `close`, `path`, `attrs`, `status`, `scenario`, `rows` and the
+    tables `buses`, `units`, `lines` and `events`.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self._file = _open(self.path)
+        try:
+            self.attrs: dict[str, Any] = {key: _native(value) for key, value in self._file.attrs.items()}
+            self._check_format()
+            self.status: str = self.attrs["status"]
+            self.has_reference = "reference" in self._file
+            self._series = [name for name in SERIES if self.has_reference or not name.startswith("reference")]
+            self.rows: int = min(self.attrs["rows"], *(len(self._file[name]) for name in self._series))
+            self.objective = Objective(**{field.name: self.attrs[field.name] for field in dataclasses.fields(Objective)})
+        except _DAMAGE as error:
+            self._file.close()
+            raise error if isinstance(error, InputError) else self._damaged(error) from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Result {self.path}: {self.attrs['name']}, {self.attrs['controller']}, {self.rows} rows, {self.status}>"
+
+    def close(self) -> None:
+        self._file.close()
+
+    def keys(self) -> list[str]:
+        """The names of the time series."""
+        return list(self._series)
+
+    def __getitem__(self, name: str) -> pd.DataFrame | pd.Series:
+        """A time series, indexed by time [s], with a column for each bus, unit or line if it has any."""
+        if name not in self._series:
+            raise KeyError(f"{name} is not one of {', '.join(self._series)}")
+        return self.table(name, slice(None))
+
+    def table(self, name: str, rows: slice) -> pd.DataFrame | pd.Series:
+        import pandas as pd
+
+        axis, unit = SERIES[name]
+        values, index = self.array(name, rows), pd.Index(self.array("time_s", rows), name="time_s")
+        table = pd.Series(values, index, name=name) if axis is None else pd.DataFrame(values, index, pd.Index(self.labels(axis), name=axis))
+        table.attrs["units"] = unit
+        return table
+
+    def array(self, name: str, rows: Any = slice(None)) -> np.ndarray:
+        """Any dataset as a NumPy array; of a time series, optionally one row or a slice of them."""
+        try:
+            dataset = self._file[name]
+            if name in SERIES:
+                return dataset[slice(*rows.indices(self.rows)) if isinstance(rows, slice) else range(self.rows)[rows]]
+            return (dataset.asstr() if h5py.check_string_dtype(dataset.dtype) else dataset)[()]
+        except _DAMAGE as error:
+            raise self._damaged(error) from None
+
+    def blocks(self, names: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
+        """Some series, a bounded number of rows at a time."""
+        size = max(1, _BLOCK_VALUES // max(self.feeder.n_buses, len(self.unit_positions)))
+        for start in range(0, self.rows, size):
+            yield {name: self.array(name, slice(start, start + size)) for name in names}
+
+    def labels(self, axis: str) -> list[Any]:
+        """The buses' numbers, the units' names, or the lines as `from-to`, with `#2` on a second between the same buses."""
+        if axis != "line":
+            return self.array("bus/id" if axis == "bus" else "der/name").tolist()
+        seen: dict[str, int] = {}
+        names = []
+        for start, end in zip(self.array("line/from_bus").tolist(), self.array("line/to_bus").tolist(), strict=True):
+            count = seen[f"{start}-{end}"] = seen.get(f"{start}-{end}", 0) + 1
+            names.append(f"{start}-{end}" + (f"#{count}" if count > 1 else ""))
+        return names
+
+    @property
+    def scenario(self) -> str:
+        """The resolved YAML."""
+        return str(self.array("scenario"))
+
+    @property
+    def notices(self) -> list[str]:
+        return json.loads(self.attrs["notices"])
+
+    @cached_property
+    def feeder(self) -> Feeder:
+        """The true network."""
+        return Feeder(**{field.name: _native(self.array(f"network/{field.name}")) for field in dataclasses.fields(Feeder)})
+
+    @cached_property
+    def unit_positions(self) -> np.ndarray:
+        """The column of each unit's bus."""
+        position = self.feeder.positions()
+        return np.array([position[bus] for bus in self.array("der/bus").tolist()], dtype=np.int64)
+
+    @property
+    def buses(self) -> pd.DataFrame:
+        feeder = self.feeder
+        nominal = {"nominal_kw": feeder.load_p, "nominal_kvar": feeder.load_q, "fixed_generation_kw": feeder.fixed_p}
+        columns = {"rated_kv": feeder.bus_kv, "substation": feeder.source}
+        return self._frame("bus", columns | {name: power * feeder.base_kw for name, power in nominal.items()})
+
+    @property
+    def units(self) -> pd.DataFrame:
+        return self._frame("der", {name: self.array(f"der/{name}") for name in ("type", "bus", "rating_kw")})
+
+    @property
+    def lines(self) -> pd.DataFrame:
+        names = ("from_bus", "to_bus", "kind", "r_ohm", "x_ohm", "r_rated_ohm", "x_rated_ohm")
+        return self._frame("line", {name: self.array(f"line/{name}") for name in names})
+
+    @property
+    def events(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame({name: self.array(f"event/{name}") for name in ("time_s", "type", "label")})
+
+    def summary(self, optimum_rows: int | None = None) -> dict[str, Any]:
+        """The figures of `cosim compare --json`."""
+        from cosim.analysis.summary import summarise
+
+        return summarise(self, optimum_rows)
+
+    def _frame(self, axis: str, columns: dict[str, Any]) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(columns, pd.Index(self.labels(axis), name=axis))
+
+    def _check_format(self) -> None:
+        if str(self.attrs.get("format")) != FORMAT:
+            raise InputError(f"{self.path}: an HDF5 file, but not a pc-cosim archive")
+        if (found := self.attrs["format_version"]) != FORMAT_VERSION:
+            raise InputError(
+                f"{self.path}: the archive has format {found}, and this pc-cosim reads up to format {FORMAT_VERSION}; "
+                "upgrade to a newer release"
+            )
+
+    def _damaged(self, error: Exception) -> InputError:
+        return InputError(f"{self.path}: the archive is damaged or incomplete ({error})")
+
+
+def open_result(path: str | Path) -> Result:
+    """Open an archive, whole or partial. Raises `InputError` if the file is not one."""
+    return Result(path)
+
+
+def _open(path: Path) -> h5py.File:
+    if not path.is_file():
+        raise InputError(f"{path}: {'a folder, not an archive' if path.is_dir() else 'no such file'}")
+    try:
+        return h5py.File(path, "r", locking=False, rdcc_nbytes=0)
+    except PermissionError:
+        raise InputError(f"{path}: no permission to read it") from None
+    except OSError as error:
+        if not h5py.is_hdf5(path):
+            raise InputError(f"{path}: not an HDF5 file; cosim run writes the archives that this reads") from None
+        cause = "truncated, perhaps by an unfinished copy" if "truncated" in str(error) else f"damaged ({error})"
+        raise InputError(f"{path}: the file is {cause}") from None
+
+
+def _native(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else value

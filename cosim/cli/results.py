@@ -1,0 +1,98 @@
+"""Commands that read archives."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import cosim
+from cosim.cli.terminal import show, show_paragraph, show_table, warn
+
+Archives = Annotated[list[Path], typer.Argument(metavar="FILE.h5...", help="Archives from cosim run.")]
+OptimumRows = Annotated[
+    int | None,
+    typer.Option(min=0, help="Rows at which to solve for the true AC optimum [default: 12, or 0 over 600 buses]."),
+]
+
+
+def compare(
+    files: Archives,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON list, with an object for each run.")] = False,
+    csv: Annotated[Path | None, typer.Option(help="Also write a CSV table, with a row for each run.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Also draw a figure (.png, .svg or .pdf).")] = None,
+    optimum_rows: OptimumRows = None,
+) -> None:
+    """Compare linear and AC voltages, and runs with each other."""
+    from cosim.analysis.summary import flatten
+    from cosim.output import write_records
+
+    with contextlib.ExitStack() as stack:
+        results, summaries = _open_all(stack, files, optimum_rows)
+        if csv:
+            write_records(csv, [flatten(summary) for summary in summaries])
+        if plot:
+            from cosim.analysis.plot import plot_comparison
+
+            plot_comparison(results, summaries, plot)
+    if as_json:
+        print(json.dumps(summaries, indent=2, allow_nan=False))
+    else:
+        show_summaries(summaries)
+
+
+def report(
+    files: Archives,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The page to write.")] = Path("report.html"),
+    optimum_rows: OptimumRows = None,
+) -> None:
+    """Write one HTML page that works offline."""
+    from cosim.report.page import write_report
+
+    with contextlib.ExitStack() as stack:
+        write_report(*_open_all(stack, files, optimum_rows), output)
+    show(str(output))
+
+
+def export(
+    file: Annotated[Path, typer.Argument(metavar="FILE.h5", help="An archive from cosim run.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")],
+    bus: Annotated[list[int] | None, typer.Option(help="Keep only this bus's column of the matrices; repeatable.")] = None,
+) -> None:
+    """Write tidy CSV tables, and the sensitivity matrices."""
+    from cosim import export as exporting
+
+    with cosim.open_result(file) as result:
+        if result.status != "complete":
+            warn([f"{file} is partial ({result.status})"], "warning")
+        if not bus and result.feeder.n_buses > exporting.MOST_MATRIX_BUSES:
+            warn([f"with over {exporting.MOST_MATRIX_BUSES:,} buses the matrices are left out; --bus picks columns"])
+        for path in exporting.export(result, output, bus or ()):
+            show(str(path))
+
+
+def _open_all(stack: contextlib.ExitStack, files: list[Path], optimum_rows: int | None) -> tuple[list[Any], list[Any]]:
+    from cosim.analysis.summary import cautions
+
+    results = [stack.enter_context(cosim.open_result(file)) for file in files]
+    summaries = [result.summary(optimum_rows) for result in results]
+    warn(cautions(summaries), "warning")
+    return results, summaries
+
+
+def show_summaries(summaries: list[Any]) -> None:
+    """The table of figures, then each run's verdict."""
+    from cosim.analysis.summary import titles
+    from cosim.analysis.wording import sections, verdict
+
+    several = len(summaries) > 1
+    rows = [["", *titles(summaries)]] if several else []
+    for heading, lines in sections(summaries):
+        rows += [[heading], *([f"  {label}", *cells] for label, cells in lines)]
+    show_table(rows)
+    for title, summary in zip(titles(summaries), summaries, strict=True):
+        words = verdict(summary)
+        show("")
+        show_paragraph(f"{title}: " * several + words.limits, bold=True, fg="green" if words.held else "red")
+        show_paragraph(f"{words.model} {words.cost}")

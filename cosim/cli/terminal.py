@@ -1,0 +1,55 @@
+"""Printing. Results go to stdout, all else to stderr, and users' text is never read as markup."""
+
+import contextlib
+import re
+import shutil
+import sys
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import typer
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def _plain(text: str) -> str:
+    return _CONTROL.sub("?", text)
+
+
+def say(text: str, colour: str | None = None) -> None:
+    typer.secho(_plain(text), fg=colour, err=True)
+
+
+def warn(texts: Sequence[str], label: str = "notice") -> None:
+    for text in texts:
+        say(f"{label}: {text}", "yellow")
+
+
+def show(text: str, **style: Any) -> None:
+    typer.secho(_plain(text), **style)
+
+
+def show_paragraph(text: str, **style: Any) -> None:
+    show(textwrap.fill(text, min(shutil.get_terminal_size((110, 24)).columns, 110)), **style)
+
+
+def show_table(rows: Sequence[Sequence[str]], *, header: bool = True) -> None:
+    """Aligned columns that are never cut. A row of one cell is a heading."""
+    widths = [max(map(len, column)) for column in zip(*(row for row in rows if len(row) > 1), strict=True)]
+    for index, row in enumerate(rows):
+        line = "   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=False)).rstrip()
+        show(line, bold=len(row) == 1 or (header and index == 0))
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: int, *, quiet: bool = False) -> Iterator[Callable[[int], None]]:
+    """A function to call with the amount done. Off a terminal, the bar is printed once, at the end."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
+    clock = TimeRemainingColumn(elapsed_when_finished=True)
+    with Progress(*columns, clock, console=Console(file=sys.stderr), disable=quiet, refresh_per_second=4, redirect_stdout=False) as bar:
+        task, stride = bar.add_task(_plain(title), total=total), min(max(1, total // 200), 100)
+        yield lambda done: bar.update(task, completed=done) if done % stride == 0 or done == total else None

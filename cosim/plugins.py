@@ -1,0 +1,77 @@
+"""Finding a controller's class: built in, in a user's file, or behind an entry point."""
+
+import hashlib
+import sys
+import traceback
+from importlib.metadata import entry_points
+from pathlib import Path
+from pkgutil import resolve_name
+from types import ModuleType
+from typing import Any
+
+from cosim.errors import InputError
+from cosim.scenario.controller_schema import BUILT_IN
+from cosim.scenario.document import suggest
+
+ENTRY_POINT_GROUP = "pc_cosim.controllers"
+
+
+def file_of(kind: str) -> str | None:
+    """The file in `FILE.py:CLASS`."""
+    file = kind.rpartition(":")[0]
+    return file if file.lower().endswith(".py") else None
+
+
+def short_name(kind: str) -> str:
+    """A controller's type without its file's folder."""
+    return Path(kind).name if file_of(kind) else kind
+
+
+def controller_class(kind: str) -> Any:
+    """The class that `controller.type` names. For a file or an entry point, this runs the user's code."""
+    if kind in BUILT_IN:
+        return resolve_name(BUILT_IN[kind][0])
+    installed = entry_points(group=ENTRY_POINT_GROUP)
+    if file := file_of(kind):
+        module, name = _run_file(Path(file)), kind.rpartition(":")[2]
+        if not hasattr(module, name):
+            classes = [key for key, value in vars(module).items() if isinstance(value, type)]
+            raise InputError(f'{file} has no class "{name}"{suggest(name, classes)}')
+        found = getattr(module, name)
+    elif kind in installed.names:
+        try:
+            found = installed[kind].load()
+        except Exception as error:
+            raise InputError(f'the entry point "{kind}" failed to load: {describe(error)}') from error
+    else:
+        known = [*BUILT_IN, *sorted(installed.names)]
+        raise InputError(f'"{kind}" is not one of {", ".join(known)} or FILE.py:CLASS{suggest(kind, known)}')
+    if not callable(getattr(found, "step", None)):
+        raise InputError(f"{kind} has no method step(observation)")
+    return found
+
+
+def describe(error: BaseException, file: str | None = None) -> str:
+    """An exception in one line, with the last line of a user's file that it passed."""
+    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+    return f"{type(error).__name__}: {error}" + (f" ({file}:{lines[-1]})" if lines else "")
+
+
+def _run_file(path: Path) -> ModuleType:
+    try:
+        code = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    name = "cosim_plugin_" + hashlib.sha256(bytes(path) + code).hexdigest()[:16]
+    if name not in sys.modules:
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        sys.path.append(str(path.parent))  # so that it can import the files beside it
+        try:
+            exec(compile(code, path, "exec"), vars(module))
+        except (Exception, SystemExit) as error:
+            del sys.modules[name]
+            raise InputError(f"{path} failed to load: {describe(error, str(path))}") from error
+        finally:
+            sys.path.remove(str(path.parent))
+    return sys.modules[name]

@@ -1,0 +1,1 @@
+"""Sun, wind and load over time."""

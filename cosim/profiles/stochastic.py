@@ -1,0 +1,92 @@
+"""Seeded models of sun, wind and load, sampled once a second.
+
+Each is a function of smooth Gaussian processes. Samples are drawn in order and on demand, so they do not depend on
+the run's length or step.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.signal import lfilter
+from scipy.special import expit, ndtri
+
+from cosim import seeds
+from cosim.scenario.schema import StochasticProfile
+from grid_models.arrays import Floats, Matrix
+
+#: Takes the hours of the day of the next seconds, and returns a row for each, with a column for each site.
+Sampler = Callable[[Floats], Matrix]
+
+# Time constants [s], and the sharpness of a cloud's edge. The clouds' are fitted to the ramps of the HOPE-Melpitz data.
+_CLOUD_FIELD_S, _CLOUD_SITE_S, _CLOUD_EDGE = (300.0, 21.0), (21.0, 2.9), 3.4
+_WIND_FIELD_S, _WIND_SITE_S = (60.0, 5.0), (10.0, 2.0)
+_LOAD_FIELD_S, _LOAD_SITE_S = (120.0, 10.0), (20.0, 3.0)
+_CUT_IN_MS, _RATED_MS, _CUT_OUT_MS = 3.0, 12.0, 25.0
+# A residential day, as a share of the evening peak.
+_LOAD_SHAPE = PchipInterpolator(
+    [0, 4, 6, 8, 12, 15, 17, 19, 21, 24], [0.55, 0.42, 0.5, 0.72, 0.8, 0.74, 0.85, 1.0, 0.9, 0.55]
+)
+
+
+class SmoothNoise:
+    """Stationary Gaussian processes of variance 1: white noise through two first-order lags."""
+
+    def __init__(self, streams: Sequence[np.random.Generator], time_constants_s: tuple[float, float], width: int = 1) -> None:
+        """There are `width` processes for each stream."""
+        a, b = np.exp(-1 / np.array(time_constants_s))
+        self._filter = [np.sqrt((1 - a * b) * (1 - a * a) * (1 - b * b) / (1 + a * b))], [1, -(a + b), a * b]
+        self._streams, self._width = streams, width
+        self._state = np.zeros((2, len(streams) * width))
+        self.draw(int(5 * max(time_constants_s)))
+
+    def draw(self, count: int) -> Matrix:
+        white = np.hstack([stream.standard_normal((count, self._width)) for stream in self._streams])
+        values, self._state = lfilter(*self._filter, white, axis=0, zi=self._state)
+        return values
+
+
+def _correlated(
+    seed: int, kind: str, sites: Sequence[str], correlation: float, field_s: tuple[float, float], site_s: tuple[float, float]
+) -> Callable[[int], Matrix]:
+    """A slow process that all sites share, plus a fast one that depends only on each site's name."""
+    field = SmoothNoise([seeds.generator(seed, kind)], field_s)
+    own = SmoothNoise([seeds.generator(seed, kind, site) for site in sites], site_s)
+    return lambda count: np.sqrt(correlation) * field.draw(count) + np.sqrt(1 - correlation) * own.draw(count)
+
+
+def sun(profile: StochasticProfile, seed: int, sites: Sequence[str]) -> Sampler:
+    """A clear day's arc, times the share of the light that passes the clouds."""
+    sky = _correlated(seed, "sun", sites, profile.correlation, _CLOUD_FIELD_S, _CLOUD_SITE_S)
+
+    def sample(hours: Floats) -> Matrix:
+        day = (hours - profile.sunrise_h) / (profile.sunset_h - profile.sunrise_h)
+        clear = profile.peak * np.where((day > 0) & (day < 1), abs(np.sin(np.pi * day)) ** 1.2, 0.0)
+        shade = expit(_CLOUD_EDGE * (sky(len(hours)) + ndtri(profile.cloud_cover)))
+        return clear[:, None] * (1 - profile.cloud_depth * shade)
+
+    return sample
+
+
+def wind(profile: StochasticProfile, seed: int, sites: Sequence[str]) -> Sampler:
+    """A turbulent speed through a cubic power curve."""
+    gusts = _correlated(seed, "wind", sites, profile.correlation, _WIND_FIELD_S, _WIND_SITE_S)
+
+    def sample(hours: Floats) -> Matrix:
+        speed = profile.mean_speed_ms * (1 + profile.turbulence * gusts(len(hours)))
+        power = (speed**3 - _CUT_IN_MS**3) / (_RATED_MS**3 - _CUT_IN_MS**3)
+        return np.clip(power, 0, 1) * (speed < _CUT_OUT_MS)
+
+    return sample
+
+
+def load(profile: StochasticProfile, seed: int, name: str, n_buses: int) -> Sampler:
+    """A daily shape, times noise that the feeder shares and as much again at each bus."""
+    shared = SmoothNoise([seeds.generator(seed, "load", name)], _LOAD_FIELD_S)
+    own = SmoothNoise([seeds.generator(seed, "load", name, "buses")], _LOAD_SITE_S, n_buses)
+
+    def sample(hours: Floats) -> Matrix:
+        noise = profile.noise * (shared.draw(len(hours)) + own.draw(len(hours)))
+        return _LOAD_SHAPE(hours)[:, None] * np.maximum(1 + noise, 0)
+
+    return sample

@@ -1,0 +1,203 @@
+"""A YAML file with its bases and overrides merged in, which remembers where each value came from."""
+
+import copy
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cosim.bundle import bundled
+from cosim.errors import InputError
+from cosim.scenario.yaml_text import KeyPath, parse, spell
+from cosim.text import decode
+
+LARGEST_FILE_BYTES = 5_000_000
+_LONGEST_CHAIN = 50
+
+Overrides = Mapping[str, Any] | Iterable[str]
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """`; did you mean "x"?` for a near match, else nothing."""
+    by_case = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(word.lower(), by_case, n=1)
+    return f'; did you mean "{by_case[near[0]]}"?' if near else ""
+
+
+@dataclass(frozen=True)
+class Origin:
+    place: str  #: such as `feeder.yaml:14`
+    folder: Path  #: where its relative paths start
+
+
+@dataclass
+class Document:
+    """Plain data, the origin of each value, and the mistakes and notices so far."""
+
+    name: str
+    data: dict[str, Any]
+    origins: dict[KeyPath, Origin]
+    problems: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+
+    def origin(self, path: KeyPath) -> Origin:
+        """Where a value, or else the nearest map above it, was written."""
+        while path not in self.origins:
+            path = path[:-1]
+        return self.origins[path]
+
+    def refuse(self, path: KeyPath, cause: str) -> None:
+        self.problems.append(f"{self.origin(path).place}: {spell(path) or 'top level'}: {cause}")
+
+    def raise_problems(self) -> None:
+        """Raise every mistake found so far, in the order of their lines."""
+        if self.problems:
+            raise InputError(*sorted(dict.fromkeys(self.problems), key=_line_order))
+
+    def override(self, overrides: Overrides, origin: Origin | None = None) -> None:
+        """Apply `key.path=value` texts, or a map of key paths to values."""
+        changes = list(overrides.items()) if isinstance(overrides, Mapping) else self._parse_overrides(overrides)
+        for key, value in sorted(changes, key=lambda change: not change[0].endswith(".type")):
+            where = origin or Origin("--set", Path.cwd())
+            try:
+                self._merge(self._resolve(key), _plain_data(value), {(): where}, ())
+            except LookupError as error:
+                self.problems.append(f"{where.place}: {key}: {error.args[0]}")
+
+    def _parse_overrides(self, texts: Iterable[str]) -> list[tuple[str, Any]]:
+        changes = []
+        for text in [texts] if isinstance(texts, str) else texts:
+            key, equals, value = text.partition("=")
+            try:
+                if not equals:
+                    raise InputError(f"--set {text}: expected key.path=value")
+                data, _, problems = parse(value, f"--set {key}")
+                changes.append((key.strip(), data))
+                self.problems += problems
+            except InputError as error:
+                self.problems += error.problems
+        return changes
+
+    def _resolve(self, key: str) -> KeyPath:
+        """`ders[0].bus`, `ders.0.bus` and `ders.PV28.bus` all name an item of a list."""
+        path: list[str | int] = []
+        here: Any = self.data
+        for part in re.split(r"[.\[]", key.replace("]", "")):
+            if not part:
+                raise LookupError("expected a key path such as controller.alpha")
+            if isinstance(here, list):
+                names = [str(item.get("name")) if isinstance(item, dict) else None for item in here]
+                index = int(part) if part.isdecimal() else names.index(part) if part in names else len(here)
+                if index >= len(here):
+                    raise LookupError(f"{spell(tuple(path))} has {len(here)} items, counted from 0, and none is {part}")
+                path.append(index)
+                here = here[index]
+            elif here is None or isinstance(here, dict):
+                path.append(part)
+                here = (here or {}).get(part)
+            else:
+                raise LookupError(f"{spell(tuple(path))} is a single value, and has no key {part}")
+        return tuple(path)
+
+    def _merge(self, path: KeyPath, value: Any, origins: dict[KeyPath, Origin], source: KeyPath) -> None:
+        """Maps merge and all else is replaced. A profile that changes its type starts afresh."""
+        holder: Any = self.data
+        for depth, key in enumerate(path[:-1]):
+            if isinstance(holder, dict) and holder.get(key) is None:
+                holder[key] = {}
+                self.origins[path[: depth + 1]] = origins[()]
+            holder = holder[key]
+        key = path[-1]
+        old = holder[key] if isinstance(holder, list) else holder.get(key)
+        if isinstance(value, dict) and isinstance(old, dict):
+            for name in sorted(value, key=lambda name: name != "type"):
+                self._merge((*path, name), value[name], origins, (*source, name))
+            return
+        if len(path) == 3 and path[::2] == ("profiles", "type") and str(value).lower() != str(old or "stochastic").lower():
+            holder.clear()
+        holder[key] = value
+        self.origins = {at: origin for at, origin in self.origins.items() if at[: len(path)] != path}
+        self.origins[path] = origins[()]
+        self.origins |= {path + at[len(source) :]: origin for at, origin in origins.items() if at[: len(source)] == source}
+
+
+def _plain_data(value: Any) -> Any:
+    """A Python caller's value as YAML would give it."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain_data(item) for item in value]
+    return str(value) if isinstance(value, Path) else copy.copy(value)
+
+
+def _line_order(problem: str) -> tuple[str, int]:
+    place = re.match(r"(.*?):(\d+): ", problem)
+    return (place[1], int(place[2])) if place else (problem, 0)
+
+
+def locate(name: str | Path, folder: Path, unless: Path | None = None) -> Path:
+    """The file at a path, or else the bundled file of that name."""
+    path = folder / Path(name).expanduser()
+    try:
+        if path.is_file() and (path.resolve() != unless or str(name) not in bundled()):
+            return path
+        is_folder = path.is_dir()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{name}: not a usable path ({error})") from None
+    if str(name) in bundled():
+        return bundled()[str(name)]
+    cause = "a folder, not a file" if is_folder else "no such file or bundled scenario"
+    raise InputError(f"{name}: {cause}{suggest(Path(name).stem, bundled()) or ' (cosim scenarios lists them)'}")
+
+
+def read_file(path: Path) -> Document:
+    """One YAML file that holds a map."""
+    name = path.name if path in bundled().values() else str(path)
+    try:
+        with path.open("rb") as stream:
+            raw = stream.read(LARGEST_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read: {error.strerror}") from None
+    if len(raw) > LARGEST_FILE_BYTES:
+        raise InputError(f"{name}: over the limit of {LARGEST_FILE_BYTES // 10**6} MB for a YAML file")
+    text, notice = decode(raw, name)
+    document = read_text(text, name, path.parent.resolve())
+    document.files.append(path.resolve())
+    document.notices += [notice] if notice else []
+    return document
+
+
+def read_text(text: str, name: str, folder: Path) -> Document:
+    data, lines, problems = parse(text, name)
+    if not isinstance(data, dict):
+        raise InputError(f"{name}:1: expected keys and values, such as `grid: {{source: ieee33}}`")
+    return Document(name, data, {at: Origin(f"{name}:{line}", folder) for at, line in lines.items()}, problems)
+
+
+def read_scenario(path: Path, chain: tuple[Path, ...] = ()) -> Document:
+    """A scenario file on top of the one that it `extends`."""
+    top, chain = read_file(path), (*chain, path.resolve())
+    parent = top.data.pop("extends", None)
+    if parent is None:
+        return top
+    try:
+        if not isinstance(parent, str):
+            raise InputError("expected a path or a bundled name")
+        base_path = locate(parent, path.parent, unless=chain[-1])
+        if base_path.resolve() in chain:
+            raise InputError("the files extend each other in a loop: " + " → ".join(p.name for p in (*chain, base_path)))
+        if len(chain) >= _LONGEST_CHAIN:
+            raise InputError(f"over {_LONGEST_CHAIN} files extend one another")
+    except InputError as error:
+        top.refuse(("extends",), str(error))
+        raise InputError(*top.problems) from None
+    base = read_scenario(base_path, chain)
+    for key, value in top.data.items():
+        base._merge((key,), value, top.origins, (key,))
+    base.origins[()] = top.origins[()]
+    return Document(
+        top.name, base.data, base.origins, base.problems + top.problems, base.notices + top.notices, base.files + top.files
+    )

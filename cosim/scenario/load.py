@@ -1,0 +1,152 @@
+"""A scenario, checked in full and ready to run."""
+
+import hashlib
+import inspect
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from controllers import Objective, Setup
+from cosim import plugins
+from cosim.errors import InputError
+from cosim.scenario.checker import Checker
+from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
+from cosim.scenario.document import Document, Overrides, locate, read_scenario
+from cosim.scenario.network import Grid, build_grid, place_units
+from cosim.scenario.schema import STOCHASTIC_KEYS, Settings, StochasticProfile
+from cosim.scenario.sources import Source, build_sources
+from cosim.scenario.timeline import Timeline, build_timeline
+from cosim.scenario.validation import validate
+from cosim.scenario.yaml_text import dump
+from grid_models import Fleet
+
+MOST_TICKS = 100_000_000
+LONGEST_RUN_S = 400 * 86_400
+LARGEST_ARCHIVE_BYTES = 500e9
+MOST_WINDOW_BUSES = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """What `load_scenario` returns. `name`, `settings`, `notices` and `to_yaml` are public; the rest may change."""
+
+    name: str
+    settings: Settings  #: every key, with defaults filled in and paths made absolute
+    notices: tuple[str, ...]  #: what was repaired or assumed
+    inputs: dict[str, str]  #: the SHA-256 of each file that was read, by path
+    grid: Grid
+    fleet: Fleet
+    sources: list[Source]
+    timeline: Timeline
+
+    @property
+    def setup(self) -> Setup:
+        """What the controller is told."""
+        settings = self.settings
+        period_s = settings.controller.period_s or settings.time.step_s
+        return Setup(self.grid.rated, self.fleet, Objective(**settings.objective.model_dump()), period_s)
+
+    def to_yaml(self) -> str:
+        """The scenario with every default that is in effect written out. Running it gives the same numbers."""
+        return dump(self.to_data())
+
+    def to_data(self) -> dict[str, Any]:
+        data = self.settings.model_dump(mode="json", exclude_none=True)
+        data["controller"] = self.settings.controller.in_effect()
+        for name, profile in self.settings.profiles.items():
+            uses = [source.use for source in self.sources if source.name == name]
+            if not uses:
+                del data["profiles"][name]
+            elif isinstance(profile, StochasticProfile):
+                keys = {"type", *(key for use in uses for key in STOCHASTIC_KEYS[use])}
+                data["profiles"][name] = profile.model_dump(include=keys)
+        for event in data["events"]:
+            if "close" in event:
+                event["close"] = [line if "x_ohm" in line else line["buses"] for line in event["close"]]
+        return data
+
+
+def load_scenario(path: str | Path, overrides: Overrides | None = None) -> Scenario:
+    """Read and check a scenario file, or a bundled one by name.
+
+    `overrides` is a map such as `{"controller.alpha": 50}`, or a list of texts as `--set` takes them.
+    Raises `InputError` with every mistake found.
+    """
+    file = locate(path, Path())
+    document = read_scenario(file)
+    if "vary" in document.data:
+        raise InputError(f"{document.name}: this is a sweep, not a scenario; run it with cosim sweep")
+    document.override(overrides or {})
+    return build_scenario(document, file.stem)
+
+
+def as_scenario(scenario: Scenario | str | Path) -> Scenario:
+    return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+
+
+def build_scenario(document: Document, name: str) -> Scenario:
+    """Check a document against the schema, the feeder and the files that it names."""
+    settings, kept, broken = validate(document)
+    if settings is None:
+        document.raise_problems()
+    assert settings is not None
+    checker = Checker(document, settings, kept, broken)
+    controller = _check_controller(checker)
+    grid = build_grid(checker)
+    units = place_units(checker, grid) if grid else []
+    _check_size(checker, grid.rated.n_buses if grid else 0, len(units))
+    sources = build_sources(checker, grid.rated if grid else None, units)
+    timeline = build_timeline(checker, grid, units) if grid else None
+    document.raise_problems()
+    assert grid is not None and timeline is not None
+
+    resolved = {
+        "controller": controller,
+        "grid": settings.grid.model_copy(update={"source": grid.source}),
+        "profiles": settings.profiles | {source.name: source.profile for source in sources},
+    }
+    inputs = {str(file): hashlib.sha256(file.read_bytes()).hexdigest() for file in document.files}
+    fleet = Fleet.of([placed.unit for placed in units], grid.rated)
+    notices = tuple(dict.fromkeys(document.notices))
+    return Scenario(name, settings.model_copy(update=resolved), notices, inputs, grid, fleet, sources, timeline)
+
+
+def _check_size(checker: Checker, n_buses: int, n_units: int) -> None:
+    settings, ticks = checker.settings, checker.settings.time.ticks
+    size = 8 * (7 * n_buses + 11 * n_units) * ticks / settings.record.every
+    if ticks > MOST_TICKS:
+        checker.refuse(("time", "duration_s"), f"{ticks:.3g} ticks are over the limit of {MOST_TICKS:,}; raise step_s")
+    elif settings.time.duration_s > LONGEST_RUN_S:
+        checker.refuse(("time", "duration_s"), f"over the limit of {LONGEST_RUN_S // 86_400} days")
+    elif size > LARGEST_ARCHIVE_BYTES:
+        limit = f"{LARGEST_ARCHIVE_BYTES / 1e9:.0f} GB"
+        checker.refuse(("record", "every"), f"the archive would take {size / 1e9:.0f} GB, over {limit}; raise this key")
+    used = settings.controller.arguments()
+    if (used.get("estimator"), used.get("sensitivities")) == ("window", "estimated") and n_buses > MOST_WINDOW_BUSES:
+        cause = f"the window estimator is dense, and limited to {MOST_WINDOW_BUSES:,} buses; use guarded"
+        checker.refuse(("controller", "estimator"), cause)
+
+
+def _check_controller(checker: Checker) -> ControllerSettings:
+    """The controller's settings, with its period filled in and its file's path made absolute."""
+    controller, step_s = checker.settings.controller, checker.settings.time.step_s
+    period_s = controller.period_s or step_s
+    for key, unit_s, unit in (("period_s", step_s, "time.step_s"), ("sample_s", period_s, "the controller's period")):
+        count = (controller.in_effect().get(key) or unit_s) / unit_s
+        if (count < 0.5 or abs(count - round(count)) > 1e-9 * count) and "time" not in checker.broken:
+            checker.refuse(("controller", key), f"must be a whole multiple of {unit} ({unit_s:g} s)")
+    if controller.type in BUILT_IN:
+        return controller
+    kind = controller.type
+    try:
+        if file := plugins.file_of(kind):
+            path = checker.file(("controller", "type"), file)
+            kind = str(path) + kind.removeprefix(file)
+        if controller.connect is None:  # otherwise the class lives with the server
+            inspect.signature(plugins.controller_class(kind)).bind(None, **controller.options)
+            checker.document.files += [path] if file else []
+    except InputError as error:
+        checker.refuse(("controller", "type"), str(error))
+    except TypeError as error:
+        checker.refuse(("controller", "options"), f"the class is built as Class(setup, **options): {error}")
+    return controller.model_copy(update={"type": kind})

@@ -1,0 +1,144 @@
+"""A scenario's network: as rated, as it truly is, and with its units placed."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim import seeds
+from cosim.scenario.checker import Checker
+from cosim.scenario.schema import Generator, Reconfigure, Storage
+from grid_models import FeederError, Unit
+from grid_models.ac_plant import beyond_fast_solver, controlled_elements
+from grid_models.conversion import to_feeder
+from grid_models.editing import add_open_line, adopt_generators, perturb_lines
+from grid_models.feeder import Feeder
+from grid_models.readers import Network, is_file_source, read_network
+
+#: A line that an event adds: its two buses in rising order, r and x.
+NewLine = tuple[int, int, float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    source: str  #: with a file's path made absolute
+    net: Any  #: the true pandapower network, less the generators that were adopted
+    rated_net: Any
+    true: Feeder
+    rated: Feeder
+    new_lines: dict[NewLine, int]  #: the branch of each line that an event adds
+    adopted: list[Unit]
+    solver: str  #: the one that will run
+
+
+def new_line(buses: list[int], r_ohm: float, x_ohm: float) -> NewLine:
+    return min(buses), max(buses), r_ohm, x_ohm
+
+
+def grid_seed(checker: Checker) -> int:
+    settings = checker.settings
+    return settings.seed if settings.grid.seed is None else settings.grid.seed
+
+
+@lru_cache(maxsize=4)
+def _read(source: str, version: object, seed: int, base_kv: float | None) -> Network:
+    """The runs of a sweep share their feeder. `version` tells a changed file from the one that was read."""
+    return read_network(source, Path(), seed=seed, base_kv=base_kv)
+
+
+def build_grid(checker: Checker) -> Grid | None:
+    """Read the feeder, add the events' lines, and draw the true impedances."""
+    settings, seed = checker.settings.grid, grid_seed(checker)
+    source, version = settings.source, None
+    if is_file_source(source):
+        path = checker.file(("grid", "source"), source)
+        source, version = str(path), (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
+    try:
+        network = _read(source, version, seed if source.lower().startswith("synthetic") else 0, settings.base_kv)
+    except FeederError as error:
+        for line in str(error).splitlines():
+            checker.refuse(("grid", "source"), line)
+        return None
+    checker.document.notices += network.notices
+    checker.document.files += [network.path] if network.path else []
+
+    net = copy.deepcopy(network.net)
+    adopted = adopt_generators(net) if settings.adopt_generators else []
+    if settings.adopt_generators and not adopted:
+        checker.notice("grid.adopt_generators: the feeder has no running generator to adopt")
+    new_lines = _add_lines(checker, net)
+    rated_net = net
+    rated = true = to_feeder(net, settings.base_mva)
+    if settings.reactance_sigma_ohm or settings.ratio_sigma:
+        net = copy.deepcopy(net)
+        perturb_lines(net, settings.reactance_sigma_ohm, settings.ratio_sigma, seeds.stream(seed, "lines"))
+        true = to_feeder(net, settings.base_mva)
+    return Grid(source, net, rated_net, true, rated, new_lines, adopted, _choose_solver(checker, net))
+
+
+def _add_lines(checker: Checker, net: Any) -> dict[NewLine, int]:
+    lines: dict[NewLine, int] = {}
+    for path, event in checker.items("events"):
+        for index, closing in enumerate(event.close if isinstance(event, Reconfigure) else []):
+            if closing.r_ohm is None or closing.x_ohm is None or not set(closing.buses) <= set(net.bus.index):
+                continue
+            line, (one, other) = new_line(closing.buses, closing.r_ohm, closing.x_ohm), closing.buses
+            if not np.isclose(net.bus.vn_kv[one], net.bus.vn_kv[other]):
+                levels = f"{net.bus.vn_kv[one]:g} kV and {net.bus.vn_kv[other]:g} kV"
+                checker.refuse((*path, "close", index), f"a line cannot join buses of {levels}")
+            if line not in lines:
+                lines[line] = add_open_line(net, one, other, closing.r_ohm, closing.x_ohm)
+    return lines
+
+
+def _choose_solver(checker: Checker, net: Any) -> str:
+    if controlled := controlled_elements(net):
+        checker.notice(f"the linear model leaves out the controls of the network's {', '.join(controlled)}")
+    if checker.settings.plant.solver == "fast" and (beyond := beyond_fast_solver(net)):
+        checker.notice(f"the fast solver cannot model {', '.join(beyond)}, so plant.solver falls back to pandapower")
+        return "pandapower"
+    return checker.settings.plant.solver
+
+
+@dataclass(frozen=True)
+class Placed:
+    unit: Unit
+    group: str  #: the name in the scenario, which the units of a `spread` share
+    profile: str | None
+
+
+def place_units(checker: Checker, grid: Grid) -> list[Placed]:
+    """The scenario's units, then the adopted generators."""
+    plant, scale, feeder = checker.settings.plant, checker.settings.grid.der_scale, grid.rated
+    placed, names = [], {unit.name for unit in grid.adopted}
+    for path, der in checker.items("ders"):
+        if der.spread is None:
+            sites = {der.name: der.bus} if checker.has_bus(feeder, (*path, "bus"), der.bus) else {}
+        else:
+            buses = feeder.bus_id[feeder.in_service & ~feeder.source]
+            chosen = seeds.generator(grid_seed(checker), "spread", der.name).permutation(buses)
+            sites = {f"{der.name}_{bus}": bus for bus in sorted(chosen[: max(1, round(der.spread * len(buses)))].tolist())}
+        if taken := names & {der.name, *sites}:
+            checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
+        names |= {der.name, *sites}
+        unit = _nameplate(der, plant.response_s if der.response_s is None else der.response_s, scale)
+        profile = (der.profile or der.type) if isinstance(der, Generator) else None
+        placed += [Placed(replace(unit, name=name, bus=bus), der.name, profile) for name, bus in sites.items()]
+    for unit in grid.adopted:
+        scaled = replace(unit, rating_kw=unit.rating_kw * scale, response_s=plant.response_s)
+        placed.append(Placed(scaled, unit.name, unit.type))
+    return placed
+
+
+def _nameplate(der: Generator | Storage, response_s: float, scale: float) -> Unit:
+    inverter_kva = der.inverter_kva or np.inf
+    if isinstance(der, Generator):
+        return Unit(der.name, der.type, 0, der.rating_kw * scale, der.power_factor, inverter_kva * scale, response_s)
+    battery = der.model_dump(
+        include={"charge_kw", "min_kwh", "max_kwh", "charge_efficiency", "discharge_efficiency", "horizon_s"}
+    )
+    initial_kwh = (der.min_kwh + der.max_kwh) / 2 if der.initial_kwh is None else der.initial_kwh
+    return Unit(der.name, der.type, 0, der.discharge_kw, 1.0, inverter_kva, response_s, initial_kwh=initial_kwh, **battery)

@@ -1,0 +1,283 @@
+"""The keys of a scenario, with their defaults. docs/scenario.md describes each."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+
+from cosim.scenario.clock import Start, first_tick_at
+from cosim.scenario.controller_schema import ControllerSettings
+from cosim.scenario.fields import AnyCase, Count, Integer, NonNegative, Number, Positive, Section, Share
+from cosim.tables.spec import FileProfile
+
+Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
+Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
+Efficiency = Annotated[Number, Field(gt=0, le=1)]
+Hour = Annotated[Number, Field(ge=0, le=24)]
+BusPair = Annotated[list[Integer], Field(min_length=2, max_length=2)]
+
+
+def _by_type(default: str | None = None, **aliases: str) -> Discriminator:
+    def tag(value: Any) -> str | None:
+        kind = value.get("type", default) if isinstance(value, dict) else getattr(value, "type", None)
+        return None if kind is None else "=" + aliases.get(str(kind).strip().lower(), str(kind).strip().lower())
+
+    return Discriminator(tag)
+
+
+def _lower_type(value: Any) -> Any:
+    if isinstance(value, dict) and isinstance(value.get("type"), str):
+        return value | {"type": value["type"].strip().lower()}
+    return value
+
+
+def _valid_start(text: str) -> str:
+    Start.parse(text)
+    return text
+
+
+class Time(Section):
+    start: Annotated[str, AfterValidator(_valid_start)] = "12:00:00"
+    duration_s: Positive = 60.0
+    step_s: Annotated[Number, Field(ge=1e-6)] = 0.02
+
+    @property
+    def ticks(self) -> int:
+        return first_tick_at(self.duration_s, self.step_s)
+
+
+class Grid(Section):
+    source: Annotated[str, Field(min_length=1)] = "ieee33"
+    base_mva: Annotated[Number, Field(ge=1e-4, le=1e5)] = 10.0
+    base_kv: Positive | None = None
+    load_scale: NonNegative = 1.0
+    der_scale: Positive = 1.0
+    adopt_generators: bool = False
+    reactance_sigma_ohm: NonNegative = 0.0
+    ratio_sigma: Annotated[Number, Field(ge=0, le=2)] = 0.0
+    seed: Seed | None = None
+
+
+class Plant(Section):
+    model: Annotated[Literal["ac", "linear"], AnyCase] = "ac"
+    solver: Annotated[Literal["fast", "pandapower"], AnyCase] = "fast"
+    audit_every: Count = 1500
+    response_s: NonNegative = 0.0
+
+
+class _Der(Section):
+    name: Name
+    type: str
+    bus: Integer | None = None
+    spread: Annotated[Number, Field(gt=0, le=1)] | None = None
+    inverter_kva: Positive | None = None
+    response_s: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _placed(self) -> Self:
+        if (self.bus is None) == (self.spread is None):
+            raise ValueError('give either "bus", or "spread" for a unit at each of that share of the buses')
+        return self
+
+
+class Generator(_Der):
+    type: Literal["pv", "wind"]
+    rating_kw: Positive
+    power_factor: Efficiency = 0.85
+    profile: Name | None = None
+
+
+class Storage(_Der):
+    type: Literal["storage"]
+    charge_kw: NonNegative = 200.0
+    discharge_kw: NonNegative = 200.0
+    min_kwh: NonNegative = 80.0
+    max_kwh: NonNegative = 320.0
+    initial_kwh: NonNegative | None = None
+    charge_efficiency: Efficiency = 0.9
+    discharge_efficiency: Efficiency = 0.9
+    horizon_s: Positive = 3600.0
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min_kwh > self.max_kwh:
+            raise ValueError(f"min_kwh ({self.min_kwh:g}) is above max_kwh ({self.max_kwh:g})")
+        if self.initial_kwh is not None and not self.min_kwh <= self.initial_kwh <= self.max_kwh:
+            raise ValueError(f"initial_kwh must be from min_kwh ({self.min_kwh:g}) to max_kwh ({self.max_kwh:g})")
+        return self
+
+
+class StochasticProfile(Section):
+    type: Literal["stochastic"] = "stochastic"
+    peak: Share = 1.0
+    sunrise_h: Hour = 6.0
+    sunset_h: Hour = 18.0
+    cloud_cover: Share = 0.72
+    cloud_depth: Share = 0.57
+    correlation: Share = 0.83
+    mean_speed_ms: NonNegative = 10.5
+    turbulence: Share = 0.1
+    noise: Annotated[Number, Field(ge=0, le=0.5)] = 0.02
+
+    @model_validator(mode="after")
+    def _day(self) -> Self:
+        if self.sunrise_h >= self.sunset_h:
+            raise ValueError("sunrise_h must be before sunset_h")
+        return self
+
+
+#: The keys of a stochastic profile that apply to each use of it.
+STOCHASTIC_KEYS = {
+    "pv": ("peak", "sunrise_h", "sunset_h", "cloud_cover", "cloud_depth", "correlation"),
+    "wind": ("mean_speed_ms", "turbulence", "correlation"),
+    "load": ("noise",),
+}
+
+
+class ConstantProfile(Section):
+    type: Literal["constant"]
+    value: NonNegative = 1.0
+
+
+class LoadGroup(Section):
+    buses: Annotated[list[Integer], Field(min_length=1)]
+    profile: Name
+
+
+class ObjectiveSettings(Section):
+    cost_p: Positive = 3.0
+    cost_q: Positive = 1.0
+    gamma: NonNegative = 1.0
+    v_nom_pu: Annotated[Number, Field(ge=0.5, le=1.5)] = 1.0
+    v_min_pu: Annotated[Number, Field(ge=0, le=1.5)] = 0.95
+    v_max_pu: Annotated[Number, Field(ge=0.5, le=10)] = 1.05
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if not self.v_min_pu < self.v_nom_pu < self.v_max_pu:
+            raise ValueError(
+                f"v_nom_pu ({self.v_nom_pu:g}) must lie between v_min_pu ({self.v_min_pu:g}) "
+                f"and v_max_pu ({self.v_max_pu:g})"
+            )
+        return self
+
+
+class MeasurementSettings(Section):
+    noise_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.0
+    delay_s: NonNegative = 0.0
+    loss_rate: Share = 0.0
+
+
+class _Event(Section):
+    at_s: NonNegative
+
+
+class DerOutage(_Event):
+    type: Literal["der_outage"]
+    der: Name
+    duration_s: Positive | None = None
+
+
+class DerReturn(_Event):
+    type: Literal["der_return"]
+    der: Name
+
+
+class Closing(Section):
+    """An existing branch, written as a pair of buses, or a new line with its impedance."""
+
+    buses: BusPair
+    r_ohm: NonNegative | None = None
+    x_ohm: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_pair(cls, value: Any) -> Any:
+        return value if isinstance(value, dict | cls) else {"buses": value}
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if (self.r_ohm is None) != (self.x_ohm is None):
+            raise ValueError("a new line needs both r_ohm and x_ohm")
+        if self.buses[0] == self.buses[1]:
+            raise ValueError("a line needs two different buses")
+        return self
+
+
+class Reconfigure(_Event):
+    type: Literal["reconfigure"]
+    open: list[BusPair] = Field(default_factory=list)
+    close: list[Closing] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if not self.open and not self.close:
+            raise ValueError('give lines to "open" or to "close", as in open: [[5, 25]]')
+        return self
+
+
+class LoadStep(_Event):
+    type: Literal["load_step"]
+    factor: NonNegative
+    buses: list[Integer] | None = None
+    duration_s: Positive | None = None
+
+
+class Record(Section):
+    every: Count = 1
+    reference: bool = True
+
+
+# A tag starts with "=" so that it can be told from a key in an error's location.
+Der = Annotated[
+    Annotated[Generator, Tag("=pv or wind")] | Annotated[Storage, Tag("=storage")],
+    _by_type(pv="pv or wind", wind="pv or wind"),
+    BeforeValidator(_lower_type),
+]
+Profile = Annotated[
+    Annotated[StochasticProfile, Tag("=stochastic")]
+    | Annotated[ConstantProfile, Tag("=constant")]
+    | Annotated[FileProfile, Tag("=file")],
+    _by_type("stochastic"),
+    BeforeValidator(_lower_type),
+]
+Event = Annotated[
+    Annotated[DerOutage, Tag("=der_outage")]
+    | Annotated[DerReturn, Tag("=der_return")]
+    | Annotated[Reconfigure, Tag("=reconfigure")]
+    | Annotated[LoadStep, Tag("=load_step")],
+    _by_type(),
+    BeforeValidator(_lower_type),
+]
+
+
+class Settings(Section):
+    """A whole scenario."""
+
+    seed: Seed = 0
+    time: Time = Time()
+    grid: Grid
+    plant: Plant = Plant()
+    ders: list[Der]
+    profiles: dict[Name, Profile] = Field(default_factory=dict, validate_default=True)
+    loads: list[LoadGroup] = Field(default_factory=list)
+    objective: ObjectiveSettings = ObjectiveSettings()
+    controller: ControllerSettings = ControllerSettings()
+    measurement: MeasurementSettings = MeasurementSettings()
+    events: list[Event] = Field(default_factory=list)
+    record: Record = Record()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_sections(cls, data: Any) -> Any:
+        """A section whose lines are all commented out is an empty one. Adopted generators need no `ders`."""
+        empty: dict[str, Any] = {name: [] for name in ("ders", "loads", "events")}
+        empty |= {name: {} for name in ("time", "plant", "profiles", "objective", "controller", "measurement", "record")}
+        data = {key: empty.get(key) if value is None else value for key, value in data.items()}
+        if isinstance(data.get("grid"), dict) and data["grid"].get("adopt_generators"):
+            data.setdefault("ders", [])
+        return data
+
+    @field_validator("profiles")
+    @classmethod
+    def _standard_profiles(cls, profiles: dict[str, Any]) -> dict[str, Any]:
+        return {name: StochasticProfile() for name in STOCHASTIC_KEYS} | profiles

@@ -1,0 +1,175 @@
+"""A scenario's events as the state of the world from each tick on."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from cosim.scenario.checker import Checker
+from cosim.scenario.clock import first_tick_at
+from cosim.scenario.document import suggest
+from cosim.scenario.network import Grid, Placed, new_line
+from cosim.scenario.schema import DerOutage, DerReturn, LoadStep, Reconfigure
+from cosim.scenario.yaml_text import KeyPath
+from grid_models.arrays import Flags, Floats, Ints
+from grid_models.feeder import BranchKind
+from grid_models.topology import Topology
+
+_Event = DerOutage | DerReturn | Reconfigure | LoadStep
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    online: Flags  #: each unit that is not in an outage
+    closed: Flags  #: the same array until a branch switches
+    load_factor: Floats | float  #: at each bus, or at all
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    states: dict[int, State]  #: at tick 0, and at each tick with an event
+    events: list[tuple[int, str, str]]  #: tick, type and description
+
+
+def build_timeline(checker: Checker, grid: Grid, units: list[Placed]) -> Timeline:
+    """Play the events through, noting those that cannot happen, and what they do to the network."""
+    time = checker.settings.time
+    due = []
+    for path, event in checker.items("events"):
+        due.append((first_tick_at(event.at_s, time.step_s), event.at_s, False, path, event))
+        if lasts := getattr(event, "duration_s", None):
+            due.append((first_tick_at(event.at_s + lasts, time.step_s), event.at_s + lasts, True, path, event))
+        if event.at_s > (time.ticks - 1) * time.step_s * (1 + 1e-12):
+            checker.notice(f"the {event.type} at {event.at_s:g} s comes after the run's last tick, and does not happen")
+
+    player = _Player(checker, grid, units)
+    timeline = Timeline({0: player.state()}, [])
+    for tick, group in groupby(sorted(due, key=lambda entry: entry[:2]), key=lambda entry: entry[0]):
+        happened = [(tick, *player.play(path, event, ending)) for _, _, ending, path, event in group]
+        if tick < time.ticks:
+            timeline.states[tick] = player.state()
+            timeline.events.extend(happened)
+
+    closed = None
+    for tick, state in timeline.states.items():
+        if state.closed is not closed:
+            closed = state.closed
+            _describe(checker, Topology(grid.rated, closed), tick * time.step_s)
+    return timeline
+
+
+def _describe(checker: Checker, topology: Topology, time_s: float) -> None:
+    ids, controller = topology.feeder.bus_id, checker.settings.controller
+    estimating = controller.arguments().get("sensitivities") == "estimated"
+    consequence = ", so the controller runs on rated sensitivities" if estimating else ""
+    if len(topology.chords):
+        loop = "–".join(map(str, _shorten(topology.loop(topology.chords[0]), 40)))
+        others = f" and {len(topology.chords) - 1} more" if len(topology.chords) > 1 else ""
+        checker.notice(f"from {time_s:g} s the network is meshed (loop {loop}{others}){consequence}")
+    if len(topology.regulated):
+        checker.notice(f"from {time_s:g} s generators hold the voltage at {_buses(ids[topology.regulated])}{consequence}")
+    if not topology.live.all():
+        checker.notice(f"from {time_s:g} s no substation feeds {_buses(ids[~topology.live])}: dead, with NaN voltage")
+
+
+def _shorten(buses: list[int], most: int) -> list[int | str]:
+    return [*buses] if len(buses) <= most else [*buses[: most // 2], "…", *buses[-most // 2 :]]
+
+
+def _buses(ids: Ints) -> str:
+    return f"bus {ids[0]}" if len(ids) == 1 else f"{len(ids)} buses ({', '.join(map(str, _shorten(ids.tolist(), 12)))})"
+
+
+class _Player:
+    def __init__(self, checker: Checker, grid: Grid, units: list[Placed]) -> None:
+        self._checker, self._feeder, self._new_lines = checker, grid.rated, grid.new_lines
+        self._members: dict[str, set[int]] = defaultdict(set)
+        for index, placed in enumerate(units):
+            self._members[placed.group].add(index)
+            self._members[placed.unit.name].add(index)
+        self._count, self._closed = len(units), grid.rated.closed
+        self._outages: dict[KeyPath, set[int]] = {}
+        self._load_steps: dict[KeyPath, Floats | float] = {}
+
+    def state(self) -> State:
+        online = np.ones(self._count, dtype=bool)
+        online[[index for out in self._outages.values() for index in out]] = False
+        factor: Floats | float = 1.0
+        for step in self._load_steps.values():
+            factor = factor * step
+        return State(online, self._closed, factor)
+
+    def play(self, path: KeyPath, event: _Event, ending: bool) -> tuple[str, str]:
+        """Apply an event, or its end, and return its type and description."""
+        if isinstance(event, Reconfigure):
+            return event.type, self._reconfigure(path, event)
+        if isinstance(event, LoadStep):
+            return event.type, self._step_load(path, event, ending)
+        members = self._units(path, event.der)
+        if isinstance(event, DerOutage) and not ending:
+            self._outages[path] = members
+            return event.type, f"{event.der} out"
+        if ending:
+            del self._outages[path]
+        else:
+            if members and not any(members & out for out in self._outages.values()):
+                self._refuse_state((*path, "der"), f"{event.der} is not out at {event.at_s:g} s")
+            self._outages = {cause: out - members for cause, out in self._outages.items()}
+        return "der_return", f"{event.der} back"
+
+    def _units(self, path: KeyPath, name: str) -> set[int]:
+        written = self._checker.document.data.get("ders")
+        declared = [str(der.get("name")) for der in written if isinstance(der, dict)] if isinstance(written, list) else []
+        if name not in self._members and name not in declared:
+            self._checker.refuse((*path, "der"), f'no unit is named "{name}"{suggest(name, [*self._members, *declared])}')
+        return self._members.get(name, set())
+
+    def _step_load(self, path: KeyPath, event: LoadStep, ending: bool) -> str:
+        if ending:
+            del self._load_steps[path]
+            return f"load ×{event.factor:g} ends"
+        if event.buses is None:
+            self._load_steps[path] = event.factor
+        else:
+            buses = [bus for bus in event.buses if self._checker.has_bus(self._feeder, (*path, "buses"), bus)]
+            self._load_steps[path] = np.where(np.isin(self._feeder.bus_id, buses), event.factor, 1.0)
+        return f"load ×{event.factor:g}"
+
+    def _reconfigure(self, path: KeyPath, event: Reconfigure) -> str:
+        self._closed = closed = self._closed.copy()
+        for index, pair in enumerate(event.open):
+            branches = self._branches((*path, "open", index), pair, "")
+            if len(branches) and not closed[branches].any():
+                self._refuse_state((*path, "open", index), f"line {pair[0]}–{pair[1]} is already open at {event.at_s:g} s")
+            closed[branches] = False
+        for index, closing in enumerate(event.close):
+            pair, place = closing.buses, (*path, "close", index)
+            branches = self._branches(place, pair, f"; to add one, write {{buses: {pair}, r_ohm: 0.5, x_ohm: 0.5}}")
+            if len(branches) and closing.r_ohm is not None and closing.x_ohm is not None:
+                branches = np.array([self._new_lines[new_line(pair, closing.r_ohm, closing.x_ohm)]])
+            elif len(original := np.setdiff1d(branches, list(self._new_lines.values()))):
+                branches = original
+            if len(branches) and closed[branches].all():
+                self._refuse_state(place, f"line {pair[0]}–{pair[1]} is already closed at {event.at_s:g} s")
+            closed[branches] = True
+        moves = [("open", pair) for pair in event.open] + [("close", closing.buses) for closing in event.close]
+        return ", ".join(f"{verb} {one}–{other}" for verb, (one, other) in moves)
+
+    def _branches(self, path: KeyPath, pair: list[int], hint: str) -> Ints:
+        feeder = self._feeder
+        if not all([self._checker.has_bus(feeder, path, bus) for bus in pair]):  # noqa: C419 (note both buses)
+            return np.zeros(0, dtype=np.int64)
+        branches = feeder.branches_between(*pair)
+        if len(branches) == 0:
+            ends = feeder.bus_id[np.column_stack([feeder.from_bus, feeder.to_bus])]
+            others = sorted(set(ends[(ends == pair[0]).any(axis=1)].ravel().tolist()) - {pair[0]})
+            neighbours = f"bus {pair[0]} has lines to {', '.join(map(str, others)) or 'no other'}"
+            self._checker.refuse(path, f"no line joins buses {pair[0]} and {pair[1]} ({neighbours}){hint}")
+        elif (feeder.kind[branches] == BranchKind.WINDING).any():
+            self._checker.refuse(path, "events cannot switch a three-winding transformer")
+        return branches
+
+    def _refuse_state(self, path: KeyPath, cause: str) -> None:
+        if "events" not in self._checker.broken:
+            self._checker.refuse(path, cause)

@@ -1,0 +1,155 @@
+"""YAML text to plain data with line numbers, and back.
+
+Scalars follow YAML 1.2, so `NO` and `12:30` are text. ruamel.yaml parses; nothing is ever constructed from a tag.
+"""
+
+import io
+import re
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
+from ruamel.yaml.representer import SafeRepresenter
+
+from cosim.errors import InputError
+
+KeyPath = tuple[str | int, ...]
+
+MOST_VALUES = 1_000_000  #: after aliases are expanded
+_DEEPEST = 50
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+_WORDS |= {".nan": float("nan"), ".inf": float("inf"), "+.inf": float("inf"), "-.inf": -float("inf")}
+
+
+class Numeral(str):
+    """An unquoted number whose spelling would be lost, such as `007` or `1e-3`. The schema reads it as it needs."""
+
+    def number(self) -> int | float:
+        return int(self) if self.lstrip("+-").isdigit() else float(self)
+
+
+def with_numbers(value: Any) -> Any:
+    """Data with every `Numeral` as its number, for places that have no schema."""
+    if isinstance(value, dict):
+        return {key: with_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [with_numbers(item) for item in value]
+    return value.number() if isinstance(value, Numeral) else value
+
+
+def spell(path: KeyPath) -> str:
+    """A key path as in `ders[2].bus`."""
+    return "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in path).removeprefix(".")
+
+
+def parse(text: str, name: str) -> tuple[Any, dict[KeyPath, int], list[str]]:
+    """The data, the line of each key and item, and the mistakes that leave the rest readable."""
+    try:
+        root = YAML(typ="safe", pure=True).compose(text)
+        if root is not None and _size(root, {}, 0) > MOST_VALUES:
+            raise InputError(f"{name}: with its aliases expanded, the file has over {MOST_VALUES:,} values")
+    except MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        hint = " (indent with spaces, not tabs)" if "\\t" in str(error.problem) else ""
+        context = f", {error.context} at line {error.context_mark.line + 1}" if error.context_mark else ""
+        raise InputError(f"{name}:{mark.line + 1}: not valid YAML: {error.problem}{context}{hint}") from None
+    except YAMLError as error:
+        raise InputError(f"{name}: not valid YAML: {str(error).splitlines()[0]}") from None
+    except RecursionError:
+        raise InputError(f"{name}: nested over {_DEEPEST} levels deep, or an alias refers to itself") from None
+    reader = _Reader(name)
+    return None if root is None else reader.read(root, ()), reader.lines, reader.problems
+
+
+def _size(node: Node, known: dict[int, int], depth: int) -> int:
+    if depth > _DEEPEST:
+        raise RecursionError
+    if isinstance(node, ScalarNode):
+        return 1
+    if id(node) not in known:
+        children = node.value if isinstance(node, SequenceNode) else [value for _, value in node.value]
+        known[id(node)] = 1 + sum(_size(child, known, depth + 1) for child in children)
+    return known[id(node)]
+
+
+class _Reader:
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self.lines: dict[KeyPath, int] = {}
+        self.problems: list[str] = []
+
+    def read(self, node: Node, path: KeyPath) -> Any:
+        self.lines.setdefault(path, node.start_mark.line + 1)
+        tag = str(node.tag)
+        if not tag.startswith("tag:yaml.org,2002:") or "python" in tag:
+            self._refuse(node, path, f"the tag {tag} is not understood")
+        if isinstance(node, SequenceNode):
+            return [self.read(item, (*path, index)) for index, item in enumerate(node.value)]
+        if isinstance(node, MappingNode):
+            return self._mapping(node, path)
+        quoted = isinstance(node, ScalarNode) and node.style
+        return str(node.value) if quoted else _plain(node.value)
+
+    def _mapping(self, node: MappingNode, path: KeyPath) -> dict[str, Any]:
+        data: dict[str, Any] = {}
+        merged = []
+        for key, value in node.value:
+            if not isinstance(key, ScalarNode):
+                self._refuse(key, path, "a key must be a plain word")
+            elif key.value == "<<":
+                merged += value.value if isinstance(value, SequenceNode) else [value]
+            elif key.value in data:
+                first = self.lines[(*path, key.value)]
+                self._refuse(key, (*path, key.value), f"repeated key, first at line {first}; keep one")
+            else:
+                self.lines.setdefault((*path, key.value), key.start_mark.line + 1)
+                data[key.value] = self.read(value, (*path, key.value))
+        for base in merged:
+            if isinstance(base, MappingNode):
+                data = self._mapping(base, path) | data
+            else:
+                self._refuse(base, path, "<< merges maps only")
+        return data
+
+    def _refuse(self, node: Node, path: KeyPath, cause: str) -> None:
+        self.problems.append(f"{self._name}:{node.start_mark.line + 1}: {spell(path) or 'top level'}: {cause}")
+
+
+def _plain(text: str) -> Any:
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if len(text) > 100 or not _NUMBER.fullmatch(text):
+        return text
+    number = Numeral(text).number()
+    return number if str(number) == text else Numeral(text)
+
+
+class _Portable(SafeRepresenter):
+    """Writes scalars that YAML 1.1 readers take the same way."""
+
+    def text(self, value: str) -> ScalarNode:
+        bare = re.fullmatch(r"[a-z_]\w*", value, re.I | re.ASCII) and not re.fullmatch(
+            r"y|n|yes|no|on|off|true|false|null", value, re.I
+        )
+        return self.represent_scalar("tag:yaml.org,2002:str", value, style=None if bare else '"')
+
+    def number(self, value: float) -> ScalarNode:
+        return self.represent_scalar("tag:yaml.org,2002:float", re.sub(r"^(-?\d+)e", r"\1.0e", repr(value)))
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+_Portable.add_representer(str, _Portable.text)
+_Portable.add_representer(float, _Portable.number)
+
+
+def dump(data: Any) -> str:
+    """Plain data as YAML, keys in their order."""
+    yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.Representer, yaml.width = _Portable, 120
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.dump(data, stream)
+    return stream.getvalue()

@@ -1,0 +1,60 @@
+"""A controller as a mosaik simulator, in this process or another."""
+
+from typing import Any
+
+from cosim import plugins
+from cosim.errors import InputError
+from cosim.host import ControllerHost
+from cosim.messages import from_json, to_json
+from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
+from cosim.scenario.load import Scenario, as_scenario
+from cosim.simulators.base import TickSimulator, model, received
+
+
+def briefing(scenario: Scenario) -> dict[str, Any]:
+    """All that a controller is told at the start, as JSON."""
+    settings = scenario.settings
+    return {"setup": to_json(scenario.setup), "controller": settings.controller.in_effect(), "step_s": settings.time.step_s}
+
+
+class ControllerSimulator(TickSimulator):
+    """`Controller` takes `telemetry` and `outlook`, and sends a `decision`.
+
+    A server passes `offered`, the users' controllers that it was started with. It then speaks JSON, opens no file
+    that a peer names, and runs no other user's code.
+    """
+
+    def __init__(self, offered: list[str] | None = None) -> None:
+        super().__init__({"Controller": model([], ["telemetry", "outlook", "decision"])})
+        self._offered = offered
+
+    def init(self, sid: str, time_resolution: float = 1.0, **params: Any) -> Any:
+        self._time_resolution = time_resolution
+        self._briefing = params.get("briefing")
+        if self._offered is None and self._briefing is None:
+            self._briefing = briefing(as_scenario(params["scenario"]))
+        return self.meta
+
+    def create(self, num: int, model: str, **params: Any) -> list[Any]:
+        told = self._briefing
+        if told is None:
+            raise InputError("a served controller needs a briefing; start it with cosim.simulators.add_loop")
+        self.set_clock(self._time_resolution, told["step_s"])
+        settings = ControllerSettings(**told["controller"] | {"type": self._permitted(told["controller"]["type"])})
+        self._host = ControllerHost(from_json(told["setup"]), settings, told["step_s"])
+        return [{"eid": "controller", "type": model}]
+
+    def _permitted(self, kind: str) -> str:
+        if self._offered is None or kind in BUILT_IN:
+            return kind
+        for offered in self._offered:
+            if plugins.short_name(offered) == plugins.short_name(kind):
+                return offered
+        raise InputError(f"the server does not offer it; start it with --controller {plugins.short_name(kind)}")
+
+    def tick(self, tick: int, inputs: Any) -> None:
+        telemetry, outlook = received(inputs, "controller", "telemetry"), received(inputs, "controller", "outlook")
+        self._decision = self._host.step(tick, from_json(telemetry), from_json(outlook))
+
+    def get_data(self, outputs: Any) -> Any:
+        return {"controller": {"decision": self._decision if self._offered is None else to_json(self._decision)}}

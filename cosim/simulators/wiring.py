@@ -1,0 +1,50 @@
+"""The closed loop, as simulators and connections in a mosaik world."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cosim.messages import to_json
+from cosim.recording import Recording
+from cosim.scenario.load import Scenario, as_scenario
+from cosim.simulators.controller import briefing
+
+#: Entries for a world's `sim_config`.
+SIM_CONFIG: dict[str, Any] = {
+    "cosim.Profiles": {"python": "cosim.simulators:ProfileSimulator"},
+    "cosim.Grid": {"python": "cosim.simulators:GridSimulator"},
+    "cosim.Controller": {"python": "cosim.simulators:ControllerSimulator"},
+    "cosim.Recorder": {"python": "cosim.simulators:RecorderSimulator"},
+}
+
+
+@dataclass(frozen=True)
+class Loop:
+    """mosaik's model factories for the two simulators that other components can join, and the grid's entity."""
+
+    profiles: Any
+    grid: Any
+    grid_entity: Any
+
+
+def add_loop(world: Any, scenario: Scenario | str | Path, output: str | Path | Recording | None = None) -> Loop:
+    """Start a scenario's simulators in a world that has `SIM_CONFIG`, and connect them. Without `output`, nothing is recorded."""
+    scenario = as_scenario(scenario)
+    controller = world.start("cosim.Controller", briefing=briefing(scenario)).Controller()
+    profiles, grid = (world.start(name, scenario=scenario) for name in ("cosim.Profiles", "cosim.Grid"))
+    recorder = None if output is None else world.start("cosim.Recorder", scenario=scenario, output=output).Recorder()
+    loop = Loop(profiles, grid, grid.Grid())
+    connect(world, profiles.Profiles(), loop.grid_entity, controller, recorder, remote=bool(scenario.settings.controller.connect))
+    return loop
+
+
+def connect(world: Any, profiles: Any, grid: Any, controller: Any, recorder: Any, *, remote: bool = False) -> None:
+    """The order of a tick follows from these. The time-shifted connection closes the loop one tick later."""
+    encoding = {"transform": to_json} if remote else {}
+    world.connect(profiles, grid, "weather")
+    world.connect(profiles, controller, "outlook", **encoding)
+    world.connect(grid, controller, "telemetry", **encoding)
+    world.connect(controller, grid, "decision", time_shifted=True, initial_data={"decision": None})
+    if recorder is not None:
+        world.connect(grid, recorder, "state")
+        world.connect(controller, recorder, "decision")

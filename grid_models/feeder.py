@@ -1,0 +1,107 @@
+"""A balanced network as plain arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from grid_models.arrays import Flags, Floats, Ints
+
+
+class BranchKind(IntEnum):
+    """What a branch stands for. A three-winding transformer is three branches, one between each pair of windings."""
+
+    LINE = 0
+    TRANSFORMER = 1
+    IMPEDANCE = 2
+    SWITCH = 3
+    WINDING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder:
+    """N buses and L branches, per unit of `base_mva` and of each bus's rated voltage.
+
+    Arrays refer to buses by position; `bus_id` has the numbers that people use. A branch is an ideal transformer
+    at its from end, then a π section.
+    """
+
+    base_mva: float
+    bus_id: Ints
+    bus_kv: Floats
+    in_service: Flags
+    load_p: Floats  #: nominal consumption
+    load_q: Floats
+    fixed_p: Floats  #: generation that nobody controls
+    fixed_q: Floats
+    shunt_g: Floats
+    shunt_b: Floats
+    source: Flags  #: substations
+    held_pu: Floats  #: the voltage that a substation or generator holds; NaN elsewhere
+    source_rad: Floats
+    from_bus: Ints
+    to_bus: Ints
+    kind: Ints
+    r: Floats
+    x: Floats
+    g: Floats  #: a branch's whole shunt admittance, half at each end
+    b: Floats
+    ratio: Floats
+    shift_rad: Floats
+    closed: Flags  #: the state at the start
+    hangs_on: Ints  #: the bus that still charges a branch that is open at its other end only; else -1
+
+    @classmethod
+    def from_lines(cls, lines: Sequence[tuple[int, int, float, float]], *, kv: float, base_mva: float) -> "Feeder":
+        """An unloaded feeder from `(from bus, to bus, r [Ω], x [Ω])` rows, with buses 0 to N − 1, fed at bus 0."""
+        start, end, r_ohm, x_ohm = np.array(lines, dtype=float).T
+        n, count = int(max(start.max(), end.max())) + 1, len(lines)
+        source = np.arange(n) == 0
+        return cls(
+            base_mva=base_mva,
+            bus_id=np.arange(n),
+            bus_kv=np.full(n, float(kv)),
+            in_service=np.ones(n, dtype=bool),
+            source=source,
+            held_pu=np.where(source, 1.0, np.nan),
+            from_bus=start.astype(np.int64),
+            to_bus=end.astype(np.int64),
+            kind=np.full(count, BranchKind.LINE.value),
+            r=r_ohm * base_mva / kv**2,
+            x=x_ohm * base_mva / kv**2,
+            ratio=np.ones(count),
+            closed=np.ones(count, dtype=bool),
+            hangs_on=np.full(count, -1),
+            **{name: np.zeros(count) for name in ("g", "b", "shift_rad")},
+            **{
+                name: np.zeros(n)
+                for name in ("load_p", "load_q", "fixed_p", "fixed_q", "shunt_g", "shunt_b", "source_rad")
+            },
+        )
+
+    @property
+    def n_buses(self) -> int:
+        return len(self.bus_id)
+
+    @property
+    def n_branches(self) -> int:
+        return len(self.from_bus)
+
+    @property
+    def base_kw(self) -> float:
+        return 1000.0 * self.base_mva
+
+    @property
+    def base_ohm(self) -> Floats:
+        """Each branch's base impedance [Ω]. A transformer's is that of its to side."""
+        return self.bus_kv[np.where(self.kind == BranchKind.LINE, self.from_bus, self.to_bus)] ** 2 / self.base_mva
+
+    def positions(self) -> dict[int, int]:
+        """The position of each bus number."""
+        return {bus: position for position, bus in enumerate(self.bus_id.tolist())}
+
+    def branches_between(self, one: int, other: int) -> Ints:
+        """The branches that join two bus numbers, in either direction."""
+        start, end = self.bus_id[self.from_bus], self.bus_id[self.to_bus]
+        return np.flatnonzero((start == one) & (end == other) | (start == other) & (end == one))

@@ -1,0 +1,37 @@
+"""Imperfect sensors, and the link that carries their samples."""
+
+from collections import deque
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from grid_models.arrays import Floats
+
+Sample = TypeVar("Sample")
+
+
+class Voltmeters:
+    """Independent Gaussian noise on every reading."""
+
+    def __init__(self, noise_pu: float, random: np.random.Generator) -> None:
+        self._noise_pu, self._random = noise_pu, random
+
+    def read(self, voltage: Floats) -> Floats:
+        return self._random.normal(voltage, self._noise_pu) if self._noise_pu else voltage
+
+
+class Link(Generic[Sample]):
+    """Delays each sample by a number of ticks, and loses some of them whole."""
+
+    def __init__(self, delay_ticks: int, loss_rate: float, random: np.random.Generator) -> None:
+        self._delay_ticks, self._loss_rate, self._random = delay_ticks, loss_rate, random
+        self._under_way: deque[Sample | None] = deque()
+        self._newest: Sample | None = None
+
+    def send(self, sample: Sample) -> Sample | None:
+        """Send this tick's sample, and return the newest to have arrived."""
+        lost = self._loss_rate and self._random.random() < self._loss_rate
+        self._under_way.append(None if lost else sample)
+        if len(self._under_way) > self._delay_ticks and (arrived := self._under_way.popleft()) is not None:
+            self._newest = arrived
+        return self._newest

@@ -1,0 +1,121 @@
+"""O(n) kernels on a tree. `order` lists the buses below the roots, each after its `parent`."""
+
+import numpy as np
+
+from grid_models.arrays import Floats, Ints, Matrix
+from grid_models.compiled import kernel
+
+
+@kernel
+def product_from_root(order: Ints, parent: Ints, factors: Floats) -> Floats:
+    """The product of the factors on the path to each bus."""
+    result = factors.copy()
+    for j in order:
+        result[j] *= result[parent[j]]
+    return result
+
+
+@kernel
+def rises(order: Ints, parent: Ints, r: Floats, x: Floats, p: Floats, q: Floats) -> Floats:
+    """The voltage rise over the branch above each bus: r and x times the injections below it."""
+    p_flow, q_flow, rise = p.copy(), q.copy(), np.zeros(len(p))
+    for j in order[::-1]:
+        p_flow[parent[j]] += p_flow[j]
+        q_flow[parent[j]] += q_flow[j]
+        rise[j] = r[j] * p_flow[j] + x[j] * q_flow[j]
+    return rise
+
+
+@kernel
+def change(order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, p: Floats, q: Floats) -> Floats:
+    """The rises summed from the root, times each bus's no-load voltage."""
+    total = rises(order, parent, r, x, p, q)
+    for j in order:
+        total[j] += total[parent[j]]
+    for j in order:
+        total[j] *= level[j]
+    return total
+
+
+@kernel
+def adjoint(order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The transpose of `change`."""
+    below = weights * level
+    for j in order[::-1]:
+        below[parent[j]] += below[j]
+    a, b = np.zeros(len(weights)), np.zeros(len(weights))
+    for j in order:
+        a[j] = a[parent[j]] + r[j] * below[j]
+        b[j] = b[parent[j]] + x[j] * below[j]
+    return a, b
+
+
+@kernel
+def columns(order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, buses: Ints) -> Matrix:
+    """`change` for a unit of P at each of the buses, then for a unit of Q."""
+    count = len(buses)
+    result = np.zeros((len(r), 2 * count))
+    for k in range(count):
+        j = buses[k]
+        while parent[j] >= 0:
+            result[j, k], result[j, count + k] = r[j], x[j]
+            j = parent[j]
+    for j in order:
+        for k in range(2 * count):
+            result[j, k] += result[parent[j], k]
+    for j in order:
+        for k in range(2 * count):
+            result[j, k] *= level[j]
+    return result
+
+
+@kernel
+def respond(order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, system: Matrix) -> Matrix:
+    """`LinearModel.respond`, by elimination from the leaves.
+
+    Three quantities sum toward the root: the flows P and Q, and the weighted voltage residual R. Three accumulate
+    from it: the adjoints a and b, and the voltage v. At each bus, (P, Q, R) = M·(a, b, v) + m with M symmetric.
+    Across a branch, a gains r·R, b gains x·R and v gains t = r·P + x·Q. So a 2×2 solve gives t and R in terms of
+    the parent's (a, b, v), and with them the subtree's share of the parent's M and m.
+    """
+    n = len(r)
+    work = np.empty((n, 9))  # M11 M12 M22 M13 M23 M33 m1 m2 m3; once eliminated, the coefficients of t and R
+    for j in range(n):
+        work[j, 0], work[j, 1], work[j, 2] = -system[j, 0], 0.0, -system[j, 1]
+        work[j, 3], work[j, 4], work[j, 5] = 0.0, 0.0, system[j, 2] * level[j] ** 2
+        work[j, 6], work[j, 7], work[j, 8] = system[j, 3], system[j, 4], system[j, 5] * level[j]
+
+    for j in order[::-1]:
+        own, up = work[j], work[parent[j]]
+        m11, m12, m22, m13, m23, m33 = own[0], own[1], own[2], own[3], own[4], own[5]
+        m1, m2, m3 = own[6], own[7], own[8]
+        k1, k2, k3 = m11 * r[j] + m12 * x[j], m12 * r[j] + m22 * x[j], m13 * r[j] + m23 * x[j]
+        k0, give = m1 * r[j] + m2 * x[j], k1 * r[j] + k2 * x[j]
+        inverse = 1.0 / ((1.0 - k3) ** 2 - give * m33)
+        same, t_of_r, r_of_t = (1.0 - k3) * inverse, give * inverse, m33 * inverse
+        t1, t2 = same * k1 + t_of_r * m13, same * k2 + t_of_r * m23
+        t3, t0 = same * k3 + t_of_r * m33, same * k0 + t_of_r * m3
+        r1, r2 = r_of_t * k1 + same * m13, r_of_t * k2 + same * m23
+        r3, r0 = r_of_t * k3 + same * m33, r_of_t * k0 + same * m3
+        up[0] += m11 + k1 * r1 + m13 * t1
+        up[1] += m12 + k1 * r2 + m13 * t2
+        up[2] += m22 + k2 * r2 + m23 * t2
+        up[3] += r1
+        up[4] += r2
+        up[5] += r3
+        up[6] += m1 + k1 * r0 + m13 * t0
+        up[7] += m2 + k2 * r0 + m23 * t0
+        up[8] += r0
+        own[0], own[1], own[2], own[3] = t1, t2, t3, t0
+        own[4], own[5], own[6], own[7] = r1, r2, r3, r0
+
+    result = np.zeros((n, 3))
+    for j in order:
+        own, i = work[j], parent[j]
+        a, b, v = result[i, 0], result[i, 1], result[i, 2]
+        residual = own[4] * a + own[5] * b + own[6] * v + own[7]
+        result[j, 0], result[j, 1] = a + r[j] * residual, b + x[j] * residual
+        result[j, 2] = v + own[0] * a + own[1] * b + own[2] * v + own[3]
+    for j in order:
+        result[j, 2] *= level[j]
+    return result
