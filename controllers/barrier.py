@@ -36,7 +36,10 @@ class Barrier:
     def gradient(self) -> Split:
         """∇ᵤΦ, equation (9)."""
         p, o, push = self._problem, self._problem.objective, self.by_c()
-        return Split(p.cost * (self._u - p.target) - self._c * push.units, o.gamma * (self._v - o.v_nom_pu) - self._c * push.buses)
+        return Split(
+            p.cost * (self._u - p.target) - self._c * push.units,
+            o.gamma * (self._v - o.v_nom_pu) - self._c * push.buses,
+        )
 
     def hessian(self) -> Split:
         """∇ᵤᵤΦ, equation (10)."""
@@ -55,13 +58,17 @@ class Barrier:
         """∇ᵤₜΦ, equation (13), times the interval in which the data become those of `later`."""
         p = self._problem
         limits = (later.lower - p.lower) / self._h1**2 + (later.upper - p.upper) / self._h2**2
-        return Split(-p.cost * (later.target - p.target) - limits / self._c, self.hessian().buses * (later.idle - p.idle))
+        return Split(
+            -p.cost * (later.target - p.target) - limits / self._c, self.hessian().buses * (later.idle - p.idle)
+        )
 
 
 def solve(problem: Problem, matrix: Split, vector: Split) -> Floats:
     """−matrix⁻¹·vector."""
     soft, push = 1 / matrix.units, -vector.units / matrix.units
-    soft_p, soft_q, push_p, push_q = (np.bincount(problem.bus, x, len(problem.idle)) for x in (*halves(soft), *halves(push)))
+    soft_p, soft_q, push_p, push_q = (
+        np.bincount(problem.bus, x, len(problem.idle)) for x in (*halves(soft), *halves(push))
+    )
     response = problem.model.respond(np.column_stack([soft_p, soft_q, matrix.buses, push_p, push_q, vector.buses]))
     return push - soft * response[problem.bus, :2].T.ravel()
 
@@ -91,6 +98,8 @@ class BarrierForm:
             (c * (1 - c / c_next), phi.by_c()),  # exact in 1/c, in which ∇ᵤΦ is linear
             (1.0, phi.by_time(ahead)),
         ]
-        total = Split(np.sum([w * term.units for w, term in terms], 0), np.sum([w * term.buses for w, term in terms], 0))
+        total = Split(
+            np.sum([w * term.units for w, term in terms], 0), np.sum([w * term.buses for w, term in terms], 0)
+        )
         self._u = self._u + solve(now, phi.hessian(), total)
         return np.clip(self._u, ahead.lower, ahead.upper)

@@ -99,11 +99,12 @@ class GridBelief:
 
     def _relinearise(self, p: Floats, q: Floats) -> None:
         """Follow the rated network's power flow by one Newton step, or solve it anew after a jump."""
-        equations, point = self._equations, None
+        equations, near = self._equations, False
         try:
             if self.point is not None and isinstance(self.model, JacobianModel):
                 point = equations.improve(self.point, self.model, p, q)
-            if point is None or not abs(point - self.point).max() < _FAR_PU:
+                near = abs(point - self.point).max() < _FAR_PU
+            if not near:
                 point = equations.solve(p, q)
             self.model, self.point = equations.at(point), point
         except PowerFlowError:

@@ -63,7 +63,9 @@ class GuardedEstimator:
     def update(self, model: TreeModel, scale: Floats, voltage: Floats, p: Floats, q: Floats, noise: float) -> None:
         tree = model.topology
         rated = model.rated_rises(p, q)
-        _regress(tree.order, tree.parent, tree.branch, model.level, voltage, rated, noise, self._memory, self._moments, scale)
+        _regress(
+            tree.order, tree.parent, tree.branch, model.level, voltage, rated, noise, self._memory, self._moments, scale
+        )
 
 
 @kernel

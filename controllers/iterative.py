@@ -39,14 +39,16 @@ class PrimalDualIteration:
     def run(self, problem: Problem, iterations: int | None) -> Floats:
         """Iterate a number of times, or to convergence."""
         o, u, price = problem.objective, np.clip(self._u, problem.lower, problem.upper), self._price
-        movable = problem.upper > problem.lower
-        step = self._primal_step / (problem.cost + o.gamma * abs(problem.adjoint(problem.rise(1.0 * movable))))
+        movable = (problem.upper > problem.lower).astype(float)
+        step = self._primal_step / (problem.cost + o.gamma * np.abs(problem.adjoint(problem.rise(movable))))
         v = problem.idle + problem.rise(u)
         for _ in range(iterations or _MOST_ITERATIONS):
             engaged = (price != 0) | (v > o.v_max_pu) | (v < o.v_min_pu)
             before = u, price
             if engaged.any():
-                rate = self._dual_step / (abs(problem.rise(step * movable * problem.adjoint(1.0 * engaged))) + ELASTICITY)
+                rate = self._dual_step / (
+                    abs(problem.rise(step * movable * problem.adjoint(1.0 * engaged))) + ELASTICITY
+                )
                 relaxed = v - ELASTICITY * price
                 above, below = price + rate * (relaxed - o.v_max_pu), price + rate * (relaxed - o.v_min_pu)
                 price = np.maximum(above, 0) + np.minimum(below, 0)
@@ -62,7 +64,9 @@ class PrimalDualIteration:
 class _Sampling:
     """What the two sampled controllers share."""
 
-    def __init__(self, setup: Setup, sample_s: float, primal_step: float, dual_step: float, belief: dict[str, Any]) -> None:
+    def __init__(
+        self, setup: Setup, sample_s: float, primal_step: float, dual_step: float, belief: dict[str, Any]
+    ) -> None:
         self.belief = GridBelief(setup, **belief)
         self._iteration = PrimalDualIteration(setup, primal_step, dual_step)
         self._steps_per_sample, self._steps = max(1, round(sample_s / setup.period_s)), 0
@@ -88,7 +92,7 @@ class PrimalDualController(_Sampling):
         iterations: int | None = None,
         sample_s: float | None = None,
         primal_step: float = 1.0,
-        dual_step: float = 1.0,
+        dual_step: float = 1.5,
         **belief: Any,
     ) -> None:
         super().__init__(setup, sample_s or (setup.period_s if iterations else 1.0), primal_step, dual_step, belief)
@@ -113,7 +117,7 @@ class DiscretePCController(_Sampling):
         iterations: int | None = None,
         sample_s: float = 1.0,
         primal_step: float = 1.0,
-        dual_step: float = 1.0,
+        dual_step: float = 1.5,
         **belief: Any,
     ) -> None:
         super().__init__(setup, sample_s, primal_step, dual_step, belief)

@@ -43,7 +43,9 @@ class DroopController:
         fleet = setup.fleet
         self._bus, self._volt_var, self._volt_watt = fleet.bus, volt_var_pu, volt_watt_pu
         self._rating = fleet.rating * ~fleet.storage
-        self._q_range = volt_var_share * np.where(np.isfinite(fleet.inverter), fleet.inverter, fleet.rating) * ~fleet.storage
+        self._q_range = (
+            volt_var_share * np.where(np.isfinite(fleet.inverter), fleet.inverter, fleet.rating) * ~fleet.storage
+        )
         self._p_gain = 1 - 0.1 ** (setup.period_s / volt_watt_response_s)
         self._q_gain = 1 - 0.1 ** (setup.period_s / volt_var_response_s)
         self._p, self._q = self._rating, np.zeros(len(fleet))

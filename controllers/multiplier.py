@@ -3,22 +3,23 @@
 Each limit has a margin h and a multiplier λ with λ·h = 1/c. So one number, the gap h − λ, holds both: it is
 positive while the limit is slack and negative while it binds. The optimality conditions are
 
-    K·(u − target) + γ·Dᵀ(V − v_nom) − Σ λ·∇margin = 0,    margin + s + ε·λ − h = 0,    λ·h = 1/c.
+    K·(u − target) + γ·Dᵀ(V − v_nom) − Σ λ·∇margin = 0,    margin + s + give − h = 0,    λ·h = 1/c.
 """
 
 import math
 
 import numpy as np
 
+from controllers.caution import cautious_move
 from controllers.problem import ELASTICITY, Problem
 from controllers.schedule import Schedule
 from grid_models.arrays import Floats, Ints, Matrix
 from grid_models.compiled import kernel
 
 _DEVICE_ELASTICITY = 1e-12  # only keeps a binding limit's weight within what floating point resolves
+_FIRM = 1e3  # a limit gives way only to a multiplier above this; below it, ε merely damps the multiplier's step
 _NO_RANGE = 1e-12
-_LEEWAY_PU = 2e-5  # how far past a voltage limit a move may go
-_TRADE_PU = 5e-4  # and how much further each step, while the opposite limit is broken
+_LARGE_RETURN = 0.02  # of the whole range of u: when this much comes back at once, the multipliers are stale
 
 
 class MultiplierForm:
@@ -26,33 +27,45 @@ class MultiplierForm:
 
     The step removes the whole change that the forecast brings, which is the prediction, and the share `gain` of the
     present residual, which is the correction. Each pair (h, λ) then returns to λ·h = 1/c with its gap kept.
+
+    Just after a voltage limit has begun or ceased to bind, the residual is that return's own, and all of it goes.
     """
 
     def __init__(self, schedule: Schedule, gain: float, period_s: float, n_units: int, n_buses: int) -> None:
         self._schedule, self._gain, self._period_s = schedule, gain, period_s
-        self._steps = 0
+        self._steps, self._limits_changed = 0, False
         self._u, self._sent = np.zeros(2 * n_units), np.zeros(2 * n_units)
         self._unit_gaps = np.full((2 * n_units, 2), np.nan)  # NaN: out of the problem, to return with fresh ones
         self._bus_gaps = np.full((n_buses, 2), schedule.s0)
 
     def step(self, now: Problem, ahead: Problem) -> Floats:
         schedule, o, time_s = self._schedule, ahead.objective, self._steps * self._period_s
-        self._steps += 1
         s, s_next = schedule.s(time_s), schedule.s(time_s + self._period_s)
         mu, mu_next = 1 / schedule.c(time_s), 1 / schedule.c(time_s + self._period_s)
-        path = (1 - self._gain, s, s_next, mu, mu_next)
+        if self._steps and _returning_share(self._unit_gaps, ahead.lower, ahead.upper) > _LARGE_RETURN:
+            self._unit_gaps[:], self._bus_gaps[:], self._limits_changed = np.nan, 1.0, True
+        self._steps += 1
+        path = (0.0 if self._limits_changed else 1 - self._gain, s, s_next, mu, mu_next)
 
-        rise = ahead.rise(self._u)
-        system, bus_terms = _bus_rows(rise, now.idle, ahead.idle, self._bus_gaps, o.gamma, o.v_nom_pu, o.v_min_pu, o.v_max_pu, *path)
+        weights = (o.gamma, o.v_nom_pu, o.v_min_pu, o.v_max_pu)
+        system, bus_terms = _bus_rows(ahead.rise(self._u), now.idle, ahead.idle, self._bus_gaps, *weights, *path)
         boxes = (now.target, now.lower, now.upper, ahead.target, ahead.lower, ahead.upper)
         unit_terms = _add_units(system, ahead.bus, self._u, ahead.cost, *boxes, self._unit_gaps, *path)
         response = ahead.model.respond(system)
-        _advance(response, ahead.bus, unit_terms, bus_terms, self._u, self._unit_gaps, self._bus_gaps)
-
-        base, goal = _clip(self._sent, ahead.lower, ahead.upper), _clip(self._u, ahead.lower, ahead.upper)
-        share = _safe_share(ahead.idle, ahead.rise(base), ahead.rise(goal), o.v_min_pu, o.v_max_pu)
-        self._sent = goal if share == 1 else base + share * (goal - base)
+        _advance_units(response, ahead.bus, unit_terms, self._u, self._unit_gaps)
+        self._limits_changed = _advance_buses(response, ahead.model.topology.parent, bus_terms, self._bus_gaps)
+        self._sent = cautious_move(ahead, self._sent, self._u)
         return self._sent
+
+
+@kernel
+def _returning_share(gaps: Matrix, lower: Floats, upper: Floats) -> float:
+    returning, whole = 0.0, _NO_RANGE
+    for i in range(len(lower)):
+        whole += upper[i] - lower[i]
+        if np.isnan(gaps[i, 0]) and upper[i] - lower[i] >= _NO_RANGE:
+            returning += upper[i] - lower[i]
+    return returning / whole
 
 
 @kernel
@@ -66,9 +79,10 @@ def _linearise(
     """
     large = (abs(gap) + math.sqrt(gap * gap + 4 * mu)) / 2
     h, lam = (large, mu / large) if gap > 0 else (mu / large, large)
-    residual = margin_next + elasticity * lam - h
+    borrowed = elasticity * max(lam - _FIRM, 0.0)
+    residual = margin_next + borrowed - h
     if gap < 0:  # a slack limit's margin is set right at once, since a stale one would hide a violation
-        residual -= keep * (margin + elasticity * lam - h)
+        residual -= keep * (margin + borrowed - h)
     inverse = 1 / (h + elasticity * lam)
     shift = (mu - mu_next + lam * residual) * inverse
     return lam, lam * inverse, shift, gap + residual + (1 - elasticity) * shift
@@ -90,20 +104,20 @@ def _bus_rows(
     mu: float,
     mu_next: float,
 ) -> tuple[Matrix, Matrix]:
-    """The voltage terms of the Newton system, and how each limit's gap moves with its voltage."""
-    system, slopes = np.zeros((len(rise), 6)), np.empty((len(rise), 2))
+    """The voltage terms of the Newton system, and for each bus its two gaps' slopes, then their values at dv = 0."""
+    system, terms = np.zeros((len(rise), 6)), np.empty((len(rise), 4))
     for j in range(len(rise)):
         v, v_next = idle[j] + rise[j], idle_next[j] + rise[j]
         weight, pull = gamma, gamma * (v_next - v_nom - keep * (v - v_nom))
         for side in range(2):
             sign, limit = (1.0, v_min) if side == 0 else (-1.0, v_max)
             margins = s + sign * (v - limit), s_next + sign * (v_next - limit)
-            lam, w, shift, gaps[j, side] = _linearise(gaps[j, side], *margins, ELASTICITY, keep, mu, mu_next)
+            lam, w, shift, terms[j, 2 + side] = _linearise(gaps[j, side], *margins, ELASTICITY, keep, mu, mu_next)
             weight += w
             pull += sign * (shift - (1 - keep) * lam)
-            slopes[j, side] = sign * (1 + (1 - ELASTICITY) * w)
+            terms[j, side] = sign * (1 + (1 - ELASTICITY) * w)
         system[j, 2], system[j, 5] = weight, pull
-    return system, slopes
+    return system, terms
 
 
 @kernel
@@ -136,7 +150,9 @@ def _add_units(
             curvature = cost[i]
             gradient = cost[i] * (u[i] - target_next[i] - keep * (u[i] - target[i]))
             for side in range(2):
-                sign, limit, limit_next = (1.0, lower[i], lower_next[i]) if side == 0 else (-1.0, upper[i], upper_next[i])
+                sign, limit, limit_next = (
+                    (1.0, lower[i], lower_next[i]) if side == 0 else (-1.0, upper[i], upper_next[i])
+                )
                 gap = s + upper_next[i] - lower_next[i] if np.isnan(gaps[i, side]) else gaps[i, side]
                 margins = s + sign * (u[i] - limit), s_next + sign * (u[i] - limit_next)
                 lam, w, shift, gaps[i, side] = _linearise(gap, *margins, _DEVICE_ELASTICITY, keep, mu, mu_next)
@@ -152,42 +168,35 @@ def _add_units(
 
 
 @kernel
-def _advance(
-    response: Matrix, bus: Ints, unit_terms: Matrix, bus_slopes: Matrix, u: Floats, unit_gaps: Matrix, bus_gaps: Matrix
-) -> None:
+def _advance_units(response: Matrix, bus: Ints, terms: Matrix, u: Floats, gaps: Matrix) -> None:
     count = len(bus)
     for i in range(2 * count):
         adjoint = response[bus[i], 0] if i < count else response[bus[i - count], 1]
-        du = unit_terms[i, 1] - unit_terms[i, 0] * adjoint
+        du = terms[i, 1] - terms[i, 0] * adjoint
         u[i] += du
         for side in range(2):
-            unit_gaps[i, side] += unit_terms[i, 2 + side] * du
-    for j in range(len(response)):
-        for side in range(2):
-            bus_gaps[j, side] += bus_slopes[j, side] * response[j, 2]
+            gaps[i, side] += terms[i, 2 + side] * du
 
 
 @kernel
-def _clip(u: Floats, lower: Floats, upper: Floats) -> Floats:
-    return np.minimum(np.maximum(u, lower), upper)
+def _advance_buses(response: Matrix, parent: Ints, terms: Matrix, gaps: Matrix) -> bool:
+    """Move the voltage limits' gaps, and tell whether any limit began or ceased to bind.
 
-
-@kernel
-def _safe_share(idle: Floats, rise: Floats, rise_goal: Floats, v_min: float, v_max: float) -> float:
-    """How much of a move can be made without taking a voltage past its limit, or past the worst one at present.
-
-    A Newton step does not see a limit that is still slack. The state takes the full step and so meets that limit; the
-    setpoints wait at it.
+    Neighbours' limits are nearly the same constraint, and binding them all at once would throw the multipliers about.
+    So of the newly broken ones, only those that are broken worse than their neighbours begin to bind.
     """
-    lowest, highest, share = np.inf, -np.inf, 1.0
-    for j in range(len(idle)):
-        lowest, highest = min(lowest, idle[j] + rise[j]), max(highest, idle[j] + rise[j])
-    low = min(lowest - 1e-12, v_min - _LEEWAY_PU) - _TRADE_PU * (highest > v_max + 2 * _LEEWAY_PU)
-    high = max(highest + 1e-12, v_max + _LEEWAY_PU) + _TRADE_PU * (lowest < v_min - 2 * _LEEWAY_PU)
-    for j in range(len(idle)):
-        v, goal = idle[j] + rise[j], idle[j] + rise_goal[j]
-        if goal > high:
-            share = min(share, (high - v) / (goal - v))
-        elif goal < low:
-            share = min(share, (low - v) / (goal - v))
-    return share
+    changed = False
+    for side in range(2):
+        broken, released = False, False
+        for j in range(len(parent)):
+            gap = terms[j, 2 + side] + terms[j, side] * response[j, 2]
+            terms[j, 2 + side] = gap if gap < 0 <= gaps[j, side] else 0.0
+            broken, released = broken or gap < 0 <= gaps[j, side], released or gaps[j, side] < 0 <= gap
+            gaps[j, side] = gap
+        changed = changed or broken or released
+        for j in range(len(parent) if broken else 0):
+            if parent[j] >= 0:
+                lesser = j if terms[j, 2 + side] > terms[parent[j], 2 + side] else parent[j]
+                if terms[lesser, 2 + side] < 0:
+                    gaps[lesser, side] = -terms[lesser, 2 + side]
+    return changed

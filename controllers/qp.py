@@ -92,7 +92,9 @@ def _clarabel(problem: Problem) -> Floats:
             matrix, hessian = sparse.hstack([matrix, column]), sparse.block_diag([hessian, sparse.eye_array(n)])
             linear = np.append(linear, np.zeros(n))
         upper_triangle = sparse.triu(hessian, format="csc")
-        solution = clarabel.DefaultSolver(upper_triangle, linear, matrix.tocsc(), np.concatenate(bounds), cones, settings).solve()
+        solution = clarabel.DefaultSolver(
+            upper_triangle, linear, matrix.tocsc(), np.concatenate(bounds), cones, settings
+        ).solve()
         if solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
             return np.clip(solution.x[:m], problem.lower, problem.upper)
     raise SolverError(f"Clarabel could not solve problem (3): {solution.status}")

@@ -30,17 +30,23 @@ def export(result: Result, folder: Path, buses: Sequence[int] = ()) -> list[Path
         None: {},
         "bus": {"bus": feeder.bus_id},
         "der": {"der": result.array("der/name")},
-        "line": {"line": np.arange(feeder.n_branches)} | {end: result.array(f"line/{end}") for end in ("from_bus", "to_bus")},
+        "line": {"line": np.arange(feeder.n_branches)}
+        | {end: result.array(f"line/{end}") for end in ("from_bus", "to_bus")},
     }
     written = []
     for axis, key in keys.items():
-        names = [name for name in result.keys() if SERIES[name][0] == axis and name != "time_s"]  # noqa: SIM118
+        names = [name for name in result.series if SERIES[name][0] == axis and name != "time_s"]
         header = [name.replace("reference/", "reference_").rpartition("/")[2] for name in names]
         written.append(folder / f"{axis or 'grid'}_series.csv")
         write_csv(written[-1], ["time_s", *key, *header], _long_rows(result, names, list(key.values())))
 
     lines = result.lines.reset_index(drop=True).rename_axis("line").reset_index()
-    tables = {"buses": result.buses.reset_index(), "ders": result.units.reset_index(), "lines": lines, "events": result.events}
+    tables = {
+        "buses": result.buses.reset_index(),
+        "ders": result.units.reset_index(),
+        "lines": lines,
+        "events": result.events,
+    }
     for name, table in tables.items():
         written.append(folder / f"{name}.csv")
         write_csv(written[-1], list(table.columns), table.itertuples(index=False))
@@ -56,7 +62,11 @@ def _long_rows(result: Result, names: list[str], keys: list[np.ndarray]) -> Iter
     """One row for each time and each bus, unit or line."""
     for block in result.blocks(["time_s", *names]):
         time_s = np.repeat(block["time_s"].round(9), len(keys[0]) if keys else 1)
-        columns = [time_s, *(np.tile(key, len(block["time_s"])) for key in keys), *(block[name].ravel() for name in names)]
+        columns = [
+            time_s,
+            *(np.tile(key, len(block["time_s"])) for key in keys),
+            *(block[name].ravel() for name in names),
+        ]
         yield from zip(*(column.tolist() for column in columns), strict=True)
 
 

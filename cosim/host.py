@@ -40,7 +40,9 @@ class ControllerHost:
         scale = None if belief is None else belief.scale.copy()
         if tick % self._every == 0:
             ahead = self._ahead(telemetry, outlook)
-            observation = Observation(tick * self._step_s, telemetry.measurement, telemetry.closed, telemetry.now, ahead)
+            observation = Observation(
+                tick * self._step_s, telemetry.measurement, telemetry.closed, telemetry.now, ahead
+            )
             if not self._own:  # a user's code cannot then change what the recorder stores
                 observation = copy.deepcopy(observation)
             try:
@@ -57,10 +59,14 @@ class ControllerHost:
         now = telemetry.now
         if self._forecast == "extrapolate":
             present = (now.available, now.load_p, now.load_q)
-            outlook = Weather(*(x + self._periods_ahead * trend.slope(x) for x, trend in zip(present, self._trends, strict=True)))
+            outlook = Weather(
+                *(x + self._periods_ahead * trend.slope(x) for x, trend in zip(present, self._trends, strict=True))
+            )
         if self._forecast == "none" or outlook is None:
             return now
-        return self._capability.conditions(outlook.load_p, outlook.load_q, outlook.resource, telemetry.energy, telemetry.online)
+        return self._capability.conditions(
+            outlook.load_p, outlook.load_q, outlook.resource, telemetry.energy, telemetry.online
+        )
 
     def _checked(self, answer: Any, tick: int) -> tuple[Floats, Floats]:
         try:

@@ -63,7 +63,10 @@ class GridState:
     audit_gap_pu: float
 
 
-_CLASSES = {kind.__name__: kind for kind in (Weather, Telemetry, Decision, Measurement, Conditions, Setup, Feeder, Fleet, Objective)}
+_CLASSES = {
+    kind.__name__: kind
+    for kind in (Weather, Telemetry, Decision, Measurement, Conditions, Setup, Feeder, Fleet, Objective)
+}
 _DTYPES = {"f": np.float64, "i": np.int64, "b": np.bool_, "c": np.float64}
 
 
@@ -84,6 +87,6 @@ def from_json(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "array" in value:
-        array = np.array(value["values"], dtype=_DTYPES[value["array"]])
+        array: np.ndarray = np.array(value["values"], dtype=_DTYPES[value["array"]])
         return array.view(complex) if value["array"] == "c" else array
     return _CLASSES[value["class"]](**{name: from_json(field) for name, field in value["fields"].items()})

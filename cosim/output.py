@@ -13,11 +13,11 @@ _HDF5_SIGNATURE = b"\x89HDF"
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which takes the given one's place when all went well. An archive is never replaced."""
+def replacing(path: Path, *, archive: bool = False) -> Iterator[Path]:
+    """A path to write to, which takes the given one's place when all went well. Only an archive replaces one."""
     draft = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix}")
     try:
-        if path.is_file():
+        if path.is_file() and not archive:
             with path.open("rb") as existing:
                 if existing.read(4) == _HDF5_SIGNATURE:
                     raise InputError(f"{path}: this is an archive, and will not be overwritten; choose another name")

@@ -25,7 +25,10 @@ class Plant:
         settings, grid = scenario.settings, scenario.grid
         self._scenario, self._step_s, sensors = scenario, settings.time.step_s, settings.measurement
         self._bus, self._states = scenario.fleet.bus, scenario.timeline.states
-        self._capability, self._devices = Capability(scenario.fleet, self._step_s), Devices(scenario.fleet, self._step_s)
+        self._capability, self._devices = (
+            Capability(scenario.fleet, self._step_s),
+            Devices(scenario.fleet, self._step_s),
+        )
         self._solver = (
             FastPlant(grid.net, grid.true, settings.plant.audit_every)
             if grid.solver == "fast"
@@ -70,10 +73,14 @@ class Plant:
 
     def _diagnose(self, now: Conditions) -> str:
         feeder, devices = self._topology.feeder, self._devices
-        voltage = linear_model(self._topology).voltage(*net_injection(self._bus, devices.p, devices.q, now.load_p, now.load_q))
+        voltage = linear_model(self._topology).voltage(
+            *net_injection(self._bus, devices.p, devices.q, now.load_p, now.load_q)
+        )
         worst = int(np.nanargmax(abs(voltage - 1)))
         if voltage[worst] < 0.85:
-            cause = "more load than the feeder can carry; check grid.load_scale, load steps and the load profile's scale"
+            cause = (
+                "more load than the feeder can carry; check grid.load_scale, load steps and the load profile's scale"
+            )
         elif voltage[worst] > 1.15:
             cause = "more generation than the feeder can carry; check the units' ratings"
         else:

@@ -8,17 +8,15 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from cosim.archive.reader import Result
 from cosim.errors import InputError
 from cosim.output import replacing
-
-#: Okabe and Ito's colours, which stay apart for colour-blind readers.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C"]
-MODEL_COLOURS = {"linear": COLOURS[1], "rated": COLOURS[4], "estimated": COLOURS[2]}
+from cosim.palette import COLOURS
 
 _STYLE: Any = {
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.grid": True,
     "axes.spines.top": False,
     "axes.spines.right": False,

@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+import threading
 import traceback
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -14,6 +15,9 @@ from cosim.scenario.controller_schema import BUILT_IN
 from cosim.scenario.document import suggest
 
 ENTRY_POINT_GROUP = "pc_cosim.controllers"
+
+_LOADING = threading.Lock()
+_HELPERS: dict[str, list[Path]] = {}  # of each file that has loaded
 
 
 def file_of(kind: str) -> str | None:
@@ -51,6 +55,11 @@ def controller_class(kind: str) -> Any:
     return found
 
 
+def files_of(path: Path) -> list[Path]:
+    """A controller's file, and the modules beside it that it imports as it loads."""
+    return [path, *_HELPERS[_run_file(path).__name__]]
+
+
 def describe(error: BaseException, file: str | None = None) -> str:
     """An exception in one line, with the last line of a user's file that it passed."""
     lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
@@ -63,15 +72,21 @@ def _run_file(path: Path) -> ModuleType:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
     name = "cosim_plugin_" + hashlib.sha256(bytes(path) + code).hexdigest()[:16]
-    if name not in sys.modules:
+    with _LOADING:
+        if name in _HELPERS:
+            return sys.modules[name]
         module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
+        module.__file__, before = str(path), set(sys.modules)
         sys.path.append(str(path.parent))  # so that it can import the files beside it
         try:
             exec(compile(code, path, "exec"), vars(module))
         except (Exception, SystemExit) as error:
-            del sys.modules[name]
             raise InputError(f"{path} failed to load: {describe(error, str(path))}") from error
         finally:
             sys.path.remove(str(path.parent))
-    return sys.modules[name]
+        beside = {key: path.with_name(f"{key}.py") for key in set(sys.modules) - before if key.isidentifier()}
+        beside = {key: file for key, file in beside.items() if getattr(sys.modules[key], "__file__", None) == str(file)}
+        for key in beside:  # another controller may have a helper of the same name
+            del sys.modules[key]
+        _HELPERS[name] = sorted(beside.values())
+        return module

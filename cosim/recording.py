@@ -30,7 +30,11 @@ class Recording:
         self._block_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_VALUES // feeder.n_buses))
         self._buffer: list[Tick] = []
         self._started = self._written_at = perf_counter()
-        self._totals = Totals(scenario.setup.objective, feeder.bus_id, scenario.fleet.storage) if settings.record.every > 1 else None
+        self._totals = (
+            Totals(scenario.setup.objective, feeder.bus_id, scenario.fleet.storage)
+            if settings.record.every > 1
+            else None
+        )
 
         fixed = header.fixed_datasets(scenario)
         if self._totals:
@@ -40,7 +44,9 @@ class Recording:
         series = [name for name in SERIES if settings.record.reference or not name.startswith("reference")]
         self._claim = Claim.fresh(Path("results"), scenario.name) if output is None else Claim(output, force=force)
         try:
-            self._writer = ArchiveWriter(self.path, attributes, fixed, widths, series, -(-self._expected // settings.record.every))
+            self._writer = ArchiveWriter(
+                self.path, attributes, fixed, widths, series, -(-self._expected // settings.record.every)
+            )
         except OSError as error:
             self._claim.release()
             kind = InputError if isinstance(error, PermissionError) else RunError
@@ -59,7 +65,11 @@ class Recording:
             self._write()
         buffer.append((state, decision))
         self.ticks += 1
-        if len(buffer) >= self._block_ticks or self.ticks == self._expected or perf_counter() - self._written_at > _BLOCK_WALL_S:
+        if (
+            len(buffer) >= self._block_ticks
+            or self.ticks == self._expected
+            or perf_counter() - self._written_at > _BLOCK_WALL_S
+        ):
             self._write()
         self.after_tick(self.ticks)
 
@@ -86,7 +96,11 @@ class Recording:
             if self._totals:
                 self._totals.add(every)
             state, self._written_at = ticks[-1][0], perf_counter()
-            progress = {"loop_time_s": self._written_at - self._started, "audits": state.audits, "audit_gap_pu": state.audit_gap_pu}
+            progress = {
+                "loop_time_s": self._written_at - self._started,
+                "audits": state.audits,
+                "audit_gap_pu": state.audit_gap_pu,
+            }
             self._writer.append(rows, {"totals/value": self._totals.values()} if self._totals else {}, progress)
         except SolverError as error:
             raise RunError(f"the reference failed: {error} (record.reference: false does without it)") from error

@@ -61,7 +61,7 @@ class RowBuilder:
         kept = slice(-first % settings.record.every, None, settings.record.every)
         rows = {name: values[kept] for name, values in every.items()}
         rows |= self._lines(ticks[kept])
-        rows["grid/violation"] = outside_limits(rows["bus/v_ac_pu"], self._objective).any(axis=1)
+        rows["grid/violation"] = np.asarray(outside_limits(rows["bus/v_ac_pu"], self._objective).any(axis=1))
         if settings.record.reference:
             rows |= self._reference(ticks[kept], rows)
         return every, rows
@@ -104,10 +104,13 @@ class RowBuilder:
         scale = np.ones((len(ticks), rated.n_branches))
         if ticks and ticks[0][1].scale is not None and topology.radial:
             scale = np.array([decision.scale for _, decision in ticks])[:, topology.leader]
-        return {"line/closed": np.tile(topology.closed, (len(ticks), 1)), "line/x_estimate_ohm": scale * (rated.x * rated.base_ohm)}
+        return {
+            "line/closed": np.tile(topology.closed, (len(ticks), 1)),
+            "line/x_estimate_ohm": scale * (rated.x * rated.base_ohm),
+        }
 
     def _reference(self, ticks: Sequence[Tick], rows: Rows) -> Rows:
-        """Problem (3) through the row's true voltage: with the true lines on the linear plant, else the controller's D."""
+        """Problem (3) through the row's true voltage: with true lines on the linear plant, else the controller's D."""
         models, kw, objective = self._models, self._scenario.grid.true.base_kw, self._objective
         linear, bus = self._scenario.settings.plant.model == "linear", self._scenario.fleet.bus
 
@@ -115,9 +118,14 @@ class RowBuilder:
             return np.hstack([p, q]) / kw
 
         q_max = rows["der/q_max_kvar"]
-        target, delivered = side_by_side(rows["der/available_kw"], 0 * q_max), side_by_side(rows["der/p_kw"], rows["der/q_kvar"])
+        target, delivered = (
+            side_by_side(rows["der/available_kw"], 0 * q_max),
+            side_by_side(rows["der/p_kw"], rows["der/q_kvar"]),
+        )
         lower, upper = side_by_side(rows["der/p_min_kw"], -q_max), side_by_side(rows["der/p_max_kw"], q_max)
-        voltage: Floats = np.where(models.topology.free, rows["bus/v_linear_pu" if linear else "bus/v_ac_pu"], objective.v_nom_pu)
+        voltage: Floats = np.where(
+            models.topology.free, rows["bus/v_linear_pu" if linear else "bus/v_ac_pu"], objective.v_nom_pu
+        )
         best, feasible = np.empty_like(target), np.empty(len(ticks), dtype=bool)
         for row, (_, decision) in enumerate(ticks):
             model = models.true if linear else models.controllers(decision)

@@ -35,7 +35,7 @@ def run(
         real_time: pace the ticks by the wall clock.
         progress: called after each tick with the number done.
 
-    Raises `InputError` before anything runs, and `RunError` or `Interrupted` later. Their `archive` holds the rows so far.
+    Raises `InputError` before anything runs, and `RunError` or `Interrupted` later. Their `archive` has the rows.
     """
     scenario = as_scenario(scenario)
     pacer = _Pacer(scenario.settings.time.step_s) if real_time else None

@@ -17,14 +17,18 @@ _POLL_S = 0.25
 
 def new_world(sim_config: dict[str, Any], step_s: float, loop: asyncio.AbstractEventLoop | None = None) -> mosaik.World:
     """A quiet world in which one time step is one tick."""
-    return mosaik.World(sim_config, time_resolution=step_s, skip_greetings=True, configure_logging=False, cache=False, asyncio_loop=loop)
+    return mosaik.World(
+        sim_config, time_resolution=step_s, skip_greetings=True, configure_logging=False, cache=False, asyncio_loop=loop
+    )
 
 
 def simulate(scenario: Scenario, recording: Recording) -> None:
     """Run the loop to its end, or raise what ended it."""
     settings, loop = scenario.settings, asyncio.new_event_loop()
     address = settings.controller.connect
-    world = new_world(SIM_CONFIG | ({"cosim.Controller": {"connect": address}} if address else {}), settings.time.step_s, loop)
+    world = new_world(
+        SIM_CONFIG | ({"cosim.Controller": {"connect": address}} if address else {}), settings.time.step_s, loop
+    )
     loop.set_exception_handler(lambda loop, context: None)  # the first failure is raised here; the rest follow from it
     watchdog = _Watchdog(loop, recording, settings.controller.timeout_s) if address else None
     try:

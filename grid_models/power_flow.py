@@ -78,14 +78,14 @@ class PowerEquations:
         lift[regulated] = self._held[regulated] - abs(point[regulated])
         _, by_level, power = _derivatives(series, point)
         forced = sparse.coo_array((by_level, _with_diagonal(series)), shape=series.shape) @ lift
-        shunt_p, shunt_q = shunt_injection(self.topology, abs(point)[self.topology.node])
+        shunt_p, shunt_q = shunt_injection(self.topology, np.abs(point)[self.topology.node])
         flowing = self._rows(power + forced) - self.gather(shunt_p, shunt_q)
         return JacobianModel(self, self._jacobian(series, point)[0], abs(point) + lift, flowing)
 
     def at(self, point: Complexes) -> "JacobianModel":
         """The tangent model at a point."""
         jacobian, power = self._jacobian(self._admittance, point)
-        return JacobianModel(self, jacobian, abs(point), self._rows(power))
+        return JacobianModel(self, jacobian, np.abs(point), self._rows(power))
 
     def improve(self, point: Complexes, tangent: "JacobianModel", p: Floats, q: Floats) -> Complexes:
         """One Newton step from a point, whose tangent is given, toward the power flow at these injections."""
@@ -107,7 +107,7 @@ class PowerEquations:
     def gather(self, p: Floats, q: Floats) -> Floats:
         """Bus injections summed into the equations' rows."""
         rows = self.size + 1
-        return (np.bincount(self.p_row, p, rows) + np.bincount(self.q_row, q, rows))[:-1]
+        return (np.bincount(self.p_row, p, rows) + np.bincount(self.q_row, q, rows))[:-1].astype(float)
 
     def _rows(self, power: np.ndarray) -> Floats:
         return np.concatenate([power.real[self._angle_nodes], power.imag[self._level_nodes]])

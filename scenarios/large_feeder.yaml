@@ -6,7 +6,7 @@ grid:
   base_mva: 0.01        # near a unit's size, so that curtailment counts against the voltage terms of so many buses
   load_scale: 0.4
 ders:
-  - {name: PV, type: pv, spread: 0.3, rating_kw: 10}   # one unit at each of 3,000 buses
+  - {name: PV, type: pv, spread: 0.3, rating_kw: 14}   # one unit at each of 3,000 buses
 profiles:
   pv: {type: stochastic, cloud_cover: 0.3}
 record: {every: 50}

@@ -68,7 +68,7 @@ def compare_row(result: Result, row: int, known: dict[bytes, PowerEquations]) ->
 
 
 def optimum_gap(result: Result, count: int | None) -> dict[str, Any] | None:
-    """Means over `count` sampled rows. By default there are 12, and none on a large feeder, where each takes seconds."""
+    """Means over `count` sampled rows. By default 12, and none on a large feeder, where each takes seconds."""
     if count is None:
         count = _DEFAULT_ROWS * (result.feeder.n_buses <= _DEFAULT_MOST_BUSES)
     if count == 0:
@@ -85,6 +85,8 @@ def optimum_gap(result: Result, count: int | None) -> dict[str, Any] | None:
         "unsolved_rows": len(rows) - len(samples),
         "violating_rows": sum(sample.violating for sample in samples),
         "objective_gap_percent": 100 * (reached - best) / best if best > 0 else None,
-        "extra_curtailment_kw": float(np.mean([sample.extra_curtailment_kw for sample in samples])) if samples else None,
+        "extra_curtailment_kw": float(np.mean([sample.extra_curtailment_kw for sample in samples]))
+        if samples
+        else None,
         "distance_pu": float(np.mean([sample.distance_pu for sample in samples])) if samples else None,
     }

@@ -12,7 +12,8 @@ from cosim.analysis.tracking import LOCKED_PU, tracking_error
 from cosim.analysis.wording import MODEL_NAMES
 from cosim.archive.layout import LINEAR_VOLTAGES
 from cosim.archive.reader import Result
-from cosim.plotting import COLOURS, MODEL_COLOURS, drawing, literal, mark_events
+from cosim.palette import COLOURS, MODEL_COLOURS
+from cosim.plotting import drawing, literal, mark_events
 
 
 def plot_comparison(results: Sequence[Result], summaries: Sequence[Summary], path: Path) -> None:

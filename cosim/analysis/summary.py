@@ -54,11 +54,21 @@ def _totals(result: Result) -> dict[str, float]:
 
 
 def _place(label: str, peak: str, sums: dict[str, float]) -> dict[str, Any]:
-    return {f"{label}_pu": abs(sums[peak]), f"{label}_bus": int(sums[f"{peak}.bus"]), f"{label}_time_s": round(sums[f"{peak}.time_s"], 9)}
+    return {
+        f"{label}_pu": abs(sums[peak]),
+        f"{label}_bus": int(sums[f"{peak}.bus"]),
+        f"{label}_time_s": round(sums[f"{peak}.time_s"], 9),
+    }
 
 
 def _voltage(result: Result, sums: dict[str, float]) -> dict[str, Any]:
-    counts = {"violation_s": "violating", "violation_after_start_s": "violating_late", "over_s": "over", "under_s": "under", "dead_s": "dead_ticks"}
+    counts = {
+        "violation_s": "violating",
+        "violation_after_start_s": "violating_late",
+        "over_s": "over",
+        "under_s": "under",
+        "dead_s": "dead_ticks",
+    }
     return {
         "v_min_pu": result.objective.v_min_pu,
         "v_max_pu": result.objective.v_max_pu,
@@ -82,7 +92,13 @@ def _gap(model: str, sums: dict[str, float], step_s: float) -> dict[str, Any]:
 
 def _energy(sums: dict[str, float], step_h: float) -> dict[str, float]:
     curtailed = max(sums["available_kw"] - sums["generated_kw"], 0.0)
-    powers = {"load": "load_kw", "loss": "loss_kw", "available": "available_kw", "charged": "charging_kw", "discharged": "discharging_kw"}
+    powers = {
+        "load": "load_kw",
+        "loss": "loss_kw",
+        "available": "available_kw",
+        "charged": "charging_kw",
+        "discharged": "discharging_kw",
+    }
     return {
         **{f"{name}_kwh": sums[power] * step_h for name, power in powers.items()},
         "curtailed_kwh": curtailed * step_h,
@@ -94,8 +110,14 @@ def _reactance(result: Result) -> dict[str, float | None]:
     """The 2-norm of the error over the closed branches in the last row, as a share of that of the true values."""
     closed = result.array("line/closed", -1)
     true = result.array("line/x_ohm")[closed]
-    beliefs = {"estimated_error": result.array("line/x_estimate_ohm", -1), "rated_error": result.array("line/x_rated_ohm")}
-    return {name: float(np.linalg.norm(x[closed] - true) / np.linalg.norm(true)) if true.any() else None for name, x in beliefs.items()}
+    beliefs = {
+        "estimated_error": result.array("line/x_estimate_ohm", -1),
+        "rated_error": result.array("line/x_rated_ohm"),
+    }
+    return {
+        name: float(np.linalg.norm(x[closed] - true) / np.linalg.norm(true)) if true.any() else None
+        for name, x in beliefs.items()
+    }
 
 
 def _speed(result: Result, ticks: float) -> dict[str, Any]:
@@ -115,21 +137,27 @@ def _speed(result: Result, ticks: float) -> dict[str, Any]:
 def titles(summaries: Sequence[Summary]) -> list[str]:
     """A short name for each run that tells it from the others."""
     stems = [Path(summary["file"]).stem for summary in summaries]
-    return stems if len(set(stems)) == len(stems) else [f"{index + 1}: {summary['file']}" for index, summary in enumerate(summaries)]
+    return (
+        stems
+        if len(set(stems)) == len(stems)
+        else [f"{index + 1}: {summary['file']}" for index, summary in enumerate(summaries)]
+    )
 
 
 def cautions(summaries: Sequence[Summary]) -> list[str]:
     """What a reader must know before trusting these figures, or comparing them."""
     found = [
-        f"{summary['file']} is partial ({summary['status']}): it holds {summary['simulated_s']:g} s of {summary['planned_s']:g} s"
+        f"{summary['file']} is partial ({summary['status']}): "
+        f"it holds {summary['simulated_s']:g} s of {summary['planned_s']:g} s"
         + (f"; {summary['failure']}" if summary["failure"] else "")
         for summary in summaries
         if summary["status"] != "complete"
     ]
     aspects = {"weather_id": "weather or load", "grid_id": "grid, units or events", "simulated_s": "length"}
+    first = summaries[0]
     for key, aspect in aspects.items():
-        if others := [summary["file"] for summary in summaries if summary[key] != summaries[0][key]]:
-            found.append(f"the runs are not like for like: the {aspect} of {', '.join(others)} and {summaries[0]['file']} differ")
+        if others := [summary["file"] for summary in summaries if summary[key] != first[key]]:
+            found.append(f"not like for like: the {aspect} of {', '.join(others)} and {first['file']} differ")
     return found
 
 

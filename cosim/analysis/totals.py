@@ -14,7 +14,15 @@ from grid_models.arrays import Flags, Floats, Ints, Matrix
 #: The paper's controller needs this long to lock on, so violations before it are also counted apart.
 START_UP_S = 1.5
 
-INPUTS = ("time_s", "bus/v_ac_pu", *LINEAR_VOLTAGES.values(), "bus/load_kw", "der/available_kw", "der/p_kw", "grid/loss_kw")
+INPUTS = (
+    "time_s",
+    "bus/v_ac_pu",
+    *LINEAR_VOLTAGES.values(),
+    "bus/load_kw",
+    "der/available_kw",
+    "der/p_kw",
+    "grid/loss_kw",
+)
 
 _PEAKS = ("highest", "negated_lowest", *(f"{model}.gap" for model in LINEAR_VOLTAGES))
 _SUMS = (

@@ -36,11 +36,16 @@ def _at(figures: dict[str, Any], name: str) -> str:
     return f"bus {figures[f'{name}_bus']}, {figures[f'{name}_time_s']:g} s"
 
 
+def limits_held(summary: Summary) -> bool:
+    """Whether the AC voltage kept its limits, once the controller had started."""
+    return summary["voltage"]["violation_after_start_s" if summary["simulated_s"] > START_UP_S else "violation_s"] == 0
+
+
 def verdict(summary: Summary) -> Verdict:
     """Were the limits held on AC, how wrong was the linear model, and what did it cost?"""
     v, gap, energy, optimum = summary["voltage"], summary["gap"]["linear"], summary["energy"], summary["ac_optimum"]
     span = f"{v['lowest_pu']:.4f} to {v['highest_pu']:.4f} p.u."
-    held = v["violation_s"] == 0 or (v["violation_after_start_s"] == 0 and summary["simulated_s"] > START_UP_S)
+    held = limits_held(summary)
     if v["violation_s"] == 0:
         limits = f"The voltage limits held on AC: every live bus stayed within {span}"
     elif held:
@@ -64,7 +69,11 @@ def verdict(summary: Summary) -> Verdict:
         f"With the true lines, the linear model was up to {gap['worst_pu']:.2g} p.u. off ({_at(gap, 'worst')}), "
         f"and read {'high' if gap['bias_pu'] > 0 else 'low'} on average."
     )
-    faults = [f"{verb} a violation for {gap[key]:g} s" for verb, key in (("hid", "hidden_violation_s"), ("invented", "invented_violation_s")) if gap[key]]
+    faults = [
+        f"{verb} a violation for {gap[key]:g} s"
+        for verb, key in (("hid", "hidden_violation_s"), ("invented", "invented_violation_s"))
+        if gap[key]
+    ]
     model += f" It {' and '.join(faults)}." if faults else " It hid no violation and invented none."
 
     cost = f"Of the available energy, {energy['curtailed_percent']:.2f}% was curtailed."
@@ -74,7 +83,11 @@ def verdict(summary: Summary) -> Verdict:
             f" The objective was {amount(abs(percent))}% {'above' if percent >= 0 else 'below'} the true AC optimum, "
             f"with {abs(extra):,.1f} kW {'more' if extra >= 0 else 'less'} curtailment"
         )
-        cost += f"; {optimum['violating_rows']} of the {optimum['rows']} rows sampled broke a limit." if optimum["violating_rows"] else "."
+        cost += (
+            f"; {optimum['violating_rows']} of the {optimum['rows']} rows sampled broke a limit."
+            if optimum["violating_rows"]
+            else "."
+        )
     return Verdict(held, limits, model, cost)
 
 
@@ -90,13 +103,19 @@ def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
     groups = [
         ("Run", rows(None, *_RUN)),
         ("AC voltage [p.u.]", rows("voltage", *_VOLTAGE)),
-        *((f"Linear against AC, {name} [p.u.]", rows("gap", *_gap_lines(model))) for model, name in MODEL_NAMES.items()),
+        *(
+            (f"Linear against AC, {name} [p.u.]", rows("gap", *_gap_lines(model)))
+            for model, name in MODEL_NAMES.items()
+        ),
         ("Reactances, error at the end", rows("reactance", *_REACTANCE)),
         ("Tracking of the reference", rows("tracking", *_TRACKING, *(_recovery(label) for label in list(labels)[:20]))),
         ("Against the true AC optimum", rows("ac_optimum", *_OPTIMUM)),
         ("Energy [kWh]", rows("energy", *_ENERGY)),
         ("Speed", rows("speed", *_SPEED)),
-        ("Fast solver against runpp", rows("audit", ("largest gap [p.u.]", lambda a: f"{a['worst_gap_pu']:.1e} in {a['count']} audits"))),
+        (
+            "Fast solver against runpp",
+            rows("audit", ("largest gap [p.u.]", lambda a: f"{a['worst_gap_pu']:.1e} in {a['count']} audits")),
+        ),
     ]
     return [(title, lines) for title, lines in groups if lines]
 
@@ -105,7 +124,10 @@ def _gap_lines(model: str) -> list[tuple[str, Callable[[Any], str]]]:
     return [
         ("worst gap", lambda g: f"{g[model]['worst_pu']:.2e} ({_at(g[model], 'worst')})"),
         ("mean, RMS", lambda g: f"{g[model]['mean_pu']:.2e}, {g[model]['rms_pu']:.2e}"),
-        ("violations hidden, invented", lambda g: f"{g[model]['hidden_violation_s']:g} s, {g[model]['invented_violation_s']:g} s"),
+        (
+            "violations hidden, invented",
+            lambda g: f"{g[model]['hidden_violation_s']:g} s, {g[model]['invented_violation_s']:g} s",
+        ),
     ]
 
 
@@ -136,7 +158,10 @@ _RUN: _Lines = (
     ("scenario, seed", lambda s: f"{s['name']}, {s['seed']}"),
     ("controller, plant", lambda s: f"{s['controller']}, {s['plant_model']}"),
     ("size", lambda s: f"{s['buses']:,} buses, {s['units']:,} units"),
-    ("status", lambda s: f"{s['status']}, {s['simulated_s']:g} s" + ("" if s["status"] == "complete" else " (partial)")),
+    (
+        "status",
+        lambda s: f"{s['status']}, {s['simulated_s']:g} s" + ("" if s["status"] == "complete" else " (partial)"),
+    ),
 )
 _VOLTAGE: _Lines = (
     ("lowest", lambda v: f"{v['lowest_pu']:.5f} ({_at(v, 'lowest')})"),
@@ -154,14 +179,29 @@ _TRACKING: _Lines = (
     ("limits out of reach", lambda t: f"{t['infeasible_s']:g} s" if t["infeasible_s"] else None),
 )
 _OPTIMUM: _Lines = (
-    ("objective gap", lambda o: None if o["objective_gap_percent"] is None else f"{amount(o['objective_gap_percent'])}%"),
+    (
+        "objective gap",
+        lambda o: None if o["objective_gap_percent"] is None else f"{amount(o['objective_gap_percent'])}%",
+    ),
     ("extra curtailment", lambda o: f"{o['extra_curtailment_kw']:,.2f} kW" if o["rows"] else None),
-    ("rows sampled", lambda o: f"{o['rows']}" + "".join(f", {o[f'{k}_rows']} {k}" for k in ("violating", "unsolved") if o[f"{k}_rows"])),
+    (
+        "rows sampled",
+        lambda o: (
+            f"{o['rows']}" + "".join(f", {o[f'{k}_rows']} {k}" for k in ("violating", "unsolved") if o[f"{k}_rows"])
+        ),
+    ),
 )
 _ENERGY: _Lines = (
     ("curtailed", lambda e: f"{amount(e['curtailed_kwh'])} ({e['curtailed_percent']:.2f}%)"),
     ("losses", lambda e: amount(e["loss_kwh"])),
-    ("charged, discharged", lambda e: f"{amount(e['charged_kwh'])}, {amount(e['discharged_kwh'])}" if e["charged_kwh"] + e["discharged_kwh"] else None),
+    (
+        "charged, discharged",
+        lambda e: (
+            f"{amount(e['charged_kwh'])}, {amount(e['discharged_kwh'])}"
+            if e["charged_kwh"] + e["discharged_kwh"]
+            else None
+        ),
+    ),
 )
 _SPEED: _Lines = (
     ("controller step: median, 99%", lambda s: f"{seconds(s['step_median_s'])}, {seconds(s['step_p99_s'])}"),

@@ -13,12 +13,25 @@ from cosim import __version__, plugins
 from cosim.scenario.load import Scenario
 from grid_models.feeder import BranchKind, Feeder
 
-_PACKAGES = ("mosaik", "mosaik-api-v3", "pandapower", "lightsim2grid", "numpy", "scipy", "numba", "daqp", "clarabel", "h5py")
+_PACKAGES = (
+    "mosaik",
+    "mosaik-api-v3",
+    "pandapower",
+    "lightsim2grid",
+    "numpy",
+    "scipy",
+    "numba",
+    "daqp",
+    "clarabel",
+    "h5py",
+)
 
 
 def attributes(scenario: Scenario) -> dict[str, Any]:
     settings = scenario.settings
-    versions = {"pc-cosim": __version__, "python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    versions = {"pc-cosim": __version__, "python": platform.python_version()} | {
+        name: version(name) for name in _PACKAGES
+    }
     return {
         "name": scenario.name,
         "seed": settings.seed,
@@ -92,4 +105,12 @@ def _grid_id(scenario: Scenario) -> str:
     lines = (true.from_bus, true.to_bus, true.r * true.base_ohm, true.x * true.base_ohm, true.ratio, true.closed)
     powers = (true.load_p, true.load_q, true.fixed_p, fleet.rating, fleet.inverter, fleet.max_energy / 3600)
     events = [(round(tick * step_s, 6), label) for tick, _, label in scenario.timeline.events]
-    return _digest(true.bus_id, true.held_pu, *lines, fleet.bus, fleet.tan_phi, *(power * true.base_mva for power in powers), events)
+    return _digest(
+        true.bus_id,
+        true.held_pu,
+        *lines,
+        fleet.bus,
+        fleet.tan_phi,
+        *(power * true.base_mva for power in powers),
+        events,
+    )

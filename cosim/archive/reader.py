@@ -27,8 +27,8 @@ _DAMAGE = (OSError, KeyError, RuntimeError, ValueError)
 class Result:
     """An archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
 
-    Public: indexing, `keys`, `array`, `summary`, `close`, `path`, `attrs`, `status`, `scenario`, `rows` and the
-    tables `buses`, `units`, `lines` and `events`.
+    Public: indexing, `series` (their names), `array`, `summary`, `close`, `path`, `attrs`, `status`, `scenario`,
+    `rows`, and the tables `buses`, `units`, `lines` and `events`.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -39,9 +39,11 @@ class Result:
             self._check_format()
             self.status: str = self.attrs["status"]
             self.has_reference = "reference" in self._file
-            self._series = [name for name in SERIES if self.has_reference or not name.startswith("reference")]
-            self.rows: int = min(self.attrs["rows"], *(len(self._file[name]) for name in self._series))
-            self.objective = Objective(**{field.name: self.attrs[field.name] for field in dataclasses.fields(Objective)})
+            self.series = [name for name in SERIES if self.has_reference or not name.startswith("reference")]
+            self.rows: int = min(self.attrs["rows"], *(len(self._file[name]) for name in self.series))
+            self.objective = Objective(
+                **{field.name: self.attrs[field.name] for field in dataclasses.fields(Objective)}
+            )
         except _DAMAGE as error:
             self._file.close()
             raise error if isinstance(error, InputError) else self._damaged(error) from None
@@ -53,19 +55,17 @@ class Result:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<Result {self.path}: {self.attrs['name']}, {self.attrs['controller']}, {self.rows} rows, {self.status}>"
+        return (
+            f"<Result {self.path}: {self.attrs['name']}, {self.attrs['controller']}, {self.rows} rows, {self.status}>"
+        )
 
     def close(self) -> None:
         self._file.close()
 
-    def keys(self) -> list[str]:
-        """The names of the time series."""
-        return list(self._series)
-
     def __getitem__(self, name: str) -> pd.DataFrame | pd.Series:
         """A time series, indexed by time [s], with a column for each bus, unit or line if it has any."""
-        if name not in self._series:
-            raise KeyError(f"{name} is not one of {', '.join(self._series)}")
+        if name not in self.series:
+            raise KeyError(f"{name} is not one of {', '.join(self.series)}")
         return self.table(name, slice(None))
 
     def table(self, name: str, rows: slice) -> pd.DataFrame | pd.Series:
@@ -73,7 +73,11 @@ class Result:
 
         axis, unit = SERIES[name]
         values, index = self.array(name, rows), pd.Index(self.array("time_s", rows), name="time_s")
-        table = pd.Series(values, index, name=name) if axis is None else pd.DataFrame(values, index, pd.Index(self.labels(axis), name=axis))
+        table = (
+            pd.Series(values, index, name=name)
+            if axis is None
+            else pd.DataFrame(values, index, pd.Index(self.labels(axis), name=axis))
+        )
         table.attrs["units"] = unit
         return table
 
@@ -94,7 +98,7 @@ class Result:
             yield {name: self.array(name, slice(start, start + size)) for name in names}
 
     def labels(self, axis: str) -> list[Any]:
-        """The buses' numbers, the units' names, or the lines as `from-to`, with `#2` on a second between the same buses."""
+        """The buses' numbers, the units' names, or the lines as `from-to`, with `#2` on a parallel one."""
         if axis != "line":
             return self.array("bus/id" if axis == "bus" else "der/name").tolist()
         seen: dict[str, int] = {}
@@ -116,7 +120,9 @@ class Result:
     @cached_property
     def feeder(self) -> Feeder:
         """The true network."""
-        return Feeder(**{field.name: _native(self.array(f"network/{field.name}")) for field in dataclasses.fields(Feeder)})
+        return Feeder(
+            **{field.name: _native(self.array(f"network/{field.name}")) for field in dataclasses.fields(Feeder)}
+        )
 
     @cached_property
     def unit_positions(self) -> np.ndarray:

@@ -21,8 +21,16 @@ _INDEX_BYTES = 131_072  # room for HDF5's own structures, and for the closing at
 
 
 class ArchiveWriter:
-    def __init__(self, path: Path, attributes: Mapping[str, Any], fixed: Mapping[str, tuple[Any, str]], widths: Mapping[str, int], series: list[str], expected_rows: int) -> None:
-        """`fixed` holds the datasets that do not grow, each with its unit; `widths` the number of buses, units and lines."""
+    def __init__(
+        self,
+        path: Path,
+        attributes: Mapping[str, Any],
+        fixed: Mapping[str, tuple[Any, str]],
+        widths: Mapping[str, int],
+        series: list[str],
+        expected_rows: int,
+    ) -> None:
+        """`fixed` holds the datasets that do not grow, with units; `widths` counts the buses, units and lines."""
         self._path, self._rows = path, 0
         path.touch(exist_ok=False)
         try:
@@ -31,7 +39,9 @@ class ArchiveWriter:
             path.unlink()
             raise
         self._file = file = h5py.File(path, "w", locking=False, rdcc_nbytes=0)
-        file.attrs.update({"format": FORMAT, "format_version": FORMAT_VERSION, "status": "interrupted", "rows": 0, **attributes})
+        file.attrs.update(
+            {"format": FORMAT, "format_version": FORMAT_VERSION, "status": "interrupted", "rows": 0, **attributes}
+        )
         for name, (value, unit) in fixed.items():
             text = isinstance(value, str | list)
             file.create_dataset(name, data=value, dtype=h5py.string_dtype() if text else None).attrs["units"] = unit

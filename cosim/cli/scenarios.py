@@ -18,7 +18,9 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress, an
 
 def run(
     scenario: ScenarioName,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="The archive [default: a new name in results/].")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The archive [default: a new name in results/].")
+    ] = None,
     overrides: Overrides = None,
     force: Force = False,
     quiet: Quiet = False,
@@ -52,7 +54,10 @@ def check(scenario: ScenarioName, overrides: Overrides = None) -> None:
 def scenarios() -> None:
     """List the bundled scenarios and studies."""
     rows = [("Scenarios, for cosim run",), ("Studies, for cosim sweep",)]
-    by_kind = [[(f"  {name}", description(path)) for name, path in bundled().items() if is_study(name) == study] for study in (False, True)]
+    by_kind = [
+        [(f"  {name}", description(path)) for name, path in bundled().items() if is_study(name) == study]
+        for study in (False, True)
+    ]
     show_table([rows[0], *by_kind[0], rows[1], *by_kind[1]])
 
 

@@ -27,7 +27,9 @@ def reproduce(
 def sweep(
     file: Annotated[str, typer.Argument(metavar="SWEEP.yaml", help="A sweep file, or a bundled study.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for archives, table and report.")],
-    jobs: Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one a core].")] = None,
+    jobs: Annotated[
+        int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one a core].")
+    ] = None,
     scheduler: Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")] = None,
     overrides: Overrides = None,
     quiet: Quiet = False,
@@ -47,10 +49,10 @@ def sweep(
             say(f"{len(plan.runs)} runs: {len(plan.runs) - len(due)} already finished, {len(due)} to do")
         with progress_bar(plan.name, len(due), quiet=quiet or not due) as progress:
             failures = execute(due, folder, jobs, scheduler, progress)
-        records = [folder.record(run, failures.get(run.name)) for run in plan.runs]
-        table, page = write_overview(plan, records, output)
+        summaries = [folder.summary(run, failures.get(run.name)) for run in plan.runs]
+        table, page = write_overview(plan, summaries, output)
     if not quiet:
-        show_table(overview(plan, records))
+        show_table(overview(plan, summaries))
     show(str(table) if quiet else f"\nTable: {table}\nReport: {page}")
     if failures:
         warn([f"{name}: {failure}" for name, failure in failures.items()], "failed")
@@ -58,7 +60,9 @@ def sweep(
 
 
 def serve(
-    host: Annotated[str, typer.Option(help="The address to listen on. The protocol has no authentication.")] = "127.0.0.1",
+    host: Annotated[
+        str, typer.Option(help="The address to listen on. The protocol has no authentication.")
+    ] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")] = 5678,
     controller: Annotated[
         list[str] | None, typer.Option(metavar="FILE.py:CLASS", help="Also offer this controller; repeatable.")

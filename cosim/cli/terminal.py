@@ -50,6 +50,8 @@ def progress_bar(title: str, total: int, *, quiet: bool = False) -> Iterator[Cal
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
     clock = TimeRemainingColumn(elapsed_when_finished=True)
-    with Progress(*columns, clock, console=Console(file=sys.stderr), disable=quiet, refresh_per_second=4, redirect_stdout=False) as bar:
+    with Progress(
+        *columns, clock, console=Console(file=sys.stderr), disable=quiet, refresh_per_second=4, redirect_stdout=False
+    ) as bar:
         task, stride = bar.add_task(_plain(title), total=total), min(max(1, total // 200), 100)
         yield lambda done: bar.update(task, completed=done) if done % stride == 0 or done == total else None

@@ -32,7 +32,9 @@ _LOAD_SHAPE = PchipInterpolator(
 class SmoothNoise:
     """Stationary Gaussian processes of variance 1: white noise through two first-order lags."""
 
-    def __init__(self, streams: Sequence[np.random.Generator], time_constants_s: tuple[float, float], width: int = 1) -> None:
+    def __init__(
+        self, streams: Sequence[np.random.Generator], time_constants_s: tuple[float, float], width: int = 1
+    ) -> None:
         """There are `width` processes for each stream."""
         a, b = np.exp(-1 / np.array(time_constants_s))
         self._filter = [np.sqrt((1 - a * b) * (1 - a * a) * (1 - b * b) / (1 + a * b))], [1, -(a + b), a * b]
@@ -47,7 +49,12 @@ class SmoothNoise:
 
 
 def _correlated(
-    seed: int, kind: str, sites: Sequence[str], correlation: float, field_s: tuple[float, float], site_s: tuple[float, float]
+    seed: int,
+    kind: str,
+    sites: Sequence[str],
+    correlation: float,
+    field_s: tuple[float, float],
+    site_s: tuple[float, float],
 ) -> Callable[[int], Matrix]:
     """A slow process that all sites share, plus a fast one that depends only on each site's name."""
     field = SmoothNoise([seeds.generator(seed, kind)], field_s)

@@ -19,7 +19,9 @@ class WeatherSource:
     def __init__(self, scenario: Scenario, horizon_s: float) -> None:
         self._scenario, self._step_s = scenario, scenario.settings.time.step_s
         self._ahead_ticks = horizon_s / self._step_s
-        self._trajectories = [(source, _trajectory(scenario, source)) for source in scenario.sources if len(source.members)]
+        self._trajectories = [
+            (source, _trajectory(scenario, source)) for source in scenario.sources if len(source.members)
+        ]
         width = (scenario.grid.true.n_buses + len(scenario.fleet)) * max(1.0, self._step_s)
         self._block_ticks = int(np.clip(_BLOCK_VALUES / width, 1, _BLOCK_TICKS))
         self._first = self._stop = 0

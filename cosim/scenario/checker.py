@@ -44,5 +44,7 @@ class Checker:
         gaps = "" if np.ptp(ids) + 1 == len(ids) else ", with gaps"
         sources = ", ".join(map(str, ids[feeder.source][:5]))
         role = "is the substation" if feeder.source.sum() == 1 else "are substations"
-        self.refuse(path, f"the feeder has no bus {bus} (its buses are {ids.min()} to {ids.max()}{gaps}; {sources} {role})")
+        self.refuse(
+            path, f"the feeder has no bus {bus} (its buses are {ids.min()} to {ids.max()}{gaps}; {sources} {role})"
+        )
         return False

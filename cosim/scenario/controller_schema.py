@@ -15,7 +15,10 @@ _DROOP = ("volt_var_pu", "volt_var_share", "volt_var_response_s", "volt_watt_pu"
 
 #: Each built-in type's class, and the keys that are passed to it.
 BUILT_IN = {
-    "pc": ("controllers.pc:PCController", ("form", "alpha", "s0", "s_rate", "s_min", "c0", "c_rate", "c_max", *_BELIEF)),
+    "pc": (
+        "controllers.pc:PCController",
+        ("form", "alpha", "s0", "s_rate", "s_min", "c0", "c_rate", "c_max", *_BELIEF),
+    ),
     "primal_dual": ("controllers.iterative:PrimalDualController", _ITERATIVE),
     "discrete_pc": ("controllers.iterative:DiscretePCController", _ITERATIVE),
     "exact": ("controllers.iterative:ExactController", _BELIEF),
@@ -71,12 +74,12 @@ class ControllerSettings(Section):
     iterations: Count | None = None
     sample_s: Positive | None = None
     primal_step: Positive = 1.0
-    dual_step: Positive = 1.0
+    dual_step: Positive = 1.5
 
-    volt_var_pu: Annotated[Curve, Field(min_length=4, max_length=4)] = [0.92, 0.98, 1.02, 1.08]
+    volt_var_pu: Annotated[Curve, Field(min_length=4, max_length=4)] = Field(default=[0.92, 0.98, 1.02, 1.08])
     volt_var_share: Share = 0.44
     volt_var_response_s: Positive = 5.0
-    volt_watt_pu: Annotated[Curve, Field(min_length=2, max_length=2)] = [1.06, 1.10]
+    volt_watt_pu: Annotated[Curve, Field(min_length=2, max_length=2)] = Field(default=[1.06, 1.10])
     volt_watt_response_s: Positive = 10.0
 
     def arguments(self) -> dict[str, Any]:

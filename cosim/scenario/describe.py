@@ -18,15 +18,28 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
     settings, feeder, fleet = scenario.settings, scenario.grid.rated, scenario.fleet
     time, kw, topology = settings.time, feeder.base_kw, Topology(feeder, feeder.closed)
     levels = ", ".join(f"{kv:g}" for kv in np.unique(feeder.bus_kv)[::-1])
-    branches = ", ".join(f"{kind} {count}" for kind, count in Counter(BranchKind(k).name.lower() for k in feeder.kind).items())
-    units = [f"{count} {kind} ({fleet.rating[np.array(fleet.type) == kind].sum() * kw:,.6g} kW)" for kind, count in Counter(fleet.type).items()]
+    branches = ", ".join(
+        f"{kind} {count}" for kind, count in Counter(BranchKind(k).name.lower() for k in feeder.kind).items()
+    )
+    units = [
+        f"{count} {kind} ({fleet.rating[np.array(fleet.type) == kind].sum() * kw:,.6g} kW)"
+        for kind, count in Counter(fleet.type).items()
+    ]
     options = ", ".join(f"{key} {value}" for key, value in settings.controller.arguments().items())
     lines = [
         ("feeder", settings.grid.source),
         ("buses", f"{feeder.n_buses} at {levels} kV; fed at {', '.join(map(str, feeder.bus_id[feeder.source]))}"),
         ("branches", f"{branches}; {(~feeder.closed).sum()} open; {'meshed' if len(topology.chords) else 'radial'}"),
-        ("load", f"{feeder.load_p.sum() * kw:.6g} kW, {feeder.load_q.sum() * kw:.6g} kvar nominal; scaled by {settings.grid.load_scale:g}"),
-        *([("other generation", f"{feeder.fixed_p.sum() * kw:.6g} kW, not controlled")] if feeder.fixed_p.any() else []),
+        (
+            "load",
+            f"{feeder.load_p.sum() * kw:.6g} kW, {feeder.load_q.sum() * kw:.6g} kvar nominal; "
+            f"scaled by {settings.grid.load_scale:g}",
+        ),
+        *(
+            [("other generation", f"{feeder.fixed_p.sum() * kw:.6g} kW, not controlled")]
+            if feeder.fixed_p.any()
+            else []
+        ),
         ("base case", _base_case(scenario)),
         ("units", ", ".join(units) or "none"),
         *((f"profile {source.name}", _profile(source)) for source in scenario.sources),
@@ -41,10 +54,15 @@ def _base_case(scenario: Scenario) -> str:
     """The feeder as its source gives it: nominal load, rated lines and no units."""
     feeder = scenario.grid.rated
     try:
-        flow = PandapowerPlant(scenario.grid.rated_net, feeder, numba=False).solve(-feeder.load_p, -feeder.load_q, feeder.load_p, feeder.load_q)
+        flow = PandapowerPlant(scenario.grid.rated_net, feeder, numba=False).solve(
+            -feeder.load_p, -feeder.load_q, feeder.load_p, feeder.load_q
+        )
     except PowerFlowError:
         return "the power flow does not converge at nominal load; check the feeder's units, or lower grid.load_scale"
-    low, high = (f"{flow.voltage[at]:.5f} p.u. (bus {feeder.bus_id[at]})" for at in (np.nanargmin(flow.voltage), np.nanargmax(flow.voltage)))
+    low, high = (
+        f"{flow.voltage[at]:.5f} p.u. (bus {feeder.bus_id[at]})"
+        for at in (np.nanargmin(flow.voltage), np.nanargmax(flow.voltage))
+    )
     return f"losses {flow.loss * feeder.base_kw:.3f} kW; voltage from {low} to {high}, at nominal load with no units"
 
 

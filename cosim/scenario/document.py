@@ -111,17 +111,23 @@ class Document:
                 self.origins[path[: depth + 1]] = origins[()]
             holder = holder[key]
         key = path[-1]
-        old = holder[key] if isinstance(holder, list) else holder.get(key)
+        old = holder[int(key)] if isinstance(holder, list) else holder.get(key)
         if isinstance(value, dict) and isinstance(old, dict):
             for name in sorted(value, key=lambda name: name != "type"):
                 self._merge((*path, name), value[name], origins, (*source, name))
             return
-        if len(path) == 3 and path[::2] == ("profiles", "type") and str(value).lower() != str(old or "stochastic").lower():
+        if (
+            len(path) == 3
+            and path[::2] == ("profiles", "type")
+            and str(value).lower() != str(old or "stochastic").lower()
+        ):
             holder.clear()
         holder[key] = value
         self.origins = {at: origin for at, origin in self.origins.items() if at[: len(path)] != path}
         self.origins[path] = origins[()]
-        self.origins |= {path + at[len(source) :]: origin for at, origin in origins.items() if at[: len(source)] == source}
+        self.origins |= {
+            path + at[len(source) :]: origin for at, origin in origins.items() if at[: len(source)] == source
+        }
 
 
 def _plain_data(value: Any) -> Any:
@@ -188,7 +194,9 @@ def read_scenario(path: Path, chain: tuple[Path, ...] = ()) -> Document:
             raise InputError("expected a path or a bundled name")
         base_path = locate(parent, path.parent, unless=chain[-1])
         if base_path.resolve() in chain:
-            raise InputError("the files extend each other in a loop: " + " → ".join(p.name for p in (*chain, base_path)))
+            raise InputError(
+                "the files extend each other in a loop: " + " → ".join(p.name for p in (*chain, base_path))
+            )
         if len(chain) >= _LONGEST_CHAIN:
             raise InputError(f"over {_LONGEST_CHAIN} files extend one another")
     except InputError as error:
@@ -199,5 +207,10 @@ def read_scenario(path: Path, chain: tuple[Path, ...] = ()) -> Document:
         base._merge((key,), value, top.origins, (key,))
     base.origins[()] = top.origins[()]
     return Document(
-        top.name, base.data, base.origins, base.problems + top.problems, base.notices + top.notices, base.files + top.files
+        top.name,
+        base.data,
+        base.origins,
+        base.problems + top.problems,
+        base.notices + top.notices,
+        base.files + top.files,
     )

@@ -144,7 +144,7 @@ def _check_controller(checker: Checker) -> ControllerSettings:
             kind = str(path) + kind.removeprefix(file)
         if controller.connect is None:  # otherwise the class lives with the server
             inspect.signature(plugins.controller_class(kind)).bind(None, **controller.options)
-            checker.document.files += [path] if file else []
+            checker.document.files += plugins.files_of(path) if file else []
     except InputError as error:
         checker.refuse(("controller", "type"), str(error))
     except TypeError as error:

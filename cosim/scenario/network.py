@@ -120,7 +120,9 @@ def place_units(checker: Checker, grid: Grid) -> list[Placed]:
         else:
             buses = feeder.bus_id[feeder.in_service & ~feeder.source]
             chosen = seeds.generator(grid_seed(checker), "spread", der.name).permutation(buses)
-            sites = {f"{der.name}_{bus}": bus for bus in sorted(chosen[: max(1, round(der.spread * len(buses)))].tolist())}
+            sites = {
+                f"{der.name}_{bus}": bus for bus in sorted(chosen[: max(1, round(der.spread * len(buses)))].tolist())
+            }
         if taken := names & {der.name, *sites}:
             checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
         names |= {der.name, *sites}
@@ -141,4 +143,6 @@ def _nameplate(der: Generator | Storage, response_s: float, scale: float) -> Uni
         include={"charge_kw", "min_kwh", "max_kwh", "charge_efficiency", "discharge_efficiency", "horizon_s"}
     )
     initial_kwh = (der.min_kwh + der.max_kwh) / 2 if der.initial_kwh is None else der.initial_kwh
-    return Unit(der.name, der.type, 0, der.discharge_kw, 1.0, inverter_kva, response_s, initial_kwh=initial_kwh, **battery)
+    return Unit(
+        der.name, der.type, 0, der.discharge_kw, 1.0, inverter_kva, response_s, initial_kwh=initial_kwh, **battery
+    )

@@ -271,7 +271,9 @@ class Settings(Section):
     def _empty_sections(cls, data: Any) -> Any:
         """A section whose lines are all commented out is an empty one. Adopted generators need no `ders`."""
         empty: dict[str, Any] = {name: [] for name in ("ders", "loads", "events")}
-        empty |= {name: {} for name in ("time", "plant", "profiles", "objective", "controller", "measurement", "record")}
+        empty |= {
+            name: {} for name in ("time", "plant", "profiles", "objective", "controller", "measurement", "record")
+        }
         data = {key: empty.get(key) if value is None else value for key, value in data.items()}
         if isinstance(data.get("grid"), dict) and data["grid"].get("adopt_generators"):
             data.setdefault("ders", [])

@@ -47,7 +47,9 @@ def build_sources(checker: Checker, feeder: Feeder | None, units: list[Placed]) 
             _check_keys(checker, name, profile, uses or {name} & set(STOCHASTIC_KEYS))
         if not uses and name not in STOCHASTIC_KEYS:
             checker.notice(f'nothing follows the profile "{name}": name it in a unit\'s "profile" or under "loads"')
-    return [_source(checker, name, use, np.array(members, dtype=np.int64)) for (name, use), members in followers.items()]
+    return [
+        _source(checker, name, use, np.array(members, dtype=np.int64)) for (name, use), members in followers.items()
+    ]
 
 
 def _is_known(checker: Checker, path: KeyPath, name: str) -> bool:

@@ -68,7 +68,9 @@ def _describe(checker: Checker, topology: Topology, time_s: float) -> None:
         others = f" and {len(topology.chords) - 1} more" if len(topology.chords) > 1 else ""
         checker.notice(f"from {time_s:g} s the network is meshed (loop {loop}{others}){consequence}")
     if len(topology.regulated):
-        checker.notice(f"from {time_s:g} s generators hold the voltage at {_buses(ids[topology.regulated])}{consequence}")
+        checker.notice(
+            f"from {time_s:g} s generators hold the voltage at {_buses(ids[topology.regulated])}{consequence}"
+        )
     if not topology.live.all():
         checker.notice(f"from {time_s:g} s no substation feeds {_buses(ids[~topology.live])}: dead, with NaN voltage")
 
@@ -120,9 +122,13 @@ class _Player:
 
     def _units(self, path: KeyPath, name: str) -> set[int]:
         written = self._checker.document.data.get("ders")
-        declared = [str(der.get("name")) for der in written if isinstance(der, dict)] if isinstance(written, list) else []
+        declared = (
+            [str(der.get("name")) for der in written if isinstance(der, dict)] if isinstance(written, list) else []
+        )
         if name not in self._members and name not in declared:
-            self._checker.refuse((*path, "der"), f'no unit is named "{name}"{suggest(name, [*self._members, *declared])}')
+            self._checker.refuse(
+                (*path, "der"), f'no unit is named "{name}"{suggest(name, [*self._members, *declared])}'
+            )
         return self._members.get(name, set())
 
     def _step_load(self, path: KeyPath, event: LoadStep, ending: bool) -> str:
@@ -141,7 +147,9 @@ class _Player:
         for index, pair in enumerate(event.open):
             branches = self._branches((*path, "open", index), pair, "")
             if len(branches) and not closed[branches].any():
-                self._refuse_state((*path, "open", index), f"line {pair[0]}–{pair[1]} is already open at {event.at_s:g} s")
+                self._refuse_state(
+                    (*path, "open", index), f"line {pair[0]}–{pair[1]} is already open at {event.at_s:g} s"
+                )
             closed[branches] = False
         for index, closing in enumerate(event.close):
             pair, place = closing.buses, (*path, "close", index)

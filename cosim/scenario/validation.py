@@ -73,9 +73,10 @@ def _path(data: Any, finding: ErrorDetails) -> KeyPath:
     """A finding's location without the names that pydantic gives to the members of a union."""
     path: list[str | int] = []
     for key in finding["loc"]:
-        if (isinstance(data, dict) and key in data) or (isinstance(data, list) and isinstance(key, int)):
+        children = dict(enumerate(data)) if isinstance(data, list) else data
+        if isinstance(children, dict) and key in children:
             path.append(key)
-            data = data[key]
+            data = children[key]
     missing = [finding["loc"][-1]] if finding["type"] == "missing" else []
     return (*path, *missing, *(["type"] if finding["type"] == "union_tag_invalid" else []))
 
@@ -120,7 +121,9 @@ def _keys_at(schema: type[BaseModel], location: KeyPath) -> list[str]:
     for key in location:
         if isinstance(key, str) and key.startswith("="):
             kinds = set(key[1:].split(" or "))
-            models = [model for model in models if kinds & set(get_args(model.model_fields["type"].annotation))] or models
+            models = [
+                model for model in models if kinds & set(get_args(model.model_fields["type"].annotation))
+            ] or models
         elif len(models) == 1 and key in models[0].model_fields:
             models = list(_sections(models[0].model_fields[str(key)].annotation))
     return list(dict.fromkeys(key for model in models for key in model.model_fields))

@@ -6,4 +6,12 @@ from cosim.simulators.profiles import ProfileSimulator
 from cosim.simulators.recorder import RecorderSimulator
 from cosim.simulators.wiring import SIM_CONFIG, Loop, add_loop
 
-__all__ = ["SIM_CONFIG", "ControllerSimulator", "GridSimulator", "Loop", "ProfileSimulator", "RecorderSimulator", "add_loop"]
+__all__ = [
+    "SIM_CONFIG",
+    "ControllerSimulator",
+    "GridSimulator",
+    "Loop",
+    "ProfileSimulator",
+    "RecorderSimulator",
+    "add_loop",
+]

@@ -51,7 +51,9 @@ class TickSimulator(mosaik_api_v3.Simulator):
     def set_clock(self, time_resolution: float, step_s: float) -> None:
         self._stride = round(step_s / time_resolution)
         if self._stride < 1 or not math.isclose(self._stride * time_resolution, step_s, rel_tol=1e-9):
-            raise InputError(f"time.step_s ({step_s:g}) is no multiple of the world's time_resolution ({time_resolution:g})")
+            raise InputError(
+                f"time.step_s ({step_s:g}) is no multiple of the world's time_resolution ({time_resolution:g})"
+            )
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
         self.tick(time // self._stride, inputs)

@@ -14,7 +14,11 @@ from cosim.simulators.base import TickSimulator, model, received
 def briefing(scenario: Scenario) -> dict[str, Any]:
     """All that a controller is told at the start, as JSON."""
     settings = scenario.settings
-    return {"setup": to_json(scenario.setup), "controller": settings.controller.in_effect(), "step_s": settings.time.step_s}
+    return {
+        "setup": to_json(scenario.setup),
+        "controller": settings.controller.in_effect(),
+        "step_s": settings.time.step_s,
+    }
 
 
 class ControllerSimulator(TickSimulator):

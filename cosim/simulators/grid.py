@@ -12,13 +12,15 @@ from grid_models.fleet import SECONDS_PER_HOUR
 
 
 class GridSimulator(TickSimulator):
-    """`Grid` takes `weather` and `decision`, and sends `telemetry` and `state`. `Unit` and `Bus` carry plain numbers."""
+    """`Grid` takes `weather` and `decision`, and sends `telemetry` and `state`. `Unit` and `Bus` carry numbers."""
 
     def __init__(self) -> None:
         super().__init__(
             {
                 "Grid": model([], ["weather", "decision", "telemetry", "state", "loss_kw"]),
-                "Unit": model(["name"], ["setpoint_kw", "setpoint_kvar", "p_kw", "q_kvar", "available_kw", "energy_kwh", "v_pu"]),
+                "Unit": model(
+                    ["name"], ["setpoint_kw", "setpoint_kvar", "p_kw", "q_kvar", "available_kw", "energy_kwh", "v_pu"]
+                ),
                 "Bus": model(["bus"], ["v_pu", "load_kw", "load_kvar"]),
             }
         )
@@ -32,7 +34,9 @@ class GridSimulator(TickSimulator):
         return self.meta
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
-        return [{"eid": "grid" if model == "Grid" else locate(self._scenario, model, params, self._places), "type": model}]
+        return [
+            {"eid": "grid" if model == "Grid" else locate(self._scenario, model, params, self._places), "type": model}
+        ]
 
     def tick(self, tick: int, inputs: Any) -> None:
         decision = from_json(received(inputs, "grid", "decision"))
@@ -60,4 +64,6 @@ class GridSimulator(TickSimulator):
         else:
             bus, powers = fleet.bus[at], {"p_kw": state.p, "q_kvar": state.q, "available_kw": state.now.available}
             powers["energy_kwh"] = state.energy / SECONDS_PER_HOUR
-        return {"v_pu": float(state.v_ac[bus])} | {name: float(values[at]) * self._base_kw for name, values in powers.items()}
+        return {"v_pu": float(state.v_ac[bus])} | {
+            name: float(values[at]) * self._base_kw for name, values in powers.items()
+        }

@@ -25,7 +25,9 @@ class ProfileSimulator(TickSimulator):
         self._scenario = scenario = as_scenario(params["scenario"])
         controller, step_s = scenario.settings.controller, scenario.settings.time.step_s
         self.set_clock(time_resolution, step_s)
-        self._source = WeatherSource(scenario, controller.horizon_s(step_s) if controller.forecast == "lookahead" else 0.0)
+        self._source = WeatherSource(
+            scenario, controller.horizon_s(step_s) if controller.forecast == "lookahead" else 0.0
+        )
         return self.meta
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
@@ -35,11 +37,17 @@ class ProfileSimulator(TickSimulator):
     def tick(self, tick: int, inputs: Any) -> None:
         self._weather, self._outlook = self._source.at(tick)
         if inputs:
-            self._weather, self._outlook = self._with_inputs(self._weather, inputs), self._with_inputs(self._outlook, inputs)
+            self._weather, self._outlook = (
+                self._with_inputs(self._weather, inputs),
+                self._with_inputs(self._outlook, inputs),
+            )
 
     def _with_inputs(self, weather: Weather, inputs: Any) -> Weather:
         """Other components' values have no forecast, so they are taken to hold."""
-        changed, base_kw = Weather(weather.resource.copy(), weather.load_p.copy(), weather.load_q.copy()), self._scenario.grid.true.base_kw
+        changed, base_kw = (
+            Weather(weather.resource.copy(), weather.load_p.copy(), weather.load_q.copy()),
+            self._scenario.grid.true.base_kw,
+        )
         for eid in inputs:
             place = self._places[eid]
             if (available := scalar(inputs, eid, "available_kw")) is not None:

@@ -10,7 +10,7 @@ from cosim.simulators.base import TickSimulator, model, received
 
 
 class RecorderSimulator(TickSimulator):
-    """`Recorder` takes `state` and `decision`. Its `output` is a new file's path, or a `Recording` that the caller ends."""
+    """`Recorder` takes `state` and `decision`. Its `output` is a new path, or a `Recording` that the caller ends."""
 
     def __init__(self) -> None:
         super().__init__({"Recorder": model([], ["state", "decision"])})

@@ -28,13 +28,20 @@ class Loop:
 
 
 def add_loop(world: Any, scenario: Scenario | str | Path, output: str | Path | Recording | None = None) -> Loop:
-    """Start a scenario's simulators in a world that has `SIM_CONFIG`, and connect them. Without `output`, nothing is recorded."""
+    """Start and connect a scenario's simulators in a world that has `SIM_CONFIG`. An `output` adds the recorder."""
     scenario = as_scenario(scenario)
     controller = world.start("cosim.Controller", briefing=briefing(scenario)).Controller()
     profiles, grid = (world.start(name, scenario=scenario) for name in ("cosim.Profiles", "cosim.Grid"))
     recorder = None if output is None else world.start("cosim.Recorder", scenario=scenario, output=output).Recorder()
     loop = Loop(profiles, grid, grid.Grid())
-    connect(world, profiles.Profiles(), loop.grid_entity, controller, recorder, remote=bool(scenario.settings.controller.connect))
+    connect(
+        world,
+        profiles.Profiles(),
+        loop.grid_entity,
+        controller,
+        recorder,
+        remote=bool(scenario.settings.controller.connect),
+    )
     return loop
 
 

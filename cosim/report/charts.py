@@ -1,0 +1,84 @@
+"""Plotly charts as plain data, and the page that holds them."""
+
+import base64
+import html
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from plotly.offline import get_plotlyjs
+
+from cosim import __version__
+from cosim.output import replacing
+
+Trace = dict[str, Any]
+
+
+@dataclass
+class Chart:
+    """One plot. With several `choices`, a menu picks the traces to show."""
+
+    choices: list[tuple[str, list[Trace]]]
+    layout: dict[str, Any]
+    caption: str = ""
+    menu: str = ""  #: the menu's label
+    clock: str = ""  #: charts with the same one zoom together
+
+
+@dataclass
+class Section:
+    title: str
+    text: str
+    charts: list[Chart] = field(default_factory=list)
+
+
+def plain(text: str) -> str:
+    """Text for a label inside a chart, where Plotly would read tags and templates."""
+    return html.escape(text, quote=False).replace("%{", "%\u200b{")
+
+
+def axes(x_title: str, y_title: str, **y_axis: Any) -> dict[str, Any]:
+    y_axis |= {"dtick": 1} if y_axis.get("type") == "log" else {}
+    return {
+        "xaxis": {"title": {"text": x_title}},
+        "yaxis": {"title": {"text": y_title}, "exponentformat": "e", **y_axis},
+    }
+
+
+def level(value: float, colour: str = "#b3261e") -> dict[str, Any]:
+    """A horizontal dashed line across a chart."""
+    line = {"color": colour, "width": 1, "dash": "dash"}
+    return {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": value, "y1": value, "line": line}
+
+
+def write_page(path: Path, template: str, sections: list[Section], **context: Any) -> None:
+    """Render a template with its charts, and with Plotly inside it."""
+    arrays: dict[str, int] = {}
+    charts = [_pack(vars(chart), arrays) for section in sections for chart in section.charts]
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    data = {"charts": charts, "arrays": list(arrays)}
+    page = environment.get_template(template).render(
+        sections=sections, data=data, plotly=get_plotlyjs(), version=__version__, **context
+    )
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+
+
+def _pack(value: Any, arrays: dict[str, int]) -> Any:
+    """Replace each NumPy array by a reference to its 32-bit floats, stored once however often they are used."""
+    if isinstance(value, np.ndarray):
+        encoded = base64.b64encode(value.astype("<f4").tobytes()).decode()
+        return {"$array": arrays.setdefault(encoded, len(arrays)), "rows": len(value) if value.ndim == 2 else 0}
+    if isinstance(value, dict):
+        return {key: _pack(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_pack(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,85 @@
+"""The report on one run, or on several side by side."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from cosim.analysis.summary import Summary, cautions, titles
+from cosim.analysis.wording import sections, verdict
+from cosim.archive.reader import Result
+from cosim.errors import InputError
+from cosim.report.charts import Section, write_page
+from cosim.report.run_charts import RunCharts
+
+MOST_RUNS = 24
+_POINTS_IN_ALL, _MOST_POINTS = 2200, 1500  # of each series; this keeps the page, with Plotly's 5 MB, under 10 MB
+_LONGEST_SCENARIO = 20_000
+
+_SECTIONS = (
+    (
+        "extremes",
+        "Were the limits held?",
+        "The highest and lowest AC voltage on the feeder. The dashed lines are the limits.",
+    ),
+    (
+        "voltages",
+        "Linear against AC voltage",
+        "With the true lines, equation (2) differs from AC by linearisation alone. The estimated lines are those that "
+        "the controller held before each measurement.",
+    ),
+    (
+        "gap_map",
+        "Where and when the linear model is wrong",
+        "With the true lines. Red reads too high; a blank is a dead bus.",
+    ),
+    (
+        "diagrams",
+        "The feeder",
+        "A square is a substation and a diamond has a unit. A green line was closed by an event, a dotted one opened. "
+        "Of a large feeder, the trunks are drawn, and the paths to its extremes.",
+    ),
+    ("setpoints", "Setpoints", "The reference is the exact optimum of problem (3), from a QP solver."),
+    ("batteries", "Battery energy", ""),
+    (
+        "tracking",
+        "Tracking error",
+        "The 2-norm of delivered power less the reference. The dashed line is the paper's bound.",
+    ),
+    (
+        "reactances",
+        "Estimated against true reactances",
+        "At the end of the run. On AC the estimate soaks up the losses that the model leaves out, so it can predict "
+        "voltages better than the rated value and yet be further from the truth.",
+    ),
+    ("step_times", "Step times", "The wall time of the controller's whole step, and as a dashed line the length of a tick."),
+)
+
+
+def write_report(results: Sequence[Result], summaries: Sequence[Summary], path: Path) -> None:
+    if len(results) > MOST_RUNS:
+        raise InputError(
+            f"a report holds at most {MOST_RUNS} runs, not {len(results)}; cosim compare --csv takes any number"
+        )
+    names, points = titles(summaries), min(_MOST_POINTS, _POINTS_IN_ALL // len(results))
+    runs = [RunCharts(*run, points) for run in zip(results, summaries, names, strict=True)]
+    parts = []
+    for method, title, text in _SECTIONS:
+        made = [getattr(run, method)() for run in runs]
+        charts = [chart for one in made for chart in (one if isinstance(one, list) else [one]) if chart]
+        parts += [Section(title, text, charts)] if charts else []
+    write_page(
+        path,
+        "run.html.j2",
+        parts,
+        title=" · ".join(names),
+        names=names,
+        cautions=cautions(summaries),
+        runs=[
+            {"name": name, "summary": summary, "verdict": verdict(summary), "scenario": _shortened(result.scenario)}
+            for name, summary, result in zip(names, summaries, results, strict=True)
+        ],
+        table=sections(summaries),
+    )
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_SCENARIO else text[:_LONGEST_SCENARIO] + "\n… (the archive has the rest)"

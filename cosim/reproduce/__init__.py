@@ -1,0 +1,1 @@
+"""The paper's experiments, figures and claims, on the linear plant and on AC."""
