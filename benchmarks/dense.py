@@ -35,7 +35,9 @@ class DenseController:
             )
             for data in (observation.now, observation.ahead)
         )
-        target_dot, low_dot, high_dot, idle_dot = ((y - x) / tau for x, y in zip((target, low, high, idle), later, strict=True))
+        target_dot, low_dot, high_dot, idle_dot = (
+            (y - x) / tau for x, y in zip((target, low, high, idle), later, strict=True)
+        )
         v = idle + d @ u
         h1, h2, g1, g2 = s - low + u, s - u + high, s - o.v_min_pu + v, s - v + o.v_max_pu
         barrier, weights = 1 / h1 - 1 / h2 + d.T @ (1 / g1 - 1 / g2), o.gamma + (g1**-2 + g2**-2) / c
@@ -52,6 +54,9 @@ class DenseController:
         sample, inverse = observation.measurement, self._inverse
         assert sample is not None
         p, q = self._placement @ sample.p - sample.load_p[1:], self._placement @ sample.q - sample.load_q[1:]
-        self._window = [*self._window[-1:], (inverse.T * (self._ratio * (inverse @ p) + inverse @ q), sample.voltage[1:] - 1)]
+        self._window = [
+            *self._window[-1:],
+            (inverse.T * (self._ratio * (inverse @ p) + inverse @ q), sample.voltage[1:] - 1),
+        ]
         x = np.linalg.pinv(np.vstack([z for z, _ in self._window])) @ np.concatenate([v for _, v in self._window])
         return inverse.T @ np.diag(self._ratio * x) @ inverse, inverse.T @ np.diag(x) @ inverse

@@ -22,7 +22,10 @@ def measure() -> Iterator[Finding]:
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
     scenario = cosim.load_scenario("normal", {"time.start": "11:30:00", "time.duration_s": 3600})
-    with tempfile.TemporaryDirectory() as scratch, cosim.run(scenario, Path(scratch) / "hour.h5", progress=note_memory) as result:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        cosim.run(scenario, Path(scratch) / "hour.h5", progress=note_memory) as result,
+    ):
         medians = np.median(tracking_error(result).reshape(-1, _TICKS_IN_TEN_MINUTES), axis=1)
     detail = "each ten minutes: " + ", ".join(f"{median:.1e}" for median in medians)
     yield Finding("median error, last ten minutes over the first", medians[-1:] / medians[0], detail, at_most=2)

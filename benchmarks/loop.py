@@ -46,7 +46,10 @@ def _empty_tick() -> float:
 
 
 def _tick(overrides: dict[str, Any]) -> float:
-    with tempfile.TemporaryDirectory() as scratch, cosim.run(cosim.load_scenario("pv_outage", overrides), Path(scratch) / "run.h5") as result:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        cosim.run(cosim.load_scenario("pv_outage", overrides), Path(scratch) / "run.h5") as result,
+    ):
         return result.attrs["loop_time_s"] / result.rows
 
 
@@ -55,5 +58,15 @@ def measure() -> Iterator[Finding]:
     plain()  # pandapower compiles its kernels in the first run
     times = interleave({"fast": partial(_tick, {}), "empty": _empty_tick, "plain": plain}, 7)
     fast, empty, slow = (seconds(np.median(rounds)) for rounds in times.values())
-    yield Finding("a tick: times faster than with solver: pandapower", times["plain"] / times["fast"], f"{fast} against {slow}", at_least=30)
-    yield Finding("a tick over that of an empty mosaik world", times["fast"] / times["empty"], f"{fast} against {empty}", at_most=1.6)
+    yield Finding(
+        "a tick: times faster than with solver: pandapower",
+        times["plain"] / times["fast"],
+        f"{fast} against {slow}",
+        at_least=30,
+    )
+    yield Finding(
+        "a tick over that of an empty mosaik world",
+        times["fast"] / times["empty"],
+        f"{fast} against {empty}",
+        at_most=1.6,
+    )

@@ -38,7 +38,9 @@ def _form(problems: Sequence[Problem], dense: bool) -> tuple[Any, Any, int, list
         linear = o.gamma * (voltage.T @ (problem.idle - o.v_nom_pu))
         linear[:m] -= problem.cost * problem.target
         lower = np.concatenate([np.zeros(equalities), problem.lower, o.v_min_pu - problem.idle])
-        vectors.append((linear, lower, np.concatenate([np.zeros(equalities), problem.upper, o.v_max_pu - problem.idle])))
+        vectors.append(
+            (linear, lower, np.concatenate([np.zeros(equalities), problem.upper, o.v_max_pu - problem.idle]))
+        )
     return hessian, matrix, equalities, vectors
 
 
@@ -88,7 +90,9 @@ def with_clarabel(problems: Sequence[Problem], tolerance: float, dense: bool) ->
     settings.verbose = settings.presolve_enable = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(matrix.shape[0] - equalities)]
-    model = clarabel.DefaultSolver(sparse.csc_array(sparse.triu(hessian)), vectors[0][0], matrix, vectors[0][1], cones, settings)
+    model = clarabel.DefaultSolver(
+        sparse.csc_array(sparse.triu(hessian)), vectors[0][0], matrix, vectors[0][1], cones, settings
+    )
 
     def solve(linear: Floats, bounds: Floats, _: Floats) -> Floats:
         model.update(q=linear, b=bounds)

@@ -57,7 +57,10 @@ class Case:
         belief = GridBelief(self.setup, sensitivities="rated", feedback=False)
         problems = [belief.problem(observation.ahead) for observation in self.observations[-_SOLVER_TICKS:]]
         exact = {tick: qp.solve(problems[tick])[0] for tick in range(_WARMING, _SOLVER_TICKS, 6)}
-        binding = min(np.sum(problems[k].idle + problems[k].rise(u) > self.setup.objective.v_max_pu - 1e-7) for k, u in exact.items())
+        binding = min(
+            np.sum(problems[k].idle + problems[k].rise(u) > self.setup.objective.v_max_pu - 1e-7)
+            for k, u in exact.items()
+        )
 
         def error(answers: list[Floats]) -> float:
             return float(np.median([np.linalg.norm(answers[k] - u) / np.linalg.norm(u) for k, u in exact.items()]))
@@ -72,12 +75,17 @@ class Case:
             field[name] = (float(np.median(times[_WARMING:])), partial(solver, problems, tolerance, dense), shortfall)
         fastest = min(field.values(), key=lambda entry: entry[0])[1]
         times_of = ", ".join(f"{name} {seconds(time_s)}{note}" for name, (time_s, _, note) in field.items())
-        return lambda: float(np.median(fastest()[0][_WARMING:])), f"{times_of}; our error {ours:.0e}; limits binding: {binding}"
+        return lambda: float(
+            np.median(fastest()[0][_WARMING:])
+        ), f"{times_of}; our error {ours:.0e}; limits binding: {binding}"
 
 
 def _district(n_buses: int) -> Case:
     unit_kw = 140_000 / n_buses
-    return Case("large_feeder", {"grid.source": f"synthetic:{n_buses}", "ders.PV.rating_kw": unit_kw, "grid.base_mva": 100 / n_buses})
+    return Case(
+        "large_feeder",
+        {"grid.source": f"synthetic:{n_buses}", "ders.PV.rating_kw": unit_kw, "grid.base_mva": 100 / n_buses},
+    )
 
 
 def measure() -> Iterator[Finding]:
@@ -91,7 +99,12 @@ def measure() -> Iterator[Finding]:
         solver, detail = case.best_solver()
         times = interleave({"ours": case.median_step, "solver": solver}, _ROUNDS)
         detail = f"ours {seconds(np.median(times['ours']))}, {detail}"
-        yield Finding(f"{n_buses:,} buses: times faster than the best QP solver", times["solver"] / times["ours"], detail, at_least=target)
+        yield Finding(
+            f"{n_buses:,} buses: times faster than the best QP solver",
+            times["solver"] / times["ours"],
+            detail,
+            at_least=target,
+        )
 
     tails = np.array([np.quantile(cases[10_000].step_times(), 0.99) for _ in range(_ROUNDS)])
     yield Finding("10,000 buses: 99th percentile of a step [ms]", 1000 * tails, at_most=20)

@@ -1,6 +1,5 @@
 """A sweep's throughput on two workers against one, on clusters that are already up and warm."""
 
-import logging
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -30,6 +29,8 @@ def measure() -> Iterator[Finding]:
     with LocalCluster(n_workers=1, **LOCAL_CLUSTER) as one, LocalCluster(n_workers=2, **LOCAL_CLUSTER) as two:
         for cluster in (one, two):
             _runs_per_minute(runs[:2], cluster)
-        rates = interleave({"one": partial(_runs_per_minute, runs, one), "two": partial(_runs_per_minute, runs, two)}, 3)
+        rates = interleave(
+            {"one": partial(_runs_per_minute, runs, one), "two": partial(_runs_per_minute, runs, two)}, 3
+        )
     detail = f"{np.median(rates['two']):.1f} against {np.median(rates['one']):.1f} runs a minute"
     yield Finding("throughput of two workers over that of one", rates["two"] / rates["one"], detail, at_least=1.7)

@@ -39,7 +39,7 @@ class Anchor:
             self.voltage, self.p, self.q = np.array(voltage, dtype=float), p.copy(), q.copy()
             return
         self._noise_samples += 1
-        expected = model.change(p - self.p, q - self.q)
+        expected = model.moved(self.voltage, self.p, self.q, p, q)
         tree, counts = model.topology, (self._samples, self._noise_samples)
         self.noise = _filter(
             tree.order, tree.parent, expected, voltage, p, q, self.voltage, self.p, self.q, self.noise, *counts
@@ -64,7 +64,7 @@ def _filter(
     """Move the held point toward the measured one, and return the new noise level, a running geometric mean."""
     if len(order) == 0:
         return noise
-    surprise = voltage - held_voltage - expected
+    surprise = voltage - expected
     probes = order[:: 1 + len(order) // _NOISE_BUSES]
     seen = max(np.median(np.abs(surprise[probes] - surprise[parent[probes]])) / _MEDIAN_OF_DIFFERENCE, 1e-15)
     noise = seen if noise_samples == 1 else noise * (seen / noise) ** max(1 / noise_samples, _LEAST_GAIN)

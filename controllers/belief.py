@@ -69,7 +69,7 @@ class GridBelief:
         """Problem (3) under present or forecast conditions."""
         c, model, anchor, objective = conditions, self.model, self._anchor, self._setup.objective
         if self._feedback and anchor.known:
-            idle = anchor.voltage - model.change(anchor.p + c.load_p, anchor.q + c.load_q)
+            idle = model.moved(anchor.voltage, anchor.p, anchor.q, c.load_p, c.load_q, -1.0)
         else:
             idle = model.voltage(-c.load_p, -c.load_q)
         box = _finish(idle, model.topology.free, objective.v_nom_pu, c.available, c.p_min, c.p_max, c.q_max)

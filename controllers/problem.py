@@ -36,9 +36,7 @@ class Problem:
 
     def rise(self, u: Floats) -> Floats:
         """D·u."""
-        count, n = len(self.bus), len(self.idle)
-        p, q = (np.bincount(self.bus, part, n).astype(float, copy=False) for part in (u[:count], u[count:]))
-        return self.model.change(p, q)
+        return self.model.rise(self.bus, u)
 
     def adjoint(self, weights: Floats) -> Floats:
         """Dᵀ·weights."""

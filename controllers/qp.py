@@ -5,9 +5,11 @@ import numpy as np
 from scipy import sparse
 
 from controllers.problem import ELASTICITY, Problem
+from controllers.protocol import Objective
 from grid_models.arrays import Floats, Matrix
 
 _DENSE_ENTRIES = 150_000  # of D; above it the sparse solver is the quicker
+_MOST_ELASTIC_BUSES = 200  # the elastic form has a variable for each bus
 _TOLERANCE = 1e-11
 _VIOLATION_PU = 1e-6
 
@@ -21,35 +23,57 @@ def solve(problem: Problem) -> tuple[Floats, bool]:
 
     DAQP solves small problems in dense form, and Clarabel large ones in sparse form.
     """
-    dense = len(problem.idle) * len(problem.cost) <= _DENSE_ENTRIES
-    if len(problem.cost) == 0:
-        u = problem.target
-    elif dense:
-        d = problem.model.columns(problem.bus)
-        if (found := _daqp(problem, d, elastic=False)) is not None:
-            return found, True
-        small = len(problem.idle) <= 200  # the elastic form has a variable for each bus
-        found = _daqp(problem, d, elastic=True) if small else None
-        u = _clarabel(problem) if found is None else found
-    else:
-        u = _clarabel(problem)
+    u: Floats | None = problem.target if len(problem.cost) == 0 else None
+    if u is None and is_small(len(problem.idle), len(problem.bus)):
+        rows = (problem.model.columns(problem.bus), problem.target, problem.lower, problem.upper, problem.idle)
+        stack = DenseStack(problem.objective, problem.cost, *(row[None] for row in rows))
+        if (u := stack.solve(0)) is not None:
+            return u, True
+        u = stack.solve_elastic(0) if len(problem.idle) <= _MOST_ELASTIC_BUSES else None
+    u = _clarabel(problem) if u is None else u
     v, o = problem.idle + problem.rise(u), problem.objective
     return u, bool(v.min() > o.v_min_pu - _VIOLATION_PU and v.max() < o.v_max_pu + _VIOLATION_PU)
 
 
-def _daqp(problem: Problem, d: Matrix, *, elastic: bool) -> Floats | None:
-    o, m = problem.objective, len(problem.cost)
-    hessian = o.gamma * (d.T @ d)
-    hessian.flat[:: m + 1] += problem.cost
-    linear = o.gamma * ((problem.idle - o.v_nom_pu) @ d) - problem.cost * problem.target
-    upper = np.concatenate([problem.upper, o.v_max_pu - problem.idle])
-    lower = np.concatenate([problem.lower, o.v_min_pu - problem.idle])
-    if elastic:  # one more variable for each bus, whose cost ½·y² buys √ε·y of voltage
-        n = len(d)
-        hessian = np.block([[hessian, np.zeros((m, n))], [np.zeros((n, m)), np.eye(n)]])
-        linear, d = np.append(linear, np.zeros(n)), np.hstack([d, np.sqrt(ELASTICITY) * np.eye(n)])
-    u, _, status, _ = daqp.solve(hessian, linear, d, upper, lower, primal_tol=_TOLERANCE, iter_limit=10_000)
-    return u[:m] if status > 0 else None
+def is_small(n_buses: int, n_units: int) -> bool:
+    """Whether the dense form is the one to use."""
+    return 0 < n_buses * 2 * n_units <= _DENSE_ENTRIES
+
+
+class DenseStack:
+    """Problems in DAQP's dense form, prepared together: each argument has one more axis in front than in `Problem`."""
+
+    def __init__(
+        self, objective: Objective, cost: Floats, d: Floats, target: Matrix, lower: Matrix, upper: Matrix, idle: Matrix
+    ) -> None:
+        self._d = d
+        self._hessian = objective.gamma * (d.transpose(0, 2, 1) @ d) + np.diag(cost)
+        self._linear = objective.gamma * ((idle - objective.v_nom_pu)[:, None] @ d)[:, 0] - cost * target
+        self._upper = np.concatenate([upper, objective.v_max_pu - idle], axis=1)
+        self._lower = np.concatenate([lower, objective.v_min_pu - idle], axis=1)
+
+    def solve(self, k: int) -> Floats | None:
+        """The optimum of the k-th, or None if its limits cannot be met."""
+        return self._daqp(k, self._hessian[k], self._linear[k], self._d[k])
+
+    def solve_elastic(self, k: int) -> Floats | None:
+        """The same with one more variable y for each bus, whose cost ½·y² buys √ε·y of voltage."""
+        n, m = self._d[k].shape
+        hessian = np.eye(m + n)
+        hessian[:m, :m] = self._hessian[k]
+        u = self._daqp(
+            k,
+            hessian,
+            np.append(self._linear[k], np.zeros(n)),
+            np.hstack([self._d[k], np.sqrt(ELASTICITY) * np.eye(n)]),
+        )
+        return None if u is None else u[:m]
+
+    def _daqp(self, k: int, hessian: Matrix, linear: Floats, d: Matrix) -> Floats | None:
+        u, _, status, _ = daqp.solve(
+            hessian, linear, d, self._upper[k], self._lower[k], primal_tol=_TOLERANCE, iter_limit=10_000
+        )
+        return u if status > 0 else None
 
 
 def sparse_qp(problem: Problem) -> tuple[sparse.csc_array, Floats, sparse.csc_array, sparse.csc_array]:

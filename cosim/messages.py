@@ -56,6 +56,8 @@ class GridState:
     set_q: Floats
     p: Floats
     q: Floats
+    net_p: Floats  #: units less load, at each bus
+    net_q: Floats
     energy: Floats  #: when this tick starts
     v_ac: Floats
     loss: float

@@ -1,5 +1,7 @@
 """The field at each tick: events, devices, the power flow and the sensors."""
 
+import contextlib
+
 import numpy as np
 
 from controllers import Measurement
@@ -38,6 +40,10 @@ class Plant:
         delay_ticks = first_tick_at(sensors.delay_s, self._step_s)
         self._link = Link[Measurement](delay_ticks, sensors.loss_rate, seeds.generator(settings.seed, "lost samples"))
         self._closed: Flags = np.zeros(0, dtype=bool)
+        self._enter(self._states[0])
+        load_p, load_q = (settings.grid.load_scale * load for load in (grid.true.load_p, grid.true.load_q))
+        with contextlib.suppress(PowerFlowError):  # sets the solver up ahead of the loop, which reports any trouble
+            self._solver.solve(-load_p, -load_q, load_p, load_q)
 
     def step(self, tick: int, weather: Weather, set_p: Floats, set_q: Floats) -> tuple[GridState, Telemetry]:
         if tick in self._states:
@@ -59,7 +65,9 @@ class Plant:
         voltage = self._voltmeters.read(flow.voltage if self._linear is None else self._linear.voltage(p, q))
         sample = self._link.send(Measurement(time_s, voltage, devices.p, devices.q, load_p, load_q, closed))
         audit = solver.audits, solver.audit_gap_pu
-        state = GridState(closed, now, set_p, set_q, devices.p, devices.q, energy, flow.voltage, flow.loss, *audit)
+        state = GridState(
+            closed, now, set_p, set_q, devices.p, devices.q, p, q, energy, flow.voltage, flow.loss, *audit
+        )
         return state, Telemetry(sample, closed, now, self._online, devices.energy)
 
     def _enter(self, state: State) -> None:

@@ -16,7 +16,7 @@ from cosim.messages import Decision, GridState
 from cosim.rows import RowBuilder, Tick
 from cosim.scenario.load import Scenario
 
-_BLOCK_TICKS, _BLOCK_VALUES, _BLOCK_WALL_S = 250, 250_000, 1.0
+_BLOCK_TICKS, _BLOCK_VALUES, _BLOCK_WALL_S = 1000, 250_000, 1.0
 
 
 class Recording:

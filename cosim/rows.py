@@ -4,44 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers import qp
-from controllers.problem import Problem, cost_vector
 from cosim.analysis.totals import outside_limits
 from cosim.messages import Decision, GridState
+from cosim.reference import Models, reference_rows
 from cosim.scenario.load import Scenario
-from grid_models.arrays import Flags, Floats, Matrix
-from grid_models.devices import net_injection
+from grid_models.arrays import Matrix
 from grid_models.fleet import SECONDS_PER_HOUR
-from grid_models.linear import LinearModel, linear_model
-from grid_models.power_flow import PowerEquations
-from grid_models.topology import Topology
 from grid_models.tree import TreeModel
 
 Rows = dict[str, np.ndarray]
 Tick = tuple[GridState, Decision]
-
-
-class _Models:
-    """Equation (2) on one topology: with the true lines, the rated ones, and the controller's."""
-
-    def __init__(self, scenario: Scenario, closed: Flags) -> None:
-        self.closed = closed
-        self.topology = Topology(scenario.grid.rated, closed)
-        self.true, self.rated = linear_model(Topology(scenario.grid.true, closed)), linear_model(self.topology)
-        self._adjustable = TreeModel(self.topology) if self.topology.radial else None
-        self._equations: PowerEquations | None = None
-
-    def estimated(self, decision: Decision) -> LinearModel:
-        if decision.scale is None or self._adjustable is None:
-            return self.rated
-        self._adjustable.rescale(decision.scale)
-        return self._adjustable
-
-    def controllers(self, decision: Decision) -> LinearModel:
-        if decision.point is None:
-            return self.estimated(decision)
-        self._equations = self._equations or PowerEquations(self.topology)
-        return self._equations.at(decision.point)
 
 
 class RowBuilder:
@@ -49,21 +21,22 @@ class RowBuilder:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._objective = scenario, scenario.setup.objective
-        self._cost = cost_vector(self._objective, len(scenario.fleet))
-        self._models = _Models(scenario, scenario.timeline.states[0].closed)
+        self._models = Models(scenario, scenario.timeline.states[0].closed)
 
     def build(self, first: int, ticks: Sequence[Tick]) -> tuple[Rows, Rows]:
         """Every tick of a block that has one topology, and the rows of it that are to be recorded."""
         settings = self._scenario.settings
         if ticks[0][0].closed is not self._models.closed:
-            self._models = _Models(self._scenario, ticks[0][0].closed)
-        every = self._measured(first, ticks) | self._linear_voltages(ticks)
+            self._models = Models(self._scenario, ticks[0][0].closed)
+        estimating = ticks[0][1].scale is not None and self._models.topology.radial
+        scales = np.array([decision.scale for _, decision in ticks]) if estimating else None
+        every = self._measured(first, ticks) | self._linear_voltages(ticks, scales)
         kept = slice(-first % settings.record.every, None, settings.record.every)
         rows = {name: values[kept] for name, values in every.items()}
-        rows |= self._lines(ticks[kept])
+        rows |= self._lines(len(ticks[kept]), None if scales is None else scales[kept])
         rows["grid/violation"] = np.asarray(outside_limits(rows["bus/v_ac_pu"], self._objective).any(axis=1))
         if settings.record.reference:
-            rows |= self._reference(ticks[kept], rows)
+            rows |= reference_rows(self._scenario, self._models, [decision for _, decision in ticks[kept]], rows)
         return every, rows
 
     def _measured(self, first: int, ticks: Sequence[Tick]) -> Rows:
@@ -90,47 +63,18 @@ class RowBuilder:
             "controller/step_time_s": np.array([decision.step_time_s for _, decision in ticks]),
         }
 
-    def _linear_voltages(self, ticks: Sequence[Tick]) -> Rows:
-        models, bus = self._models, self._scenario.fleet.bus
-        true, rated, estimated = np.empty((3, len(ticks), self._scenario.grid.true.n_buses))
-        for row, (state, decision) in enumerate(ticks):
-            p, q = net_injection(bus, state.p, state.q, state.now.load_p, state.now.load_q)
-            true[row], rated[row] = models.true.voltage(p, q), models.rated.voltage(p, q)
-            estimated[row] = models.estimated(decision).voltage(p, q)
-        return {"bus/v_linear_pu": true, "bus/v_rated_pu": rated, "bus/v_estimated_pu": estimated}
+    def _linear_voltages(self, ticks: Sequence[Tick], scales: Matrix | None) -> Rows:
+        models = self._models
+        p, q = np.array([state.net_p for state, _ in ticks]), np.array([state.net_q for state, _ in ticks])
+        rated = estimated = models.rated.voltages(p, q)
+        if scales is not None and isinstance(models.rated, TreeModel):
+            estimated = models.rated.voltages(p, q, scales)
+        return {"bus/v_linear_pu": models.true.voltages(p, q), "bus/v_rated_pu": rated, "bus/v_estimated_pu": estimated}
 
-    def _lines(self, ticks: Sequence[Tick]) -> Rows:
+    def _lines(self, count: int, scales: Matrix | None) -> Rows:
         rated, topology = self._scenario.grid.rated, self._models.topology
-        scale = np.ones((len(ticks), rated.n_branches))
-        if ticks and ticks[0][1].scale is not None and topology.radial:
-            scale = np.array([decision.scale for _, decision in ticks])[:, topology.leader]
+        scales = np.ones((count, rated.n_branches)) if scales is None else scales[:, topology.leader]
         return {
-            "line/closed": np.tile(topology.closed, (len(ticks), 1)),
-            "line/x_estimate_ohm": scale * (rated.x * rated.base_ohm),
+            "line/closed": np.tile(topology.closed, (count, 1)),
+            "line/x_estimate_ohm": scales * (rated.x * rated.base_ohm),
         }
-
-    def _reference(self, ticks: Sequence[Tick], rows: Rows) -> Rows:
-        """Problem (3) through the row's true voltage: with true lines on the linear plant, else the controller's D."""
-        models, kw, objective = self._models, self._scenario.grid.true.base_kw, self._objective
-        linear, bus = self._scenario.settings.plant.model == "linear", self._scenario.fleet.bus
-
-        def side_by_side(p: Matrix, q: Matrix) -> Matrix:
-            return np.hstack([p, q]) / kw
-
-        q_max = rows["der/q_max_kvar"]
-        target, delivered = (
-            side_by_side(rows["der/available_kw"], 0 * q_max),
-            side_by_side(rows["der/p_kw"], rows["der/q_kvar"]),
-        )
-        lower, upper = side_by_side(rows["der/p_min_kw"], -q_max), side_by_side(rows["der/p_max_kw"], q_max)
-        voltage: Floats = np.where(
-            models.topology.free, rows["bus/v_linear_pu" if linear else "bus/v_ac_pu"], objective.v_nom_pu
-        )
-        best, feasible = np.empty_like(target), np.empty(len(ticks), dtype=bool)
-        for row, (_, decision) in enumerate(ticks):
-            model = models.true if linear else models.controllers(decision)
-            problem = Problem(model, bus, objective, self._cost, target[row], lower[row], upper[row], voltage[row])
-            problem.idle = problem.idle - problem.rise(delivered[row])
-            best[row], feasible[row] = qp.solve(problem)
-        p_kw, q_kvar = np.hsplit(best * kw, 2)
-        return {"reference/p_kw": p_kw, "reference/q_kvar": q_kvar, "reference/infeasible": ~feasible}

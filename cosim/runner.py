@@ -15,8 +15,6 @@ from cosim.recording import Recording
 from cosim.scenario.load import Scenario, as_scenario
 from cosim.world import simulate
 
-_WARM_UP_TICKS = 2  # these set up and audit the power flow
-
 
 def run(
     scenario: Scenario | str | Path,
@@ -112,7 +110,7 @@ class _Pacer:
         self._step_s, self._missed, self._worst_s = step_s, 0, 0.0
 
     def wait(self, ticks: int, stop: threading.Event) -> None:
-        if ticks <= _WARM_UP_TICKS:
+        if ticks == 1:  # the clock starts after the first tick, whose audit takes longer than any other work
             self._origin = time.perf_counter() - ticks * self._step_s
             return
         late_s = time.perf_counter() - self._origin - ticks * self._step_s

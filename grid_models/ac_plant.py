@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
-from lightsim2grid.algorithm import NRSing_KLU
 from pandapower.pypower.idx_bus import GS
+from scipy import sparse
 
-from grid_models.arrays import Complexes, Flags, Floats, Ints
-from grid_models.compiled import kernel
+from grid_models.arrays import Flags, Floats
 from grid_models.conversion import TWO_ENDED
 from grid_models.errors import PowerFlowError
 from grid_models.feeder import BranchKind, Feeder
+from grid_models.newton import WarmNewton
 
 AUDIT_LIMIT_PU = 1e-6
 _ITERATIONS = 30
@@ -108,69 +108,55 @@ class PandapowerPlant:
 class FastPlant:
     """pandapower's admittance matrix, and a Newton solver that starts from the previous step's voltages.
 
-    A plain runpp, with pandapower's own Newton solver, checks the first two steps after each switching and every
+    A plain runpp checks the first two steps after each switching and every
     `audit_every`-th step. It also takes over any step at which the warm start fails.
     """
 
     def __init__(self, net: Any, feeder: Feeder, audit_every: int) -> None:
         self._plain = PandapowerPlant(net, feeder, numba=False, lightsim2grid=False)
         self._base = feeder.base_mva / net.sn_mva
-        self._audit_every, self._steps = audit_every, 0
+        self._audit_every, self._until_audit = audit_every, 0
+        self._newton: WarmNewton | None = None
         self.audits, self.audit_gap_pu = 0, 0.0
 
     def switch(self, closed: Flags) -> None:
         self._plain.switch(closed)
-        self._steps = 0
+        self._newton = None
 
     def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
-        flow = self._newton(p, q) if self._steps else None
-        if flow is None or self._steps == 1 or self._steps % self._audit_every == 0:
-            plain = self._plain.solve(p, q, load_p, load_q)
-            if flow is None:
-                self._take_over(p, q, np.isfinite(plain.voltage))
-                flow = self._newton(p, q) or plain
-            if flow is not plain:
-                self._audit(flow, plain)
-        self._steps += 1
-        return flow
+        solution = self._newton and self._newton.solve(p, q)
+        self._until_audit -= 1
+        if solution and self._until_audit > 0:
+            return Flow(*solution)
+        plain, self._until_audit = self._plain.solve(p, q, load_p, load_q), self._audit_every
+        if not solution:
+            self._newton, self._until_audit = self._take_over(p, q, np.isfinite(plain.voltage)), 1
+            solution = self._newton and self._newton.solve(p, q)
+        if self._newton is None or not solution:
+            self._newton = None
+            return plain
+        self._audit(Flow(*solution), plain, self._newton.tolerance)
+        return Flow(*solution)
 
-    def _take_over(self, p: Floats, q: Floats, live: Flags) -> None:
+    def _take_over(self, p: Floats, q: Floats, live: Flags) -> WarmNewton | None:
         """Keep the matrices of the plain run just made, but not its voltage magnitudes, which the audit compares."""
         net = self._plain.net
         case = net._ppc["internal"]
-        self._steps = 0
-        self._solver = None
         if "V" not in case or len(case["pv"]) + len(case["pq"]) == 0:  # nothing is live but substations
-            return
-        self._solver = NRSing_KLU()
-        self._admittance = admittance = case["Ybus"].tocsc()
-        self._row = np.where(live, net._pd2ppc_lookups["bus"][net.bus.index], -1).astype(np.int64)
-        self._others = _add_injections(case["Sbus"].astype(complex), self._row, p, q, -self._base)
-        self._point = case["V"].copy()
-        self._point[case["pq"]] /= abs(self._point[case["pq"]])
-        weights = np.zeros(len(self._point))
-        weights[case["ref"]] = 1 / len(case["ref"])
-        tolerance = max(1e-10, 20 * np.finfo(float).eps * abs(admittance.data).max())  # round-off sets a floor
-        kinds = [case[name].astype(np.int32) for name in ("ref", "pv", "pq")]
-        self._settings = (kinds[0], weights, kinds[1], kinds[2], _ITERATIONS, tolerance)
-        branches = admittance.tocoo()
-        places = branches.row.astype(np.int64), branches.col.astype(np.int64)
-        self._lossy = (*places, branches.data, case["bus"][:, GS].real / net.sn_mva)
-
-    def _newton(self, p: Floats, q: Floats) -> Flow | None:
-        if self._solver is None:
             return None
-        power = _add_injections(self._others, self._row, p, q, self._base)
-        if not self._solver.solve(self._admittance, self._point, power, *self._settings):
-            return None
-        self._point = self._solver.get_V().copy()
-        voltage, loss = _voltage_and_loss(self._point, self._row, *self._lossy)
-        return Flow(voltage, loss / self._base)
+        node = np.where(live, net._pd2ppc_lookups["bus"][net.bus.index], -1).astype(np.int64)
+        others, point = case["Sbus"].astype(complex), case["V"].copy()
+        np.subtract.at(others, node[live], self._base * (p + 1j * q)[live])
+        point[case["pq"]] /= abs(point[case["pq"]])
+        shunt_g = case["bus"][:, GS].real / net.sn_mva
+        return WarmNewton(
+            sparse.coo_array(case["Ybus"]), case["pv"], case["pq"], point, others, shunt_g, node, self._base
+        )
 
-    def _audit(self, fast: Flow, plain: Flow) -> None:
+    def _audit(self, fast: Flow, plain: Flow, tolerance: float) -> None:
         gap = fast.gap_to(plain)
         if gap > AUDIT_LIMIT_PU:  # on a weak low-voltage network, runpp's default tolerance alone can leave this much
-            gap = fast.gap_to(self._plain.run(tolerance_mva=self._settings[-1]))
+            gap = fast.gap_to(self._plain.run(tolerance_mva=tolerance))
         self.audits += 1
         self.audit_gap_pu = max(self.audit_gap_pu, gap)
         if gap > AUDIT_LIMIT_PU:
@@ -178,28 +164,3 @@ class FastPlant:
                 f"the fast solver is {gap:.1e} p.u. from a plain runpp, over the limit of {AUDIT_LIMIT_PU:g} "
                 "(plant.solver: pandapower does without it)"
             )
-
-
-@kernel
-def _add_injections(power: Complexes, row: Ints, p: Floats, q: Floats, factor: float) -> Complexes:
-    total = power.copy()
-    for bus in range(len(row)):
-        if row[bus] >= 0:
-            total[row[bus]] += factor * complex(p[bus], q[bus])
-    return total
-
-
-@kernel
-def _voltage_and_loss(
-    point: Complexes, row: Ints, i: Ints, j: Ints, admittance: Complexes, shunt_g: Floats
-) -> tuple[Floats, float]:
-    """Each bus's magnitude, and the power that the network takes, less that of the shunt elements."""
-    voltage, loss = np.full(len(row), np.nan), 0.0
-    for bus in range(len(row)):
-        if row[bus] >= 0:
-            voltage[bus] = abs(point[row[bus]])
-    for k in range(len(admittance)):
-        loss += (point[i[k]] * np.conj(admittance[k] * point[j[k]])).real
-    for k in range(len(point)):
-        loss -= shunt_g[k] * abs(point[k]) ** 2
-    return voltage, loss

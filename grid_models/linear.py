@@ -38,6 +38,19 @@ class LinearModel(ABC):
     def change(self, p: Floats, q: Floats) -> Floats:
         """A·p + B·q, zero where dead."""
 
+    def rise(self, buses: Ints, u: Floats) -> Floats:
+        """D·u, where u is a P for each of the buses, then a Q."""
+        n, count = self.topology.feeder.n_buses, len(buses)
+        return self.change(*(np.bincount(buses, part, n).astype(float) for part in (u[:count], u[count:])))
+
+    def moved(self, voltage: Floats, p: Floats, q: Floats, to_p: Floats, to_q: Floats, sign: float = 1.0) -> Floats:
+        """What voltages become when the injections go from (p, q) to `sign` times (to_p, to_q)."""
+        return voltage + self.change(sign * to_p - p, sign * to_q - q)
+
+    def voltages(self, p: Matrix, q: Matrix) -> Matrix:
+        """`voltage` for each row."""
+        return np.array([self.voltage(*row) for row in zip(p, q, strict=True)])
+
     @abstractmethod
     def adjoint(self, weights: Floats) -> tuple[Floats, Floats]:
         """Aᵀ·weights and Bᵀ·weights."""

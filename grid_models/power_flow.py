@@ -1,7 +1,7 @@
 """A feeder's AC equations and their Jacobian, with NumPy and SciPy alone.
 
-They serve meshed networks, the controller's `jacobian` sensitivities and the true AC optimum. The plant does not
-use them: it runs on pandapower.
+They serve meshed networks, the controller's `jacobian` sensitivities and the true AC optimum. The plant's network is
+pandapower's, not this one.
 """
 
 import numpy as np
@@ -80,12 +80,13 @@ class PowerEquations:
         forced = sparse.coo_array((by_level, _with_diagonal(series)), shape=series.shape) @ lift
         shunt_p, shunt_q = shunt_injection(self.topology, np.abs(point)[self.topology.node])
         flowing = self._rows(power + forced) - self.gather(shunt_p, shunt_q)
-        return JacobianModel(self, self._jacobian(series, point)[0], abs(point) + lift, flowing)
+        slopes, _ = jacobian(series, point, self._p_row, self._q_row, self.size)
+        return JacobianModel(self, slopes, abs(point) + lift, flowing)
 
     def at(self, point: Complexes) -> "JacobianModel":
         """The tangent model at a point."""
-        jacobian, power = self._jacobian(self._admittance, point)
-        return JacobianModel(self, jacobian, np.abs(point), self._rows(power))
+        slopes, power = jacobian(self._admittance, point, self._p_row, self._q_row, self.size)
+        return JacobianModel(self, slopes, np.abs(point), self._rows(power))
 
     def improve(self, point: Complexes, tangent: "JacobianModel", p: Floats, q: Floats) -> Complexes:
         """One Newton step from a point, whose tangent is given, toward the power flow at these injections."""
@@ -112,14 +113,18 @@ class PowerEquations:
     def _rows(self, power: np.ndarray) -> Floats:
         return np.concatenate([power.real[self._angle_nodes], power.imag[self._level_nodes]])
 
-    def _jacobian(self, admittance: sparse.coo_array, point: Complexes) -> tuple[sparse.coo_array, Complexes]:
-        by_angle, by_level, power = _derivatives(admittance, point)
-        i, j = _with_diagonal(admittance)
-        rows = np.concatenate([self._p_row[i], self._p_row[i], self._q_row[i], self._q_row[i]])
-        columns = np.concatenate([self._p_row[j], self._q_row[j]] * 2)
-        entries = np.concatenate([by_angle.real, by_level.real, by_angle.imag, by_level.imag])
-        kept = (rows < self.size) & (columns < self.size)
-        return sparse.coo_array((entries[kept], (rows[kept], columns[kept])), shape=(self.size, self.size)), power
+
+def jacobian(
+    admittance: sparse.coo_array, point: Complexes, p_row: Ints, q_row: Ints, size: int
+) -> tuple[sparse.coo_array, Complexes]:
+    """∂(P, Q)/∂(θ, |V|), and S. A node's P and θ are at `p_row`, its Q and |V| at `q_row`; `size` means nowhere."""
+    by_angle, by_level, power = _derivatives(admittance, point)
+    i, j = _with_diagonal(admittance)
+    rows = np.concatenate([p_row[i], p_row[i], q_row[i], q_row[i]])
+    columns = np.concatenate([p_row[j], q_row[j]] * 2)
+    entries = np.concatenate([by_angle.real, by_level.real, by_angle.imag, by_level.imag])
+    kept = (rows < size) & (columns < size)
+    return sparse.coo_array((entries[kept], (rows[kept], columns[kept])), shape=(size, size)), power
 
 
 def _with_diagonal(admittance: sparse.coo_array) -> tuple[Ints, Ints]:

@@ -38,6 +38,56 @@ def change(order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, p: Fl
 
 
 @kernel
+def rise(order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, buses: Ints, u: Floats) -> Floats:
+    """`LinearModel.rise`."""
+    p, q = np.zeros(len(r)), np.zeros(len(r))
+    for i in range(len(buses)):
+        p[buses[i]] += u[i]
+        q[buses[i]] += u[len(buses) + i]
+    return change(order, parent, r, x, level, p, q)
+
+
+@kernel
+def moved(
+    order: Ints,
+    parent: Ints,
+    r: Floats,
+    x: Floats,
+    level: Floats,
+    voltage: Floats,
+    p: Floats,
+    q: Floats,
+    to_p: Floats,
+    to_q: Floats,
+    sign: float,
+) -> Floats:
+    """`LinearModel.moved`."""
+    return voltage + change(order, parent, r, x, level, sign * to_p - p, sign * to_q - q)
+
+
+@kernel
+def rescale(branch: Ints, scale: Floats, rated_r: Floats, rated_x: Floats, r: Floats, x: Floats) -> None:
+    """Set each bus's r and x to the rated ones times its branch's scale."""
+    for j in range(len(branch)):
+        r[j], x[j] = rated_r[j] * scale[branch[j]], rated_x[j] * scale[branch[j]]
+
+
+@kernel
+def changes(
+    order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, branch: Ints, scales: Matrix, p: Matrix, q: Matrix
+) -> Matrix:
+    """`change` for each row, with that row's scale on each branch if there are scales."""
+    result, row_r, row_x = np.empty(p.shape), r.copy(), x.copy()
+    for row in range(len(p)):
+        if len(scales):
+            rescale(branch, scales[row], r, x, row_r, row_x)
+        total = change(order, parent, row_r, row_x, level, p[row], q[row])
+        for j in range(len(total)):
+            result[row, j] = total[j]
+    return result
+
+
+@kernel
 def adjoint(order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The transpose of `change`."""
     below = weights * level

@@ -39,9 +39,7 @@ class TreeModel(LinearModel):
 
     def rescale(self, scale: Floats) -> None:
         """Take each branch's impedance as `scale` times its rated one."""
-        above = scale[self.topology.branch]
-        np.multiply(self.rated_r, above, out=self.r)
-        np.multiply(self.rated_x, above, out=self.x)
+        sweeps.rescale(self.topology.branch, scale, self.rated_r, self.rated_x, self.r, self.x)
 
     def rated_rises(self, p: Floats, q: Floats) -> Floats:
         """The rise of V / level over the branch above each bus, were its impedance the rated one."""
@@ -53,6 +51,19 @@ class TreeModel(LinearModel):
 
     def change(self, p: Floats, q: Floats) -> Floats:
         return sweeps.change(*self._tree, p, q)
+
+    def rise(self, buses: Ints, u: Floats) -> Floats:
+        return sweeps.rise(*self._tree, buses, u)
+
+    def moved(self, voltage: Floats, p: Floats, q: Floats, to_p: Floats, to_q: Floats, sign: float = 1.0) -> Floats:
+        return sweeps.moved(*self._tree, voltage, p, q, to_p, to_q, sign)
+
+    def voltages(self, p: Matrix, q: Matrix, scales: Matrix | None = None) -> Matrix:
+        """`voltage` for each row, optionally with each branch's impedance scaled anew in each."""
+        scales = np.zeros((0, 0)) if scales is None else scales
+        return self._no_load + sweeps.changes(
+            *self._tree, self.topology.branch, scales, p + self.fixed_p, q + self.fixed_q
+        )
 
     def adjoint(self, weights: Floats) -> tuple[Floats, Floats]:
         return sweeps.adjoint(*self._tree, weights)

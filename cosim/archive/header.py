@@ -17,7 +17,6 @@ _PACKAGES = (
     "mosaik",
     "mosaik-api-v3",
     "pandapower",
-    "lightsim2grid",
     "numpy",
     "scipy",
     "numba",

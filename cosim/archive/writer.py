@@ -16,7 +16,7 @@ import numpy as np
 
 from cosim.archive.layout import FORMAT, FORMAT_VERSION, SERIES
 
-_CHUNK_BYTES, _CHUNK_ROWS = 65_536, 250
+_CHUNK_BYTES, _CHUNK_ROWS = 65_536, 1000
 _INDEX_BYTES = 131_072  # room for HDF5's own structures, and for the closing attributes
 
 

@@ -50,7 +50,11 @@ _SECTIONS = (
         "At the end of the run. On AC the estimate soaks up the losses that the model leaves out, so it can predict "
         "voltages better than the rated value and yet be further from the truth.",
     ),
-    ("step_times", "Step times", "The wall time of the controller's whole step, and as a dashed line the length of a tick."),
+    (
+        "step_times",
+        "Step times",
+        "The wall time of the controller's whole step, and as a dashed line the length of a tick.",
+    ),
 )
 
 

@@ -270,7 +270,8 @@ class RunCharts:
             "textangle": -90,
             "xanchor": "left",
             "yanchor": "bottom",
-            "showarrow": False, "bgcolor": "rgba(255,255,255,0.7)",
+            "showarrow": False,
+            "bgcolor": "rgba(255,255,255,0.7)",
             "font": {"size": 10},
         }
         together = {t: [label for other, label in events if other == t] for t, _ in events}
