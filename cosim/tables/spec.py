@@ -39,7 +39,7 @@ def _decimal(value: Any) -> Any:
 
 
 Key = Annotated[int | str, BeforeValidator(_name_or_number)]
-TimeUnit = Literal["ms", "s", "min", "h", "epoch_s", "epoch_ms", "excel"]
+TimeUnit = Literal["ms", "s", "min", "h", "epoch_s", "epoch_ms", "epoch_us", "epoch_ns", "excel"]
 
 
 class FileProfile(Section):

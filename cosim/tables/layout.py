@@ -1,0 +1,173 @@
+"""Tell a table's titles and column names from its data."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from statistics import mode
+
+from cosim.tables.cells import MISSING_WORDS, Kind, Row, kind_of, tidy
+from cosim.tables.report import Report, quote
+from cosim.tables.spec import FileProfile
+
+_SAMPLE_ROWS = 300
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column, as the first rows show it."""
+
+    index: int
+    labels: tuple[str, ...]  #: its name, then what other header rows say, such as a unit
+    kind: Kind
+    sample: list[str]  #: its first cells that are not missing
+
+    def __str__(self) -> str:
+        return quote(self.labels[0]) if self.labels else str(self.index + 1)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns, and rows that can be read once."""
+
+    columns: list[Column]
+    header: list[Row]
+    body: Iterator[Row]
+    delimiter: str | None
+
+
+def is_comment(row: Row) -> bool:
+    """Whether the row starts with a comment sign. Excel's #N/A does not count."""
+    return row.cells[0].startswith(("#", "//", "%", "!")) and row.cells[0].lower() not in MISSING_WORDS
+
+
+def find_layout(rows: Iterator[Row], delimiter: str | None, spec: FileProfile, report: Report) -> Table:
+    """Learn from the first rows what each column holds, and where the data begins."""
+    head: list[Row] = []
+    filled: list[Row] = []
+    for row in rows:
+        head.append(row)
+        if any(row.cells) and row.line >= (spec.header or 0):
+            filled.append(row)
+        if len(filled) == _SAMPLE_ROWS:
+            break
+    markers = {word.strip().lower() for word in spec.missing}
+    shapes: list[list[Kind]] = [
+        ["missing" if cell.lower() in markers else kind_of(cell) for cell in row.cells] for row in filled
+    ]
+    numeric = [
+        shape
+        for row, shape in zip(filled, shapes, strict=True)
+        if {"number", "stamp"} & set(shape) and not is_comment(row) and row.line != spec.header
+    ]
+    if not numeric:
+        raise _no_numbers(filled, spec, report)
+    kinds = _usual_kinds(numeric[len(numeric) // 3 :])
+    top = _first_data_row(filled, shapes, kinds, spec)
+    data = [(row, shape) for row, shape in zip(filled[top:], shapes[top:], strict=True) if not is_comment(row)]
+    width = mode(max(i + 1 for i, cell in enumerate(row.cells) if cell) for row, _ in data)
+    header = _header_rows(filled[:top], kinds, width, delimiter, spec, report)
+    named = {row.line for row in header}
+    report.repaired([row.line for row in filled[:top] if row.line not in named], "title row(s) skipped")
+
+    columns = []
+    for index in range(max([len(kinds), *(len(row.cells) for row in header)])):
+        labels = tuple(row.cells[index] for row in header if any(row.cells[index : index + 1]))
+        sample = [row.cells[index] for row, shape in data if shape[index : index + 1] not in ([], ["missing"])]
+        kind = kinds[index] if index < len(kinds) else "missing"
+        if kind == "missing" and sample:
+            kind = kind_of(sample[0])
+        columns.append(Column(index, labels, kind, [tidy(cell) for cell in sample]))
+    after = filled[top - 1].line if top and "" in markers else filled[top].line - 1
+    return Table(columns, header, chain((row for row in head if row.line > after), rows), delimiter)
+
+
+def _no_numbers(filled: list[Row], spec: FileProfile, report: Report) -> Exception:
+    if not filled:
+        return report.error(f"header: nothing stands on or below line {spec.header}" if spec.header else "it is empty")
+    cause = f"no row holds a plain number, such as this one: {quote(' '.join(filled[-1].cells))}"
+    return report.error(f"{cause}; set delimiter or header if the table was not recognised", filled[-1].line)
+
+
+def _usual_kinds(shapes: list[list[Kind]]) -> list[Kind]:
+    kinds: list[Kind] = []
+    for index in range(mode(map(len, reversed(shapes)))):
+        counts = Counter(
+            shape[index] for shape in reversed(shapes) if shape[index : index + 1] not in ([], ["missing"])
+        )
+        if counts["word"] < 3 * counts["number"]:  # a column of numbers with unknown markers
+            del counts["word"]
+        kinds.append(counts.most_common(1)[0][0] if counts.total() else "missing")
+    return kinds
+
+
+def _first_data_row(rows: list[Row], shapes: list[list[Kind]], kinds: list[Kind], spec: FileProfile) -> int:
+    def fits(index: int) -> bool:
+        pairs = list(zip(shapes[index], kinds, strict=False))
+        if is_comment(rows[index]) or rows[index].line == spec.header:
+            return False
+        if "stamp" in kinds:
+            return ("stamp", "stamp") in pairs
+        if index == 0 and not rows[0].cells[0] and kinds[0] == "number" and spec.header is None:
+            return False  # pandas leaves its index unnamed
+        return ("word", "number") not in pairs and (("number", "number") in pairs or "word" not in shapes[index])
+
+    def names_follow(index: int) -> bool:
+        """A title with a date or a number in it can look like data."""
+        return spec.header is None and any(
+            shape.count("word") >= max(2, len(kinds) - kinds.count("missing"))
+            and not is_comment(row)
+            and not any(row.cells == earlier.cells for earlier in rows[:index])
+            for row, shape in zip(rows[index + 1 : index + 3], shapes[index + 1 : index + 3], strict=True)
+            if row is not rows[-1]
+        )
+
+    usable = [index for index, row in enumerate(rows) if not is_comment(row) and row.line != spec.header]
+    return next((index for index in usable if fits(index) and not names_follow(index)), usable[0])
+
+
+def _header_rows(
+    above: list[Row], kinds: list[Kind], width: int, delimiter: str | None, spec: FileProfile, report: Report
+) -> list[Row]:
+    """The rows that label the columns, the one with the names first."""
+    if spec.header == 0:
+        return []
+    if spec.header and (not above or above[0].line != spec.header):
+        raise report.error("header: this line is empty", spec.header)
+    header = []
+    for line, cells in above:
+        cells = [tidy(cells[0].lstrip("#%!/ ")), *map(tidy, cells[1:])]
+        if delimiter == " ":
+            cells = _align(cells, kinds)
+        if line == spec.header and len(cells) < width:
+            raise report.error(f"header: this line has {len(cells)} names, but the data has {width} columns", line)
+        if len(cells) >= width and (delimiter != " " or len(cells) == width):
+            header.append(Row(line, cells))
+    if not header and above and delimiter == "," and len(above[-1].cells) > 1 and not is_comment(above[-1]):
+        raise report.error(
+            f"this line has {len(above[-1].cells)} names, but the data has {width} columns; if its numbers have "
+            "decimal commas, save it with semicolons, and if the line is a title, set header: 0",
+            above[-1].line,
+        )
+    if spec.header or not header:
+        return header
+    # Names and units stand together, just above the data. A title that a spreadsheet padded has few cells.
+    most = max(sum(map(bool, row.cells[:width])) for row in header)
+    header = [row for row in header if row is header[-1] or 2 * sum(map(bool, row.cells[:width])) > most]
+    header = [row for row in header if header[-1].line - row.line < (3 if width > 1 else 2)]
+    if width == 1:
+        return header[::-1]
+    return sorted(header, key=lambda row: -len({cell for cell in row.cells[:width] if kind_of(cell) == "word"}))
+
+
+def _align(names: list[str], kinds: list[Kind]) -> list[str]:
+    """Between blanks, one name may stand over a date and a time, and a unit in brackets follows its name."""
+    joined: list[str] = []
+    for name in filter(None, names):
+        if joined and name[0] in "([":
+            joined[-1] += f" {name}"
+        else:
+            joined.append(name)
+    if joined and len(joined) == len(kinds) - 1 and kinds[:2] == ["stamp", "stamp"]:
+        joined.insert(0, joined[0])
+    return joined
