@@ -70,6 +70,9 @@ def find_layout(rows: Iterator[Row], delimiter: str | None, spec: FileProfile, r
     named = {row.line for row in header}
     report.repaired([row.line for row in filled[:top] if row.line not in named], "title row(s) skipped")
 
+    if width == 1 and spec.header is None and header and any(map(str.isdigit, header[0].cells[0])):
+        report.note(f"{quote(header[0].cells[0])} on line {header[0].line} was read as the column's name, not a value")
+
     columns = []
     for index in range(max([len(kinds), *(len(row.cells) for row in header)])):
         labels = tuple(row.cells[index] for row in header if any(row.cells[index : index + 1]))
@@ -78,7 +81,7 @@ def find_layout(rows: Iterator[Row], delimiter: str | None, spec: FileProfile, r
         if kind == "missing" and sample:
             kind = kind_of(sample[0])
         columns.append(Column(index, labels, kind, [tidy(cell) for cell in sample]))
-    after = filled[top - 1].line if top and "" in markers else filled[top].line - 1
+    after = filled[top - 1].line if top else 0
     return Table(columns, header, chain((row for row in head if row.line > after), rows), delimiter)
 
 

@@ -59,7 +59,7 @@ def _local_offsets(seconds: Floats, zone: dt.tzinfo, lines: Ints, report: Report
         cause = f"{_moment(seconds[skipped[0]])} does not exist in {zone}"
         raise report.error(f"{cause}; if the file ignores summer time, set time_zone to its offset", lines[skipped[0]])
     twice = np.flatnonzero(before > after)
-    if seconds[0] > seconds[-1]:
+    if np.sign(np.diff(seconds)).sum() < 0:  # newest first
         twice = twice[::-1]
     for rows in np.split(twice, np.flatnonzero(np.abs(np.diff(seconds[twice])) > 7200) + 1):
         steps = np.diff(seconds[rows])
