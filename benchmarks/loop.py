@@ -56,7 +56,7 @@ def _tick(overrides: dict[str, Any]) -> float:
 def measure() -> Iterator[Finding]:
     plain = partial(_tick, {"plant.solver": "pandapower", "time.duration_s": 2})
     plain()  # pandapower compiles its kernels in the first run
-    times = interleave({"fast": partial(_tick, {}), "empty": _empty_tick, "plain": plain}, 7)
+    times = interleave({"fast": partial(_tick, {}), "empty": _empty_tick, "plain": plain}, 11)
     fast, empty, slow = (seconds(np.median(rounds)) for rounds in times.values())
     yield Finding(
         "a tick: times faster than with solver: pandapower",

@@ -21,6 +21,8 @@ from grid_models.arrays import Floats
 Solves = tuple[Floats, list[Floats]]
 Vectors = tuple[Floats, Floats, Floats]
 
+_PERCENT = 100.0  # with voltages in per cent, OSQP needs a fraction of the iterations
+
 
 def _form(problems: Sequence[Problem], dense: bool) -> tuple[Any, Any, int, list[Vectors]]:
     """The Hessian, the constraint matrix, its number of equations, and each problem's (linear term, lower, upper)."""
@@ -41,7 +43,18 @@ def _form(problems: Sequence[Problem], dense: bool) -> tuple[Any, Any, int, list
         vectors.append(
             (linear, lower, np.concatenate([np.zeros(equalities), problem.upper, o.v_max_pu - problem.idle]))
         )
-    return hessian, matrix, equalities, vectors
+    rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
+    rows[-len(first.idle) :] = _PERCENT
+    if not dense:  # the last third of a tree's equations and state are its voltages
+        rows[2 * equalities // 3 : equalities], columns[-equalities // 3 :] = _PERCENT, 1 / _PERCENT
+    by_row, by_column = sparse.diags_array(rows), sparse.diags_array(columns)
+    scaled = [(columns * linear, rows * lower, rows * upper) for linear, lower, upper in vectors]
+    hessian, matrix = by_column @ hessian @ by_column, by_row @ matrix @ by_column
+    return (
+        (np.ascontiguousarray(hessian), np.ascontiguousarray(matrix), 0, scaled)
+        if dense
+        else (hessian, matrix, equalities, scaled)
+    )
 
 
 def _timed(solve: Callable[..., Floats], vectors: list[Vectors], m: int) -> Solves:
@@ -70,7 +83,7 @@ def with_daqp(problems: Sequence[Problem], tolerance: float, dense: bool) -> Sol
 def with_osqp(problems: Sequence[Problem], tolerance: float, dense: bool) -> Solves:
     hessian, matrix, _, vectors = _form(problems, dense)
     model, (linear, lower, upper) = osqp.OSQP(), vectors[0]
-    settings = {"eps_abs": tolerance, "eps_rel": tolerance, "check_termination": 5, "max_iter": 4000, "verbose": False}
+    settings = {"eps_abs": tolerance, "eps_rel": tolerance, "check_termination": 5, "max_iter": 2000, "verbose": False}
     model.setup(sparse.csc_matrix(sparse.triu(hessian)), linear, sparse.csc_matrix(matrix), lower, upper, **settings)
 
     def solve(linear: Floats, lower: Floats, upper: Floats) -> Floats:

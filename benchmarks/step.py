@@ -20,7 +20,7 @@ from grid_models.arrays import Floats
 from grid_models.devices import Capability
 
 _LOCKED_ON, _TICKS, _ROUNDS = 150, 450, 5
-_SOLVER_TICKS, _WARMING = 40, 10
+_SOLVER_TICKS, _WARMING = 18, 6
 _ACCURACY = 1e-6  # of ‖u‖; or ours, if ours is worse
 
 
@@ -56,7 +56,7 @@ class Case:
         """The solver, form and tolerance that are quickest among those as accurate as we are."""
         belief = GridBelief(self.setup, sensitivities="rated", feedback=False)
         problems = [belief.problem(observation.ahead) for observation in self.observations[-_SOLVER_TICKS:]]
-        exact = {tick: qp.solve(problems[tick])[0] for tick in range(_WARMING, _SOLVER_TICKS, 6)}
+        exact = {tick: qp.solve(problems[tick])[0] for tick in range(_WARMING, _SOLVER_TICKS, 3)}
         binding = min(
             np.sum(problems[k].idle + problems[k].rise(u) > self.setup.objective.v_max_pu - 1e-7)
             for k, u in exact.items()
@@ -67,7 +67,7 @@ class Case:
 
         ours, field = error(self.answers[-_SOLVER_TICKS:]), {}
         for name, (solver, dense) in contenders(self.setup.feeder.n_buses).items():
-            for tolerance in 10.0 ** -np.arange(4, 13):
+            for tolerance in (1e-5, 1e-6, 1e-7, 1e-8, 1e-10):
                 times, answers = solver(problems, tolerance, dense)
                 if error(answers) <= max(ours, _ACCURACY):
                     break

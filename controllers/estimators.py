@@ -81,14 +81,15 @@ def _regress(
     moments: Matrix,
     scale: Floats,
 ) -> None:
+    relative = voltage / level
     for j in order:
         k, f = branch[j], rated[j]
         if f * f < _NO_FLOW:
             continue
-        rise = voltage[j] / level[j] - voltage[parent[j]] / level[parent[j]]
+        rise = relative[j] - relative[parent[j]]
         count, ff, fr, recent, misfit = moments[k, 0] + 1, moments[k, 1], moments[k, 2], moments[k, 3], moments[k, 4]
         if count > 1:
-            surprise = rise - fr / ff * f if ff > 0.01 * f * f else (rise * ff - fr * f) / (f * f)
+            surprise = (rise * ff - fr * f) / max(ff, 0.01 * f * f)  # a fit to small flows is not held to large ones
             recent += (surprise - recent) / _RECENT_SAMPLES
             misfit += (recent * recent - misfit) / min(count, _MISFIT_MEMORIES * memory)
         samples = min(count, memory)

@@ -6,7 +6,7 @@ import numpy as np
 
 from controllers import qp
 from controllers.belief import GridBelief
-from controllers.problem import ELASTICITY, Problem, halves
+from controllers.problem import Problem, halves
 from controllers.protocol import Observation, Setup
 from grid_models.arrays import Floats
 
@@ -42,14 +42,15 @@ class PrimalDualIteration:
         movable = (problem.upper > problem.lower).astype(float)
         step = self._primal_step / (problem.cost + o.gamma * np.abs(problem.adjoint(problem.rise(movable))))
         v = problem.idle + problem.rise(u)
+        elasticity = problem.elasticity()
         for _ in range(iterations or _MOST_ITERATIONS):
             engaged = (price != 0) | (v > o.v_max_pu) | (v < o.v_min_pu)
             before = u, price
             if engaged.any():
                 rate = self._dual_step / (
-                    abs(problem.rise(step * movable * problem.adjoint(1.0 * engaged))) + ELASTICITY
+                    abs(problem.rise(step * movable * problem.adjoint(1.0 * engaged))) + elasticity
                 )
-                relaxed = v - ELASTICITY * price
+                relaxed = v - elasticity * price
                 above, below = price + rate * (relaxed - o.v_max_pu), price + rate * (relaxed - o.v_min_pu)
                 price = np.maximum(above, 0) + np.minimum(below, 0)
             gradient = problem.cost * (u - problem.target) + problem.adjoint(o.gamma * (v - o.v_nom_pu) + price)

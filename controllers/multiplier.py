@@ -11,13 +11,14 @@ import math
 import numpy as np
 
 from controllers.caution import cautious_move
-from controllers.problem import ELASTICITY, Problem
+from controllers.problem import Problem
 from controllers.schedule import Schedule
 from grid_models.arrays import Floats, Ints, Matrix
 from grid_models.compiled import kernel
+from grid_models.topology import Topology
 
 _DEVICE_ELASTICITY = 1e-12  # only keeps a binding limit's weight within what floating point resolves
-_FIRM = 1e3  # a limit gives way only to a multiplier above this; below it, ε merely damps the multiplier's step
+_FIRM_PU = 1e-4  # a limit gives way only by as much as ε·λ exceeds this; below it, ε merely damps the multiplier's step
 _NO_RANGE = 1e-12
 _LARGE_RETURN = 0.02  # of the whole range of u: when this much comes back at once, the multipliers are stale
 
@@ -34,9 +35,10 @@ class MultiplierForm:
     def __init__(self, schedule: Schedule, gain: float, period_s: float, n_units: int, n_buses: int) -> None:
         self._schedule, self._gain, self._period_s = schedule, gain, period_s
         self._steps, self._limits_changed = 0, False
+        self._topology: Topology | None = None
         self._u, self._sent = np.zeros(2 * n_units), np.zeros(2 * n_units)
         self._unit_gaps = np.full((2 * n_units, 2), np.nan)  # NaN: out of the problem, to return with fresh ones
-        self._bus_gaps = np.full((n_buses, 2), schedule.s0)
+        self._bus_gaps = np.full((n_buses, 2), schedule.s0, dtype=float)
 
     def step(self, now: Problem, ahead: Problem) -> Floats:
         schedule, o, time_s = self._schedule, ahead.objective, self._steps * self._period_s
@@ -44,17 +46,19 @@ class MultiplierForm:
         mu, mu_next = 1 / schedule.c(time_s), 1 / schedule.c(time_s + self._period_s)
         if self._steps and _returning_share(self._unit_gaps, ahead.lower, ahead.upper) > _LARGE_RETURN:
             self._unit_gaps[:], self._bus_gaps[:], self._limits_changed = np.nan, 1.0, True
+        if ahead.model.topology is not self._topology:
+            self._topology, self._elasticity = ahead.model.topology, ahead.elasticity()
         self._steps += 1
         path = (0.0 if self._limits_changed else 1 - self._gain, s, s_next, mu, mu_next)
 
-        weights = (o.gamma, o.v_nom_pu, o.v_min_pu, o.v_max_pu)
+        weights = (self._elasticity, o.gamma, o.v_nom_pu, o.v_min_pu, o.v_max_pu)
         system, bus_terms = _bus_rows(ahead.rise(self._u), now.idle, ahead.idle, self._bus_gaps, *weights, *path)
         boxes = (now.target, now.lower, now.upper, ahead.target, ahead.lower, ahead.upper)
         unit_terms = _add_units(system, ahead.bus, self._u, ahead.cost, *boxes, self._unit_gaps, *path)
         response = ahead.model.respond(system)
         _advance_units(response, ahead.bus, unit_terms, self._u, self._unit_gaps)
         self._limits_changed = _advance_buses(response, ahead.model.topology.parent, bus_terms, self._bus_gaps)
-        self._sent = cautious_move(ahead, self._sent, self._u)
+        self._sent = cautious_move(ahead, self._sent, self._u, patient=s_next > _FIRM_PU and s_next < s)
         return self._sent
 
 
@@ -79,7 +83,7 @@ def _linearise(
     """
     large = (abs(gap) + math.sqrt(gap * gap + 4 * mu)) / 2
     h, lam = (large, mu / large) if gap > 0 else (mu / large, large)
-    borrowed = elasticity * max(lam - _FIRM, 0.0)
+    borrowed = max(elasticity * lam - _FIRM_PU, 0.0)
     residual = margin_next + borrowed - h
     if gap < 0:  # a slack limit's margin is set right at once, since a stale one would hide a violation
         residual -= keep * (margin + borrowed - h)
@@ -94,6 +98,7 @@ def _bus_rows(
     idle: Floats,
     idle_next: Floats,
     gaps: Matrix,
+    elasticity: float,
     gamma: float,
     v_nom: float,
     v_min: float,
@@ -112,10 +117,10 @@ def _bus_rows(
         for side in range(2):
             sign, limit = (1.0, v_min) if side == 0 else (-1.0, v_max)
             margins = s + sign * (v - limit), s_next + sign * (v_next - limit)
-            lam, w, shift, terms[j, 2 + side] = _linearise(gaps[j, side], *margins, ELASTICITY, keep, mu, mu_next)
+            lam, w, shift, terms[j, 2 + side] = _linearise(gaps[j, side], *margins, elasticity, keep, mu, mu_next)
             weight += w
             pull += sign * (shift - (1 - keep) * lam)
-            terms[j, side] = sign * (1 + (1 - ELASTICITY) * w)
+            terms[j, side] = sign * (1 + (1 - elasticity) * w)
         system[j, 2], system[j, 5] = weight, pull
     return system, terms
 

@@ -13,9 +13,7 @@ from grid_models.arrays import Floats, Ints
 if TYPE_CHECKING:
     from grid_models.linear import LinearModel
 
-#: A voltage limit gives way by this many p.u. for each unit of its multiplier, so that a best setpoint exists even
-#: when none meets the limits. It is the penalty violation² / (2·ELASTICITY).
-ELASTICITY = 1e-7
+_GIVE = 1e-5
 
 
 @dataclass(slots=True, eq=False)
@@ -42,6 +40,15 @@ class Problem:
         """Dᵀ·weights."""
         a, b = self.model.adjoint(weights)
         return np.concatenate([a[self.bus], b[self.bus]])
+
+    def elasticity(self) -> float:
+        """ε: the p.u. by which a voltage limit gives way for each unit of its multiplier, when no u can meet it.
+
+        It is a small share of what such a multiplier would move the weakest bus, and so suits any per-unit base.
+        """
+        weakest = np.zeros(len(self.idle))
+        weakest[abs(self.rise(np.ones(len(self.cost)))).argmax()] = 1.0
+        return _GIVE * float(self.adjoint(weakest) ** 2 @ (1 / self.cost)) or _GIVE
 
 
 def cost_vector(objective: Objective, count: int) -> Floats:

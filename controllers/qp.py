@@ -4,7 +4,7 @@ import daqp
 import numpy as np
 from scipy import sparse
 
-from controllers.problem import ELASTICITY, Problem
+from controllers.problem import Problem
 from controllers.protocol import Objective
 from grid_models.arrays import Floats, Matrix
 
@@ -29,7 +29,7 @@ def solve(problem: Problem) -> tuple[Floats, bool]:
         stack = DenseStack(problem.objective, problem.cost, *(row[None] for row in rows))
         if (u := stack.solve(0)) is not None:
             return u, True
-        u = stack.solve_elastic(0) if len(problem.idle) <= _MOST_ELASTIC_BUSES else None
+        u = stack.solve_elastic(0, problem.elasticity()) if len(problem.idle) <= _MOST_ELASTIC_BUSES else None
     u = _clarabel(problem) if u is None else u
     v, o = problem.idle + problem.rise(u), problem.objective
     return u, bool(v.min() > o.v_min_pu - _VIOLATION_PU and v.max() < o.v_max_pu + _VIOLATION_PU)
@@ -56,7 +56,7 @@ class DenseStack:
         """The optimum of the k-th, or None if its limits cannot be met."""
         return self._daqp(k, self._hessian[k], self._linear[k], self._d[k])
 
-    def solve_elastic(self, k: int) -> Floats | None:
+    def solve_elastic(self, k: int, elasticity: float) -> Floats | None:
         """The same with one more variable y for each bus, whose cost ½·y² buys √ε·y of voltage."""
         n, m = self._d[k].shape
         hessian = np.eye(m + n)
@@ -65,7 +65,7 @@ class DenseStack:
             k,
             hessian,
             np.append(self._linear[k], np.zeros(n)),
-            np.hstack([self._d[k], np.sqrt(ELASTICITY) * np.eye(n)]),
+            np.hstack([self._d[k], np.sqrt(elasticity) * np.eye(n)]),
         )
         return None if u is None else u[:m]
 
@@ -111,7 +111,7 @@ def _clarabel(problem: Problem) -> Floats:
 
     for elastic in (False, True):
         if elastic:
-            give = np.sqrt(ELASTICITY) * sparse.eye_array(n)
+            give = np.sqrt(problem.elasticity()) * sparse.eye_array(n)
             column = sparse.vstack([sparse.coo_array((matrix.shape[0] - 2 * n, n)), give, -give])
             matrix, hessian = sparse.hstack([matrix, column]), sparse.block_diag([hessian, sparse.eye_array(n)])
             linear = np.append(linear, np.zeros(n))

@@ -77,7 +77,7 @@ def _what_happened(error: BaseException, watchdog: _Watchdog, tick: int) -> str:
     if isinstance(error, RemoteException):
         return f"failed: {error.remote_msg}"
     if watchdog.fired:
-        return f"gave no answer for {watchdog.timeout_s:g} s at tick {tick} (controller.timeout_s sets the wait)"
+        return f"gave no answer for {watchdog.timeout_s:g} s at tick {tick}: dead, or over controller.timeout_s"
     if "connect to" in str(error):
         return "cannot be reached; start it with cosim serve"
     return f"closed the connection at tick {tick}"

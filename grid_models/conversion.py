@@ -10,7 +10,7 @@ from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower.idx_brch import BR_B, BR_G, BR_R, BR_X, SHIFT, TAP
 from pandapower.pypower.idx_bus import BS, GS, PD, QD
 
-from grid_models.arrays import Flags, Floats, Ints
+from grid_models.arrays import Complexes, Flags, Floats, Ints
 from grid_models.feeder import BranchKind, Feeder
 
 #: The table, end columns and switch code of each two-ended element. Branches come in this order.
@@ -41,7 +41,8 @@ def to_feeder(net: Any, base_mva: float) -> Feeder:
         rows += [(kind, *row) for row in zip(*values, strict=True)]
     rows += _switches(net, base_mva)
     span = slice(*spans.get("trafo3w", (0, 0)))
-    rows += _windings(net, *(values[span].reshape(3, -1).T for values in (impedance, shunt, turns)))
+    windings, cores = _windings(net, *(values[span].reshape(3, -1).T for values in (impedance, shunt, turns)))
+    rows += windings
     kinds, starts, ends, impedance, shunt, turns, closed = (np.array(column) for column in zip(*rows, strict=True))
 
     source, held_pu, source_rad = _held_voltages(net)
@@ -55,8 +56,8 @@ def to_feeder(net: Any, base_mva: float) -> Feeder:
         load_q=_sum_at_buses(net, net.load, "q_mvar") / base_mva,
         fixed_p=(_sum_at_buses(net, generators, "p_mw") - bus[:, PD]) / base_mva,
         fixed_q=-bus[:, QD] / base_mva,
-        shunt_g=bus[:, GS] / base_mva,
-        shunt_b=bus[:, BS] / base_mva,
+        shunt_g=bus[:, GS] / base_mva + cores.real,
+        shunt_b=bus[:, BS] / base_mva + cores.imag,
         source=source,
         held_pu=held_pu,
         source_rad=source_rad,
@@ -148,18 +149,20 @@ def _switches(net: Any, base_mva: float) -> _Branches:
     return [(BranchKind.SWITCH, start, end, z, 0j, 1 + 0j, bool(closed)) for start, end, z, closed in rows]
 
 
-def _windings(net: Any, impedance: np.ndarray, shunt: np.ndarray, turns: np.ndarray) -> _Branches:
-    """Each three-winding transformer's star as the equivalent delta, which needs no inner bus."""
+def _windings(net: Any, impedance: np.ndarray, shunt: np.ndarray, turns: np.ndarray) -> tuple[_Branches, Complexes]:
+    """Each three-winding transformer's star as the equivalent delta, which needs no inner bus; and its shunts."""
     opened = set(_open_switches(net, "t3")[["element", "bus"]].itertuples(index=False, name=None))
     rows: _Branches = []
+    to_earth = np.zeros(len(net.bus), dtype=complex)
     for unit, z, y, t in zip(net.trafo3w.itertuples(), impedance, shunt, turns, strict=True):
         buses = (unit.hv_bus, unit.mv_bus, unit.lv_bus)
         to_star = np.array([1 / t[0], t[1], t[2]])  # star voltage over bus voltage, at no load
-        arm = z * np.array([1, abs(t[1]) ** 2, abs(t[2]) ** 2])
+        referral, arm = abs(to_star) ** 2, z * np.array([1, abs(t[1]) ** 2, abs(t[2]) ** 2])
         used = [k for k in range(3) if (unit.Index, buses[k]) not in opened and net.bus.in_service[buses[k]]]
+        at_star = np.sum(1 / arm[used]) + y.sum() / 2
+        for k in used if unit.in_service else ():
+            to_earth[_positions(net, [buses[k]])] += referral[k] * (y[k] + y.sum() / (arm[k] * at_star)) / 2
         for i, j in combinations(used, 2):
-            side = arm[i] + arm[j] + (arm[i] * arm[j] / arm[3 - i - j] if len(used) == 3 else 0)
-            referral, core = abs(to_star[j]) ** 2, y.sum() * ([i, j] == used[:2])
-            values = (side / referral, core * referral, to_star[j] / to_star[i], bool(unit.in_service))
+            values = (arm[i] * arm[j] * at_star / referral[j], 0j, to_star[j] / to_star[i], bool(unit.in_service))
             rows.append((BranchKind.WINDING, buses[i], buses[j], *values))
-    return rows
+    return rows, to_earth

@@ -16,25 +16,39 @@ def product_from_root(order: Ints, parent: Ints, factors: Floats) -> Floats:
 
 
 @kernel
+def _sum_flows(order: Ints, parent: Ints, r: Floats, x: Floats, p: Floats, q: Floats) -> Floats:
+    """`rises`, which turns p and q into flows. Unsigned indices spare a check for negative ones at every access."""
+    buses, above, rise = order.view(np.uint64), parent.view(np.uint64), np.zeros(len(p))
+    for k in range(len(buses) - 1, -1, -1):
+        j = buses[np.uint64(k)]
+        i, p_flow, q_flow = above[j], p[j], q[j]
+        p[i] += p_flow
+        q[i] += q_flow
+        rise[j] = r[j] * p_flow + x[j] * q_flow
+    return rise
+
+
+@kernel
+def _sweep(order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, p: Floats, q: Floats) -> Floats:
+    """`change`, which uses up p and q."""
+    total, buses, above = _sum_flows(order, parent, r, x, p, q), order.view(np.uint64), parent.view(np.uint64)
+    for k in range(len(buses)):
+        total[buses[k]] += total[above[buses[k]]]
+    for j in range(len(total)):
+        total[j] *= level[j]
+    return total
+
+
+@kernel
 def rises(order: Ints, parent: Ints, r: Floats, x: Floats, p: Floats, q: Floats) -> Floats:
     """The voltage rise over the branch above each bus: r and x times the injections below it."""
-    p_flow, q_flow, rise = p.copy(), q.copy(), np.zeros(len(p))
-    for j in order[::-1]:
-        p_flow[parent[j]] += p_flow[j]
-        q_flow[parent[j]] += q_flow[j]
-        rise[j] = r[j] * p_flow[j] + x[j] * q_flow[j]
-    return rise
+    return _sum_flows(order, parent, r, x, p.copy(), q.copy())
 
 
 @kernel
 def change(order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, p: Floats, q: Floats) -> Floats:
     """The rises summed from the root, times each bus's no-load voltage."""
-    total = rises(order, parent, r, x, p, q)
-    for j in order:
-        total[j] += total[parent[j]]
-    for j in order:
-        total[j] *= level[j]
-    return total
+    return _sweep(order, parent, r, x, level, p.copy(), q.copy())
 
 
 @kernel
@@ -44,7 +58,7 @@ def rise(order: Ints, parent: Ints, r: Floats, x: Floats, level: Floats, buses: 
     for i in range(len(buses)):
         p[buses[i]] += u[i]
         q[buses[i]] += u[len(buses) + i]
-    return change(order, parent, r, x, level, p, q)
+    return _sweep(order, parent, r, x, level, p, q)
 
 
 @kernel
@@ -62,7 +76,13 @@ def moved(
     sign: float,
 ) -> Floats:
     """`LinearModel.moved`."""
-    return voltage + change(order, parent, r, x, level, sign * to_p - p, sign * to_q - q)
+    dp, dq = np.empty(len(p)), np.empty(len(p))
+    for j in range(len(p)):
+        dp[j], dq[j] = sign * to_p[j] - p[j], sign * to_q[j] - q[j]
+    total = _sweep(order, parent, r, x, level, dp, dq)
+    for j in range(len(p)):
+        total[j] += voltage[j]
+    return total
 
 
 @kernel

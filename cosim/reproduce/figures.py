@@ -126,7 +126,7 @@ def algorithms(figure: Figure, runs: Runs) -> None:
     }
     for (power, error), plant in _columns(figure, runs, 2):
         pc = plant["pc"]
-        unit, window = pc.result.labels("der").index("WT13"), (pc.time_s >= 20) & (pc.time_s <= 35)
+        unit, window = pc.result.labels("der").index("WT13"), abs(pc.time_s - pc.time_s.mean()) <= 7.5
         power.plot(
             pc.time_s[window],
             pc.result.array("reference/p_kw")[window, unit],
