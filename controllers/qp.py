@@ -8,7 +8,7 @@ from controllers.problem import Problem
 from controllers.protocol import Objective
 from grid_models.arrays import Floats, Matrix
 
-_DENSE_ENTRIES = 150_000  # of D; above it the sparse solver is the quicker
+_DENSE_WORK = 5e6  # buses times variables squared; above it the sparse solver is the quicker
 _MOST_ELASTIC_BUSES = 200  # the elastic form has a variable for each bus
 _TOLERANCE = 1e-11
 _VIOLATION_PU = 1e-6
@@ -37,7 +37,7 @@ def solve(problem: Problem) -> tuple[Floats, bool]:
 
 def is_small(n_buses: int, n_units: int) -> bool:
     """Whether the dense form is the one to use."""
-    return 0 < n_buses * 2 * n_units <= _DENSE_ENTRIES
+    return 0 < n_buses * (2 * n_units) ** 2 <= _DENSE_WORK
 
 
 class DenseStack:

@@ -122,6 +122,7 @@ class Document:
             and str(value).lower() != str(old or "stochastic").lower()
         ):
             holder.clear()
+            self.origins[path[:2]] = origins.get(source[:-1], origins[()])
         holder[key] = value
         self.origins = {at: origin for at, origin in self.origins.items() if at[: len(path)] != path}
         self.origins[path] = origins[()]

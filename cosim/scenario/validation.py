@@ -95,8 +95,8 @@ def _explain(finding: ErrorDetails, schema: type[BaseModel]) -> str:
         return 'the key "type" is required' if isinstance(value, dict) else f"expected keys and values, not {shown}"
     if kind in ("literal_error", "union_tag_invalid"):
         choices = re.findall(r"\b(?!or\b)\w+", context.get("expected") or context["expected_tags"])
-        word = str(value["type"] if kind == "union_tag_invalid" else value)
-        return f'"{word}" is not one of {", ".join(choices)}{suggest(word, choices)}'
+        word = value["type"] if kind == "union_tag_invalid" else value
+        return f"{_show(word)} is not one of {', '.join(choices)}{suggest(str(word), choices)}"
     if kind == "finite_number":
         return f"expected a finite number, not {shown}"
     if kind.endswith(("_parsing", "_type", "_from_float")) and kind.split("_")[0] in _EXPECTED:

@@ -53,6 +53,8 @@ def parse(text: str, name: str) -> tuple[Any, dict[KeyPath, int], list[str]]:
     except MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         hint = " (indent with spaces, not tabs)" if "\\t" in str(error.problem) else ""
+        if 0 <= (at := text.find("\xa0")) <= mark.index:
+            hint += f" (line {text.count(chr(10), 0, at) + 1} has a no-break space, as pasted text often does)"
         context = f", {error.context} at line {error.context_mark.line + 1}" if error.context_mark else ""
         raise InputError(f"{name}:{mark.line + 1}: not valid YAML: {error.problem}{context}{hint}") from None
     except YAMLError as error:

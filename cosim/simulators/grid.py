@@ -40,7 +40,7 @@ class GridSimulator(TickSimulator):
 
     def tick(self, tick: int, inputs: Any) -> None:
         decision = from_json(received(inputs, "grid", "decision"))
-        p, q = (self._zeros, self._zeros) if decision is None else (decision.p, decision.q)
+        p, q = (decision.p, decision.q) if decision else (self._zeros, self._zeros)
         if len(inputs) > 1:
             p, q = self._overridden(p, inputs, "setpoint_kw"), self._overridden(q, inputs, "setpoint_kvar")
         self._state, self._telemetry = self._plant.step(tick, received(inputs, "grid", "weather"), p, q)

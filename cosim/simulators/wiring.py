@@ -51,7 +51,7 @@ def connect(world: Any, profiles: Any, grid: Any, controller: Any, recorder: Any
     world.connect(profiles, grid, "weather")
     world.connect(profiles, controller, "outlook", **encoding)
     world.connect(grid, controller, "telemetry", **encoding)
-    world.connect(controller, grid, "decision", time_shifted=True, initial_data={"decision": None})
+    world.connect(controller, grid, "decision", time_shifted=True, initial_data={"decision": 0})  # none yet
     if recorder is not None:
         world.connect(grid, recorder, "state")
         world.connect(controller, recorder, "decision")

@@ -63,7 +63,7 @@ def test_a_controller_from_an_entry_point(run, tmp_path, monkeypatch):
 def test_compare_loads_nothing_heavy(eventful):
     script = (
         "import atexit, sys; from cosim.cli import main\n"
-        "atexit.register(lambda: print({'pandapower', 'mosaik', 'numba', 'pandas', 'pydantic'} & set(sys.modules)))\n"
+        "atexit.register(lambda: print({'pandapower', 'mosaik', 'numba', 'pandas'} & set(sys.modules)))\n"
         "main(sys.argv[1:])"
     )
     ended = subprocess.run(

@@ -102,6 +102,8 @@ events:
         ("extends: pv_outgae", 'did you mean "pv_outage"'),
         ("seed: !!python/object/apply:os.getpid []", "is not understood"),
         ("time:\n\tstep_s: 1", "not tabs"),
+        ("seed:\xa01\ntime: {}", "line 4 has a no-break space"),
+        ("plant: {model: }", "an empty value is not one of ac, linear"),
         ("time: {step_s: 1", "not valid YAML"),
     ],
 )
