@@ -1,6 +1,6 @@
 """The PC step as the paper prints it, equation (8), with the least that makes it run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from controllers.problem import Problem, halves
 from controllers.schedule import Schedule
 from grid_models.arrays import Floats
 
+_LEAST_SLACK = 1e-12  # without any, a unit whose limits are equal has no interior
 _ROOM = 2.0  # after winding back, s is this many times the worst violation
 
 
@@ -77,7 +78,8 @@ class BarrierForm:
     """Equation (8) over one period. When a step lands outside Φ's domain, s and c are wound back until it is inside."""
 
     def __init__(self, schedule: Schedule, gain: float, period_s: float, n_units: int, n_buses: int) -> None:
-        self._schedule, self._gain, self._period_s = schedule, gain, period_s
+        self._schedule = replace(schedule, s_min=max(schedule.s_min, _LEAST_SLACK))
+        self._gain, self._period_s = gain, period_s
         self._clock_s = 0.0
         self._u = np.zeros(2 * n_units)
 

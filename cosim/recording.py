@@ -5,7 +5,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from controllers.qp import SolverError
+from controllers.qp import SolverError, is_small
 from cosim.analysis.totals import Totals
 from cosim.archive import header
 from cosim.archive.claim import Claim
@@ -27,7 +27,8 @@ class Recording:
         self.ticks = 0
         self.after_tick: Callable[[int], None] = lambda ticks: None
         self._expected, self._builder = settings.time.ticks, RowBuilder(scenario)
-        self._block_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_VALUES // feeder.n_buses))
+        self._most_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_VALUES // feeder.n_buses))
+        self._block_ticks = self._most_ticks if is_small(feeder.n_buses, len(scenario.fleet)) else 1
         self._buffer: list[Tick] = []
         self._started = self._written_at = perf_counter()
         self._totals = (
@@ -92,10 +93,13 @@ class Recording:
         if not ticks:
             return
         try:
+            began = perf_counter()
             every, rows = self._builder.build(self.ticks - len(ticks), ticks)
             if self._totals:
                 self._totals.add(every)
             state, self._written_at = ticks[-1][0], perf_counter()
+            affordable = len(ticks) * _BLOCK_WALL_S / (self._written_at - began)  # a slow reference makes blocks short
+            self._block_ticks = int(max(1, min(self._most_ticks, 2 * self._block_ticks, affordable)))
             progress = {
                 "loop_time_s": self._written_at - self._started,
                 "audits": state.audits,

@@ -94,10 +94,7 @@ def _deferred_signals() -> Iterator[threading.Event]:
 
 def _outside_event_loop(work: Callable[[], None]) -> None:
     """mosaik runs an event loop of its own, which needs another thread where one is running, as in a notebook."""
-    with contextlib.suppress(RuntimeError):
-        running = None
-        running = asyncio.get_running_loop()
-    if running is None:
+    if asyncio._get_running_loop() is None:
         return work()
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(work).result()

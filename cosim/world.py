@@ -34,8 +34,8 @@ def simulate(scenario: Scenario, recording: Recording) -> None:
     try:
         add_loop(world, scenario, recording)
         world.run(settings.time.ticks, print_progress=False, shutdown=False)
-        if recording.ticks < settings.time.ticks:  # mosaik logs a remote simulator's exception, and returns
-            raise _remote_exception(world)
+        if recording.ticks < settings.time.ticks:  # mosaik can swallow what ended the run
+            raise _swallowed(world)
     except (Exception, asyncio.CancelledError) as error:
         if watchdog is None or not _is_the_peers(error):
             raise
@@ -63,9 +63,9 @@ class _Watchdog:
             self._loop.call_later(_POLL_S, self._poll)
 
 
-def _remote_exception(world: mosaik.World) -> BaseException:
+def _swallowed(world: mosaik.World) -> BaseException:
     tasks = [runner.task for runner in world._async_world._get_sim_runners().values()]
-    return next(error for task in tasks if task.done() and (error := task.exception()))
+    return next((error for task in tasks if task.done() and (error := task.exception())), KeyboardInterrupt())
 
 
 def _is_the_peers(error: BaseException) -> bool:

@@ -69,11 +69,14 @@ def _voltage(result: Result, sums: dict[str, float]) -> dict[str, Any]:
         "under_s": "under",
         "dead_s": "dead_ticks",
     }
+    late = "_late" if np.isfinite(sums["highest_late"]) else ""  # a very short run is all start-up
     return {
         "v_min_pu": result.objective.v_min_pu,
         "v_max_pu": result.objective.v_max_pu,
         **_place("lowest", "negated_lowest", sums),
         **_place("highest", "highest", sums),
+        **_place("settled_lowest", f"negated_lowest{late}", sums),
+        **_place("settled_highest", f"highest{late}", sums),
         **{name: round(sums[count] * result.attrs["step_s"], 9) for name, count in counts.items()},
         "dead_buses": int(sums["most_dead"]),
     }

@@ -24,7 +24,13 @@ INPUTS = (
     "grid/loss_kw",
 )
 
-_PEAKS = ("highest", "negated_lowest", *(f"{model}.gap" for model in LINEAR_VOLTAGES))
+_PEAKS = (
+    "highest",
+    "negated_lowest",
+    "highest_late",
+    "negated_lowest_late",
+    *(f"{model}.gap" for model in LINEAR_VOLTAGES),
+)
 _SUMS = (
     *("ticks", "live", "dead_ticks", "most_dead", "violating", "violating_late", "over", "under"),
     *("load_kw", "loss_kw", "available_kw", "generated_kw", "charging_kw", "discharging_kw"),
@@ -72,8 +78,9 @@ class Totals:
             "discharging_kw": stored[stored > 0].sum(),
         }
         self.sums["most_dead"] = max(self.sums["most_dead"], float(dead.sum(axis=1).max()))
-        self._peak("highest", np.where(dead, -np.inf, ac), time_s)
-        self._peak("negated_lowest", np.where(dead, -np.inf, -ac), time_s)
+        for name, signed in (("highest", ac), ("negated_lowest", -ac)):
+            self._peak(name, np.where(dead, -np.inf, signed), time_s)
+            self._peak(f"{name}_late", np.where(dead | (time_s < START_UP_S)[:, None], -np.inf, signed), time_s)
         for model, name in LINEAR_VOLTAGES.items():
             gap, alarmed = np.where(dead, 0.0, block[name] - ac), outside_limits(block[name], objective)
             self._peak(f"{model}.gap", abs(gap), time_s)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cosim.analysis.summary import Summary
-from cosim.analysis.totals import START_UP_S
+from cosim.archive.layout import VIOLATION_MARGIN_PU
 
 MODEL_NAMES = {"linear": "true lines", "rated": "rated lines", "estimated": "estimated lines"}
 
@@ -38,7 +38,8 @@ def _at(figures: dict[str, Any], name: str) -> str:
 
 def limits_held(summary: Summary) -> bool:
     """Whether the AC voltage kept its limits, once the controller had started."""
-    return summary["voltage"]["violation_after_start_s" if summary["simulated_s"] > START_UP_S else "violation_s"] == 0
+    v = summary["voltage"]
+    return max(v["v_min_pu"] - v["settled_lowest_pu"], v["settled_highest_pu"] - v["v_max_pu"]) <= VIOLATION_MARGIN_PU
 
 
 def verdict(summary: Summary) -> Verdict:
@@ -53,8 +54,11 @@ def verdict(summary: Summary) -> Verdict:
     else:
         sides = [
             f"{verb} {v[f'{name}_pu']:.4f} p.u. ({_at(v, name)})"
-            for side, name, verb in (("over_s", "highest", "rose to"), ("under_s", "lowest", "fell to"))
-            if v[side]
+            for name, verb, broken in (
+                ("settled_highest", "rose to", v["settled_highest_pu"] > v["v_max_pu"] + VIOLATION_MARGIN_PU),
+                ("settled_lowest", "fell to", v["settled_lowest_pu"] < v["v_min_pu"] - VIOLATION_MARGIN_PU),
+            )
+            if broken
         ]
         limits = (
             f"The voltage limits were broken on AC for {v['violation_s']:g} s of {summary['simulated_s']:g} s: "

@@ -40,10 +40,10 @@ def plain(text: str) -> str:
 
 
 def axes(x_title: str, y_title: str, **y_axis: Any) -> dict[str, Any]:
-    y_axis |= {"dtick": 1} if y_axis.get("type") == "log" else {}
+    y_axis |= {"minorloglabels": "complete"} if y_axis.get("type") == "log" else {}
     return {
         "xaxis": {"title": {"text": x_title}},
-        "yaxis": {"title": {"text": y_title}, "exponentformat": "e", **y_axis},
+        "yaxis": {"title": {"text": y_title, "standoff": 12}, "exponentformat": "e", **y_axis},
     }
 
 

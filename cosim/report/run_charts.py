@@ -35,9 +35,10 @@ class RunCharts:
             position[bus]
             for bus in (summary["gap"]["linear"]["worst_bus"], voltage["highest_bus"], voltage["lowest_bus"])
         ]
-        self._worst_time_s = voltage[
-            "highest_time_s" if voltage["over_s"] or not voltage["under_s"] else "lowest_time_s"
-        ]
+        sagging = (
+            voltage["settled_lowest_pu"] - voltage["v_min_pu"] < voltage["v_max_pu"] - voltage["settled_highest_pu"]
+        )
+        self._worst_time_s = voltage["settled_lowest_time_s" if sagging else "settled_highest_time_s"]
         self._events = list(zip(result.array("event/time_s").tolist(), result.array("event/label"), strict=True))[
             :_MOST_EVENTS
         ]
@@ -99,7 +100,7 @@ class RunCharts:
         rows = [row - 1 for row in [*starts, result.rows]][:_MOST_TOPOLOGIES]
         moments = ["before switching", *["after switching"] * (len(rows) - 1)]
         if not starts:
-            rows, moments = [int(abs(time_s - self._worst_time_s).argmin())], ["at its most extreme"]
+            rows, moments = [int(abs(time_s - self._worst_time_s).argmin())], ["at its worst"]
         place = layout(result.feeder, result.array("line/closed", 0), self._points, np.array(self._notable))
         hidden = {"visible": False}
         return [

@@ -127,7 +127,7 @@ def place_units(checker: Checker, grid: Grid) -> list[Placed]:
             checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
         names |= {der.name, *sites}
         unit = _nameplate(der, plant.response_s if der.response_s is None else der.response_s, scale)
-        profile = (der.profile or der.type) if isinstance(der, Generator) else None
+        profile = der.profile if isinstance(der, Generator) else None
         placed += [Placed(replace(unit, name=name, bus=bus), der.name, profile) for name, bus in sites.items()]
     for unit in grid.adopted:
         scaled = replace(unit, rating_kw=unit.rating_kw * scale, response_s=plant.response_s)
@@ -139,10 +139,5 @@ def _nameplate(der: Generator | Storage, response_s: float, scale: float) -> Uni
     inverter_kva = der.inverter_kva or np.inf
     if isinstance(der, Generator):
         return Unit(der.name, der.type, 0, der.rating_kw * scale, der.power_factor, inverter_kva * scale, response_s)
-    battery = der.model_dump(
-        include={"charge_kw", "min_kwh", "max_kwh", "charge_efficiency", "discharge_efficiency", "horizon_s"}
-    )
-    initial_kwh = (der.min_kwh + der.max_kwh) / 2 if der.initial_kwh is None else der.initial_kwh
-    return Unit(
-        der.name, der.type, 0, der.discharge_kw, 1.0, inverter_kva, response_s, initial_kwh=initial_kwh, **battery
-    )
+    battery = der.model_dump(exclude={"name", "type", "bus", "spread", "discharge_kw", "inverter_kva", "response_s"})
+    return Unit(der.name, der.type, 0, der.discharge_kw, 1.0, inverter_kva, response_s, **battery)

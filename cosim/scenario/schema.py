@@ -83,7 +83,7 @@ class Generator(_Der):
     type: Literal["pv", "wind"]
     rating_kw: Positive
     power_factor: Efficiency = 0.85
-    profile: Name | None = None
+    profile: Name = Field(default_factory=lambda keys: keys.get("type", ""))
 
 
 class Storage(_Der):
@@ -92,7 +92,7 @@ class Storage(_Der):
     discharge_kw: NonNegative = 200.0
     min_kwh: NonNegative = 80.0
     max_kwh: NonNegative = 320.0
-    initial_kwh: NonNegative | None = None
+    initial_kwh: NonNegative = Field(default_factory=lambda keys: (keys.get("min_kwh", 0) + keys.get("max_kwh", 0)) / 2)
     charge_efficiency: Efficiency = 0.9
     discharge_efficiency: Efficiency = 0.9
     horizon_s: Positive = 3600.0
@@ -101,7 +101,7 @@ class Storage(_Der):
     def _ordered(self) -> Self:
         if self.min_kwh > self.max_kwh:
             raise ValueError(f"min_kwh ({self.min_kwh:g}) is above max_kwh ({self.max_kwh:g})")
-        if self.initial_kwh is not None and not self.min_kwh <= self.initial_kwh <= self.max_kwh:
+        if not self.min_kwh <= self.initial_kwh <= self.max_kwh:
             raise ValueError(f"initial_kwh must be from min_kwh ({self.min_kwh:g}) to max_kwh ({self.max_kwh:g})")
         return self
 

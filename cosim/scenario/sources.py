@@ -32,8 +32,8 @@ def build_sources(checker: Checker, feeder: Feeder | None, units: list[Placed]) 
     """Check the profiles that are in use, and read their files."""
     followers: dict[tuple[str, str], list[int]] = {}
     for path, der in checker.items("ders"):
-        if isinstance(der, Generator) and _is_known(checker, (*path, "profile"), der.profile or der.type):
-            followers[der.profile or der.type, der.type] = []
+        if isinstance(der, Generator) and _is_known(checker, (*path, "profile"), der.profile):
+            followers[der.profile, der.type] = []
     for index, placed in enumerate(units):
         if placed.profile in checker.settings.profiles:
             followers.setdefault((placed.profile, placed.unit.type), []).append(index)

@@ -26,7 +26,7 @@ _EXPECTED = {
 def report(document: Document, schema: type[BaseModel], error: ValidationError) -> list[KeyPath]:
     """Add each of pydantic's findings to the document's problems, and return where they are."""
     paths = []
-    for finding in error.errors():
+    for finding in _findings(error):
         path = _path(document.data, finding)
         paths.append(path)
         document.refuse(path, _explain(finding, schema))
@@ -46,7 +46,7 @@ def validate(document: Document) -> tuple[Settings | None, dict[str, list[int]],
         try:
             return Settings.model_validate(data), kept, broken
         except ValidationError as error:
-            paths = report(document, Settings, error) if attempt == 0 else [_path(data, f) for f in error.errors()]
+            paths = report(document, Settings, error) if attempt == 0 else [_path(data, f) for f in _findings(error)]
         broken |= {path[0] for path in paths if path}
         if ("grid", "source") in paths or ("grid",) in paths:
             break
@@ -54,6 +54,11 @@ def validate(document: Document) -> tuple[Settings | None, dict[str, list[int]],
             _remove(data, path, kept)
         data.setdefault("ders", [])
     return None, kept, broken
+
+
+def _findings(error: ValidationError) -> list[ErrorDetails]:
+    """Without the defaults that could not be worked out because of another mistake."""
+    return [finding for finding in error.errors() if finding["type"] != "default_factory_not_called"]
 
 
 def _last_first(path: KeyPath) -> list[tuple[int, str]]:

@@ -77,14 +77,14 @@ def write_overview(plan: Plan, summaries: list[Summary], folder: Path) -> tuple[
         style = {"type": "box", "boxpoints": "all", "jitter": 0.5, "pointpos": 0, "showlegend": False}
         traces = [
             {
-                "y": np.array(_values(runs, key)),
+                "y": np.maximum(_values(runs, key), 1e-12 if scale == "log" else -np.inf),
                 "name": plain(group),
                 "marker": {"size": 4, "color": COLOURS[index % len(COLOURS)]},
                 **style,
             }
             for index, (group, runs) in enumerate(groups.items())
         ]
-        charts.append(Chart([("", traces)], axes("", f"{name} [{unit}]", type=scale), name.capitalize()))
+        charts.append(Chart([("", traces)], axes("", f"{name} [{unit}]", type=scale), name[0].upper() + name[1:]))
     failed = [
         f"{run.name} failed: {s['failure']}"
         for run, s in zip(plan.runs, summaries, strict=True)

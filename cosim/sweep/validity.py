@@ -21,7 +21,7 @@ CLASSES = (
 _EXPLANATION = (
     "Safe: without feedback, the limits held on AC in every run of the cell. Wasteful: they held, but the objective "
     f"was over {_WASTEFUL_PERCENT:g}% above the true AC optimum. The numbers in a safe cell are that gap without "
-    "feedback, then with it. Those in the others are the furthest voltage without feedback [p.u.]."
+    "feedback, then with it. Those in the others are the furthest voltage without feedback, once started [p.u.]."
 )
 
 
@@ -36,7 +36,12 @@ def classify(without: list[Summary], with_feedback: list[Summary]) -> tuple[int,
 
     if held(without):
         return int(gap(without) > _WASTEFUL_PERCENT), f"{gap(without):z.1f}% → {gap(with_feedback):z.1f}%"
-    sides = [(run["voltage"], side) for run in without if "voltage" in run for side in ("lowest_pu", "highest_pu")]
+    sides = [
+        (run["voltage"], side)
+        for run in without
+        if "voltage" in run
+        for side in ("settled_lowest_pu", "settled_highest_pu")
+    ]
     excess = [(max(v["v_min_pu"] - v[side], v[side] - v["v_max_pu"]), v[side]) for v, side in sides]
     return 2 if held(with_feedback) else 3, f"{max(excess)[1]:.4f}" if excess else "failed"
 

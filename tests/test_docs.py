@@ -1,0 +1,100 @@
+"""The docs' examples run, and their tables name everything."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cosim
+from cosim.archive.layout import SERIES
+from cosim.scenario.fields import Section
+from cosim.sweep.plan import plan_sweep
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text(page):
+    return (ROOT / "docs" / page).read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", text(page), re.DOTALL)
+
+
+@pytest.fixture
+def tutorial(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples/tutorial", tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.h5"))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_every_scenario_key_is_documented():
+    def keys(section):
+        own = set(section.model_fields) if section.__module__.startswith(("cosim.scenario", "cosim.tables")) else set()
+        return own.union(*map(keys, section.__subclasses__()))
+
+    documented = text("scenario.md") + text("profile-files.md")
+    assert len(keys(Section)) > 100
+    assert [key for key in keys(Section) if not re.search(rf"`{key}`|## {key}\b|[ {{]{key}:", documented)] == []
+
+
+def test_every_series_is_documented():
+    assert [name for name in SERIES if f"`{name}`" not in text("archive.md")] == []
+
+
+@pytest.mark.parametrize("page", ["scenario.md", "controllers.md", "tutorial.md"])
+def test_scenarios_in_the_docs_are_valid(tutorial, page):
+    for block in blocks(page, "yaml"):
+        Path("example.yaml").write_text(block, encoding="utf-8")
+        assert len(cosim.load_scenario("example.yaml").fleet) > 0
+
+
+def test_the_sweep_in_the_docs_is_valid(tutorial):
+    Path("sweep.yaml").write_text(blocks("sweeps.md", "yaml")[0], encoding="utf-8")
+    assert len(plan_sweep("sweep.yaml", []).runs) == 9
+
+
+def test_the_python_example(tutorial):
+    exec(blocks("archive.md", "python")[0], {})
+    assert cosim.open_result("outage.h5").rows == 150
+
+
+def test_the_tutorial_does_what_it_says(cli, tutorial):
+    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
+        if line.startswith("cosim "):
+            assert cli(*shlex.split(line)[1:])[0] == 0, line
+    pc, mine = (cosim.open_result(f"{name}.h5").summary(0) for name in ("pc", "mine"))
+    assert pc["voltage"]["violation_s"] == 0.04
+    assert mine["voltage"]["violation_after_start_s"] > 1
+    assert mine["energy"]["curtailed_percent"] < 0.1
+
+
+def test_the_controller_stands_alone():
+    script = (
+        "import runpy, sys; runpy.run_path(sys.argv[1]); print({'mosaik', 'pandapower', 'cosim'} & set(sys.modules))"
+    )
+    ended = subprocess.run(
+        [sys.executable, "-c", script, ROOT / "examples/standalone.py"], capture_output=True, text=True, check=True
+    )
+    assert ended.stdout.endswith("highest voltage 1.0500 p.u.\nset()\n")
+
+
+def test_the_loop_in_a_mosaik_script_with_mosaik_csv(tmp_path):
+    subprocess.run([sys.executable, ROOT / "examples/with_mosaik_csv.py", tmp_path], check=True)
+    with cosim.open_result(tmp_path / "run.h5") as result:
+        assert result.status == "complete"
+        np.testing.assert_allclose(result["der/available_kw"]["PV28"].iloc[::50], [600, 500, 400, 300, 200])
+        log = pd.read_csv(tmp_path / "log.csv")
+        np.testing.assert_allclose(log.filter(like="p_kw").squeeze(), result["der/p_kw"]["PV28"])
