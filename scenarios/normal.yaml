@@ -28,8 +28,8 @@ ders:
      initial_kwh: 200, charge_efficiency: 0.9, discharge_efficiency: 0.9}
 
 profiles:                       # thin haze and a steady wind, at about three quarters of the ratings
-  pv: {type: stochastic, peak: 0.79, cloud_cover: 0.5, cloud_depth: 0.1, correlation: 0.2}
-  wind: {type: stochastic, mean_speed_ms: 11.05, turbulence: 0.012, correlation: 0.2}
+  pv: {type: stochastic, peak: 0.82, cloud_cover: 0.5, cloud_depth: 0.15, correlation: 0.1}
+  wind: {type: stochastic, mean_speed_ms: 11.05, turbulence: 0.02, correlation: 0.1}
   load: {type: stochastic, noise: 0.01}
 
 objective: {cost_p: 3, cost_q: 1, gamma: 1, v_nom_pu: 1, v_min_pu: 0.95, v_max_pu: 1.05}

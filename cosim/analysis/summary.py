@@ -158,9 +158,9 @@ def cautions(summaries: Sequence[Summary]) -> list[str]:
     ]
     aspects = {"weather_id": "weather or load", "grid_id": "grid, units or events", "simulated_s": "length"}
     first = summaries[0]
-    for key, aspect in aspects.items():
-        if others := [summary["file"] for summary in summaries if summary[key] != first[key]]:
-            found.append(f"not like for like: the {aspect} of {', '.join(others)} and {first['file']} differ")
+    for other in summaries[1:]:
+        if differing := [aspect for key, aspect in aspects.items() if other[key] != first[key]]:
+            found.append(f"not like for like: {other['file']} and {first['file']} differ in {'; '.join(differing)}")
     return found
 
 

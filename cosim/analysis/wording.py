@@ -33,7 +33,7 @@ def amount(value: float) -> str:
 
 
 def _at(figures: dict[str, Any], name: str) -> str:
-    return f"bus {figures[f'{name}_bus']}, {figures[f'{name}_time_s']:g} s"
+    return f"bus {figures[f'{name}_bus']}, {figures[f'{name}_time_s']:.10g} s"
 
 
 def limits_held(summary: Summary) -> bool:
@@ -50,7 +50,7 @@ def verdict(summary: Summary) -> Verdict:
     if v["violation_s"] == 0:
         limits = f"The voltage limits held on AC: every live bus stayed within {span}"
     elif held:
-        limits = f"The voltage limits held on AC, but for {v['violation_s']:g} s at start-up; the range was {span}"
+        limits = f"The voltage limits held on AC, but for {v['violation_s']:.10g} s at start-up; the range was {span}"
     else:
         sides = [
             f"{verb} {v[f'{name}_pu']:.4f} p.u. ({_at(v, name)})"
@@ -61,20 +61,20 @@ def verdict(summary: Summary) -> Verdict:
             if broken
         ]
         limits = (
-            f"The voltage limits were broken on AC for {v['violation_s']:g} s of {summary['simulated_s']:g} s: "
+            f"The voltage limits were broken on AC for {v['violation_s']:.10g} s of {summary['simulated_s']:.10g} s: "
             f"the voltage {' and '.join(sides)}."
         )
     if (summary["tracking"] or {}).get("infeasible_s"):
-        limits += f" For {summary['tracking']['infeasible_s']:g} s no setpoint could have met them."
+        limits += f" For {summary['tracking']['infeasible_s']:.10g} s no setpoint could have met them."
     if v["dead_s"]:
-        limits += f" Up to {v['dead_buses']} buses were dead, for {v['dead_s']:g} s."
+        limits += f" Up to {v['dead_buses']} buses were dead, for {v['dead_s']:.10g} s."
 
     model = (
         f"With the true lines, the linear model was up to {gap['worst_pu']:.2g} p.u. off ({_at(gap, 'worst')}), "
         f"and read {'high' if gap['bias_pu'] > 0 else 'low'} on average."
     )
     faults = [
-        f"{verb} a violation for {gap[key]:g} s"
+        f"{verb} a violation for {gap[key]:.10g} s"
         for verb, key in (("hid", "hidden_violation_s"), ("invented", "invented_violation_s"))
         if gap[key]
     ]
@@ -130,17 +130,17 @@ def _gap_lines(model: str) -> list[tuple[str, Callable[[Any], str]]]:
         ("mean, RMS", lambda g: f"{g[model]['mean_pu']:.2e}, {g[model]['rms_pu']:.2e}"),
         (
             "violations hidden, invented",
-            lambda g: f"{g[model]['hidden_violation_s']:g} s, {g[model]['invented_violation_s']:g} s",
+            lambda g: f"{g[model]['hidden_violation_s']:.10g} s, {g[model]['invented_violation_s']:.10g} s",
         ),
     ]
 
 
 def _event_label(event: dict[str, Any]) -> str:
-    return f"recovery: {event['label']}, {event['time_s']:g} s"
+    return f"recovery: {event['label']}, {event['time_s']:.10g} s"
 
 
 def _settling(time_s: float | None) -> str:
-    return "never" if time_s is None else f"{time_s:g} s"
+    return "never" if time_s is None else f"{time_s:.10g} s"
 
 
 def _recovery(label: str) -> tuple[str, Callable[[Any], str | None]]:
@@ -164,14 +164,17 @@ _RUN: _Lines = (
     ("size", lambda s: f"{s['buses']:,} buses, {s['units']:,} units"),
     (
         "status",
-        lambda s: f"{s['status']}, {s['simulated_s']:g} s" + ("" if s["status"] == "complete" else " (partial)"),
+        lambda s: f"{s['status']}, {s['simulated_s']:.10g} s" + ("" if s["status"] == "complete" else " (partial)"),
     ),
 )
 _VOLTAGE: _Lines = (
     ("lowest", lambda v: f"{v['lowest_pu']:.5f} ({_at(v, 'lowest')})"),
     ("highest", lambda v: f"{v['highest_pu']:.5f} ({_at(v, 'highest')})"),
-    ("time outside limits", lambda v: f"{v['violation_s']:g} s ({v['violation_after_start_s']:g} s after start-up)"),
-    ("dead buses", lambda v: f"up to {v['dead_buses']}, for {v['dead_s']:g} s" if v["dead_s"] else None),
+    (
+        "time outside limits",
+        lambda v: f"{v['violation_s']:.10g} s ({v['violation_after_start_s']:.10g} s after start-up)",
+    ),
+    ("dead buses", lambda v: f"up to {v['dead_buses']}, for {v['dead_s']:.10g} s" if v["dead_s"] else None),
 )
 _REACTANCE: _Lines = (
     ("estimated", lambda r: _percent(r["estimated_error"])),
@@ -180,7 +183,7 @@ _REACTANCE: _Lines = (
 _TRACKING: _Lines = (
     ("error: median, 99% [p.u.]", lambda t: f"{t['median_pu']:.1e}, {t['p99_pu']:.1e}"),
     ("lock-on", lambda t: _settling(t["lock_on_s"])),
-    ("limits out of reach", lambda t: f"{t['infeasible_s']:g} s" if t["infeasible_s"] else None),
+    ("limits out of reach", lambda t: f"{t['infeasible_s']:.10g} s" if t["infeasible_s"] else None),
 )
 _OPTIMUM: _Lines = (
     (

@@ -16,7 +16,7 @@ import numpy as np
 
 from cosim.archive.layout import FORMAT, FORMAT_VERSION, SERIES
 
-_CHUNK_BYTES, _CHUNK_ROWS = 65_536, 1000
+_CHUNK_BYTES, _CHUNK_ROWS = 32_768, 500
 _INDEX_BYTES = 131_072  # room for HDF5's own structures, and for the closing attributes
 
 
@@ -59,8 +59,18 @@ class ArchiveWriter:
         file.flush()
 
     def append(self, rows: Mapping[str, np.ndarray], updates: Mapping[str, Any], attributes: Mapping[str, Any]) -> None:
-        """Add rows to every series, overwrite some of the fixed datasets, and set numeric attributes."""
-        self._reserve(sum(values.nbytes for values in rows.values()) + self._chunk_bytes)
+        """Add rows to every series, overwrite some of the fixed datasets, and set numeric attributes.
+
+        If the disk cannot take them all, as many as it can are written before OSError is raised.
+        """
+        try:
+            self._reserve(sum(values.nbytes for values in rows.values()) + self._chunk_bytes)
+        except OSError:
+            if (half := len(rows["time_s"]) // 2) == 0:
+                raise
+            for part in (slice(half), slice(half, None)):
+                self.append({name: values[part] for name, values in rows.items()}, updates, attributes)
+            return
         start, stop = self._rows, self._rows + len(rows["time_s"])
         for name, dataset in self._series.items():
             dataset.resize(stop, axis=0)

@@ -30,6 +30,8 @@ class RunCharts:
     def __init__(self, result: Result, summary: Summary, title: str, points: int) -> None:
         self._result, self._title, self._points = result, title, points
         self._thin, self._names = Thinned(result, points), result.labels("der")
+        self._clock, self._unit_s = ("time [h]", 3600) if summary["simulated_s"] > 7200 else ("time [s]", 1)
+        self._time = self._thin.time_s / self._unit_s
         position, voltage = result.feeder.positions(), summary["voltage"]
         self._notable = [
             position[bus]
@@ -47,7 +49,7 @@ class RunCharts:
     def extremes(self) -> Chart:
         low, high = self._thin.derived(["bus/v_ac_pu"], voltage_range).T
         traces = [self._line("highest", high, COLOURS[1]), self._line("lowest", low, COLOURS[0])]
-        return self._over_time([("", traces)], axes("time [s]", "AC voltage [p.u.]"), shapes=self._limits)
+        return self._over_time([("", traces)], axes(self._clock, "AC voltage [p.u.]"), shapes=self._limits)
 
     def voltages(self) -> Chart:
         ids = self._result.feeder.bus_id
@@ -65,7 +67,7 @@ class RunCharts:
             )
             for column, bus in enumerate(buses)
         ]
-        return self._over_time(choices, axes("time [s]", "voltage [p.u.]"), menu="Bus")
+        return self._over_time(choices, axes(self._clock, "voltage [p.u.]"), menu="Bus")
 
     def gap_map(self) -> Chart:
         """Each cell holds the gap of the largest size among its buses and times."""
@@ -81,16 +83,16 @@ class RunCharts:
         time_s, first = np.unique(thin.time_s, return_index=True)
         trace = {
             "type": "heatmap",
-            "x": time_s,
+            "x": time_s / self._unit_s,
             "y": [str(bus) for bus in ids[starts]],
             "z": thin.derived(["bus/v_linear_pu", "bus/v_ac_pu"], largest)[first].T,
             "colorscale": _DIVERGING,
             "zmid": 0,
             "colorbar": {"title": {"text": "linear − AC [p.u.]", "side": "right"}, "thickness": 12},
-            "hovertemplate": "bus %{y}, %{x:.2f} s: %{z:.5f} p.u.<extra></extra>",
+            "hovertemplate": "bus %{y}, %{x:.2f}: %{z:.5f} p.u.<extra></extra>",
         }
         title = "bus" if len(starts) == len(ids) else f"buses, in groups of {starts[1]}"
-        return self._over_time([("", [trace])], axes("time [s]", title, type="category", nticks=12))
+        return self._over_time([("", [trace])], axes(self._clock, title, type="category", nticks=12))
 
     def diagrams(self) -> list[Chart]:
         """The feeder just before the first switching and after each, or else at its worst moment."""
@@ -107,7 +109,7 @@ class RunCharts:
             Chart(
                 [("", self._diagram(row, *place))],
                 {"xaxis": hidden, "yaxis": hidden, "showlegend": False},
-                f"{self._title}: {moment}, {time_s[row]:g} s",
+                f"{self._title}: {moment}, {time_s[row]:.10g} s",
             )
             for row, moment in zip(rows, moments, strict=True)
         ]
@@ -185,7 +187,7 @@ class RunCharts:
             )
             for column, unit in enumerate(units)
         ]
-        return self._over_time(choices, axes("time [s]", "power [kW, kvar]"), menu="Unit")
+        return self._over_time(choices, axes(self._clock, "power [kW, kvar]"), menu="Unit")
 
     def batteries(self) -> Chart | None:
         units = np.flatnonzero(self._result.array("der/type") == "storage")[: len(COLOURS)]
@@ -196,14 +198,14 @@ class RunCharts:
             self._line(self._names[unit], values, colour)
             for unit, values, colour in zip(units, energy, COLOURS, strict=False)
         ]
-        return self._over_time([("", traces)], axes("time [s]", "stored energy [kWh]") | {"showlegend": True})
+        return self._over_time([("", traces)], axes(self._clock, "stored energy [kWh]") | {"showlegend": True})
 
     def tracking(self) -> Chart | None:
         if not self._result.has_reference:
             return None
         error = self._line("error", np.maximum(self._thin.of(tracking_error(self._result)), 1e-12), COLOURS[0])
         return self._over_time(
-            [("", [error])], axes("time [s]", "tracking error [p.u.]", type="log"), shapes=[level(LOCKED_PU, "#666")]
+            [("", [error])], axes(self._clock, "tracking error [p.u.]", type="log"), shapes=[level(LOCKED_PU, "#666")]
         )
 
     def reactances(self) -> Chart:
@@ -239,13 +241,13 @@ class RunCharts:
         }
         return self._over_time(
             [("", [trace])],
-            axes("time [s]", "controller step [ms]", type="log"),
+            axes(self._clock, "controller step [ms]", type="log"),
             shapes=[level(1000 * self._result.attrs["step_s"])],
         )
 
     def _line(self, name: str, values: np.ndarray, colour: str) -> Trace:
         return {
-            "x": self._thin.time_s,
+            "x": self._time,
             "y": values,
             "name": plain(name),
             "mode": "lines",
@@ -259,7 +261,7 @@ class RunCharts:
         menu: str = "",
         shapes: list[Any] | None = None,
     ) -> Chart:
-        events = [(time_s, label) for time_s, label in self._events if time_s <= self._thin.time_s[-1]]
+        events = [(at / self._unit_s, label) for at, label in self._events if at <= self._thin.time_s[-1]]
         line = {"color": "#555", "width": 1, "dash": "dot"}
         frame["shapes"] = [
             *(shapes or []),

@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import os
+import signal
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -129,9 +130,20 @@ def _client(jobs: int, scheduler: str | None) -> Iterator[Any]:
     except ImportError:
         raise InputError("sweeps need Dask; install it with: pip install 'pc-cosim[sweep]'") from None
     with contextlib.ExitStack() as stack:
-        cluster = scheduler or stack.enter_context(LocalCluster(n_workers=jobs, **LOCAL_CLUSTER))
+        with _deaf_to_ctrl_c():
+            cluster = scheduler or stack.enter_context(LocalCluster(n_workers=jobs, **LOCAL_CLUSTER))
         try:
             client = stack.enter_context(Client(cluster, timeout=_CONNECT_S, set_as_default=True))
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler {scheduler}: no Dask scheduler answers there ({error})") from None
         yield client
+
+
+@contextlib.contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Workers that start meanwhile inherit this, so that it is we who stop them, and not each with a traceback."""
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)

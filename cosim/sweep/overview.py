@@ -78,7 +78,7 @@ def write_overview(plan: Plan, summaries: list[Summary], folder: Path) -> tuple[
         traces = [
             {
                 "y": np.maximum(_values(runs, key), 1e-12 if scale == "log" else -np.inf),
-                "name": plain(group),
+                "name": plain(group).replace(" ", "<br>"),
                 "marker": {"size": 4, "color": COLOURS[index % len(COLOURS)]},
                 **style,
             }

@@ -93,7 +93,7 @@ def test_kill_9(cli, eventful, tmp_path):
 
 def test_a_full_disk(tmp_path):
     def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (9_000_000, 9_000_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))
 
     ended = subprocess.run(
         [*COSIM, *LONG, "-o", tmp_path / "r.h5"], preexec_fn=small_disk, capture_output=True, text=True, timeout=200
@@ -103,7 +103,7 @@ def test_a_full_disk(tmp_path):
     assert "Traceback" not in ended.stderr
     with cosim.open_result(tmp_path / "r.h5") as result:
         assert result.status == "failed"
-        assert result.rows > 500
+        assert result.rows > 300
         assert result.array("bus/v_ac_pu").min() > 0.9
 
 
