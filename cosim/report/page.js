@@ -42,7 +42,8 @@ page.charts.forEach((chart, index) => {
     ...chart.layout,
   };
   for (const axis of [layout.xaxis, layout.yaxis]) axis.automargin = true;
-  const options = { responsive: true, displaylogo: false, modeBarButtonsToRemove: ["select2d", "lasso2d", "sendChartToCloud"] };
+  const unwanted = ["select2d", "lasso2d", "sendChartToCloud"];
+  const options = { responsive: true, displaylogo: false, typesetMath: false, modeBarButtonsToRemove: unwanted };
   const draw = (choice) => Plotly.react(box, unpack(chart.choices[choice][1]), layout, options);
   draw(0).then(() => chart.clock && zoomTogether(box, chart.clock));
   if (chart.menu) addMenu(box, chart, draw);
