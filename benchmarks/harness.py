@@ -1,6 +1,5 @@
 """What the benchmarks share."""
 
-import os
 import subprocess
 import sys
 from collections.abc import Callable, Mapping
@@ -39,12 +38,19 @@ def interleave(contenders: Mapping[str, Callable[[], float]], rounds: int) -> di
     return dict(zip(contenders, figures.T, strict=True))
 
 
-def process(command: list[str]) -> tuple[float, float]:
-    """A command's wall time [s] and peak memory [MB]."""
+def wall_time(command: list[str]) -> float:
+    """How long a command takes [s]."""
     began = perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as child:
-        _, status, usage = os.wait4(child.pid, 0)
-        child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode:
-        raise subprocess.CalledProcessError(child.returncode, command)
-    return perf_counter() - began, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+    return perf_counter() - began
+
+
+def peak_memory(command: list[str]) -> float:
+    """A command's peak memory [MB]. A child inherits its parent's peak, so a small process in between starts it."""
+    launcher = (
+        "import resource, subprocess, sys;"
+        "subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    peak = int(subprocess.check_output([sys.executable, "-S", "-c", launcher, *command]))
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)

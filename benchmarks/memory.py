@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from benchmarks.harness import COSIM, Finding, interleave, process
+from benchmarks.harness import COSIM, Finding, interleave, peak_memory
 
 
 def measure() -> Iterator[Finding]:
@@ -20,10 +20,10 @@ def measure() -> Iterator[Finding]:
                 f"{scratch}/{duration_s}.h5",
                 "--force",
             ]
-            return lambda: process([*COSIM, "run", *arguments])[1]
+            return lambda: peak_memory([*COSIM, "run", *arguments])
 
         def compare(duration_s: int) -> Callable[[], float]:
-            return lambda: process([*COSIM, "compare", f"{scratch}/{duration_s}.h5"])[1]
+            return lambda: peak_memory([*COSIM, "compare", f"{scratch}/{duration_s}.h5"])
 
         for name, command in (("run", run), ("compare", compare)):
             peaks = interleave({"short": command(60), "long": command(600)}, 2)

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.harness import COSIM, Finding, interleave, process
+from benchmarks.harness import COSIM, Finding, interleave, wall_time
 
 
 def measure() -> Iterator[Finding]:
     with tempfile.TemporaryDirectory() as scratch:
-        process([*COSIM, "run", "pv_outage", "-qo", f"{scratch}/run.h5"])
+        wall_time([*COSIM, "run", "pv_outage", "-qo", f"{scratch}/run.h5"])
         contenders = {
-            "import": lambda: process([sys.executable, "-c", "import pandapower"])[0],
-            "cosim --help": lambda: process([*COSIM, "--help"])[0],
-            "cosim compare": lambda: process([*COSIM, "compare", f"{scratch}/run.h5"])[0],
+            "import": lambda: wall_time([sys.executable, "-c", "import pandapower"]),
+            "cosim --help": lambda: wall_time([*COSIM, "--help"]),
+            "cosim compare": lambda: wall_time([*COSIM, "compare", f"{scratch}/run.h5"]),
         }
         times = interleave(contenders, 7)
     importing = times.pop("import")
