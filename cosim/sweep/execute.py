@@ -20,12 +20,12 @@ from cosim.sweep.worker import Outcome, work
 
 _CONNECT_S, _NO_WORKER_S, _POLL_S, _MOST_QUEUED = 10, 60, 1.0, 500
 
-LOCAL_CLUSTER: dict[str, Any] = {
-    "threads_per_worker": 1,
-    "host": "127.0.0.1",
-    "dashboard_address": "127.0.0.1:0",
-    "scheduler_kwargs": {"dashboard": False},
-    "silence_logs": logging.CRITICAL,
+# Dask's monitors feed a dashboard that is off, and each time that one wakes it takes the interpreter from the run.
+_UNMONITORED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "500ms",
 }
 
 
@@ -124,14 +124,34 @@ def _some_finished(client: Any, futures: list[Any]) -> set[Any]:
 
 
 @contextlib.contextmanager
+def local_cluster(jobs: int) -> Iterator[Any]:
+    """Single-threaded workers on this machine, which listen on loopback only."""
+    import dask
+    from distributed import LocalCluster
+
+    with (
+        dask.config.set(_UNMONITORED),
+        LocalCluster(
+            n_workers=jobs,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextlib.contextmanager
 def _client(jobs: int, scheduler: str | None) -> Iterator[Any]:
     try:
-        from distributed import Client, LocalCluster
+        from distributed import Client
     except ImportError:
         raise InputError("sweeps need Dask; install it with: pip install 'pc-cosim[sweep]'") from None
     with contextlib.ExitStack() as stack:
         with _deaf_to_ctrl_c():
-            cluster = scheduler or stack.enter_context(LocalCluster(n_workers=jobs, **LOCAL_CLUSTER))
+            cluster = scheduler or stack.enter_context(local_cluster(jobs))
         try:
             client = stack.enter_context(Client(cluster, timeout=_CONNECT_S, set_as_default=True))
         except (OSError, ValueError) as error:
