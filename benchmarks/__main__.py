@@ -4,14 +4,15 @@ import sys
 from importlib import import_module
 
 PARTS = ("step", "loop", "memory", "startup", "sweep")
+ONLY_WHEN_NAMED = ("drift", "accuracy")
 
 
 def main(parts: list[str]) -> int:
-    if unknown := set(parts) - {*PARTS, "drift"}:
-        sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(PARTS)} and drift")
+    if unknown := set(parts) - {*PARTS, *ONLY_WHEN_NAMED}:
+        sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(PARTS + ONLY_WHEN_NAMED)}")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for every contender; threads only slow matrices this small
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    print("Each figure is the median of interleaved rounds, with their lowest and highest in brackets.")
+    print("Each figure is the median of interleaved rounds, or of seeds, with their lowest and highest in brackets.")
     missed = 0
     for part in parts or PARTS:
         print(f"\n{part}")

@@ -1,4 +1,4 @@
-"""One hour at 0.02 s on AC: neither the tracking error nor the memory may creep. It runs only when named."""
+"""One hour at 0.02 s on AC: neither the tracking error nor the memory may creep."""
 
 import tempfile
 from collections.abc import Iterator

@@ -13,23 +13,25 @@ COSIM = [sys.executable, "-m", "cosim"]
 
 @dataclass(frozen=True)
 class Finding:
-    """A figure from each round, and the bound that their median must meet, if any."""
+    """A figure from each round, and the bound, if any, that their median or every one must meet."""
 
     what: str
     rounds: np.ndarray
     detail: str = ""
     at_least: float | None = None
     at_most: float | None = None
+    every_round: bool = False
 
     @property
     def met(self) -> bool:
-        return bool((self.at_least or -np.inf) <= np.median(self.rounds) <= (self.at_most or np.inf))
+        judged = self.rounds if self.every_round else np.median(self.rounds)
+        return bool(np.all((judged >= (self.at_least or -np.inf)) & (judged <= (self.at_most or np.inf))))
 
     def __str__(self) -> str:
         figure = f"{np.median(self.rounds):.3g} [{self.rounds.min():.3g}, {self.rounds.max():.3g}]"
         target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:g}" if self.at_most else ""
         verdict = f"{target} {'met' if self.met else 'MISSED'}" if target else ""
-        return f"{self.what:<58}{figure:<25}{verdict:<14}{self.detail}"
+        return f"{self.what:<58}{figure:<32}{verdict:<14}{self.detail}"
 
 
 def interleave(contenders: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, np.ndarray]:
