@@ -20,7 +20,7 @@ lint: install
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check --quiet
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 wheel-check: install
 	PYTHON=$(PYTHON) bash .ci/check-wheel

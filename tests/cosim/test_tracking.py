@@ -135,15 +135,22 @@ def test_night_and_sunrise_with_an_empty_or_full_battery(run, form, initial_kwh)
 
 
 @pytest.mark.parametrize(
-    "controller",
-    [{}, {"sensitivities": "jacobian"}, {"estimator": "window"}, {"type": "droop"}, {"type": "primal_dual"}],
+    ("controller", "plant", "recovers_at_once"),
+    [
+        ({}, "ac", True),
+        ({"sensitivities": "jacobian"}, "ac", True),
+        ({"estimator": "window"}, "linear", True),
+        ({"estimator": "window"}, "ac", False),  # its estimate chatters on AC, and the reference with it
+        ({"type": "droop"}, "ac", False),
+        ({"type": "primal_dual"}, "ac", False),
+    ],
 )
-def test_a_lateral_cut_off_and_reconnected(run, controller):
+def test_a_lateral_cut_off_and_reconnected(run, controller, plant, recovers_at_once):
     events = [
         {"at_s": 2, "type": "reconfigure", "open": [[5, 25]]},
         {"at_s": 3, "type": "reconfigure", "close": [[25, 5]]},
     ]
-    result = run("normal", 4.5, {"events": events, "controller": controller})
+    result = run("normal", 4.5, {"events": events, "controller": controller, "plant.model": plant})
     dead = result["bus/v_ac_pu"].isna()
     assert dead.loc[2:2.98, 25:].all().all()
     assert dead.sum().sum() == 8 * 50
@@ -153,7 +160,7 @@ def test_a_lateral_cut_off_and_reconnected(run, controller):
     assert np.isfinite(
         [summary["gap"]["estimated"]["rms_pu"], summary["tracking"]["mean_pu"], summary["energy"]["loss_kwh"]]
     ).all()
-    if "type" not in controller:
+    if recovers_at_once:
         assert all(event["recovery_s"] <= 0.2 for event in summary["tracking"]["events"])
 
 
