@@ -72,11 +72,6 @@ class LinearModel(ABC):
     def sparse_form(self) -> SparseForm:
         """The model for a sparse QP solver."""
 
-    def matrices(self) -> tuple[Matrix, Matrix]:
-        """A and B in full."""
-        a, b = np.hsplit(self.columns(np.arange(self.topology.feeder.n_buses)), 2)
-        return a, b
-
 
 def linear_model(topology: Topology) -> LinearModel:
     """The AC equations linearised at no load, which on a radial feeder is equation (14)."""

@@ -62,7 +62,7 @@ def verdict(summary: Summary) -> Verdict:
         ]
         limits = (
             f"The voltage limits were broken on AC for {v['violation_s']:.10g} s of {summary['simulated_s']:.10g} s: "
-            f"the voltage {' and '.join(sides)}."
+            f"after start-up, the voltage {' and '.join(sides)}."
         )
     if (summary["tracking"] or {}).get("infeasible_s"):
         limits += f" For {summary['tracking']['infeasible_s']:.10g} s no setpoint could have met them."

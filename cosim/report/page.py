@@ -34,6 +34,7 @@ _SECTIONS = (
     (
         "diagrams",
         "The feeder",
+        "The colours end at the limits; point at a bus for its voltage. "
         "A square is a substation and a diamond has a unit. A green line was closed by an event, a dotted one opened. "
         "Of a large feeder, the trunks are drawn, and the paths to its extremes.",
     ),

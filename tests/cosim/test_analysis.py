@@ -49,6 +49,13 @@ def test_the_linear_model_hides_an_undervoltage_and_invents_an_overvoltage(run):
     assert verdict(high).held
 
 
+def test_the_verdict_says_which_peak_it_names(run):
+    result = run("overvoltage", 3, {"controller.type": "droop"})
+    peak = result["bus/v_ac_pu"].max(axis=1)
+    assert peak.max() > peak.loc[1.5:].max() + 0.01
+    assert f"after start-up, the voltage rose to {peak.loc[1.5:].max():.4f} p.u." in verdict(result.summary(0)).limits
+
+
 def test_thinned_recording_still_counts_every_tick(run):
     setting = {
         "controller.type": "droop",

@@ -25,7 +25,7 @@ def test_the_sweeps_are_equation_14(seed, n):
     rng = np.random.default_rng(seed)
     feeder, (p, q) = random_tree(rng, n), rng.normal(size=(2, n))
     model, (a, b) = model_of(feeder), equation_14(feeder)
-    np.testing.assert_allclose(model.matrices(), (a, b), atol=1e-14)
+    np.testing.assert_allclose(model.columns(np.arange(n)), np.hstack([a, b]), atol=1e-14)
     np.testing.assert_allclose(model.voltage(p, q), 1 + a @ p + b @ q, atol=1e-13)
     np.testing.assert_allclose(model.voltages(p[None], q[None])[0], 1 + a @ p + b @ q, atol=1e-13)
     np.testing.assert_allclose(model.adjoint(p), (a.T @ p, b.T @ p), atol=1e-13)
