@@ -12,13 +12,10 @@ import numpy as np
 import cosim
 from benchmarks.harness import Finding
 from cosim.analysis.tracking import tracking_error
+from tests.support import BINDING
 
 _SEEDS = range(300, 320)
 _LINEAR = {"plant.model": "linear"}
-_BINDING = {
-    "grid": {"der_scale": 1400 / 650, "load_scale": 0.35, "base_mva": 1},
-    "profiles": {name: {"type": "constant", "value": 1 if name == "load" else 0.8} for name in ("pv", "wind", "load")},
-}
 _NOISY = {"measurement": {"noise_pu": 1e-3, "delay_s": 0.1, "loss_rate": 0.05}}
 
 #: What is measured, its value, and the bounds on it.
@@ -54,10 +51,10 @@ def _on_ac(seed: int, scratch: str) -> Iterator[Figure]:
         power = result["der/p_kw"]["ESS31"]
     yield "battery: least charging [kW]", -max(power.loc[3:24.9].max(), power.loc[35.5:].max()), 1, None
     yield "battery: least discharging in the outage [kW]", power.loc[25.5:34.9].min(), 1, None
-    with _run("normal", seed, _BINDING, scratch) as result:
+    with _run("normal", seed, BINDING, scratch) as result:
         peak = result["bus/v_ac_pu"].max(axis=1).loc[3:]
     yield "binding limit: furthest from 1.05 [p.u.]", abs(peak - 1.05).max(), None, 5e-4
-    with _run("normal", seed, _BINDING | _NOISY, scratch) as result:
+    with _run("normal", seed, BINDING | _NOISY, scratch) as result:
         peak, reactance = result["bus/v_ac_pu"].max(axis=1).loc[3:], result.array("line/x_estimate_ohm")
     yield "with poor sensors: furthest above 1.05 [p.u.]", peak.max() - 1.05, None, 3e-3
     yield "with poor sensors: mean distance from 1.05 [p.u.]", abs(peak - 1.05).mean(), None, 5e-3
