@@ -11,10 +11,10 @@ import numpy as np
 
 import cosim
 from benchmarks.harness import Finding, interleave
-from cosim.analysis.wording import seconds
+from cosim.report.wording import seconds
+from cosim.running.world import new_world
 from cosim.simulators.base import TickSimulator, model
 from cosim.simulators.wiring import connect
-from cosim.world import new_world
 
 _ATTRIBUTES = ["weather", "outlook", "telemetry", "decision", "state"]
 _TICKS = 3000

@@ -14,8 +14,8 @@ import numpy as np
 import osqp
 from scipy import sparse
 
+from controllers.optimum.qp import sparse_qp
 from controllers.problem import Problem
-from controllers.qp import sparse_qp
 from grid_models.arrays import Floats
 
 Solves = tuple[Floats, list[Floats]]

@@ -11,13 +11,14 @@ import cosim
 from benchmarks.dense import DenseController
 from benchmarks.harness import Finding, interleave
 from benchmarks.solvers import contenders
-from controllers import Observation, PCController, qp
-from controllers.belief import GridBelief
-from cosim.analysis.wording import seconds
-from cosim.plant import Plant
-from cosim.profiles.weather import WeatherSource
+from controllers import Observation, PCController
+from controllers.estimation.belief import GridBelief
+from controllers.optimum import qp
+from cosim.loop.field import Plant
+from cosim.loop.weather import WeatherSource
+from cosim.report.wording import seconds
 from grid_models.arrays import Floats
-from grid_models.devices import Capability
+from grid_models.network.devices import Capability
 
 _LOCKED_ON, _TICKS, _ROUNDS = 150, 450, 5
 _SOLVER_TICKS, _WARMING = 18, 6

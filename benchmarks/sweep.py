@@ -9,8 +9,8 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.harness import Finding, interleave
-from cosim.sweep.execute import Folder, execute, local_cluster
-from cosim.sweep.plan import Run, plan_sweep
+from cosim.studies.sweep.execute import Folder, execute, local_cluster
+from cosim.studies.sweep.plan import Run, plan_sweep
 
 
 def _sweep(runs: list[Run], scheduler: str) -> float:

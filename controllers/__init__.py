@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from controllers.protocol import Controller, Measurement, Objective, Observation, Setup
 
 if TYPE_CHECKING:
-    from controllers.pc import PCController
-    from grid_models.devices import Conditions
+    from controllers.pc.controller import PCController
+    from grid_models.network.devices import Conditions
 
 __all__ = ["Conditions", "Controller", "Measurement", "Objective", "Observation", "PCController", "Setup"]
 
-_HOMES = {"Conditions": "grid_models.devices", "PCController": "controllers.pc"}
+_HOMES = {"Conditions": "grid_models.network.devices", "PCController": "controllers.pc.controller"}
 
 
 def __getattr__(name: str) -> Any:

@@ -11,7 +11,7 @@ from controllers.protocol import Objective
 from grid_models.arrays import Floats, Ints
 
 if TYPE_CHECKING:
-    from grid_models.linear import LinearModel
+    from grid_models.linear.model import LinearModel
 
 _GIVE = 1e-5
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
 from grid_models.arrays import Flags, Floats
-from grid_models.feeder import Feeder
-from grid_models.fleet import Fleet
+from grid_models.network.feeder import Feeder
+from grid_models.network.fleet import Fleet
 
 if TYPE_CHECKING:
-    from grid_models.devices import Conditions
+    from grid_models.network.devices import Conditions
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 from cosim.errors import InputError, Interrupted, RunError
 
 if TYPE_CHECKING:
-    from cosim.archive.reader import Result, open_result
-    from cosim.runner import run
+    from cosim.result import Result, open_result
+    from cosim.running.runner import run
     from cosim.scenario.load import Scenario, load_scenario
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Interrupted", "Result", "RunError", "Scenario", "load_scenario", "open_result", "run"]
 
 _HOMES = {
-    "Result": "archive.reader",
-    "open_result": "archive.reader",
-    "run": "runner",
+    "Result": "result",
+    "open_result": "result",
+    "run": "running.runner",
     "Scenario": "scenario.load",
     "load_scenario": "scenario.load",
 }

@@ -4,7 +4,7 @@ Everything here is per unit of the feeder's `base_mva`. Injections are positive;
 """
 
 from grid_models.errors import FeederError, PowerFlowError
-from grid_models.feeder import Feeder
-from grid_models.fleet import Fleet, Unit
+from grid_models.network.feeder import Feeder
+from grid_models.network.fleet import Fleet, Unit
 
 __all__ = ["Feeder", "FeederError", "Fleet", "PowerFlowError", "Unit"]

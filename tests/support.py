@@ -11,8 +11,8 @@ import scipy.optimize
 from controllers.problem import Problem, cost_vector
 from controllers.protocol import Objective
 from grid_models import Feeder
-from grid_models.linear import linear_model
-from grid_models.topology import Topology
+from grid_models.linear.choice import linear_model
+from grid_models.network.topology import Topology
 
 COSIM = [sys.executable, "-m", "cosim"]
 GENERATORS = ["PV2", "PV6", "PV11", "PV16", "PV19", "PV24", "PV28", "WT13", "WT26"]

@@ -13,8 +13,8 @@ import pytest
 
 import cosim
 from cosim.archive.layout import SERIES
-from cosim.scenario.fields import Section
-from cosim.sweep.plan import plan_sweep
+from cosim.files.fields import Section
+from cosim.studies.sweep.plan import plan_sweep
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from grid_models.arrays import Flags, Floats, Ints
-from grid_models.feeder import Feeder
-from grid_models.topology import Topology
+from grid_models.network.feeder import Feeder
+from grid_models.network.topology import Topology
 
 
 def layout(feeder: Feeder, closed: Flags, most: int, keep: Ints) -> tuple[Ints, Floats, Floats]:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from controllers.ac_optimum import ac_optimum, objective_value
-from controllers.qp import SolverError
-from cosim.analysis.totals import START_UP_S
-from cosim.archive.reader import Result
+from controllers.optimum.ac import ac_optimum, objective_value
+from controllers.optimum.qp import SolverError
+from cosim.archive.reader import Archive
+from cosim.archive.totals import START_UP_S
 from grid_models import PowerFlowError
 from grid_models.arrays import Floats, Ints
-from grid_models.power_flow import PowerEquations
-from grid_models.topology import Topology
+from grid_models.linear.equations import PowerEquations
+from grid_models.network.topology import Topology
 
 _AFTER_EVENT_S = 1.0
 _DEFAULT_ROWS, _DEFAULT_MOST_BUSES = 12, 600
@@ -30,7 +30,7 @@ class Sample:
     violating: bool
 
 
-def sample_rows(result: Result, count: int) -> Ints:
+def sample_rows(result: Archive, count: int) -> Ints:
     """Rows spread evenly over the run, leaving out the start-up and the second after each event."""
     time_s = result.array("time_s")
     calm = time_s >= START_UP_S
@@ -41,7 +41,7 @@ def sample_rows(result: Result, count: int) -> Ints:
     return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
 
 
-def compare_row(result: Result, row: int, known: dict[bytes, PowerEquations]) -> Sample:
+def compare_row(result: Archive, row: int, known: dict[bytes, PowerEquations]) -> Sample:
     """Solve problem (1) for a row. `known` keeps the equations of each topology met."""
     feeder, objective, closed = result.feeder, result.objective, result.array("line/closed", row)
     if closed.tobytes() not in known:
@@ -67,7 +67,7 @@ def compare_row(result: Result, row: int, known: dict[bytes, PowerEquations]) ->
     )
 
 
-def optimum_gap(result: Result, count: int | None) -> dict[str, Any] | None:
+def optimum_gap(result: Archive, count: int | None) -> dict[str, Any] | None:
     """Means over `count` sampled rows. By default 12, and none on a large feeder, where each takes seconds."""
     if count is None:
         count = _DEFAULT_ROWS * (result.feeder.n_buses <= _DEFAULT_MOST_BUSES)

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from cosim.analysis.optimum import optimum_gap
-from cosim.analysis.totals import INPUTS, Totals
 from cosim.analysis.tracking import tracking
 from cosim.archive.layout import LINEAR_VOLTAGES
-from cosim.archive.reader import Result
+from cosim.archive.reader import Archive
+from cosim.archive.totals import INPUTS, Totals
 from cosim.errors import InputError
 
 Summary = dict[str, Any]
 
 
-def summarise(result: Result, optimum_rows: int | None = None) -> Summary:
+def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
     attrs = result.attrs
     if result.rows == 0:
         cause = attrs.get("failure", "it was interrupted")
@@ -44,7 +44,7 @@ def summarise(result: Result, optimum_rows: int | None = None) -> Summary:
     }
 
 
-def _totals(result: Result) -> dict[str, float]:
+def _totals(result: Archive) -> dict[str, float]:
     if result.attrs["record_every"] > 1:
         return dict(zip(result.array("totals/name"), result.array("totals/value").tolist(), strict=True))
     totals = Totals(result.objective, result.feeder.bus_id, result.array("der/type") == "storage")
@@ -61,7 +61,7 @@ def _place(label: str, peak: str, sums: dict[str, float]) -> dict[str, Any]:
     }
 
 
-def _voltage(result: Result, sums: dict[str, float]) -> dict[str, Any]:
+def _voltage(result: Archive, sums: dict[str, float]) -> dict[str, Any]:
     counts = {
         "violation_s": "violating",
         "violation_after_start_s": "violating_late",
@@ -109,7 +109,7 @@ def _energy(sums: dict[str, float], step_h: float) -> dict[str, float]:
     }
 
 
-def _reactance(result: Result) -> dict[str, float | None]:
+def _reactance(result: Archive) -> dict[str, float | None]:
     """The 2-norm of the error over the closed branches in the last row, as a share of that of the true values."""
     closed = result.array("line/closed", -1)
     true = result.array("line/x_ohm")[closed]
@@ -123,7 +123,7 @@ def _reactance(result: Result) -> dict[str, float | None]:
     }
 
 
-def _speed(result: Result, ticks: float) -> dict[str, Any]:
+def _speed(result: Archive, ticks: float) -> dict[str, Any]:
     times, attrs = result.array("controller/step_time_s"), result.attrs
     times = times[times > 0] if times.any() else times
     return {

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from cosim.archive.reader import Result
+from cosim.archive.reader import Archive
 from grid_models.arrays import Floats, Matrix
 
 Block = Mapping[str, np.ndarray]
@@ -25,7 +25,7 @@ def envelope(values: np.ndarray, size: int) -> np.ndarray:
 class Thinned:
     """An archive's series at no more than about `points` times, read a block at a time."""
 
-    def __init__(self, result: Result, points: int) -> None:
+    def __init__(self, result: Archive, points: int) -> None:
         self._result, self._size = result, -(-2 * result.rows // points)
         self.time_s: Floats = self.of(result.array("time_s"))
 

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from cosim.analysis.totals import START_UP_S
-from cosim.archive.reader import Result
+from cosim.archive.reader import Archive
+from cosim.archive.totals import START_UP_S
 from grid_models.arrays import Floats
 
 LOCKED_PU = 1e-3  #: the paper's bound on the error
 _HOLD_S = 1.0
 
 
-def tracking_error(result: Result) -> Floats:
+def tracking_error(result: Archive) -> Floats:
     """The 2-norm of delivered power less the reference [p.u.], for each row."""
     pairs = (("der/p_kw", "reference/p_kw"), ("der/q_kvar", "reference/q_kvar"))
     squares = [
@@ -32,7 +32,7 @@ def settling_time(time_s: Floats, error: Floats, start_s: float, stop_s: float) 
     return round(float(time_s[locks[held][0]] - start_s), 9) if held.any() else None
 
 
-def tracking(result: Result) -> dict[str, Any]:
+def tracking(result: Archive) -> dict[str, Any]:
     """Statistics of the error after start-up, the lock-on time, and the recovery after each event."""
     time_s, error = result.array("time_s"), tracking_error(result)
     event_times = result.array("event/time_s")

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cosim import __version__, plugins
+from cosim import __version__
+from cosim.scenario import plugins
 from cosim.scenario.load import Scenario
-from grid_models.feeder import BranchKind, Feeder
+from grid_models.network.feeder import BranchKind, Feeder
 
 _PACKAGES = (
     "mosaik",

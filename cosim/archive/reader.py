@@ -24,12 +24,8 @@ _BLOCK_VALUES = 32_768
 _DAMAGE = (OSError, KeyError, RuntimeError, ValueError)
 
 
-class Result:
-    """An archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
-
-    Public: indexing, `series` (their names), `array`, `summary`, `close`, `path`, `attrs`, `status`, `scenario`,
-    `rows`, and the tables `buses`, `units`, `lines` and `events`.
-    """
+class Archive:
+    """An archive, open for reading: its datasets as arrays and as pandas tables."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -53,11 +49,6 @@ class Result:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-    def __repr__(self) -> str:
-        return (
-            f"<Result {self.path}: {self.attrs['name']}, {self.attrs['controller']}, {self.rows} rows, {self.status}>"
-        )
 
     def close(self) -> None:
         self._file.close()
@@ -119,10 +110,12 @@ class Result:
 
     @cached_property
     def feeder(self) -> Feeder:
-        """The true network."""
-        return Feeder(
-            **{field.name: _native(self.array(f"network/{field.name}")) for field in dataclasses.fields(Feeder)}
-        )
+        """The true network. A field that is newer than the archive takes its default."""
+        stored = [field.name for field in dataclasses.fields(Feeder) if f"network/{field.name}" in self._file]
+        try:
+            return Feeder(**{name: _native(self.array(f"network/{name}")) for name in stored})
+        except TypeError as error:
+            raise self._damaged(error) from None
 
     @cached_property
     def unit_positions(self) -> np.ndarray:
@@ -152,12 +145,6 @@ class Result:
 
         return pd.DataFrame({name: self.array(f"event/{name}") for name in ("time_s", "type", "label")})
 
-    def summary(self, optimum_rows: int | None = None) -> dict[str, Any]:
-        """The figures of `cosim compare --json`."""
-        from cosim.analysis.summary import summarise
-
-        return summarise(self, optimum_rows)
-
     def _frame(self, axis: str, columns: dict[str, Any]) -> pd.DataFrame:
         import pandas as pd
 
@@ -174,11 +161,6 @@ class Result:
 
     def _damaged(self, error: Exception) -> InputError:
         return InputError(f"{self.path}: the archive is damaged or incomplete ({error})")
-
-
-def open_result(path: str | Path) -> Result:
-    """Open an archive, whole or partial. Raises `InputError` if the file is not one."""
-    return Result(path)
 
 
 def _open(path: Path) -> h5py.File:

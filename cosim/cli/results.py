@@ -26,14 +26,14 @@ def compare(
 ) -> None:
     """Compare linear and AC voltages, and runs with each other."""
     from cosim.analysis.summary import flatten
-    from cosim.output import write_records
+    from cosim.files.output import write_records
 
     with contextlib.ExitStack() as stack:
         results, summaries = _open_all(stack, files, optimum_rows)
         if csv:
             write_records(csv, [flatten(summary) for summary in summaries])
         if plot:
-            from cosim.analysis.plot import plot_comparison
+            from cosim.report.plot import plot_comparison
 
             plot_comparison(results, summaries, plot)
     if as_json:
@@ -63,7 +63,7 @@ def export(
     ] = None,
 ) -> None:
     """Write tidy CSV tables, and the sensitivity matrices."""
-    from cosim import export as exporting
+    from cosim.report import export as exporting
 
     with cosim.open_result(file) as result:
         if result.status != "complete":
@@ -86,7 +86,7 @@ def _open_all(stack: contextlib.ExitStack, files: list[Path], optimum_rows: int 
 def show_summaries(summaries: list[Any]) -> None:
     """The table of figures, then each run's verdict."""
     from cosim.analysis.summary import titles
-    from cosim.analysis.wording import sections, verdict
+    from cosim.report.wording import sections, verdict
 
     several = len(summaries) > 1
     rows = [["", *titles(summaries)]] if several else []

@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 import cosim
-from cosim.bundle import bundled, description, is_study
 from cosim.cli.results import show_summaries
 from cosim.cli.terminal import progress_bar, say, show, show_table, warn
+from cosim.scenario.bundle import bundled, description, is_study
 
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A YAML file, or a bundled name.")]
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key; repeatable.")]
@@ -67,7 +67,7 @@ def init(
     force: Force = False,
 ) -> None:
     """Copy a bundled scenario or study out, to edit."""
-    from cosim.output import replacing
+    from cosim.files.output import replacing
 
     if name not in bundled():
         raise cosim.InputError(f"{name}: no such bundled scenario; choose from {', '.join(bundled())}")

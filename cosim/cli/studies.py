@@ -16,7 +16,7 @@ def reproduce(
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")] = False,
 ) -> None:
     """Repeat the paper's experiments on the linear plant and on AC, and judge its claims."""
-    from cosim.reproduce import experiments, publish
+    from cosim.studies.reproduce import experiments, publish
 
     with progress_bar("experiments", len(experiments.RUNS), quiet=quiet) as progress:
         runs = experiments.run_all(output, seed, progress)
@@ -35,9 +35,9 @@ def sweep(
     quiet: Quiet = False,
 ) -> None:
     """Run every combination of the values given. Run it again to resume."""
-    from cosim.sweep.execute import Folder, execute
-    from cosim.sweep.overview import overview, write_overview
-    from cosim.sweep.plan import plan_sweep
+    from cosim.studies.sweep.execute import Folder, execute
+    from cosim.studies.sweep.overview import overview, write_overview
+    from cosim.studies.sweep.plan import plan_sweep
 
     if jobs and scheduler:
         raise InputError("--jobs starts local workers and --scheduler uses existing ones; give one of the two")
@@ -69,6 +69,6 @@ def serve(
     ] = None,
 ) -> None:
     """Run controllers as a remote mosaik simulator, for `controller.connect`."""
-    from cosim.server import serve_controllers
+    from cosim.running.server import serve_controllers
 
     serve_controllers(host, port, controller or [], ready=lambda address: show(f"listening on {address}"), log=say)

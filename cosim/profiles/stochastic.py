@@ -11,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.signal import lfilter
 from scipy.special import expit, ndtri
 
-from cosim import seeds
+from cosim.scenario import seeds
 from cosim.scenario.schema import StochasticProfile
 from grid_models.arrays import Floats, Matrix
 

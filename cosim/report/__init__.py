@@ -1,1 +1,1 @@
-"""Self-contained HTML pages."""
+"""Results for people: words, plots, self-contained HTML pages and CSV tables."""

@@ -11,7 +11,7 @@ import numpy as np
 from plotly.offline import get_plotlyjs
 
 from cosim import __version__
-from cosim.output import replacing
+from cosim.files.output import replacing
 
 Trace = dict[str, Any]
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cosim.analysis.summary import Summary, cautions, titles
-from cosim.analysis.wording import sections, verdict
-from cosim.archive.reader import Result
+from cosim.archive.reader import Archive
 from cosim.errors import InputError
 from cosim.report.charts import Section, write_page
 from cosim.report.run_charts import RunCharts
+from cosim.report.wording import sections, verdict
 
 MOST_RUNS = 24
 _POINTS_IN_ALL, _MOST_POINTS = 2200, 1500  # of each series; this keeps the page, with Plotly's 5 MB, under 10 MB
@@ -59,7 +59,7 @@ _SECTIONS = (
 )
 
 
-def write_report(results: Sequence[Result], summaries: Sequence[Summary], path: Path) -> None:
+def write_report(results: Sequence[Archive], summaries: Sequence[Summary], path: Path) -> None:
     if len(results) > MOST_RUNS:
         raise InputError(
             f"a report holds at most {MOST_RUNS} runs, not {len(results)}; cosim compare --csv takes any number"

@@ -8,11 +8,11 @@ from cosim.analysis.diagram import layout
 from cosim.analysis.summary import Summary
 from cosim.analysis.thinning import Block, Thinned, voltage_range
 from cosim.analysis.tracking import LOCKED_PU, tracking_error
-from cosim.analysis.wording import MODEL_NAMES
 from cosim.archive.layout import LINEAR_VOLTAGES
-from cosim.archive.reader import Result
-from cosim.palette import COLOURS, MODEL_COLOURS
+from cosim.archive.reader import Archive
 from cosim.report.charts import Chart, Trace, axes, level, plain
+from cosim.report.palette import COLOURS, MODEL_COLOURS
+from cosim.report.wording import MODEL_NAMES
 from grid_models.arrays import Ints
 
 _MOST_BUSES, _MOST_UNITS, _MOST_MAP_ROWS, _MOST_EVENTS, _MOST_TOPOLOGIES = 40, 12, 100, 30, 3
@@ -27,7 +27,7 @@ def _spread(count: int, most: int, first: list[int]) -> list[int]:
 class RunCharts:
     """Each method makes one chart, or None if the run has nothing to show in it."""
 
-    def __init__(self, result: Result, summary: Summary, title: str, points: int) -> None:
+    def __init__(self, result: Archive, summary: Summary, title: str, points: int) -> None:
         self._result, self._title, self._points = result, title, points
         self._thin, self._names = Thinned(result, points), result.labels("der")
         self._clock, self._unit_s = ("time [h]", 3600) if summary["simulated_s"] > 7200 else ("time [s]", 1)

@@ -9,7 +9,7 @@ import numpy as np
 from cosim.scenario.document import Document
 from cosim.scenario.schema import Settings
 from cosim.scenario.yaml_text import KeyPath
-from grid_models.feeder import Feeder
+from grid_models.network.feeder import Feeder
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from cosim.scenario.fields import AnyCase, Count, Integer, NonNegative, Number, Positive, Section, Share
+from cosim.files.fields import AnyCase, Count, Integer, NonNegative, Number, Positive, Section, Share
 from cosim.scenario.yaml_text import with_numbers
 
 _BELIEF = ("sensitivities", "feedback", "estimator", "window", "forgetting", "memory_s")
@@ -16,14 +16,14 @@ _DROOP = ("volt_var_pu", "volt_var_share", "volt_var_response_s", "volt_watt_pu"
 #: Each built-in type's class, and the keys that are passed to it.
 BUILT_IN = {
     "pc": (
-        "controllers.pc:PCController",
+        "controllers.pc.controller:PCController",
         ("form", "alpha", "s0", "s_rate", "s_min", "c0", "c_rate", "c_max", *_BELIEF),
     ),
-    "primal_dual": ("controllers.iterative:PrimalDualController", _ITERATIVE),
-    "discrete_pc": ("controllers.iterative:DiscretePCController", _ITERATIVE),
-    "exact": ("controllers.iterative:ExactController", _BELIEF),
-    "droop": ("controllers.local:DroopController", _DROOP),
-    "none": ("controllers.local:NoControl", ()),
+    "primal_dual": ("controllers.rivals.iterative:PrimalDualController", _ITERATIVE),
+    "discrete_pc": ("controllers.rivals.iterative:DiscretePCController", _ITERATIVE),
+    "exact": ("controllers.rivals.iterative:ExactController", _BELIEF),
+    "droop": ("controllers.rivals.local:DroopController", _DROOP),
+    "none": ("controllers.rivals.local:NoControl", ()),
 }
 
 

@@ -4,13 +4,13 @@ from collections import Counter
 
 import numpy as np
 
-from cosim import plugins
+from cosim.scenario import plugins
 from cosim.scenario.load import Scenario
 from cosim.scenario.sources import Source
 from grid_models import PowerFlowError
-from grid_models.ac_plant import PandapowerPlant
-from grid_models.feeder import BranchKind
-from grid_models.topology import Topology
+from grid_models.ac.pandapower.plant import PandapowerPlant
+from grid_models.network.feeder import BranchKind
+from grid_models.network.topology import Topology
 
 
 def describe(scenario: Scenario) -> list[tuple[str, str]]:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cosim.bundle import bundled
 from cosim.errors import InputError
+from cosim.files.decoding import decode
+from cosim.scenario.bundle import bundled
 from cosim.scenario.yaml_text import KeyPath, parse, spell
-from cosim.text import decode
 
 LARGEST_FILE_BYTES = 5_000_000
 _LONGEST_CHAIN = 50

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from controllers import Objective, Setup
-from controllers.qp import is_small
-from cosim import plugins
+from controllers.optimum.qp import is_small
 from cosim.errors import InputError
+from cosim.scenario import plugins
 from cosim.scenario.checker import Checker
 from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
 from cosim.scenario.document import Document, Overrides, locate, read_scenario

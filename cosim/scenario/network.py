@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cosim import seeds
+from cosim.scenario import seeds
 from cosim.scenario.checker import Checker
 from cosim.scenario.schema import Generator, Reconfigure, Storage
 from grid_models import FeederError, Unit
-from grid_models.ac_plant import beyond_fast_solver, controlled_elements
-from grid_models.conversion import to_feeder
-from grid_models.editing import add_open_line, adopt_generators, perturb_lines
-from grid_models.feeder import Feeder
+from grid_models.ac.pandapower.conversion import to_feeder
+from grid_models.ac.pandapower.editing import add_open_line, adopt_generators, perturb_lines
+from grid_models.ac.pandapower.plant import beyond_fast_solver, controlled_elements
+from grid_models.network.feeder import Feeder
 from grid_models.readers import Network, is_file_source, read_network
 
 #: A line that an event adds: its two buses in rising order, r and x.

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
+from cosim.files.fields import AnyCase, Count, Integer, NonNegative, Number, Positive, Section, Share
 from cosim.scenario.clock import Start, first_tick_at
 from cosim.scenario.controller_schema import ControllerSettings
-from cosim.scenario.fields import AnyCase, Count, Integer, NonNegative, Number, Positive, Section, Share
 from cosim.tables.spec import FileProfile
 
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]

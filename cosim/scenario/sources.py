@@ -14,7 +14,7 @@ from cosim.scenario.yaml_text import KeyPath
 from cosim.tables.series import Series, read_series
 from cosim.tables.spec import FileProfile
 from grid_models.arrays import Ints
-from grid_models.feeder import Feeder
+from grid_models.network.feeder import Feeder
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from cosim.scenario.network import Grid, Placed, new_line
 from cosim.scenario.schema import DerOutage, DerReturn, LoadStep, Reconfigure
 from cosim.scenario.yaml_text import KeyPath
 from grid_models.arrays import Flags, Floats, Ints
-from grid_models.feeder import BranchKind
-from grid_models.topology import Topology
+from grid_models.network.feeder import BranchKind
+from grid_models.network.topology import Topology
 
 _Event = DerOutage | DerReturn | Reconfigure | LoadStep
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from cosim import plugins
 from cosim.errors import InputError
-from cosim.host import ControllerHost
-from cosim.messages import from_json, to_json
+from cosim.loop.control import ControllerHost
+from cosim.loop.messages import from_json, to_json
+from cosim.scenario import plugins
 from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
 from cosim.scenario.load import Scenario, as_scenario
 from cosim.simulators.base import TickSimulator, model, received

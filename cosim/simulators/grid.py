@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from cosim.messages import from_json
-from cosim.plant import Plant
+from cosim.loop.field import Plant
+from cosim.loop.messages import from_json
 from cosim.scenario.load import as_scenario
 from cosim.simulators.base import TickSimulator, locate, model, received, scalar
-from grid_models.fleet import SECONDS_PER_HOUR
+from grid_models.network.fleet import SECONDS_PER_HOUR
 
 
 class GridSimulator(TickSimulator):

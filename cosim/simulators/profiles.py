@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from cosim.messages import Weather
-from cosim.profiles.weather import WeatherSource
+from cosim.loop.messages import Weather
+from cosim.loop.weather import WeatherSource
 from cosim.scenario.load import as_scenario
 from cosim.simulators.base import TickSimulator, locate, model, scalar
 

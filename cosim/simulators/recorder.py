@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from cosim.messages import from_json
-from cosim.recording import Recording
+from cosim.loop.messages import from_json
+from cosim.loop.recording import Recording
 from cosim.scenario.load import as_scenario
 from cosim.simulators.base import TickSimulator, model, received
 

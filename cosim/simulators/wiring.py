@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cosim.messages import to_json
-from cosim.recording import Recording
+from cosim.loop.messages import to_json
+from cosim.loop.recording import Recording
 from cosim.scenario.load import Scenario, as_scenario
 from cosim.simulators.controller import briefing
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cosim.errors import InputError
+from cosim.files.decoding import decode
 from cosim.tables.cells import Row
 from cosim.tables.delimited import find_delimiter, split
 from cosim.tables.report import Report
 from cosim.tables.spec import FileProfile
 from cosim.tables.workbook import read_sheet
-from cosim.text import decode
 
 MAX_BYTES = 200_000_000
 MAX_LINES = 3_000_000

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from cosim.scenario.fields import AnyCase, Integer, Number, Positive, Section
+from cosim.files.fields import AnyCase, Integer, Number, Positive, Section
 
 
 def _name_or_number(value: Any) -> Any:

@@ -8,13 +8,13 @@ import pandapower as pp
 
 from grid_models.errors import FeederError
 from grid_models.readers.findings import Findings
-from grid_models.readers.matpower_case import check_case
-from grid_models.readers.matpower_m import read_m
-from grid_models.readers.matpower_mat import read_mat
-from grid_models.readers.matpower_net import case_to_net
-from grid_models.readers.pandapower_excel import read_excel
-from grid_models.readers.pandapower_json import read_json
-from grid_models.readers.pandapower_net import tables_to_net
+from grid_models.readers.matpower.case import check_case
+from grid_models.readers.matpower.m_file import read_m
+from grid_models.readers.matpower.mat_file import read_mat
+from grid_models.readers.matpower.net import case_to_net
+from grid_models.readers.pandapower.excel_file import read_excel
+from grid_models.readers.pandapower.json_file import read_json
+from grid_models.readers.pandapower.net import tables_to_net
 from grid_models.readers.solvable import ensure_reactance, try_power_flow
 from grid_models.readers.text import decode
 

@@ -1,0 +1,1 @@
+"""What a controller believes: the lines, the state and the near future."""

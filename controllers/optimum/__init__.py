@@ -1,0 +1,1 @@
+"""Exact optima, on a linear model and on AC."""

@@ -1,0 +1,58 @@
+"""The optimum of problem (1): problem (3) with the nonlinear power flow in place of equation (2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controllers.optimum import qp
+from controllers.problem import Problem, cost_vector, halves
+from controllers.protocol import Objective
+from grid_models.arrays import Floats, Ints
+from grid_models.linear.equations import PowerEquations
+
+_CONVERGED, _MOST_ITERATIONS = 1e-7, 60
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    u: Floats
+    voltage: Floats
+    feasible: bool  #: whether it meets the voltage limits
+
+
+def objective_value(objective: Objective, u: Floats, target: Floats, voltage: Floats) -> float:
+    """f of equation (1a). `voltage` holds the buses that count: those that are live, and not held."""
+    devices = cost_vector(objective, len(u) // 2) @ (u - target) ** 2
+    return float(devices + objective.gamma * np.sum((voltage - objective.v_nom_pu) ** 2)) / 2
+
+
+def ac_optimum(
+    equations: PowerEquations,
+    bus: Ints,
+    objective: Objective,
+    load: tuple[Floats, Floats],
+    box: tuple[Floats, Floats, Floats],
+    start: Floats,
+    start_voltage: Floats,
+) -> Optimum:
+    """Sequential quadratic programming: solve the power flow, then problem (3) on its Jacobian, and repeat.
+
+    A fixed point meets the optimality conditions of (1). `box` is u's target, lower and upper bound. The power flow
+    is offset to give `start_voltage` at `start`, which stands in for elements that `equations` lacks.
+    """
+    topology, n = equations.topology, len(start_voltage)
+    u, point, offset, damping, last = start, None, None, 1.0, np.inf
+    for _ in range(_MOST_ITERATIONS):
+        p, q = (np.bincount(bus, part, n) - taken for part, taken in zip(halves(u), load, strict=True))
+        point = equations.solve(p, q, point)
+        offset = start_voltage - abs(point)[topology.node] if offset is None else offset
+        voltage = abs(point)[topology.node] + offset
+        problem = Problem(equations.at(point), bus, objective, cost_vector(objective, len(bus)), *box, voltage)
+        problem.idle = np.where(topology.free, voltage - problem.rise(u), objective.v_nom_pu)
+        best, feasible = qp.solve(problem)
+        distance = abs(best - u).max(initial=0)
+        if distance * damping < _CONVERGED:
+            return Optimum(u, voltage, feasible)
+        damping, last = (damping / 2 if distance > 0.9 * last else damping), distance
+        u = u + damping * (best - u)
+    raise qp.SolverError("the search for the AC optimum did not converge")

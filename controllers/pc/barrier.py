@@ -1,0 +1,107 @@
+"""The PC step as the paper prints it, equation (8), with the least that makes it run."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controllers.pc.schedule import Schedule
+from controllers.problem import Problem, halves
+from grid_models.arrays import Floats
+
+_LEAST_SLACK = 1e-12  # without any, a unit whose limits are equal has no interior
+_ROOM = 2.0  # after winding back, s is this many times the worst violation
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A vector `units + Dᵀ·buses`, or a matrix `diag(units) + Dᵀ·diag(buses)·D`."""
+
+    units: Floats
+    buses: Floats
+
+
+class Barrier:
+    """The derivatives (9) to (13) of Φ, equation (4), at a point."""
+
+    def __init__(self, problem: Problem, u: Floats, s: float, c: float) -> None:
+        self._problem, self._u, self._c = problem, u, c
+        self._v = v = problem.idle + problem.rise(u)
+        o = problem.objective
+        self._h1, self._h2 = s + u - problem.lower, s - u + problem.upper
+        self._g1, self._g2 = s + v - o.v_min_pu, s - v + o.v_max_pu
+
+    def least_margin(self) -> float:
+        """Φ is defined while this is positive."""
+        return min(margins.min(initial=np.inf) for margins in (self._h1, self._h2, self._g1, self._g2))
+
+    def gradient(self) -> Split:
+        """∇ᵤΦ, equation (9)."""
+        p, o, push = self._problem, self._problem.objective, self.by_c()
+        return Split(
+            p.cost * (self._u - p.target) - self._c * push.units,
+            o.gamma * (self._v - o.v_nom_pu) - self._c * push.buses,
+        )
+
+    def hessian(self) -> Split:
+        """∇ᵤᵤΦ, equation (10)."""
+        p, c = self._problem, self._c
+        return Split(p.cost + (self._h1**-2 + self._h2**-2) / c, p.objective.gamma + (self._g1**-2 + self._g2**-2) / c)
+
+    def by_s(self) -> Split:
+        """∇ᵤₛΦ, equation (11)."""
+        return Split((self._h1**-2 - self._h2**-2) / self._c, (self._g1**-2 - self._g2**-2) / self._c)
+
+    def by_c(self) -> Split:
+        """∇ᵤ꜀Φ, equation (12)."""
+        return Split((1 / self._h1 - 1 / self._h2) / self._c**2, (1 / self._g1 - 1 / self._g2) / self._c**2)
+
+    def by_time(self, later: Problem) -> Split:
+        """∇ᵤₜΦ, equation (13), times the interval in which the data become those of `later`."""
+        p = self._problem
+        limits = (later.lower - p.lower) / self._h1**2 + (later.upper - p.upper) / self._h2**2
+        return Split(
+            -p.cost * (later.target - p.target) - limits / self._c, self.hessian().buses * (later.idle - p.idle)
+        )
+
+
+def solve(problem: Problem, matrix: Split, vector: Split) -> Floats:
+    """−matrix⁻¹·vector."""
+    soft, push = 1 / matrix.units, -vector.units / matrix.units
+    soft_p, soft_q, push_p, push_q = (
+        np.bincount(problem.bus, x, len(problem.idle)) for x in (*halves(soft), *halves(push))
+    )
+    response = problem.model.respond(np.column_stack([soft_p, soft_q, matrix.buses, push_p, push_q, vector.buses]))
+    return push - soft * response[problem.bus, :2].T.ravel()
+
+
+class BarrierForm:
+    """Equation (8) over one period. When a step lands outside Φ's domain, s and c are wound back until it is inside."""
+
+    def __init__(self, schedule: Schedule, gain: float, period_s: float, n_units: int, n_buses: int) -> None:
+        self._schedule = replace(schedule, s_min=max(schedule.s_min, _LEAST_SLACK))
+        self._gain, self._period_s = gain, period_s
+        self._clock_s = 0.0
+        self._u = np.zeros(2 * n_units)
+
+    def step(self, now: Problem, ahead: Problem) -> Floats:
+        schedule = self._schedule
+        s = schedule.s(self._clock_s)
+        margin = Barrier(now, self._u, s, 1.0).least_margin()
+        if margin <= 0:
+            self._clock_s = schedule.time_of_slack(_ROOM * (s - margin))
+        s, c = schedule.s(self._clock_s), schedule.c(self._clock_s)
+        self._clock_s += self._period_s
+
+        phi = Barrier(now, self._u, s, c)
+        c_next = schedule.c(self._clock_s)
+        terms = [
+            (self._gain, phi.gradient()),
+            (schedule.s(self._clock_s) - s, phi.by_s()),
+            (c * (1 - c / c_next), phi.by_c()),  # exact in 1/c, in which ∇ᵤΦ is linear
+            (1.0, phi.by_time(ahead)),
+        ]
+        total = Split(
+            np.sum([w * term.units for w, term in terms], 0), np.sum([w * term.buses for w, term in terms], 0)
+        )
+        self._u = self._u + solve(now, phi.hessian(), total)
+        return np.clip(self._u, ahead.lower, ahead.upper)

@@ -1,0 +1,1 @@
+"""The controllers that pc is compared with."""

@@ -1,0 +1,1 @@
+"""What all reading and writing of users' files shares."""

@@ -1,0 +1,94 @@
+"""What the simulators send each other, in p.u., and its JSON form for a peer in another process.
+
+No array in a message changes after it is sent.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from controllers import Measurement, Objective, Setup
+from grid_models import Feeder, Fleet
+from grid_models.arrays import Complexes, Flags, Floats
+from grid_models.network.devices import Conditions
+
+
+@dataclass(slots=True, eq=False)
+class Weather:
+    """From the profiles: what sun and wind offer each unit, and what each bus asks for."""
+
+    resource: Floats
+    load_p: Floats
+    load_q: Floats
+
+
+@dataclass(slots=True, eq=False)
+class Telemetry:
+    """From the grid to the controller."""
+
+    measurement: Measurement | None
+    closed: Flags
+    now: Conditions
+    online: Flags  #: units that run and are connected
+    energy: Floats  #: in the batteries when this tick ends
+
+
+@dataclass(slots=True, eq=False)
+class Decision:
+    """From the controller."""
+
+    p: Floats
+    q: Floats
+    step_time_s: float  #: 0 at a tick between its steps
+    scale: Floats | None  #: its impedances over the rated ones, before this tick's measurement
+    point: Complexes | None  #: where it takes the Jacobian, if it does
+
+
+@dataclass(slots=True, eq=False)
+class GridState:
+    """From the grid to the recorder: the truth."""
+
+    closed: Flags
+    now: Conditions
+    set_p: Floats
+    set_q: Floats
+    p: Floats
+    q: Floats
+    net_p: Floats  #: units less load, at each bus
+    net_q: Floats
+    energy: Floats  #: when this tick starts
+    v_ac: Floats
+    loss: float
+    audits: int
+    audit_gap_pu: float
+
+
+_CLASSES = {
+    kind.__name__: kind
+    for kind in (Weather, Telemetry, Decision, Measurement, Conditions, Setup, Feeder, Fleet, Objective)
+}
+_DTYPES = {"f": np.float64, "i": np.int64, "b": np.bool_, "c": np.float64}
+
+
+def to_json(value: Any) -> Any:
+    """A message as lists and maps. Floats survive exactly."""
+    if isinstance(value, np.ndarray):
+        return {"array": value.dtype.kind, "values": value.view(_DTYPES[value.dtype.kind]).tolist()}
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: to_json(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {"class": type(value).__name__, "fields": fields}
+    return value
+
+
+def from_json(value: Any) -> Any:
+    """The inverse of `to_json`. A message that never left the process passes as it is."""
+    if isinstance(value, list):
+        return tuple(value)
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        array: np.ndarray = np.array(value["values"], dtype=_DTYPES[value["array"]])
+        return array.view(complex) if value["array"] == "c" else array
+    return _CLASSES[value["class"]](**{name: from_json(field) for name, field in value["fields"].items()})

@@ -1,0 +1,112 @@
+"""Step 5 of a tick: from the first row to the finished archive."""
+
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from controllers.optimum.qp import SolverError, is_small
+from cosim.archive import header
+from cosim.archive.layout import SERIES
+from cosim.archive.totals import Totals
+from cosim.archive.writer import ArchiveWriter
+from cosim.errors import InputError, RunError
+from cosim.files.reservation import Claim
+from cosim.loop.messages import Decision, GridState
+from cosim.loop.rows import RowBuilder, Tick
+from cosim.scenario.load import Scenario
+
+_BLOCK_TICKS, _BLOCK_VALUES, _BLOCK_WALL_S = 1000, 250_000, 1.0
+
+
+class Recording:
+    """Buffers ticks, and writes them in blocks of bounded size and age."""
+
+    def __init__(self, scenario: Scenario, output: Path | None, *, force: bool = False) -> None:
+        settings, feeder = scenario.settings, scenario.grid.true
+        self.ticks = 0
+        self.after_tick: Callable[[int], None] = lambda ticks: None
+        self._expected, self._builder = settings.time.ticks, RowBuilder(scenario)
+        self._most_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_VALUES // feeder.n_buses))
+        self._block_ticks = self._most_ticks if is_small(feeder.n_buses, len(scenario.fleet)) else 1
+        self._buffer: list[Tick] = []
+        self._started = self._written_at = perf_counter()
+        self._totals = (
+            Totals(scenario.setup.objective, feeder.bus_id, scenario.fleet.storage)
+            if settings.record.every > 1
+            else None
+        )
+
+        fixed = header.fixed_datasets(scenario)
+        if self._totals:
+            fixed |= {"totals/name": (self._totals.names(), "text"), "totals/value": (self._totals.values(), "mixed")}
+        attributes = header.attributes(scenario) | {"loop_time_s": 0.0, "audits": 0, "audit_gap_pu": 0.0}
+        widths = {"bus": feeder.n_buses, "der": len(scenario.fleet), "line": feeder.n_branches}
+        series = [name for name in SERIES if settings.record.reference or not name.startswith("reference")]
+        self._claim = Claim.fresh(Path("results"), scenario.name) if output is None else Claim(output, force=force)
+        try:
+            self._writer = ArchiveWriter(
+                self.path, attributes, fixed, widths, series, -(-self._expected // settings.record.every)
+            )
+        except OSError as error:
+            self._claim.release()
+            kind = InputError if isinstance(error, PermissionError) else RunError
+            raise kind(f"{self.path}: cannot be written: {error.strerror}") from error
+
+    @property
+    def path(self) -> Path:
+        return self._claim.path
+
+    def start_clock(self) -> None:
+        self._started = self._written_at = perf_counter()
+
+    def add(self, state: GridState, decision: Decision) -> None:
+        buffer = self._buffer
+        if buffer and state.closed is not buffer[0][0].closed:
+            self._write()
+        buffer.append((state, decision))
+        self.ticks += 1
+        if (
+            len(buffer) >= self._block_ticks
+            or self.ticks == self._expected
+            or perf_counter() - self._written_at > _BLOCK_WALL_S
+        ):
+            self._write()
+        self.after_tick(self.ticks)
+
+    def finish(self, failure: str | None = None, **attributes: Any) -> None:
+        """Close the archive. It is complete if nothing failed and every tick is in it, and then takes its name."""
+        try:
+            self._write()
+        except RunError as error:
+            failure = failure or str(error)
+        status = "failed" if failure else "complete" if self.ticks >= self._expected else "interrupted"
+        try:
+            self._writer.close({"status": status, **attributes} | ({"failure": failure} if failure else {}))
+            if status == "complete":
+                self._claim.commit()
+        finally:
+            self._claim.release()
+
+    def _write(self) -> None:
+        ticks, self._buffer[:] = self._buffer[:], []
+        if not ticks:
+            return
+        try:
+            began = perf_counter()
+            every, rows = self._builder.build(self.ticks - len(ticks), ticks)
+            if self._totals:
+                self._totals.add(every)
+            state, self._written_at = ticks[-1][0], perf_counter()
+            affordable = len(ticks) * _BLOCK_WALL_S / (self._written_at - began)  # a slow reference makes blocks short
+            self._block_ticks = int(max(1, min(self._most_ticks, 2 * self._block_ticks, affordable)))
+            progress = {
+                "loop_time_s": self._written_at - self._started,
+                "audits": state.audits,
+                "audit_gap_pu": state.audit_gap_pu,
+            }
+            self._writer.append(rows, {"totals/value": self._totals.values()} if self._totals else {}, progress)
+        except SolverError as error:
+            raise RunError(f"the reference failed: {error} (record.reference: false does without it)") from error
+        except OSError as error:
+            raise RunError(f"{self.path}: cannot be written further: {error.strerror or error}") from error

@@ -1,0 +1,80 @@
+"""From the simulators' messages to the archive's rows, with the linear voltages and the reference optimum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.archive.totals import outside_limits
+from cosim.loop.messages import Decision, GridState
+from cosim.loop.reference import Models, reference_rows
+from cosim.scenario.load import Scenario
+from grid_models.arrays import Matrix
+from grid_models.linear.tree import TreeModel
+from grid_models.network.fleet import SECONDS_PER_HOUR
+
+Rows = dict[str, np.ndarray]
+Tick = tuple[GridState, Decision]
+
+
+class RowBuilder:
+    """Works on a block of ticks at a time, which keeps the loop itself short. Here p.u. become kW and Ω."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._objective = scenario, scenario.setup.objective
+        self._models = Models(scenario, scenario.timeline.states[0].closed)
+
+    def build(self, first: int, ticks: Sequence[Tick]) -> tuple[Rows, Rows]:
+        """Every tick of a block that has one topology, and the rows of it that are to be recorded."""
+        settings = self._scenario.settings
+        if ticks[0][0].closed is not self._models.closed:
+            self._models = Models(self._scenario, ticks[0][0].closed)
+        estimating = ticks[0][1].scale is not None and self._models.topology.radial
+        scales = np.array([decision.scale for _, decision in ticks]) if estimating else None
+        every = self._measured(first, ticks) | self._linear_voltages(ticks, scales)
+        kept = slice(-first % settings.record.every, None, settings.record.every)
+        rows = {name: values[kept] for name, values in every.items()}
+        rows |= self._lines(len(ticks[kept]), None if scales is None else scales[kept])
+        rows["grid/violation"] = np.asarray(outside_limits(rows["bus/v_ac_pu"], self._objective).any(axis=1))
+        if settings.record.reference:
+            rows |= reference_rows(self._scenario, self._models, [decision for _, decision in ticks[kept]], rows)
+        return every, rows
+
+    def _measured(self, first: int, ticks: Sequence[Tick]) -> Rows:
+        fleet, kw = self._scenario.fleet, self._scenario.grid.true.base_kw
+        states = [state for state, _ in ticks]
+        powers = {
+            "bus/load_kw": [state.now.load_p for state in states],
+            "bus/load_kvar": [state.now.load_q for state in states],
+            "der/available_kw": [state.now.available for state in states],
+            "der/p_min_kw": [state.now.p_min for state in states],
+            "der/p_max_kw": [state.now.p_max for state in states],
+            "der/q_max_kvar": [state.now.q_max for state in states],
+            "der/setpoint_kw": [state.set_p for state in states],
+            "der/setpoint_kvar": [state.set_q for state in states],
+            "der/p_kw": [state.p for state in states],
+            "der/q_kvar": [state.q for state in states],
+        }
+        energy = np.array([state.energy for state in states]) * kw / SECONDS_PER_HOUR
+        return {name: np.array(values) * kw for name, values in powers.items()} | {
+            "time_s": (first + np.arange(len(ticks))) * self._scenario.settings.time.step_s,
+            "bus/v_ac_pu": np.array([state.v_ac for state in states]),
+            "der/energy_kwh": np.where(fleet.storage, energy, np.nan),
+            "grid/loss_kw": np.array([state.loss for state in states]) * kw,
+            "controller/step_time_s": np.array([decision.step_time_s for _, decision in ticks]),
+        }
+
+    def _linear_voltages(self, ticks: Sequence[Tick], scales: Matrix | None) -> Rows:
+        models = self._models
+        p, q = np.array([state.net_p for state, _ in ticks]), np.array([state.net_q for state, _ in ticks])
+        rated = estimated = models.rated.voltages(p, q)
+        if scales is not None and isinstance(models.rated, TreeModel):
+            estimated = models.rated.voltages(p, q, scales)
+        return {"bus/v_linear_pu": models.true.voltages(p, q), "bus/v_rated_pu": rated, "bus/v_estimated_pu": estimated}
+
+    def _lines(self, count: int, scales: Matrix | None) -> Rows:
+        rated, topology = self._scenario.grid.rated, self._models.topology
+        scales = np.ones((count, rated.n_branches)) if scales is None else scales[:, topology.leader]
+        return {
+            "line/closed": np.tile(topology.closed, (count, 1)),
+            "line/x_estimate_ohm": scales * (rated.x * rated.base_ohm),
+        }

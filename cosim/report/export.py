@@ -1,0 +1,86 @@
+"""An archive as tidy CSV tables."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim.archive.layout import SERIES
+from cosim.archive.reader import Archive
+from cosim.errors import InputError
+from cosim.files.output import replacing, write_csv
+from grid_models.arrays import Ints
+from grid_models.linear.choice import linear_model
+from grid_models.network.topology import Topology
+
+MOST_MATRIX_BUSES = 2000
+
+
+def export(result: Archive, folder: Path, buses: Sequence[int] = ()) -> list[Path]:
+    """Write the tables, and return their paths.
+
+    The sensitivity matrices have a column for each of `buses`: by default all, or none on a large feeder.
+    """
+    feeder, position = result.feeder, result.feeder.positions()
+    if unknown := [bus for bus in buses if bus not in position]:
+        raise InputError(f"--bus {unknown[0]}: {result.path} has no such bus")
+    keys = {
+        None: {},
+        "bus": {"bus": feeder.bus_id},
+        "der": {"der": result.array("der/name")},
+        "line": {"line": np.arange(feeder.n_branches)}
+        | {end: result.array(f"line/{end}") for end in ("from_bus", "to_bus")},
+    }
+    written = []
+    for axis, key in keys.items():
+        names = [name for name in result.series if SERIES[name][0] == axis and name != "time_s"]
+        header = [name.replace("reference/", "reference_").rpartition("/")[2] for name in names]
+        written.append(folder / f"{axis or 'grid'}_series.csv")
+        write_csv(written[-1], ["time_s", *key, *header], _long_rows(result, names, list(key.values())))
+
+    lines = result.lines.reset_index(drop=True).rename_axis("line").reset_index()
+    tables = {
+        "buses": result.buses.reset_index(),
+        "ders": result.units.reset_index(),
+        "lines": lines,
+        "events": result.events,
+    }
+    for name, table in tables.items():
+        written.append(folder / f"{name}.csv")
+        write_csv(written[-1], list(table.columns), table.itertuples(index=False))
+    written.append(folder / "scenario.resolved.yaml")
+    with replacing(written[-1]) as draft:
+        draft.write_text(result.scenario, encoding="utf-8")
+
+    columns = [position[bus] for bus in buses] or list(range(feeder.n_buses * (feeder.n_buses <= MOST_MATRIX_BUSES)))
+    return written + (_sensitivities(result, folder, np.array(columns)) if columns and result.rows else [])
+
+
+def _long_rows(result: Archive, names: list[str], keys: list[np.ndarray]) -> Iterator[tuple[Any, ...]]:
+    """One row for each time and each bus, unit or line."""
+    for block in result.blocks(["time_s", *names]):
+        time_s = np.repeat(block["time_s"].round(9), len(keys[0]) if keys else 1)
+        columns = [
+            time_s,
+            *(np.tile(key, len(block["time_s"])) for key in keys),
+            *(block[name].ravel() for name in names),
+        ]
+        yield from zip(*(column.tolist() for column in columns), strict=True)
+
+
+def _sensitivities(result: Archive, folder: Path, columns: Ints) -> list[Path]:
+    """A and B of equation (2) in the last row's topology [p.u. of voltage for each p.u. of power]."""
+    true, closed = result.feeder, result.array("line/closed", -1)
+    r, x = (result.array(f"line/{name}_rated_ohm") / true.base_ohm for name in "rx")
+    scale = np.divide(result.array("line/x_estimate_ohm", -1) / true.base_ohm, x, out=np.ones_like(x), where=x != 0)
+    feeders = {"true": true, "rated": replace(true, r=r, x=x), "estimated": replace(true, r=r * scale, x=x * scale)}
+    written = []
+    for lines, feeder in feeders.items():
+        both = linear_model(Topology(feeder, closed)).columns(columns)
+        for name, matrix in zip("AB", np.hsplit(both, 2), strict=True):
+            written.append(folder / f"sensitivity_{name}_{lines}.csv")
+            rows = ([bus, *row.tolist()] for bus, row in zip(true.bus_id.tolist(), matrix, strict=True))
+            write_csv(written[-1], ["bus", *true.bus_id[columns].tolist()], rows)
+    return written

@@ -1,0 +1,60 @@
+"""The look that all Matplotlib figures share. No global setting is changed."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+
+from cosim.archive.reader import Archive
+from cosim.errors import InputError
+from cosim.files.output import replacing
+from cosim.report.palette import COLOURS
+
+_STYLE: Any = {
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.grid": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "grid.alpha": 0.25,
+    "font.size": 9,
+    "legend.fontsize": 8,
+    "legend.framealpha": 0.9,
+    "legend.edgecolor": "none",
+    "lines.linewidth": 1.2,
+    "savefig.dpi": 130,
+}
+
+
+@contextlib.contextmanager
+def drawing(*paths: Path, size: tuple[float, float]) -> Iterator[Figure]:
+    """A figure to draw on, saved to each path afterwards."""
+    with mpl.rc_context(_STYLE):
+        figure = Figure(figsize=size, layout="constrained")
+        for path in paths:
+            if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+                raise InputError(f"{path}: a figure's name must end in .png, .svg, .pdf or .jpg")
+        yield figure
+        for path in paths:
+            with replacing(path) as draft:
+                figure.savefig(draft)
+
+
+def literal(text: str) -> str:
+    """A user's text, which Matplotlib must take neither for a formula nor for a label to hide."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def mark_events(axes: Axes, result: Archive, *, labelled: bool = False) -> None:
+    for time_s, label in zip(result.array("event/time_s"), result.array("event/label"), strict=True):
+        axes.axvline(time_s, color="0.45", linewidth=0.8, linestyle=":")
+        if labelled:
+            place: Any = {"xycoords": ("data", "axes fraction"), "xytext": (2, 0), "textcoords": "offset points"}
+            axes.annotate(literal(label), (time_s, 0.02), rotation=90, va="bottom", fontsize=7, color="0.3", **place)

@@ -1,0 +1,1 @@
+"""The loop in a mosaik world, from start to finish, in one process or two."""

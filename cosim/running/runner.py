@@ -1,0 +1,120 @@
+"""Running a scenario: pacing, signals, and an archive whatever happens."""
+
+import asyncio
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from cosim.errors import Interrupted, RunError
+from cosim.loop.recording import Recording
+from cosim.result import Result
+from cosim.running.world import simulate
+from cosim.scenario.load import Scenario, as_scenario
+
+
+def run(
+    scenario: Scenario | str | Path,
+    output: str | Path | None = None,
+    *,
+    force: bool = False,
+    real_time: bool = False,
+    progress: Callable[[int], None] | None = None,
+) -> Result:
+    """Run a scenario, and return its archive.
+
+    Args:
+        scenario: from `load_scenario`, or a path or a bundled name.
+        output: the archive's path; by default a new name under `results/`.
+        force: replace an existing file, once the run has finished.
+        real_time: pace the ticks by the wall clock.
+        progress: called after each tick with the number done.
+
+    Raises `InputError` before anything runs, and `RunError` or `Interrupted` later. Their `archive` has the rows.
+    """
+    scenario = as_scenario(scenario)
+    pacer = _Pacer(scenario.settings.time.step_s) if real_time else None
+    with _deferred_signals() as stop:
+        recording = Recording(scenario, None if output is None else Path(output), force=force)
+
+        def after_tick(ticks: int) -> None:
+            if progress:
+                progress(ticks)
+            if pacer:
+                pacer.wait(ticks, stop)
+            if stop.is_set() and ticks < scenario.settings.time.ticks:
+                raise _Stop
+
+        recording.after_tick = after_tick
+        try:
+            _outside_event_loop(lambda: simulate(scenario, recording))
+        except BaseException as error:
+            stopped = isinstance(error, _Stop | KeyboardInterrupt)
+            recording.finish(None if stopped else str(error) or type(error).__name__)
+            outcome = _outcome(error, stopped, recording.ticks * scenario.settings.time.step_s)
+            outcome.archive = recording.path
+            if outcome is error:
+                raise
+            raise outcome from error
+        recording.finish(None, **(pacer.record() if pacer else {}))
+    return Result(recording.path)
+
+
+class _Stop(Exception):
+    """Ends the loop between two ticks."""
+
+
+def _outcome(error: BaseException, stopped: bool, time_s: float) -> RunError | Interrupted:
+    if stopped:
+        return Interrupted(f"interrupted at {time_s:g} s")
+    return error if isinstance(error, RunError) else RunError(f"at {time_s:g} s: {type(error).__name__}: {error}")
+
+
+@contextlib.contextmanager
+def _deferred_signals() -> Iterator[threading.Event]:
+    """Ctrl-C and SIGTERM set the event, so that no write is cut short. A second one acts at once."""
+    stop = threading.Event()
+
+    def handle(number: int, frame: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    on_main = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM) if on_main}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _outside_event_loop(work: Callable[[], None]) -> None:
+    """mosaik runs an event loop of its own, which needs another thread where one is running, as in a notebook."""
+    if asyncio._get_running_loop() is None:
+        return work()
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(work).result()
+
+
+class _Pacer:
+    """Holds each tick until its time is up, and counts those that were not done by then."""
+
+    def __init__(self, step_s: float) -> None:
+        self._step_s, self._missed, self._worst_s = step_s, 0, 0.0
+
+    def wait(self, ticks: int, stop: threading.Event) -> None:
+        if ticks == 1:  # the clock starts after the first tick, whose audit takes longer than any other work
+            self._origin = time.perf_counter() - ticks * self._step_s
+            return
+        late_s = time.perf_counter() - self._origin - ticks * self._step_s
+        if late_s > 0:
+            self._missed, self._worst_s = self._missed + 1, max(self._worst_s, late_s)
+        else:
+            stop.wait(-late_s)
+
+    def record(self) -> dict[str, float]:
+        return {"missed_deadlines": self._missed, "worst_lateness_s": self._worst_s}

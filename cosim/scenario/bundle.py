@@ -1,0 +1,22 @@
+"""The scenarios and studies that ship with the package."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_FOLDER = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent / "scenarios"
+_STUDY_PREFIX = "study_"
+
+
+def bundled() -> dict[str, Path]:
+    """Each bundled file by its name, scenarios before studies."""
+    return {path.stem: path for path in sorted(_FOLDER.glob("*.yaml"), key=lambda path: (is_study(path.stem), path))}
+
+
+def is_study(name: str) -> bool:
+    """Whether a bundled name is for `cosim sweep`."""
+    return name.startswith(_STUDY_PREFIX)
+
+
+def description(path: Path) -> str:
+    """The comment on a bundled file's first line."""
+    return path.read_text(encoding="utf-8").splitlines()[0].lstrip("# ")

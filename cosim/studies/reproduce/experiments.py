@@ -1,0 +1,124 @@
+"""The runs behind the figures, and the errors that both figures and claims use."""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controllers.optimum.ac import objective_value
+from cosim.analysis.optimum import Sample, compare_row, sample_rows
+from cosim.analysis.tracking import tracking_error
+from cosim.archive.totals import START_UP_S
+from cosim.result import Result
+from cosim.running.runner import run
+from cosim.scenario.bundle import bundled
+from cosim.scenario.load import load_scenario
+from grid_models.arrays import Floats
+from grid_models.linear.choice import linear_model
+from grid_models.linear.equations import PowerEquations
+from grid_models.network.topology import Topology
+
+PLANTS = {"linear": "linear plant", "ac": "AC plant"}
+
+_EXPERIMENTS: dict[str, tuple[str, dict[str, Any]]] = {
+    "pc": ("normal", {}),
+    "barrier": ("normal", {"form": "barrier", "estimator": "window"}),
+    "fixed": ("normal", {"sensitivities": "rated"}),
+    "primal_dual": ("normal", {"type": "primal_dual"}),
+    "one_iteration": ("normal", {"type": "primal_dual", "iterations": 1}),
+    "discrete_pc": ("normal", {"type": "discrete_pc"}),
+    "exact": ("normal", {"type": "exact"}),
+    "outage": ("pv_outage", {}),
+    "reconfiguration": ("reconfiguration", {}),
+    "binding": ("overvoltage", {}),
+    "binding_barrier": ("overvoltage", {"form": "barrier", "estimator": "window"}),
+    "binding_open_loop": ("overvoltage", {"feedback": False, "sensitivities": "rated"}),
+    "binding_jacobian": ("overvoltage", {"sensitivities": "jacobian"}),
+}
+_AC_ONLY = ("binding_open_loop", "binding_jacobian")
+RUNS = [(plant, name) for plant in PLANTS for name in _EXPERIMENTS if plant == "ac" or name not in _AC_ONLY]
+_OPTIMUM_ROWS = 60
+
+
+class Experiment:
+    """One run, with what is worked out from it."""
+
+    def __init__(self, result: Result) -> None:
+        self.result, self.summary, self.time_s = result, result.summary(), result.array("time_s")
+        self.linear = result.attrs["plant_model"] == "linear"
+        self.settled = self.time_s >= START_UP_S
+
+    @cached_property
+    def error(self) -> Floats:
+        return tracking_error(self.result)
+
+    @property
+    def voltage(self) -> np.ndarray:
+        """The plant's own."""
+        return self.result.array("bus/v_linear_pu" if self.linear else "bus/v_ac_pu")
+
+    @cached_property
+    def reference_voltage(self) -> np.ndarray:
+        """The plant's voltage moved to the reference's powers, by the true lines' sensitivities."""
+        result, closed = self.result, self.result.array("line/closed")
+        move, shift = self._powers("reference") - self._powers("der"), np.zeros_like(self.voltage)
+        for state in np.unique(closed, axis=0):
+            rows = (closed == state).all(axis=1)
+            shift[rows] = move[rows] @ linear_model(Topology(result.feeder, state)).columns(result.unit_positions).T
+        return self.voltage + shift
+
+    @cached_property
+    def objective_error(self) -> Floats:
+        result, free = self.result, ~self.result.feeder.source
+        target = np.hstack([result.array("der/available_kw"), 0 * result.array("der/q_kvar")]) / result.feeder.base_kw
+        reached, best = (
+            np.array(
+                [
+                    objective_value(result.objective, *row)
+                    for row in zip(self._powers(group), target, voltage[:, free], strict=True)
+                ]
+            )
+            for group, voltage in (("der", self.voltage), ("reference", self.reference_voltage))
+        )
+        return abs(reached - best)
+
+    @cached_property
+    def from_optimum(self) -> tuple[Floats, Floats, Floats]:
+        """Times after start-up, and the errors in u and in the objective against the plant's own true optimum."""
+        if self.linear:
+            return self.time_s[self.settled], self.error[self.settled], self.objective_error[self.settled]
+        rows, known = sample_rows(self.result, _OPTIMUM_ROWS), dict[bytes, PowerEquations]()
+        samples: list[Sample] = [compare_row(self.result, row, known) for row in rows.tolist()]
+        objective = np.array([abs(sample.objective - sample.best_objective) for sample in samples])
+        return self.time_s[rows], np.array([sample.distance_pu for sample in samples]), objective
+
+    def solve_time_s(self) -> float:
+        """The median time of the steps at whole seconds, which are those at which every controller solves."""
+        return float(
+            np.median(self.result.array("controller/step_time_s")[np.isclose(self.time_s, self.time_s.round())])
+        )
+
+    def _powers(self, group: str) -> np.ndarray:
+        return (
+            np.hstack([self.result.array(f"{group}/{name}") for name in ("p_kw", "q_kvar")])
+            / self.result.feeder.base_kw
+        )
+
+
+#: The experiments of each plant, by name.
+Runs = dict[str, dict[str, Experiment]]
+
+
+def run_all(folder: Path, seed: int, progress: Callable[[int], None]) -> Runs:
+    runs: Runs = {plant: {} for plant in PLANTS}
+    for done, (plant, name) in enumerate(RUNS, 1):
+        scenario, controller = _EXPERIMENTS[name]
+        overrides = {"seed": seed, "plant.model": plant, "controller": controller}
+        result = run(
+            load_scenario(bundled()[scenario], overrides), folder / "archives" / f"{plant}_{name}.h5", force=True
+        )
+        runs[plant][name] = Experiment(result)
+        progress(done)
+    return runs

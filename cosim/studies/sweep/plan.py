@@ -1,0 +1,169 @@
+"""From a sweep file to its runs, each checked and packed for a worker."""
+
+import copy
+import hashlib
+import itertools
+import json
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, ValidationError
+
+from cosim import __version__
+from cosim.errors import InputError
+from cosim.files.fields import Number, Positive, Section
+from cosim.scenario import plugins
+from cosim.scenario.document import Document, locate, read_file, read_scenario
+from cosim.scenario.load import Scenario, build_scenario
+from cosim.scenario.validation import report
+from cosim.scenario.yaml_text import with_numbers
+from grid_models.readers import is_file_source
+
+MOST_RUNS = 100_000
+_MOST_PROBLEMS = 20
+
+
+class _SweepFile(Section):
+    scenario: str
+    vary: Annotated[dict[str, Any], Field(min_length=1)]
+    set: dict[str, Any] = Field(default_factory=dict)
+
+
+class _Range(Section):
+    start: Number = Field(alias="from")
+    to: Number
+    step: Positive = 1.0
+
+
+@dataclass(frozen=True)
+class Run:
+    """All that a worker needs, so that it needs no disk in common with us."""
+
+    name: str
+    values: dict[str, Any]  #: of the keys that vary
+    scenario_name: str
+    data: dict[str, Any]  #: the resolved scenario
+    files: dict[str, bytes]  #: the feeder, profiles and code that it names, by their paths here
+    inputs: dict[str, str]
+    notices: tuple[str, ...]
+    key: str  #: changes when any input does
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    axes: dict[str, list[Any]]
+    runs: list[Run]
+    notices: list[str]
+
+
+def plan_sweep(file: str | Path, overrides: list[str]) -> Plan:
+    """Read a sweep file, or a bundled study, and validate every one of its runs."""
+    path = locate(file, Path())
+    sweep = read_file(path)
+    try:
+        spec = _SweepFile.model_validate(sweep.data)
+    except ValidationError as error:
+        report(sweep, _SweepFile, error)
+        sweep.raise_problems()
+    axes = {key: _axis(sweep, key, values) for key, values in spec.vary.items()}
+    if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
+        sweep.refuse(("vary",), f"{count:,} runs are over the limit of {MOST_RUNS:,}")
+    try:
+        base_path = locate(spec.scenario, path.parent)
+    except InputError as error:
+        sweep.refuse(("scenario",), str(error))
+    sweep.raise_problems()
+
+    base = read_scenario(base_path)
+    for key, value in spec.set.items():
+        base.override({key: value}, sweep.origin(("set", key)))
+    base.override(overrides)
+    runs, problems, contents = [], dict[str, None](), dict[str, bytes]()
+    for combination in itertools.product(*axes.values()):
+        values, document = dict(zip(axes, combination, strict=True)), copy.deepcopy(base)
+        for key in sorted(values, key=lambda key: not key.endswith(".type")):
+            document.override({key: values[key]}, sweep.origin(("vary", key)))
+        try:
+            runs.append(_pack(build_scenario(document, base_path.stem), with_numbers(values), contents))
+        except InputError as error:
+            problems |= dict.fromkeys(error.problems)
+        if len(problems) >= _MOST_PROBLEMS:
+            break
+    if problems:
+        raise InputError(*problems)
+    notices = [*sweep.notices, *dict.fromkeys(notice for run in runs for notice in run.notices)]
+    return Plan(path.stem, with_numbers(axes), runs, notices)
+
+
+def _axis(sweep: Document, key: str, values: Any) -> list[Any]:
+    if isinstance(values, dict):
+        try:
+            span = _Range.model_validate(values)
+        except ValidationError:
+            sweep.refuse(("vary", key), "a range is written {from: 1, to: 100}, with an optional positive step")
+            return []
+        count = math.floor(min((span.to - span.start) / span.step, MOST_RUNS) + 1e-9) + 1
+        steps = [float(f"{span.start + index * span.step:.15g}") for index in range(count)]
+        values = [int(value) for value in steps] if span.start.is_integer() and span.step.is_integer() else steps
+    if not isinstance(values, list) or not values:
+        sweep.refuse(
+            ("vary", key), "expected a list of at least one value, or a rising range such as {from: 1, to: 100}"
+        )
+        return []
+    if len({label(value) for value in with_numbers(values)}) < len(values):
+        sweep.refuse(("vary", key), "a value is repeated")
+    return values
+
+
+def label(value: Any) -> str:
+    """A value in a few characters."""
+    if isinstance(value, dict):
+        return " ".join(label(item) if key == "type" else f"{key}={label(item)}" for key, item in value.items())
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def relocated(data: dict[str, Any], move: Callable[[str], str]) -> dict[str, Any]:
+    """A resolved scenario with each path that it names replaced."""
+    data = copy.deepcopy(data)
+    grid, controller = data["grid"], data["controller"]
+    if is_file_source(grid["source"]):
+        grid["source"] = move(grid["source"])
+    for profile in data["profiles"].values():
+        if "path" in profile:
+            profile["path"] = move(profile["path"])
+    if (file := plugins.file_of(controller["type"])) and "connect" not in controller:
+        controller["type"] = move(file) + controller["type"].removeprefix(file)
+    return data
+
+
+def _pack(scenario: Scenario, values: dict[str, Any], contents: dict[str, bytes]) -> Run:
+    data, paths = scenario.to_data(), [path for path in scenario.inputs if path.endswith(".py")]
+    code = [scenario.inputs[path] for path in paths]
+
+    def by_content(path: str) -> str:
+        paths.append(path)
+        return scenario.inputs[path]
+
+    fingerprint = json.dumps([__version__, relocated(data, by_content), code], sort_keys=True)
+    for path in set(paths) - set(contents):
+        contents[path] = Path(path).read_bytes()
+    files = {path: contents[path] for path in paths}
+    return Run(
+        _file_name(values), values, scenario.name, data, files, scenario.inputs, scenario.notices, _hash(fingerprint)
+    )
+
+
+def _file_name(values: dict[str, Any]) -> str:
+    """Readable, safe on any file system, and the same when other values join the sweep."""
+    exact = ",".join(f"{key}={label(value)}" for key, value in values.items())
+    safe = re.sub(r"[^a-z0-9_.,=-]+", "_", exact.lower())[:120]
+    return safe if safe == exact else f"{safe}_{_hash(exact)[:8]}"
+
+
+def _hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -1,0 +1,86 @@
+"""The validity map: over two quantities, where the linear model can be trusted alone."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.analysis.summary import Summary
+from cosim.report.charts import Chart, Section, axes, plain
+from cosim.report.wording import limits_held
+from cosim.studies.sweep.plan import Plan, label
+
+_FEEDBACK = "controller.feedback"
+_WASTEFUL_PERCENT = 5.0
+
+CLASSES = (
+    ("the linear model is safe", "#9fd8c0"),
+    ("safe, but wasteful", "#a9d3f0"),
+    ("only feedback saves it", "#f7d488"),
+    ("limits break anyway", "#e8917a"),
+)
+_EXPLANATION = (
+    "Safe: without feedback, the limits held on AC in every run of the cell. Wasteful: they held, but the objective "
+    f"was over {_WASTEFUL_PERCENT:g}% above the true AC optimum. The numbers in a safe cell are that gap without "
+    "feedback, then with it. Those in the others are the furthest voltage without feedback, once started [p.u.]."
+)
+
+
+def classify(without: list[Summary], with_feedback: list[Summary]) -> tuple[int, str]:
+    """A cell's position in `CLASSES`, and its text. A run that failed did not hold the limits."""
+
+    def held(runs: list[Summary]) -> bool:
+        return all(run["status"] == "complete" and limits_held(run) for run in runs)
+
+    def gap(runs: list[Summary]) -> float:
+        return max((run.get("ac_optimum") or {}).get("objective_gap_percent") or 0.0 for run in runs)
+
+    if held(without):
+        return int(gap(without) > _WASTEFUL_PERCENT), f"{gap(without):z.1f}% → {gap(with_feedback):z.1f}%"
+    sides = [
+        (run["voltage"], side)
+        for run in without
+        if "voltage" in run
+        for side in ("settled_lowest_pu", "settled_highest_pu")
+    ]
+    excess = [(max(v["v_min_pu"] - v[side], v[side] - v["v_max_pu"]), v[side]) for v, side in sides]
+    return 2 if held(with_feedback) else 3, f"{max(excess)[1]:.4f}" if excess else "failed"
+
+
+def validity_map(plan: Plan, summaries: list[Summary]) -> list[Section]:
+    """The map, if the sweep varies `controller.feedback` and two other keys besides the seed."""
+    keys = [key for key in plan.axes if key not in (_FEEDBACK, "seed")]
+    if (
+        len(keys) != 2
+        or {run.data["controller"].get("feedback") for run in plan.runs} != {False, True}
+        or _FEEDBACK not in plan.axes
+    ):
+        return []
+    xs, ys = ([label(value) for value in plan.axes[key]] for key in keys)
+    cells: dict[tuple[str, str], tuple[list[Summary], list[Summary]]] = {(x, y): ([], []) for x in xs for y in ys}
+    for run, summary in zip(plan.runs, summaries, strict=True):
+        cells[label(run.values[keys[0]]), label(run.values[keys[1]])][
+            bool(run.data["controller"].get("feedback"))
+        ].append(summary)
+    if not all(all(cell) for cell in cells.values()):
+        return []
+    grid = [[classify(*cells[x, y]) for x in xs] for y in ys]
+    heatmap = {
+        "type": "heatmap",
+        "x": [plain(x) for x in xs],
+        "y": [plain(y) for y in ys],
+        "z": np.array([[kind for kind, _ in row] for row in grid]),
+        "text": [[text for _, text in row] for row in grid],
+        "texttemplate": "%{text}",
+        "hoverinfo": "x+y+text",
+        "colorscale": [
+            [(index + side) / len(CLASSES), colour] for index, (_, colour) in enumerate(CLASSES) for side in (0, 1)
+        ],
+        "zmin": -0.5,
+        "zmax": len(CLASSES) - 0.5,
+        "xgap": 2,
+        "ygap": 2,
+        "colorbar": {"tickvals": list(range(len(CLASSES))), "ticktext": [name for name, _ in CLASSES], "thickness": 14},
+    }
+    frame: dict[str, Any] = axes(plain(keys[0]), plain(keys[1]), type="category")
+    frame["xaxis"]["type"] = "category"
+    return [Section("Validity map", _EXPLANATION, [Chart([("", [heatmap])], frame)])]

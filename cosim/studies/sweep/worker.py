@@ -1,0 +1,57 @@
+"""One run of a sweep, on whichever machine takes it."""
+
+import json
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path, PureWindowsPath
+
+import h5py
+
+from cosim import __version__
+from cosim.errors import InputError, RunError
+from cosim.running.runner import run
+from cosim.scenario.document import read_text
+from cosim.scenario.load import build_scenario
+from cosim.scenario.yaml_text import dump
+from cosim.studies.sweep.plan import Run, relocated
+
+
+@dataclass(frozen=True)
+class Outcome:
+    archive: bytes | None
+    failure: str | None
+
+
+def work(job: Run, version: str) -> Outcome:
+    """Lay the inputs out in a scratch folder, run, and hand the archive back."""
+    if version != __version__:
+        return Outcome(None, f"a worker has pc-cosim {__version__}, and this sweep needs {version}")
+    with tempfile.TemporaryDirectory(prefix="cosim-") as scratch:
+        output, failure = Path(scratch) / "run.h5", None
+        attributes = {"sweep_key": job.key, "input_sha256": json.dumps(job.inputs), "notices": json.dumps(job.notices)}
+        try:
+            here = _lay_out(job.files, Path(scratch))
+            document = read_text(dump(relocated(job.data, here.__getitem__)), job.name, Path(scratch))
+            with run(build_scenario(document, job.scenario_name), output) as result:
+                attributes["sweep_summary"] = json.dumps(result.summary() | {"file": f"{job.name}.h5", "notices": []})
+        except (InputError, RunError) as error:
+            failure = str(error)
+        if not output.exists():
+            return Outcome(None, failure)
+        with h5py.File(output, "r+") as file:  # the archive names the user's files, not the scratch copies
+            file["scenario"][()] = dump(job.data)
+            file.attrs.update(attributes)
+        return Outcome(output.read_bytes(), failure)
+
+
+def _lay_out(files: dict[str, bytes], scratch: Path) -> dict[str, str]:
+    """Write the files so that neighbours stay neighbours, and return where each went."""
+    folders: dict[str, Path] = {}
+    places = {}
+    for path, content in files.items():
+        original = PureWindowsPath(path)  # it splits at either kind of slash
+        folder = folders.setdefault(path.removesuffix(original.name), scratch / str(len(folders)))
+        folder.mkdir(exist_ok=True)
+        (folder / original.name).write_bytes(content)
+        places[path] = str(folder / original.name)
+    return places

@@ -1,0 +1,1 @@
+"""The plants, which solve the true AC power flow."""

@@ -1,0 +1,1 @@
+"""The plant for balanced networks, on pandapower."""

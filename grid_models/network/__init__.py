@@ -1,0 +1,1 @@
+"""What a feeder is: buses, branches, topology, units, devices and sensors."""

@@ -1,0 +1,100 @@
+"""What a set of switch states makes of a feeder: which buses live, and the tree that feeds them."""
+
+import numpy as np
+from scipy.sparse import coo_array, csgraph
+
+from grid_models.arrays import Flags, Ints
+from grid_models.network.feeder import Feeder
+
+
+class Topology:
+    """A spanning forest of the closed branches, with one root for each substation.
+
+    Closed switches and parallel branches make no loop: a switch is an edge with no impedance, and parallel
+    branches are one edge, named after the first of them.
+
+    Attributes:
+        active: branches that carry power.
+        node: for each bus, a label shared by the buses that closed switches join.
+        leader: for each branch, the first branch parallel to it.
+        order: the live buses but the substations, each after its parent.
+        parent, branch: for each bus, its parent and the branch to it; -1 where there is none.
+        live: buses that a substation feeds.
+        free: live buses whose voltage no substation or generator holds.
+        chords: branches that close a loop.
+    """
+
+    def __init__(self, feeder: Feeder, closed: Flags) -> None:
+        self.feeder, self.closed = feeder, closed
+        start, end, n = feeder.from_bus, feeder.to_bus, feeder.n_buses
+        usable = closed & feeder.in_service[start] & feeder.in_service[end]
+        ideal = usable & (feeder.r == 0) & (feeder.x == 0)
+        switches = coo_array((np.ones(ideal.sum()), (start[ideal], end[ideal])), shape=(n, n))
+        self.node: Ints = csgraph.connected_components(switches, directed=False)[1].astype(np.int64)
+        series = usable & (self.node[start] != self.node[end])
+        self.leader = self._leaders(np.flatnonzero(series))
+        edges = np.flatnonzero(series & (self.leader == np.arange(feeder.n_branches)))
+        self.order, self.parent, self.branch = self._span(np.flatnonzero(ideal), edges)
+
+        self.live: Flags = feeder.source.copy()
+        self.live[self.order] = True
+        self.active: Flags = usable & self.live[start]
+        self.free: Flags = self.live & ~np.isin(self.node, self.node[np.isfinite(feeder.held_pu)])
+        self.chords: Ints = np.setdiff1d(edges[self.active[edges]], self.branch)
+
+    @property
+    def regulated(self) -> Ints:
+        """Live buses at which a generator holds the voltage."""
+        return np.flatnonzero(self.live & np.isfinite(self.feeder.held_pu) & ~self.feeder.source)
+
+    @property
+    def radial(self) -> bool:
+        """Whether every flow follows from the injections below it, as equation (14) assumes."""
+        return len(self.chords) == 0 and len(self.regulated) == 0
+
+    def loop(self, chord: int) -> list[int]:
+        """The bus numbers around the loop that a chord closes, or along its path between two substations."""
+        up, down = self._path_to_root(self.feeder.from_bus[chord]), self._path_to_root(self.feeder.to_bus[chord])
+        while len(up) > 1 and len(down) > 1 and up[-2] == down[-2]:
+            del up[-1], down[-1]
+        return self.feeder.bus_id[up[::-1] + down].tolist()
+
+    def _path_to_root(self, bus: int) -> list[int]:
+        path = [bus]
+        while self.parent[path[-1]] >= 0:
+            path.append(self.parent[path[-1]])
+        return path
+
+    def _leaders(self, series: Ints) -> Ints:
+        """Branches are parallel when they join the same nodes at the same ratio."""
+        feeder = self.feeder
+        start, end = self.node[feeder.from_bus[series]], self.node[feeder.to_bus[series]]
+        turns = (feeder.ratio * np.exp(1j * feeder.shift_rad))[series].round(12)
+        swap = (turns == 1) & (start > end)
+        ends = np.where(swap, end * feeder.n_buses + start, start * feeder.n_buses + end)
+        key = ends * len(series) + np.unique(turns, return_inverse=True)[1]
+        _, first, group = np.unique(key, return_index=True, return_inverse=True)
+        leader = np.arange(feeder.n_branches)
+        leader[series] = series[first[group]]
+        return leader
+
+    def _span(self, switches: Ints, edges: Ints) -> tuple[Ints, Ints, Ints]:
+        """Span the graph from a root above all substations. Switches go first, so that only impedances are chords."""
+        feeder, root = self.feeder, self.feeder.n_buses
+        sources = np.flatnonzero(feeder.source)
+        branch = np.concatenate([np.full(len(sources), -1), switches, edges])
+        start = np.where(branch < 0, root, feeder.from_bus[branch])
+        end = np.concatenate([sources, feeder.to_bus[branch[len(sources) :]]])
+        low, high = np.minimum(start, end), np.maximum(start, end)
+        rank = np.unique(low * (root + 1) + high, return_index=True)[1]
+        graph = coo_array((rank + 1.0, (low[rank].astype(np.int32), high[rank].astype(np.int32))), (root + 1,) * 2)
+        tree = csgraph.minimum_spanning_tree(graph).tocoo()
+        visited, above = csgraph.breadth_first_order(tree, root, directed=False)
+
+        parent = np.where((above[:root] < 0) | feeder.source, -1, above[:root]).astype(np.int64)
+        feeding = np.full(root + 1, -1)
+        for child, other in ((tree.row, tree.col), (tree.col, tree.row)):
+            downward = above[child] == other
+            feeding[child[downward]] = branch[tree.data[downward].astype(np.int64) - 1]
+        order = visited[1:].astype(np.int64)
+        return order[parent[order] >= 0], parent, feeding[:root]

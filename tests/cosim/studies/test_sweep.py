@@ -1,0 +1,146 @@
+import contextlib
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from distributed import Client
+
+import cosim
+from cosim.scenario.bundle import bundled, is_study
+from cosim.studies.sweep.plan import plan_sweep
+from cosim.studies.sweep.validity import CLASSES, classify
+from cosim.studies.sweep.worker import work
+from tests.support import COSIM, assert_same_numbers
+
+TUTORIAL = Path(__file__).parents[3] / "examples/tutorial"
+
+
+def test_every_run_is_validated_before_any_starts(cli, tmp_path):
+    (tmp_path / "s.yaml").write_text("scenario: normal\nvary:\n  seed: [1, -2]\n  controller.type: [pc, drop]\n")
+    status, _, err = cli("sweep", "s.yaml", "-o", "out")
+    assert status == 2
+    assert "s.yaml:3: seed: must be" in err
+    assert 's.yaml:4: controller.type: "drop"' in err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("vary", "message"),
+    [
+        ("seed: [1, 1]", "repeated"),
+        ("seed: 3", "expected a list"),
+        ("seed: {from: 1, to: 1e9}", "over the limit"),
+        ("seed: {to: 3}", "a range is"),
+    ],
+)
+def test_mistakes_in_a_sweep_file(tmp_path, vary, message):
+    (tmp_path / "s.yaml").write_text(f"scenario: normal\nvary:\n  {vary}\n")
+    with pytest.raises(cosim.InputError, match=message):
+        plan_sweep(tmp_path / "s.yaml", [])
+
+
+@pytest.mark.parametrize("study", [name for name in bundled() if is_study(name)])
+def test_the_bundled_studies_are_valid(study):
+    runs = plan_sweep(study, []).runs
+    assert len({run.name for run in runs}) == len({run.key for run in runs}) > 100
+
+
+def test_a_worker_needs_none_of_our_files(run, tmp_path):
+    folder = shutil.copytree(TUTORIAL, tmp_path / "inputs")
+    (folder / "wrapped.py").write_text("from integral import Integral\n")
+    (folder / "s.yaml").write_text(
+        "scenario: village.yaml\nset: {time.duration_s: 1, controller.type: 'wrapped.py:Integral'}\nvary: {seed: [5]}\n"
+    )
+    alone = run(folder / "village.yaml", 1, {"seed": 5, "controller.type": f"{folder}/wrapped.py:Integral"})
+    (job,) = plan_sweep(folder / "s.yaml", []).runs
+    (folder / "sun.csv").write_text((folder / "sun.csv").read_text().replace("912", "913"))
+    assert plan_sweep(folder / "s.yaml", []).runs[0].key != job.key
+    shutil.rmtree(folder)
+    outcome = work(job, cosim.__version__)
+    (tmp_path / "back.h5").write_bytes(outcome.archive)
+    with cosim.open_result(tmp_path / "back.h5") as back:
+        assert_same_numbers(alone, back)
+        assert back.scenario == alone.scenario
+
+
+def test_a_local_sweep_survives_a_failed_run_and_resumes(tmp_path):
+    def sweep(scales, *more):
+        (tmp_path / "s.yaml").write_text(
+            f"scenario: normal\nset: {{time.duration_s: 2}}\nvary: {{grid.load_scale: {scales}}}\n"
+        )
+        return subprocess.run(
+            [*COSIM, "sweep", "s.yaml", "-o", "out", "-j", "1", *more],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            timeout=250,
+        )
+
+    first = sweep([0.5, 40, 0.6])
+    assert first.returncode == 1, first.stderr
+    assert "did not converge" in first.stderr
+    assert pd.read_csv(tmp_path / "out/summary.csv").status.tolist() == ["complete", "failed", "complete"]
+    assert "grid.load_scale=40 failed" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    finished = tmp_path / "out/grid.load_scale=0.5.h5"
+    written = finished.stat().st_mtime_ns
+    second = sweep([0.5, 0.6, 0.7])
+    assert second.returncode == 0
+    assert "2 already finished, 1 to do" in second.stderr
+    assert finished.stat().st_mtime_ns == written
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_on_a_real_scheduler_with_one_of_two_workers_killed(run, tmp_path):
+    (tmp_path / "s.yaml").write_text("scenario: normal\nset: {time.duration_s: 10}\nvary: {seed: {from: 1, to: 6}}\n")
+    dask, contact = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", contact]
+    with contextlib.ExitStack() as stack:
+
+        def start(*command, **options):
+            process = stack.enter_context(subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL, **options))
+            stack.callback(process.kill)
+            return process
+
+        start(*dask, "scheduler", "--port", "0", *local)
+        workers = [start(*dask, "worker", "--no-nanny", "--nthreads", "1", "--name", name, *local) for name in "ab"]
+        client = stack.enter_context(Client(scheduler_file=str(contact), timeout=100))
+        client.wait_for_workers(2, timeout=100)
+        victim = next(
+            address for address, worker in client.scheduler_info()["workers"].items() if worker["name"] == "a"
+        )
+        sweep = start(
+            *COSIM, "sweep", "s.yaml", "-o", "out", "--scheduler", client.scheduler.address, stdout=subprocess.DEVNULL
+        )
+        wait_until(lambda: list(tmp_path.glob("out/seed*.h5")) and client.processing()[victim])
+        workers[0].kill()
+        assert sweep.wait(timeout=200) == 0
+    assert pd.read_csv(tmp_path / "out/summary.csv").status.tolist() == ["complete"] * 6
+    assert_same_numbers(run("normal", 10, {"seed": 4}), cosim.open_result(tmp_path / "out/seed=4.h5"))
+
+
+@pytest.mark.parametrize(
+    ("der_scale", "load_scale", "expected"),
+    [
+        (0.5, 0.5, "the linear model is safe"),
+        (2.5, 0.4, "safe, but wasteful"),
+        (0.5, 1.25, "only feedback saves it"),
+        (0.1, 2, "limits break anyway"),
+    ],
+)
+def test_the_classes_of_the_validity_map(run, der_scale, load_scale, expected):
+    grid = {"der_scale": der_scale, "load_scale": load_scale, "base_mva": 1, "reactance_sigma_ohm": 0}
+    summaries = [
+        [run("normal", 3, {"grid": grid, "controller": {"sensitivities": "rated", "feedback": on}}).summary()]
+        for on in (False, True)
+    ]
+    assert CLASSES[classify(*summaries)[0]][0] == expected

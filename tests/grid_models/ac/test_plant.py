@@ -1,0 +1,112 @@
+import copy
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks
+import pytest
+from ruamel.yaml import YAML
+
+from grid_models import PowerFlowError
+from grid_models.ac.pandapower.conversion import to_feeder
+from grid_models.ac.pandapower.plant import AuditError, FastPlant, PandapowerPlant, beyond_fast_solver
+from tests.support import awkward_network, runpp
+
+PLANTS = {
+    "fast": lambda net, feeder: FastPlant(net, feeder, 1000),
+    "plain": lambda net, feeder: PandapowerPlant(net, feeder, numba=False),
+}
+BASE_CASES = YAML(typ="safe").load(Path(__file__).parents[2] / "data/base_cases.yaml")
+
+
+def at_load(plant, feeder, factor):
+    p, q = factor * feeder.load_p, factor * feeder.load_q
+    return plant.solve(-p, -q, p, q)
+
+
+@pytest.mark.parametrize("kind", PLANTS)
+@pytest.mark.parametrize("case", BASE_CASES, ids=lambda case: case["network"])
+def test_published_base_cases(case, kind):
+    net = getattr(pandapower.networks, case["network"])()
+    feeder = to_feeder(net, 10)
+    flow = at_load(PLANTS[kind](net, feeder), feeder, 1)
+    assert flow.loss * feeder.base_kw == pytest.approx(case["loss_kw"]["value"], abs=case["loss_kw"]["tolerance"])
+    assert flow.voltage.min() == pytest.approx(case["lowest_pu"]["value"], abs=case["lowest_pu"]["tolerance"])
+    assert flow.voltage.argmin() == case["lowest_pu"]["bus"]
+
+
+@pytest.mark.parametrize("kind", PLANTS)
+@pytest.mark.parametrize(
+    "build", [awkward_network, pandapower.networks.case14, pandapower.networks.create_cigre_network_lv]
+)
+def test_warm_steps_equal_a_plain_runpp(build, kind):
+    net = build()
+    feeder = to_feeder(net, 3)
+    plant = PLANTS[kind](net, feeder)
+    for factor in (1, 0.9, 0.901, 0.2, 1.3):
+        scaled = copy.deepcopy(net)
+        scaled.load["scaling"] *= factor
+        flow = at_load(plant, feeder, factor)
+        np.testing.assert_allclose(flow.voltage, runpp(scaled), atol=1e-7)
+        assert 3 * flow.loss == pytest.approx(scaled.res_line.pl_mw.sum() + scaled.res_trafo.pl_mw.sum(), abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", PLANTS)
+def test_switching_lines_and_bus_switches_and_back(kind):
+    net = awkward_network()
+    feeder = to_feeder(net, 1)
+    plant, closed, switched = PLANTS[kind](net, feeder), feeder.closed.copy(), copy.deepcopy(net)
+    closed[feeder.branches_between(21, 51)], switched.switch.loc[1, "closed"] = True, True
+    closed[feeder.branches_between(20, 21)], switched.line.loc[2, "in_service"] = False, False
+    closed[feeder.branches_between(3, 7)], switched.switch.loc[0, "closed"] = False, False
+    closed[feeder.branches_between(35, 36)], switched.line.loc[5, "in_service"] = False, False
+    for state, expected in ((feeder.closed, net), (closed, switched), (feeder.closed, net)):
+        plant.switch(state)
+        for _ in range(3):
+            np.testing.assert_allclose(at_load(plant, feeder, 1).voltage, runpp(expected), atol=1e-7)
+
+
+def test_voltage_dependent_loads_are_left_to_pandapower():
+    net = awkward_network()
+    assert not beyond_fast_solver(net)
+    net.load.loc[[0, 2], ["const_z_p_percent", "const_i_q_percent"]] = 60.0
+    assert beyond_fast_solver(net) == ["voltage-dependent loads"]
+    feeder = to_feeder(net, 1)
+    np.testing.assert_allclose(at_load(PLANTS["plain"](net, feeder), feeder, 1).voltage, runpp(net), atol=1e-9)
+
+
+def test_the_audit_catches_a_fast_solver_that_is_wrong():
+    net = awkward_network()
+    net.load["const_z_p_percent"] = 100.0
+    feeder = to_feeder(net, 1)
+    with pytest.raises(AuditError, match="from a plain runpp"):
+        at_load(FastPlant(net, feeder, 1000), feeder, 1)
+
+
+def test_audits_come_at_their_interval():
+    net = pandapower.networks.case33bw()
+    feeder = to_feeder(net, 10)
+    plant = FastPlant(net, feeder, 10)
+    for step in range(25):
+        at_load(plant, feeder, 1 - step / 100)
+    assert plant.audits == 4  # steps 0, 1, 11 and 21
+    assert 0 < plant.audit_gap_pu < 1e-7
+
+
+def test_a_diverged_step_does_not_spoil_the_next():
+    net = pandapower.networks.case33bw()
+    feeder = to_feeder(net, 10)
+    plant = FastPlant(net, feeder, 1000)
+    before = at_load(plant, feeder, 1).voltage
+    with pytest.raises(PowerFlowError, match="flat start"):
+        at_load(plant, feeder, 20)
+    np.testing.assert_allclose(at_load(plant, feeder, 1).voltage, before, atol=1e-9)
+
+
+def test_a_network_with_nothing_live_but_its_substation():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 1, "NA2XS2Y 1x95 RM/25 12/20 kV", in_service=False)
+    feeder = to_feeder(net, 1)
+    np.testing.assert_array_equal(at_load(FastPlant(net, feeder, 10), feeder, 1).voltage, [1, np.nan])
