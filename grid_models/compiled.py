@@ -1,17 +1,24 @@
 """Numba compilation for the loops that run at every tick."""
 
+import hashlib
+import inspect
+import pickle
+import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar, get_type_hints
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numba
 
-from grid_models.arrays import Complexes, Flags, Floats, Ints, Matrix
+from grid_models.arrays import Complexes, Flags, Floats, Ints, Matrix, Row, Table
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _NUMBA_TYPES: dict[Any, Any] = {
     float: numba.float64,
     int: numba.int64,
+    bool: numba.boolean,
     Floats: numba.float64[::1],
     Ints: numba.int64[::1],
     Flags: numba.boolean[::1],
@@ -19,14 +26,71 @@ _NUMBA_TYPES: dict[Any, Any] = {
     Matrix: numba.float64[:, ::1],
 }
 
+#: What Numba raises when it has no folder to write to, the disk is full, or a cached file is cut short.
+_CACHE_FAULTS = (RuntimeError, OSError, EOFError, pickle.UnpicklingError)
+
 
 def kernel(function: F) -> F:
     """Compile a function for its annotated types, or load it from the disk cache, now and not in the first tick.
 
-    Numba's cache follows one file only, so a kernel calls no kernel of another module.
+    Its arguments are numbers, arrays, tables, and named tuples of these. From Python, a named tuple costs a
+    microsecond more to pass than a table does.
     """
-    hints = get_type_hints(function, include_extras=True)
-    compiled = numba.njit(cache=True, error_model="numpy")(function)
-    if not numba.config.DISABLE_JIT:
-        compiled.compile(tuple(_NUMBA_TYPES[hint] for name, hint in hints.items() if name != "return"))
+    if numba.config.DISABLE_JIT:
+        return function
+    signature = tuple(_numba_type(hint) for hint in _hints(function))
+    function.__qualname__ += f"_{_digest(function)}"
+    try:
+        compiled = numba.njit(cache=True, error_model="numpy")(function)
+        compiled.compile(signature)
+    except _CACHE_FAULTS:
+        _warn_of_no_cache()
+        compiled = numba.njit(error_model="numpy")(function)
+        compiled.compile(signature)
     return compiled
+
+
+def inlined(function: F) -> F:
+    """Mark a function that only kernels call. It is compiled into each of them."""
+    compiled: Any = numba.njit(error_model="numpy", forceinline=True)(function)
+    return compiled
+
+
+def _hints(owner: Any) -> list[Any]:
+    return [hint for name, hint in get_type_hints(owner, include_extras=True).items() if name != "return"]
+
+
+def _numba_type(hint: Any) -> Any:
+    if hint in _NUMBA_TYPES:
+        return _NUMBA_TYPES[hint]
+    if get_origin(hint) is Table:
+        return numba.from_dtype(get_args(hint)[0].dtype)[::1]
+    return numba.types.BaseTuple.from_types([_numba_type(field) for field in _hints(hint)], hint)
+
+
+def _digest(function: Any) -> str:
+    """Of every file that a kernel draws on. It goes into the cached name, as Numba watches the kernel's own alone."""
+    used = [function.__globals__.get(name) for name in function.__code__.co_names] + _hints(function)
+    parts = [_file_digest(function.__code__.co_filename)]
+    for thing in used:
+        if numba.extending.is_jitted(thing):
+            parts.append(_digest(thing.py_func))
+        elif inspect.isclass(thing) and issubclass(thing, tuple | Row):
+            parts.append(repr(thing.__annotations__))
+        elif isinstance(thing, float | int):
+            parts.append(repr(thing))
+    return hashlib.sha256("".join(parts).encode()).hexdigest()[:8]
+
+
+@cache
+def _file_digest(name: str) -> str:
+    return hashlib.sha256(Path(name).read_bytes()).hexdigest() if Path(name).is_file() else name
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "Numba cannot use its cache, so every start compiles the kernels anew, which takes half a minute. "
+        "Set NUMBA_CACHE_DIR to an empty folder that you can write to.",
+        stacklevel=1,
+    )
