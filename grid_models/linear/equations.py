@@ -11,29 +11,16 @@ from scipy.sparse.linalg import splu
 from grid_models.arrays import Complexes, Floats, Ints, Matrix
 from grid_models.errors import PowerFlowError
 from grid_models.linear.model import LinearModel, SparseForm
+from grid_models.network.admittance import shunt_admittance, shunt_injection, two_ports
+from grid_models.network.loads import Load, dependent_buses, extra_load, load_slope
 from grid_models.network.topology import Topology
 
 
-def shunt_admittance(topology: Topology) -> Complexes:
-    """The admittance to earth at each bus, the ends of its branches included."""
-    feeder = topology.feeder
-    half = (feeder.g + 1j * feeder.b) * topology.active / 2
-    total = feeder.shunt_g + 1j * feeder.shunt_b
-    np.add.at(total, feeder.from_bus, half / feeder.ratio**2)
-    np.add.at(total, feeder.to_bus, half)
-    hanging = ~topology.closed & (feeder.hangs_on >= 0)
-    np.add.at(total, feeder.hangs_on[hanging], (feeder.g + 1j * feeder.b)[hanging])
-    return total
-
-
-def shunt_injection(topology: Topology, voltage: Floats) -> tuple[Floats, Floats]:
-    """The P and Q that the shunts inject at the given voltages."""
-    admittance = shunt_admittance(topology)
-    return -admittance.real * voltage**2, admittance.imag * voltage**2
-
-
 class PowerEquations:
-    """S = V·conj(Y·V) on the topology's nodes. A *point* is the complex voltage of each node."""
+    """S = V·conj(Y·V) on the topology's nodes. A *point* is the complex voltage of each node.
+
+    Injections count each load at 1 p.u. Where a method is also given that `load`, it lets it depend on voltage.
+    """
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
@@ -51,13 +38,13 @@ class PowerEquations:
 
         used = topology.active & (node[feeder.from_bus] != node[feeder.to_bus])
         start, end = node[feeder.from_bus[used]], node[feeder.to_bus[used]]
-        y = 1 / (feeder.r[used] + 1j * feeder.x[used])
-        turns = feeder.ratio[used] * np.exp(1j * feeder.shift_rad[used])
-        entries = np.concatenate([y / abs(turns) ** 2, -y / turns.conj(), -y / turns, y])
+        series = two_ports(topology, shunts=False)
+        entries = np.concatenate([series.ff[used], series.ft[used], series.tf[used], series.tt[used]])
         places = np.concatenate([start, start, end, end]), np.concatenate([start, end, start, end])
         self._series = sparse.coo_array((entries, places), shape=(n, n)).tocsr()
         shunts = sparse.coo_array((shunt_admittance(topology), (node, node)), shape=(n, n))
         self._admittance = (self._series + shunts).tocoo()
+        self._loads_depend = len(dependent_buses(feeder)) > 0
 
     def no_load_point(self) -> Complexes:
         """The voltages with no injection and no shunt. Dead nodes are at 1, which no equation reads."""
@@ -83,27 +70,37 @@ class PowerEquations:
         slopes, _ = jacobian(series, point, self._p_row, self._q_row, self.size)
         return JacobianModel(self, slopes, abs(point) + lift, flowing)
 
-    def at(self, point: Complexes) -> "JacobianModel":
+    def at(self, point: Complexes, load: Load | None = None) -> "JacobianModel":
         """The tangent model at a point."""
-        slopes, power = jacobian(self._admittance, point, self._p_row, self._q_row, self.size)
-        return JacobianModel(self, slopes, np.abs(point), self._rows(power))
+        feeder, node = self.topology.feeder, self.topology.node
+        extra, slope = np.zeros(self._n, dtype=complex), None
+        if load is not None and self._loads_depend:
+            voltage, slope = np.abs(point)[node], np.zeros(self._n, dtype=complex)
+            np.add.at(extra, node, extra_load(feeder, load, voltage))
+            np.add.at(slope, node, load_slope(feeder, load, voltage))
+        slopes, power = jacobian(self._admittance, point, self._p_row, self._q_row, self.size, slope)
+        return JacobianModel(self, slopes, np.abs(point), self._rows(power + extra))
 
     def improve(self, point: Complexes, tangent: "JacobianModel", p: Floats, q: Floats) -> Complexes:
         """One Newton step from a point, whose tangent is given, toward the power flow at these injections."""
         step = tangent.state(p, q)
         return (abs(point) + step[self._q_row]) * np.exp(1j * (np.angle(point) + step[self._p_row]))
 
-    def solve(self, p: Floats, q: Floats, start: Complexes | None = None) -> Complexes:
+    def solve(self, p: Floats, q: Floats, start: Complexes | None = None, load: Load | None = None) -> Complexes:
         """The power flow at net injections of units and loads."""
         if start is None:
             start = self.no_load_point()
             start = np.where(np.isfinite(self._held), self._held * start / abs(start), start)
         point = start
         for _ in range(25):
-            previous, point = point, self.improve(point, self.at(point), p, q)
+            previous, point = point, self.improve(point, self.at(point, load), p, q)
             if abs(point - previous).max() < 1e-7:  # convergence is quadratic, so the error left is near 1e-14
                 return point
         raise PowerFlowError("the AC equations have no solution at these injections")
+
+    def magnitudes(self, point: Complexes) -> Floats:
+        """Each bus's voltage at a point, NaN where dead."""
+        return np.where(self.topology.live, abs(point)[self.topology.node], np.nan)
 
     def gather(self, p: Floats, q: Floats) -> Floats:
         """Bus injections summed into the equations' rows."""
@@ -115,10 +112,20 @@ class PowerEquations:
 
 
 def jacobian(
-    admittance: sparse.coo_array, point: Complexes, p_row: Ints, q_row: Ints, size: int
+    admittance: sparse.coo_array,
+    point: Complexes,
+    p_row: Ints,
+    q_row: Ints,
+    size: int,
+    load_slopes: Complexes | None = None,
 ) -> tuple[sparse.coo_array, Complexes]:
-    """∂(P, Q)/∂(θ, |V|), and S. A node's P and θ are at `p_row`, its Q and |V| at `q_row`; `size` means nowhere."""
+    """∂(P, Q)/∂(θ, |V|), and S. A node's P and θ are at `p_row`, its Q and |V| at `q_row`; `size` means nowhere.
+
+    `load_slopes` is the derivative of each node's load by its |V|.
+    """
     by_angle, by_level, power = _derivatives(admittance, point)
+    if load_slopes is not None:
+        by_level[-len(point) :] += load_slopes
     i, j = _with_diagonal(admittance)
     rows = np.concatenate([p_row[i], p_row[i], q_row[i], q_row[i]])
     columns = np.concatenate([p_row[j], q_row[j]] * 2)

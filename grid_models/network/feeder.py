@@ -3,10 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
 from grid_models.arrays import Flags, Floats, Ints
+
+_ZEROS: Any = None  # the default of an array that is filled with zeros
+_OPTIONAL_BY_BUS = ("load_z_p", "load_i_p", "load_z_q", "load_i_q")
+_OPTIONAL_BY_BRANCH = ("r_asym", "x_asym", "g_asym", "b_asym")
 
 
 class BranchKind(IntEnum):
@@ -31,7 +36,7 @@ class Feeder:
     bus_id: Ints
     bus_kv: Floats
     in_service: Flags
-    load_p: Floats  #: nominal consumption
+    load_p: Floats  #: nominal consumption, at a voltage of 1 p.u.
     load_q: Floats
     fixed_p: Floats  #: generation that nobody controls
     fixed_q: Floats
@@ -51,6 +56,20 @@ class Feeder:
     shift_rad: Floats
     closed: Flags  #: the state at the start
     hangs_on: Ints  #: the bus that still charges a branch that is open at its other end only; else -1
+    load_z_p: Floats = _ZEROS  #: the share of `load_p` that is a constant impedance
+    load_i_p: Floats = _ZEROS  #: the share that is a constant current; the rest is constant power
+    load_z_q: Floats = _ZEROS
+    load_i_q: Floats = _ZEROS
+    r_asym: Floats = _ZEROS  #: by how much r, as the to end sees it, exceeds `r`, which the from end sees
+    x_asym: Floats = _ZEROS
+    g_asym: Floats = _ZEROS  #: the half at the to end is (`g` + `g_asym`) / 2
+    b_asym: Floats = _ZEROS
+
+    def __post_init__(self) -> None:
+        for names, size in ((_OPTIONAL_BY_BUS, self.n_buses), (_OPTIONAL_BY_BRANCH, self.n_branches)):
+            for name in names:
+                if not np.any(getattr(self, name)):  # zeros too, so that `replace` may change the feeder's size
+                    object.__setattr__(self, name, np.zeros(size))
 
     @classmethod
     def from_lines(cls, lines: Sequence[tuple[int, int, float, float]], *, kv: float, base_mva: float) -> "Feeder":

@@ -48,9 +48,14 @@ class Topology:
         return np.flatnonzero(self.live & np.isfinite(self.feeder.held_pu) & ~self.feeder.source)
 
     @property
+    def two_way(self) -> Ints:
+        """Active branches whose impedance differs by direction, so that their two ends carry different currents."""
+        return np.flatnonzero(self.active & ((self.feeder.r_asym != 0) | (self.feeder.x_asym != 0)))
+
+    @property
     def radial(self) -> bool:
         """Whether every flow follows from the injections below it, as equation (14) assumes."""
-        return len(self.chords) == 0 and len(self.regulated) == 0
+        return len(self.chords) == 0 and len(self.regulated) == 0 and len(self.two_way) == 0
 
     def loop(self, chord: int) -> list[int]:
         """The bus numbers around the loop that a chord closes, or along its path between two substations."""
