@@ -64,7 +64,7 @@ def _end_shunts(topology: Topology) -> tuple[Complexes, Complexes]:
     feeder = topology.feeder
     half_from = (feeder.g + 1j * feeder.b) / 2
     half_to = half_from + (feeder.g_asym + 1j * feeder.b_asym) / 2
-    at_from, at_to = half_from * topology.active, half_to * topology.active
+    at_from, at_to = np.where(topology.active, half_from, 0j), np.where(topology.active, half_to, 0j)
 
     # The far half of a hanging branch is charged through the series impedance.
     z_from, z_to = _impedances(feeder)
@@ -75,8 +75,7 @@ def _end_shunts(topology: Topology) -> tuple[Complexes, Complexes]:
     ):
         on = on & (z_near != 0)
         total[on] = near[on] + far[on] * (z_far[on] / z_near[on]) / (1 + far[on] * z_far[on])
-    at_from /= feeder.ratio**2
-    return at_from, at_to
+    return np.divide(at_from, feeder.ratio**2, dtype=complex), at_to
 
 
 def _hanging(topology: Topology) -> tuple[Flags, Flags]:
