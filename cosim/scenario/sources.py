@@ -95,6 +95,7 @@ def _source(checker: Checker, name: str, use: str, members: Ints) -> Source:
                 utc_offset_s=start.utc_offset_s,
                 duration_s=(time.ticks - 1) * time.step_s,
                 role="load" if use == "load" else "generation",
+                solar=use == "pv",
             )
             checker.document.notices += series.notices
             checker.document.files.append(path)

@@ -1,29 +1,45 @@
-"""Collect the cells of the chosen columns."""
+"""Collect the cells of the chosen columns, from the chosen rows."""
 
 import re
+from collections import Counter
+from dataclasses import dataclass
+from decimal import Decimal
+from itertools import compress
 
 import numpy as np
 
 from cosim.tables.cells import Row, kind_of, tidy
+from cosim.tables.columns import Choice, key_of
+from cosim.tables.hints import Hint
 from cosim.tables.layout import Column, Table, is_comment
-from cosim.tables.report import Ints, Report
+from cosim.tables.report import Floats, Ints, Report, as_yaml, listed, quote
 from cosim.tables.spec import FileProfile
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|min|minimum|max|maximum)\b.*", re.I)
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _MAX_FOOTER_ROWS = 30
+_MAX_TAG_COLUMNS = 8  # bounds the memory spent on them
 
 
-def read_body(
-    table: Table, time: list[Column], value: Column, spec: FileProfile, report: Report
-) -> tuple[Ints, list[list[str]], list[str]]:
-    """Line numbers, the cells of each time column, and those of the values."""
+@dataclass(frozen=True, eq=False)
+class Body:
+    """The rows of data."""
+
+    lines: Ints
+    cells: dict[int, list[str]]  #: by the column's index
+    tags: list[Column]  #: further columns in `cells`, which may say what series a row belongs to
+
+
+def read_body(table: Table, choice: Choice, spec: FileProfile, report: Report) -> Body:
+    """Go through the rows once, however many columns are wanted."""
+    time, used = choice.time, [*choice.time, *choice.values, *(column for column, _ in choice.where)]
+    tags = [column for column in table.columns if column not in used and _could_be_tag(column)][:_MAX_TAG_COLUMNS]
     width = len(table.columns)
-    wanted = [column.index for column in (*time, value)]
     names = [row.cells for row in table.header]
     keep_empty = not time and "" in spec.missing
     lines: list[int] = []
-    cells: list[list[str]] = [[] for _ in wanted]
-    empty, skipped, summaries, misfits = [], [], [], []
+    cells: dict[int, list[str]] = {column.index: [] for column in used + tags}
+    empty, skipped, summaries, misfits, other_names = [], [], [], [], []
     for row in table.body:
         found = row.cells
         if not any(found):
@@ -36,24 +52,88 @@ def read_body(
         elif table.columns[0].kind != "word" and _SUMMARY.fullmatch(found[0]):
             summaries.append(row.line)
             continue
+        elif time and len(found) > time[0].index and found[time[0].index][:1].isalpha() and _is_names(found):
+            other_names.append(row.line)
         elif len(found) != width and (any(found[width:]) or table.delimiter == " "):
             misfits.append(row)
         if len(found) < width:
             found = found + [""] * (width - len(found))
         lines.append(row.line)
-        for column, index in zip(cells, wanted, strict=True):
+        for index, column in cells.items():
             column.append(tidy(found[index]))
 
-    end = _end_of_data(cells[0], bool(time))
+    end = _end_of_data(cells[used[0].index], bool(time))
     if not end:
-        raise report.error("the table has no rows of data; set header or delimiter if it was not recognised")
+        raise report.error("the table has no rows of data")
+    if other_names and other_names[0] < lines[end - 1]:
+        hints = Hint.HEADER_HERE.format(other_names[0]), Hint.CORRECT
+        raise report.error("this row holds words, between rows of data", *hints, line=other_names[0])
     if misfits and misfits[0].line <= lines[end - 1]:
         raise _misfit(misfits[0], width, report)
-    hint = "" if time else ' without counting as time steps; set missing: [""] if they do'
-    report.repaired([line for line in empty if line < lines[end - 1]], f"empty row(s) skipped{hint}")
+    empty = [line for line in empty if line < lines[end - 1]]
+    if time:
+        report.repaired(empty, "empty row(s) skipped")
+    else:
+        report.repaired(empty, "empty row(s) skipped without counting as time steps", Hint.EMPTY_STEPS)
     report.repaired(skipped, "row(s) of comments or repeated names skipped")
     report.repaired(summaries + lines[end:], "row(s) of totals or closing text skipped")
-    return np.array(lines[:end], dtype=np.int64), [column[:end] for column in cells[:-1]], cells[-1][:end]
+    kept = [True] * end
+    for selecting, wanted in choice.where:
+        kept = _select(cells[selecting.index][:end], kept, wanted, selecting, report)
+    cells = {index: list(compress(column, kept)) for index, column in cells.items()}
+    return Body(np.array(list(compress(lines, kept)), dtype=np.int64), cells, tags)
+
+
+def refuse_mixed_series(
+    body: Body, instants: Floats, values: Floats, table: Table, spec: FileProfile, report: Report
+) -> None:
+    """Refuse rows that share their times and differ in a tag, such as a meter's two registers."""
+    times, counts = np.unique(instants, return_counts=True)
+    if 2 * np.count_nonzero(counts > 1) <= times.size:
+        return
+    known = ~np.isnan(values)
+    if len(set(zip(instants[known], values[known], strict=True))) == np.unique(instants[known]).size:
+        return  # mere repeats
+    where, found = dict(spec.where or {}), []
+    rows = np.arange(instants.size)
+    for column in body.tags:
+        cells = np.array(body.cells[column.index], dtype=object)[rows]
+        tally = Counter(cells)
+        chosen = rows[cells == cells[0]]
+        # A tag has about one value for each row of a time, and its rows run through many times.
+        if (
+            1 < len(tally) <= 2 * counts.max()
+            and _rows_per_time(instants[chosen]) < 0.9 * _rows_per_time(instants[rows])
+            and np.unique(instants[chosen]).size > 1
+        ):
+            where[str(key_of(column, table))], rows = cells[0], chosen
+            found.append(f"column {column} has {listed([quote(cell) for cell in tally])}")
+    if found and _rows_per_time(instants[rows]) < 1.5:
+        cause = f"the rows hold several series with the same times: {' and '.join(found)}"
+        raise report.error(cause, Hint.WHERE.format(as_yaml(where)), line=body.lines[0])
+
+
+def _rows_per_time(instants: Floats) -> float:
+    return instants.size / np.unique(instants).size
+
+
+def _could_be_tag(column: Column) -> bool:
+    return column.kind == "word" or (column.kind == "number" and all(map(str.isdecimal, column.sample)))
+
+
+def _is_names(cells: list[str]) -> bool:
+    kinds = [kind_of(cell) for cell in cells]
+    return kinds.count("word") >= 2 and not {"number", "stamp"} & set(kinds)
+
+
+def _select(cells: list[str], kept: list[bool], wanted: str, column: Column, report: Report) -> list[bool]:
+    """Which of the rows `kept` have the cell `wanted`: as written, else in any letter case, else as a number."""
+    present, wanted = dict.fromkeys(compress(cells, kept)), tidy(wanted.strip())
+    for form in (str, str.casefold, lambda cell: Decimal(cell) if _PLAIN_NUMBER.fullmatch(cell) else cell):
+        if matching := {cell for cell in present if form(cell) == form(wanted)}:
+            return [keep and cell in matching for keep, cell in zip(kept, cells, strict=True)]
+    hint = Hint.ONE_OF.format("the value in where", listed([as_yaml(cell) for cell in present]))
+    raise report.error(f"where: no row has {quote(wanted)} in column {column}", hint)
 
 
 def _end_of_data(cells: list[str], is_time: bool) -> int:
@@ -66,8 +146,5 @@ def _end_of_data(cells: list[str], is_time: bool) -> int:
 
 
 def _misfit(row: Row, width: int, report: Report) -> Exception:
-    return report.error(
-        f"this row has {len(row.cells)} cells and the table has {width} columns, so its values cannot be placed; "
-        "correct the row, or set delimiter or decimal",
-        row.line,
-    )
+    cause = f"this row has {len(row.cells)} cells and the table has {width} columns, so its values cannot be placed"
+    return report.error(cause, Hint.CORRECT, line=row.line)

@@ -18,7 +18,26 @@ class Stored(str):
 
 
 MISSING_WORDS = frozenset(
-    {"", "-", "--", "---", "–", "—", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "missing", "\\n"}
+    {
+        "",
+        "-",
+        "--",
+        "---",
+        "–",
+        "—",
+        "?",
+        ".",
+        "na",
+        "n/a",
+        "n.a.",
+        "n/e",
+        "nan",
+        "-nan",
+        "null",
+        "none",
+        "missing",
+        "\\n",
+    }
     | {"inf", "-inf", "+inf", "#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!"}
 )
 
@@ -34,11 +53,23 @@ _DATE = (
     rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}[-/, ]{{0,2}}\d{{2,4}}"
     rf"|{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?,?[- ]\d{{4}}"
 )
-#: Groups: date, hour, minute, second, a or p, zone.
+_DATE_WITHOUT_YEAR = rf"(?:\d\d?[-/]\d\d?|\d\d?\.\d\d?\.|\d\d?\.?[- ]?{_MONTH}|{_MONTH}[- ]\d\d?)(?=,? +\d\d?:)"
 STAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    rf"(?:({_DATE})(?:$|,? +|[T_]))?"
-    rf"(?:(\d{{1,3}}):(\d\d?)(?::(\d\d?(?:[.,]\d+)?))?(?: ?([ap])\.?m\.?)? ?({ZONE})?)?",
+    rf"(?:(?P<date>{_DATE}|{_DATE_WITHOUT_YEAR})(?:$|,? +|[T_]))?"
+    r"(?:(?P<hour>\d{1,3})(?:[:h](?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
+    rf"(?: ?(?P<half>[ap])\.?m\.?| Uhr)? ?(?P<zone>{ZONE})?)?"
+    rf"(?: ?\((?P<remark>(?:{ZONE}|cst)(?:/[a-z]{{3,4}})?)\))?",
+    re.I,
+)
+#: Between the two ends of an interval.
+_UNTIL = re.compile(r" ?(?:-+>?|[/~→]|\.{2,3}) ?| (?:to|until|till|bis|à|a|al|tot) |(?<=\d), (?=\d{4}-)", re.I)
+_LONGEST_INTERVAL = 100  # characters; longer cells are prose
+_DURATION = re.compile(r"P(?=.)(?:\d+D)?(?:T(?:[\d.]+[HMS])+)?")  # ISO 8601
+#: Clock times that only their pairing tells from numbers: 06-07, 0600-0615, 6.00-6.15, 6h-7h, 6-7 AM.
+_BARE_INTERVAL = re.compile(
+    r"(?P<date>.*\S,? +)??(?P<h1>\d\d?)(?:\.?(?P<m1>[0-5]\d))?h? ?(?:-|to|bis) ?"
+    r"(?P<h2>\d\d?)(?:[.:]?(?P<m2>[0-5]\d))?(?: ?h| Uhr)?(?P<half> ?[ap]m)?",
     re.I,
 )
 _BASIC = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[T:_ ](\d\d):?(\d\d)(?::?(\d\d))?(.*)")
@@ -52,7 +83,7 @@ def _number(mark: str, group: str) -> re.Pattern[str]:
 #: A number under each decimal mark. The other mark, a blank or an apostrophe may group its digits.
 NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 
-_LOOKALIKES = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '", "\u200b\u200e\u200f")
+_LOOKALIKES = str.maketrans("\u2212\u2010\u2011\u2013\u2014\xa0\u202f\u2009\u2019", "-----   '", "\u200b\u200e\u200f")
 _LOOKALIKES |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms
 
 
@@ -65,12 +96,42 @@ def tidy(cell: str) -> str:
     return cell
 
 
-def match_stamp(cell: str) -> re.Match[str] | None:
+def match_instant(cell: str) -> re.Match[str] | None:
     """Match `STAMP`, also in ISO 8601's basic form (20130908T0915)."""
     match = STAMP.fullmatch(cell)
     if match is None and (basic := _BASIC.fullmatch(cell)):
         match = STAMP.fullmatch("{}-{}-{} {}:{}:{}{}".format(*basic.groups("00")))
-    return match if match and (match[1] or match[2]) else None
+    return match if match and (match["date"] or match["hour"]) else None
+
+
+def match_interval(cell: str) -> tuple[re.Match[str], re.Match[str] | None] | None:
+    """The start and end of an interval. The end is None where a duration stands for it."""
+    if len(cell) > _LONGEST_INTERVAL:
+        return None
+    if cell.startswith(("[", "(")) and cell.endswith(("]", ")", "[")):
+        cell = cell[1:-1]
+    if (bare := _BARE_INTERVAL.fullmatch(cell)) and _is_up_to_an_hour(bare):
+        cell = (
+            f"{bare['date'] or ''}{bare['h1']}:{bare['m1'] or 0} - {bare['h2']}:{bare['m2'] or 0}{bare['half'] or ''}"
+        )
+    # A dash with blanks around it comes first, as one without may begin a UTC offset.
+    for until in sorted(_UNTIL.finditer(cell), key=lambda until: -len(until[0])):
+        if start := match_instant(cell[: until.start()].strip()):
+            rest = cell[until.end() :].strip()
+            end = match_instant(rest)
+            if (end and (start["hour"] or end["date"])) or _DURATION.fullmatch(rest):
+                return start, end
+    return None
+
+
+def _is_up_to_an_hour(bare: re.Match[str]) -> bool:
+    start, end = (60 * int(bare[hour]) + int(bare[minute] or 0) for hour, minute in (("h1", "m1"), ("h2", "m2")))
+    return max(start, end) <= 24 * 60 and 0 < (end - start) % (60 * (12 if bare["half"] else 24)) <= 60
+
+
+def match_stamp(cell: str) -> re.Match[str] | None:
+    """An instant, or the start of an interval."""
+    return match_instant(cell) or (interval[0] if (interval := match_interval(cell)) else None)
 
 
 def kind_of(cell: str) -> Kind:

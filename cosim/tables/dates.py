@@ -1,11 +1,13 @@
-"""Calendar dates, in the order that the file proves."""
+"""Calendar dates, in the order that the file or the run's date proves."""
 
 import datetime as dt
 import re
 
+from cosim.tables.clocks import EPOCH
+from cosim.tables.hints import Hint
 from cosim.tables.report import Report, quote
+from cosim.tables.years import LEAP_YEAR
 
-EPOCH = dt.date(1970, 1, 1)
 _MONTH_NAMES = (
     "jan ene gen",
     "feb fév",
@@ -21,37 +23,73 @@ _MONTH_NAMES = (
     "dec dez déc dic",
 )
 _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
-_HINTS = {"dmy": r"\b(dd|tt|jj)\Wmm\W", "mdy": r"\bmm\Wdd\W(yy)", "ymd": r"\b(yy)+\Wmm\Wdd\b"}
+_MONTH_NAME = re.compile(r"[^\W\d_]{3,}")
+_ORDERS = {"dmy": r"\b(dd|tt|jj)\Wmm\W", "mdy": r"\bmm\Wdd\W(yy)", "ymd": r"\b(yy)+\Wmm\Wdd\b"}
 
 
-def read_dates(first_lines: dict[str, int], order: str | None, label: str, report: Report) -> dict[str, int]:
+def read_dates(
+    first_lines: dict[str, int], order: str | None, label: str, run_date: dt.date | None, report: Report
+) -> dict[str, int]:
     """Days since 1970 for each text. `first_lines` says where each first occurs, and `label` heads their column."""
-    hinted = [name for name, pattern in _HINTS.items() if re.search(pattern, label, re.I)]
-    readings: dict[str, dict[str, int]] = {name: {} for name in ([order] if order else _HINTS)}
+    headed = [name for name, pattern in _ORDERS.items() if re.search(pattern, label, re.I)]
+    readings: dict[str, dict[str, int]] = {name: {} for name in ([order] if order else _ORDERS)}
     for text, line in first_lines.items():
         days = {name: _day(text, name) for name in readings}
         if all(day is None for day in days.values()):
-            why = f" in the order {' or '.join(readings)}; check date_order" if len(readings) < len(_HINTS) else ""
-            raise report.error(f"{quote(text)} is not a date{why}", line)
+            why = f" in the order {' or '.join(readings)}" if len(readings) < len(_ORDERS) else ""
+            possible = [name for name in _ORDERS if None not in (_day(other, name) for other in first_lines)]
+            fits = {name: _day(text, name) or 0 for name in possible}
+            raise report.error(f"{quote(text)} is not a date{why}", *_options(fits) or [Hint.CORRECT], line=line)
         for name, day in days.items():
             if day is None:
                 del readings[name]
             else:
                 readings[name][text] = day
-    if len(hinted) == 1 and hinted[0] in readings:
-        readings = {hinted[0]: readings[hinted[0]]}
+    if len(headed) == 1 and headed[0] in readings:
+        readings = {headed[0]: readings[headed[0]]}
     for text, line in first_lines.items():
-        if len({reading[text] for reading in readings.values()}) > 1:
-            options = (f"date_order: {name} for {EPOCH + dt.timedelta(days[text])}" for name, days in readings.items())
-            raise report.error(f"the date {quote(text)} is ambiguous; set {', or '.join(options)}", line)
+        meanings = {name: reading[text] for name, reading in readings.items()}
+        if len(set(meanings.values())) > 1:
+            settled = _order_of_run(readings, run_date) if run_date else None
+            if settled is None:
+                raise report.error(f"the date {quote(text)} is ambiguous", *_options(meanings), line=line)
+            date = EPOCH + dt.timedelta(meanings[settled])
+            report.note(f"{quote(text)} was read as {date}, in the order {settled}, which has the run's date")
+            return readings[settled]
     return next(iter(readings.values()))
+
+
+def has_year(text: str) -> bool:
+    """Whether a date has all three parts."""
+    return len(re.findall(r"\d+", text)) + bool(_MONTH_NAME.search(text)) >= 3
+
+
+def _options(meanings: dict[str, int]) -> list[str]:
+    return [Hint.DATE_ORDER.format(order, EPOCH + dt.timedelta(day)) for order, day in meanings.items()]
+
+
+def _order_of_run(readings: dict[str, dict[str, int]], run_date: dt.date) -> str | None:
+    """The order under which the file has the run's date, unless two orders find it in different rows."""
+    found = {}
+    for order, days in readings.items():
+        for text, day in days.items():
+            date = EPOCH + dt.timedelta(day)
+            if date == (run_date if has_year(text) else run_date.replace(year=LEAP_YEAR)):
+                found[order] = text
+    if len(set(found.values())) != 1:
+        return None
+    # 03/03 is the same in both orders. The days around it follow each other in only one.
+    return min(found, key=lambda order: max(readings[order].values()) - min(readings[order].values()))
 
 
 def _day(text: str, order: str) -> int | None:
     """One date under `order`. A leading year of four digits, or a month's name, overrules the order."""
     numbers = re.findall(r"\d+", text)
+    if not has_year(text):
+        numbers.append(str(LEAP_YEAR))
+        order = order.replace("y", "") + "y"
     if len(numbers) == 2:
-        name = re.findall(r"[^\W\d_]{3,}", text.lower())[-1]
+        name = _MONTH_NAME.findall(text.lower())[-1]
         numbers.insert(1, str(_MONTHS.get(name[:4]) or _MONTHS.get(name[:3], 0)))
         order = "dmy"
     if len(numbers[0]) == 4:

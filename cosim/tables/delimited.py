@@ -7,6 +7,7 @@ from itertools import islice, pairwise
 from statistics import mode
 
 from cosim.tables.cells import Row, kind_of
+from cosim.tables.hints import Hint
 from cosim.tables.report import Report, quote
 from cosim.tables.spec import FileProfile
 
@@ -23,11 +24,11 @@ def split(lines: list[str], delimiter: str, report: Report) -> Iterator[Row]:
     try:
         for cells in reader:
             if reader.line_num - start > 10:
-                raise report.error("a quotation mark opens here and is not closed", start)
+                raise report.error("a quotation mark opens here and is not closed", Hint.CORRECT, line=start)
             yield Row(start, [cell.strip() for cell in cells])
             start = reader.line_num + 1
     except csv.Error:
-        raise report.error("a cell is too long for a table; is a quotation mark not closed?", start) from None
+        raise report.error("a cell is too long for a table; is a quotation mark not closed?", line=start) from None
 
 
 def find_delimiter(lines: list[str], spec: FileProfile, report: Report) -> str:
@@ -38,10 +39,14 @@ def find_delimiter(lines: list[str], spec: FileProfile, report: Report) -> str:
         return declared[1]
     sample = list(islice((line[:2000] for line in lines[max((spec.header or 0) - 1, 0) :] if line.strip()), 200))
     tables = {mark: [_cells(line, mark) for line in sample] for mark in ("\t", ";", "|", ",", " ", ONE_COLUMN)}
+    digits = {mark: [_digits(row) for row in rows] for mark, rows in tables.items()}
+    # Titles may hold numbers too, so the later half of the lines with numbers decides.
+    numeric = [index for index in range(len(sample)) if any(counts[index] for counts in digits.values())]
+    later = numeric[len(numeric) // 2 :]
     scores = {
-        mark: sum(map(_digits, rows[len(rows) // 2 :]))
+        mark: sum(digits[mark][index] for index in later)
         for mark, rows in tables.items()
-        if mark == ONE_COLUMN or any(len(row) > 1 for row in rows[len(rows) // 2 :] if _digits(row))
+        if mark == ONE_COLUMN or any(len(rows[index]) > 1 and digits[mark][index] for index in later)
     }
     best = [mark for mark, score in scores.items() if score >= 0.9 * max(scores.values())]
     if len(best) == 1 or best[0] in "\t;|":
@@ -79,6 +84,7 @@ def _break_tie(tables: dict[str, list[list[str]]], spec: FileProfile, report: Re
     leading = [int(row[0]) for row in tables[first] if row[0].isdecimal()]
     counts_up = all(a < b for a, b in pairwise(leading))
     if not counts_up and (spec.column is None or any(re.search(r",0\d", cell) for cell in whole)):
-        report.note("lines such as " + quote(whole[0]) + ' were read as one number; set delimiter: "," for two columns')
+        report.note(f"lines such as {quote(whole[0])} were read as one number", Hint.TWO_COLUMNS)
         return ONE_COLUMN
-    raise report.error(f'{quote(whole[0])} is one number or two columns; set decimal: "," or delimiter: ","', 1)
+    hints = Hint.DECIMAL.format(",", "one number"), Hint.TWO_COLUMNS
+    raise report.error(f"{quote(whole[0])} is one number or two columns", *hints, line=1)

@@ -1,41 +1,62 @@
 """Open a user's file, whatever its format."""
 
+import datetime as dt
+import io
 import stat
+import warnings
+import zipfile
 from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from cosim.errors import InputError
 from cosim.files.decoding import decode
-from cosim.tables.cells import Row
+from cosim.tables import epw
+from cosim.tables.cells import Row, Stored, kind_of
 from cosim.tables.delimited import find_delimiter, split
-from cosim.tables.report import Report
+from cosim.tables.hints import Hint
+from cosim.tables.report import Report, as_yaml, listed, quote
 from cosim.tables.spec import FileProfile
-from cosim.tables.workbook import read_sheet
 
 MAX_BYTES = 200_000_000
 MAX_LINES = 3_000_000
+_MAX_SHEET_ROWS = 1_048_576  # Excel's own limit
 
 
-def read_rows(path: Path, spec: FileProfile, report: Report) -> tuple[Iterator[Row], str | None]:
-    """The file's rows and its delimiter, which is None for a workbook. The content decides, not the suffix."""
+@dataclass(frozen=True)
+class Contents:
+    """A file's rows, and what its format says about them."""
+
+    rows: Iterator[Row]
+    delimiter: str | None = None  #: None for a workbook
+    dates_1904: bool = False  #: a workbook that counts its days from 1904
+    is_epw: bool = False
+
+
+def open_file(path: Path, spec: FileProfile, report: Report) -> Contents:
+    """Read text or a workbook. The content decides, not the suffix."""
     data = _read_bytes(path, report)
     if data.startswith(b"PK\x03\x04"):
-        return iter(read_sheet(data, spec.sheet, report)), None
+        return _read_sheet(data, spec.sheet, report)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise report.error("this is an old (.xls) or encrypted workbook; save it as .xlsx or CSV")
+        raise report.error("this is an old (.xls) or encrypted workbook", Hint.SAVE_AS)
     if spec.sheet is not None:
-        raise report.error("sheet: this is a text file, which has no sheets")
+        raise report.error("sheet: this is a text file, which has no sheets", Hint.REMOVE.format("sheet"))
     try:
         text, notice = decode(data, report.name, spec.encoding)
     except InputError as error:
-        raise InputError(f"{error}; save it as CSV or .xlsx, or set encoding") from None
+        raise InputError(f"{error}; {Hint.ENCODING if spec.encoding else Hint.SAVE_AS}") from None
     if notice:
-        report.notices.append(f"{notice}; set encoding if that is wrong")
+        report.notices.append(f"{notice}; {Hint.ENCODING}")
     if text.count("\n") > MAX_LINES:
-        raise report.error(f"the file has over {MAX_LINES:,} lines; cut out the days that you need")
+        raise report.error(f"the file has over {MAX_LINES:,} lines", Hint.CUT)
     lines = text.split("\n")
+    if epw.is_epw(lines):
+        return Contents(split(epw.as_table(lines, report), ",", report), ",", is_epw=True)
     delimiter = find_delimiter(lines, spec, report)
-    return split(lines, delimiter, report), delimiter
+    return Contents(split(lines, delimiter, report), delimiter)
 
 
 def _read_bytes(path: Path, report: Report) -> bytes:
@@ -44,9 +65,70 @@ def _read_bytes(path: Path, report: Report) -> bytes:
         if not stat.S_ISREG(status.st_mode):
             raise report.error("path: this is a folder or a device, not a file")
         if status.st_size > MAX_BYTES:
-            raise report.error(f"the file is over {MAX_BYTES / 1e6:g} MB; cut out the days and columns that you need")
+            raise report.error(f"the file is over {MAX_BYTES / 1e6:g} MB", Hint.CUT)
         return path.read_bytes()
     except InputError:
         raise
     except (OSError, ValueError) as error:
         raise report.error(f"path: cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _read_sheet(data: bytes, sheet: int | str | None, report: Report) -> Contents:
+    """The rows of a sheet as text, with the last computed value of each formula."""
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                raise report.error(f"the workbook unpacks to over {MAX_BYTES / 1e6:g} MB", Hint.CUT)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
+                rows = _rows(_choose(book.worksheets, sheet, report), _MAX_SHEET_ROWS)
+                return Contents(iter(rows), dates_1904=book.epoch.year == 1904)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its ZIP and XML parsers raise
+        raise report.error("this is a damaged workbook or another kind of ZIP file", Hint.SAVE_AS) from error
+
+
+def _choose(sheets: list[Any], wanted: int | str | None, report: Report) -> Any:
+    if wanted is not None:
+        for number, sheet in enumerate(sheets, 1):
+            if wanted == number or str(wanted).strip().casefold() == sheet.title.strip().casefold():
+                return sheet
+        raise report.error(f"sheet: there is no sheet {quote(str(wanted))}", _one_of(sheets))
+    filled = [sheet for sheet in sheets if _holds_numbers(sheet)] or sheets[:1]
+    if len(filled) > 1:
+        raise report.error("several sheets hold numbers", _one_of(filled))
+    if len(sheets) > 1:
+        report.note(f"sheet {quote(filled[0].title)} was read, since no other holds numbers")
+    return filled[0]
+
+
+def _one_of(sheets: list[Any]) -> str:
+    return Hint.ONE_OF.format("sheet", listed([as_yaml(sheet.title) for sheet in sheets]))
+
+
+def _holds_numbers(sheet: Any) -> bool:
+    return sum("number" in map(kind_of, row.cells) for row in _rows(sheet, 500)) >= 2
+
+
+def _rows(sheet: Any, limit: int) -> list[Row]:
+    sheet.reset_dimensions()  # some programs write wrong ones
+    numbered = zip(range(1, limit + 1), sheet.iter_rows(values_only=True), strict=False)
+    return [Row(line, [_text(value, sheet.parent.epoch) for value in values]) for line, values in numbered]
+
+
+def _text(value: Any, epoch: dt.datetime) -> str:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return Stored(value)
+    if isinstance(value, dt.datetime) and value.year <= max(epoch.year, 1900):  # a time of 24:00 or more
+        # The 1900 system counts a 29 February that never was, so its earlier days have another day 0.
+        value -= dt.datetime(1899, 12, 31) if value < dt.datetime(1900, 3, 1) else epoch
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(value, dt.datetime) and value.time() == dt.time():
+        value = value.date()
+    return "" if value is None else str(value).strip()

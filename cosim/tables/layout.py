@@ -1,5 +1,6 @@
 """Tell a table's titles and column names from its data."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,10 +8,14 @@ from itertools import chain
 from statistics import mode
 
 from cosim.tables.cells import MISSING_WORDS, Kind, Row, kind_of, tidy
+from cosim.tables.files import Contents
+from cosim.tables.hints import Hint
 from cosim.tables.report import Report, quote
 from cosim.tables.spec import FileProfile
 
 _SAMPLE_ROWS = 300
+#: More rows than this in the shape of the data are data, whatever follows them.
+_MAX_LOOKALIKE_TITLES = 2
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,12 @@ class Table:
     header: list[Row]
     body: Iterator[Row]
     delimiter: str | None
+    dates_1904: bool
+
+
+def words(label: str) -> str:
+    """A label in lower case, with blanks for its punctuation."""
+    return " ".join(re.findall(r"[^\W_]+", label.casefold()))
 
 
 def is_comment(row: Row) -> bool:
@@ -41,8 +52,9 @@ def is_comment(row: Row) -> bool:
     return row.cells[0].startswith(("#", "//", "%", "!")) and row.cells[0].lower() not in MISSING_WORDS
 
 
-def find_layout(rows: Iterator[Row], delimiter: str | None, spec: FileProfile, report: Report) -> Table:
+def find_layout(contents: Contents, spec: FileProfile, report: Report) -> Table:
     """Learn from the first rows what each column holds, and where the data begins."""
+    rows, delimiter = contents.rows, contents.delimiter
     head: list[Row] = []
     filled: list[Row] = []
     for row in rows:
@@ -55,11 +67,7 @@ def find_layout(rows: Iterator[Row], delimiter: str | None, spec: FileProfile, r
     shapes: list[list[Kind]] = [
         ["missing" if cell.lower() in markers else kind_of(cell) for cell in row.cells] for row in filled
     ]
-    numeric = [
-        shape
-        for row, shape in zip(filled, shapes, strict=True)
-        if {"number", "stamp"} & set(shape) and not is_comment(row) and row.line != spec.header
-    ]
+    numeric = _main_block(filled, shapes, spec)
     if not numeric:
         raise _no_numbers(filled, spec, report)
     kinds = _usual_kinds(numeric[len(numeric) // 3 :])
@@ -82,14 +90,34 @@ def find_layout(rows: Iterator[Row], delimiter: str | None, spec: FileProfile, r
             kind = kind_of(sample[0])
         columns.append(Column(index, labels, kind, [tidy(cell) for cell in sample]))
     after = filled[top - 1].line if top else 0
-    return Table(columns, header, chain((row for row in head if row.line > after), rows), delimiter)
+    return Table(
+        columns, header, chain((row for row in head if row.line > after), rows), delimiter, contents.dates_1904
+    )
 
 
 def _no_numbers(filled: list[Row], spec: FileProfile, report: Report) -> Exception:
     if not filled:
-        return report.error(f"header: nothing stands on or below line {spec.header}" if spec.header else "it is empty")
+        if spec.header:
+            return report.error(f"header: nothing stands on or below line {spec.header}", Hint.REMOVE.format("header"))
+        return report.error("it is empty")
     cause = f"no row holds a plain number, such as this one: {quote(' '.join(filled[-1].cells))}"
-    return report.error(f"{cause}; set delimiter or header if the table was not recognised", filled[-1].line)
+    return report.error(cause, *[Hint.DELIMITER] * (len(filled[-1].cells) == 1), line=filled[-1].line)
+
+
+def _main_block(rows: list[Row], shapes: list[list[Kind]], spec: FileProfile) -> list[list[Kind]]:
+    """The shapes of the rows with numbers. Where rows of names divide them, those of the part with the most digits."""
+    blocks: list[list[list[Kind]]] = [[]]
+    sizes = [0]
+    for row, shape in zip(rows, shapes, strict=True):
+        if is_comment(row) or row.line == spec.header:
+            continue
+        if size := sum(len(cell) for cell, kind in zip(row.cells, shape, strict=True) if kind in ("number", "stamp")):
+            blocks[-1].append(shape)
+            sizes[-1] += size
+        elif shape.count("word") >= 2:
+            blocks.append([])
+            sizes.append(0)
+    return blocks[sizes.index(max(sizes))]
 
 
 def _usual_kinds(shapes: list[list[Kind]]) -> list[Kind]:
@@ -105,28 +133,45 @@ def _usual_kinds(shapes: list[list[Kind]]) -> list[Kind]:
 
 
 def _first_data_row(rows: list[Row], shapes: list[list[Kind]], kinds: list[Kind], spec: FileProfile) -> int:
-    def fits(index: int) -> bool:
-        pairs = list(zip(shapes[index], kinds, strict=False))
-        if is_comment(rows[index]) or rows[index].line == spec.header:
-            return False
-        if "stamp" in kinds:
-            return ("stamp", "stamp") in pairs
-        if index == 0 and not rows[0].cells[0] and kinds[0] == "number" and spec.header is None:
-            return False  # pandas leaves its index unnamed
-        return ("word", "number") not in pairs and (("number", "number") in pairs or "word" not in shapes[index])
-
-    def names_follow(index: int) -> bool:
-        """A title with a date or a number in it can look like data."""
-        return spec.header is None and any(
-            shape.count("word") >= max(2, len(kinds) - kinds.count("missing"))
-            and not is_comment(row)
-            and not any(row.cells == earlier.cells for earlier in rows[:index])
-            for row, shape in zip(rows[index + 1 : index + 3], shapes[index + 1 : index + 3], strict=True)
-            if row is not rows[-1]
-        )
-
+    """The first row that could be data, unless the names follow: a title with a date or a number looks like data."""
     usable = [index for index, row in enumerate(rows) if not is_comment(row) and row.line != spec.header]
-    return next((index for index in usable if fits(index) and not names_follow(index)), usable[0])
+    used = [column for column, kind in enumerate(kinds) if kind != "missing"]
+    first_cells = Counter(row.cells[0] for row in rows)
+
+    def could_be_data(index: int) -> bool:
+        cells, shape = rows[index].cells, shapes[index]
+        pairs = list(zip(shape, kinds, strict=False))
+        if "stamp" in kinds:
+            key_and_value = shape[0] == "word" and first_cells[cells[0]] == 1 and not any(cells[used[-1] :])
+            return ("stamp", "stamp") in pairs and not key_and_value
+        if index == 0 and not cells[0] and kinds[0] == "number" and spec.header is None:
+            return False  # pandas leaves its index unnamed
+        return ("word", "number") not in pairs and (("number", "number") in pairs or "word" not in shape)
+
+    def is_complete(index: int) -> bool:
+        return all(shapes[index][column : column + 1] == [kinds[column]] for column in used)
+
+    def could_be_names(index: int, after_data: bool) -> bool:
+        cells, shape = rows[index].cells, shapes[index]
+        if spec.header is not None or any(cells == earlier.cells for earlier in rows[:index]):
+            return False
+        if shape.count("word") >= max(2, len(used)):
+            return True
+        # Columns may be named by numbers, such as those of buses.
+        over_stamps = {found for found, kind in zip(shape, kinds, strict=False) if kind == "stamp"}
+        return not after_data and over_stamps == {"word"} and sum(map(bool, cells)) >= len(used)
+
+    top, complete, below_names = None, 0, False
+    for index in usable:
+        if could_be_data(index):
+            if top is None or below_names:
+                top, complete, below_names = index, 0, False
+            complete += is_complete(index)
+            if complete > _MAX_LOOKALIKE_TITLES:
+                break
+        elif could_be_names(index, after_data=complete > 0):
+            below_names = True
+    return usable[0] if top is None else top
 
 
 def _header_rows(
@@ -136,22 +181,20 @@ def _header_rows(
     if spec.header == 0:
         return []
     if spec.header and (not above or above[0].line != spec.header):
-        raise report.error("header: this line is empty", spec.header)
+        raise report.error("header: this line is empty", Hint.HEADER, line=spec.header)
     header = []
     for line, cells in above:
         cells = [tidy(cells[0].lstrip("#%!/ ")), *map(tidy, cells[1:])]
         if delimiter == " ":
             cells = _align(cells, kinds)
         if line == spec.header and len(cells) < width:
-            raise report.error(f"header: this line has {len(cells)} names, but the data has {width} columns", line)
+            cause = f"header: this line has {len(cells)} names, but the data has {width} columns"
+            raise report.error(cause, Hint.HEADER, line=line)
         if len(cells) >= width and (delimiter != " " or len(cells) == width):
             header.append(Row(line, cells))
     if not header and above and delimiter == "," and len(above[-1].cells) > 1 and not is_comment(above[-1]):
-        raise report.error(
-            f"this line has {len(above[-1].cells)} names, but the data has {width} columns; if its numbers have "
-            "decimal commas, save it with semicolons, and if the line is a title, set header: 0",
-            above[-1].line,
-        )
+        cause = f"this line has {len(above[-1].cells)} names, but the data has {width} columns"
+        raise report.error(cause, Hint.SEMICOLONS, Hint.NO_HEADER, line=above[-1].line)
     if spec.header or not header:
         return header
     # Names and units stand together, just above the data. A title that a spreadsheet padded has few cells.
@@ -160,7 +203,14 @@ def _header_rows(
     header = [row for row in header if header[-1].line - row.line < (3 if width > 1 else 2)]
     if width == 1:
         return header[::-1]
-    return sorted(header, key=lambda row: -len({cell for cell in row.cells[:width] if kind_of(cell) == "word"}))
+    # A row of figures, such as a site's latitude, ends the titles. Below it, the names are the row with the most words.
+    figures = [row.line for row in header[:-1] if {"number", "stamp"} & set(map(kind_of, row.cells))]
+
+    def rank(row: Row) -> tuple[bool, int]:
+        names = {cell for cell in row.cells[:width] if kind_of(cell) == "word"}
+        return row.line > max(figures, default=0) and len(names) == width, len(names)
+
+    return sorted(header, key=rank, reverse=True)
 
 
 def _align(names: list[str], kinds: list[Kind]) -> list[str]:

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from cosim.tables.cells import MISSING_WORDS, NUMBER, Stored
+from cosim.tables.hints import Hint
 from cosim.tables.layout import Column, Table
-from cosim.tables.report import Floats, Ints, Report, quote
+from cosim.tables.report import Floats, Ints, Report, as_yaml, quote
 from cosim.tables.spec import FileProfile
 
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '%"), ",": str.maketrans("dD,", "ee.", ". '%")}
@@ -15,6 +16,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 #: Loggers' markers. The second kind could be measurements, and count only when far from all other values.
 _MARKERS = (-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
 _POSSIBLE_MARKERS = (-99, -99.9, -99.99, 999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535)
+_MAX_STATUS_WORDS = 10  # a historian has a few, such as Bad and I/O Timeout
 
 
 def read_numbers(
@@ -26,11 +28,9 @@ def read_numbers(
     mark = spec.decimal or _decimal_mark(typed, table)
     if mark is None:
         if doubtful := next((cell for cell in typed if re.search("[.,]", cell) and _marks(cell)), None):
-            raise report.error(
-                f"the mark in {quote(doubtful)} in column {column} is a decimal mark or groups thousands; "
-                'set decimal: "." or decimal: ","',
-                lines[cells.index(doubtful)],
-            )
+            cause = f"the mark in {quote(doubtful)} in column {column} is a decimal mark or groups thousands"
+            hints = [Hint.DECIMAL.format(mark, f"{float(doubtful.translate(_TO_PYTHON[mark])):g}") for mark in NUMBER]
+            raise report.error(cause, *hints, line=lines[cells.index(doubtful)])
         mark = "."
     numbers = np.full(len(cells), np.nan)
     pattern, to_python = NUMBER[mark], _TO_PYTHON[mark]
@@ -48,7 +48,7 @@ def read_numbers(
             if ("," if mark == "." else ".") in cell:
                 grouped.append(lines[index])
         else:
-            raise report.error(f"{quote(cell)} in column {column} {_fault(cell, mark)}", lines[index])
+            raise _not_a_number(cell, typed, mark, column, int(lines[index]), table, spec, report)
     report.repaired(percent, "percentage(s) divided by 100")
     report.repaired(grouped, f"number(s) read with grouped thousands, since the decimal mark is a {_MARK_NAMES[mark]}")
     numbers[np.isinf(numbers)] = np.nan
@@ -89,7 +89,18 @@ def _decimal_mark(cells: list[str], table: Table) -> str | None:
     return shown.pop() if len(shown) == 1 else None
 
 
-def _fault(cell: str, mark: str) -> str:
-    if _marks(cell):
-        return f"does not fit the column's decimal {_MARK_NAMES[mark]}; use one mark throughout, or check decimal"
-    return f"is not a number; correct it, or set missing: [{quote(cell)}] if it marks a missing value"
+def _not_a_number(
+    cell: str, typed: list[str], mark: str, column: Column, line: int, table: Table, spec: FileProfile, report: Report
+) -> Exception:
+    what = f"{quote(cell)} in column {column}"
+    if other_marks := _marks(cell):
+        all_fit = all(NUMBER[other_marks[0]].fullmatch(other) for other in typed)
+        hint = Hint.DECIMAL.format(other_marks[0], "this column") if all_fit else Hint.CORRECT
+        return report.error(f"{what} does not fit the column's decimal {_MARK_NAMES[mark]}", hint, line=line)
+    hints: list[str] = [Hint.CORRECT]
+    unknown = [other for other in dict.fromkeys(typed) if not _marks(other)]
+    if len(unknown) <= _MAX_STATUS_WORDS:
+        hints.append(Hint.MISSING.format(as_yaml([*spec.missing, *unknown])))
+    if len(table.columns) == 1 and typed.count(cell) == 1 and cell in column.sample[:_MAX_STATUS_WORDS]:
+        hints.append(Hint.HEADER_HERE.format(line))
+    return report.error(f"{what} is not a number", *hints, line=line)

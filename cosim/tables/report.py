@@ -1,5 +1,6 @@
 """Errors and notices about one file."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from cosim.errors import InputError
 
+Flags = NDArray[np.bool_]
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
@@ -19,19 +21,35 @@ class Report:
     name: str
     notices: list[str] = field(default_factory=list)
 
-    def error(self, cause: str, line: int | np.integer | None = None) -> InputError:
-        """The error to raise for `cause`."""
-        return InputError(f"{self.name}: {cause}" if line is None else f"{self.name}:{line}: {cause}")
+    def error(self, cause: str, *hints: str, line: int | np.integer | None = None) -> InputError:
+        """The error to raise for `cause`. Each of `hints` comes from `Hint`."""
+        place = self.name if line is None else f"{self.name}:{line}"
+        return InputError(f"{place}: {_with_hints(cause, hints)}")
 
-    def note(self, text: str) -> None:
-        """Record an assumption about the whole file."""
-        self.notices.append(f"{self.name}: {text}")
+    def note(self, text: str, *hints: str) -> None:
+        """Record an assumption about the whole file, once."""
+        if (notice := f"{self.name}: {_with_hints(text, hints)}") not in self.notices:
+            self.notices.append(notice)
 
-    def repaired(self, lines: Sequence[int] | Ints, text: str) -> None:
+    def repaired(self, lines: Sequence[int] | Ints, text: str, *hints: str) -> None:
         """Record a repair of `lines`, if there are any. `text` follows the count, and "(s)" marks a plural."""
-        if len(lines):
-            text = text.replace("(s)", "" if len(lines) == 1 else "s")
-            self.note(f"{len(lines)} {text} ({'' if len(lines) == 1 else 'first at '}line {min(lines)})")
+        if count := np.unique(lines).size:
+            text = text.replace("(s)", "" if count == 1 else "s")
+            self.note(f"{count} {text} ({'' if count == 1 else 'first at '}line {min(lines)})", *hints)
+
+
+def _with_hints(text: str, hints: Sequence[str]) -> str:
+    return f"{text}; {', or '.join(hints)}" if hints else text
+
+
+def as_yaml(value: object) -> str:
+    """A value in full, as it can be pasted into a scenario."""
+    return json.dumps(value, ensure_ascii=False)
+
+
+def listed(items: Sequence[object]) -> str:
+    """Up to 20 items, for a message."""
+    return ", ".join(map(str, items[:20])) + (f" and {len(items) - 20} more" if len(items) > 20 else "")
 
 
 def quote(cell: str) -> str:

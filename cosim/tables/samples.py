@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cosim.tables.report import Floats, Ints, Report
-from cosim.tables.stamps import Times
+from cosim.tables.clocks import Times
+from cosim.tables.hints import Hint
+from cosim.tables.report import Flags, Floats, Ints, Report
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +17,7 @@ class Samples:
     offsets: Floats  #: what the file's clock is ahead of that one
     values: Floats
     lines: Ints
-    clashes: NDArray[np.bool_]  #: whether rows far apart give this instant different values
+    clashes: Flags  #: whether rows far apart give this instant different values
     step_s: float  #: the usual time between rows
     missing_instants: Floats
     missing_lines: Ints
@@ -33,13 +33,13 @@ def order_samples(times: Times, values: Floats, lines: Ints, report: Report) -> 
     kept, first, count = np.unique(instants[rows], return_index=True, return_counts=True)
     if kept.size < 2:
         cause = f"at least two values at different times are needed, and the column has {kept.size}"
-        raise report.error(f"{cause}; check column, time_column and missing", lines[0])
+        raise report.error(cause, line=lines[0])
 
     differ = np.maximum.reduceat(values[rows], first) > np.minimum.reduceat(values[rows], first)
     apart = rows[first + count - 1] - rows[first] >= count
     if 2 * np.count_nonzero(differ & ~apart) > kept.size:
-        cause = "most times have several rows with different values, so the time is too coarse or series are mixed"
-        raise report.error(f"{cause}; set step_s or time_column, or keep one series", lines[rows[first[differ][0] + 1]])
+        cause = "most times have several rows with different values, so the time is too coarse"
+        raise report.error(cause, Hint.TIME_COLUMN, Hint.STEP_AND_START, line=lines[rows[first[differ][0] + 1]])
     later = np.ones(rows.size, dtype=bool)
     later[first] = False
     averaged = np.repeat(differ, count)

@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from cosim.tables.hints import Hint
 from cosim.tables.layout import Column
-from cosim.tables.report import Floats, Report
+from cosim.tables.report import Floats, Report, as_yaml
 from cosim.tables.samples import Samples
 from cosim.tables.spec import FileProfile
 
@@ -16,6 +17,9 @@ _MAX_SHARE = {"generation": 2.0, "load": 10.0}
 _WHOLE = {"generation": "the rating", "load": "the nominal load"}
 _NIGHT_SHARE = -0.05  # sensor offsets and standby consumption stay above this
 _TINY_SHARE = 0.005
+_MAX_MARKERS = 5
+_IRRADIANCE = re.compile(r"ghi|dni|poa|irrad|w/m|\bg\([hi]\)", re.I)
+PER_W_M2 = 0.001  #: PV is rated at 1000 W/m²
 
 
 def to_shares(samples: Samples, kept: slice, column: Column, role: Role, spec: FileProfile, report: Report) -> Floats:
@@ -25,23 +29,26 @@ def to_shares(samples: Samples, kept: slice, column: Column, role: Role, spec: F
     if np.quantile(sizes, 0.98, method="lower") > limit:
         raise _wrong_unit(samples, column, role, spec, report)
     if 0 < sizes.max() < _TINY_SHARE:
-        report.note(f"column {column} never exceeds {sizes.max():.3g} of {_WHOLE[role]}; check scale")
+        report.note(f"column {column} never exceeds {sizes.max():.3g} of {_WHOLE[role]}")
 
     raw, lines, shares = samples.values[kept], samples.lines[kept], shares[kept]
     if np.abs(shares).max() > limit:
         worst = np.abs(shares).argmax()
         cause = f"{raw[worst]:g} in column {column} is {shares[worst]:.3g} times {_WHOLE[role]}"
-        fix = f"set missing: [{raw[worst]:.15g}] if it marks a fault, max_share if it is real, or correct scale"
-        raise report.error(f"{cause}; {fix}", lines[worst])
+        hints = [*_leave_out(raw[np.abs(shares) > limit], spec), Hint.MAX_SHARE.format(np.ceil(abs(shares[worst])))]
+        raise report.error(cause, *hints, line=lines[worst])
     if role == "load":
         report.repaired(lines[shares < 0], "negative load value(s) kept as power fed in")
-        report.repaired(lines[shares > 2], "value(s) above twice the nominal load kept; check scale")
+        report.repaired(lines[shares > 2], "value(s) above twice the nominal load kept")
         return shares
     if shares.min() < _NIGHT_SHARE:
         worst = shares.argmin()
         cause = f"{raw[worst]:g} in column {column} is {shares[worst]:.3g} of the rating, too negative for generation"
-        fix = f"set missing: [{raw[worst]:.15g}] if it marks a fault, or reverse the sign of scale"
-        raise report.error(f"{cause}; {fix}", lines[worst])
+        if (samples.values * spec.scale).max() <= -_NIGHT_SHARE:
+            raise report.error(
+                cause, Hint.SCALE.format(-spec.scale, "if the file counts generation as negative"), line=lines[worst]
+            )
+        raise report.error(cause, *_leave_out(raw[shares < _NIGHT_SHARE], spec), Hint.CORRECT, line=lines[worst])
     report.repaired(lines[shares < 0], "small negative value(s) set to 0")
     report.repaired(lines[shares > 1], f"value(s) of up to {shares.max():.4g} times the rating will be clipped to it")
     return np.maximum(shares, 0.0)
@@ -50,11 +57,15 @@ def to_shares(samples: Samples, kept: slice, column: Column, role: Role, spec: F
 def _wrong_unit(samples: Samples, column: Column, role: Role, spec: FileProfile, report: Report) -> Exception:
     worst = np.abs(samples.values).argmax()
     peak = samples.values[worst]
-    fix = f"scale: {1 / peak:.3g} makes that peak about 1"
-    if role == "generation" and re.search(r"ghi|dni|poa|irrad|w/m", " ".join(column.labels), re.I) and peak < 2000:
-        fix = "scale: 0.001 suits W/m²"
-    return report.error(
-        f"column {column} reaches {peak:g}, which with scale {spec.scale:g} is {peak * spec.scale:.4g} times "
-        f"{_WHOLE[role]}; {fix}, or set max_share if such values are meant",
-        samples.lines[worst],
-    )
+    hint = Hint.SCALE.format(1 / peak, "to make that peak about 1")
+    if role == "generation" and _IRRADIANCE.search(" ".join(column.labels)) and 0 < peak < 2000:
+        hint = Hint.SCALE.format(PER_W_M2, "for W/m²")
+    share = peak * spec.scale
+    cause = f"column {column} reaches {peak:g}, which with scale {spec.scale:g} is {share:.4g} times {_WHOLE[role]}"
+    return report.error(cause, hint, Hint.MAX_SHARE.format(np.ceil(abs(share))), line=samples.lines[worst])
+
+
+def _leave_out(faults: Floats, spec: FileProfile) -> list[str]:
+    """The hint to treat these values as markers, if they are few enough to be such."""
+    markers = np.unique(faults).tolist()
+    return [Hint.MISSING.format(as_yaml([*spec.missing, *markers]))] if len(markers) <= _MAX_MARKERS else []

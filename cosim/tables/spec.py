@@ -25,6 +25,12 @@ def _as_text(value: Any) -> Any:
     return value.isoformat() if hasattr(value, "isoformat") else value
 
 
+def _cell_text(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "" if value is None else _as_text(value)
+
+
 def _delimiter(value: Any) -> Any:
     names = {"tab": "\t", "\\t": "\t", "space": " ", "blank": " ", "comma": ",", "semicolon": ";"}
     if isinstance(value, str):
@@ -39,15 +45,18 @@ def _decimal(value: Any) -> Any:
 
 
 Key = Annotated[int | str, BeforeValidator(_name_or_number)]
-TimeUnit = Literal["ms", "s", "min", "h", "epoch_s", "epoch_ms", "epoch_us", "epoch_ns", "excel"]
+TimeUnit = Literal["ms", "s", "min", "h", "epoch_s", "epoch_ms", "epoch_us", "epoch_ns", "excel", "excel_1904"]
 
 
 class FileProfile(Section):
-    """A measured profile: one column of a text table or an Excel sheet."""
+    """A measured profile: one column of a text table, an Excel sheet or an EPW file."""
 
     type: Annotated[Literal["file"], AnyCase]
     path: str = Field(min_length=1, description="The file, relative to the scenario.")
     column: Key | None = Field(None, description="Name or 1-based number of the values; optional if there is only one.")
+    where: dict[str, Annotated[str, BeforeValidator(_cell_text)]] | None = Field(
+        None, description="Read only the rows that have these values in these columns, such as {Direction: in}."
+    )
     scale: Number = Field(1.0, description="Factor from the file's unit to a share of the rating or nominal load.")
     step_s: Positive | None = Field(None, description="Seconds between rows, for a file with no time.")
     start: Annotated[str | None, BeforeValidator(_as_text)] = Field(

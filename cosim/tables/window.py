@@ -1,29 +1,16 @@
 """Find the run within the file's time, and check that the data covers it."""
 
-import datetime as dt
-from dataclasses import dataclass
-
 import numpy as np
 
-from cosim.tables.dates import EPOCH
+from cosim.tables.clocks import DAY_S, EPOCH, Run, Times, moment_at, zone_name
+from cosim.tables.hints import Hint
 from cosim.tables.report import Floats, Report
 from cosim.tables.samples import Samples
 from cosim.tables.spec import FileProfile
-from cosim.tables.stamps import DAY_S, Times
 
 _TOLERANCE_S = 2e-6
 _MARGIN = 2  # samples kept on each side
 _GAP_STEPS = 5
-
-
-@dataclass(frozen=True)
-class Run:
-    """When the scenario runs."""
-
-    date: dt.date | None
-    start_s: float
-    utc_offset_s: float | None
-    duration_s: float
 
 
 def find_window(samples: Samples, times: Times, run: Run, spec: FileProfile, report: Report) -> tuple[Floats, slice]:
@@ -32,12 +19,14 @@ def find_window(samples: Samples, times: Times, run: Run, spec: FileProfile, rep
     origins = _origins(samples, times, run)
     covered = [(origin, span) for origin in origins if (span := _span(samples.instants, origin, run.duration_s))]
     if not covered:
-        raise report.error(_not_covered(samples, times, run))
+        raise report.error(
+            _not_covered(samples, times, run), Hint.SHORTEN_RUN if times.since == "run" else Hint.MOVE_RUN
+        )
     origin, span = next(
         ((origin, span) for origin, span in covered if np.diff(samples.instants[span]).max(initial=0) <= limit),
         covered[0],
     )
-    _check_span(samples, span, limit, report)
+    _check_span(samples, times, span, limit, report)
     _note_clock(samples, times, run, origin + samples.offsets[span.start], spec, report)
 
     kept = slice(max(span.start - _MARGIN, 0), span.stop + _MARGIN)
@@ -74,19 +63,21 @@ def _span(instants: Floats, origin: float, duration_s: float) -> slice | None:
     return slice(first, max(first, last) + 1) if first >= 0 and last < instants.size else None
 
 
-def _check_span(samples: Samples, span: slice, limit: float, report: Report) -> None:
+def _check_span(samples: Samples, times: Times, span: slice, limit: float, report: Report) -> None:
     lines, steps = samples.lines[span], np.diff(samples.instants[span])
+    clock_may_change = times.since == "1970" and times.offsets is None
     if samples.clashes[span].any():
         cause = "this row's time comes again further down with another value"
-        fix = "set time_zone (such as Europe/Berlin) if the clock was put back, or keep one series in the file"
-        raise report.error(f"{cause}; {fix}", lines[samples.clashes[span].argmax()])
-    if steps.max(initial=0) > limit:
-        gap = steps.max()
-        fix = f"set max_gap_s: {np.ceil(gap):.0f} to bridge it, or move time.start"
-        if abs(gap - samples.step_s - 3600) < 1:
-            fix += ", or set time_zone if the clock was put forward"
+        hints = [Hint.TIME_ZONE, Hint.CORRECT] if clock_may_change else [Hint.CORRECT]
+        raise report.error(cause, *hints, line=lines[samples.clashes[span].argmax()])
+    if (gap := steps.max(initial=0)) > limit:
         cause = f"the next value comes {gap:g} s after this one, and the usual step is {samples.step_s:g} s"
-        raise report.error(f"{cause}; {fix}", lines[steps.argmax()])
+        remedies: list[str] = [Hint.SHORTEN_RUN if times.since == "run" else Hint.MOVE_RUN]
+        if gap <= max(DAY_S, 2 * limit):  # a line across days is no profile
+            remedies.insert(0, Hint.MAX_GAP.format(np.ceil(gap)))
+        if clock_may_change and abs(gap - samples.step_s - 3600) < 1:
+            remedies.insert(0, Hint.TIME_ZONE)
+        raise report.error(cause, *remedies, line=lines[steps.argmax()])
     gaps = lines[:-1][steps > 1.5 * samples.step_s]
     report.repaired(gaps, f"gap(s) of up to {steps.max(initial=0):g} s bridged by interpolation")
 
@@ -95,43 +86,38 @@ def _note_clock(samples: Samples, times: Times, run: Run, wall: float, spec: Fil
     """Say how the run was placed, where the scenario left it open. `wall` is its start on the file's clock."""
     if times.since == "run":
         if spec.step_s and run.start_s:
-            report.note("the first row was taken as the start of the run; set start if it has a clock time")
+            report.note("the first row was taken as the start of the run", Hint.START)
         return
     days = np.unique((samples.instants + samples.offsets) // DAY_S)
     if days.size > 1 and times.since == "midnight":
         report.note(f"the file spans {days.size} days without dates, and day {wall // DAY_S - days[0] + 1:g} was used")
     elif days.size > 1 and not run.date:
         day = _show(wall, "1970")[:10]
-        report.note(f"the file spans {days.size} days, and {day} was used; put a date in time.start for another")
+        report.note(f"the file spans {days.size} days, and {day} was used", Hint.RUN_DATE)
     if times.offsets is None and run.utc_offset_s is not None:
-        report.note("the file has no UTC offset, so it was read on the clock of time.start; set time_zone otherwise")
+        report.note("the file has no UTC offset, so it was read on the clock of time.start", Hint.OFFSET)
     elif times.offsets is not None and run.utc_offset_s is None and not spec.time_zone:
-        offsets = " and ".join(_zone_name(offset) for offset in np.unique(samples.offsets)[:3])
+        offsets = " and ".join(zone_name(offset) for offset in np.unique(samples.offsets)[:3])
         report.note(f"time.start has no UTC offset, so it was read on the file's clock ({offsets})")
 
 
 def _not_covered(samples: Samples, times: Times, run: Run) -> str:
     first, last = (_show(samples.instants[i] + samples.offsets[i], times.since) for i in (0, -1))
-    start, fix = "0 s", "shorten time.duration_s, or check step_s, time_unit and start"
+    start = "0 s"
     if times.since != "run":
-        start, fix = _show(run.start_s, "midnight"), "change time.start or time.duration_s"
+        start = _show(run.start_s, "midnight")
         start = f"{run.date} {start}" if run.date and times.since == "1970" else start
     if times.offsets is not None:
-        last += f" {_zone_name(samples.offsets[-1])}"
-        start += "" if run.utc_offset_s is None else f" {_zone_name(run.utc_offset_s)}"
+        last += f" {zone_name(samples.offsets[-1])}"
+        start += "" if run.utc_offset_s is None else f" {zone_name(run.utc_offset_s)}"
     return (
         f"the values go from {first} (line {samples.lines[0]}) to {last} (line {samples.lines[-1]}), "
-        f"which does not cover a run of {run.duration_s:g} s from {start}; {fix}"
+        f"which does not cover a run of {run.duration_s:g} s from {start}"
     )
 
 
 def _show(seconds: float, since: str) -> str:
     if since == "run":
         return f"{seconds:.10g} s"
-    moment = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=seconds)
+    moment = moment_at(seconds)
     return str(moment if since == "1970" else moment.time())
-
-
-def _zone_name(offset_s: float) -> str:
-    hours, minutes = divmod(round(abs(offset_s) / 60), 60)
-    return f"UTC{'-' if offset_s < 0 else '+'}{hours:02}:{minutes:02}"

@@ -10,29 +10,10 @@ from hypothesis import strategies as st
 
 from cosim.errors import InputError
 from cosim.tables import files
-from cosim.tables.series import read_series
-from cosim.tables.spec import FileProfile
 
 VALUES = [0.25, 0.5, 0.75]
 PLAIN = "time,p\n12:00,0.25\n12:01,0.5\n12:02,0.75\n"
 QUICK = settings(derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, at=12, date=None, duration_s=120, role="generation", utc_offset_s=None, **keys):
-        path = tmp_path / "p.csv"
-        if isinstance(content, openpyxl.Workbook):
-            content.save(path)
-        else:
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        spec = FileProfile(type="file", path=path.name, **keys)
-        assert FileProfile(**spec.model_dump(mode="json")) == spec
-        return read_series(
-            spec, path, start_date=date, start_s=at * 3600, duration_s=duration_s, role=role, utc_offset_s=utc_offset_s
-        )
-
-    return read
 
 
 def table(row, top="", values=VALUES):
@@ -110,12 +91,12 @@ def test_forms_give_the_clean_result(read, content, keys):
         (PLAIN, {"duration_s": 121}, "does not cover"),
         (PLAIN, {"time_zone": "Mars"}, "time_zone"),
         (PLAIN + "13:00,0.5\n", {"duration_s": 600}, ":4: .*max_gap_s: 3480"),
-        (PLAIN + "12:00,0.1\n12:01,0.2\n", {}, "time_zone"),
+        (PLAIN + "12:00,0.1\n12:01,0.2\n", {}, "comes again"),
         (table("{v}"), {}, "step_s"),
         (table("{m},{v}", "hour,p\n"), {}, "start"),
         (table("4320{m},{v}", "t,p\n"), {}, "time_unit: excel"),
         (table("12:0{m},{v}", "time,ghi\n", [0, 0, 0, 0, 0, 0, 800, 900]), {}, "scale: 0.001 "),
-        (table("12:0{m},-{v}"), {}, "sign of scale"),
+        (table("12:0{m},-{v}"), {}, "scale: -1 "),
         (b"\x00\x01\x02\xff" * 9, {}, "p.csv"),
         (b"PK\x03\x04junk", {}, "damaged"),
         ("", {}, "empty"),

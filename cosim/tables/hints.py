@@ -1,0 +1,50 @@
+"""Every remedy that a message about a profile file may offer. The tests follow each one to the right values."""
+
+from enum import StrEnum
+
+
+class Hint(StrEnum):
+    """What the user can do. `format` fills in the braces."""
+
+    # The file
+    SAVE_AS = "save it as .xlsx or CSV"
+    CUT = "cut out the days and columns that you need"
+    ENCODING = "set encoding to the one that the file was saved in"
+    REMOVE = "remove {}"
+    CORRECT = "correct or delete this row"
+
+    # Its rows and columns
+    DELIMITER = "set delimiter to the character between the cells"
+    TWO_COLUMNS = 'set delimiter: "," for two columns'
+    SEMICOLONS = "save it with semicolons if its numbers have decimal commas"
+    HEADER = "set header to the line of the column names"
+    HEADER_HERE = "set header: {} if the table begins here"
+    NO_HEADER = "set header: 0 if this line is a title"
+    ONE_OF = "set {} to one of {}"
+    QUOTE_NAME = 'set {}: "{}" for the column of that name'
+    WHERE = "set where: {} to read one of them"
+
+    # Time
+    STEP = "set step_s to the seconds between rows"
+    STEP_AND_START = "set step_s and start (the first row's time) if the rows are evenly spaced"
+    START = "set start to the first row's time if it has one"
+    TIME_COLUMN = "set time_column to the column or columns of the time"
+    NAME_PARTS = "name these columns in the file, such as Day, Hour and Minute"
+    TIME_UNIT = "set time_unit to what the column counts"
+    UNIT = "set time_unit: {} for {}"
+    FROM_MIDNIGHT = 'set start: "00:00" for {} after midnight'
+    DATE_ORDER = "set date_order: {} for {}"
+    AM_PM = "add AM and PM to the times"
+    TIME_ZONE = "set time_zone to the file's zone (such as Europe/Berlin) if its clock changes here"
+    OFFSET = 'set time_zone to the file\'s UTC offset (such as "+01:00") if it never changes'
+    MOVE_RUN = "change time.start or time.duration_s"
+    SHORTEN_RUN = "shorten time.duration_s"
+    RUN_DATE = "put a date in time.start for another day"
+    MAX_GAP = "set max_gap_s: {:.0f} to bridge it with a straight line"
+    EMPTY_STEPS = 'set missing: [""] if they count'
+
+    # Values
+    DECIMAL = 'set decimal: "{}" for {}'
+    MISSING = "set missing: {} to leave such cells out"
+    SCALE = "set scale: {:.4g} {}"
+    MAX_SHARE = "set max_share: {:.0f} if such values are meant"

@@ -1,0 +1,29 @@
+import openpyxl
+import pytest
+
+from cosim.tables.series import read_series
+from cosim.tables.spec import FileProfile
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, at=12, date=None, duration_s=120, role="generation", utc_offset_s=None, solar=False, **keys):
+        path = tmp_path / "p.csv"
+        if isinstance(content, openpyxl.Workbook):
+            content.save(path)
+        else:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        spec = FileProfile(type="file", path=path.name, **keys)
+        assert FileProfile(**spec.model_dump(mode="json")) == spec
+        return read_series(
+            spec,
+            path,
+            start_date=date,
+            start_s=at * 3600,
+            duration_s=duration_s,
+            role=role,
+            utc_offset_s=utc_offset_s,
+            solar=solar,
+        )
+
+    return read
