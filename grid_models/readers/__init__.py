@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from grid_models.readers.quiet import quiet
+from grid_models.readers.findings import Findings
+from grid_models.readers.quiet_libraries import quiet
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -43,15 +44,16 @@ def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | N
     """
     with quiet():
         if named := _split(source):
-            from grid_models.readers.named import build_named
+            from grid_models.readers.built_in import build_named
 
-            return Network(build_named(*named, seed), (), None)
+            findings = Findings(source)
+            return Network(build_named(*named, seed, findings), tuple(findings.notices), None)
 
-        from grid_models.readers.files import locate, read_file
+        from grid_models.readers.formats import locate, read_file
 
         path = locate(source, folder)
-        net, notices = read_file(path, base_kv)
-        return Network(net, notices, path)
+        findings = Findings(str(path))
+        return Network(read_file(path, base_kv, findings), tuple(findings.notices), path)
 
 
 def _split(source: str) -> tuple[str, str] | None:

@@ -8,13 +8,25 @@ import numpy as np
 import pandas as pd
 
 from grid_models.readers.findings import Findings, listing
-from grid_models.readers.pandapower.schema import BUS_COLUMNS, DEFAULTS, REQUIRED, SILENT_DEFAULTS, column_types
+from grid_models.readers.pandapower.schema import (
+    BUS_COLUMNS,
+    DEFAULTS,
+    LOOKUP_TABLES,
+    REQUIRED,
+    SILENT_DEFAULTS,
+    TABLE_DEFAULTS,
+    column_types,
+)
 
 _MAX_INDEX = 100_000_000  # pandapower allocates arrays as long as the highest index
 _FLAGS = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "no": False, "0": False, "0.0": False}
 # Columns of older formats and optional ones, which an empty network lacks.
-_OTHER_NUMBERS = re.compile(r"_(kw|kvar|kva|mw|mvar|mva|ka|pu|percent|degree|celsius)$|^(tp|tap2)_(pos|mid|min|max)$")
-_OTHER_FLAGS = re.compile(r"_phase_shifter$|^tap_dependent_impedance$")
+_OTHER_NUMBERS = re.compile(
+    r"_(kw|kvar|kva|kwh|mw|mvar|mva|ka|pu|percent|degree|celsius)$|^(tp|tap2)_(pos|mid|neutral|min|max)$"
+    r"|^leakage_.*_ratio_hv$|^(alpha|emissivity|solar_absorptivity)$|_(m_per_s|per_sq_m|diameter_m|per_m_k)$"
+)
+_OTHER_FLAGS = re.compile(r"_phase_shifter$|^(tap_dependent_impedance|tdpf)$")
+_LOOKUP_NUMBERS = ("id_characteristic", "id_q_capability_curve", "step", "voltage_ratio", "angle_deg")
 
 
 def refuse(name: str, table: pd.DataFrame, wrong: Any, message: str, findings: Findings) -> None:
@@ -30,7 +42,7 @@ def parse_cells(name: str, table: pd.DataFrame, findings: Findings) -> pd.DataFr
     if table.columns.has_duplicates:
         column = table.columns[table.columns.duplicated()][0]
         raise findings.fatal(f'"{name}" has the column {column} twice; remove one of them')
-    table = table.copy()
+    table = table.reset_index(drop=True) if name in LOOKUP_TABLES else table.copy()
     index = _numbers(pd.Series(table.index, dtype=object))
     whole = _is_whole(index)
     refuse(name, table, ~whole, f"the index must be a whole number from 0 to {_MAX_INDEX:,}", findings)
@@ -41,6 +53,8 @@ def parse_cells(name: str, table: pd.DataFrame, findings: Findings) -> pd.DataFr
     types = column_types(name)
     for column, cells in table.items():
         kind = types[column].kind if column in types else ""
+        if name in LOOKUP_TABLES and column in _LOOKUP_NUMBERS:
+            kind = "f"
         if kind == "b" or _OTHER_FLAGS.search(column):
             flags = cells.map(lambda cell: _FLAGS.get(str(cell).strip().lower()))
             message = f"{column} is {{{column}!r}}; write true or false"
@@ -54,9 +68,9 @@ def parse_cells(name: str, table: pd.DataFrame, findings: Findings) -> pd.DataFr
                 message = f"{column} is {{{column}}}; write a whole number from 0 to {_MAX_INDEX:,}"
                 refuse(name, table, numbers.notna() & ~_is_whole(numbers), message, findings)
             table[column] = numbers
-        elif column in ("et", "tap_side", "tp_side"):
+        elif column in ("et", "tap_side", "tap2_side", "tp_side", "loss_side"):
             table[column] = cells.map(lambda cell: cell.strip().lower() or None if isinstance(cell, str) else cell)
-        elif column == "tap_changer_type":
+        elif column in ("tap_changer_type", "tap2_changer_type"):
             table[column] = cells.map(lambda cell: cell.strip().title() or None if isinstance(cell, str) else cell)
         elif not kind:
             table[column] = cells.infer_objects()
@@ -74,7 +88,8 @@ def complete(name: str, table: pd.DataFrame, std_types: dict[str, Any], findings
     absent = [column for column in types if column not in table]
     for column in absent:
         if (column in required or column in DEFAULTS) and (near := difflib.get_close_matches(column, unknown, 1, 0.8)):
-            findings.error(f'"{name}" has a column {near[0]} but no {column}; rename it, and check its unit')
+            old = ", or state the version if pandapower 1 wrote the file" if "_k" in near[0] else ""
+            findings.error(f'"{name}" has a column {near[0]} but no {column}; rename it, and check its unit{old}')
             required = [other for other in required if other != column]
         table[column] = pd.Series(index=table.index, dtype=float if types[column].kind in "fiu" else object)
     _fill_from_std_types(name, table, std_types, findings)
@@ -97,20 +112,16 @@ def _is_whole(numbers: pd.Series) -> pd.Series:
 
 
 def _numbers(cells: pd.Series) -> pd.Series:
-    def number(cell: Any) -> float:
-        try:
-            return np.nan if isinstance(cell, bool) else float(cell)
-        except (TypeError, ValueError):
-            return np.nan
-
-    return cells.map(number).astype(float)
+    is_flag = cells.map(type).eq(bool)  # which pandas would take as 0 or 1
+    return pd.to_numeric(cells.mask(is_flag), errors="coerce").astype(float)
 
 
 def _fill(name: str, table: pd.DataFrame, columns: list[str], findings: Findings) -> None:
+    defaults = DEFAULTS | SILENT_DEFAULTS | TABLE_DEFAULTS.get(name, {})
     filled = []
     for column in columns:
         is_flag = column_types(name)[column].kind == "b"
-        default = (DEFAULTS | SILENT_DEFAULTS).get(column, False if is_flag else None)
+        default = defaults.get(column, False if is_flag else None)
         blank = table[column].isna()
         if default is not None and blank.any():
             table[column] = table[column].mask(blank, default)

@@ -9,7 +9,7 @@ from grid_models.readers.pandapower.schema import BUS_COLUMNS, REQUIRED, SWITCHE
 
 _POSITIVE = ("length_km", "parallel", "df")
 _POSITIVE_IF_REQUIRED = ("vn_", "sn_")
-_TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal", "Tabular")
+_CHANGER_TYPES = ("Ratio", "Symmetrical", "Ideal", "Tabular")
 
 
 def check_network(net: pp.pandapowerNet, findings: Findings) -> None:
@@ -90,16 +90,11 @@ def _check_transformers(name: str, table: pd.DataFrame, findings: Findings) -> N
         message = f"{vk} is {{{vk}:g}} and {vkr} is {{{vkr}:g}}; {vk} must be above 0 and at least {vkr}"
         refuse(name, table, (table[vk] == 0) | (table[vk].abs() < table[vkr].abs()), message, findings)
     sides = ("hv", "lv") if name == "trafo" else ("hv", "mv", "lv")
-    for column, choices in (("tap_side", sides), ("tap_changer_type", _TAP_CHANGERS)):
-        wrong = table[column].notna() & ~table[column].isin((*choices, "nan", "Nan", "none", "None"))
-        refuse(name, table, wrong, f'{column} is "{{{column}}}"; use {", ".join(choices)} or a blank', findings)
-    moved = table.tap_pos.notna() & (table.tap_pos != table.tap_neutral.fillna(0))
-    acting = table.tap_changer_type.isin(_TAP_CHANGERS) & table.tap_side.isin(sides) & table.tap_neutral.notna()
-    if (idle := moved & ~acting).any():
-        findings.notice(
-            f"tap_pos has no effect on {name} {listing(table.index[idle])}, "
-            "because tap_changer_type, tap_side or tap_neutral is blank"
-        )
+    for tap in ("tap", "tap2"):
+        for column, choices in ((f"{tap}_side", sides), (f"{tap}_changer_type", _CHANGER_TYPES)):
+            if column in table:
+                wrong = table[column].notna() & ~table[column].isin((*choices, "nan", "Nan", "none", "None"))
+                refuse(name, table, wrong, f'{column} is "{{{column}}}"; use {", ".join(choices)} or a blank', findings)
     if "tap_dependent_impedance" in table:
         message = "impedance curves of pandapower 2 are not read; move them to a trafo_characteristic_table"
         refuse(name, table, table.tap_dependent_impedance.eq(True), message, findings)

@@ -11,13 +11,14 @@ import pandas as pd
 from openpyxl.utils import get_column_letter
 
 from grid_models.readers.findings import Findings, listing
-from grid_models.readers.pandapower.schema import SETTINGS, TABLES, UNUSED_OBJECTS, column_types, empty_network
+from grid_models.readers.pandapower.schema import MODEL_OPTIONS, SETTINGS, TABLES, column_types, is_inert
 
 Rows = dict[int, list[Any]]
 """The rows of a sheet that hold anything, by their number."""
 
 _INDEX_HEADINGS = ("", "idx", "index", "id", "unnamed:_0")
-_UNUSED_ENDINGS = ("dtypes", "_std_types", "_geodata", "_profiles", "_cost", "characteristic")
+# Headings are read in any letter case, and these are SimBench's, whose own case is put back.
+_MIXED_CASE = {name.lower(): name for name in ("autoTap", "autoTapSide", "autoTapSetp", "voltLvl")}
 
 
 def read_excel(data: bytes, findings: Findings) -> dict[str, Any]:
@@ -32,18 +33,20 @@ def read_excel(data: bytes, findings: Findings) -> dict[str, Any]:
     padded = []
     for name, title in titles.items():
         rows = sheets[title]
-        if name in TABLES or name in UNUSED_OBJECTS:
+        if name in (*TABLES, "controller"):
             _check_formulas(title, rows, formulas[title], findings)
             if rows:
                 items[name], padding = _table(name, rows, findings)
                 padded += [f'{padding} in "{title}"'] if padding else []
         elif name == "parameters":
-            items |= {key: value for key, value in _settings(rows).items() if key in SETTINGS}
+            items |= {key: value for key, value in _settings(rows, SETTINGS).items() if key in SETTINGS}
         elif name == "user_pf_options":
-            items[name] = _settings(rows)
+            items[name] = _settings(rows, MODEL_OPTIONS)
         elif name in ("line_std_types", "trafo_std_types", "trafo3w_std_types") and rows:
             items.setdefault("std_types", {})[name.removesuffix("_std_types")] = _std_types(rows)
-        elif rows and not (name in empty_network() or name.startswith("res_") or name.endswith(_UNUSED_ENDINGS)):
+        elif name.endswith("_profiles") and rows:
+            items.setdefault("profiles", {})[name.removesuffix("_profiles")] = _profiles(rows)
+        elif rows and not is_inert(name):
             if near := difflib.get_close_matches(name, sorted(set(TABLES) - set(titles)), n=1, cutoff=0.85):
                 findings.error(f'sheet "{title}" is not a pandapower table; did you mean "{near[0]}"?')
             findings.notice(f'sheet "{title}" is not a pandapower table and was left out')
@@ -54,11 +57,13 @@ def read_excel(data: bytes, findings: Findings) -> dict[str, Any]:
 
 
 def _load(data: bytes, findings: Findings, *, values: bool) -> dict[str, Rows]:
-    """Read every sheet, with each formula as its saved value or as its text."""
+    """Read every sheet with its formulas' saved values, or else the network's tables with their text."""
     sheets = {}
     try:
         with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)) as book:
             for sheet in book.worksheets:
+                if not values and _key(sheet.title) not in (*TABLES, "controller"):
+                    continue
                 sheet.reset_dimensions()  # some programs state them wrongly
                 rows = ([_cell(cell) for cell in row] for row in sheet.values)
                 sheets[sheet.title] = {n: row for n, row in enumerate(rows, 1) if any(c is not None for c in row)}
@@ -114,18 +119,28 @@ def _table(name: str, rows: Rows, findings: Findings) -> tuple[pd.DataFrame, int
     table = pd.DataFrame(
         [[_at(row, column) for column in columns] for row in filled.values()],
         index=pd.Index([_at(row, first) for row in filled.values()], dtype=object) if indexed else None,
-        columns=[headings[column] for column in columns],
+        columns=[_MIXED_CASE.get(headings[column], headings[column]) for column in columns],
         dtype=object,
     )
     return table, len(body) - len(filled)
 
 
-def _settings(rows: Rows) -> dict[str, Any]:
+def _settings(rows: Rows, known: Sequence[str]) -> dict[str, Any]:
     """Read names above their values or, as pandapower 1 wrote them, beside their values."""
-    header, *body = list(rows.values()) or [[]]
-    if "parameter" in map(_key, header):
-        return {_key(row[0]): _at(row, 1) for row in body}
+    lines = list(rows.values())
+    names_in_line = [sum(_key(cell) in known for cell in line) for line in lines]
+    if max(names_in_line, default=0) < 2 and any(_key(line[0]) in known for line in lines[1:]):
+        return {_key(line[0]): _at(line, 1) for line in lines if line[0] is not None}
+    top = next((number for number, count in enumerate(names_in_line) if count), 0)  # below any title
+    header, *body = lines[top:] or [[]]
     return {_key(name): _at(body[0], column) for column, name in enumerate(header) if name and body}
+
+
+def _profiles(rows: Rows) -> pd.DataFrame:
+    """Return a sheet of SimBench's profiles under its own headings, without the index."""
+    header, *body = rows.values()
+    columns = {name: [_at(row, column) for row in body] for column, name in enumerate(header) if name is not None}
+    return pd.DataFrame(columns)
 
 
 def _std_types(rows: Rows) -> dict[str, dict[str, Any]]:

@@ -9,8 +9,13 @@ from typing import Any
 
 import pandas as pd
 
+from grid_models.errors import FeederError
 from grid_models.readers.findings import Findings
-from grid_models.readers.pandapower.schema import SETTINGS, TABLES, UNUSED_OBJECTS
+from grid_models.readers.pandapower.saved_objects import is_table, unwrap
+from grid_models.readers.pandapower.schema import SETTINGS, TABLES, is_inert
+
+_DAMAGE = (ValueError, TypeError, KeyError, AttributeError)
+_RENAMED = {"q_capability_curve_characteristic": "q_capability_characteristic"}  # after pandapower 3.0
 
 
 def read_json(text: str, findings: Findings) -> dict[str, Any]:
@@ -21,22 +26,41 @@ def read_json(text: str, findings: Findings) -> dict[str, Any]:
         cause = error.msg.removesuffix(" at")
         message = f"not valid JSON ({cause} at column {error.colno}); save the network again with pandapower.to_json"
         raise findings.fatal(message, error.lineno) from None
-    content = _plain(content)
+    content = unwrap(content)
     if isinstance(content, str) and content.startswith("{"):  # pandapower 2.0 wrapped the network in a string
-        content = _plain(_loads(content, findings))
+        content = unwrap(_loads(content, findings))
     if not isinstance(content, dict) or "bus" not in content:
         raise findings.fatal("this is not a pandapower network (it has no bus table); save one with pandapower.to_json")
-    if isinstance(content.get("parameters"), dict):  # pandapower 1
-        content |= content["parameters"].get("parameter", {})
-    items = {name: _plain(content[name]) for name in SETTINGS if name in content}
-    for name in (*TABLES, *UNUSED_OBJECTS):
-        if name in content:
-            try:
-                items[name] = _table(content[name], findings)
-            except (ValueError, TypeError, KeyError, AttributeError) as error:
-                message = f'table "{name}" is damaged ({error}); save the network again with pandapower.to_json'
-                raise findings.fatal(message) from None
+    if isinstance(content.get("parameters"), dict):
+        content |= _settings_of_pandapower_1(content)
+    items = {name: content[name] for name in SETTINGS if name in content}
+    for saved_name, value in content.items():
+        name = _RENAMED.get(saved_name) or saved_name
+        try:
+            if name in (*TABLES, "controller"):
+                items[name] = _table(value, findings)
+            elif name == "profiles" and isinstance(value, dict):
+                items[name] = {kind: _table(table, findings) for kind, table in value.items() if is_table(table)}
+            elif is_table(value) and not is_inert(name) and _has_rows(value, findings):
+                findings.notice(f'table "{name}" is not a pandapower table and was left out')
+        except _DAMAGE as error:
+            message = f'table "{name}" is damaged ({error}); save the network again with pandapower.to_json'
+            raise findings.fatal(message) from None
     return items
+
+
+def _settings_of_pandapower_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Unpack the settings and options that pandapower 1.4 to 1.6 saved as tables of one column or one row."""
+    options = content.get("user_pf_options") or {}
+    unpacked = {key: value.get("0") if isinstance(value, dict) else value for key, value in options.items()}
+    return content["parameters"].get("parameter", {}) | {"user_pf_options": unpacked}
+
+
+def _has_rows(value: Any, findings: Findings) -> bool:
+    try:
+        return not _table(value, findings).empty
+    except (*_DAMAGE, FeederError):  # a table that is left out need not be readable
+        return True
 
 
 def _loads(text: str, findings: Findings) -> Any:
@@ -49,26 +73,8 @@ def _loads(text: str, findings: Findings) -> Any:
     return json.loads(text, object_pairs_hook=unique)
 
 
-def _plain(value: Any) -> Any:
-    """Strip the ``_module`` and ``_class`` wrappers from a value, ignoring what they name."""
-    if not isinstance(value, dict):
-        return value
-    if "_object" not in value:
-        return {key: item if _is_table(item) else _plain(item) for key, item in value.items()}
-    inner = value["_object"]
-    if str(value.get("_class")).startswith("bool") and isinstance(inner, str):
-        return inner.lower() == "true"
-    if str(value.get("_class")).startswith(("int", "uint", "float")) and isinstance(inner, str):
-        return float(inner)
-    return _plain(inner)
-
-
-def _is_table(value: Any) -> bool:
-    return isinstance(value, dict) and str(value.get("_class")).endswith("DataFrame")
-
-
 def _table(value: Any, findings: Findings) -> pd.DataFrame:
-    body = value["_object"] if _is_table(value) else value
+    body = value["_object"] if is_table(value) else value
     if isinstance(body, str):
         body = _loads(body, findings)
     if isinstance(body.get("columns"), list):  # "split" layout

@@ -1,21 +1,22 @@
 """Assemble tables read from JSON or Excel into a network of the installed pandapower's format."""
 
 import copy
-import re
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.convert_format import convert_format
 
-from grid_models.readers.findings import Findings, listing
+from grid_models.readers.findings import Findings
+from grid_models.readers.pandapower.capability import rebuild_capability_curves
 from grid_models.readers.pandapower.cells import complete, parse_cells
 from grid_models.readers.pandapower.checks import check_network
-from grid_models.readers.pandapower.schema import TABLES, UNUSED_OBJECTS, column_types, empty_network
+from grid_models.readers.pandapower.controllers import keep_controller_settings
+from grid_models.readers.pandapower.old_formats import upgrade
+from grid_models.readers.pandapower.schema import MODEL_OPTIONS, TABLES, column_types, empty_network
+from grid_models.readers.pandapower.taps import complete_tap_changers
 
-# Saved options that choose how to solve, not what: some refer to results, which are not read.
-_SOLVER_OPTIONS = re.compile(r"init.*|algorithm|max_iteration|tolerance_.*|numba|lightsim2grid|recycle|run_control")
+_TYPED_FLAGS = {"true": True, "yes": True, "false": False, "no": False}
 
 
 def tables_to_net(items: dict[str, Any], findings: Findings) -> pp.pandapowerNet:
@@ -27,22 +28,26 @@ def tables_to_net(items: dict[str, Any], findings: Findings) -> pp.pandapowerNet
     for name in filled:
         net[name] = parse_cells(name, items[name], findings)
     findings.raise_errors()
-    for name in UNUSED_OBJECTS:
-        if count := len(items.get(name, ())):
-            findings.notice(f'the {count} object(s) in "{name}" were left out, so taps and setpoints stay as saved')
 
     _apply_settings(net, items, findings)
-    _upgrade(net, items, findings)
+    _apply_options(net, items.get("user_pf_options") or {}, findings)
+    upgrade(net, items, findings)
     for name in filled:
         std_types = empty_network().std_types.get(name, {}) | net.std_types.get(name, {})
         net[name] = complete(name, net[name], std_types, findings)
     findings.raise_errors()
     for name in filled:
         net[name] = net[name].astype(column_types(name))
+    rebuild_capability_curves(net, findings)
     check_network(net, findings)
     net.shunt["vn_kv"] = net.shunt.vn_kv.fillna(net.shunt.bus.map(net.bus.vn_kv))
     for name in filled:
         net[name] = net[name].sort_index()
+    complete_tap_changers(net, findings)
+    if "controller" in items:
+        keep_controller_settings(net, items["controller"], findings)
+    if items.get("profiles"):
+        net["profiles"] = {name: table.infer_objects() for name, table in items["profiles"].items()}
     return net
 
 
@@ -59,74 +64,15 @@ def _apply_settings(net: pp.pandapowerNet, items: dict[str, Any], findings: Find
     if items.get("f_hz") is None:
         findings.notice("no frequency is stated, so 50 Hz was assumed")
     net.std_types |= items.get("std_types") or {}
-    options = items.get("user_pf_options") or {}
-    net.user_pf_options = {key: value for key, value in options.items() if not _SOLVER_OPTIONS.fullmatch(key)}
-    if net.user_pf_options:
-        saved = listing(f"{key} = {value}" for key, value in net.user_pf_options.items())
-        findings.notice(f"the saved power flow options were kept ({saved})")
 
 
-def _upgrade(net: pp.pandapowerNet, items: dict[str, Any], findings: Findings) -> None:
-    """Bring the tables to the current format, by the file's version or, where it states none, by their columns."""
-    for kind in "zi":  # all four columns, since the converter zeroes them all if one is missing
-        shares = net.load.get(f"const_{kind}_percent", 0.0)
-        for column in (f"const_{kind}_p_percent", f"const_{kind}_q_percent"):
-            net.load[column] = net.load.get(column, shares)
-        net.load = net.load.drop(columns=f"const_{kind}_percent", errors="ignore")
-    changers = {name: _tap_changers(net[name]) for name in ("trafo", "trafo3w")}
-
-    stated = [_version(items[key], findings) for key in ("version", "format_version") if items.get(key) is not None]
-    current = _version(net.format_version, findings)
-    if (
-        stated
-        and min(stated) > current
-        and (items.get("format_version") or stated[0] > _version(net.version, findings))
-    ):
-        raise findings.fatal(
-            f"saved by pandapower {items.get('version')} in a format newer than pandapower {net.version} reads; "
-            "save it with that version"
-        )
-    if stated and min(stated) < current:
-        net.version = net.format_version = ".".join(map(str, min(stated)))
-        _convert(net)
-        if min(stated) < (3, 0, 0):
-            findings.notice(f"the format of pandapower {items.get('version')} was converted to the current one")
-    for name, changer in changers.items():
-        if changer is not None:
-            net[name]["tap_changer_type"] = changer
-            net[name] = net[name].drop(columns="tap_phase_shifter", errors="ignore")
-
-
-def _convert(net: pp.pandapowerNet) -> None:
-    """Run pandapower's converter, which takes some optional columns for granted."""
-    for name, column in (("trafo", "step_degree"), ("trafo", "step_percent"), ("trafo3w", "step_percent")):
-        if not {f"tap_{column}", f"tp_{column.replace('step', 'st')}"} & set(net[name]):
-            net[name][f"tap_{column}"] = np.nan
-    net.sgen["type"] = net.sgen.get("type")
-    if net.version.startswith(("0.", "1.")):
-        for name in ("gen", "sgen"):
-            if net[name].empty:
-                net[name] = pd.DataFrame(columns=["type", "p_kw", "q_kvar"])
-    for name in TABLES:  # drawings play no part, and the converter refuses invalid ones
-        if name in net and "geo" in net[name]:
-            net[name]["geo"] = None
-    convert_format(net)
-    for name in ("gen", "sgen"):
-        if net[name].empty:
-            net[name] = empty_network()[name].copy()
-
-
-def _tap_changers(table: pd.DataFrame) -> pd.Series | None:
-    """Return the tap changer types that pandapower 2's columns imply, if the table has none of its own."""
-    if "tap_changer_type" in table or table.empty:
-        return None
-    tapped = table.filter(("tap_side", "tp_side")).notna().any(axis=1)
-    ideal = table.filter(("tap_phase_shifter", "tp_phase_shifter")).eq(True).any(axis=1)
-    return ideal.map({True: "Ideal", False: "Ratio"}).where(tapped, None)
-
-
-def _version(value: Any, findings: Findings) -> tuple[int, ...]:
-    match = re.match(r"(\d+)(?:\.(\d+))?(?:\.(\d+))?", str(value))
-    if not match:
-        raise findings.fatal(f"the version is {value!r}; give that of the pandapower that wrote the file, as in 2.14.0")
-    return tuple(int(part or 0) for part in match.groups())
+def _apply_options(net: pp.pandapowerNet, options: dict[str, Any], findings: Findings) -> None:
+    """Keep the saved options that change the model, and name every option, kept or not."""
+    saved = {key: _TYPED_FLAGS.get(str(value).lower(), value) for key, value in options.items()}
+    kept = {key: value for key, value in saved.items() if key in MODEL_OPTIONS}
+    others = {key: value for key, value in saved.items() if key not in MODEL_OPTIONS}
+    net.user_pf_options = kept
+    for group, fate in ((kept, "were kept"), (others, "that are no part of the AC model were left out")):
+        if group:
+            named = ", ".join(f"{key} = {value}" for key, value in group.items())
+            findings.notice(f"the saved power flow options {fate} ({named})")

@@ -1,8 +1,10 @@
 """What a power flow needs from pandapower's tables."""
 
+import re
 from functools import cache
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 
 SETTINGS = ("name", "version", "format_version", "f_hz", "sn_mva", "sn_kva", "std_types", "user_pf_options")
@@ -35,10 +37,23 @@ REQUIRED = {
 
 # Tables that only pandapower's own power flow checks in full.
 _RARE = ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "line_dc", "source_dc", "load_dc")
-TABLES = (*REQUIRED, *_RARE, "trafo_characteristic_table", "shunt_characteristic_table")
+# Tables of numbers that elements refer to by an id column, so that their own index means nothing.
+LOOKUP_TABLES = ("trafo_characteristic_table", "shunt_characteristic_table", "q_capability_curve_table")
+TABLES = (*REQUIRED, *_RARE, *LOOKUP_TABLES, "q_capability_characteristic")
 
-# Tables of Python objects, which are never built.
-UNUSED_OBJECTS = ("controller",)
+# Saved options that change what ``runpp`` solves. The others tune the solver, or ask for no AC power flow.
+MODEL_OPTIONS = (
+    *("calculate_voltage_angles", "check_connectivity", "distributed_slack", "voltage_depend_loads"),
+    *("enforce_p_lims", "enforce_q_lims", "delta", "delta_q"),
+    *("trafo_model", "trafo_loading", "trafo3w_losses", "switch_rx_ratio", "neglect_open_switch_branches"),
+    *("consider_line_temperature", "tdpf", "tdpf_delay_s", "tdpf_update_r_theta"),
+)
+
+# Each tap changer's table, and the prefix of its columns.
+TAP_CHANGERS = (("trafo", "tap"), ("trafo", "tap2"), ("trafo3w", "tap"))
+
+# Results, drawings, costs and labels, which are left out with no notice.
+_INERT = re.compile(r"(_|res_|std_types).*|.*(dtypes|_std_types|_geodata|_cost|characteristic)|substation|loadcases")
 
 # What a blank cell means, in any table that has the column: the defaults of pandapower's create functions.
 DEFAULTS: dict[str, Any] = {
@@ -51,8 +66,13 @@ DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(("const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"), 0),
     **dict.fromkeys(("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"), 0),
 }
-# Likewise, but with no effect on a power flow and so with no notice. Other blank flags are false.
-SILENT_DEFAULTS = {"df": 1, "max_step": 1, "slack_weight": 1, "current_source": True}
+# Likewise, but with no notice, since few files fill them. Other blank flags are false.
+SILENT_DEFAULTS = {"df": 1, "max_step": 1, "slack_weight": 0, "current_source": True}
+# Where one table's default differs.
+TABLE_DEFAULTS: dict[str, dict[str, Any]] = {
+    "ext_grid": {"slack_weight": 1},
+    **{name: {"controllable": True} for name in ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar")},
+}
 
 BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
@@ -64,6 +84,14 @@ def empty_network() -> pp.pandapowerNet:
     return pp.create_empty_network()
 
 
+def is_inert(table: str) -> bool:
+    """Tell whether a table outside ``TABLES`` is known to play no part in a power flow."""
+    return table in empty_network() or bool(_INERT.fullmatch(table))
+
+
 def column_types(table: str) -> dict[str, Any]:
     """Return the dtype of each standard column of a table."""
-    return dict(empty_network()[table].dtypes) if table in empty_network() else {}
+    types = dict(empty_network()[table].dtypes) if table in empty_network() else {}
+    if table == "vsc":
+        types["ref_bus"] = np.dtype(float)  # declared a whole number, yet pandapower itself leaves it blank
+    return types

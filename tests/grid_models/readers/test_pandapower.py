@@ -1,6 +1,7 @@
 """pandapower's JSON and Excel files, as saved by old and new versions and as typed."""
 
 import copy
+import datetime
 import json
 import sys
 
@@ -171,6 +172,8 @@ def test_modules_named_in_a_file_are_not_imported(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     custom = {"_module": "lab_control", "_class": "Droop", "_object": "{}"}
     sheets = changed("bus", 1, "name", custom) | {"controller": [["idx", "object"], [0, custom]]}
+    sheets["q_capability_characteristic"] = [["idx", "q_min_characteristic"], [0, custom]]
+    sheets["controller"].append([1, custom | {"_class": "DiscreteTapControl"}])
     read_json(tmp_path, as_json(sheets, name=custom, extra=custom))
     assert "lab_control" not in sys.modules
 
@@ -179,6 +182,8 @@ def test_modules_named_in_a_file_are_not_imported(tmp_path, monkeypatch):
     ("change", "message"),
     [
         (("load", 1, "p_mw", "0,1"), 'sheet "load", row 2: p_mw is "0,1"'),
+        (("load", 1, "p_mw", True), 'row 2: p_mw is "True"'),
+        (("load", 1, "p_mw", datetime.date(2024, 5, 1)), 'row 2: p_mw is "2024-05-01'),
         (("load", 1, "p_mw", None), 'sheet "load", row 2: p_mw is blank'),
         (("load", 1, "p_mw", "inf"), "row 2: p_mw is infinite"),
         (("load", 1, "q_mvar", "=1/50"), "row 2: the formula in column D has no saved value"),
@@ -207,6 +212,7 @@ def test_faults_are_refused_by_sheet_and_row(tmp_path, change, message):
     [
         (as_json(changed("load", 1, "bus", -1)), 'table "load", index 0: bus is -1'),
         (as_json(changed("load", 1, "bus", 2**32 + 9)), 'table "load", index 0: bus is 4294967305'),
+        (as_json(changed("load", 1, "p_mw", [1, 2])), 'table "load", index 0: p_mw is'),
         (as_json(changed("load", 1, "bus", None)), 'table "load", index 0: bus is blank'),
         (as_json(TYPED | {"line": [TYPED["line"][0], [3, 4, 9, 1, 0, 0]]}), "index 3: the line has zero impedance"),
         (as_json(TYPED | {"ext_grid": [["idx", "bus", "in_service"], [0, 0, False]]}), "nothing supplies"),

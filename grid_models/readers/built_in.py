@@ -10,11 +10,19 @@ import pandapower.networks
 from pandapower import pandapowerNet
 
 from grid_models.errors import FeederError
+from grid_models.readers.findings import Findings
+from grid_models.readers.pandapower.taps import complete_tap_changers
 from grid_models.readers.synthetic import MAX_BUSES, synthetic_feeder
 
 
-def build_named(keyword: str, argument: str, seed: int) -> pandapowerNet:
+def build_named(keyword: str, argument: str, seed: int, findings: Findings) -> pandapowerNet:
     """Build the network that ``keyword:argument`` names."""
+    net = _build(keyword, argument, seed)
+    complete_tap_changers(net, findings)
+    return net
+
+
+def _build(keyword: str, argument: str, seed: int) -> pandapowerNet:
     if keyword == "ieee33":
         return pandapower.networks.case33bw()
     if keyword == "pandapower":
