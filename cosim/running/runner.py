@@ -94,10 +94,18 @@ def _deferred_signals() -> Iterator[threading.Event]:
 
 def _outside_event_loop(work: Callable[[], None]) -> None:
     """mosaik runs an event loop of its own, which needs another thread where one is running, as in a notebook."""
-    if asyncio._get_running_loop() is None:
+    if not _in_event_loop():
         return work()
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(work).result()
+
+
+def _in_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
 
 
 class _Pacer:

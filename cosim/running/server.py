@@ -9,6 +9,7 @@ import mosaik_api_v3
 from mosaik_api_v3.connection import Channel
 
 from cosim.errors import InputError
+from cosim.running.mosaik_internals import receiver_task
 from cosim.scenario import plugins
 from cosim.scenario.controller_schema import BUILT_IN
 from cosim.simulators.controller import ControllerSimulator
@@ -29,7 +30,7 @@ def serve_controllers(
             mosaik_api_v3.run_simulator(channel, ControllerSimulator(offered), api_compliant=True)
         )
         # The channel's reader ends when the peer is gone or sends nonsense; mosaik would then wait for ever.
-        await asyncio.wait([running, channel._receiver_task], return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait([running, receiver_task(channel)], return_when=asyncio.FIRST_COMPLETED)
         running.cancel()
         await asyncio.gather(running, return_exceptions=True)
         with contextlib.suppress(OSError):

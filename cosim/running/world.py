@@ -9,6 +9,7 @@ from mosaik_api_v3.connection import RemoteException
 
 from cosim.errors import RunError
 from cosim.loop.recording import Recording
+from cosim.running.mosaik_internals import is_simulator_task, simulator_tasks, stop_simulators
 from cosim.scenario.load import Scenario
 from cosim.simulators import SIM_CONFIG, add_loop
 
@@ -64,7 +65,7 @@ class _Watchdog:
 
 
 def _swallowed(world: mosaik.World) -> BaseException:
-    tasks = [runner.task for runner in world._async_world._get_sim_runners().values()]
+    tasks = simulator_tasks(world)
     return next((error for task in tasks if task.done() and (error := task.exception())), KeyboardInterrupt())
 
 
@@ -88,11 +89,10 @@ def _shut_down(world: mosaik.World, loop: asyncio.AbstractEventLoop) -> None:
 
     async def stop() -> None:
         for task in asyncio.all_tasks():
-            if task.get_name().startswith("Runner"):
+            if is_simulator_task(task):
                 task.cancel()
         with contextlib.suppress(Exception, asyncio.CancelledError):
-            await asyncio.wait_for(world._async_world.shutdown(), 1.0)
-        world._async_world._shutdown_performed = True
+            await asyncio.wait_for(stop_simulators(world), 1.0)
         others = asyncio.all_tasks() - {asyncio.current_task()}
         for task in others:
             task.cancel()
