@@ -4,10 +4,12 @@ Scalars follow YAML 1.2, so `NO` and `12:30` are text. ruamel.yaml parses; nothi
 """
 
 import io
+import math
 import re
 from typing import Any
 
 from ruamel.yaml import YAML
+from ruamel.yaml.emitter import Emitter
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 from ruamel.yaml.representer import SafeRepresenter
@@ -100,7 +102,7 @@ class _Reader:
         for key, value in node.value:
             if not isinstance(key, ScalarNode):
                 self._refuse(key, path, "a key must be a plain word")
-            elif key.value == "<<":
+            elif key.value == "<<" and not key.style:
                 merged += value.value if isinstance(value, SequenceNode) else [value]
             elif key.value in data:
                 first = self.lines[(*path, key.value)]
@@ -138,6 +140,8 @@ class _Portable(SafeRepresenter):
         return self.represent_scalar("tag:yaml.org,2002:str", value, style=None if bare else '"')
 
     def number(self, value: float) -> ScalarNode:
+        if not math.isfinite(value):
+            return self.represent_float(value)
         return self.represent_scalar("tag:yaml.org,2002:float", re.sub(r"^(-?\d+)e", r"\1.0e", repr(value)))
 
     def ignore_aliases(self, data: Any) -> bool:
@@ -148,10 +152,19 @@ _Portable.add_representer(str, _Portable.text)
 _Portable.add_representer(float, _Portable.number)
 
 
+class _Unfolded(Emitter):
+    """Keeps each text on one line. Where ruamel.yaml folds one after a backslash, it reads back with a space added."""
+
+    MAX_SIMPLE_KEY_LENGTH = 100  # YAML allows a key 1,024 characters as written, and an escape takes up to ten
+
+    def write_double_quoted(self, text: Any, split: bool = True) -> None:
+        super().write_double_quoted(text, split=False)
+
+
 def dump(data: Any) -> str:
     """Plain data as YAML, keys in their order."""
     yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.Representer, yaml.width = _Portable, 120
+    yaml.Representer, yaml.Emitter, yaml.width = _Portable, _Unfolded, 120
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.dump(data, stream)
     return stream.getvalue()
