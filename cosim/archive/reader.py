@@ -14,6 +14,7 @@ import numpy as np
 
 from controllers import Objective
 from cosim.archive.layout import FORMAT, FORMAT_VERSION, SERIES
+from cosim.archive.live_file import LiveFile
 from cosim.errors import InputError
 from grid_models import Feeder
 
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BLOCK_VALUES = 32_768
-_DAMAGE = (OSError, KeyError, RuntimeError, ValueError)
 
 
 class Archive:
@@ -29,20 +29,21 @@ class Archive:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        self._file = _open(self.path)
+        self._file = LiveFile(self.path)
         try:
-            self.attrs: dict[str, Any] = {key: _native(value) for key, value in self._file.attrs.items()}
-            self._check_format()
-            self.status: str = self.attrs["status"]
-            self.has_reference = "reference" in self._file
-            self.series = [name for name in SERIES if self.has_reference or not name.startswith("reference")]
-            self.rows: int = min(self.attrs["rows"], *(len(self._file[name]) for name in self.series))
-            self.objective = Objective(
-                **{field.name: self.attrs[field.name] for field in dataclasses.fields(Objective)}
-            )
-        except _DAMAGE as error:
-            self._file.close()
-            raise error if isinstance(error, InputError) else self._damaged(error) from None
+            self._file.read(self._read_header)
+        except InputError:
+            self.close()
+            raise
+
+    def _read_header(self, file: h5py.File) -> None:
+        self.attrs: dict[str, Any] = {key: _native(value) for key, value in file.attrs.items()}
+        self._check_format()
+        self.status: str = self.attrs["status"]
+        self.has_reference = "reference" in file
+        self.series = [name for name in SERIES if self.has_reference or not name.startswith("reference")]
+        self.rows: int = min(self.attrs["rows"], *(len(file[name]) for name in self.series))
+        self.objective = Objective(**{field.name: self.attrs[field.name] for field in dataclasses.fields(Objective)})
 
     def __enter__(self) -> Self:
         return self
@@ -74,13 +75,16 @@ class Archive:
 
     def array(self, name: str, rows: Any = slice(None)) -> np.ndarray:
         """Any dataset as a NumPy array; of a time series, optionally one row or a slice of them."""
-        try:
-            dataset = self._file[name]
-            if name in SERIES:
-                return dataset[slice(*rows.indices(self.rows)) if isinstance(rows, slice) else range(self.rows)[rows]]
-            return (dataset.asstr() if h5py.check_string_dtype(dataset.dtype) else dataset)[()]
-        except _DAMAGE as error:
-            raise self._damaged(error) from None
+        chosen = range(self.rows)[rows] if name in SERIES else None
+
+        def read(file: h5py.File) -> np.ndarray:
+            if name not in file or not isinstance(dataset := file[name], h5py.Dataset):
+                raise InputError(f"{self.path}: the archive has no dataset named {name}")
+            if chosen is None:
+                return (dataset.asstr() if h5py.check_string_dtype(dataset.dtype) else dataset)[()]
+            return _rows_of(dataset, chosen) if isinstance(chosen, range) else dataset[chosen]
+
+        return self._file.read(read)
 
     def blocks(self, names: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
         """Some series, a bounded number of rows at a time."""
@@ -111,11 +115,12 @@ class Archive:
     @cached_property
     def feeder(self) -> Feeder:
         """The true network. A field that is newer than the archive takes its default."""
-        stored = [field.name for field in dataclasses.fields(Feeder) if f"network/{field.name}" in self._file]
+        present = self._file.read(lambda file: set(file["network"]))
+        stored = [field.name for field in dataclasses.fields(Feeder) if field.name in present]
         try:
             return Feeder(**{name: _native(self.array(f"network/{name}")) for name in stored})
         except TypeError as error:
-            raise self._damaged(error) from None
+            raise InputError(f"{self.path}: the archive is damaged or incomplete ({error})") from None
 
     @cached_property
     def unit_positions(self) -> np.ndarray:
@@ -159,22 +164,13 @@ class Archive:
                 "upgrade to a newer release"
             )
 
-    def _damaged(self, error: Exception) -> InputError:
-        return InputError(f"{self.path}: the archive is damaged or incomplete ({error})")
 
-
-def _open(path: Path) -> h5py.File:
-    if not path.is_file():
-        raise InputError(f"{path}: {'a folder, not an archive' if path.is_dir() else 'no such file'}")
-    try:
-        return h5py.File(path, "r", locking=False, rdcc_nbytes=0)
-    except PermissionError:
-        raise InputError(f"{path}: no permission to read it") from None
-    except OSError as error:
-        if not h5py.is_hdf5(path):
-            raise InputError(f"{path}: not an HDF5 file; cosim run writes the archives that this reads") from None
-        cause = "truncated, perhaps by an unfinished copy" if "truncated" in str(error) else f"damaged ({error})"
-        raise InputError(f"{path}: the file is {cause}") from None
+def _rows_of(dataset: h5py.Dataset, rows: range) -> np.ndarray:
+    if not rows:
+        return dataset[:0]
+    if rows.step < 0:  # HDF5 reads forwards only
+        return _rows_of(dataset, rows[::-1])[::-1]
+    return dataset[rows[0] : rows[-1] + 1 : rows.step]
 
 
 def _native(value: Any) -> Any:
