@@ -9,7 +9,8 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.harness import Finding, interleave
-from cosim.studies.sweep.execute import Folder, execute, local_cluster
+from cosim.studies.sweep.cluster import local_cluster
+from cosim.studies.sweep.execute import Folder, execute
 from cosim.studies.sweep.plan import Run, plan_sweep
 
 

@@ -58,7 +58,7 @@ def _explain(error: BaseException) -> int:
         return 2
     if isinstance(error, RunError):
         say(f"failed: {error}", "red")
-        if error.archive:
+        if error.archive and str(error.archive) not in str(error):
             say(f"the rows so far are in {error.archive}")
         return 1
     if isinstance(error, KeyboardInterrupt):

@@ -28,7 +28,7 @@ def sweep(
     file: Annotated[str, typer.Argument(metavar="SWEEP.yaml", help="A sweep file, or a bundled study.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for archives, table and report.")],
     jobs: Annotated[
-        int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one a core].")
+        int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one a usable core].")
     ] = None,
     scheduler: Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")] = None,
     overrides: Overrides = None,

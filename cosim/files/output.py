@@ -8,13 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError
+from cosim.files.reservation import not_replaced, refusal, spare_name
 
 _HDF5_SIGNATURE = b"\x89HDF"
 
 
 @contextlib.contextmanager
 def replacing(path: Path, *, archive: bool = False) -> Iterator[Path]:
-    """A path to write to, which takes the given one's place when all went well. Only an archive replaces one."""
+    """A path to write to, which takes the given one's place when all went well. Only an archive replaces one.
+
+    An archive that is refused its place is kept beside it, and `RunError` says where.
+    """
     draft = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix}")
     try:
         if path.is_file() and not archive:
@@ -23,7 +27,12 @@ def replacing(path: Path, *, archive: bool = False) -> Iterator[Path]:
                     raise InputError(f"{path}: this is an archive, and will not be overwritten; choose another name")
         path.parent.mkdir(parents=True, exist_ok=True)
         yield draft
-        draft.replace(path)
+        try:
+            draft.replace(path)
+        except OSError as error:
+            if archive:
+                raise not_replaced(path, draft.rename(spare_name(path)), error) from error
+            raise InputError(f"{path}: cannot be written: {refusal(error)}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
     finally:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from cosim.errors import InputError
+from cosim.errors import InputError, RunError
 
 
 class Claim:
@@ -29,8 +29,7 @@ class Claim:
         if target.exists() and not force:
             self.release()
             raise InputError(f"{target}: the file exists; pass --force to replace it, or choose another name")
-        spare = _numbered(target.with_name(f"{target.stem}.partial{target.suffix}"))
-        self.path = next(path for path in itertools.chain([target], spare) if not path.exists())
+        self.path = spare_name(target) if target.exists() else target
 
     @classmethod
     def fresh(cls, folder: Path, name: str) -> "Claim":
@@ -44,13 +43,36 @@ class Claim:
         raise AssertionError
 
     def commit(self) -> None:
-        """Put a finished run in the target's place."""
-        self.path = self.path.replace(self.target)
+        """Put a finished run in the target's place. If that is refused, both files stay as they are."""
+        if self.path == self.target:
+            return
+        try:
+            self.path = self.path.replace(self.target)
+        except OSError as error:
+            raise not_replaced(self.target, self.path, error) from error
 
     def release(self) -> None:
         with contextlib.suppress(OSError):
             Path(self._lock.lock_file).unlink()
         self._lock.release()
+
+
+def spare_name(target: Path) -> Path:
+    """A free name beside an archive, for a run that cannot take its place yet."""
+    names = _numbered(target.with_name(f"{target.stem}.partial{target.suffix}"))
+    return next(path for path in names if not path.exists())
+
+
+def not_replaced(target: Path, kept: Path, error: OSError) -> RunError:
+    failure = RunError(f"{target}: cannot be replaced: {refusal(error)}. The new archive is kept whole as {kept}")
+    failure.archive = kept
+    return failure
+
+
+def refusal(error: OSError) -> str:
+    """Why a file could not take another's place. Windows refuses that while either is open."""
+    hint = "; if a program or a Result has it open, close that" if isinstance(error, PermissionError) else ""
+    return f"{error.strerror or error}{hint}"
 
 
 def _numbered(path: Path) -> Iterator[Path]:

@@ -89,7 +89,7 @@ def plan_sweep(file: str | Path, overrides: list[str]) -> Plan:
         for key in sorted(values, key=lambda key: not key.endswith(".type")):
             document.override({key: values[key]}, sweep.origin(("vary", key)))
         try:
-            runs.append(_pack(build_scenario(document, base_path.stem), with_numbers(values), contents))
+            runs.append(pack(build_scenario(document, base_path.stem), with_numbers(values), contents))
         except InputError as error:
             problems |= dict.fromkeys(error.problems)
         if len(problems) >= _MOST_PROBLEMS:
@@ -141,7 +141,8 @@ def relocated(data: dict[str, Any], move: Callable[[str], str]) -> dict[str, Any
     return data
 
 
-def _pack(scenario: Scenario, values: dict[str, Any], contents: dict[str, bytes]) -> Run:
+def pack(scenario: Scenario, values: dict[str, Any], contents: dict[str, bytes]) -> Run:
+    """A scenario as a run, named after `values`. Runs that share `contents` read each file once."""
     data, paths = scenario.to_data(), [path for path in scenario.inputs if path.endswith(".py")]
     code = [scenario.inputs[path] for path in paths]
 

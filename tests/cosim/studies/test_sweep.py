@@ -2,7 +2,6 @@ import contextlib
 import shutil
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pandas as pd
@@ -14,9 +13,24 @@ from cosim.scenario.bundle import bundled, is_study
 from cosim.studies.sweep.plan import plan_sweep
 from cosim.studies.sweep.validity import CLASSES, classify
 from cosim.studies.sweep.worker import work
-from tests.support import COSIM, assert_same_numbers
+from tests.support import assert_same_numbers
 
 TUTORIAL = Path(__file__).parents[3] / "examples/tutorial"
+CRASHING = """
+import os
+class Mine:
+    def __init__(self, setup, fault):
+        self.fault = fault
+    def step(self, observation):
+        if self.fault == "crash":
+            os._exit(1)
+        assert self.fault != "error"
+        return observation.now.available, 0 * observation.now.available
+"""
+KILLED_BY_ITS_FIRST_RUN = """
+import os, sys
+sys.addaudithook(lambda event, about: event == "pickle.find_class" and about[0].startswith("cosim") and os._exit(9))
+"""
 
 
 def test_every_run_is_validated_before_any_starts(cli, tmp_path):
@@ -67,65 +81,52 @@ def test_a_worker_needs_none_of_our_files(run, tmp_path):
         assert back.scenario == alone.scenario
 
 
-def test_a_local_sweep_survives_a_failed_run_and_resumes(tmp_path):
-    def sweep(scales, *more):
-        (tmp_path / "s.yaml").write_text(
-            f"scenario: normal\nset: {{time.duration_s: 2}}\nvary: {{grid.load_scale: {scales}}}\n"
-        )
-        return subprocess.run(
-            [*COSIM, "sweep", "s.yaml", "-o", "out", "-j", "1", *more],
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-            timeout=250,
-        )
+def test_a_local_sweep_survives_failed_runs_and_resumes(cli, tmp_path):
+    (tmp_path / "mine.py").write_text(CRASHING)
 
-    first = sweep([0.5, 40, 0.6])
-    assert first.returncode == 1, first.stderr
-    assert "did not converge" in first.stderr
-    assert pd.read_csv(tmp_path / "out/summary.csv").status.tolist() == ["complete", "failed", "complete"]
-    assert "grid.load_scale=40 failed" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    finished = tmp_path / "out/grid.load_scale=0.5.h5"
+    def sweep(faults):
+        (tmp_path / "s.yaml").write_text(
+            "scenario: normal\nset: {time.duration_s: 0.2, controller.type: 'mine.py:Mine'}\n"
+            f"vary: {{controller.options.fault: {faults}}}\n"
+        )
+        return cli("sweep", "s.yaml", "-o", "out", "-j", "1")
+
+    status, _, err = sweep(["crash", "none", "error", "other"])
+    assert status == 1, err
+    assert "fault=crash: its worker died" in err
+    assert pd.read_csv(tmp_path / "out/summary.csv").status.tolist() == ["failed", "complete", "failed", "complete"]
+    assert "fault=error failed" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert (tmp_path / "out/controller.options.fault=error.failed.h5").exists()
+    finished = tmp_path / "out/controller.options.fault=none.h5"
     written = finished.stat().st_mtime_ns
-    second = sweep([0.5, 0.6, 0.7])
-    assert second.returncode == 0
-    assert "2 already finished, 1 to do" in second.stderr
+    status, _, err = sweep(["none", "other"])
+    assert status == 0
+    assert "2 already finished, 0 to do" in err
     assert finished.stat().st_mtime_ns == written
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
-def test_on_a_real_scheduler_with_one_of_two_workers_killed(run, tmp_path):
-    (tmp_path / "s.yaml").write_text("scenario: normal\nset: {time.duration_s: 10}\nvary: {seed: {from: 1, to: 6}}\n")
-    dask, contact = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
+def test_on_a_scheduler_without_pc_cosim_and_with_one_of_two_workers_killed(cli, run, tmp_path):
+    (tmp_path / "s.yaml").write_text("scenario: normal\nset: {time.duration_s: 1}\nvary: {seed: [1, 2, 3]}\n")
+    contact = tmp_path / "scheduler.json"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", contact]
     with contextlib.ExitStack() as stack:
 
-        def start(*command, **options):
-            process = stack.enter_context(subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL, **options))
+        def start(before, *arguments):
+            command = [sys.executable, "-c", f"{before}\nfrom dask.__main__ import main; main()", *arguments, *local]
+            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
             stack.callback(process.kill)
             return process
 
-        start(*dask, "scheduler", "--port", "0", *local)
-        workers = [start(*dask, "worker", "--no-nanny", "--nthreads", "1", "--name", name, *local) for name in "ab"]
+        start("import sys; sys.modules['cosim'] = None", "scheduler", "--port", "0")
+        worker = ["worker", "--no-nanny", "--nthreads", "1"]
+        start("", *worker)
+        victim = start(KILLED_BY_ITS_FIRST_RUN, *worker)
         client = stack.enter_context(Client(scheduler_file=str(contact), timeout=100))
         client.wait_for_workers(2, timeout=100)
-        victim = next(
-            address for address, worker in client.scheduler_info()["workers"].items() if worker["name"] == "a"
-        )
-        sweep = start(
-            *COSIM, "sweep", "s.yaml", "-o", "out", "--scheduler", client.scheduler.address, stdout=subprocess.DEVNULL
-        )
-        wait_until(lambda: list(tmp_path.glob("out/seed*.h5")) and client.processing()[victim])
-        workers[0].kill()
-        assert sweep.wait(timeout=200) == 0
-    assert pd.read_csv(tmp_path / "out/summary.csv").status.tolist() == ["complete"] * 6
-    assert_same_numbers(run("normal", 10, {"seed": 4}), cosim.open_result(tmp_path / "out/seed=4.h5"))
+        assert cli("sweep", "s.yaml", "-o", "out", "--scheduler", client.scheduler.address)[0] == 0
+        assert victim.wait(timeout=10) == 9
+    assert pd.read_csv(tmp_path / "out/summary.csv").status.tolist() == ["complete"] * 3
+    assert_same_numbers(run("normal", 1, {"seed": 2}), cosim.open_result(tmp_path / "out/seed=2.h5"))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,75 @@
+"""Reaching a Dask cluster, or starting one on this machine."""
+
+import contextlib
+import logging
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from cosim.errors import InputError
+
+_CONNECT_S = 10
+
+_LOCAL_SETTINGS = {
+    # Dask's monitors feed a dashboard that is off, and each time that one wakes it takes the interpreter from the run.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "500ms",
+    # A worker holds one run, so it has nothing to free while paused for memory, and would never go on.
+    "distributed.worker.memory.pause": False,
+}
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, within its CPU affinity and its cgroup's quota."""
+    from dask.system import cpu_count
+
+    return cpu_count()
+
+
+@contextlib.contextmanager
+def connect(jobs: int | None, scheduler: str | None, most_runs: int) -> Iterator[Any]:
+    """A client of `scheduler`, or else of `jobs` local workers: by default one a core, and never over `most_runs`."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("sweeps need Dask; install it with: pip install 'pc-cosim[sweep]'") from None
+    with contextlib.ExitStack() as stack:
+        with _deaf_to_ctrl_c():
+            cluster = scheduler or stack.enter_context(local_cluster(min(jobs or usable_cores(), most_runs)))
+        try:
+            client = stack.enter_context(Client(cluster, timeout=_CONNECT_S, set_as_default=True))
+        except (OSError, ValueError) as error:
+            raise InputError(f"--scheduler {scheduler}: no Dask scheduler answers there ({error})") from None
+        yield client
+
+
+@contextlib.contextmanager
+def local_cluster(jobs: int) -> Iterator[Any]:
+    """Single-threaded workers on this machine, which listen on loopback only."""
+    import dask
+    from distributed import LocalCluster
+
+    with (
+        dask.config.set(_LOCAL_SETTINGS),
+        LocalCluster(
+            n_workers=jobs,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextlib.contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Workers that start meanwhile inherit this, so that it is we who stop them, and not each with a traceback."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.SIG_IGN))
+        yield
