@@ -1,6 +1,7 @@
 """Commands that read archives."""
 
 import contextlib
+import glob
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,9 @@ import typer
 import cosim
 from cosim.cli.terminal import show, show_paragraph, show_table, warn
 
-Archives = Annotated[list[Path], typer.Argument(metavar="FILE.h5...", help="Archives from cosim run.")]
+Archives = Annotated[
+    list[Path], typer.Argument(metavar="FILE.h5...", help="Archives from cosim run; * and ? match several.")
+]
 OptimumRows = Annotated[
     int | None,
     typer.Option(min=0, help="Rows at which to solve for the true AC optimum [default: 12, or 0 over 600 buses]."),
@@ -77,10 +80,21 @@ def export(
 def _open_all(stack: contextlib.ExitStack, files: list[Path], optimum_rows: int | None) -> tuple[list[Any], list[Any]]:
     from cosim.analysis.summary import cautions
 
-    results = [stack.enter_context(cosim.open_result(file)) for file in files]
+    results = [stack.enter_context(cosim.open_result(file)) for pattern in files for file in _matches(pattern)]
     summaries = [result.summary(optimum_rows) for result in results]
     warn(cautions(summaries), "warning")
     return results, summaries
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """The files that `*` and `?` stand for, which Windows' shells leave to us. A file's own name is never a pattern."""
+    if not {"*", "?"} & set(str(pattern)) or pattern.exists():
+        return [pattern]
+    wildcards_only = str(pattern).replace("[", "[[]")
+    found = glob.glob(wildcards_only, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute pattern)
+    if not found:
+        raise cosim.InputError(f"{pattern}: no file matches")
+    return sorted(map(Path, found))
 
 
 def show_summaries(summaries: list[Any]) -> None:
