@@ -112,8 +112,15 @@ def _is_whole(numbers: pd.Series) -> pd.Series:
 
 
 def _numbers(cells: pd.Series) -> pd.Series:
-    is_flag = cells.map(type).eq(bool)  # which pandas would take as 0 or 1
-    return pd.to_numeric(cells.mask(is_flag), errors="coerce").astype(float)
+    """Convert cell by cell, since ``pandas.to_numeric`` takes flags for numbers and refuses full-width digits."""
+
+    def number(cell: Any) -> float:
+        try:
+            return np.nan if isinstance(cell, bool) else float(cell)
+        except (TypeError, ValueError):
+            return np.nan
+
+    return cells.map(number).astype(float)
 
 
 def _fill(name: str, table: pd.DataFrame, columns: list[str], findings: Findings) -> None:

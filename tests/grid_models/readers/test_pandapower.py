@@ -134,6 +134,10 @@ def test_titles_letter_case_and_empty_rows(tmp_path, expected):
     np.testing.assert_allclose(voltages(read_workbook(tmp_path, sheets).net), expected, atol=1e-9)
 
 
+def test_full_width_digits_are_numbers(tmp_path):
+    assert read_workbook(tmp_path, changed("load", 1, "p_mw", "\uff10.\uff11")).net.load.p_mw[0] == 0.1
+
+
 def test_standard_type_stands_in_for_electrical_values(tmp_path):
     line = [["idx", "from_bus", "to_bus", "length_km", "std_type"], [0, 4, 9, 0.1, "NAYY 4x50 SE"]]
     assert read_workbook(tmp_path, TYPED | {"line": line}).net.line.r_ohm_per_km[0] == 0.642
