@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from cosim.tables.cells import Row, kind_of, tidy
+from cosim.tables.cells import MISSING_WORDS, Row, kind_of, tidy
 from cosim.tables.columns import Choice, key_of
 from cosim.tables.hints import Hint
 from cosim.tables.layout import Column, Table, is_comment
@@ -46,6 +46,9 @@ def read_body(table: Table, choice: Choice, spec: FileProfile, report: Report) -
             if not keep_empty:
                 empty.append(row.line)
                 continue
+        elif time and MISSING_WORDS.issuperset(found):
+            empty.append(row.line)
+            continue
         elif found in names or is_comment(row):
             skipped.append(row.line)
             continue
@@ -100,12 +103,9 @@ def refuse_mixed_series(
         cells = np.array(body.cells[column.index], dtype=object)[rows]
         tally = Counter(cells)
         chosen = rows[cells == cells[0]]
-        # A tag has about one value for each row of a time, and its rows run through many times.
-        if (
-            1 < len(tally) <= 2 * counts.max()
-            and _rows_per_time(instants[chosen]) < 0.9 * _rows_per_time(instants[rows])
-            and np.unique(instants[chosen]).size > 1
-        ):
+        few_values = 1 < len(tally) <= 2 * counts.max()  # about one for each row of a time
+        thins_out = _rows_per_time(instants[chosen]) < 0.9 * _rows_per_time(instants[rows])
+        if few_values and thins_out and np.ptp(instants[chosen]) > 0:
             where[str(key_of(column, table))], rows = cells[0], chosen
             found.append(f"column {column} has {listed([quote(cell) for cell in tally])}")
     if found and _rows_per_time(instants[rows]) < 1.5:

@@ -48,7 +48,8 @@ def find_parts(stamps: list[Column], columns: list[Column]) -> Parts:
         return written | clock if clock and dates_repeat else {}
     if list(date) == ["day"] and not (clock and _is_hour(clock["hour"])):
         return {}
-    return date | clock if (clock or len(date) > 1) and len(date | clock) > 1 else {}
+    enough = len(date | clock) > 1 or "day of year" in date
+    return date | clock if enough else {}
 
 
 def name_parts(columns: list[Column], has_order: bool, report: Report) -> Parts:
@@ -93,7 +94,7 @@ def read_parts(
     def refuse(name: str, wrong: Flags) -> None:
         if wrong.any():
             cause = f"{cells[name][wrong.argmax()]} in column {parts[name]} is no possible {name}"
-            raise report.error(cause, Hint.CORRECT, line=lines[wrong.argmax()])
+            raise report.error(cause, Hint.CORRECT, Hint.STEP_AND_START, line=lines[wrong.argmax()])
 
     zeros = np.zeros(len(lines))
     hours, minutes, seconds = (numbers.get(name, zeros) for name in _CLOCK_PARTS)
@@ -123,7 +124,7 @@ def read_parts(
         name = "day of year" if "day of year" in parts else "day"
         days_on, fraction = divmod(numbers[name] - 1, 1)
         if "hour" not in parts and "clock" not in parts:
-            clock_s = np.round(DAY_S * fraction)
+            clock_s = np.round(DAY_S * fraction)  # a day's fraction is written with few digits
         if any_year:
             years = zeros + (LEAP_YEAR if _counts_a_leap_day(numbers[name], run_date) else COMMON_YEAR)
         refuse(name, (days_on < 0) | (days_on >= 365 + (years % 4 == 0)))
@@ -138,6 +139,11 @@ def read_parts(
     return replace(
         times, seconds=times.seconds + DAY_S * days_on + clock_s, days=days, any_year=any_year or times.any_year
     )
+
+
+def is_day_of_year(column: Column) -> bool:
+    """Whether the column is named so. With a fraction, it needs no other."""
+    return column.kind == "number" and "day of year" in _named_parts([column])
 
 
 def _written_parts(stamps: list[Column]) -> Parts:

@@ -113,12 +113,15 @@ def _find_time(table: Table, values: list[Column], spec: FileProfile, report: Re
         return counting
     if any("max" in map(words, column.labels) for column in table.columns):  # then Min is no minute
         columns = [column for column in columns if "min" not in map(words, column.labels)]
-    return list(find_parts(stamps, columns).values()) or stamps or counting
+    parts = find_parts(stamps, columns)
+    if counting and "hour" not in parts and counting[0] not in parts.values():
+        return counting  # a date alone is coarser
+    return list(parts.values()) or stamps or counting
 
 
 def _stamp_columns(columns: list[Column], report: Report) -> list[Column]:
     """The first stamp, joined with its other half and with a following AM, PM or UTC offset."""
-    stamps = [column for column in columns if column.kind == "stamp"]
+    stamps = [column for column in columns if column.kind == "stamp" and not _holds_classes(column)]
     if not stamps:
         return []
     parts = {column.index: [m for m in map(match_stamp, column.sample) if m] for column in stamps}
@@ -133,6 +136,16 @@ def _stamp_columns(columns: list[Column], report: Report) -> list[Column]:
         if follows and all(_is_suffix(cell) for cell in column.sample):
             chosen.append(column)
     return chosen
+
+
+def _holds_classes(column: Column) -> bool:
+    """Whether cells such as 2-3 are classes, as of wind speed. Hours would follow each other."""
+    cells = list(filter(match_stamp, dict.fromkeys(column.sample)))
+    if not all(re.fullmatch(r"[\d.]{1,5} ?- ?[\d.]{1,5}", cell) for cell in cells):
+        return False
+    starts = [float(re.split("[ -]", cell)[0].replace(".", "") or 0) for cell in cells]
+    in_order = max(sum(a < b for a, b in pairwise(starts)), sum(a > b for a, b in pairwise(starts)))
+    return in_order < max(len(starts) - 2, 1)  # midnight may break the order once
 
 
 def _is_suffix(cell: str) -> bool:

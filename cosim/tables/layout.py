@@ -70,7 +70,7 @@ def find_layout(contents: Contents, spec: FileProfile, report: Report) -> Table:
     numeric = _main_block(filled, shapes, spec)
     if not numeric:
         raise _no_numbers(filled, spec, report)
-    kinds = _usual_kinds(numeric[len(numeric) // 3 :])
+    kinds = _usual_kinds(numeric)
     top = _first_data_row(filled, shapes, kinds, spec)
     data = [(row, shape) for row, shape in zip(filled[top:], shapes[top:], strict=True) if not is_comment(row)]
     width = mode(max(i + 1 for i, cell in enumerate(row.cells) if cell) for row, _ in data)
@@ -80,6 +80,8 @@ def find_layout(contents: Contents, spec: FileProfile, report: Report) -> Table:
 
     if width == 1 and spec.header is None and header and any(map(str.isdigit, header[0].cells[0])):
         report.note(f"{quote(header[0].cells[0])} on line {header[0].line} was read as the column's name, not a value")
+    if len(header) > 1 and kinds[0] == "number" == kind_of((last := max(header)).cells[0]):
+        report.note(f"line {last.line} was read as part of the header, since it has words where numbers belong")
 
     columns = []
     for index in range(max([len(kinds), *(len(row.cells) for row in header)])):
@@ -101,23 +103,25 @@ def _no_numbers(filled: list[Row], spec: FileProfile, report: Report) -> Excepti
             return report.error(f"header: nothing stands on or below line {spec.header}", Hint.REMOVE.format("header"))
         return report.error("it is empty")
     cause = f"no row holds a plain number, such as this one: {quote(' '.join(filled[-1].cells))}"
-    return report.error(cause, *[Hint.DELIMITER] * (len(filled[-1].cells) == 1), line=filled[-1].line)
+    undivided = len(filled[-1].cells) == 1 and any(map(str.isdigit, filled[-1].cells[0]))
+    return report.error(cause, *([Hint.DELIMITER] if undivided else []), line=filled[-1].line)
 
 
 def _main_block(rows: list[Row], shapes: list[list[Kind]], spec: FileProfile) -> list[list[Kind]]:
-    """The shapes of the rows with numbers. Where rows of names divide them, those of the part with the most digits."""
+    """The shapes of rows that are surely data. Where rows of names divide the file, the part with the most digits."""
     blocks: list[list[list[Kind]]] = [[]]
-    sizes = [0]
+    sizes = [0.0]
     for row, shape in zip(rows, shapes, strict=True):
         if is_comment(row) or row.line == spec.header:
             continue
         if size := sum(len(cell) for cell, kind in zip(row.cells, shape, strict=True) if kind in ("number", "stamp")):
             blocks[-1].append(shape)
-            sizes[-1] += size
+            sizes[-1] += size / 4 if shape[0] == "word" else size  # titles tend to begin with a word
         elif shape.count("word") >= 2:
             blocks.append([])
             sizes.append(0)
-    return blocks[sizes.index(max(sizes))]
+    main = blocks[sizes.index(max(sizes))]
+    return main[len(main) // 3 :] if main is blocks[0] else main  # with no names above, titles may lead it
 
 
 def _usual_kinds(shapes: list[list[Kind]]) -> list[Kind]:
@@ -136,17 +140,22 @@ def _first_data_row(rows: list[Row], shapes: list[list[Kind]], kinds: list[Kind]
     """The first row that could be data, unless the names follow: a title with a date or a number looks like data."""
     usable = [index for index, row in enumerate(rows) if not is_comment(row) and row.line != spec.header]
     used = [column for column, kind in enumerate(kinds) if kind != "missing"]
-    first_cells = Counter(row.cells[0] for row in rows)
+    cell_counts = Counter(cell for row in rows for cell in set(row.cells))
 
     def could_be_data(index: int) -> bool:
         cells, shape = rows[index].cells, shapes[index]
         pairs = list(zip(shape, kinds, strict=False))
         if "stamp" in kinds:
-            key_and_value = shape[0] == "word" and first_cells[cells[0]] == 1 and not any(cells[used[-1] :])
-            return ("stamp", "stamp") in pairs and not key_and_value
+            has_key = shape[0] == "word" and cell_counts[cells[0]] == 1  # as in "Exported,2024-03-14"
+            lacks_values = not any(cells[used[-1] :]) or "number" not in shape
+            return ("stamp", "stamp") in pairs and not (has_key and lacks_values)
         if index == 0 and not cells[0] and kinds[0] == "number" and spec.header is None:
             return False  # pandas leaves its index unnamed
-        return ("word", "number") not in pairs and (("number", "number") in pairs or "word" not in shape)
+        if ("word", "number") in pairs:
+            return False
+        # A row with no number is data if it has no words either, or only those of other rows, such as a status.
+        labels = [cell for cell, kind in zip(cells, shape, strict=True) if kind == "word"]
+        return ("number", "number") in pairs or all(cell_counts[cell] > 2 for cell in labels)
 
     def is_complete(index: int) -> bool:
         return all(shapes[index][column : column + 1] == [kinds[column]] for column in used)

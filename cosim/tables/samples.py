@@ -33,7 +33,7 @@ def order_samples(times: Times, values: Floats, lines: Ints, report: Report) -> 
     kept, first, count = np.unique(instants[rows], return_index=True, return_counts=True)
     if kept.size < 2:
         cause = f"at least two values at different times are needed, and the column has {kept.size}"
-        raise report.error(cause, line=lines[0])
+        raise report.error(cause, *([Hint.STEP_AND_START] if rows.size > 1 else []), line=lines[0])
 
     differ = np.maximum.reduceat(values[rows], first) > np.minimum.reduceat(values[rows], first)
     apart = rows[first + count - 1] - rows[first] >= count

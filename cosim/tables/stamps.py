@@ -34,7 +34,7 @@ def read_stamps(
         clock = _start_clock(match, end) if match else None
         if match is None or clock is None:
             cause = f"{quote(cell)} is not a time such as 2013-09-08 09:15:00" if cell else "this row has no time"
-            raise report.error(cause, Hint.CORRECT if index else Hint.STEP_AND_START, line=lines[index])
+            raise report.error(cause, Hint.CORRECT, *([] if index else [Hint.STEP_AND_START]), line=lines[index])
         seconds[index] = clock
         if date := match["date"]:
             dates.append(date)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.tables.body import Body
-from cosim.tables.calendar import name_parts, read_parts
+from cosim.tables.calendar import is_day_of_year, name_parts, read_parts
 from cosim.tables.cells import match_stamp
 from cosim.tables.clocks import DAY_S, Run, Times
 from cosim.tables.hints import Hint
@@ -14,7 +14,7 @@ from cosim.tables.layout import Column, Table, words
 from cosim.tables.numbers import read_numbers
 from cosim.tables.report import Floats, Report, quote
 from cosim.tables.spec import FileProfile
-from cosim.tables.stamps import read_stamps
+from cosim.tables.stamps import across_midnight, read_stamps
 
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])(?:([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?)?")
 _LIMIT_S = 3e10  # about a thousand years either side of 1970
@@ -51,13 +51,15 @@ def read_times(columns: list[Column], body: Body, table: Table, run: Run, spec: 
 
     if spec.step_s:
         times = Times(np.arange(len(lines), dtype=np.float64) * spec.step_s, "run")
-    elif _are_parts(columns):
+    elif _are_parts(columns) or (is_day_of_year(columns[0]) and not spec.time_unit):
         parts = name_parts(columns, spec.date_order is not None, report)
         texts = {name: body.cells[column.index] for name, column in parts.items()}
         numbers = {name: numbers_in(column) for name, column in parts.items() if column.kind == "number"}
         times = read_parts(parts, texts, numbers, lines, spec.date_order, run.date, report)
     elif (stamps := _as_stamps(columns, cells, spec)) is not None:
         times = read_stamps(stamps, lines, spec.date_order, heading(columns), run.date, report)
+    elif _is_hour_of_day(columns[0], table) and np.diff(hours := numbers_in(columns[0])).min(initial=0) < -12:
+        times = Times(across_midnight(3600 * hours, lines, report), "run" if spec.start else "midnight")
     else:
         times = _read_counts(numbers_in(columns[0]), columns[0], int(lines[0]), table.dates_1904, spec, report)
     if spec.time_unit and columns and (len(columns) > 1 or columns[0].kind != "number"):
@@ -76,6 +78,13 @@ def read_times(columns: list[Column], body: Body, table: Table, run: Run, spec: 
 def heading(columns: list[Column]) -> str:
     """All that stands above the time's columns, which may name an order of dates or a zone."""
     return " ".join(label for column in columns for label in column.labels)
+
+
+def _is_hour_of_day(column: Column, table: Table) -> bool:
+    """Whether it is named for hours, and no month says that each round of them is another series."""
+    labels = {words(label) for other in table.columns for label in other.labels}
+    hours = all(re.fullmatch(r"([01]?\d|2[0-4])([.,]\d*)?", cell) for cell in column.sample)
+    return hours and "hour" in map(words, column.labels) and "month" not in labels
 
 
 def _are_parts(columns: list[Column]) -> bool:

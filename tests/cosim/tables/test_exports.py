@@ -141,6 +141,39 @@ def test_layouts(read, top, row, keys):
     assert_follows(read(content, at=22, date=DAY, duration_s=4 * 3600, **keys), "2023-03-14 22:00", 4)
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "t,p,wind class\n0,0.1,2-3\n60,0.2,2-3\n120,0.3,2-3\n",
+        "Year,Month,Day,Time,p\n2020,1,31,0,0.1\n2020,1,31,60,0.2\n2020,1,31,120,0.3\n",
+        "t,p\n-,-\n0,0.1\n60,0.2\n120,0.3\n",
+    ],
+)
+def test_elapsed_time_beside_lookalikes(read, content):
+    found = read(content, column="p")
+    assert (found.time_s.tolist(), found.values.tolist()) == ([0, 60, 120], [0.1, 0.2, 0.3])
+
+
+@pytest.mark.parametrize("keys", [{}, {"start": "00:00"}])
+def test_hours_that_start_again_pass_midnight(read, keys):
+    assert_follows(read("Hour,p\n" + rows("{t.hour},{v}"), at=22, duration_s=4 * 3600, **keys), "2023-03-13 22:00", 4)
+
+
+def test_a_day_of_the_year_with_a_fraction(read):
+    content = "doy,p\n" + "".join(f"{t.dayofyear + t.hour / 24:.6f},{share(t)}\n" for t in HOURS)
+    assert_follows(read(content, date=DAY, duration_s=86400), "2023-03-14 12:00", 24)
+
+
+def test_a_first_row_with_only_a_status_counts_as_a_step(read):
+    found = read("p,status\n,ok\n0.1,ok\n0.2,ok\n0.3,ok\n", step_s=60, start="11:59")
+    assert (found.time_s.tolist(), found.values.tolist()) == ([0, 60, 120], [0.1, 0.2, 0.3])
+
+
+def test_a_first_row_with_a_word_is_not_lost_in_silence(read):
+    content = "Month,Day,Hour,p\n3,14,11,Bad\n3,14,12,0.1\n3,14,13,0.2\n"
+    assert any("line 2 was read as part of the header" in notice for notice in read(content).notices)
+
+
 def test_titles_may_be_longer_than_the_table(read):
     content = PVGIS + "time(UTC),T2m,G(h)\n" + rows("{t:%Y%m%d:%H%M},4.5,{v}", HOURS[12:15]) + LEGEND
     assert_follows(read(content, duration_s=7200, column="G(h)"), "2023-03-13 12:00", 2)

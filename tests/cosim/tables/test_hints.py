@@ -100,6 +100,7 @@ CASES = [
     Case(Hint.STEP_AND_START, at("noon", "later", "last"), {}, EVEN),
     Case(Hint.STEP_AND_START, at(0, 1, 2, top="t (days),p\n"), {}, EVEN),
     Case(Hint.STEP_AND_START, at(*["12:00"] * 3, *["12:03"] * 3, values=VALUES * 2), {}, EVEN),
+    Case(Hint.STEP_AND_START, at(*["2024-03-14"] * 3), {}, EVEN),
     Case(Hint.START, "0\n" + BARE, {"step_s": 60}, {"start": "11:59"}),
     Case(Hint.START, BARE, {"step_s": 60, "time_zone": "UTC"}, {"start": "12:00"}),
     Case(Hint.TIME_COLUMN, at(0, 60, 120, top="x,p\n"), {"column": "p"}, {"time_column": "x"}),
