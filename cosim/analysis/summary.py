@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.analysis.agreement import network_gap
 from cosim.analysis.optimum import optimum_gap
 from cosim.analysis.tracking import tracking
 from cosim.archive.layout import LINEAR_VOLTAGES
@@ -34,6 +35,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "planned_s": attrs["duration_s"],
         "voltage": _voltage(result, sums),
         "gap": {model: _gap(model, sums, step_s) for model in LINEAR_VOLTAGES},
+        "network_gap": network_gap(result, sums["linear.gap.time_s"]),
         "energy": _energy(sums, step_s / 3600),
         "tracking": tracking(result) if result.has_reference else None,
         "reactance": _reactance(result),

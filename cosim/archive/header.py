@@ -105,6 +105,9 @@ def _grid_id(scenario: Scenario) -> str:
     lines = (true.from_bus, true.to_bus, true.r * true.base_ohm, true.x * true.base_ohm, true.ratio, true.closed)
     powers = (true.load_p, true.load_q, true.fixed_p, fleet.rating, fleet.inverter, fleet.max_energy / 3600)
     events = [(round(tick * step_s, 6), label) for tick, _, label in scenario.timeline.events]
+    shares = (true.load_z_p, true.load_i_p, true.load_z_q, true.load_i_q)
+    two_way = (true.r_asym * true.base_ohm, true.x_asym * true.base_ohm)
+    rare = [part for group in (shares, two_way) if np.any(group) for part in group]  # so that stored ids still match
     return _digest(
         true.bus_id,
         true.held_pu,
@@ -113,4 +116,5 @@ def _grid_id(scenario: Scenario) -> str:
         fleet.tan_phi,
         *(power * true.base_mva for power in powers),
         events,
+        *rare,
     )

@@ -12,7 +12,7 @@ from cosim.scenario.clock import first_tick_at
 from cosim.scenario.load import Scenario
 from cosim.scenario.timeline import State
 from grid_models import PowerFlowError
-from grid_models.ac.pandapower.plant import AuditError, FastPlant, PandapowerPlant
+from grid_models.ac.plant import AuditError
 from grid_models.arrays import Flags, Floats
 from grid_models.linear.choice import linear_model
 from grid_models.network.devices import Capability, Conditions, Devices, net_injection
@@ -31,11 +31,7 @@ class Plant:
             Capability(scenario.fleet, self._step_s),
             Devices(scenario.fleet, self._step_s),
         )
-        self._solver = (
-            FastPlant(grid.net, grid.true, settings.plant.audit_every)
-            if grid.solver == "fast"
-            else PandapowerPlant(grid.net, grid.true)
-        )
+        self._solver = grid.network.plant(grid.true, grid.solver, settings.plant.audit_every)
         self._voltmeters = Voltmeters(sensors.noise_pu, seeds.generator(settings.seed, "sensor noise"))
         delay_ticks = first_tick_at(sensors.delay_s, self._step_s)
         self._link = Link[Measurement](delay_ticks, sensors.loss_rate, seeds.generator(settings.seed, "lost samples"))

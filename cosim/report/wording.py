@@ -6,6 +6,7 @@ from typing import Any
 
 from cosim.analysis.summary import Summary
 from cosim.archive.layout import VIOLATION_MARGIN_PU
+from grid_models.ac.plant import AGREEMENT_PU
 
 MODEL_NAMES = {"linear": "true lines", "rated": "rated lines", "estimated": "estimated lines"}
 
@@ -79,6 +80,7 @@ def verdict(summary: Summary) -> Verdict:
         if gap[key]
     ]
     model += f" It {' and '.join(faults)}." if faults else " It hid no violation and invented none."
+    model += _network_caveat(summary["network_gap"])
 
     cost = f"Of the available energy, {energy['curtailed_percent']:.2f}% was curtailed."
     if optimum and optimum["objective_gap_percent"] is not None:
@@ -93,6 +95,26 @@ def verdict(summary: Summary) -> Verdict:
             else "."
         )
     return Verdict(held, limits, model, cost)
+
+
+def _networks_differ(gap: dict[str, Any]) -> bool:
+    return gap["rows"] > 0 and gap["worst_pu"] > AGREEMENT_PU
+
+
+def _network_caveat(gap: dict[str, Any]) -> str:
+    """Sentences to follow the linear model's error, if that error may not be all from linearising."""
+    caveat = ""
+    if _networks_differ(gap):
+        caveat += (
+            " Not all of that is from linearising: the network behind the linear model and the AC optimum is not the "
+            f"plant's. Solved on AC, it was {gap['worst_pu']:.2g} p.u. off ({_at(gap, 'worst')})."
+        )
+    if gap["unsolved_rows"]:
+        caveat += (
+            f" The network behind the linear model may not be the plant's: at {gap['unsolved_rows']} of the "
+            f"{gap['rows'] + gap['unsolved_rows']} rows checked, no AC solution of it was found."
+        )
+    return caveat
 
 
 def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
@@ -111,6 +133,7 @@ def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
             (f"Linear against AC, {name} [p.u.]", rows("gap", *_gap_lines(model)))
             for model, name in MODEL_NAMES.items()
         ),
+        ("The linear model's network against the plant's [p.u.]", rows("network_gap", *_NETWORK)),
         ("Reactances, error at the end", rows("reactance", *_REACTANCE)),
         ("Tracking of the reference", rows("tracking", *_TRACKING, *(_recovery(label) for label in list(labels)[:20]))),
         ("Against the true AC optimum", rows("ac_optimum", *_OPTIMUM)),
@@ -175,6 +198,9 @@ _VOLTAGE: _Lines = (
         lambda v: f"{v['violation_s']:.10g} s ({v['violation_after_start_s']:.10g} s after start-up)",
     ),
     ("dead buses", lambda v: f"up to {v['dead_buses']}, for {v['dead_s']:.10g} s" if v["dead_s"] else None),
+)
+_NETWORK: _Lines = (
+    ("worst gap on AC", lambda g: f"{g['worst_pu']:.2e} ({_at(g, 'worst')})" if _networks_differ(g) else None),
 )
 _REACTANCE: _Lines = (
     ("estimated", lambda r: _percent(r["estimated_error"])),

@@ -8,8 +8,8 @@ from cosim.scenario import plugins
 from cosim.scenario.load import Scenario
 from cosim.scenario.sources import Source
 from grid_models import PowerFlowError
-from grid_models.ac.pandapower.plant import PandapowerPlant
 from grid_models.network.feeder import BranchKind
+from grid_models.network.loads import dependent_buses
 from grid_models.network.topology import Topology
 
 
@@ -33,7 +33,8 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
         (
             "load",
             f"{feeder.load_p.sum() * kw:.6g} kW, {feeder.load_q.sum() * kw:.6g} kvar nominal; "
-            f"scaled by {settings.grid.load_scale:g}",
+            f"scaled by {settings.grid.load_scale:g}"
+            + (f"; voltage-dependent at {count} bus(es)" if (count := len(dependent_buses(feeder))) else ""),
         ),
         *(
             [("other generation", f"{feeder.fixed_p.sum() * kw:.6g} kW, not controlled")]
@@ -53,10 +54,9 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
 def _base_case(scenario: Scenario) -> str:
     """The feeder as its source gives it: nominal load, rated lines and no units."""
     feeder = scenario.grid.rated
+    plant = scenario.grid.rated_network.checking_plant(feeder)
     try:
-        flow = PandapowerPlant(scenario.grid.rated_net, feeder, numba=False).solve(
-            -feeder.load_p, -feeder.load_q, feeder.load_p, feeder.load_q
-        )
+        flow = plant.solve(-feeder.load_p, -feeder.load_q, feeder.load_p, feeder.load_q)
     except PowerFlowError:
         return "the power flow does not converge at nominal load; check the feeder's units, or lower grid.load_scale"
     low, high = (

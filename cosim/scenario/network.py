@@ -1,20 +1,18 @@
 """A scenario's network: as rated, as it truly is, and with its units placed."""
 
-import copy
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from cosim.scenario import seeds
+from cosim.scenario.agreement import check_agreement
 from cosim.scenario.checker import Checker
 from cosim.scenario.schema import Generator, Reconfigure, Storage
 from grid_models import FeederError, Unit
-from grid_models.ac.pandapower.conversion import to_feeder
-from grid_models.ac.pandapower.editing import add_open_line, adopt_generators, perturb_lines
-from grid_models.ac.pandapower.plant import beyond_fast_solver, controlled_elements
+from grid_models.ac.pandapower.network import PandapowerNetwork
+from grid_models.ac.plant import PlantNetwork
 from grid_models.network.feeder import Feeder
 from grid_models.readers import Network, is_file_source, read_network
 
@@ -25,8 +23,8 @@ NewLine = tuple[int, int, float, float]
 @dataclass(frozen=True, eq=False)
 class Grid:
     source: str  #: with a file's path made absolute
-    net: Any  #: the true pandapower network, less the generators that were adopted
-    rated_net: Any
+    network: PlantNetwork  #: the true one, less the generators that were adopted
+    rated_network: PlantNetwork
     true: Feeder
     rated: Feeder
     new_lines: dict[NewLine, int]  #: the branch of each line that an event adds
@@ -49,6 +47,11 @@ def _read(source: str, version: object, seed: int, base_kv: float | None) -> Net
     return read_network(source, Path(), seed=seed, base_kv=base_kv)
 
 
+def _for_plant(read: Network) -> PlantNetwork:
+    """A copy of what was read, behind the plant's interface. This is the one place in cosim that names an engine."""
+    return PandapowerNetwork(read.net).copy()
+
+
 def build_grid(checker: Checker) -> Grid | None:
     """Read the feeder, add the events' lines, and draw the true impedances."""
     settings, seed = checker.settings.grid, grid_seed(checker)
@@ -57,50 +60,51 @@ def build_grid(checker: Checker) -> Grid | None:
         path = checker.file(("grid", "source"), source)
         source, version = str(path), (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
     try:
-        network = _read(source, version, seed if source.lower().startswith("synthetic") else 0, settings.base_kv)
+        read = _read(source, version, seed if source.lower().startswith("synthetic") else 0, settings.base_kv)
     except FeederError as error:
         for line in str(error).splitlines():
             checker.refuse(("grid", "source"), line)
         return None
-    checker.document.notices += network.notices
-    checker.document.files += [network.path] if network.path else []
+    checker.document.notices += read.notices
+    checker.document.files += [read.path] if read.path else []
 
-    net = copy.deepcopy(network.net)
-    adopted = adopt_generators(net) if settings.adopt_generators else []
-    if settings.adopt_generators and not adopted:
-        checker.notice("grid.adopt_generators: the feeder has no running generator to adopt")
-    new_lines = _add_lines(checker, net)
-    rated_net = net
-    rated = true = to_feeder(net, settings.base_mva)
+    network = rated_network = _for_plant(read)
+    adopted = _adopt(checker, network) if settings.adopt_generators else []
+    new_lines = _add_lines(checker, network)
+    rated = true = network.to_feeder(settings.base_mva)
     if settings.reactance_sigma_ohm or settings.ratio_sigma:
-        net = copy.deepcopy(net)
-        perturb_lines(net, settings.reactance_sigma_ohm, settings.ratio_sigma, seeds.stream(seed, "lines"))
-        true = to_feeder(net, settings.base_mva)
-    return Grid(source, net, rated_net, true, rated, new_lines, adopted, _choose_solver(checker, net))
+        network = network.copy()
+        network.perturb_lines(settings.reactance_sigma_ohm, settings.ratio_sigma, seeds.stream(seed, "lines"))
+        true = network.to_feeder(settings.base_mva)
+    solver = network.choose_solver(checker.settings.plant.solver)
+    checker.document.notices += network.notices() + solver.notices
+    check_agreement(checker, network, true, {0: true.closed})
+    return Grid(source, network, rated_network, true, rated, new_lines, adopted, solver.name)
 
 
-def _add_lines(checker: Checker, net: Any) -> dict[NewLine, int]:
+def _adopt(checker: Checker, network: PlantNetwork) -> list[Unit]:
+    units, notices = network.adopt_generators()
+    if not units:
+        notices.append("the feeder has no running generator to adopt")
+    for notice in notices:
+        checker.notice(f"grid.adopt_generators: {notice}")
+    return units
+
+
+def _add_lines(checker: Checker, network: PlantNetwork) -> dict[NewLine, int]:
     lines: dict[NewLine, int] = {}
+    kv = network.bus_kv()
     for path, event in checker.items("events"):
         for index, closing in enumerate(event.close if isinstance(event, Reconfigure) else []):
-            if closing.r_ohm is None or closing.x_ohm is None or not set(closing.buses) <= set(net.bus.index):
+            if closing.r_ohm is None or closing.x_ohm is None or not set(closing.buses) <= kv.keys():
                 continue
             line, (one, other) = new_line(closing.buses, closing.r_ohm, closing.x_ohm), closing.buses
-            if not np.isclose(net.bus.vn_kv[one], net.bus.vn_kv[other]):
-                levels = f"{net.bus.vn_kv[one]:g} kV and {net.bus.vn_kv[other]:g} kV"
+            if not np.isclose(kv[one], kv[other]):
+                levels = f"{kv[one]:g} kV and {kv[other]:g} kV"
                 checker.refuse((*path, "close", index), f"a line cannot join buses of {levels}")
             if line not in lines:
-                lines[line] = add_open_line(net, one, other, closing.r_ohm, closing.x_ohm)
+                lines[line] = network.add_open_line(one, other, closing.r_ohm, closing.x_ohm)
     return lines
-
-
-def _choose_solver(checker: Checker, net: Any) -> str:
-    if controlled := controlled_elements(net):
-        checker.notice(f"the linear model leaves out the controls of the network's {', '.join(controlled)}")
-    if checker.settings.plant.solver == "fast" and (beyond := beyond_fast_solver(net)):
-        checker.notice(f"the fast solver cannot model {', '.join(beyond)}, so plant.solver falls back to pandapower")
-        return "pandapower"
-    return checker.settings.plant.solver
 
 
 @dataclass(frozen=True)

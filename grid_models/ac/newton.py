@@ -4,134 +4,250 @@ Between two ticks the Jacobian hardly changes, so a step is a few substitutions 
 factorise at every call, which takes several times as long.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
-from grid_models.arrays import Complexes, Floats, Ints, Matrix
-from grid_models.compiled import kernel
+from grid_models.ac.plant import Flow
+from grid_models.arrays import Complexes, Floats, Index, Ints, Row, Table
+from grid_models.compiled import inlined, kernel
 from grid_models.linear.equations import jacobian
+from grid_models.network.feeder import Feeder
+from grid_models.network.loads import Load, dependent_buses, load_slope
 
-_STEPS_ON_ONE_JACOBIAN, _JACOBIANS = 8, 20
+_STEPS_ON_ONE_JACOBIAN = 8  # by then a new factorisation is cheaper than more steps
+_LEAST_PROGRESS = 4.0  # a step that cuts the mismatch by less than this shows that the Jacobian is stale
+_JACOBIANS = 20  # twice what runpp allows
+_TOLERANCE = 1e-11  # of the power mismatch [p.u.]
+_ROUND_OFF = 20 * np.finfo(float).eps  # times the largest admittance, the least mismatch that can be reached
+
+
+@dataclass(frozen=True, eq=False)
+class NodalNetwork:
+    """V·conj(Y·V) = S on an engine's own nodes, and in its own per-unit system."""
+
+    admittance: sparse.coo_array
+    pv: Ints  #: the nodes with a given voltage
+    pq: Ints  #: those with a given Q; the others are slack nodes
+    point: Complexes  #: voltages to start from
+    power: Complexes  #: the injections that are neither units nor load
+    shunt_g: Floats  #: each node's conductance to earth whose power is not a loss
+    node: Ints  #: the node of each of the feeder's buses, or -1 if it is dead
+    base: float  #: the feeder's base power over the engine's
+
+
+class Entry(Row):
+    """One entry g + jb of the admittance matrix."""
+
+    row: Index
+    column: Index
+    g: float
+    b: float
+
+
+class Node(Row):
+    """A node, and its places in the work vector, which holds mismatches before a solve and changes after it."""
+
+    fixed_p: float
+    fixed_q: float
+    shunt_g: float
+    p_at: Index
+    q_at: Index
+    angle_at: Index
+    level_at: Index
+
+
+class Substitution(Row):
+    """One step of solving with L and U: `x[target] -= factor·x[source]`, or `x[target] *= factor` if they are equal."""
+
+    target: Index
+    source: Index
+    factor: float
+
+
+class DependentLoad(Row):
+    """The ZIP shares of a live bus whose load depends on voltage."""
+
+    bus: Index
+    z_p: float
+    i_p: float
+    z_q: float
+    i_q: float
 
 
 class WarmNewton:
-    """Solves V·conj(Y·V) = S on the nodes of an admittance matrix, for injections that are given by bus.
+    """Solves a nodal network for injections that are given by the feeder's buses."""
 
-    Args:
-        admittance, pv, pq: Y, and its nodes with a given voltage and with a given Q. The others are slack nodes.
-        point, power: complex voltages to start from, and the injections that do not come through `solve`.
-        shunt_g: each node's conductance to earth, whose power is not a loss.
-        node: each bus's node, or -1 if it is dead.
-        base: the per-unit base of `solve`'s powers over that of the rest.
-    """
+    def __init__(self, network: NodalNetwork, feeder: Feeder) -> None:
+        self._network, self._feeder, self._point = network, feeder, network.point.copy()
+        admittance, count = network.admittance, len(network.point)
+        self.tolerance = max(_TOLERANCE, _ROUND_OFF * abs(admittance.data).max(initial=0))
 
-    def __init__(
-        self,
-        admittance: sparse.coo_array,
-        pv: Ints,
-        pq: Ints,
-        point: Complexes,
-        power: Complexes,
-        shunt_g: Floats,
-        node: Ints,
-        base: float,
-    ) -> None:
-        self._admittance, self._point, self._node, self._base = admittance, point, node, base
-        self._size = size = len(pv) + 2 * len(pq)
-        self._p_row, self._q_row = np.full(len(point), size), np.full(len(point), size)
-        self._p_row[np.concatenate([pv, pq])], self._q_row[pq] = (
-            np.arange(size - len(pq)),
-            np.arange(size - len(pq), size),
-        )
-        self._fixed = np.column_stack([power.real, power.imag, shunt_g])
-        self._entries = np.column_stack([admittance.row, admittance.col, admittance.data.real, admittance.data.imag])
-        self.tolerance = max(
-            1e-11, 20 * np.finfo(float).eps * abs(admittance.data).max(initial=0)
-        )  #: round-off sets a floor
-        self._factors: tuple[Matrix, Ints] | None = None
+        with_angle = np.concatenate([network.pv, network.pq])
+        self._size = len(with_angle) + len(network.pq)
+        self._p_row, self._q_row = np.full(count, self._size), np.full(count, self._size)
+        self._p_row[with_angle] = np.arange(len(with_angle))
+        self._q_row[network.pq] = np.arange(len(with_angle), self._size)
 
-    def solve(self, p: Floats, q: Floats) -> tuple[Floats, float] | None:
-        """Each bus's voltage magnitude and the losses. None if it fails, after which this solver is spent."""
+        self._entries = entries = Entry.table(admittance.nnz)
+        entries["row"], entries["column"] = admittance.row, admittance.col
+        entries["g"], entries["b"] = admittance.data.real, admittance.data.imag
+        self._nodes = nodes = Node.table(count)
+        nodes["fixed_p"], nodes["fixed_q"], nodes["shunt_g"] = network.power.real, network.power.imag, network.shunt_g
+        self._loads = _dependent_loads(feeder, network.node)
+        self._steps: Table[Substitution] | None = None
+
+    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow | None:
+        """The power flow, as `Plant.solve` gives it. None if it fails, after which this solver is spent."""
+        network = self._network
         for _ in range(_JACOBIANS):
-            if (factors := self._factors or self._factorise()) is None:
+            if self._steps is None:
+                self._steps = self._factorise((load_p, load_q))
+            if self._steps is None:
                 return None
             converged, voltage, loss = _iterate(
-                self._entries, self._fixed, *factors, self._point, self._node, p, q, self._base, self.tolerance
+                self._entries,
+                self._nodes,
+                self._steps,
+                self._loads,
+                self._point,
+                network.node,
+                p,
+                q,
+                load_p,
+                load_q,
+                network.base,
+                self._size,
+                self.tolerance,
             )
-            self._factors = factors if converged else None
             if converged:
-                return voltage, loss
+                return Flow(voltage, loss)
+            self._steps = None
         return None
 
-    def _factorise(self) -> tuple[Matrix, Ints] | None:
-        """L and U as one list of steps `x[i] -= value·x[j]`, and each node's places in x before and after them."""
-        if not np.isfinite(self._point).all():
+    def _factorise(self, load: Load) -> Table[Substitution] | None:
+        """Factorise the Jacobian at the present point, and give the nodes their places in its permutations."""
+        network, point, size = self._network, self._point, self._size
+        if not np.isfinite(point).all():
             return None
+        live, slopes = network.node >= 0, np.zeros(len(point), dtype=complex)
+        by_bus = network.base * load_slope(self._feeder, load, np.abs(point)[network.node])
+        np.add.at(slopes, network.node[live], by_bus[live])
         try:
-            lu = splu(jacobian(self._admittance, self._point, self._p_row, self._q_row, self._size)[0].tocsc())
+            lu = splu(jacobian(network.admittance, point, self._p_row, self._q_row, size, slopes)[0].tocsc())
         except RuntimeError:
             return None
-        lower, upper, pivots = (
-            sparse.tril(lu.L, -1, "csr").tocoo(),
-            sparse.triu(lu.U, 1, "csr").tocoo(),
-            lu.U.diagonal(),
-        )
-        diagonal = np.arange(self._size)
-        forward = np.column_stack([lower.row, lower.col, lower.data])
-        scaling = np.column_stack([diagonal, diagonal, 1 / pivots])
-        backward = np.column_stack([upper.row, upper.col, upper.data / pivots[upper.row]])[::-1]
-        before, after = np.append(lu.perm_r, self._size), np.append(lu.perm_c, self._size)
-        places = np.column_stack([before[self._p_row], before[self._q_row], after[self._p_row], after[self._q_row]])
-        return np.vstack([forward, scaling, backward]), places.astype(np.int64).ravel()
+        before, after = np.append(lu.perm_r, size), np.append(lu.perm_c, size)
+        self._nodes["p_at"], self._nodes["q_at"] = before[self._p_row], before[self._q_row]
+        self._nodes["angle_at"], self._nodes["level_at"] = after[self._p_row], after[self._q_row]
+        return _substitutions(lu)
+
+
+def _dependent_loads(feeder: Feeder, node: Ints) -> Table[DependentLoad]:
+    buses = dependent_buses(feeder)
+    buses = buses[node[buses] >= 0]
+    loads = DependentLoad.table(len(buses))
+    loads["bus"] = buses
+    loads["z_p"], loads["i_p"] = feeder.load_z_p[buses], feeder.load_i_p[buses]
+    loads["z_q"], loads["i_q"] = feeder.load_z_q[buses], feeder.load_i_q[buses]
+    return loads
+
+
+def _substitutions(lu: SuperLU) -> Table[Substitution]:
+    """Forward through L, a division by U's diagonal, then backward through the rest of U."""
+    lower, upper = sparse.tril(lu.L, -1, "csr").tocoo(), sparse.triu(lu.U, 1, "csr").tocoo()
+    pivots = lu.U.diagonal()
+    diagonal = np.arange(len(pivots))
+    steps = Substitution.table(lower.nnz + len(pivots) + upper.nnz)
+    steps["target"] = np.concatenate([lower.row, diagonal, upper.row[::-1]])
+    steps["source"] = np.concatenate([lower.col, diagonal, upper.col[::-1]])
+    steps["factor"] = np.concatenate([lower.data, 1 / pivots, (upper.data / pivots[upper.row])[::-1]])
+    return steps
+
+
+@inlined
+def _squared(voltage: complex) -> float:
+    return voltage.real**2 + voltage.imag**2
+
+
+@inlined
+def _network_mismatch(x: Floats, entries: Table[Entry], nodes: Table[Node], point: Complexes) -> float:
+    """Set x to the fixed injections less what flows into the network, and return the losses."""
+    x[:], loss = 0.0, 0.0
+    for k in range(len(entries)):
+        entry = entries[k]
+        power = point[entry.row] * np.conj(complex(entry.g, entry.b) * point[entry.column])
+        x[nodes[entry.row].p_at] -= power.real
+        x[nodes[entry.row].q_at] -= power.imag
+        loss += power.real
+    for i in range(len(nodes)):
+        node = nodes[i]
+        x[node.p_at] += node.fixed_p
+        x[node.q_at] += node.fixed_q
+        loss -= node.shunt_g * _squared(point[i])
+    return loss
+
+
+@inlined
+def _newton_step(x: Floats, steps: Table[Substitution], nodes: Table[Node], point: Complexes) -> None:
+    """Turn the mismatches in x into changes of angle and magnitude, and apply them."""
+    for k in range(len(steps)):
+        step = steps[k]
+        if step.target == step.source:
+            x[step.target] *= step.factor
+        else:
+            x[step.target] -= step.factor * x[step.source]
+    for i in range(len(nodes)):
+        # (1 + j·a/2) / (1 − j·a/2) turns by a, to third order, and keeps the magnitude exactly.
+        half_angle = x[nodes[i].angle_at] / 2
+        stretch = 1 + x[nodes[i].level_at] / np.sqrt(_squared(point[i]))
+        point[i] *= complex(1 - half_angle**2, 2 * half_angle) * (stretch / (1 + half_angle**2))
 
 
 @kernel
 def _iterate(
-    entries: Matrix,
-    fixed: Matrix,
-    steps: Matrix,
-    places: Ints,
+    entries: Table[Entry],
+    nodes: Table[Node],
+    steps: Table[Substitution],
+    loads: Table[DependentLoad],
     point: Complexes,
-    node: Ints,
+    node_of: Ints,
     p: Floats,
     q: Floats,
+    load_p: Floats,
+    load_q: Floats,
     base: float,
+    size: int,
     tolerance: float,
 ) -> tuple[bool, Floats, float]:
-    """Move `point` for as long as this Jacobian makes good progress. The last entry of x takes what has no equation."""
-    n, voltage, last = len(point), np.full(len(node), np.nan), np.inf
-    x, size = np.empty(2 * n + 1), places.max()
+    """Move `point` for as long as this Jacobian makes good progress. Returns convergence, voltages and losses."""
+    x = np.empty(size + 1)  # the last place takes what has no equation
+    voltage, last_mismatch = np.full(len(node_of), np.nan), np.inf
     for _ in range(_STEPS_ON_ONE_JACOBIAN):
-        x[:], loss = 0.0, 0.0
-        for k in range(len(entries)):
-            i = int(entries[k, 0])
-            power = point[i] * np.conj(complex(entries[k, 2], entries[k, 3]) * point[int(entries[k, 1])])
-            x[places[4 * i]] -= power.real
-            x[places[4 * i + 1]] -= power.imag
-            loss += power.real
-        for i in range(n):
-            x[places[4 * i]] += fixed[i, 0]
-            x[places[4 * i + 1]] += fixed[i, 1]
-            loss -= fixed[i, 2] * (point[i].real ** 2 + point[i].imag ** 2)
-        for bus in range(len(node)):
-            if node[bus] >= 0:
-                x[places[4 * node[bus]]] += base * p[bus]
-                x[places[4 * node[bus] + 1]] += base * q[bus]
+        loss = _network_mismatch(x, entries, nodes, point)
+        for bus in range(len(node_of)):
+            if node_of[bus] >= 0:
+                node = nodes[node_of[bus]]
+                x[node.p_at] += base * p[bus]
+                x[node.q_at] += base * q[bus]
+        for k in range(len(loads)):
+            load = loads[k]
+            node, square = nodes[node_of[load.bus]], _squared(point[node_of[load.bus]])
+            level = np.sqrt(square)
+            x[node.p_at] -= base * load_p[load.bus] * (load.z_p * (square - 1) + load.i_p * (level - 1))
+            x[node.q_at] -= base * load_q[load.bus] * (load.z_q * (square - 1) + load.i_q * (level - 1))
         x[size] = 0.0
+
         mismatch = np.abs(x).max()
         if mismatch < tolerance:
-            for bus in range(len(node)):
-                if node[bus] >= 0:
-                    voltage[bus] = abs(point[node[bus]])
+            for bus in range(len(node_of)):
+                if node_of[bus] >= 0:
+                    voltage[bus] = abs(point[node_of[bus]])
             return True, voltage, loss / base
-        if not mismatch < last / 4:
+        if not mismatch < last_mismatch / _LEAST_PROGRESS:
             break
-        last = mismatch
-        for k in range(len(steps)):
-            i, j = int(steps[k, 0]), int(steps[k, 1])
-            x[i] = x[i] * steps[k, 2] if i == j else x[i] - steps[k, 2] * x[j]
-        for i in range(n):  # (1 + j·a/2) / (1 − j·a/2) turns by a, to third order, and keeps the magnitude exactly
-            half, level = x[places[4 * i + 2]] / 2, np.sqrt(point[i].real ** 2 + point[i].imag ** 2)
-            point[i] *= complex(1 - half * half, 2 * half) * ((1 + x[places[4 * i + 3]] / level) / (1 + half * half))
+        last_mismatch = mismatch
+        _newton_step(x, steps, nodes, point)
     return False, voltage, 0.0

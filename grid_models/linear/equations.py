@@ -53,7 +53,10 @@ class PowerEquations:
         point[self.topology.node[feeder.source]] = (feeder.held_pu * np.exp(1j * feeder.source_rad))[feeder.source]
         point[others] = 0
         rows = self._series[others]
-        point[others] = splu(rows[:, others].tocsc()).solve(-(rows @ point))
+        try:
+            point[others] = splu(rows[:, others].tocsc()).solve(-(rows @ point))
+        except RuntimeError as error:
+            raise PowerFlowError("the network's admittance matrix is singular") from error
         return point
 
     def at_no_load(self) -> "JacobianModel":

@@ -1,111 +1,120 @@
 """The AC power flow of the plant: a plain pandapower run, and a fast solver that is audited against it."""
 
+import contextlib
 import copy
 import warnings
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandapower as pp
-from pandapower.pypower.idx_bus import GS
-from scipy import sparse
 
-from grid_models.ac.newton import WarmNewton
+from grid_models.ac.newton import NodalNetwork, WarmNewton
 from grid_models.ac.pandapower.conversion import TWO_ENDED
-from grid_models.arrays import Flags, Floats
+from grid_models.ac.pandapower.demand import remove_demand
+from grid_models.ac.pandapower.internals import last_solved
+from grid_models.ac.plant import AGREEMENT_PU, AuditError, Flow, Plant, voltage_gaps
+from grid_models.arrays import Complexes, Flags, Floats
 from grid_models.errors import PowerFlowError
+from grid_models.linear.equations import PowerEquations
 from grid_models.network.feeder import BranchKind, Feeder
+from grid_models.network.loads import Load, dependent_buses, extra_load
+from grid_models.network.topology import Topology
 
-AUDIT_LIMIT_PU = 1e-6
-_ITERATIONS = 30
-_ZIP_COLUMNS = ["const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"]
-_CONTROLLED_ELEMENTS = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "dcline", "xward")
-
-
-class AuditError(PowerFlowError):
-    """The fast solver disagrees with a plain runpp."""
-
-
-@dataclass(slots=True, eq=False)
-class Flow:
-    """A solved power flow [p.u.]. Dead buses have NaN voltages."""
-
-    voltage: Floats
-    loss: float
-
-    def gap_to(self, other: "Flow") -> float:
-        """The largest difference in voltage. A bus that is dead in one flow only counts in full."""
-        return float(abs(np.nan_to_num(self.voltage) - np.nan_to_num(other.voltage)).max())
+RUNPP_TOLERANCE = 1e-8  #: its default, which the last try falls back on if a tighter one is out of reach
+_ITERATIONS = 30  # three times runpp's default
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"init": "flat", "max_iteration": _ITERATIONS},
+    {"max_iteration": _ITERATIONS, "tolerance_mva": RUNPP_TOLERANCE},
+)
+#: Saved options under which runpp fails on a dead bus, or gives no losses.
+_OVERRULED_OPTIONS = ("check_connectivity", "only_v_results")
+_LOADS_SETTLED_PU = AGREEMENT_PU / 100
+_LOAD_ROUNDS = 50  # each cuts the error by about twice the voltage drop
 
 
-def controlled_elements(net: Any) -> list[str]:
-    """The network's elements with controls of their own, which only a plain runpp models."""
-    return [name for name in _CONTROLLED_ELEMENTS if name in net and net[name].in_service.any()]
+class PandapowerPlant(Plant):
+    """A plain `runpp` at every step, on a copy of the network with one constant-power load for each bus.
 
-
-def beyond_fast_solver(net: Any) -> list[str]:
-    """What the fast solver cannot model in this network."""
-    dependent = net.load.loc[net.load.in_service.astype(bool), _ZIP_COLUMNS].to_numpy(float).any()
-    options = sorted(name for name in ("enforce_q_lims", "distributed_slack", "tdpf") if net.user_pf_options.get(name))
-    return ["voltage-dependent loads"] * bool(dependent) + controlled_elements(net) + options
-
-
-class PandapowerPlant:
-    """A plain `runpp` at every step, on a copy of the network with one load and one generator for each bus."""
-
-    audits = 0
-    audit_gap_pu = 0.0
+    runpp's own voltage-dependent loads are not used: it applies their shares, unweighted, to all that is on the bus,
+    generation included. Here each load is set to its power at the bus's voltage, until runpp gives that voltage back.
+    """
 
     def __init__(self, net: Any, feeder: Feeder, **options: Any) -> None:
         self._original, self._feeder, self._options = net, feeder, options
-        self.net = net = copy.deepcopy(net)
-        shares = net.load[net.load.in_service.astype(bool)].groupby("bus")[_ZIP_COLUMNS].mean()
-        net.load = net.load.iloc[:0]
-        self._loaded = net.bus.index.get_indexer(shares.index)
-        if len(shares):
-            pp.create_loads(net, shares.index, 0.0, **{name: shares[name].to_numpy() for name in shares})
-        self._generators = pp.create_sgens(net, net.bus.index, 0.0)
+        self._net = net = copy.deepcopy(net)
+        for name in _OVERRULED_OPTIONS:
+            net.user_pf_options.pop(name, None)
+        remove_demand(net)
+        pp.create_loads(net, net.bus.index, 0.0)
+        self._dependent = dependent_buses(feeder)
+        self._closed = feeder.closed
+        self._equations: PowerEquations | None = None
 
     def switch(self, closed: Flags) -> None:
-        """Set the branches' states. Those in their first state keep the network's own flags."""
-        net, original, feeder = self.net, self._original, self._feeder
+        """Branches in their first state keep the network's own flags, and so may hang on one end."""
+        net, original, feeder = self._net, self._original, self._feeder
+        self._closed, self._equations = closed, None
         net.switch["closed"] = original.switch.closed.copy()
-        for kind, (name, _, _, code) in TWO_ENDED.items():
-            now, changed = closed[feeder.kind == kind], (closed != feeder.closed)[feeder.kind == kind]
-            net[name]["in_service"] = np.where(changed, now, original[name].in_service.to_numpy(bool))
-            net.switch.loc[(net.switch.et == code) & net.switch.element.isin(net[name].index[changed]), "closed"] = True
+        for kind, element in TWO_ENDED.items():
+            table, of_kind = net[element.table], feeder.kind == kind
+            changed = (closed != feeder.closed)[of_kind]
+            table["in_service"] = np.where(changed, closed[of_kind], original[element.table].in_service.to_numpy(bool))
+            at_changed = (net.switch.et == element.switch_code) & net.switch.element.isin(table.index[changed])
+            net.switch.loc[at_changed, "closed"] = True
         net.switch.loc[net.switch.et == "b", "closed"] = closed[feeder.kind == BranchKind.SWITCH]
 
-    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
-        """The power flow at each bus's net injection, of which the load is the part that may depend on voltage."""
-        net, base = self.net, self._feeder.base_mva
-        for column, injection, load in (("p_mw", p, load_p), ("q_mvar", q, load_q)):
-            generation = injection.copy()
-            generation[self._loaded] += load[self._loaded]
-            net.load[column] = load[self._loaded] * base
-            net.sgen.loc[self._generators, column] = generation * base
-        return self.run()
+    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats, **options: Any) -> Flow:
+        if len(self._dependent) == 0:
+            return self._run(p + 1j * q, options)
+        load = load_p, load_q
+        assumed = self._first_guess(p, q, load)
+        for _ in range(_LOAD_ROUNDS):
+            flow = self._run(p + 1j * q - extra_load(self._feeder, load, assumed), options)
+            found = np.nan_to_num(flow.voltage, nan=1.0)
+            gap, assumed = abs(found - assumed)[self._dependent].max(), found
+            if gap < _LOADS_SETTLED_PU:
+                return flow
+        if gap < AGREEMENT_PU:  # runpp's own tolerance can keep it from settling further
+            return flow
+        raise PowerFlowError("the AC power flow did not converge with the voltage-dependent loads")
 
-    def run(self, **options: Any) -> Flow:
-        """The power flow at the powers last set. If pandapower's own start fails, a flat one is tried."""
-        for retry in ({}, {"init": "flat", "max_iteration": _ITERATIONS}, {"max_iteration": _ITERATIONS}):
+    def last_solved(self, flow: Flow) -> NodalNetwork | None:
+        """The equations behind the flow that `solve` last gave."""
+        loads, base = self._net.load, self._feeder.base_mva
+        injected = -(loads.p_mw.to_numpy() + 1j * loads.q_mvar.to_numpy()) / base
+        return last_solved(self._net, injected, np.isfinite(flow.voltage), base)
+
+    def _first_guess(self, p: Floats, q: Floats, load: Load) -> Floats:
+        """The feeder's own solution. Where that is right, one runpp confirms it."""
+        self._equations = equations = self._equations or PowerEquations(Topology(self._feeder, self._closed))
+        with contextlib.suppress(PowerFlowError), np.errstate(all="ignore"):
+            return np.nan_to_num(equations.magnitudes(equations.solve(p, q, load=load)), nan=1.0)
+        return np.ones(len(p))
+
+    def _run(self, injection: Complexes, options: dict[str, Any]) -> Flow:
+        """The power flow at constant powers. If pandapower's own start fails, a flat one is tried."""
+        net, base = self._net, self._feeder.base_mva
+        net.load["p_mw"], net.load["q_mvar"] = -base * injection.real, -base * injection.imag
+        for retry in _RETRIES:
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    pp.runpp(self.net, **self._options, **options, **retry)
+                    pp.runpp(net, **self._options | options | retry)
             except (pp.LoadflowNotConverged, FloatingPointError):
                 continue
             return self._result()
         raise PowerFlowError("the AC power flow did not converge, from a flat start either")
 
     def _result(self) -> Flow:
-        net, base = self.net, self._feeder.base_mva
+        net, base = self._net, self._feeder.base_mva
         loss = sum(np.nansum(net[f"res_{name}"].pl_mw) for name in ("line", "trafo", "trafo3w", "impedance"))
         if "p_from_mw" in net.res_switch:
             loss += np.nansum((net.res_switch.p_from_mw + net.res_switch.p_to_mw)[net.switch.et == "b"])
         return Flow(np.array(net.res_bus.vm_pu.loc[net.bus.index], dtype=float), float(loss) / base)
 
 
-class FastPlant:
+class FastPlant(Plant):
     """pandapower's admittance matrix, and a Newton solver that starts from the previous step's voltages.
 
     A plain runpp checks the first two steps after each switching and every
@@ -114,53 +123,45 @@ class FastPlant:
 
     def __init__(self, net: Any, feeder: Feeder, audit_every: int) -> None:
         self._plain = PandapowerPlant(net, feeder, numba=False, lightsim2grid=False)
-        self._base = feeder.base_mva / net.sn_mva
-        self._audit_every, self._until_audit = audit_every, 0
+        self._feeder, self._audit_every, self._until_audit = feeder, audit_every, 0
         self._newton: WarmNewton | None = None
-        self.audits, self.audit_gap_pu = 0, 0.0
 
     def switch(self, closed: Flags) -> None:
         self._plain.switch(closed)
         self._newton = None
 
     def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
-        solution = self._newton and self._newton.solve(p, q)
+        fast = self._newton.solve(p, q, load_p, load_q) if self._newton else None
         self._until_audit -= 1
-        if solution and self._until_audit > 0:
-            return Flow(*solution)
+        if fast and self._until_audit > 0:
+            return fast
         plain, self._until_audit = self._plain.solve(p, q, load_p, load_q), self._audit_every
-        if not solution:
-            self._newton, self._until_audit = self._take_over(p, q, np.isfinite(plain.voltage)), 1
-            solution = self._newton and self._newton.solve(p, q)
-        if self._newton is None or not solution:
+        if fast is None:
+            self._newton, self._until_audit = self._take_over(plain), 1
+            fast = self._newton.solve(p, q, load_p, load_q) if self._newton else None
+        if self._newton is None or fast is None:
             self._newton = None
             return plain
-        self._audit(Flow(*solution), plain, self._newton.tolerance)
-        return Flow(*solution)
+        if voltage_gaps(fast.voltage, plain.voltage).max() > AGREEMENT_PU:
+            # On a weak low-voltage network, runpp's default tolerance alone can leave this much.
+            plain = self._plain.solve(p, q, load_p, load_q, tolerance_mva=self._newton.tolerance)
+        self._audit(fast, plain)
+        return fast
 
-    def _take_over(self, p: Floats, q: Floats, live: Flags) -> WarmNewton | None:
+    def _take_over(self, plain: Flow) -> WarmNewton | None:
         """Keep the matrices of the plain run just made, but not its voltage magnitudes, which the audit compares."""
-        net = self._plain.net
-        case = net._ppc["internal"]
-        if "V" not in case or len(case["pv"]) + len(case["pq"]) == 0:  # nothing is live but substations
+        if (network := self._plain.last_solved(plain)) is None:
             return None
-        node = np.where(live, net._pd2ppc_lookups["bus"][net.bus.index], -1).astype(np.int64)
-        others, point = case["Sbus"].astype(complex), case["V"].copy()
-        np.subtract.at(others, node[live], self._base * (p + 1j * q)[live])
-        point[case["pq"]] /= abs(point[case["pq"]])
-        shunt_g = case["bus"][:, GS].real / net.sn_mva
-        return WarmNewton(
-            sparse.coo_array(case["Ybus"]), case["pv"], case["pq"], point, others, shunt_g, node, self._base
-        )
+        point = network.point.copy()
+        point[network.pq] /= abs(point[network.pq])
+        return WarmNewton(replace(network, point=point), self._feeder)
 
-    def _audit(self, fast: Flow, plain: Flow, tolerance: float) -> None:
-        gap = fast.gap_to(plain)
-        if gap > AUDIT_LIMIT_PU:  # on a weak low-voltage network, runpp's default tolerance alone can leave this much
-            gap = fast.gap_to(self._plain.run(tolerance_mva=tolerance))
+    def _audit(self, fast: Flow, plain: Flow) -> None:
+        gap = float(voltage_gaps(fast.voltage, plain.voltage).max())
         self.audits += 1
         self.audit_gap_pu = max(self.audit_gap_pu, gap)
-        if gap > AUDIT_LIMIT_PU:
+        if gap > AGREEMENT_PU:
             raise AuditError(
-                f"the fast solver is {gap:.1e} p.u. from a plain runpp, over the limit of {AUDIT_LIMIT_PU:g} "
+                f"the fast solver is {gap:.1e} p.u. from a plain runpp, over the limit of {AGREEMENT_PU:g} "
                 "(plant.solver: pandapower does without it)"
             )

@@ -187,10 +187,10 @@ def test_a_real_network_runs_and_equals_runpp(run, own_feeder, sensitivities):
 
 def test_falls_back_to_pandapower_and_says_so(run, own_feeder):
     net = awkward_network()
-    net.load["const_z_p_percent"] = 50.0
+    pp.create_xward(net, 21, 0.1, 0.05, 0.02, 0.01, r_ohm=1, x_ohm=20, vm_pu=1.0)
     result = run(own_feeder(net), 0.06, {"profiles.load": {"type": "constant"}})
     assert result.attrs["solver"] == "pandapower"
-    assert any("voltage-dependent loads" in notice for notice in result.notices)
+    assert any("cannot model xward" in notice for notice in result.notices)
     np.testing.assert_allclose(result["bus/v_ac_pu"].iloc[0][net.bus.index], runpp(net), atol=1e-6)
 
 

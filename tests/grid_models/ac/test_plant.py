@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ from ruamel.yaml import YAML
 
 from grid_models import PowerFlowError
 from grid_models.ac.pandapower.conversion import to_feeder
-from grid_models.ac.pandapower.plant import AuditError, FastPlant, PandapowerPlant, beyond_fast_solver
+from grid_models.ac.pandapower.plant import FastPlant, PandapowerPlant
+from grid_models.ac.plant import AuditError
 from tests.support import awkward_network, runpp
 
 PLANTS = {
@@ -66,21 +68,77 @@ def test_switching_lines_and_bus_switches_and_back(kind):
             np.testing.assert_allclose(at_load(plant, feeder, 1).voltage, runpp(expected), atol=1e-7)
 
 
-def test_voltage_dependent_loads_are_left_to_pandapower():
-    net = awkward_network()
-    assert not beyond_fast_solver(net)
-    net.load.loc[[0, 2], ["const_z_p_percent", "const_i_q_percent"]] = 60.0
-    assert beyond_fast_solver(net) == ["voltage-dependent loads"]
+def two_buses(r_ohm=6.0, x_ohm=4.0):
+    """A 20 kV line, and a second bus fused to its end."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line_from_parameters(net, 0, 1, 1, r_ohm, x_ohm, 0, 1)
+    pp.create_switch(net, 1, 2, "b")
+    return net
+
+
+def by_hand(taken, z=(6 + 4j) / 400):
+    """The voltage and loss at the end of that line, where `taken(V)` is the power taken there [MVA]."""
+    voltage = 1 + 0j
+    for _ in range(200):
+        current = np.conj(taken(abs(voltage)) / voltage)
+        voltage = 1 - z * current
+    return abs(voltage), z.real * abs(current) ** 2
+
+
+@pytest.mark.parametrize("kind", PLANTS)
+def test_generation_stays_at_constant_power_beside_loads_with_unlike_zip_shares(kind):
+    net = two_buses()
+    pp.create_load(net, 1, 2.0, 0.5, const_z_p_percent=100, const_i_q_percent=40)
+    pp.create_load(net, 1, 0.1, 0.2, const_i_p_percent=30, scaling=2)
+    pp.create_load(net, 2, 1.0, 0.3, const_z_p_percent=20, const_i_p_percent=50, const_z_q_percent=100)
+    pp.create_sgen(net, 1, 0.7, 0.1)
+    feeder = to_feeder(net, 5)
+    plant = PLANTS[kind](net, feeder)
+    for factor, unit_mw in ((1, 0), (1, 6), (0.5, 3.4), (2, 1)):
+
+        def taken(v, factor=factor, unit_mw=unit_mw):
+            p = 2 * v**2 + 0.2 * (0.7 + 0.3 * v) + (0.3 + 0.5 * v + 0.2 * v**2)
+            q = 0.5 * (0.6 + 0.4 * v) + 0.4 + 0.3 * v**2
+            return factor * (p + 1j * q) - (0.7 + 0.1j) - unit_mw
+
+        p, q = factor * feeder.load_p, factor * feeder.load_q
+        flow, (voltage, loss_mw) = plant.solve(np.array([0, unit_mw / 5, 0]) - p, -q, p, q), by_hand(taken)
+        np.testing.assert_allclose(flow.voltage, [1, voltage, voltage], atol=2e-8, rtol=0)
+        assert 5 * flow.loss == pytest.approx(loss_mw, abs=1e-7)
+    assert plant.audits == (2 if kind == "fast" else 0)  # the fast solver did not hand the later steps back
+
+
+@pytest.mark.parametrize("kind", PLANTS)
+def test_loads_that_cancel_at_1_pu_still_depend_on_voltage(kind):
+    net = two_buses()
+    pp.create_load(net, 1, 3.0, 2.0)
+    pp.create_load(net, 1, 0.0, -2.0, const_z_q_percent=100)
     feeder = to_feeder(net, 1)
-    np.testing.assert_allclose(at_load(PLANTS["plain"](net, feeder), feeder, 1).voltage, runpp(net), atol=1e-9)
+    expected, _ = by_hand(lambda v: 3 + 2j - 2j * v**2)
+    assert at_load(PLANTS[kind](net, feeder), feeder, 1).voltage[1] == pytest.approx(expected, abs=2e-8)
+
+
+def test_the_plain_plant_does_not_lean_on_the_feeders_own_solution():
+    net = two_buses()
+    pp.create_load(net, 1, 4.0, 1.0, const_z_p_percent=100)
+    feeder = to_feeder(net, 1)
+    wrong = dataclasses.replace(feeder, r=3 * feeder.r)
+    expected, _ = by_hand(lambda v: 4 * v**2 + 1j)
+    assert at_load(PLANTS["plain"](net, wrong), wrong, 1).voltage[1] == pytest.approx(expected, abs=2e-8)
 
 
 def test_the_audit_catches_a_fast_solver_that_is_wrong():
-    net = awkward_network()
-    net.load["const_z_p_percent"] = 100.0
+    net = two_buses()
+    pp.create_load(net, 1, 1.0)
+    pp.create_gen(net, 1, 0.0, vm_pu=0.99, min_q_mvar=-1, max_q_mvar=1)
+    pp.set_user_pf_options(net, enforce_q_lims=True)  # which the fast solver knows nothing of
     feeder = to_feeder(net, 1)
+    plant = FastPlant(net, feeder, 1000)
+    at_load(plant, feeder, 1)
     with pytest.raises(AuditError, match="from a plain runpp"):
-        at_load(FastPlant(net, feeder, 1000), feeder, 1)
+        at_load(plant, feeder, 4)
 
 
 def test_audits_come_at_their_interval():

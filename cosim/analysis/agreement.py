@@ -1,0 +1,53 @@
+"""Whether the archived network, on which the linear models are built, gives the AC voltages that the plant gave."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.archive.reader import Archive
+from grid_models import PowerFlowError
+from grid_models.ac.plant import voltage_gaps
+from grid_models.arrays import Floats
+from grid_models.linear.equations import PowerEquations
+from grid_models.network.topology import Topology
+
+_SAME_TIME_S = 1e-9
+
+
+def network_gap(result: Archive, worst_time_s: float) -> dict[str, Any]:
+    """The largest gap at the first row of each switch state, and at the time of the linear model's worst gap."""
+    time_s, feeder = result.array("time_s"), result.feeder
+
+    def row_at(at_s: float) -> int:
+        return min(int(np.searchsorted(time_s, at_s - _SAME_TIME_S)), result.rows - 1)
+
+    first_rows: dict[bytes, int] = {}
+    for row in map(row_at, [0.0, *result.array("event/time_s")]):
+        first_rows.setdefault(result.array("line/closed", row).tobytes(), row)
+    rows = sorted({*first_rows.values(), row_at(worst_time_s)})
+    solved = {row: gaps for row in rows if (gaps := _gaps(result, row)) is not None}
+    figures = {"rows": len(solved), "unsolved_rows": len(rows) - len(solved)}
+    if not solved:
+        return figures | dict.fromkeys(("worst_pu", "worst_bus", "worst_time_s"))
+    worst = max(solved, key=lambda row: solved[row].max())
+    return figures | {
+        "worst_pu": float(solved[worst].max()),
+        "worst_bus": int(feeder.bus_id[solved[worst].argmax()]),
+        "worst_time_s": round(float(time_s[worst]), 9),
+    }
+
+
+def _gaps(result: Archive, row: int) -> Floats | None:
+    feeder = result.feeder
+    load_p, load_q, unit_p, unit_q = (
+        result.array(name, row) / feeder.base_kw for name in ("bus/load_kw", "bus/load_kvar", "der/p_kw", "der/q_kvar")
+    )
+    p = np.bincount(result.unit_positions, unit_p, feeder.n_buses) - load_p
+    q = np.bincount(result.unit_positions, unit_q, feeder.n_buses) - load_q
+    equations = PowerEquations(Topology(feeder, result.array("line/closed", row)))
+    try:
+        with np.errstate(all="ignore"):
+            point = equations.solve(p, q, load=(load_p, load_q))
+    except PowerFlowError:
+        return None
+    return voltage_gaps(result.array("bus/v_ac_pu", row), equations.magnitudes(point))

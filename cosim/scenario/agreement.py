@@ -1,0 +1,38 @@
+"""The check, as a scenario is loaded, that the linear models are built on the network that the plant solves."""
+
+from collections.abc import Mapping
+
+from cosim.scenario.checker import Checker
+from grid_models.ac.agreement import gaps_under_load
+from grid_models.ac.plant import AGREEMENT_PU, PlantNetwork
+from grid_models.arrays import Flags
+from grid_models.network.feeder import Feeder
+from grid_models.network.topology import Topology
+
+
+def check_agreement(checker: Checker, network: PlantNetwork, feeder: Feeder, states: Mapping[int, Flags]) -> None:
+    """Solve both in each distinct one of the switch states, which are given by tick, and note where they differ."""
+    settings, plant, seen = checker.settings, network.checking_plant(feeder), set()
+    cause = f", for it lacks {', '.join(lacking)}" if (lacking := network.beyond_feeder()) else ""
+    for tick, closed in states.items():
+        if closed.tobytes() in seen:
+            continue
+        seen.add(closed.tobytes())
+        topology, when = Topology(feeder, closed), f"from {tick * settings.time.step_s:g} s"
+        if len(topology.two_way):
+            first = topology.two_way[0]
+            ends = f"{feeder.bus_id[feeder.from_bus[first]]}–{feeder.bus_id[feeder.to_bus[first]]}"
+            checker.notice(
+                f"the impedance of branch {ends} differs by direction, so while it is live no line is estimated"
+            )
+        gaps = gaps_under_load(plant, topology, settings.grid.load_scale)
+        if gaps is None:
+            checker.notice(
+                f"{when} the network behind the linear model could not be checked against the plant's: "
+                "one of them has no AC solution, even with no load"
+            )
+        elif gaps.max() > AGREEMENT_PU:
+            checker.notice(
+                f"{when} the network behind the linear model is not the plant's{cause}: solved on AC, it is "
+                f"{gaps.max():.2g} p.u. off at bus {feeder.bus_id[gaps.argmax()]}, which is no error of linearising"
+            )

@@ -1,0 +1,109 @@
+"""Which of a pandapower network's elements are load, and so follow `load_scale` and a profile."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grid_models.arrays import Flags, Floats
+
+_WARDS = ("ward", "xward")
+
+#: Where loads cancel on a bus but for their dependence on voltage, this much of them is left for the shares to act on.
+_TRACE = 1e-12
+
+
+class Parts(NamedTuple):
+    """Active or reactive power at 1 p.u. [MW or Mvar], and how much of that is constant impedance and current."""
+
+    total: Any
+    impedance: Any = 0.0
+    current: Any = 0.0
+
+
+class Demand(NamedTuple):
+    """Each bus's active or reactive load [MW or Mvar], and its shares of constant impedance and current."""
+
+    total: Floats
+    impedance_share: Floats
+    current_share: Floats
+
+
+def bus_demand(net: Any) -> tuple[Demand, Demand]:
+    """The active and the reactive load. A bus's shares are those of its loads, weighted by their power."""
+    active, reactive = np.zeros((2, len(Parts._fields), len(net.bus)))
+    for name, (p, q) in _consumers(net).items():
+        used = _is_load(net, name)
+        buses = net.bus.index.get_indexer(net[name].bus[used])
+        for sums, parts in ((active, p), (reactive, q)):
+            for total, part in zip(sums, parts, strict=True):
+                np.add.at(total, buses, np.broadcast_to(np.asarray(part, dtype=float), used.shape)[used])
+    return _shares(Parts(*active)), _shares(Parts(*reactive))
+
+
+def remove_demand(net: Any) -> None:
+    """Take out of the network all that `bus_demand` counts. An extended ward keeps its voltage source."""
+    for name in ("load", "asymmetric_load", "motor"):
+        net[name] = net[name].iloc[:0]
+    for name in _WARDS:
+        net[name].loc[_is_load(net, name), ["ps_mw", "qs_mvar", "pz_mw", "qz_mvar"]] = 0.0
+
+
+def demand_notices(net: Any) -> list[str]:
+    """What is load though it is not in the load table, and what consumes and yet is not load."""
+    notices = []
+    if count := _is_load(net, "asymmetric_load").sum():
+        notices.append(f"{count} asymmetric load(s) were summed over their phases: the run is balanced")
+    if count := _running(net.asymmetric_sgen).sum():
+        notices.append(f"{count} asymmetric generator(s) were summed over their phases: the run is balanced")
+    if count := sum(_is_load(net, name).sum() for name in _WARDS):
+        notices.append(f"{count} ward(s) count as load, constant impedance included, and follow grid.load_scale")
+    for name, sign in (("storage", 1), ("sgen", -1), ("gen", -1)):
+        table = net[name][_running(net[name])]
+        taken_kw = 1000 * sign * (table.p_mw * table.scaling).to_numpy(float)
+        if (taken_kw > 0).any():
+            notices.append(
+                f'{(taken_kw > 0).sum()} element(s) of "{name}" take {taken_kw[taken_kw > 0].sum():,.6g} kW as a fixed '
+                "setpoint; to have them follow grid.load_scale and a profile, make them loads"
+            )
+    return notices
+
+
+def _running(table: Any) -> Flags:
+    return table.in_service.to_numpy(bool)
+
+
+def _is_load(net: Any, name: str) -> Flags:
+    """A ward that feeds the network is generation, and stays as it is."""
+    table = net[name]
+    return _running(table) & ((table.ps_mw + table.pz_mw).to_numpy(float) >= 0 if name in _WARDS else True)
+
+
+def _consumers(net: Any) -> dict[str, tuple[Parts, Parts]]:
+    """The active and reactive power of each row, by table."""
+    load, phased, motor = net.load, net.asymmetric_load, net.motor
+    per_percent = 0.01 if net.user_pf_options.get("voltage_depend_loads", True) else 0.0
+
+    def zip_parts(power: Any, axis: str) -> Parts:
+        total = power * load.scaling
+        return Parts(total, *(total * load[f"const_{kind}_{axis}_percent"] * per_percent for kind in "zi"))
+
+    motor_p = motor.pn_mech_mw * motor.loading_percent / motor.efficiency_percent * motor.scaling
+    motor_q = abs(motor_p * np.tan(np.arccos(motor.cos_phi.to_numpy(float))))
+    consumers = {
+        "load": (zip_parts(load.p_mw, "p"), zip_parts(load.q_mvar, "q")),
+        "asymmetric_load": (
+            Parts((phased.p_a_mw + phased.p_b_mw + phased.p_c_mw) * phased.scaling),
+            Parts((phased.q_a_mvar + phased.q_b_mvar + phased.q_c_mvar) * phased.scaling),
+        ),
+        "motor": (Parts(motor_p), Parts(motor_q)),
+    }
+    for name in _WARDS:
+        ward = net[name]
+        consumers[name] = Parts(ward.ps_mw + ward.pz_mw, ward.pz_mw), Parts(ward.qs_mvar + ward.qz_mvar, ward.qz_mvar)
+    return consumers
+
+
+def _shares(parts: Parts) -> Demand:
+    total = np.where(parts.total == 0, _TRACE * (abs(parts.impedance) + abs(parts.current)), parts.total)
+    divisor = np.where(total == 0, 1.0, total)
+    return Demand(total, parts.impedance / divisor, parts.current / divisor)

@@ -1,0 +1,89 @@
+"""A pandapower network behind the plant's interface."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import pandapower as pp
+
+from grid_models.ac.pandapower.adoption import adopt_generators
+from grid_models.ac.pandapower.conversion import to_feeder
+from grid_models.ac.pandapower.demand import demand_notices
+from grid_models.ac.pandapower.plant import RUNPP_TOLERANCE, FastPlant, PandapowerPlant
+from grid_models.ac.plant import Adoption, Plant, PlantNetwork, Solver
+from grid_models.network.feeder import Feeder
+
+#: Elements with controls of their own, and saved options, that only a plain runpp models.
+_CONTROLLED_ELEMENTS = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "dcline", "xward")
+_ITERATED_OPTIONS = ("distributed_slack", "enforce_q_lims", "tdpf")
+
+_RATED_TEMPERATURE_C = 20.0  # at which pandapower leaves a line's resistance as it is given
+_LEAST_LINE_SCALE = 0.1  # keeps a perturbed impedance positive
+
+_TIGHT_TOLERANCE = 1e-11  # runpp's default can leave 1e-6 p.u. on a weak low-voltage network
+_ROUND_OFF = 200 * np.finfo(float).eps  # times the largest branch admittance, a mismatch that runpp can reach
+
+
+class PandapowerNetwork(PlantNetwork):
+    """Holds the network that it is given, and changes it in place."""
+
+    def __init__(self, net: Any) -> None:
+        self._net = net
+
+    def copy(self) -> Self:
+        return type(self)(copy.deepcopy(self._net))
+
+    def bus_kv(self) -> dict[int, float]:
+        return self._net.bus.vn_kv.to_dict()
+
+    def adopt_generators(self) -> Adoption:
+        return adopt_generators(self._net)
+
+    def add_open_line(self, from_bus: int, to_bus: int, r_ohm: float, x_ohm: float) -> int:
+        net = self._net
+        index = pp.create_line_from_parameters(
+            net, from_bus, to_bus, 1.0, r_ohm, x_ohm, c_nf_per_km=0.0, max_i_ka=1.0, in_service=False
+        )
+        if "temperature_degree_celsius" in net.line:
+            net.line.loc[index, "temperature_degree_celsius"] = _RATED_TEMPERATURE_C
+        return len(net.line) - 1
+
+    def perturb_lines(self, reactance_sigma_ohm: float, ratio_sigma: float, seed: np.random.SeedSequence) -> None:
+        """Reactance gets a Gaussian error, and resistance scales with it and then by a log-normal factor."""
+        lines = self._net.line
+        reactance_error, ratio_error = np.random.default_rng(seed).standard_normal((len(lines), 2)).T
+        rated = (lines.x_ohm_per_km * lines.length_km / lines.parallel).to_numpy(float)
+        share = np.divide(reactance_sigma_ohm * reactance_error, rated, out=np.zeros(len(lines)), where=rated != 0)
+        scale = np.maximum(1 + share, _LEAST_LINE_SCALE)
+        lines["x_ohm_per_km"] *= scale
+        lines["r_ohm_per_km"] *= scale * np.exp(ratio_sigma * ratio_error)
+
+    def to_feeder(self, base_mva: float) -> Feeder:
+        return to_feeder(self._net, base_mva)
+
+    def notices(self) -> list[str]:
+        notices = demand_notices(self._net)
+        if controlled := self._controlled_elements():
+            notices.append(f"the linear model leaves out the controls of the network's {', '.join(controlled)}")
+        return notices
+
+    def beyond_feeder(self) -> list[str]:
+        return self._controlled_elements() + [name for name in _ITERATED_OPTIONS if self._net.user_pf_options.get(name)]
+
+    def choose_solver(self, wanted: str) -> Solver:
+        if wanted == "fast" and (beyond := self.beyond_feeder()):
+            notice = f"the fast solver cannot model {', '.join(beyond)}, so plant.solver falls back to pandapower"
+            return Solver("pandapower", [notice])
+        return Solver(wanted, [])
+
+    def plant(self, feeder: Feeder, solver: str, audit_every: int) -> Plant:
+        return FastPlant(self._net, feeder, audit_every) if solver == "fast" else PandapowerPlant(self._net, feeder)
+
+    def checking_plant(self, feeder: Feeder) -> Plant:
+        impedance = np.hypot(feeder.r, feeder.x) * self._net.sn_mva / feeder.base_mva
+        reachable = _ROUND_OFF / impedance[impedance > 0].min(initial=np.inf)
+        tolerance = float(np.clip(reachable, _TIGHT_TOLERANCE, RUNPP_TOLERANCE))
+        return PandapowerPlant(self._net, feeder, numba=False, lightsim2grid=False, tolerance_mva=tolerance)
+
+    def _controlled_elements(self) -> list[str]:
+        return [name for name in _CONTROLLED_ELEMENTS if name in self._net and self._net[name].in_service.any()]

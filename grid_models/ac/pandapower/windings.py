@@ -1,0 +1,64 @@
+"""Three-winding transformers as a branch between each pair of windings, which needs no inner bus."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grid_models.ac.pandapower.internals import Case
+from grid_models.arrays import Complexes
+
+_WINDINGS = range(3)  # high, middle and low voltage
+_STAR = 3
+
+
+class Winding(NamedTuple):
+    """The branch between two windings, named by bus numbers."""
+
+    from_bus: int
+    to_bus: int
+    impedance: complex
+    turns: complex
+    closed: bool
+
+
+def delta_equivalents(net: Any, case: Case) -> tuple[list[Winding], Complexes]:
+    """The branches, and the admittance to earth at each bus, that give the same currents as pandapower's stars."""
+    switches = net.switch[(net.switch.et == "t3") & ~net.switch.closed.astype(bool)]
+    opened = set(zip(switches.element, switches.bus, strict=True))
+    open_ends_hang = not net.user_pf_options.get("neglect_open_switch_branches")
+    windings, to_earth = [], np.zeros(len(net.bus), dtype=complex)
+    for position, unit in enumerate(net.trafo3w.itertuples()):
+        buses = (unit.hv_bus, unit.mv_bus, unit.lv_bus)
+        is_open = [(unit.Index, bus) in opened for bus in buses]
+        joined = [k for k in _WINDINGS if not is_open[k] and net.bus.in_service[buses[k]]]
+        hanging = [k for k in _WINDINGS if is_open[k] and open_ends_hang]
+        if not joined:
+            continue
+        rows = position + len(net.trafo3w) * np.array(_WINDINGS)
+        admittance = _star(case, rows, joined + hanging)
+        admittance[_STAR, _STAR] += case.star_shunt[position]
+        for inner in (*hanging, _STAR):  # Kron's reduction
+            admittance -= np.outer(admittance[:, inner], admittance[inner]) / admittance[inner, inner]
+
+        high, middle, low = case.branches["trafo3w"].turns[rows]
+        to_star = (1 / high, middle, low)  # the star's voltage over each bus's, at no load
+        left_over = admittance.diagonal().copy()
+        for i, j in combinations(joined, 2):
+            turns = to_star[j] / to_star[i]
+            series = -admittance[i, j] * np.conj(turns)
+            left_over[i] -= series / abs(turns) ** 2
+            left_over[j] -= series
+            windings.append(Winding(buses[i], buses[j], 1 / series, turns, bool(unit.in_service)))
+        for k in joined if unit.in_service else ():
+            to_earth[net.bus.index.get_loc(buses[k])] += left_over[k]
+    return windings, to_earth
+
+
+def _star(case: Case, rows: np.ndarray, arms: list[int]) -> np.ndarray:
+    """The admittance matrix of the three terminals and the star point. Only the first arm points at the star."""
+    ports, admittance = case.branches["trafo3w"].two_ports, np.zeros((4, 4), dtype=complex)
+    for arm in arms:
+        ends, row = ([arm, _STAR] if arm == 0 else [_STAR, arm]), rows[arm]
+        admittance[np.ix_(ends, ends)] += [[ports.ff[row], ports.ft[row]], [ports.tf[row], ports.tt[row]]]
+    return admittance

@@ -1,0 +1,108 @@
+"""What a run needs from a power flow engine. An engine is a folder beside this file that implements both classes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from grid_models.arrays import Flags, Floats
+from grid_models.errors import PowerFlowError
+from grid_models.network.feeder import Feeder
+from grid_models.network.fleet import Unit
+
+#: Two solutions of the same equations agree to this [p.u.]. It is a hundredth of the least violation that counts.
+AGREEMENT_PU = 1e-6
+
+
+class AuditError(PowerFlowError):
+    """A fast solver disagrees with its engine."""
+
+
+@dataclass(slots=True, eq=False)
+class Flow:
+    """A solved power flow [p.u.]. Dead buses have NaN voltages."""
+
+    voltage: Floats
+    loss: float
+
+
+def voltage_gaps(one: Floats, other: Floats) -> Floats:
+    """How far apart two solutions are at each bus. A bus that is dead in one only counts in full."""
+    return np.abs(np.nan_to_num(one) - np.nan_to_num(other))
+
+
+class Plant(ABC):
+    """The true AC power flow, tick after tick. Buses and branches are those of its network's `Feeder`."""
+
+    audits = 0  #: how often it has checked itself against its engine
+    audit_gap_pu = 0.0  #: the largest gap that those checks found
+
+    @abstractmethod
+    def switch(self, closed: Flags) -> None:
+        """Set the branches' states."""
+
+    @abstractmethod
+    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
+        """The power flow at each bus's injection of units less load, of which the load may depend on voltage.
+
+        Raises `PowerFlowError` if there is none.
+        """
+
+
+class Solver(NamedTuple):
+    name: str  #: as `plant.solver` has it
+    notices: list[str]
+
+
+class Adoption(NamedTuple):
+    units: list[Unit]
+    notices: list[str]
+
+
+class PlantNetwork(ABC):
+    """A network in its engine's own form. Buses go by their numbers, not by position."""
+
+    @abstractmethod
+    def copy(self) -> Self:
+        """A network that can be changed without changing this one."""
+
+    @abstractmethod
+    def bus_kv(self) -> dict[int, float]:
+        """Each bus's rated voltage."""
+
+    @abstractmethod
+    def adopt_generators(self) -> Adoption:
+        """Take the PV and wind generators out of the network, and return them as units."""
+
+    @abstractmethod
+    def add_open_line(self, from_bus: int, to_bus: int, r_ohm: float, x_ohm: float) -> int:
+        """Add a line for an event to close, and return its position among the branches."""
+
+    @abstractmethod
+    def perturb_lines(self, reactance_sigma_ohm: float, ratio_sigma: float, seed: np.random.SeedSequence) -> None:
+        """Give each line a random error in its impedance, and another in its r/x ratio."""
+
+    @abstractmethod
+    def to_feeder(self, base_mva: float) -> Feeder:
+        """The network as the arrays that the linear models and the AC optimum are built on."""
+
+    @abstractmethod
+    def notices(self) -> list[str]:
+        """What a run assumes about the network's elements, one sentence each."""
+
+    @abstractmethod
+    def beyond_feeder(self) -> list[str]:
+        """The names of what the plant models in this network, and a `Feeder` cannot."""
+
+    @abstractmethod
+    def choose_solver(self, wanted: str) -> Solver:
+        """The solver that was asked for, or the engine's own if that cannot model the network."""
+
+    @abstractmethod
+    def plant(self, feeder: Feeder, solver: str, audit_every: int) -> Plant:
+        """The plant of a run, with a solver that `choose_solver` gave."""
+
+    @abstractmethod
+    def checking_plant(self, feeder: Feeder) -> Plant:
+        """The engine's own solver, quick to start and tightly converged, for a few single power flows."""
