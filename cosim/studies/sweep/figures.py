@@ -14,7 +14,8 @@ from cosim.studies.sweep.plan import Plan, Run, label
 
 _LOG_FLOOR = 1e-12  # where a zero is drawn on a logarithmic axis
 _LOG_SPAN = 100  # values that span this ratio would crowd one end of a linear axis
-_DASHES = ("solid", "dash", "dot")  # for when the colours run out
+_DASHES = ("solid", "dash", "dot")  # so that a line shows through one that lies on it
+_LEGEND_BELOW = {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"}  # clear of the toolbar
 _MEANINGS = (
     "The time outside limits leaves out the start-up. The tracking error is each run's median, and the linear-to-AC "
     "gap its worst. The objective gap is to the true AC optimum, and can be negative only by breaking a limit."
@@ -137,7 +138,10 @@ def _against(quantity: _Quantity, plan: Plan, summaries: list[Summary]) -> Secti
             (choice, [trace for name in lines for trace in _curve(name, controllers.index(name), xs, lines[name])])
             for choice, lines in dots[figure].items()
         ]
-        frame = axes(plain(quantity.name), figure.title, type=figure.scale) | {"showlegend": True}
+        frame = axes(plain(quantity.name), figure.title, type=figure.scale) | {
+            "showlegend": True,
+            "legend": _LEGEND_BELOW,
+        }
         frame["xaxis"] |= x_axis
         charts.append(Chart(choices, frame, figure.caption, menu=", ".join(others)))
     guide = "A dot is a run that held the limits, and a cross one that broke them. A line joins the medians."
@@ -157,7 +161,7 @@ def _x_axis(values: list[Any]) -> tuple[list[Any], dict[str, Any]]:
 
 def _curve(name: str, index: int, xs: list[Any], dots: list[_Dot]) -> list[Trace]:
     """One controller's medians, with a break where no run finished, and its runs."""
-    colour, dash = COLOURS[index % len(COLOURS)], _DASHES[index // len(COLOURS) % len(_DASHES)]
+    colour, dash = COLOURS[index % len(COLOURS)], _DASHES[index % len(_DASHES)]
     at = defaultdict(list)
     for dot in dots:
         at[dot.x].append(dot.y)
@@ -168,12 +172,13 @@ def _curve(name: str, index: int, xs: list[Any], dots: list[_Dot]) -> list[Trace
         "y": [np.median(at[x]) if x in at else None for x in xs],
         "line": {"color": colour, "dash": dash},
     }
+    symbols = ["circle" if dot.held else "x-thin" for dot in dots]
     runs = {
         "mode": "markers",
         "x": [dot.x for dot in dots],
         "y": [dot.y for dot in dots],
         "text": [plain(dot.run) for dot in dots],
-        "marker": {"color": colour, "size": 7, "opacity": 0.7, "symbol": ["circle" if d.held else "x" for d in dots]},
+        "marker": {"color": colour, "size": 8, "symbol": symbols, "line": {"color": colour, "width": 1.5}},
         "showlegend": False,
     }
     return [shared | medians, shared | runs]

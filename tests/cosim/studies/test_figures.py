@@ -1,20 +1,22 @@
 """What a sweep's charts draw, from summaries whose figures are set here."""
 
+import itertools
+
 import pytest
 
+from cosim.scenario.yaml_text import parse, with_numbers
 from cosim.studies.sweep.figures import figure_sections
-from cosim.studies.sweep.plan import plan_sweep
+from cosim.studies.sweep.plan import Plan, Run, label
 
 
-@pytest.fixture
-def sections(tmp_path):
-    def draw(vary, curtailed=lambda data: 1.0):
-        """`curtailed` gives a run's figure from its scenario: None if it failed, and over 100 if it broke a limit."""
-        (tmp_path / "s.yaml").write_text(f"scenario: normal\nvary: {vary}\n")
-        plan = plan_sweep(tmp_path / "s.yaml", [])
-        return figure_sections(plan, [summary(curtailed(run.data)) for run in plan.runs])
-
-    return draw
+def sections(vary, curtailed=lambda values: 1.0):
+    """`curtailed` gives a run's figure from its values: None if it failed, and over 100 if it broke a limit."""
+    axes, runs = with_numbers(parse(vary, "vary")[0]), []
+    for combination in itertools.product(*axes.values()):
+        values = dict(zip(axes, combination, strict=True))
+        data = {"controller": {"type": values.get("controller.type", "pc")}}
+        runs.append(Run(label(values), values, "normal", data, files={}, inputs={}, notices=(), key=""))
+    return figure_sections(Plan("sweep", axes, runs, []), [summary(curtailed(run.values)) for run in runs])
 
 
 def summary(curtailed):
@@ -25,17 +27,17 @@ def summary(curtailed):
     return {"status": "complete", "voltage": voltage, "energy": {"curtailed_percent": curtailed}}
 
 
-def test_only_seeds_share_a_median(sections):
-    def curtailed(data):
-        size, load = data["grid"]["der_scale"], data["grid"]["load_scale"]
-        return None if size == 2 else 100 * (load - 1) + 10 * size + data["seed"] ** 2
+def test_only_seeds_share_a_median():
+    def curtailed(values):
+        size, load = values["grid.der_scale"], values["grid.load_scale"]
+        return None if size == 2 else 100 * (load - 1) + 10 * size + values["seed"] ** 2
 
     by_size, by_load = sections("{grid.der_scale: [3, 1, 2], grid.load_scale: [1, 2], seed: [0, 1, 2]}", curtailed)
     assert (by_size.title, by_load.title) == ("Against grid.der_scale", "Against grid.load_scale")
     (chart,) = by_size.charts
     assert chart.menu == "grid.load_scale"
     drawn = {choice: (line["x"], line["y"], set(dots["marker"]["symbol"])) for choice, (line, dots) in chart.choices}
-    assert drawn == {"1": ([1, 2, 3], [11, None, 31], {"circle"}), "2": ([1, 2, 3], [111, None, 131], {"x"})}
+    assert drawn == {"1": ([1, 2, 3], [11, None, 31], {"circle"}), "2": ([1, 2, 3], [111, None, 131], {"x-thin"})}
 
 
 @pytest.mark.parametrize(
@@ -43,17 +45,18 @@ def test_only_seeds_share_a_median(sections):
     [
         ("{grid.der_scale: [1, 2], controller.type: [pc, none]}", "grid.der_scale", "linear", ["pc", "none"]),
         ("{controller.alpha: [1e-3, 0.5]}", "controller.alpha", "log", ["pc"]),
+        ("{objective.max_loading: [null, 0.8, 1]}", "objective.max_loading", "category", ["pc"]),
         ("{grid: [{der_scale: 1}, {der_scale: 2}]}", "grid.der_scale", "linear", ["pc"]),
     ],
 )
-def test_any_numeric_key_is_an_axis(sections, vary, title, scale, lines):
+def test_any_numeric_key_is_an_axis(vary, title, scale, lines):
     (section,) = sections(vary)
     ((_, traces),) = section.charts[0].choices
     assert (section.title, section.charts[0].layout["xaxis"]["type"]) == (f"Against {title}", scale)
     assert [trace["name"] for trace in traces if trace["mode"] == "lines"] == lines
 
 
-def test_seeds_and_switches_are_not_sizes(sections):
+def test_seeds_and_switches_are_not_sizes():
     (section,) = sections("{seed: [1, 2], controller.feedback: [false, true]}")
     assert [trace["name"] for trace in section.charts[0].choices[0][1]] == [
         "pc<br>feedback=false",

@@ -56,6 +56,23 @@ def test_an_archive_may_take_long_to_arrive(workers):
         assert list(runs.finished()) == [(archive, Outcome(archive, None))]
 
 
+def test_a_run_that_is_lost_on_its_way_back_is_made_again(workers, monkeypatch):
+    download, lost = Pool._download, []
+
+    def lose_the_first(self, future, worker):
+        if not lost:
+            lost.append(worker)
+            workers.sync(workers.scheduler.remove_worker, worker, stimulus_id="test")
+        return download(self, future, worker)
+
+    monkeypatch.setattr(Pool, "_download", lose_the_first)
+    with Client(workers) as client:
+        runs = Pool(client)
+        runs.submit(1)
+        assert list(runs.finished()) == [(1, Outcome(1, None))]
+    assert lost
+
+
 def test_a_search_can_submit_runs_as_others_finish(workers):
     with Client(workers) as client:
         runs, seen = Pool(client), []
