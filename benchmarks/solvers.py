@@ -14,7 +14,7 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from controllers.optimum.qp import sparse_qp
+from controllers.optimum.sparse import sparse_qp
 from controllers.problem import Problem
 from grid_models.arrays import Floats
 

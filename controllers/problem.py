@@ -1,24 +1,31 @@
 """Problem (3) at one moment."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
+from controllers.limits import all_limits
+from controllers.limits.shapes import Limits, Site
 from controllers.protocol import Objective
 from grid_models.arrays import Floats, Ints
+from grid_models.linear.model import LinearModel
+from grid_models.network.fleet import Fleet
 
-if TYPE_CHECKING:
-    from grid_models.linear.model import LinearModel
+_VIOLATION_PU = 1e-6  # a solver's answer that is further past a limit has not met it
 
-_GIVE = 1e-5
+
+class Box(NamedTuple):
+    """What the units would like to give, and their bounds: each unit's P, then each unit's Q."""
+
+    target: Floats
+    lower: Floats
+    upper: Floats
 
 
 @dataclass(slots=True, eq=False)
 class Problem:
-    """Minimise ½·Σ cost·(u − target)² + γ/2·‖V − v_nom‖², with V = idle + D·u, within the limits on u and V.
+    """Minimise ½·Σ cost·(u − target)² + γ/2·‖V − v_nom‖², with outputs = idle + D·u, within the box and the limits.
 
     u is each unit's P, then each unit's Q. At buses that are dead or whose voltage is held, `idle` is v_nom.
     """
@@ -27,10 +34,12 @@ class Problem:
     bus: Ints  #: each unit's bus
     objective: Objective
     cost: Floats  #: the diagonal of K
+    unit: float  #: the power that counts as 1 in the box's margins
+    limits: Limits
     target: Floats
     lower: Floats
     upper: Floats
-    idle: Floats  #: the voltages at u = 0
+    idle: Floats  #: the model's outputs at u = 0
 
     def rise(self, u: Floats) -> Floats:
         """D·u."""
@@ -41,14 +50,33 @@ class Problem:
         a, b = self.model.adjoint(weights)
         return np.concatenate([a[self.bus], b[self.bus]])
 
-    def elasticity(self) -> float:
-        """ε: the p.u. by which a voltage limit gives way for each unit of its multiplier, when no u can meet it.
+    def quantities(self, u: Floats) -> Floats:
+        """What the limits hold: u, and then the outputs."""
+        return np.concatenate([u, self.idle + self.rise(u)])
 
-        It is a small share of what such a multiplier would move the weakest bus, and so suits any per-unit base.
-        """
-        weakest = np.zeros(len(self.idle))
-        weakest[abs(self.rise(np.ones(len(self.cost)))).argmax()] = 1.0
-        return _GIVE * float(self.adjoint(weakest) ** 2 @ (1 / self.cost)) or _GIVE
+    def is_met_by(self, u: Floats) -> bool:
+        """Whether u keeps the network's limits."""
+        values = self.quantities(u)
+        return all(limit.excess(values[limit.at]).max() < _VIOLATION_PU for limit in self.limits.of_network)
+
+
+class Formulation:
+    """What the problems on one model share.
+
+    With γ = 0 the objective has no scale of its own. Powers are then measured against the units' mean rating, so that
+    no tolerance depends on the per-unit base.
+    """
+
+    def __init__(self, model: LinearModel, fleet: Fleet, objective: Objective) -> None:
+        self.model, self._bus, self._objective = model, fleet.bus, objective
+        self._unit = float(fleet.rating.mean()) if objective.gamma == 0 and fleet.rating.any() else 1.0
+        self._cost = cost_vector(objective, len(fleet)) / self._unit**2
+        self._limits = all_limits(Site(model, fleet, objective, self._cost))
+
+    def problem(self, target: Floats, lower: Floats, upper: Floats, idle: Floats) -> Problem:
+        return Problem(
+            self.model, self._bus, self._objective, self._cost, self._unit, self._limits, target, lower, upper, idle
+        )
 
 
 def cost_vector(objective: Objective, count: int) -> Floats:

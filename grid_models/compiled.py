@@ -33,8 +33,8 @@ _CACHE_FAULTS = (RuntimeError, OSError, EOFError, pickle.UnpicklingError)
 def kernel(function: F) -> F:
     """Compile a function for its annotated types, or load it from the disk cache, now and not in the first tick.
 
-    Its arguments are numbers, arrays, tables, and named tuples of these. From Python, a named tuple costs a
-    microsecond more to pass than a table does.
+    Its arguments are numbers, arrays, tables or their rows, and named tuples of these. From Python, a named tuple
+    costs a microsecond more to pass than a table does.
     """
     if numba.config.DISABLE_JIT:
         return function
@@ -63,6 +63,8 @@ def _hints(owner: Any) -> list[Any]:
 def _numba_type(hint: Any) -> Any:
     if hint in _NUMBA_TYPES:
         return _NUMBA_TYPES[hint]
+    if inspect.isclass(hint) and issubclass(hint, Row):
+        return numba.from_dtype(hint.dtype)
     if get_origin(hint) is Table:
         return numba.from_dtype(get_args(hint)[0].dtype)[::1]
     return numba.types.BaseTuple.from_types([_numba_type(field) for field in _hints(hint)], hint)
@@ -70,7 +72,9 @@ def _numba_type(hint: Any) -> Any:
 
 def _digest(function: Any) -> str:
     """Of every file that a kernel draws on. It goes into the cached name, as Numba watches the kernel's own alone."""
-    used = [function.__globals__.get(name) for name in function.__code__.co_names] + _hints(function)
+    names = function.__code__.co_names
+    used = [function.__globals__.get(name) for name in names] + _hints(function)
+    used += [vars(module).get(name) for module in used if inspect.ismodule(module) for name in names]
     parts = [_file_digest(function.__code__.co_filename)]
     for thing in used:
         if numba.extending.is_jitted(thing):

@@ -8,9 +8,9 @@ import numpy as np
 import pandapower as pp
 import scipy.optimize
 
-from controllers.problem import Problem, cost_vector
+from controllers.problem import Formulation
 from controllers.protocol import Objective
-from grid_models import Feeder
+from grid_models import Feeder, Fleet, Unit
 from grid_models.linear.choice import linear_model
 from grid_models.network.topology import Topology
 
@@ -47,7 +47,7 @@ def equation_14(feeder):
     return [np.pad(inverse.T @ np.diag(z[lines]) @ inverse, (1, 0)) for z in (feeder.r, feeder.x)]
 
 
-def random_problem(rng, n):
+def random_problem(rng, n, **objective):
     """Problem (3) on a random tree, whose upper limit cuts off the unconstrained optimum; and its dense D."""
     feeder = random_tree(rng, n)
     bus = rng.integers(1, n, max(2, n // 3))
@@ -55,14 +55,15 @@ def random_problem(rng, n):
     d, available = np.hstack([a[:, bus], b[:, bus]]), rng.uniform(0.2, 1, len(bus))
     idle = 1 - a @ feeder.load_p - b @ feeder.load_q
     available *= 0.15 / (a[:, bus] @ available).max()
-    objective = Objective(gamma=0.1, v_min_pu=idle.min() - 0.05, v_max_pu=1.02)
+    objective = Objective(**{"gamma": 0.1, "v_min_pu": idle.min() - 0.05, "v_max_pu": 1.02} | objective)
     box = (
         np.append(available, 0 * available),
         np.append(0 * available, -0.3 * available),
         np.append(available, 0.3 * available),
     )
     model = linear_model(Topology(feeder, feeder.closed))
-    return Problem(model, bus, objective, cost_vector(objective, len(bus)), *box, idle), d
+    fleet = Fleet.of([Unit(f"PV{k}", "pv", at, 1000) for k, at in enumerate(bus)], feeder)
+    return Formulation(model, fleet, objective).problem(*box, idle), d
 
 
 def slsqp(cost, target, lower, upper, voltage, objective, start=None):

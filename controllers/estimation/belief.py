@@ -1,21 +1,23 @@
 """A controller's picture of the grid, from rated data, switch states and measurements."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
 from controllers.estimation.anchor import Anchor
-from controllers.estimation.estimators import GuardedEstimator, WindowEstimator
-from controllers.problem import Problem, cost_vector
+from controllers.estimation.guarded import GuardedEstimator
+from controllers.estimation.lines import Evidence, LineEstimator
+from controllers.estimation.window import WindowEstimator
+from controllers.problem import Formulation, Problem
 from controllers.protocol import Measurement, Observation, Setup
 from grid_models.arrays import Complexes, Flags, Floats
 from grid_models.compiled import kernel
-from grid_models.errors import PowerFlowError
-from grid_models.linear.choice import linear_model
-from grid_models.linear.equations import JacobianModel, PowerEquations
-from grid_models.linear.tree import TreeModel
+from grid_models.linear.choice import linear_model, tangent_model
 from grid_models.network.devices import Conditions, net_injection
 from grid_models.network.topology import Topology
 
-_FAR_PU = 0.02  # a Newton step this long has not landed on the power flow's solution
+T = TypeVar("T")
 
 
 class GridBelief:
@@ -40,21 +42,32 @@ class GridBelief:
         forgetting: float = 1.0,
         memory_s: float = 5.0,
     ) -> None:
-        if sensitivities not in ("estimated", "rated", "jacobian"):
-            raise ValueError(f"sensitivities must be estimated, rated or jacobian, not {sensitivities!r}")
-        if estimator not in ("guarded", "window"):
-            raise ValueError(f"estimator must be guarded or window, not {estimator!r}")
-        self._setup, self._sensitivities, self._feedback = setup, sensitivities, feedback
-        self._estimator = (
-            GuardedEstimator(setup.feeder.n_branches, memory_s / setup.period_s)
-            if estimator == "guarded"
-            else WindowEstimator(window, forgetting)
-        )
-        self._cost = cost_vector(setup.objective, len(setup.fleet))
+        estimators: dict[str, Callable[[Setup], LineEstimator]] = {
+            "guarded": lambda setup: GuardedEstimator(setup, memory_s),
+            "window": lambda setup: WindowEstimator(setup, window, forgetting),
+        }
+        # How each choice learns the lines, and whether its D follows the operating point.
+        choices: dict[str, tuple[Callable[[Setup], LineEstimator], bool]] = {
+            "estimated": (_chosen("estimator", estimator, estimators), False),
+            "rated": (LineEstimator, False),
+            "jacobian": (LineEstimator, True),
+        }
+        new_estimator, self._follows = _chosen("sensitivities", sensitivities, choices)
+        self._setup, self._feedback, self._estimator = setup, feedback, new_estimator(setup)
         self._anchor, self._latest_s = Anchor(), -np.inf
-        self.scale = np.ones(setup.feeder.n_branches)  #: each branch's estimated impedance over its rated one
-        self.point: Complexes | None = None  #: where the Jacobian is taken, if one is
+        self.scales = self._estimator.scales  #: each branch's estimated impedance over its rated one
+        self._formulation: Formulation | None = None
         self._switch(setup.feeder.closed)
+
+    @property
+    def scale(self) -> Floats:
+        """That of the reactances."""
+        return self.scales.x
+
+    @property
+    def point(self) -> Complexes | None:
+        """The net injections at which D is taken, as P + jQ; None for no load."""
+        return None if self._followed is None else self._followed.p + 1j * self._followed.q
 
     def update(self, observation: Observation) -> None:
         """Take in the switch states, and the measurement if it is new and of this topology."""
@@ -65,15 +78,21 @@ class GridBelief:
             self._latest_s = sample.time_s
             self._learn(sample)
 
-    def problem(self, conditions: Conditions) -> Problem:
-        """Problem (3) under present or forecast conditions."""
-        c, model, anchor, objective = conditions, self.model, self._anchor, self._setup.objective
+    def problem(self, conditions: Conditions, *, afresh: bool = False) -> Problem:
+        """Problem (3) under present or forecast conditions.
+
+        Its limits are those worked out after the last switching, unless they are asked for `afresh`, on today's D.
+        """
+        c, model, anchor, setup = conditions, self.model, self._anchor, self._setup
         if self._feedback and anchor.known:
-            idle = model.moved(anchor.voltage, anchor.p, anchor.q, c.load_p, c.load_q, -1.0)
+            idle = model.moved(anchor.values, anchor.p, anchor.q, c.load_p, c.load_q, -1.0)
         else:
-            idle = model.voltage(-c.load_p, -c.load_q)
-        box = _finish(idle, model.topology.free, objective.v_nom_pu, c.available, c.p_min, c.p_max, c.q_max)
-        return Problem(model, self._setup.fleet.bus, objective, self._cost, *box, idle)
+            idle = model.predict(-c.load_p, -c.load_q)
+        box = _finish(idle, model.topology.free, setup.objective.v_nom_pu, c.available, c.p_min, c.p_max, c.q_max)
+        if self._formulation is None or afresh:
+            self._formulation = Formulation(model, setup.fleet, setup.objective)
+        target, lower, upper = box
+        return self._formulation.problem(target, lower, upper, idle)
 
     def is_current(self, closed: Flags) -> bool:
         return np.asarray(closed, dtype=bool).tobytes() == self._switch_states
@@ -81,34 +100,29 @@ class GridBelief:
     def _switch(self, closed: Flags) -> None:
         topology = Topology(self._setup.feeder, np.array(closed, dtype=bool))
         self._switch_states = topology.closed.tobytes()
-        self.model, self.point = linear_model(topology), None
-        if isinstance(self.model, TreeModel):
-            self.model.rescale(self.scale)
-        if self._sensitivities == "jacobian":
-            self._equations = PowerEquations(topology)
-        self._anchor.forget()
+        self.model = (tangent_model if self._follows else linear_model)(topology)
+        self.model.rescale(self.scales)
+        self._estimator.switch(topology)
+        self._anchor.switch(topology.order, topology.parent[topology.order])
+        self._followed: Evidence | None = None
+        self._formulation = None
 
     def _learn(self, sample: Measurement) -> None:
         p, q = net_injection(self._setup.fleet.bus, sample.p, sample.q, sample.load_p, sample.load_q)
-        self._anchor.update(self.model, sample.voltage, p, q)
-        if self._sensitivities == "jacobian":
-            self._relinearise(p, q)
-        elif self._sensitivities == "estimated" and isinstance(self.model, TreeModel):
-            self._estimator.update(self.model, self.scale, sample.voltage, p, q, self._anchor.noise)
-            self.model.rescale(self.scale)
+        self._anchor.update(self.model, sample.voltage, sample.voltage, p, q)
+        evidence = Evidence(sample, sample.voltage, p, q, self._anchor.noise)
+        if self._estimator.update(evidence):
+            self.model.rescale(self.scales)
+        if self._follows:
+            self.model.follow(p, q, (sample.load_p, sample.load_q))
+            self._followed = evidence
 
-    def _relinearise(self, p: Floats, q: Floats) -> None:
-        """Follow the rated network's power flow by one Newton step, or solve it anew after a jump."""
-        equations, near = self._equations, False
-        try:
-            if self.point is not None and isinstance(self.model, JacobianModel):
-                point = equations.improve(self.point, self.model, p, q)
-                near = abs(point - self.point).max() < _FAR_PU
-            if not near:
-                point = equations.solve(p, q)
-            self.model, self.point = equations.at(point), point
-        except PowerFlowError:
-            pass  # the rated network cannot carry what the true one does, so the last Jacobian is the best there is
+
+def _chosen(name: str, word: str, choices: dict[str, T]) -> T:
+    if word not in choices:
+        *others, last = choices
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {word!r}")
+    return choices[word]
 
 
 @kernel
@@ -116,7 +130,7 @@ def _finish(
     idle: Floats, free: Flags, v_nom: float, available: Floats, p_min: Floats, p_max: Floats, q_max: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Put buses that nothing can move at v_nom, and return u's target and bounds."""
-    for j in range(len(idle)):
+    for j in range(len(free)):
         if not free[j]:
             idle[j] = v_nom
     count = len(available)

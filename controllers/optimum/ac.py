@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from controllers.optimum import qp
-from controllers.problem import Problem, cost_vector, halves
+from controllers.problem import Box, Formulation, cost_vector, halves
 from controllers.protocol import Objective
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Floats
 from grid_models.linear.equations import PowerEquations
+from grid_models.network.fleet import Fleet
+from grid_models.network.loads import Load
 
 _CONVERGED, _MOST_ITERATIONS = 1e-7, 60
 
@@ -17,7 +19,7 @@ _CONVERGED, _MOST_ITERATIONS = 1e-7, 60
 class Optimum:
     u: Floats
     voltage: Floats
-    feasible: bool  #: whether it meets the voltage limits
+    feasible: bool  #: whether it meets the network's limits
 
 
 def objective_value(objective: Objective, u: Floats, target: Floats, voltage: Floats) -> float:
@@ -28,29 +30,30 @@ def objective_value(objective: Objective, u: Floats, target: Floats, voltage: Fl
 
 def ac_optimum(
     equations: PowerEquations,
-    bus: Ints,
+    fleet: Fleet,
     objective: Objective,
-    load: tuple[Floats, Floats],
-    box: tuple[Floats, Floats, Floats],
+    load: Load,
+    box: Box,
     start: Floats,
     start_voltage: Floats,
 ) -> Optimum:
     """Sequential quadratic programming: solve the power flow, then problem (3) on its Jacobian, and repeat.
 
-    A fixed point meets the optimality conditions of (1). `box` is u's target, lower and upper bound. The power flow
-    is offset to give `start_voltage` at `start`, which stands in for elements that `equations` lacks.
+    A fixed point meets the optimality conditions of (1). The power flow is offset to give `start_voltage` at `start`,
+    which stands in for elements that `equations` lacks.
     """
     topology, n = equations.topology, len(start_voltage)
     u, point, offset, damping, last = start, None, None, 1.0, np.inf
     for _ in range(_MOST_ITERATIONS):
-        p, q = (np.bincount(bus, part, n) - taken for part, taken in zip(halves(u), load, strict=True))
-        point = equations.solve(p, q, point)
+        p, q = (np.bincount(fleet.bus, part, n) - taken for part, taken in zip(halves(u), load, strict=True))
+        point = equations.solve(p, q, point, load)
         offset = start_voltage - abs(point)[topology.node] if offset is None else offset
         voltage = abs(point)[topology.node] + offset
-        problem = Problem(equations.at(point), bus, objective, cost_vector(objective, len(bus)), *box, voltage)
-        problem.idle = np.where(topology.free, voltage - problem.rise(u), objective.v_nom_pu)
+        model = equations.at(point, load)
+        idle = np.where(topology.free, voltage - model.rise(fleet.bus, u), objective.v_nom_pu)
+        problem = Formulation(model, fleet, objective).problem(*box, idle)
         best, feasible = qp.solve(problem)
-        distance = abs(best - u).max(initial=0)
+        distance = abs(best - u).max(initial=0) / problem.unit
         if distance * damping < _CONVERGED:
             return Optimum(u, voltage, feasible)
         damping, last = (damping / 2 if distance > 0.9 * last else damping), distance

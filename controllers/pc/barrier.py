@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controllers.pc.schedule import Schedule
-from controllers.problem import Problem, halves
+from controllers.problem import Problem
 from grid_models.arrays import Floats
+from grid_models.linear.terms import Term
 
 _LEAST_SLACK = 1e-12  # without any, a unit whose limits are equal has no interior
 _ROOM = 2.0  # after winding back, s is this many times the worst violation
@@ -27,12 +28,14 @@ class Barrier:
         self._problem, self._u, self._c = problem, u, c
         self._v = v = problem.idle + problem.rise(u)
         o = problem.objective
-        self._h1, self._h2 = s + u - problem.lower, s - u + problem.upper
+        self._unit = unit = problem.unit
+        self._h1, self._h2 = s * unit + u - problem.lower, s * unit - u + problem.upper
         self._g1, self._g2 = s + v - o.v_min_pu, s - v + o.v_max_pu
 
     def least_margin(self) -> float:
         """Φ is defined while this is positive."""
-        return min(margins.min(initial=np.inf) for margins in (self._h1, self._h2, self._g1, self._g2))
+        margins = (self._h1 / self._unit, self._h2 / self._unit, self._g1, self._g2)
+        return min(part.min(initial=np.inf) for part in margins)
 
     def gradient(self) -> Split:
         """∇ᵤΦ, equation (9)."""
@@ -49,7 +52,7 @@ class Barrier:
 
     def by_s(self) -> Split:
         """∇ᵤₛΦ, equation (11)."""
-        return Split((self._h1**-2 - self._h2**-2) / self._c, (self._g1**-2 - self._g2**-2) / self._c)
+        return Split(self._unit * (self._h1**-2 - self._h2**-2) / self._c, (self._g1**-2 - self._g2**-2) / self._c)
 
     def by_c(self) -> Split:
         """∇ᵤ꜀Φ, equation (12)."""
@@ -66,25 +69,25 @@ class Barrier:
 
 def solve(problem: Problem, matrix: Split, vector: Split) -> Floats:
     """−matrix⁻¹·vector."""
-    soft, push = 1 / matrix.units, -vector.units / matrix.units
-    soft_p, soft_q, push_p, push_q = (
-        np.bincount(problem.bus, x, len(problem.idle)) for x in (*halves(soft), *halves(push))
-    )
-    response = problem.model.respond(np.column_stack([soft_p, soft_q, matrix.buses, push_p, push_q, vector.buses]))
-    return push - soft * response[problem.bus, :2].T.ravel()
+    terms = Term.table(len(matrix.units) + len(matrix.buses))
+    terms["weight"], terms["pull"] = np.append(matrix.units, matrix.buses), np.append(vector.units, vector.buses)
+    problem.model.minimise(problem.bus, terms)
+    return terms["step"][: len(matrix.units)].copy()
 
 
 class BarrierForm:
     """Equation (8) over one period. When a step lands outside Φ's domain, s and c are wound back until it is inside."""
 
-    def __init__(self, schedule: Schedule, gain: float, period_s: float, n_units: int, n_buses: int) -> None:
+    def __init__(self, schedule: Schedule, gain: float, period_s: float) -> None:
         self._schedule = replace(schedule, s_min=max(schedule.s_min, _LEAST_SLACK))
         self._gain, self._period_s = gain, period_s
         self._clock_s = 0.0
-        self._u = np.zeros(2 * n_units)
+        self._u = np.zeros(0)
 
     def step(self, now: Problem, ahead: Problem) -> Floats:
         schedule = self._schedule
+        if len(self._u) != len(now.cost):
+            self._u = np.zeros(len(now.cost))
         s = schedule.s(self._clock_s)
         margin = Barrier(now, self._u, s, 1.0).least_margin()
         if margin <= 0:

@@ -1,32 +1,74 @@
-"""Keeping a move of the setpoints from crossing a voltage limit.
+"""Keeping a move of the setpoints from crossing a limit of the network.
 
 A Newton step does not see a limit that is still slack. The controller's state takes the full step, and so meets that
-limit; the setpoints that it sends wait inside.
+limit. The setpoints that it sends wait inside, by one rule:
+
+    A move may use up the room that is left below each limit's allowance, as far as the model can be trusted.
+
+A limit's allowance is the excess over it that the move may end with. All figures are in p.u. of margin.
 """
+
+import math
 
 import numpy as np
 
+from controllers.limits.shapes import Limit
 from controllers.problem import Problem
 from grid_models.arrays import Floats
-from grid_models.compiled import kernel
+from grid_models.compiled import inlined, kernel
 
-_LEEWAY_PU = 2e-5  # how far past a limit a move may go
-_CREEP_PU = 5e-6  # and how much further each step, so that a goal beyond it is reached in the end
-_TRADE_PU = 5e-4  # or this much, while the opposite limit is broken
-_TRUSTED_PU = 2e-3  # the model is believed for a change of voltage up to this
-_DOUBT = 1.5  # and may fall short of a larger one by this factor
+# The allowance is the larger of these two, so that a move can always begin:
+_LEEWAY = 2e-5  # a fifth of what counts as a violation, which lets the setpoints slide along a limit that binds;
+_CREEP = 5e-6  # or the present excess and this much, so that a goal beyond the limit is reached in the end.
+# While another limit is broken, mending it may cost this much more at each step, or the two would block each other.
+_TRADE = 5e-4
+
+# The model is believed for a change of up to _TRUSTED, where its error is within a violation's margin. Beyond that the
+# true change may be _DOUBT times the predicted one, as with lines that are half as long again as rated.
+_TRUSTED = 2e-3
+_DOUBT = 1.5
 
 
-def cautious_move(problem: Problem, start: Floats, goal: Floats, *, patient: bool = False) -> Floats:
-    """The point nearest the goal on the line from the start, both clipped to the units' limits, that is safe.
+class Caution:
+    """Remembers the setpoints last sent."""
 
-    Safe means that by the model no voltage passes its limit, or the worst voltage at the start if that is further.
-    While the slack s(t) is still shrinking the goal is not meant, and a `patient` move does not creep toward it.
-    """
-    start, goal = _clip(start, problem.lower, problem.upper), _clip(goal, problem.lower, problem.upper)
-    o, creep = problem.objective, 1e-12 if patient else _CREEP_PU
-    share = _safe_share(problem.idle, problem.rise(start), problem.rise(goal), o.v_min_pu, o.v_max_pu, creep)
-    return goal if share == 1 else start + share * (goal - start)
+    def __init__(self, count: int) -> None:
+        self._sent = np.zeros(count)
+
+    def move(self, problem: Problem, goal: Floats, *, patient: bool = False) -> Floats:
+        """The point nearest the goal that the rule allows, on the line from the last setpoints.
+
+        While the slack s(t) is still shrinking the goal is not meant, and a `patient` move does not creep toward it.
+        """
+        start, goal = _within_devices(problem, self._sent), _within_devices(problem, goal)
+        idle, rise, rise_goal = problem.idle, problem.rise(start), problem.rise(goal)
+        limits, creep, share = problem.limits, 1e-12 if patient else _CREEP, 1.0
+        broken = _broken(problem, start) if limits.discs or len(limits.bands) > 1 else []
+        for band in limits.bands:
+            first, trade = band.at.start - len(goal), _trade(band, broken)
+            allowed = _band_share(idle, rise, rise_goal, first, band.lower, band.upper, band.size, creep, trade)
+            share = min(share, allowed)
+        for disc in limits.discs:
+            first, trade = disc.at.start - len(goal), _trade(disc, broken)
+            share = min(share, _disc_share(idle, rise, rise_goal, first, disc.radius, disc.size, creep, trade))
+        self._sent = goal if share == 1 else start + share * (goal - start)
+        return self._sent
+
+
+def _within_devices(problem: Problem, u: Floats) -> Floats:
+    u = _clip(u, problem.lower, problem.upper)
+    for circle in problem.limits.circles:
+        u = circle.nearest(u)
+    return u
+
+
+def _broken(problem: Problem, u: Floats) -> list[Limit]:
+    values = problem.quantities(u)
+    return [limit for limit in problem.limits.of_network if limit.excess(values[limit.at]).max() > 2 * _LEEWAY]
+
+
+def _trade(limit: Limit, broken: list[Limit]) -> bool:
+    return len(broken) > (limit in broken)
 
 
 @kernel
@@ -37,17 +79,64 @@ def _clip(u: Floats, lower: Floats, upper: Floats) -> Floats:
     return clipped
 
 
+@inlined
+def _allowance(worst_excess: float, creep: float, trade: bool) -> float:
+    return max(worst_excess + creep, _LEEWAY) + _TRADE * trade
+
+
+@inlined
+def _trusted(room: float) -> float:
+    return min(room, _TRUSTED + (room - _TRUSTED) / _DOUBT)
+
+
 @kernel
-def _safe_share(idle: Floats, rise: Floats, rise_goal: Floats, v_min: float, v_max: float, creep: float) -> float:
-    lowest, highest, share = np.inf, -np.inf, 1.0
-    for j in range(len(idle)):
-        lowest, highest = min(lowest, idle[j] + rise[j]), max(highest, idle[j] + rise[j])
-    low = min(lowest - creep, v_min - _LEEWAY_PU) - _TRADE_PU * (highest > v_max + 2 * _LEEWAY_PU)
-    high = max(highest + creep, v_max + _LEEWAY_PU) + _TRADE_PU * (lowest < v_min - 2 * _LEEWAY_PU)
-    for j in range(len(idle)):
-        v, move = idle[j] + rise[j], rise_goal[j] - rise[j]
-        room = high - v if move > 0 else v - low
-        room = min(room, _TRUSTED_PU + (room - _TRUSTED_PU) / _DOUBT)
-        if abs(move) > room:
-            share = min(share, room / abs(move))
+def _band_share(
+    idle: Floats,
+    rise: Floats,
+    rise_goal: Floats,
+    first: int,
+    lower: Floats,
+    upper: Floats,
+    size: Floats,
+    creep: float,
+    trade: bool,
+) -> float:
+    """The share of the move that a band allows, whose quantities are the outputs from `first` on."""
+    idle, rise, rise_goal = idle[first:], rise[first:], rise_goal[first:]
+    worst_below, worst_above, share = -np.inf, -np.inf, 1.0
+    for j in range(len(size)):
+        value, per_size = idle[j] + rise[j], 1 / size[j]
+        worst_below = max(worst_below, (lower[j] - value) * per_size)
+        worst_above = max(worst_above, (value - upper[j]) * per_size)
+    below = _allowance(worst_below, creep, trade or worst_above > 2 * _LEEWAY)
+    above = _allowance(worst_above, creep, trade or worst_below > 2 * _LEEWAY)
+    for j in range(len(size)):
+        value, move = idle[j] + rise[j], rise_goal[j] - rise[j]
+        room = upper[j] - value + above * size[j] if move > 0 else value - lower[j] + below * size[j]
+        if abs(move) * _DOUBT > room:
+            share = min(share, _trusted(room / size[j]) * size[j] / abs(move))
+    return share
+
+
+@kernel
+def _disc_share(
+    idle: Floats, rise: Floats, rise_goal: Floats, first: int, radius: Floats, size: Floats, creep: float, trade: bool
+) -> float:
+    """The same for a disc."""
+    count, worst, share = len(size), -np.inf, 1.0
+    length = np.empty(count)
+    for k in range(count):
+        p, q = first + k, first + count + k
+        length[k] = math.sqrt((idle[p] + rise[p]) ** 2 + (idle[q] + rise[q]) ** 2)
+        worst = max(worst, (length[k] - radius[k]) / size[k])
+    allowance = _allowance(worst, creep, trade)
+    for k in range(count):
+        p, q = first + k, first + count + k
+        move_p, move_q = rise_goal[p] - rise[p], rise_goal[q] - rise[q]
+        room, move_squared = radius[k] - length[k] + allowance * size[k], move_p**2 + move_q**2
+        if move_squared * _DOUBT**2 > room**2:  # where does the line leave the circle that the room allows?
+            reach = length[k] + _trusted(room / size[k]) * size[k]
+            outward = (idle[p] + rise[p]) * move_p + (idle[q] + rise[q]) * move_q
+            root = math.sqrt(outward**2 + move_squared * (reach - length[k]) * (reach + length[k]))
+            share = min(share, (root - outward) / move_squared)
     return share

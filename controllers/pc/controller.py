@@ -52,7 +52,7 @@ class PCController:
         schedule = Schedule(s0, s_rate, floor if s_min is None else s_min, c0, c_rate, cap if c_max is None else c_max)
         gain = 1 - math.exp(-alpha * setup.period_s)
         self.belief = GridBelief(setup, **belief)
-        self._form = stepper(schedule, gain, setup.period_s, len(setup.fleet), setup.feeder.n_buses)
+        self._form = stepper(schedule, gain, setup.period_s)
 
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
         """Return each unit's P and Q setpoints [p.u.] for the next period."""

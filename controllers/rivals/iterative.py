@@ -21,11 +21,11 @@ class ExactController:
 
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
         self.belief.update(observation)
-        return halves(qp.solve(self.belief.problem(observation.ahead))[0])
+        return halves(qp.solve(self.belief.problem(observation.ahead, afresh=True))[0])
 
 
 class PrimalDualIteration:
-    """Projected gradient descent on u, and ascent on the voltage multipliers, each call resuming from the last.
+    """Projected gradient descent on u, and ascent on the limits' multipliers, each call resuming from the last.
 
     Step sizes are set for each variable from the row sums of its curvature: the largest that are safe by
     Gershgorin's theorem, whatever the feeder and base. `primal_step` and `dual_step` multiply them.
@@ -34,32 +34,49 @@ class PrimalDualIteration:
     def __init__(self, setup: Setup, primal_step: float, dual_step: float) -> None:
         self._primal_step, self._dual_step = primal_step, dual_step
         self._u = np.zeros(2 * len(setup.fleet))
-        self._price = np.zeros(setup.feeder.n_buses)  # the upper limit's multiplier less the lower one's
+        self._prices: Floats | None = None  # on each quantity; of a band, the upper multiplier less the lower one
 
     def run(self, problem: Problem, iterations: int | None) -> Floats:
         """Iterate a number of times, or to convergence."""
-        o, u, price = problem.objective, np.clip(self._u, problem.lower, problem.upper), self._price
+        objective, count = problem.objective, len(problem.cost)
+        u = np.clip(self._u, problem.lower, problem.upper)
+        values = problem.quantities(u)
+        prices = np.zeros(len(values)) if self._prices is None else self._prices
+        flatness = np.zeros(len(problem.idle))
+        flatness[problem.model.outputs.voltages] = objective.gamma
         movable = (problem.upper > problem.lower).astype(float)
-        step = self._primal_step / (problem.cost + o.gamma * np.abs(problem.adjoint(problem.rise(movable))))
-        v = problem.idle + problem.rise(u)
-        elasticity = problem.elasticity()
+        step = self._primal_step / (problem.cost + np.abs(problem.adjoint(flatness * problem.rise(movable))))
         for _ in range(iterations or _MOST_ITERATIONS):
-            engaged = (price != 0) | (v > o.v_max_pu) | (v < o.v_min_pu)
-            before = u, price
-            if engaged.any():
-                rate = self._dual_step / (
-                    abs(problem.rise(step * movable * problem.adjoint(1.0 * engaged))) + elasticity
-                )
-                relaxed = v - elasticity * price
-                above, below = price + rate * (relaxed - o.v_max_pu), price + rate * (relaxed - o.v_min_pu)
-                price = np.maximum(above, 0) + np.minimum(below, 0)
-            gradient = problem.cost * (u - problem.target) + problem.adjoint(o.gamma * (v - o.v_nom_pu) + price)
+            u_before, prices_before = u, prices
+            prices = self._ascend(problem, values, prices, step * movable)
+            on_outputs = flatness * (values[count:] - objective.v_nom_pu) + prices[count:]
+            gradient = problem.cost * (u - problem.target) + prices[:count] + problem.adjoint(on_outputs)
             u = np.clip(u - step * gradient, problem.lower, problem.upper)
-            v = problem.idle + problem.rise(u)
-            if iterations is None and max(abs(u - before[0]).max(initial=0), abs(price - before[1]).max()) < _CONVERGED:
+            values = problem.quantities(u)
+            moved = abs(u - u_before).max(initial=0) / problem.unit
+            if iterations is None and max(moved, abs(prices - prices_before).max()) < _CONVERGED:
                 break
-        self._u, self._price = u, price
+        self._u, self._prices = u, prices
         return u
+
+    def _ascend(self, problem: Problem, values: Floats, prices: Floats, step: Floats) -> Floats:
+        """A step on the multipliers of the limits that are broken or priced. Those limits share the safe step."""
+        count, engaged = len(step), []
+        for limit in (*problem.limits.of_network, *problem.limits.circles):
+            active = limit.shared(prices[limit.at] != 0) | (limit.spread(limit.excess(values[limit.at])) > 0)
+            if active.any():
+                engaged.append((limit, active))
+        new_prices = np.zeros(len(prices))
+        for limit, active in engaged:
+            probe = np.zeros(len(prices))
+            probe[limit.at] = active
+            du = step * (probe[:count] + problem.adjoint(probe[count:]))
+            give, price = limit.spread(limit.give), prices[limit.at]
+            response = limit.shared(abs(np.append(du, problem.rise(du))[limit.at]))
+            rate = self._dual_step / (len(engaged) * response + give)
+            wanted = values[limit.at] + price * (1 / rate - give)
+            new_prices[limit.at] = rate * (wanted - limit.nearest(wanted))
+        return new_prices
 
 
 class _Sampling:
@@ -101,7 +118,7 @@ class PrimalDualController(_Sampling):
 
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
         if self._phase(observation) == 0:
-            self._u = self._iteration.run(self.belief.problem(observation.now), self._iterations)
+            self._u = self._iteration.run(self.belief.problem(observation.now, afresh=True), self._iterations)
         return halves(self._u)
 
 
@@ -127,6 +144,6 @@ class DiscretePCController(_Sampling):
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
         phase = self._phase(observation)
         if phase == 0:
-            self._corrected = self._iteration.run(self.belief.problem(observation.now), self._iterations)
-            self._predicted = self._iteration.run(self.belief.problem(observation.ahead), self._iterations)
+            self._corrected = self._iteration.run(self.belief.problem(observation.now, afresh=True), self._iterations)
+            self._predicted = self._iteration.run(self.belief.problem(observation.ahead, afresh=True), self._iterations)
         return halves(self._corrected + (phase + 1) / self._steps_per_sample * (self._predicted - self._corrected))

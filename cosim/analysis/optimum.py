@@ -7,9 +7,10 @@ import numpy as np
 
 from controllers.optimum.ac import ac_optimum, objective_value
 from controllers.optimum.qp import SolverError
+from controllers.problem import Box
 from cosim.archive.reader import Archive
 from cosim.archive.totals import START_UP_S
-from grid_models import PowerFlowError
+from grid_models import Fleet, PowerFlowError, Unit
 from grid_models.arrays import Floats, Ints
 from grid_models.linear.equations import PowerEquations
 from grid_models.network.topology import Topology
@@ -41,6 +42,12 @@ def sample_rows(result: Archive, count: int) -> Ints:
     return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
 
 
+def _fleet(result: Archive) -> Fleet:
+    """As much of the units' rated data as the limits need."""
+    columns = [result.array(f"der/{name}").tolist() for name in ("name", "type", "bus", "rating_kw")]
+    return Fleet.of([Unit(*row) for row in zip(*columns, strict=True)], result.feeder)
+
+
 def compare_row(result: Archive, row: int, known: dict[bytes, PowerEquations]) -> Sample:
     """Solve problem (1) for a row. `known` keeps the equations of each topology met."""
     feeder, objective, closed = result.feeder, result.objective, result.array("line/closed", row)
@@ -53,9 +60,9 @@ def compare_row(result: Archive, row: int, known: dict[bytes, PowerEquations]) -
 
     q_max, u = power("der/q_max_kvar"), np.append(power("der/p_kw"), power("der/q_kvar"))
     target = np.append(power("der/available_kw"), 0 * q_max)
-    box = target, np.append(power("der/p_min_kw"), -q_max), np.append(power("der/p_max_kw"), q_max)
+    box = Box(target, np.append(power("der/p_min_kw"), -q_max), np.append(power("der/p_max_kw"), q_max))
     load = power("bus/load_kw"), power("bus/load_kvar")
-    best = ac_optimum(equations, result.unit_positions, objective, load, box, u, voltage)
+    best = ac_optimum(equations, _fleet(result), objective, load, box, u, voltage)
     free = equations.topology.free
     return Sample(
         optimum=best.u,

@@ -32,9 +32,15 @@ def settling_time(time_s: Floats, error: Floats, start_s: float, stop_s: float) 
     return round(float(time_s[locks[held][0]] - start_s), 9) if held.any() else None
 
 
-def tracking(result: Archive) -> dict[str, Any]:
-    """Statistics of the error after start-up, the lock-on time, and the recovery after each event."""
+def tracking(result: Archive) -> dict[str, Any] | None:
+    """Statistics of the error after start-up, the lock-on time, and the recovery after each event.
+
+    Rows whose reference is unknown are left out, and if all are, there is nothing to say.
+    """
     time_s, error = result.array("time_s"), tracking_error(result)
+    time_s, error = time_s[np.isfinite(error)], error[np.isfinite(error)]
+    if len(error) == 0:
+        return None
     event_times = result.array("event/time_s")
 
     def settles(start_s: float) -> float | None:

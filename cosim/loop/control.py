@@ -38,7 +38,7 @@ class ControllerHost:
 
     def step(self, tick: int, telemetry: Telemetry, outlook: Weather | None) -> Decision:
         belief, took_s = self._belief, 0.0
-        scale = None if belief is None else belief.scale.copy()
+        r_scale, scale = (None, None) if belief is None else (belief.scales.r.copy(), belief.scales.x.copy())
         if tick % self._every == 0:
             ahead = self._ahead(telemetry, outlook)
             observation = Observation(
@@ -53,8 +53,10 @@ class ControllerHost:
             except (Exception, SystemExit) as error:
                 raise self._failure(f"raised at {self._when(tick)}", error) from error
             self._p, self._q = self._checked(answer, tick)
-        current = belief is not None and belief.point is not None and belief.is_current(telemetry.closed)
-        return Decision(self._p, self._q, took_s, scale, belief.point if belief and current else None)
+        point = belief.point if belief is not None else None
+        if belief is not None and point is not None and not belief.is_current(telemetry.closed):
+            point = None
+        return Decision(self._p, self._q, took_s, scale, point, r_scale)
 
     def _ahead(self, telemetry: Telemetry, outlook: Weather | None) -> Conditions:
         now = telemetry.now

@@ -42,8 +42,9 @@ class Decision:
     p: Floats
     q: Floats
     step_time_s: float  #: 0 at a tick between its steps
-    scale: Floats | None  #: its impedances over the rated ones, before this tick's measurement
-    point: Complexes | None  #: where it takes the Jacobian, if it does
+    scale: Floats | None  #: its reactances over the rated ones, before this tick's measurement
+    point: Complexes | None  #: the net injections at which it takes the Jacobian, if it does
+    r_scale: Floats | None = None  #: as `scale`, for its resistances
 
 
 @dataclass(slots=True, eq=False)

@@ -1,11 +1,14 @@
 """Step 5 of a tick: from the first row to the finished archive."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from controllers.optimum.qp import SolverError, is_small
+import numpy as np
+
+from controllers.optimum.qp import is_small
 from cosim.archive import header
 from cosim.archive.layout import SERIES
 from cosim.archive.totals import Totals
@@ -13,7 +16,8 @@ from cosim.archive.writer import ArchiveWriter
 from cosim.errors import InputError, RunError
 from cosim.files.reservation import Claim
 from cosim.loop.messages import Decision, GridState
-from cosim.loop.rows import RowBuilder, Tick
+from cosim.loop.reference import Tick
+from cosim.loop.rows import RowBuilder
 from cosim.scenario.load import Scenario
 
 _BLOCK_TICKS, _BLOCK_VALUES, _BLOCK_WALL_S = 1000, 250_000, 1.0
@@ -30,6 +34,7 @@ class Recording:
         self._most_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_VALUES // feeder.n_buses))
         self._block_ticks = self._most_ticks if is_small(feeder.n_buses, len(scenario.fleet)) else 1
         self._buffer: list[Tick] = []
+        self._notices, self._unsolved_s = list(scenario.notices), list[float]()
         self._started = self._written_at = perf_counter()
         self._totals = (
             Totals(scenario.setup.objective, feeder.bus_id, scenario.fleet.storage)
@@ -81,6 +86,12 @@ class Recording:
         except RunError as error:
             failure = failure or str(error)
         status = "failed" if failure else "complete" if self.ticks >= self._expected else "interrupted"
+        if self._unsolved_s:
+            self._notices.append(
+                f"no solver found the reference for {len(self._unsolved_s):,} of the rows, the first at "
+                f"{self._unsolved_s[0]:g} s; it is NaN there, and the tracking figures leave those rows out"
+            )
+        attributes["notices"] = json.dumps(self._notices)
         try:
             self._writer.close({"status": status, **attributes} | ({"failure": failure} if failure else {}))
             if status == "complete":
@@ -97,6 +108,8 @@ class Recording:
             every, rows = self._builder.build(self.ticks - len(ticks), ticks)
             if self._totals:
                 self._totals.add(every)
+            if "reference/p_kw" in rows:
+                self._unsolved_s += rows["time_s"][np.isnan(rows["reference/p_kw"]).any(axis=1)].tolist()
             state, self._written_at = ticks[-1][0], perf_counter()
             affordable = len(ticks) * _BLOCK_WALL_S / (self._written_at - began)  # a slow reference makes blocks short
             self._block_ticks = int(max(1, min(self._most_ticks, 2 * self._block_ticks, affordable)))
@@ -106,7 +119,5 @@ class Recording:
                 "audit_gap_pu": state.audit_gap_pu,
             }
             self._writer.append(rows, {"totals/value": self._totals.values()} if self._totals else {}, progress)
-        except SolverError as error:
-            raise RunError(f"the reference failed: {error} (record.reference: false does without it)") from error
         except OSError as error:
             raise RunError(f"{self.path}: cannot be written further: {error.strerror or error}") from error

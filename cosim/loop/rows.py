@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosim.archive.totals import outside_limits
-from cosim.loop.messages import Decision, GridState
-from cosim.loop.reference import Models, reference_rows
+from cosim.loop.reference import Reference, Tick
 from cosim.scenario.load import Scenario
-from grid_models.arrays import Matrix
-from grid_models.linear.tree import TreeModel
+from grid_models.arrays import Flags
+from grid_models.linear.choice import linear_model
+from grid_models.linear.model import Scales
 from grid_models.network.fleet import SECONDS_PER_HOUR
+from grid_models.network.topology import Topology
 
 Rows = dict[str, np.ndarray]
-Tick = tuple[GridState, Decision]
 
 
 class RowBuilder:
@@ -21,23 +21,36 @@ class RowBuilder:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._objective = scenario, scenario.setup.objective
-        self._models = Models(scenario, scenario.timeline.states[0].closed)
+        self._switch(scenario.timeline.states[0].closed)
 
     def build(self, first: int, ticks: Sequence[Tick]) -> tuple[Rows, Rows]:
         """Every tick of a block that has one topology, and the rows of it that are to be recorded."""
-        settings = self._scenario.settings
-        if ticks[0][0].closed is not self._models.closed:
-            self._models = Models(self._scenario, ticks[0][0].closed)
-        estimating = ticks[0][1].scale is not None and self._models.topology.radial
-        scales = np.array([decision.scale for _, decision in ticks]) if estimating else None
+        settings, (state, _) = self._scenario.settings, ticks[0]
+        if state.closed is not self._topology.closed:
+            self._switch(state.closed)
+        scales = self._scales(ticks)
         every = self._measured(first, ticks) | self._linear_voltages(ticks, scales)
         kept = slice(-first % settings.record.every, None, settings.record.every)
         rows = {name: values[kept] for name, values in every.items()}
-        rows |= self._lines(len(ticks[kept]), None if scales is None else scales[kept])
+        rows |= self._lines(len(ticks[kept]), scales and Scales(scales.r[kept], scales.x[kept]))
         rows["grid/violation"] = np.asarray(outside_limits(rows["bus/v_ac_pu"], self._objective).any(axis=1))
-        if settings.record.reference:
-            rows |= reference_rows(self._scenario, self._models, [decision for _, decision in ticks[kept]], rows)
+        if self._reference:
+            voltage = rows["bus/v_linear_pu" if settings.plant.model == "linear" else "bus/v_ac_pu"]
+            rows |= self._reference.rows(ticks[kept], voltage)
         return every, rows
+
+    def _switch(self, closed: Flags) -> None:
+        scenario = self._scenario
+        self._topology, true = Topology(scenario.grid.rated, closed), Topology(scenario.grid.true, closed)
+        self._true, self._rated = linear_model(true), linear_model(self._topology)
+        self._reference = Reference(scenario, self._topology, true) if scenario.settings.record.reference else None
+
+    def _scales(self, ticks: Sequence[Tick]) -> Scales | None:
+        """The controller's estimate in each row, if it has one that applies."""
+        decisions = [decision for _, decision in ticks]
+        if decisions[0].scale is None or not self._topology.radial:
+            return None
+        return Scales(r=np.array([each.r_scale for each in decisions]), x=np.array([each.scale for each in decisions]))
 
     def _measured(self, first: int, ticks: Sequence[Tick]) -> Rows:
         fleet, kw = self._scenario.fleet, self._scenario.grid.true.base_kw
@@ -63,18 +76,16 @@ class RowBuilder:
             "controller/step_time_s": np.array([decision.step_time_s for _, decision in ticks]),
         }
 
-    def _linear_voltages(self, ticks: Sequence[Tick], scales: Matrix | None) -> Rows:
-        models = self._models
+    def _linear_voltages(self, ticks: Sequence[Tick], scales: Scales | None) -> Rows:
         p, q = np.array([state.net_p for state, _ in ticks]), np.array([state.net_q for state, _ in ticks])
-        rated = estimated = models.rated.voltages(p, q)
-        if scales is not None and isinstance(models.rated, TreeModel):
-            estimated = models.rated.voltages(p, q, scales)
-        return {"bus/v_linear_pu": models.true.voltages(p, q), "bus/v_rated_pu": rated, "bus/v_estimated_pu": estimated}
+        rated = self._rated.voltages(p, q)
+        estimated = rated if scales is None else self._rated.voltages(p, q, scales)
+        return {"bus/v_linear_pu": self._true.voltages(p, q), "bus/v_rated_pu": rated, "bus/v_estimated_pu": estimated}
 
-    def _lines(self, count: int, scales: Matrix | None) -> Rows:
-        rated, topology = self._scenario.grid.rated, self._models.topology
-        scales = np.ones((count, rated.n_branches)) if scales is None else scales[:, topology.leader]
+    def _lines(self, count: int, scales: Scales | None) -> Rows:
+        rated, topology = self._scenario.grid.rated, self._topology
+        x_scale = np.ones((count, rated.n_branches)) if scales is None else scales.x[:, topology.leader]
         return {
             "line/closed": np.tile(topology.closed, (count, 1)),
-            "line/x_estimate_ohm": scales * (rated.x * rated.base_ohm),
+            "line/x_estimate_ohm": x_scale * (rated.x * rated.base_ohm),
         }

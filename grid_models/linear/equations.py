@@ -1,17 +1,20 @@
-"""A feeder's AC equations and their Jacobian, with NumPy and SciPy alone.
+"""A feeder's AC equations and their Jacobian, with no pandapower.
 
-They serve meshed networks, the controller's `jacobian` sensitivities and the true AC optimum. The plant's network is
-pandapower's, not this one.
+They serve meshed networks and the true AC optimum. The plant's network is pandapower's, not this one.
 """
+
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from grid_models.arrays import Complexes, Floats, Ints, Matrix
+from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.errors import PowerFlowError
-from grid_models.linear.model import LinearModel, SparseForm
-from grid_models.network.admittance import shunt_admittance, shunt_injection, two_ports
+from grid_models.linear.model import SparseForm
+from grid_models.linear.outputs import Outputs
+from grid_models.linear.sparse import SparseModel
+from grid_models.network.admittance import TwoPorts, shunt_admittance, shunt_injection, two_ports
 from grid_models.network.loads import Load, dependent_buses, extra_load, load_slope
 from grid_models.network.topology import Topology
 
@@ -59,21 +62,21 @@ class PowerEquations:
             raise PowerFlowError("the network's admittance matrix is singular") from error
         return point
 
-    def at_no_load(self) -> "JacobianModel":
+    def at_no_load(self, flows: bool = False) -> SparseModel:
         """Equation (2) for any network, with shunts as constant injections as in the radial model."""
-        point = self.no_load_point()
+        point, node = self.no_load_point(), self.topology.node
         series = self._series.tocoo()
-        lift = np.zeros(self._n)
-        regulated = self.topology.node[self.topology.regulated]
+        lift = np.zeros(self._n)  # by how much the generators that hold a voltage raise it
+        regulated = node[self.topology.regulated]
         lift[regulated] = self._held[regulated] - abs(point[regulated])
-        _, by_level, power = _derivatives(series, point)
-        forced = sparse.coo_array((by_level, _with_diagonal(series)), shape=series.shape) @ lift
-        shunt_p, shunt_q = shunt_injection(self.topology, np.abs(point)[self.topology.node])
-        flowing = self._rows(power + forced) - self.gather(shunt_p, shunt_q)
-        slopes, _ = jacobian(series, point, self._p_row, self._q_row, self.size)
-        return JacobianModel(self, slopes, abs(point) + lift, flowing)
+        _, by_level, _ = _derivatives(series, point)
+        drawn = sparse.coo_array((by_level, _with_diagonal(series)), shape=series.shape) @ lift
+        shunt_p, shunt_q = shunt_injection(self.topology, np.abs(point)[node])
+        np.subtract.at(drawn, node, shunt_p + 1j * shunt_q)
+        ports = two_ports(self.topology, shunts=False) if flows else None
+        return self._model(series, point, lift, drawn, None, ports)
 
-    def at(self, point: Complexes, load: Load | None = None) -> "JacobianModel":
+    def at(self, point: Complexes, load: Load | None = None, flows: bool = False) -> SparseModel:
         """The tangent model at a point."""
         feeder, node = self.topology.feeder, self.topology.node
         extra, slope = np.zeros(self._n, dtype=complex), None
@@ -81,12 +84,12 @@ class PowerEquations:
             voltage, slope = np.abs(point)[node], np.zeros(self._n, dtype=complex)
             np.add.at(extra, node, extra_load(feeder, load, voltage))
             np.add.at(slope, node, load_slope(feeder, load, voltage))
-        slopes, power = jacobian(self._admittance, point, self._p_row, self._q_row, self.size, slope)
-        return JacobianModel(self, slopes, np.abs(point), self._rows(power + extra))
+        ports = two_ports(self.topology) if flows else None
+        return self._model(self._admittance, point, np.zeros(self._n), extra, slope, ports)
 
-    def improve(self, point: Complexes, tangent: "JacobianModel", p: Floats, q: Floats) -> Complexes:
+    def improve(self, point: Complexes, tangent: SparseModel, p: Floats, q: Floats) -> Complexes:
         """One Newton step from a point, whose tangent is given, toward the power flow at these injections."""
-        step = tangent.state(p, q)
+        step = np.append(tangent.state(p, q)[: self.size], 0.0)
         return (abs(point) + step[self._q_row]) * np.exp(1j * (np.angle(point) + step[self._p_row]))
 
     def solve(self, p: Floats, q: Floats, start: Complexes | None = None, load: Load | None = None) -> Complexes:
@@ -105,13 +108,67 @@ class PowerEquations:
         """Each bus's voltage at a point, NaN where dead."""
         return np.where(self.topology.live, abs(point)[self.topology.node], np.nan)
 
-    def gather(self, p: Floats, q: Floats) -> Floats:
-        """Bus injections summed into the equations' rows."""
-        rows = self.size + 1
-        return (np.bincount(self.p_row, p, rows) + np.bincount(self.q_row, q, rows))[:-1].astype(float)
+    def _model(
+        self,
+        admittance: sparse.coo_array,
+        point: Complexes,
+        lift: Floats,
+        drawn: Complexes,
+        load_slopes: Complexes | None,
+        ports: TwoPorts | None,
+    ) -> SparseModel:
+        """The tangent at a point whose nodes draw `drawn` beside what Y takes. With `ports`, it has flows."""
+        topology, size = self.topology, self.size
+        feeder = topology.feeder
+        slopes, power = jacobian(admittance, point, self._p_row, self._q_row, size, load_slopes)
+        power = power + drawn
+        flowing = np.concatenate([power.real[self._angle_nodes], power.imag[self._level_nodes]])
+        origin = self.magnitudes(point) + lift[topology.node]
+        outputs = Outputs(feeder.n_buses, feeder.n_branches, flows=ports is not None)
+        if ports is None:
+            form = SparseForm(slopes.tocsc(), self.p_row, self.q_row, self._voltage_rows)
+            return SparseModel(topology, outputs, form, origin, flowing)
 
-    def _rows(self, power: np.ndarray) -> Floats:
-        return np.concatenate([power.real[self._angle_nodes], power.imag[self._level_nodes]])
+        # The source's power is one more entry of the state, and the substations' balance of P one more equation.
+        at_source = np.isin(topology.node, topology.node[feeder.source])
+        sources = np.unique(topology.node[at_source])
+        by_angle, by_level, _ = _derivatives(admittance, point)
+        i, j = _with_diagonal(admittance)
+        own = np.isin(i, sources)
+        balance = self._by_state(0 * j[own], j[own], by_angle.real[own], by_level.real[own], 1)
+        one = sparse.eye_array(1)
+        matrix = sparse.block_array([[slopes, None], [balance, -one]], format="csc")
+        p_row = np.where(at_source, size, self.p_row + (self.p_row == size))
+        currents, current_rows = self._currents(ports, point, lift)
+        rows = sparse.block_array([[self._voltage_rows, None], [None, one], [current_rows, None]], format="csr")
+        form = SparseForm(matrix, p_row, self.q_row + (self.q_row == size), rows)
+        origin = np.concatenate([origin, [0.0], currents])
+        return SparseModel(topology, outputs, form, origin, np.append(flowing, power.real[sources].sum()))
+
+    def _currents(self, ports: TwoPorts, point: Complexes, lift: Floats) -> tuple[Floats, sparse.csr_array]:
+        """Each branch's S/|V| at its to end, and their derivatives by the state."""
+        feeder, node = self.topology.feeder, self.topology.node
+        start, end, level = node[feeder.from_bus], node[feeder.to_bus], abs(point)
+        far = (ports.tf * point[start]).conj() * point[end] / level[end]
+        by_angle, by_level = np.append(-1j * far, 1j * far), np.append(far / level[start], ports.tt.conj())
+        current = far * (1 + lift[start] / level[start]) + ports.tt.conj() * (level + lift)[end]
+        branch, nodes = np.tile(np.arange(feeder.n_branches), 2), np.append(start, end)
+        parts = [
+            self._by_state(branch, nodes, part(by_angle), part(by_level), feeder.n_branches)
+            for part in (np.real, np.imag)
+        ]
+        return np.append(current.real, current.imag), sparse.vstack(parts, format="csr")
+
+    @cached_property
+    def _voltage_rows(self) -> sparse.csr_array:
+        node = self.topology.node
+        return self._by_state(np.arange(len(node)), node, np.zeros(len(node)), np.ones(len(node)), len(node))
+
+    def _by_state(self, rows: Ints, nodes: Ints, by_angle: Floats, by_level: Floats, count: int) -> sparse.csr_array:
+        """A matrix of derivatives by the state, from those by some nodes' angles and magnitudes."""
+        columns, entries = np.append(self._p_row[nodes], self._q_row[nodes]), np.append(by_angle, by_level)
+        kept = (columns < self.size) & (entries != 0)
+        return sparse.csr_array((entries[kept], (np.tile(rows, 2)[kept], columns[kept])), shape=(count, self.size))
 
 
 def jacobian(
@@ -150,59 +207,3 @@ def _derivatives(admittance: sparse.coo_array, point: Complexes) -> tuple[Comple
     by_angle = np.concatenate([-1j * terms, 1j * power])
     by_level = np.concatenate([terms / abs(point[admittance.col]), power / abs(point)])
     return by_angle, by_level, power
-
-
-class JacobianModel(LinearModel):
-    """A linear model held as a factorised Jacobian, around a point with voltages `level` and injections `flowing`."""
-
-    def __init__(self, equations: PowerEquations, jacobian: sparse.coo_array, level: Floats, flowing: Floats) -> None:
-        self.topology, self._equations, self._jacobian = equations.topology, equations, jacobian
-        self._level = np.where(self.topology.live, level[self.topology.node], np.nan)
-        self._flowing = flowing
-        try:
-            self._factors = splu(jacobian.tocsc())
-        except RuntimeError as error:
-            raise PowerFlowError("the network's Jacobian is singular") from error
-
-    def state(self, p: Floats, q: Floats) -> Floats:
-        """The change of angles and magnitudes from the point, then a zero for those that cannot change."""
-        feeder = self.topology.feeder
-        wanted = self._equations.gather(p + feeder.fixed_p, q + feeder.fixed_q)
-        return np.append(self._factors.solve(wanted - self._flowing), 0.0)
-
-    def voltage(self, p: Floats, q: Floats) -> Floats:
-        return self._level + self.state(p, q)[self._equations.q_row]
-
-    def change(self, p: Floats, q: Floats) -> Floats:
-        return np.append(self._factors.solve(self._equations.gather(p, q)), 0.0)[self._equations.q_row]
-
-    def adjoint(self, weights: Floats) -> tuple[Floats, Floats]:
-        equations = self._equations
-        dual = np.append(self._factors.solve(equations.gather(0 * weights, weights), trans="T"), 0.0)
-        return dual[equations.p_row], dual[equations.q_row]
-
-    def respond(self, system: Matrix) -> Matrix:
-        """One sparse solve of [[−weight, Jᵀ], [J, soft]]·[state, dual] = [pull, push]."""
-        equations, jacobian, m = self._equations, self._jacobian, self._equations.size
-        soft_p, soft_q, weight, push_p, push_q, pull = system.T
-        nothing, diagonal = np.zeros_like(weight), np.arange(2 * m)
-        entries = [-equations.gather(nothing, weight), equations.gather(soft_p, soft_q), jacobian.data, jacobian.data]
-        rows = np.concatenate([diagonal, m + jacobian.row, jacobian.col])
-        columns = np.concatenate([diagonal, jacobian.col, m + jacobian.row])
-        matrix = sparse.csc_array((np.concatenate(entries), (rows, columns)), shape=(2 * m, 2 * m))
-        wanted = np.concatenate([equations.gather(nothing, pull), equations.gather(push_p, push_q)])
-        solution = splu(matrix).solve(wanted)
-        state, dual = np.append(solution[:m], 0.0), np.append(solution[m:], 0.0)
-        return np.column_stack([dual[equations.p_row], dual[equations.q_row], state[equations.q_row]])
-
-    def columns(self, buses: Ints) -> Matrix:
-        equations = self._equations
-        block = np.zeros((equations.size + 1, 2 * len(buses)))
-        block[np.concatenate([equations.p_row[buses], equations.q_row[buses]]), np.arange(2 * len(buses))] = 1.0
-        block[:-1], block[-1] = self._factors.solve(block[:-1]), 0.0
-        return block[equations.q_row]
-
-    def sparse_form(self) -> SparseForm:
-        equations = self._equations
-        ones = np.ones(len(equations.p_row))
-        return SparseForm(self._jacobian.tocsc(), equations.p_row, equations.q_row, equations.q_row, ones)

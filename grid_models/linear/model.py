@@ -1,67 +1,66 @@
-"""Linear voltage models: V = A·P + B·Q + c, equation (2)."""
+"""The interface of a linear model: V = A·P + B·Q + c, equation (2), and the same for currents."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array
 
-from grid_models.arrays import Floats, Ints, Matrix
+from grid_models.arrays import Floats, Ints, Matrix, Table
+from grid_models.linear.outputs import Outputs
+from grid_models.linear.terms import Term
+from grid_models.network.loads import Load
 from grid_models.network.topology import Topology
+
+
+class Scales(NamedTuple):
+    """Each branch's resistance and reactance over the rated ones. With two dimensions, a row for each moment."""
+
+    r: Floats
+    x: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class SparseForm:
-    """A linear model as sparse equations `matrix @ state = injections`.
+    """A linear model as sparse equations: `matrix @ state` = the injections, and `outputs @ state` = the outputs.
 
-    A bus's P and Q enter at rows `p_row` and `q_row`, and its voltage changes by `v_scale * state[v_column]`.
-    Where a bus has no such row or column, the entry is the number of rows.
+    A bus's P and Q enter at rows `p_row` and `q_row`. Where a bus has no such row, the entry is the number of rows.
     """
 
     matrix: csc_array
     p_row: Ints
     q_row: Ints
-    v_column: Ints
-    v_scale: Floats
+    outputs: csr_array
 
 
 class LinearModel(ABC):
-    """The products with D = [A B] that controllers need, none of which forms D."""
+    """The products with D = [A B] that controllers need, none of which forms D.
+
+    Its inputs are the net injections of units and loads at each bus. `outputs` says what its results hold.
+    """
 
     topology: Topology
+    outputs: Outputs
 
     @abstractmethod
-    def voltage(self, p: Floats, q: Floats) -> Floats:
-        """Bus voltages at net injections of units and loads, NaN where dead."""
+    def predict(self, p: Floats, q: Floats) -> Floats:
+        """The outputs at some injections. A dead bus's voltage is NaN."""
 
     @abstractmethod
     def change(self, p: Floats, q: Floats) -> Floats:
         """A·p + B·q, zero where dead."""
-
-    def rise(self, buses: Ints, u: Floats) -> Floats:
-        """D·u, where u is a P for each of the buses, then a Q."""
-        n, count = self.topology.feeder.n_buses, len(buses)
-        return self.change(*(np.bincount(buses, part, n).astype(float) for part in (u[:count], u[count:])))
-
-    def moved(self, voltage: Floats, p: Floats, q: Floats, to_p: Floats, to_q: Floats, sign: float = 1.0) -> Floats:
-        """What voltages become when the injections go from (p, q) to `sign` times (to_p, to_q)."""
-        return voltage + self.change(sign * to_p - p, sign * to_q - q)
-
-    def voltages(self, p: Matrix, q: Matrix) -> Matrix:
-        """`voltage` for each row."""
-        return np.array([self.voltage(*row) for row in zip(p, q, strict=True)])
 
     @abstractmethod
     def adjoint(self, weights: Floats) -> tuple[Floats, Floats]:
         """Aᵀ·weights and Bᵀ·weights."""
 
     @abstractmethod
-    def respond(self, system: Matrix) -> Matrix:
-        """Solve a Newton system of the form diagonal + Dᵀ·diagonal·D.
+    def minimise(self, buses: Ints, terms: Table[Term]) -> None:
+        """Solve one Newton system: set every term's `step` so that their whole cost is least.
 
-        Each bus has a row `(soft_p, soft_q, weight, push_p, push_q, pull)`. The result has a row `(a, b, dv)` with
-
-            dv = change(push_p − soft_p·a, push_q − soft_q·b),   (a, b) = adjoint(weight·dv + pull).
+        There is a term for the P at each of the buses, then for each Q, and then for each output. The outputs' steps
+        are D times the others.
         """
 
     @abstractmethod
@@ -71,3 +70,26 @@ class LinearModel(ABC):
     @abstractmethod
     def sparse_form(self) -> SparseForm:
         """The model for a sparse QP solver."""
+
+    def rescale(self, scales: Scales) -> None:  # noqa: B027
+        """Take estimated impedances. A model of a network that is not radial keeps the rated ones."""
+
+    def follow(self, p: Floats, q: Floats, load: Load | None = None) -> None:  # noqa: B027
+        """Move to the operating point at some injections. A model that is taken at no load stays there."""
+
+    def voltage(self, p: Floats, q: Floats) -> Floats:
+        """The bus voltages of `predict`."""
+        return self.predict(p, q)[self.outputs.voltages]
+
+    def voltages(self, p: Matrix, q: Matrix, scales: Scales | None = None) -> Matrix:
+        """`voltage` for each row; with `scales`, as `rescale` would make it in that row."""
+        return np.array([self.voltage(*row) for row in zip(p, q, strict=True)])
+
+    def rise(self, buses: Ints, u: Floats) -> Floats:
+        """D·u, where u is a P for each of the buses, then a Q."""
+        n, count = self.outputs.n_buses, len(buses)
+        return self.change(*(np.bincount(buses, part, n).astype(float) for part in (u[:count], u[count:])))
+
+    def moved(self, values: Floats, p: Floats, q: Floats, to_p: Floats, to_q: Floats, sign: float = 1.0) -> Floats:
+        """What the outputs become when the injections go from (p, q) to `sign` times (to_p, to_q)."""
+        return values + self.change(sign * to_p - p, sign * to_q - q)

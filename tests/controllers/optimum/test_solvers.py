@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controllers.estimation.forecast import Extrapolator
-from controllers.optimum import qp
-from controllers.pc.caution import cautious_move
+from controllers.optimum import qp, sparse
+from controllers.pc.caution import Caution
 from controllers.pc.multiplier import MultiplierForm
 from controllers.pc.schedule import Schedule
 from tests.support import random_problem, slsqp
@@ -17,7 +17,7 @@ SCHEDULE = Schedule(2, 10, 0, 1, 10, 1e12)
 
 
 def locked_on(problem, gain=0.86):
-    form = MultiplierForm(SCHEDULE, gain, 0.02, len(problem.bus), len(problem.idle))
+    form = MultiplierForm(SCHEDULE, gain, 0.02)
     for _ in range(160):
         u = form.step(problem, problem)
     return form, u
@@ -31,7 +31,7 @@ def test_both_qp_solvers_agree_with_a_general_one(seed):
     assert feasible
     assert (p.idle + d @ u).max() == pytest.approx(p.objective.v_max_pu)
     np.testing.assert_allclose(u, expected, atol=2e-5)
-    np.testing.assert_allclose(qp._clarabel(p), u, atol=1e-6)
+    np.testing.assert_allclose(sparse.solve(p), u, atol=1e-6)
 
 
 @given(SEEDS, st.integers(3, 80))
@@ -56,9 +56,8 @@ def test_it_is_back_within_half_a_second_of_a_jump(seed):
 
 
 def test_the_forecast_change_is_taken_whole_and_the_residual_by_the_gain():
-    problem, _ = random_problem(np.random.default_rng(1), 12)
-    loose = dataclasses.replace(problem.objective, v_min_pu=0, v_max_pu=2)
-    problem = dataclasses.replace(problem, objective=loose, lower=problem.lower - 9, upper=problem.upper + 9)
+    problem, _ = random_problem(np.random.default_rng(1), 12, v_min_pu=0, v_max_pu=2)
+    problem = dataclasses.replace(problem, lower=problem.lower - 9, upper=problem.upper + 9)
     moved = dataclasses.replace(problem, target=problem.target + 0.01)
     before, after = qp.solve(problem)[0], qp.solve(moved)[0]
     np.testing.assert_allclose(locked_on(problem, 0.3)[0].step(problem, moved), after, atol=1e-9)
@@ -72,14 +71,14 @@ def test_when_no_setpoint_meets_the_limits_every_solver_gives_all_it_can():
     hopeless = dataclasses.replace(problem, idle=problem.idle - 0.4 * (np.arange(20) > 0))
     u, feasible = qp.solve(hopeless)
     assert not feasible
-    for answer in (u, qp._clarabel(hopeless), locked_on(hopeless)[1]):
+    for answer in (u, sparse.solve(hopeless), locked_on(hopeless)[1]):
         np.testing.assert_allclose(answer, problem.upper, atol=1e-5)
 
 
 @given(SEEDS)
 def test_a_cautious_move_stops_short_of_the_limit(seed):
     problem, d = random_problem(np.random.default_rng(seed), 20)
-    u = cautious_move(problem, 0 * problem.upper, problem.upper)
+    u = Caution(len(problem.cost)).move(problem, problem.upper)
     assert 0 < u[0] < problem.upper[0]
     assert (problem.idle + d @ u).max() < problem.objective.v_max_pu + 3e-5
 

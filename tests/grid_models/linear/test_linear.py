@@ -4,12 +4,15 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grid_models.ac.pandapower.conversion import to_feeder
-from grid_models.linear.choice import linear_model
+from grid_models.linear.choice import linear_model, tangent_model
 from grid_models.linear.equations import PowerEquations
+from grid_models.linear.tangent import SparseTangent, TreeTangent
+from grid_models.linear.terms import Term
+from grid_models.linear.tree import TreeModel
 from grid_models.network.topology import Topology
 from tests.support import awkward_network, equation_14, random_tree, runpp
 
@@ -31,21 +34,53 @@ def test_the_sweeps_are_equation_14(seed, n):
     np.testing.assert_allclose(model.adjoint(p), (a.T @ p, b.T @ p), atol=1e-13)
 
 
-@given(SEEDS, SIZES, st.booleans())
-def test_the_newton_solve_equals_a_dense_one_with_limits_binding(seed, n, as_tree):
-    rng = np.random.default_rng(seed)
+def any_model(rng, n, kind, flows):
     feeder = random_tree(rng, n)
-    soft = rng.uniform(0, 0.5, 2 * n) * rng.choice([0, 1e-12, 1], 2 * n)  # no unit, one at its limit, a free one
-    weight, push, pull = rng.choice([1, 1, 1, 1e7], n), rng.normal(size=2 * n), rng.normal(size=n)
-    d = np.hstack(equation_14(feeder))
-    injection = np.linalg.solve(
-        np.eye(2 * n) + soft[:, None] * (d.T @ (weight[:, None] * d)), push - soft * (d.T @ pull)
-    )
+    topology = Topology(feeder, feeder.closed)
+    model = PowerEquations(topology).at_no_load(flows) if kind is None else kind(topology, flows)
+    model.follow(*rng.normal(0, 1 / n, (2, n)))
+    return model
 
-    model = model_of(feeder) if as_tree else PowerEquations(Topology(feeder, feeder.closed)).at_no_load()
-    response = model.respond(np.column_stack([soft[:n], soft[n:], weight, push[:n], push[n:], pull]))
-    np.testing.assert_allclose(response[:, 2], d @ injection, atol=1e-9)
-    np.testing.assert_allclose(push - soft * response[:, :2].T.ravel(), injection, atol=1e-7)
+
+KINDS = st.sampled_from([TreeModel, TreeTangent, SparseTangent, None])
+
+
+@given(SEEDS, SIZES, KINDS, st.booleans())
+def test_every_product_of_a_model_is_that_of_one_matrix(seed, n, kind, flows):
+    rng = np.random.default_rng(seed)
+    model, (p, q) = any_model(rng, n, kind, flows), rng.normal(size=(2, n))
+    d, weights, form = model.columns(np.arange(n)), rng.normal(size=model.outputs.size), model.sparse_form()
+    np.testing.assert_allclose(model.change(p, q), d @ np.append(p, q), atol=1e-11)
+    np.testing.assert_allclose(model.predict(p, q) - model.predict(0 * p, 0 * q), d @ np.append(p, q), atol=1e-11)
+    np.testing.assert_allclose(np.concatenate(model.adjoint(weights)), weights @ d, atol=1e-11)
+    size = form.matrix.shape[0]
+    injections = np.bincount(np.append(form.p_row, form.q_row), np.append(p, q), size + 1)[:size]
+    state = np.linalg.solve(form.matrix.toarray(), injections)
+    np.testing.assert_allclose(form.outputs @ state, d @ np.append(p, q), atol=1e-11)
+
+
+@settings(max_examples=100)
+@given(SEEDS, SIZES, KINDS, st.booleans())
+def test_the_newton_solve_equals_a_dense_one_with_limits_binding(seed, n, kind, flows):
+    rng = np.random.default_rng(seed)
+    model, buses = any_model(rng, n, kind, flows), rng.integers(0, n, max(1, n // 2))
+    count, size = len(buses), 2 * len(buses) + model.outputs.size
+    hessian = np.diag(rng.choice([1.0, 1, 1, 1e5], size))
+    currents = 2 * count + np.arange(model.outputs.size)[model.outputs.currents].reshape(2, -1)
+    terms = Term.table(size)
+    for pair in [*np.arange(2 * count).reshape(2, -1).T, *currents.T]:
+        normal = rng.normal(size=2) * rng.choice([0, 1, 100])
+        hessian[np.ix_(pair, pair)] += np.outer(normal, normal)
+        terms["cross"][pair[0]] = normal[0] * normal[1]
+    terms["weight"], terms["pull"] = np.diag(hessian), rng.normal(size=size)
+    held, expected = rng.random(2 * count) < 0.2, rng.normal(size=2 * count)
+    terms["weight"][: 2 * count][held], terms["step"][: 2 * count] = np.inf, expected
+
+    j = np.vstack([np.eye(2 * count), model.columns(buses)])
+    gradient = j.T @ (terms["pull"] + hessian @ j @ (expected * held))
+    expected[~held] = -np.linalg.solve((j.T @ hessian @ j)[np.ix_(~held, ~held)], gradient[~held])
+    model.minimise(buses, terms)
+    np.testing.assert_allclose(terms["step"], j @ expected, atol=1e-5)  # the condition number is near 1e10
 
 
 def meshed():
@@ -141,3 +176,50 @@ def test_a_bus_switch_that_closes_a_ring_is_a_loop():
     feeder = to_feeder(net, 10)
     topology = Topology(feeder, feeder.closed)
     assert set(topology.loop(topology.chords[0])) == {2, 22, 23, 24, 28, 27, 26, 25, 5, 4, 3}
+
+
+def dependent_loads():
+    net = awkward_network()
+    net.load["const_z_p_percent"], net.load["const_i_q_percent"] = 60.0, 30.0
+    return net
+
+
+@pytest.mark.parametrize("build", [*NETWORKS, dependent_loads])
+def test_the_tangent_is_the_power_flow_and_its_derivative(build):
+    net = build()
+    feeder = to_feeder(net, 1.0)
+    topology, load = Topology(feeder, feeder.closed), (feeder.load_p, feeder.load_q)
+
+    def solved(p, q):
+        model = tangent_model(topology, flows=True)
+        model.follow(p, q, load)
+        return model, np.nan_to_num(model.predict(p, q))
+
+    model, values = solved(-feeder.load_p, -feeder.load_q)
+    np.testing.assert_allclose(values[model.outputs.voltages], np.nan_to_num(runpp(net)), atol=1e-7)
+    assert values[model.outputs.source] == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-6)
+    nudge = np.random.default_rng(0).normal(0, 1e-4, (2, feeder.n_buses))
+    up, down = (solved(*(sign * nudge - load))[1] for sign in (1, -1))
+    np.testing.assert_allclose(model.change(*nudge), (up - down) / 2, atol=1e-8)
+
+
+def test_currents_are_runpps():
+    net = pandapower.networks.case33bw()
+    feeder = to_feeder(net, 1.0)
+    runpp(net)
+    for kind in (TreeTangent, SparseTangent):
+        model = kind(Topology(feeder, feeder.closed), True)
+        model.follow(-feeder.load_p, -feeder.load_q)
+        current = model.outputs.magnitudes(model.predict(-feeder.load_p, -feeder.load_q))
+        np.testing.assert_allclose(current / (3**0.5 * 12.66), net.res_line.i_ka, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [TreeTangent, SparseTangent])
+def test_a_load_that_the_lines_cannot_carry_leaves_the_last_tangent(kind):
+    feeder = to_feeder(pandapower.networks.case33bw(), 1.0)
+    model = kind(Topology(feeder, feeder.closed))
+    model.follow(-feeder.load_p, -feeder.load_q)
+    before = model.columns(np.arange(33))
+    for factor in (4, 9, 100):
+        model.follow(-factor * feeder.load_p, -factor * feeder.load_q)
+        np.testing.assert_array_equal(model.columns(np.arange(33)), before)

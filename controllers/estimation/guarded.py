@@ -1,0 +1,83 @@
+"""The paper's regression (15), taken apart into one for each line, and guarded against bad data."""
+
+from controllers.estimation.lines import Evidence, LineEstimator
+from controllers.protocol import Setup
+from grid_models.arrays import Floats, Row, Table
+from grid_models.compiled import kernel
+from grid_models.linear.tree import Line, TreeModel, rated_rises
+from grid_models.linear.tree_kernels import Edge
+
+_PRIOR_SPREAD = 0.3  # how far a line is believed to be from its rated impedance, as a share of it
+_LOWEST, _HIGHEST = 0.02, 50.0  # bounds on the scale of a line that the linear model explains exactly
+_LOWEST_INEXACT, _HIGHEST_INEXACT = 0.5, 2.0  # and of one that it does not
+_EXACT_PU = 1e-11  # a misfit below this is round-off
+_RECENT_SAMPLES = 25  # noise averages out over so many, and a misfit does not
+_MISFIT_MEMORIES = 10  # a misfit is remembered this much longer than the data, so that a quiet spell does not hide it
+_NO_FLOW = 1e-20  # a squared rise below which a line says nothing of its impedance
+
+
+class _Fit(Row):
+    """One line's running means."""
+
+    count: float
+    rated_squared: float  #: of the rated rise
+    product: float  #: of the rated rise times the measured one
+    surprise: float  #: of the measured rise less the fitted one, of late
+    misfit: float  #: of that mean's square
+
+
+class GuardedEstimator(LineEstimator):
+    """One scalar regression for each line, in O(n), pulled toward the rated value as far as the data are in doubt.
+
+    Multiplying (2) by Mᵀ gives, for each line, measured rise = scale × rated rise, with r/x as rated. The doubt is the
+    sensor noise that averaging has left, plus the part of the rise that the fit has persistently failed to predict.
+    Both vanish on a noise-free linear plant, where the estimate is exact.
+    """
+
+    def __init__(self, setup: Setup, memory_s: float) -> None:
+        super().__init__(setup)
+        self._memory = max(memory_s / setup.period_s, 2.0)
+        self._fits = _Fit.table(setup.feeder.n_branches)
+
+    def _take_tree(self, tree: TreeModel) -> None:
+        self._tree = tree
+
+    def _learn(self, evidence: Evidence) -> bool:
+        tree, e = self._tree, evidence
+        _regress(tree.edges, tree.lines, self._fits, e.voltage, e.p, e.q, e.noise, self._memory, self.scales.x)
+        return True
+
+
+@kernel
+def _regress(
+    edges: Table[Edge],
+    lines: Table[Line],
+    fits: Table[_Fit],
+    voltage: Floats,
+    p: Floats,
+    q: Floats,
+    noise: float,
+    memory: float,
+    scale: Floats,
+) -> None:
+    rises = rated_rises(edges, lines, p, q)
+    for k in range(len(edges)):
+        edge, rated = edges[k], rises[edges[k].bus]
+        if rated * rated < _NO_FLOW:
+            continue
+        fit = fits[edge.branch]
+        measured = (voltage[edge.bus] - edge.follow * voltage[edge.parent]) / lines[k].level
+        fit.count += 1
+        if fit.count > 1:
+            support = max(fit.rated_squared, 0.01 * rated * rated)  # a fit to small flows is not held to large ones
+            surprise = (measured * fit.rated_squared - fit.product * rated) / support
+            fit.surprise += (surprise - fit.surprise) / _RECENT_SAMPLES
+            fit.misfit += (fit.surprise**2 - fit.misfit) / min(fit.count, _MISFIT_MEMORIES * memory)
+        weight = 1 / min(fit.count, memory)
+        fit.rated_squared += (rated * rated - fit.rated_squared) * weight
+        fit.product += (rated * measured - fit.product) * weight
+        if fit.count > 1:
+            pull = (2 * noise * noise * weight + fit.misfit) / _PRIOR_SPREAD**2
+            exact = fit.misfit < _EXACT_PU**2
+            low, high = (_LOWEST, _HIGHEST) if exact else (_LOWEST_INEXACT, _HIGHEST_INEXACT)
+            scale[edge.branch] = min(max((fit.product + pull) / (fit.rated_squared + pull), low), high)

@@ -1,0 +1,117 @@
+"""A linear model of any network, held as a factorised sparse matrix."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from grid_models.arrays import Floats, Ints, Matrix, Row, Table
+from grid_models.compiled import kernel
+from grid_models.errors import PowerFlowError
+from grid_models.linear.model import LinearModel, SparseForm
+from grid_models.linear.outputs import Outputs
+from grid_models.linear.terms import Term, answer_price, supply
+from grid_models.network.topology import Topology
+
+
+class SparseModel(LinearModel):
+    """The model around a point at which the outputs are `origin`, and the equations' injections are `flowing`."""
+
+    def __init__(self, topology: Topology, outputs: Outputs, form: SparseForm, origin: Floats, flowing: Floats) -> None:
+        self.topology, self.outputs = topology, outputs
+        self._form, self._origin, self._flowing = form, origin, flowing
+        self._size = form.matrix.shape[0]
+        try:
+            self._factors = splu(form.matrix)
+        except RuntimeError as error:
+            raise PowerFlowError("the network's Jacobian is singular") from error
+
+    def become(self, other: "SparseModel") -> None:
+        """Take another model's place, with its factors."""
+        vars(self).update(vars(other))
+
+    def state(self, p: Floats, q: Floats) -> Floats:
+        """The change of the state from the point."""
+        feeder = self.topology.feeder
+        return self._factors.solve(self._gather(p + feeder.fixed_p, q + feeder.fixed_q) - self._flowing)
+
+    def predict(self, p: Floats, q: Floats) -> Floats:
+        return self._origin + self._form.outputs @ self.state(p, q)
+
+    def change(self, p: Floats, q: Floats) -> Floats:
+        return self._form.outputs @ self._factors.solve(self._gather(p, q))
+
+    def adjoint(self, weights: Floats) -> tuple[Floats, Floats]:
+        prices = np.append(self._factors.solve(weights @ self._form.outputs, trans="T"), 0.0)
+        return prices[self._form.p_row], prices[self._form.q_row]
+
+    def minimise(self, buses: Ints, terms: Table[Term]) -> None:
+        """One sparse solve of [[−CᵀWC, Jᵀ], [J, soft]]·[state, prices] = [Cᵀ·pull, push], with C = `form.outputs`."""
+        form, size, costs = self._form, self._size, terms[2 * len(buses) :]
+        units = _Supply.table(len(buses))
+        _tabulate(terms, units)
+        p_row, q_row = form.p_row[buses], form.q_row[buses]
+        soft = _symmetric(p_row, q_row, units["soft_pp"], units["soft_pq"], units["soft_qq"], size + 1)
+        inside = (soft.row < size) & (soft.col < size)
+        stiffness, jacobian = self._stiffness(costs), form.matrix.tocoo()
+        entries = np.concatenate([-stiffness.data, jacobian.data, jacobian.data, soft.data[inside]])
+        rows = np.concatenate([stiffness.row, size + jacobian.row, jacobian.col, size + soft.row[inside]])
+        columns = np.concatenate([stiffness.col, jacobian.col, size + jacobian.row, size + soft.col[inside]])
+        matrix = sparse.csc_array((entries, (rows, columns)), shape=(2 * size, 2 * size))
+
+        push = np.bincount(p_row, units["push_p"], size + 1) + np.bincount(q_row, units["push_q"], size + 1)
+        solution = splu(matrix).solve(np.concatenate([costs["pull"] @ form.outputs, push[:size]]))
+        prices = np.append(solution[size:], 0.0)
+        costs["step"] = form.outputs @ solution[:size]
+        _answer(terms, prices[p_row], prices[q_row])
+
+    def columns(self, buses: Ints) -> Matrix:
+        rows = np.concatenate([self._form.p_row[buses], self._form.q_row[buses]])
+        injections = np.zeros((self._size + 1, len(rows)))
+        injections[rows, np.arange(len(rows))] = 1.0
+        return self._form.outputs @ self._factors.solve(injections[:-1])
+
+    def sparse_form(self) -> SparseForm:
+        return self._form
+
+    def _gather(self, p: Floats, q: Floats) -> Floats:
+        form, rows = self._form, self._size + 1
+        return (np.bincount(form.p_row, p, rows) + np.bincount(form.q_row, q, rows))[:-1].astype(float)
+
+    def _stiffness(self, costs: Table[Term]) -> sparse.coo_array:
+        """CᵀWC. With voltages alone, each output is one entry of the state, and the product is diagonal."""
+        outputs, c = self.outputs, self._form.outputs
+        if not outputs.flows:
+            diagonal = np.arange(self._size)
+            return sparse.coo_array((costs["weight"] @ c, (diagonal, diagonal)), shape=(self._size,) * 2)
+        first, second = np.arange(outputs.size)[outputs.currents].reshape(2, -1)
+        crosses = _symmetric(first, second, 0 * first, costs["cross"][first], 0 * first, outputs.size)
+        return (c.T @ (sparse.diags_array(costs["weight"]) + crosses) @ c).tocoo()
+
+
+def _symmetric(
+    one: Ints, other: Ints, on_one: np.ndarray, cross: Floats, on_other: np.ndarray, size: int
+) -> sparse.coo_array:
+    """A sum of 2×2 blocks, each at a pair of rows."""
+    places = np.concatenate([one, one, other, other]), np.concatenate([one, other, one, other])
+    return sparse.coo_array((np.concatenate([on_one, cross, cross, on_other]), places), shape=(size, size))
+
+
+class _Supply(Row):
+    soft_pp: float
+    soft_pq: float
+    soft_qq: float
+    push_p: float
+    push_q: float
+
+
+@kernel
+def _tabulate(terms: Table[Term], units: Table[_Supply]) -> None:
+    for i in range(len(units)):
+        row = units[i]
+        row.soft_pp, row.soft_pq, row.soft_qq, row.push_p, row.push_q = supply(terms[i], terms[len(units) + i])
+
+
+@kernel
+def _answer(terms: Table[Term], price_p: Floats, price_q: Floats) -> None:
+    for i in range(len(price_p)):
+        answer_price(terms[i], terms[len(price_p) + i], price_p[i], price_q[i])
