@@ -22,8 +22,8 @@ BUILT_IN = {
     "primal_dual": ("controllers.rivals.iterative:PrimalDualController", _ITERATIVE),
     "discrete_pc": ("controllers.rivals.iterative:DiscretePCController", _ITERATIVE),
     "exact": ("controllers.rivals.iterative:ExactController", _BELIEF),
-    "droop": ("controllers.rivals.local:DroopController", _DROOP),
-    "none": ("controllers.rivals.local:NoControl", ()),
+    "droop": ("controllers.rivals.droop:DroopController", _DROOP),
+    "none": ("controllers.rivals.uncontrolled:NoControl", ()),
 }
 
 

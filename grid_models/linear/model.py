@@ -64,6 +64,10 @@ class LinearModel(ABC):
         """
 
     @abstractmethod
+    def balance(self, buses: Ints, u: Floats, slopes: Floats) -> Floats:
+        """The change v of the voltages, when each power is its `u` plus its slope times the v of its own bus."""
+
+    @abstractmethod
     def columns(self, buses: Ints) -> Matrix:
         """The dense columns of A at some buses, then those of B."""
 

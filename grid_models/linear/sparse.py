@@ -64,6 +64,13 @@ class SparseModel(LinearModel):
         costs["step"] = form.outputs @ solution[:size]
         _answer(terms, prices[p_row], prices[q_row])
 
+    def balance(self, buses: Ints, u: Floats, slopes: Floats) -> Floats:
+        form, voltages = self._form, self._form.outputs[self.outputs.voltages]
+        rows = np.concatenate([form.p_row[buses], form.q_row[buses]])
+        feedback = sparse.csr_array((slopes, (rows, np.tile(buses, 2))), shape=(self._size + 1, self.outputs.n_buses))
+        factors = splu((form.matrix - feedback[:-1] @ voltages).tocsc())
+        return voltages @ factors.solve(np.bincount(rows, u, self._size + 1)[:-1])
+
     def columns(self, buses: Ints) -> Matrix:
         rows = np.concatenate([self._form.p_row[buses], self._form.q_row[buses]])
         injections = np.zeros((self._size + 1, len(rows)))

@@ -99,6 +99,9 @@ class TreeModel(LinearModel):
     def minimise(self, buses: Ints, terms: Table[Term]) -> None:
         elimination.minimise(self._edges, self._meters, buses, terms, self._subtrees)
 
+    def balance(self, buses: Ints, u: Floats, slopes: Floats) -> Floats:
+        return tree_kernels.balance(self._edges, buses, u, slopes)
+
     def columns(self, buses: Ints) -> Matrix:
         return tree_kernels.columns(self._edges, self._meters, buses)
 

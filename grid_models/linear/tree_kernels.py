@@ -144,3 +144,28 @@ def columns(edges: Table[Edge], meters: Table[Meter], buses: Ints) -> Matrix:
         for j in range(len(column)):
             result[j, k] = column[j]
     return result
+
+
+@kernel
+def balance(edges: Table[Edge], buses: Ints, u: Floats, slopes: Floats) -> Floats:
+    """`LinearModel.balance`. A subtree sends (p, q) + (p_by_v, q_by_v)·v, and its branch turns v into the parent's."""
+    n, count = len(edges), len(buses)
+    p, q, p_by_v, q_by_v, v = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    for i in range(count):
+        p[buses[i]] += u[i]
+        q[buses[i]] += u[count + i]
+        p_by_v[buses[i]] += slopes[i]
+        q_by_v[buses[i]] += slopes[count + i]
+    follow = np.zeros(n)
+    for edge in edges[::-1]:
+        j = edge.bus
+        inverse = 1 / (1 - edge.by_p * p_by_v[j] - edge.by_q * q_by_v[j])
+        v[j], follow[j] = (edge.by_p * p[j] + edge.by_q * q[j]) * inverse, edge.follow * inverse
+        sent_p, sent_q = p[j] + p_by_v[j] * v[j], q[j] + q_by_v[j] * v[j]
+        p[edge.parent] += edge.pass_pp * sent_p + edge.pass_pq * sent_q
+        q[edge.parent] += edge.pass_qp * sent_p + edge.pass_qq * sent_q
+        p_by_v[edge.parent] += (edge.pass_pp * p_by_v[j] + edge.pass_pq * q_by_v[j]) * follow[j]
+        q_by_v[edge.parent] += (edge.pass_qp * p_by_v[j] + edge.pass_qq * q_by_v[j]) * follow[j]
+    for edge in edges:
+        v[edge.bus] += follow[edge.bus] * v[edge.parent]
+    return v

@@ -53,6 +53,9 @@ def test_every_product_of_a_model_is_that_of_one_matrix(seed, n, kind, flows):
     np.testing.assert_allclose(model.change(p, q), d @ np.append(p, q), atol=1e-11)
     np.testing.assert_allclose(model.predict(p, q) - model.predict(0 * p, 0 * q), d @ np.append(p, q), atol=1e-11)
     np.testing.assert_allclose(np.concatenate(model.adjoint(weights)), weights @ d, atol=1e-11)
+    slopes = -rng.uniform(0, 20, 2 * n)
+    v = model.balance(np.arange(n), np.append(p, q), slopes)
+    np.testing.assert_allclose(v, d[:n] @ (np.append(p, q) + slopes * np.tile(v, 2)), atol=1e-11)
     size = form.matrix.shape[0]
     injections = np.bincount(np.append(form.p_row, form.q_row), np.append(p, q), size + 1)[:size]
     state = np.linalg.solve(form.matrix.toarray(), injections)

@@ -1,0 +1,166 @@
+"""The local droop of IEEE 1547: each inverter answers its own voltage, with no model and no link."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from controllers.protocol import Measurement, Observation, Setup
+from grid_models.arrays import Flags, Floats, Ints, Row, Table
+from grid_models.compiled import inlined, kernel
+from grid_models.linear.choice import tangent_model
+from grid_models.network.devices import Conditions, net_injection
+from grid_models.network.topology import Topology
+
+# Holding a voltage reading for a whole period is as good as reading it all the time, if the period is this short
+_SHORT_S = 1.0
+_GENTLE = 0.5  # and a unit's answer moves the voltage by less than this share of what it answered.
+
+_BALANCED_PU, _MOST_STEPS, _LEAST_SHARE = 1e-9, 50, 1e-3  # the search for the voltages at a period's end
+_NARROWEST = 1e-6  # the width [p.u.] that a vertical piece of a curve is given
+
+
+class _Curves(Row):
+    """The corners of volt-var and of volt-watt [p.u.], and the share of the way to them that a period covers."""
+
+    var_full_below: float
+    var_zero_from: float
+    var_zero_to: float
+    var_full_above: float
+    watt_full_to: float
+    watt_zero_from: float
+    p_gain: float
+    q_gain: float
+
+
+class _Inverter(Row):
+    """A unit's data, and its filters' outputs: the cap on P, and Q."""
+
+    rating: float
+    q_range: float
+    p: float
+    q: float
+
+
+class DroopController:
+    """Volt-var and volt-watt from each unit's own voltage, with the category B defaults of IEEE 1547-2018.
+
+    A real inverter follows its curves all the time. Over a long period its answer changes the voltage that it answers,
+    so the step is then taken at the voltage that the period will end with. The rated network serves to find that
+    voltage. It is a means of integration: the steady state is that of the curves on the measured voltages.
+
+    Args:
+        volt_var_pu: Q falls from `volt_var_share` of the nameplate at the first voltage to 0 at the second, and from
+            0 at the third to minus that share at the fourth.
+        volt_watt_pu: the cap on P falls from the rating at the first voltage to 0 at the second.
+        volt_var_response_s, volt_watt_response_s: open-loop times to 90% of a step.
+
+    Storage rests.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        *,
+        volt_var_pu: Sequence[float] = (0.92, 0.98, 1.02, 1.08),
+        volt_var_share: float = 0.44,
+        volt_var_response_s: float = 5.0,
+        volt_watt_pu: Sequence[float] = (1.06, 1.10),
+        volt_watt_response_s: float = 10.0,
+    ) -> None:
+        fleet, self._setup, self._bus = setup.fleet, setup, setup.fleet.bus
+        self._curves = curves = _Curves.table(1)[0]
+        curves.var_full_below, curves.var_zero_from, curves.var_zero_to, curves.var_full_above = volt_var_pu
+        curves.watt_full_to, curves.watt_zero_from = volt_watt_pu
+        curves.p_gain = 1 - 0.1 ** (setup.period_s / volt_watt_response_s)
+        curves.q_gain = 1 - 0.1 ** (setup.period_s / volt_var_response_s)
+        self._units = units = _Inverter.table(len(fleet))
+        nameplate = np.where(np.isfinite(fleet.inverter), fleet.inverter, fleet.rating)
+        units["rating"] = units["p"] = fleet.rating * ~fleet.storage
+        units["q_range"] = volt_var_share * nameplate * ~fleet.storage
+        self._switch_states = b""
+
+    def step(self, observation: Observation) -> tuple[Floats, Floats]:
+        if (sample := observation.measurement) is not None:
+            if np.asarray(observation.closed, dtype=bool).tobytes() != self._switch_states:
+                self._switch(observation.closed)
+            voltage = sample.voltage if self._reading_holds else self._end_voltage(sample, observation.ahead)
+            _follow(self._curves, self._units, self._bus, voltage)
+        return self._units["p"].copy(), self._units["q"].copy()
+
+    def _switch(self, closed: Flags) -> None:
+        topology = Topology(self._setup.feeder, np.array(closed, dtype=bool))
+        self._switch_states, self._model = topology.closed.tobytes(), tangent_model(topology)
+        curves, units = self._curves, self._units
+        var_width = min(curves.var_zero_from - curves.var_full_below, curves.var_full_above - curves.var_zero_to)
+        steepest_p = curves.p_gain * units["rating"] / max(curves.watt_zero_from - curves.watt_full_to, _NARROWEST)
+        steepest_q = curves.q_gain * units["q_range"] / max(var_width, _NARROWEST)
+        loop_gain = abs(self._model.rise(self._bus, np.append(steepest_p, steepest_q))).max()
+        self._reading_holds = self._setup.period_s <= _SHORT_S and loop_gain < _GENTLE
+
+    def _end_voltage(self, sample: Measurement, ahead: Conditions) -> Floats:
+        """Solve V = idle + D·(what the units deliver at V), by Newton's method with a line search."""
+        model, bus, limits = self._model, self._bus, (ahead.p_max, ahead.q_max)
+        p, q = net_injection(bus, sample.p, sample.q, sample.load_p, sample.load_q)
+        model.follow(p, q, (sample.load_p, sample.load_q))
+        voltage = np.where(np.isnan(sample.voltage), 1.0, sample.voltage)
+        idle = model.moved(voltage, p, q, ahead.load_p, ahead.load_q, -1.0)
+
+        def answer(voltage: Floats) -> tuple[Floats, Floats, float]:
+            u, slopes = _deliveries(self._curves, self._units, bus, voltage, *limits)
+            return u, slopes, float(np.linalg.norm((idle + model.rise(bus, u) - voltage)[bus]))
+
+        u, slopes, mismatch = answer(voltage)
+        for _ in range(_MOST_STEPS):
+            if mismatch < _BALANCED_PU:
+                break
+            at_idle = u + slopes * np.tile((idle - voltage)[bus], 2)
+            step, share, before = idle + model.balance(bus, at_idle, slopes) - voltage, 1.0, mismatch
+            u, slopes, mismatch = answer(voltage + step)
+            while mismatch >= before and share > _LEAST_SHARE:
+                share /= 2
+                u, slopes, mismatch = answer(voltage + share * step)
+            voltage = voltage + share * step
+        return voltage
+
+
+@inlined
+def _ramp(voltage: float, start: float, stop: float) -> tuple[float, float]:
+    """From 0 at `start` to 1 at `stop`; and its slope."""
+    width = max(stop - start, _NARROWEST)
+    share = (voltage - start) / width
+    return (share, 1 / width) if 0 < share < 1 else (min(max(share, 0.0), 1.0), 0.0)
+
+
+@inlined
+def _after_period(curves: _Curves, unit: _Inverter, voltage: float) -> tuple[float, float, float, float]:
+    """The filters' P and Q after a period at this voltage, and their slopes by it."""
+    watt, watt_slope = _ramp(voltage, curves.watt_full_to, curves.watt_zero_from)
+    low, low_slope = _ramp(voltage, curves.var_full_below, curves.var_zero_from)
+    high, high_slope = _ramp(voltage, curves.var_zero_to, curves.var_full_above)
+    p = unit.p + curves.p_gain * (unit.rating * (1 - watt) - unit.p)
+    q = unit.q + curves.q_gain * (unit.q_range * (1 - low - high) - unit.q)
+    return p, q, -curves.p_gain * unit.rating * watt_slope, -curves.q_gain * unit.q_range * (low_slope + high_slope)
+
+
+@kernel
+def _follow(curves: _Curves, units: Table[_Inverter], bus: Ints, voltage: Floats) -> None:
+    for i in range(len(units)):
+        own = 1.0 if np.isnan(voltage[bus[i]]) else voltage[bus[i]]
+        units[i].p, units[i].q, _, _ = _after_period(curves, units[i], own)
+
+
+@kernel
+def _deliveries(
+    curves: _Curves, units: Table[_Inverter], bus: Ints, voltage: Floats, p_max: Floats, q_max: Floats
+) -> tuple[Floats, Floats]:
+    """The u that the devices would deliver after a period at these voltages, and its slopes by them."""
+    count = len(units)
+    u, slopes = np.empty(2 * count), np.empty(2 * count)
+    for i in range(count):
+        p, q, p_slope, q_slope = _after_period(curves, units[i], voltage[bus[i]])
+        if abs(q) > q_max[i]:
+            q, q_slope = np.sign(q) * q_max[i], 0.0
+        if p > p_max[i]:
+            p, p_slope = p_max[i], 0.0
+        u[i], u[count + i], slopes[i], slopes[count + i] = p, q, p_slope, q_slope
+    return u, slopes

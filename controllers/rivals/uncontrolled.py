@@ -1,0 +1,16 @@
+"""No control at all."""
+
+import numpy as np
+
+from controllers.protocol import Observation, Setup
+from grid_models.arrays import Floats
+
+
+class NoControl:
+    """All available power at unity power factor. Storage rests."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._p, self._q = setup.fleet.rating * ~setup.fleet.storage, np.zeros(len(setup.fleet))
+
+    def step(self, observation: Observation) -> tuple[Floats, Floats]:
+        return self._p, self._q
