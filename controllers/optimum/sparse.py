@@ -113,8 +113,9 @@ def _constraints(problem: Problem, qp: SparseQP) -> _Cones:
         scale = np.outer(1 / disc.size[held], [0.0, 1.0, 1.0]).ravel()
         bound = scale * at_zero[picked]
         bound[::3] = (disc.radius / disc.size)[held]
-        give = (disc.give / disc.size**2)[held] if disc in problem.limits.discs else None
-        found.add([clarabel.SecondOrderConeT(3)] * len(held), -sparse.diags_array(scale) @ slopes[picked], bound, give)
+        own_give = (disc.give / disc.size**2)[held] if disc in problem.limits.discs else None
+        cones = [clarabel.SecondOrderConeT(3)] * len(held)
+        found.add(cones, -sparse.diags_array(scale) @ slopes[picked], bound, own_give)
     return found
 
 

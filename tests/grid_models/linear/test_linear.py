@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 
 import numpy as np
 import pandapower as pp
@@ -181,13 +182,18 @@ def test_a_bus_switch_that_closes_a_ring_is_a_loop():
     assert set(topology.loop(topology.chords[0])) == {2, 22, 23, 24, 28, 27, 26, 25, 5, 4, 3}
 
 
-def dependent_loads():
-    net = awkward_network()
-    net.load["const_z_p_percent"], net.load["const_i_q_percent"] = 60.0, 30.0
-    return net
+def test_the_tree_and_the_sparse_tangent_agree_on_loads_that_depend_on_voltage():
+    rng = np.random.default_rng(0)
+    shares = {name: rng.uniform(0, 0.5, 30) for name in ("load_z_p", "load_i_p", "load_z_q", "load_i_q")}
+    feeder = dataclasses.replace(random_tree(rng, 30), **shares)
+    tree, sparse = (kind(Topology(feeder, feeder.closed)) for kind in (TreeTangent, SparseTangent))
+    for model in (tree, sparse):
+        model.follow(-feeder.load_p, -feeder.load_q, (feeder.load_p, feeder.load_q))
+    np.testing.assert_allclose(tree.columns(np.arange(30)), sparse.columns(np.arange(30)), atol=1e-8)
+    np.testing.assert_allclose(*(model.voltage(-feeder.load_p, -feeder.load_q) for model in (tree, sparse)), atol=1e-9)
 
 
-@pytest.mark.parametrize("build", [*NETWORKS, dependent_loads])
+@pytest.mark.parametrize("build", NETWORKS)
 def test_the_tangent_is_the_power_flow_and_its_derivative(build):
     net = build()
     feeder = to_feeder(net, 1.0)
