@@ -49,7 +49,7 @@ def _read(source: str, version: object, seed: int, base_kv: float | None) -> Net
 
 def _for_plant(read: Network) -> PlantNetwork:
     """A copy of what was read, behind the plant's interface. This is the one place in cosim that names an engine."""
-    return PandapowerNetwork(read.net).copy()
+    return PandapowerNetwork(read.net)
 
 
 def build_grid(checker: Checker) -> Grid | None:

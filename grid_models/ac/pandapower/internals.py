@@ -29,7 +29,6 @@ class Branches:
     shunt: Complexes  #: twice the half at the from end
     shunt_asym: Complexes
     turns: Complexes
-    two_ports: TwoPorts
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +39,7 @@ class Case:
     shunt: Complexes
     angle_rad: Floats  #: as set at the substations
     star_shunt: Complexes  #: at the inner bus of each three-winding transformer
+    star_arms: TwoPorts  #: the branches of "trafo3w"
     branches: dict[str, Branches]  #: by table. "trafo3w" has all the high-voltage windings, then the middle, then low
 
 
@@ -69,13 +69,16 @@ def build_case(net: Any, base_mva: float) -> Case:
     shunt = (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base_mva
     own = lookups["bus"][net.bus.index]
     stars = lookups["bus"][lookups["aux"]["trafo3w"]] if len(net.trafo3w) else []
-    spans = {name: slice(*lookups["branch"].get(name, (0, 0))) for name in _BRANCH_TABLES}
+    rows = {name: case["branch"].real[slice(*lookups["branch"].get(name, (0, 0)))] for name in _BRANCH_TABLES}
+    rebase = base_mva / net.sn_mva
+    tt, ff, ft, tf = (admittance / rebase for admittance in branch_vectors(rows["trafo3w"], len(rows["trafo3w"])))
     return Case(
         injection=injection[own],
         shunt=shunt[own],
         angle_rad=np.radians(bus[own, idx_bus.VA]),
         star_shunt=shunt[stars],
-        branches={name: _branches(case["branch"].real[span], base_mva / net.sn_mva) for name, span in spans.items()},
+        star_arms=TwoPorts(ff, ft, tf, tt),
+        branches={name: _branches(table, rebase) for name, table in rows.items()},
     )
 
 
@@ -84,14 +87,12 @@ def _branches(rows: np.ndarray, rebase: float) -> Branches:
         return rows[:, real] + 1j * rows[:, imaginary]
 
     ratio = np.where(rows[:, idx_brch.TAP] == 0, 1.0, rows[:, idx_brch.TAP])
-    tt, ff, ft, tf = (admittance / rebase for admittance in branch_vectors(rows, len(rows)))
     return Branches(
         impedance=column(idx_brch.BR_R, idx_brch.BR_X) * rebase,
         impedance_asym=column(idx_brch.BR_R_ASYM, idx_brch.BR_X_ASYM) * rebase,
         shunt=column(idx_brch.BR_G, idx_brch.BR_B) / rebase,
         shunt_asym=column(idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM) / rebase,
         turns=ratio * np.exp(1j * np.radians(rows[:, idx_brch.SHIFT])),
-        two_ports=TwoPorts(ff, ft, tf, tt),
     )
 
 

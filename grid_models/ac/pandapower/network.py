@@ -25,13 +25,14 @@ _ROUND_OFF = 200 * np.finfo(float).eps  # times the largest branch admittance, a
 
 
 class PandapowerNetwork(PlantNetwork):
-    """Holds the network that it is given, and changes it in place."""
+    """Works on a copy of the network that it is given."""
 
     def __init__(self, net: Any) -> None:
-        self._net = net
+        self._net = copy.deepcopy(net)
+        self._blank_temperatures = self._fill_temperatures()
 
     def copy(self) -> Self:
-        return type(self)(copy.deepcopy(self._net))
+        return copy.deepcopy(self)
 
     def bus_kv(self) -> dict[int, float]:
         return self._net.bus.vn_kv.to_dict()
@@ -41,11 +42,10 @@ class PandapowerNetwork(PlantNetwork):
 
     def add_open_line(self, from_bus: int, to_bus: int, r_ohm: float, x_ohm: float) -> int:
         net = self._net
-        index = pp.create_line_from_parameters(
+        pp.create_line_from_parameters(
             net, from_bus, to_bus, 1.0, r_ohm, x_ohm, c_nf_per_km=0.0, max_i_ka=1.0, in_service=False
         )
-        if "temperature_degree_celsius" in net.line:
-            net.line.loc[index, "temperature_degree_celsius"] = _RATED_TEMPERATURE_C
+        self._fill_temperatures()
         return len(net.line) - 1
 
     def perturb_lines(self, reactance_sigma_ohm: float, ratio_sigma: float, seed: np.random.SeedSequence) -> None:
@@ -63,6 +63,8 @@ class PandapowerNetwork(PlantNetwork):
 
     def notices(self) -> list[str]:
         notices = demand_notices(self._net)
+        if count := self._blank_temperatures:
+            notices.append(f"{count} line(s) state no temperature, and were taken at {_RATED_TEMPERATURE_C:g} °C")
         if controlled := self._controlled_elements():
             notices.append(f"the linear model leaves out the controls of the network's {', '.join(controlled)}")
         return notices
@@ -84,6 +86,15 @@ class PandapowerNetwork(PlantNetwork):
         reachable = _ROUND_OFF / impedance[impedance > 0].min(initial=np.inf)
         tolerance = float(np.clip(reachable, _TIGHT_TOLERANCE, RUNPP_TOLERANCE))
         return PandapowerPlant(self._net, feeder, numba=False, lightsim2grid=False, tolerance_mva=tolerance)
+
+    def _fill_temperatures(self) -> int:
+        """Fill and count the blanks, of which pandapower would make a resistance of NaN."""
+        lines, column = self._net.line, "temperature_degree_celsius"
+        if column not in lines or not self._net.user_pf_options.get("consider_line_temperature"):
+            return 0
+        blank = lines[column].isna()
+        lines.loc[blank, column] = _RATED_TEMPERATURE_C
+        return int(blank.sum())
 
     def _controlled_elements(self) -> list[str]:
         return [name for name in _CONTROLLED_ELEMENTS if name in self._net and self._net[name].in_service.any()]

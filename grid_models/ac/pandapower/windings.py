@@ -57,7 +57,7 @@ def delta_equivalents(net: Any, case: Case) -> tuple[list[Winding], Complexes]:
 
 def _star(case: Case, rows: np.ndarray, arms: list[int]) -> np.ndarray:
     """The admittance matrix of the three terminals and the star point. Only the first arm points at the star."""
-    ports, admittance = case.branches["trafo3w"].two_ports, np.zeros((4, 4), dtype=complex)
+    ports, admittance = case.star_arms, np.zeros((4, 4), dtype=complex)
     for arm in arms:
         ends, row = ([arm, _STAR] if arm == 0 else [_STAR, arm]), rows[arm]
         admittance[np.ix_(ends, ends)] += [[ports.ff[row], ports.ft[row]], [ports.tf[row], ports.tt[row]]]

@@ -9,7 +9,7 @@ import pytest
 import cosim
 from cosim.report.wording import verdict
 from cosim.scenario import agreement, network
-from grid_models.ac.pandapower.network import PandapowerNetwork
+from grid_models.ac.pandapower.adoption import adopt_generators
 from tests.support import constant, runpp
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
@@ -92,6 +92,16 @@ def test_an_added_line_has_its_given_impedance_among_warm_lines(run, on):
     np.testing.assert_allclose(result.array("bus/v_ac_pu", -1), runpp(net), atol=1e-7)
 
 
+def test_a_line_with_no_temperature_keeps_its_resistance(on):
+    net = chain()
+    net.line["temperature_degree_celsius"], net.line["alpha"] = 80.0, 0.004
+    pp.create_line(net, 1, 4, 1, CABLE, in_service=False)
+    pp.set_user_pf_options(net, consider_line_temperature=True)
+    scenario = cosim.load_scenario("normal", on(net))
+    assert (scenario.grid.true.r * scenario.grid.true.base_ohm)[-1] == pytest.approx(0.313)
+    assert "1 line(s) state no temperature, and were taken at 20 °C" in scenario.notices
+
+
 def limited_generator():
     """Holds its voltage at nominal load, and is at its reactive limit at twice that."""
     net = chain()
@@ -155,7 +165,7 @@ def test_only_pv_and_wind_are_adopted():
         for label in labels:
             expected[pp.create_sgen(net, 2, 0.1, type=label)] = kind
     expected[pp.create_sgen(net, 2, 0.1, name="Diesel 1")] = None
-    units, notices = PandapowerNetwork(net).adopt_generators()
+    units, notices = adopt_generators(net)
     assert {unit.name: unit.type for unit in units} == {f"sgen{i}": kind for i, kind in expected.items() if kind}
     assert net.sgen.in_service.tolist() == [kind is None for kind in expected.values()]
     assert notices[0].startswith("8 generator(s) are neither PV nor wind") and "Hydro_MV" in notices[0]

@@ -156,3 +156,11 @@ def test_the_tangent_follows_voltage_dependent_loads():
     above, at, below = (equations.solve(k * step - load[0], -load[1], load=load) for k in (1, 0, -1))
     difference = np.nan_to_num(equations.magnitudes(above) - equations.magnitudes(below)) / 2
     np.testing.assert_allclose(equations.at(at, load).change(step, 0 * step), difference, rtol=1e-6, atol=1e-14)
+
+
+def test_a_line_out_of_service_need_have_no_impedance():
+    net = awkward_network()
+    pp.create_line_from_parameters(net, 20, 21, 1, 0, 0, 0, 1, in_service=False)
+    network = PandapowerNetwork(net)
+    feeder = network.to_feeder(1)
+    assert gaps_under_load(network.checking_plant(feeder), Topology(feeder, feeder.closed), 1).max() < 1e-8

@@ -9,6 +9,8 @@ import pytest
 
 from grid_models.ac.pandapower import internals
 
+SIDES = ("hv", "mv", "lv")
+
 
 @pytest.fixture
 def net():
@@ -33,9 +35,17 @@ def test_the_case_before_a_power_flow(net):
     line, impedance, trafo = (case.branches[name] for name in ("line", "impedance", "trafo"))
     np.testing.assert_allclose([line.impedance, line.shunt], [[0.1 + 0.2j], [0.004]])
     np.testing.assert_allclose([impedance.impedance_asym, impedance.shunt_asym], [[0.02 + 0.03j], [0.06j]])
-    turns, y = 1.05 * np.exp(1j * np.radians(150)), 1 / (0.3 + 0.4j)
-    np.testing.assert_allclose(trafo.turns, turns)
-    np.testing.assert_allclose(np.ravel(trafo.two_ports), [y / 1.05**2, -y / turns.conjugate(), -y / turns, y])
+    np.testing.assert_allclose([trafo.turns, trafo.impedance], [[1.05 * np.exp(1j * np.radians(150))], [0.3 + 0.4j]])
+
+
+def test_the_star_of_a_three_winding_transformer(net):
+    ratings, kv = {f"sn_{side}_mva": 10 for side in SIDES}, {"vn_hv_kv": 21, "vn_mv_kv": 20, "vn_lv_kv": 0.4}
+    short_circuit = {f"{name}_{side}_percent": value for side in SIDES for name, value in (("vk", 10), ("vkr", 6))}
+    pp.create_transformer3w_from_parameters(net, 7, 3, 5, **ratings, **kv, **short_circuit, pfe_kw=441, i0_percent=0)
+    pp.set_user_pf_options(net, trafo3w_losses="star")
+    case, y = internals.build_case(net, 10), 1 / (0.03 + 0.04j)
+    np.testing.assert_allclose(case.star_shunt, [0.04])
+    np.testing.assert_allclose(np.array(case.star_arms)[:, 1], [y / 1.05**2, -y / 1.05, -y / 1.05, y])
 
 
 def test_the_equations_after_a_power_flow(net):
