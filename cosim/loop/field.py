@@ -60,10 +60,9 @@ class Plant:
             raise RunError(f"at {time_s:g} s {error}. {self._diagnose(now)}") from error
         voltage = self._voltmeters.read(flow.voltage if self._linear is None else self._linear.voltage(p, q))
         sample = self._link.send(Measurement(time_s, voltage, devices.p, devices.q, load_p, load_q, closed))
+        solved = flow.voltage, flow.loss, flow.current, flow.source_p, flow.source_q
         audit = solver.audits, solver.audit_gap_pu
-        state = GridState(
-            closed, now, set_p, set_q, devices.p, devices.q, p, q, energy, flow.voltage, flow.loss, *audit
-        )
+        state = GridState(closed, now, set_p, set_q, devices.p, devices.q, p, q, energy, *solved, *audit)
         return state, Telemetry(sample, closed, now, self._online, devices.energy)
 
     def _enter(self, state: State) -> None:

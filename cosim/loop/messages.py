@@ -62,6 +62,9 @@ class GridState:
     energy: Floats  #: when this tick starts
     v_ac: Floats
     loss: float
+    current: Floats  #: these three are as in `Flow`
+    source_p: float
+    source_q: float
     audits: int
     audit_gap_pu: float
 

@@ -9,6 +9,7 @@ import numpy as np
 from cosim.scenario import seeds
 from cosim.scenario.agreement import check_agreement
 from cosim.scenario.checker import Checker
+from cosim.scenario.ratings import stated_ratings
 from cosim.scenario.schema import Generator, Reconfigure, Storage
 from grid_models import FeederError, Unit
 from grid_models.ac.pandapower.network import PandapowerNetwork
@@ -76,6 +77,9 @@ def build_grid(checker: Checker) -> Grid | None:
         network = network.copy()
         network.perturb_lines(settings.reactance_sigma_ohm, settings.ratio_sigma, seeds.stream(seed, "lines"))
         true = network.to_feeder(settings.base_mva)
+    if settings.ratings:
+        rating = stated_ratings(checker, rated)
+        rated, true = replace(rated, rating=rating), replace(true, rating=rating)
     solver = network.choose_solver(checker.settings.plant.solver)
     checker.document.notices += network.notices() + solver.notices
     check_agreement(checker, network, true, {0: true.closed})

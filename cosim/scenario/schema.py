@@ -45,6 +45,11 @@ class Time(Section):
         return first_tick_at(self.duration_s, self.step_s)
 
 
+class Rating(Section):
+    buses: BusPair
+    max_a: Positive
+
+
 class Grid(Section):
     source: Annotated[str, Field(min_length=1)] = "ieee33"
     base_mva: Annotated[Number, Field(ge=1e-4, le=1e5)] = 10.0
@@ -55,6 +60,7 @@ class Grid(Section):
     reactance_sigma_ohm: NonNegative = 0.0
     ratio_sigma: Annotated[Number, Field(ge=0, le=2)] = 0.0
     seed: Seed | None = None
+    ratings: list[Rating] = Field(default_factory=list)
 
 
 class Plant(Section):

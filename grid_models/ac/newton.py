@@ -24,6 +24,18 @@ _TOLERANCE = 1e-11  # of the power mismatch [p.u.]
 _ROUND_OFF = 20 * np.finfo(float).eps  # times the largest admittance, the least mismatch that can be reached
 
 
+class Ammeter(Row):
+    """The current at one end of a branch, in the feeder's per unit: |own·V[near] + mutual·V[far]|."""
+
+    branch: Index
+    near: Index
+    far: Index
+    own_g: float
+    own_b: float
+    mutual_g: float
+    mutual_b: float
+
+
 @dataclass(frozen=True, eq=False)
 class NodalNetwork:
     """V·conj(Y·V) = S on an engine's own nodes, and in its own per-unit system."""
@@ -36,6 +48,12 @@ class NodalNetwork:
     shunt_g: Floats  #: each node's conductance to earth whose power is not a loss
     node: Ints  #: the node of each of the feeder's buses, or -1 if it is dead
     base: float  #: the feeder's base power over the engine's
+    ammeters: Table[Ammeter]
+    unmetered: Floats  #: each branch's current where no ammeter gives it: 0, or NaN if it cannot be known
+
+
+# The work vector ends with three places beyond the equations': for what has none, and for the slack nodes' P and Q.
+_SLACK_P, _SLACK_Q, _SPARE_PLACES = 1, 2, 3
 
 
 class Entry(Row):
@@ -107,11 +125,13 @@ class WarmNewton:
                 self._steps = self._factorise((load_p, load_q))
             if self._steps is None:
                 return None
-            converged, voltage, loss = _iterate(
+            converged, voltage, current, loss, source_p, source_q = _iterate(
                 self._entries,
                 self._nodes,
                 self._steps,
                 self._loads,
+                network.ammeters,
+                network.unmetered,
                 self._point,
                 network.node,
                 p,
@@ -123,7 +143,7 @@ class WarmNewton:
                 self.tolerance,
             )
             if converged:
-                return Flow(voltage, loss)
+                return Flow(voltage, loss, current, source_p, source_q)
             self._steps = None
         return None
 
@@ -140,7 +160,9 @@ class WarmNewton:
         except RuntimeError:
             return None
         before, after = np.append(lu.perm_r, size), np.append(lu.perm_c, size)
-        self._nodes["p_at"], self._nodes["q_at"] = before[self._p_row], before[self._q_row]
+        slack = self._p_row == size
+        self._nodes["p_at"] = np.where(slack, size + _SLACK_P, before[self._p_row])
+        self._nodes["q_at"] = np.where(slack, size + _SLACK_Q, before[self._q_row])
         self._nodes["angle_at"], self._nodes["level_at"] = after[self._p_row], after[self._q_row]
         return _substitutions(lu)
 
@@ -168,8 +190,8 @@ def _substitutions(lu: SuperLU) -> Table[Substitution]:
 
 
 @inlined
-def _squared(voltage: complex) -> float:
-    return voltage.real**2 + voltage.imag**2
+def _squared(phasor: complex) -> float:
+    return phasor.real**2 + phasor.imag**2
 
 
 @inlined
@@ -206,12 +228,27 @@ def _newton_step(x: Floats, steps: Table[Substitution], nodes: Table[Node], poin
         point[i] *= complex(1 - half_angle**2, 2 * half_angle) * (stretch / (1 + half_angle**2))
 
 
+@inlined
+def _currents(ammeters: Table[Ammeter], unmetered: Floats, point: Complexes) -> Floats:
+    current = unmetered.copy()
+    for k in range(len(ammeters)):
+        meter = ammeters[k]
+        own, mutual = complex(meter.own_g, meter.own_b), complex(meter.mutual_g, meter.mutual_b)
+        square = _squared(own * point[meter.near] + mutual * point[meter.far])
+        current[meter.branch] = max(current[meter.branch], square)
+    for branch in range(len(current)):
+        current[branch] = np.sqrt(current[branch])
+    return current
+
+
 @kernel
 def _iterate(
     entries: Table[Entry],
     nodes: Table[Node],
     steps: Table[Substitution],
     loads: Table[DependentLoad],
+    ammeters: Table[Ammeter],
+    unmetered: Floats,
     point: Complexes,
     node_of: Ints,
     p: Floats,
@@ -221,9 +258,12 @@ def _iterate(
     base: float,
     size: int,
     tolerance: float,
-) -> tuple[bool, Floats, float]:
-    """Move `point` for as long as this Jacobian makes good progress. Returns convergence, voltages and losses."""
-    x = np.empty(size + 1)  # the last place takes what has no equation
+) -> tuple[bool, Floats, Floats, float, float, float]:
+    """Move `point` for as long as this Jacobian makes good progress.
+
+    Returns whether it converged, then the voltages, the currents, the losses, and the slack nodes' P and Q.
+    """
+    x = np.empty(size + _SPARE_PLACES)
     voltage, last_mismatch = np.full(len(node_of), np.nan), np.inf
     for _ in range(_STEPS_ON_ONE_JACOBIAN):
         loss = _network_mismatch(x, entries, nodes, point)
@@ -238,16 +278,17 @@ def _iterate(
             level = np.sqrt(square)
             x[node.p_at] -= base * load_p[load.bus] * (load.z_p * (square - 1) + load.i_p * (level - 1))
             x[node.q_at] -= base * load_q[load.bus] * (load.z_q * (square - 1) + load.i_q * (level - 1))
-        x[size] = 0.0
+        source_p, source_q = -x[size + _SLACK_P] / base, -x[size + _SLACK_Q] / base
+        x[size:] = 0.0
 
         mismatch = np.abs(x).max()
         if mismatch < tolerance:
             for bus in range(len(node_of)):
                 if node_of[bus] >= 0:
-                    voltage[bus] = abs(point[node_of[bus]])
-            return True, voltage, loss / base
+                    voltage[bus] = np.sqrt(_squared(point[node_of[bus]]))
+            return True, voltage, _currents(ammeters, unmetered, point), loss / base, source_p, source_q
         if not mismatch < last_mismatch / _LEAST_PROGRESS:
             break
         last_mismatch = mismatch
         _newton_step(x, steps, nodes, point)
-    return False, voltage, 0.0
+    return False, voltage, unmetered, 0.0, 0.0, 0.0

@@ -25,6 +25,11 @@ class Flow:
 
     voltage: Floats
     loss: float
+    #: Each branch's, at its more loaded end, per unit of `Feeder.base_a`. It is 0 where the branch is dead or open,
+    #: but for the charging of one that hangs on one end, and NaN in an ideal switch that is closed and live.
+    current: Floats
+    source_p: float  #: from all substations into the feeder
+    source_q: float
 
 
 def voltage_gaps(one: Floats, other: Floats) -> Floats:

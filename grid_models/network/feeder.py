@@ -10,6 +10,7 @@ import numpy as np
 from grid_models.arrays import Flags, Floats, Ints
 
 _ZEROS: Any = None  # the default of an array that is filled with zeros
+_UNKNOWN: Any = None  # and of one that is filled with NaN
 _OPTIONAL_BY_BUS = ("load_z_p", "load_i_p", "load_z_q", "load_i_q")
 _OPTIONAL_BY_BRANCH = ("r_asym", "x_asym", "g_asym", "b_asym")
 
@@ -64,12 +65,15 @@ class Feeder:
     x_asym: Floats = _ZEROS
     g_asym: Floats = _ZEROS  #: the half at the to end is (`g` + `g_asym`) / 2
     b_asym: Floats = _ZEROS
+    rating: Floats = _UNKNOWN  #: the rated current, per unit of `base_a`; NaN where it is unknown
 
     def __post_init__(self) -> None:
         for names, size in ((_OPTIONAL_BY_BUS, self.n_buses), (_OPTIONAL_BY_BRANCH, self.n_branches)):
             for name in names:
                 if not np.any(getattr(self, name)):  # zeros too, so that `replace` may change the feeder's size
                     object.__setattr__(self, name, np.zeros(size))
+        if self.rating is None or np.isnan(self.rating).all():
+            object.__setattr__(self, "rating", np.full(self.n_branches, np.nan))
 
     @classmethod
     def from_lines(cls, lines: Sequence[tuple[int, int, float, float]], *, kv: float, base_mva: float) -> "Feeder":
@@ -115,6 +119,16 @@ class Feeder:
     def base_ohm(self) -> Floats:
         """Each branch's base impedance [Ω]. A transformer's is that of its to side."""
         return self.bus_kv[np.where(self.kind == BranchKind.LINE, self.from_bus, self.to_bus)] ** 2 / self.base_mva
+
+    @property
+    def base_a(self) -> Floats:
+        """Each branch's base current [A], which is that of its to side."""
+        return self.base_kw / (np.sqrt(3) * self.bus_kv[self.to_bus])
+
+    @property
+    def ideal(self) -> Flags:
+        """The branches that have no impedance, and so fuse their buses when closed."""
+        return (self.r == 0) & (self.x == 0)
 
     def positions(self) -> dict[int, int]:
         """The position of each bus number."""

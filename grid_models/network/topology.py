@@ -28,7 +28,7 @@ class Topology:
         self.feeder, self.closed = feeder, closed
         start, end, n = feeder.from_bus, feeder.to_bus, feeder.n_buses
         usable = closed & feeder.in_service[start] & feeder.in_service[end]
-        ideal = usable & (feeder.r == 0) & (feeder.x == 0)
+        ideal = usable & feeder.ideal
         switches = coo_array((np.ones(ideal.sum()), (start[ideal], end[ideal])), shape=(n, n))
         self.node: Ints = csgraph.connected_components(switches, directed=False)[1].astype(np.int64)
         series = usable & (self.node[start] != self.node[end])

@@ -1,12 +1,14 @@
 """From a pandapower network to a `Feeder`, by way of the matrices that runpp itself would solve."""
 
 import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from grid_models.ac.pandapower.demand import bus_demand, remove_demand
 from grid_models.ac.pandapower.internals import Case, build_case
+from grid_models.ac.pandapower.loading import ratings_ka
 from grid_models.ac.pandapower.windings import delta_equivalents
 from grid_models.arrays import Flags, Floats, Ints
 from grid_models.network.feeder import BranchKind, Feeder
@@ -56,7 +58,7 @@ def to_feeder(net: Any, base_mva: float) -> Feeder:
     branches = _Branch(*(np.array(column) for column in zip(*rows, strict=True)))
     active, reactive = bus_demand(net)
     source, held_pu = _held_voltages(net)
-    return Feeder(
+    feeder = Feeder(
         base_mva=float(base_mva),
         bus_id=np.array(net.bus.index, dtype=np.int64),
         bus_kv=np.array(net.bus.vn_kv, dtype=float),
@@ -90,6 +92,7 @@ def to_feeder(net: Any, base_mva: float) -> Feeder:
         closed=branches.closed,
         hangs_on=branches.hangs_on.astype(np.int64),
     )
+    return replace(feeder, rating=1000 * ratings_ka(net) / feeder.base_a)
 
 
 def _unswitched(net: Any) -> Any:

@@ -4,7 +4,7 @@ This is why pandapower is pinned to one minor version. tests/grid_models/ac/test
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pandapower.auxiliary import _init_runpp_options
@@ -13,10 +13,13 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 from scipy import sparse
 
-from grid_models.ac.newton import NodalNetwork
-from grid_models.arrays import Complexes, Flags, Floats
+from grid_models.ac.newton import Ammeter, NodalNetwork
+from grid_models.ac.plant import Flow
+from grid_models.arrays import Complexes, Flags, Floats, Ints, Table
 from grid_models.network.admittance import TwoPorts
+from grid_models.network.feeder import Feeder
 
+SIDES = ("hv", "mv", "lv")  #: a three-winding transformer's, in the order of its branches
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 
 
@@ -41,6 +44,16 @@ class Case:
     star_shunt: Complexes  #: at the inner bus of each three-winding transformer
     star_arms: TwoPorts  #: the branches of "trafo3w"
     branches: dict[str, Branches]  #: by table. "trafo3w" has all the high-voltage windings, then the middle, then low
+
+
+class Ends(NamedTuple):
+    """One end of each of some branches. A branch's current is the largest of its ends' weighted currents."""
+
+    branch: Ints  #: positions in the feeder
+    table: str
+    row: Ints  #: positions in the table
+    side: str  #: as in the result's column `i_{side}_ka`
+    weight: Floats  #: refers the current to the branch's to side
 
 
 def build_case(net: Any, base_mva: float) -> Case:
@@ -96,16 +109,65 @@ def _branches(rows: np.ndarray, rebase: float) -> Branches:
     )
 
 
-def last_solved(net: Any, injected: Complexes, live: Flags, base_mva: float) -> NodalNetwork | None:
+def last_solved(net: Any, injected: Complexes, flow: Flow, feeder: Feeder, ends: list[Ends]) -> NodalNetwork | None:
     """The equations of the last runpp, less what was `injected` at each bus. None if only substations are live."""
     case = net._ppc["internal"]
     if "V" not in case or len(case["pv"]) + len(case["pq"]) == 0:
         return None
-    base = base_mva / net.sn_mva
+    base, live = feeder.base_mva / net.sn_mva, np.isfinite(flow.voltage)
     node = np.where(live, net._pd2ppc_lookups["bus"][net.bus.index], -1).astype(np.int64)
     power = case["Sbus"].astype(complex)
+    power[case["ref"]] = _set_injections(case)[case["ref"]] / net.sn_mva  # Sbus has a DC estimate of the slack there
     np.subtract.at(power, node[live], base * injected[live])
     shunt_g = np.zeros(len(power))  # at a transformer's inner bus it is a loss, and stays zero
     shunt_g[node[live]] = case["bus"][node[live], idx_bus.GS].real / net.sn_mva
     admittance = sparse.coo_array(case["Ybus"])
-    return NodalNetwork(admittance, case["pv"], case["pq"], case["V"].copy(), power, shunt_g, node, base)
+    meters = _ammeters(net, feeder, ends), np.where(np.isnan(flow.current), np.nan, 0.0)
+    return NodalNetwork(admittance, case["pv"], case["pq"], case["V"].copy(), power, shunt_g, node, base, *meters)
+
+
+def _set_injections(case: Any) -> Complexes:
+    """What each node injects [MVA] apart from the slack's power and the generators' Q, which are results."""
+    bus, gen = case["bus"].real, np.delete(case["gen"].real, case["ref_gens"], axis=0)
+    generation = np.bincount(gen[:, idx_gen.GEN_BUS].astype(int), gen[:, idx_gen.PG], len(bus))
+    return generation - bus[:, idx_bus.PD] - 1j * bus[:, idx_bus.QD]
+
+
+def at_slack(net: Any, buses: Any) -> Flags:
+    """Which of these bus numbers the last runpp took as slack nodes."""
+    return net._ppc["bus"][net._pd2ppc_lookups["bus"][buses], idx_bus.BUS_TYPE] == idx_bus.REF
+
+
+def _ammeters(net: Any, feeder: Feeder, ends: list[Ends]) -> Table[Ammeter]:
+    """One for each end of the branches that the last runpp solved."""
+    case = net._ppc["internal"]
+    solved = case["branch"]
+    place = np.where(case["branch_is"], np.cumsum(case["branch_is"]) - 1, -1)
+    start, end = solved[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int).T
+    tt, ff, ft, tf = branch_vectors(solved, len(solved))
+    base_a = 1000 * net.sn_mva / (np.sqrt(3) * case["bus"][:, idx_bus.BASE_KV].real)
+    parts: list[Any] = [Ammeter.table(0)]
+    for each in ends:
+        rows = _case_rows(net, each)
+        used = (rows >= 0) & (place[rows] >= 0)
+        at, branch = place[rows[used]], each.branch[used]
+        near, far, own, mutual = (start, end, ff, ft) if each.side in ("from", "hv") else (end, start, tt, tf)
+        scale = each.weight[used] * base_a[near[at]] / feeder.base_a[branch]
+        meters = Ammeter.table(len(at))
+        meters["branch"], meters["near"], meters["far"] = branch, near[at], far[at]
+        meters["own_g"], meters["own_b"] = scale * own[at].real, scale * own[at].imag
+        meters["mutual_g"], meters["mutual_b"] = scale * mutual[at].real, scale * mutual[at].imag
+        parts.append(meters)
+    table = Ammeter.table(sum(map(len, parts)))
+    table[:] = np.concatenate(parts)
+    return table
+
+
+def _case_rows(net: Any, ends: Ends) -> Ints:
+    """The rows of pandapower's branch matrix that these ends belong to; -1 for a switch that is open."""
+    first, _ = net._pd2ppc_lookups["branch"].get(ends.table, (0, 0))
+    if ends.table == "switch":
+        present = np.asarray(net._impedance_bb_switches)
+        return np.where(present, first + np.cumsum(present) - 1, -1)[ends.row]
+    arm = SIDES.index(ends.side) if ends.table == "trafo3w" else 0
+    return first + arm * len(net.trafo3w) + ends.row

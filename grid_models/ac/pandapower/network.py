@@ -43,7 +43,7 @@ class PandapowerNetwork(PlantNetwork):
     def add_open_line(self, from_bus: int, to_bus: int, r_ohm: float, x_ohm: float) -> int:
         net = self._net
         pp.create_line_from_parameters(
-            net, from_bus, to_bus, 1.0, r_ohm, x_ohm, c_nf_per_km=0.0, max_i_ka=1.0, in_service=False
+            net, from_bus, to_bus, 1.0, r_ohm, x_ohm, c_nf_per_km=0.0, max_i_ka=np.nan, in_service=False
         )
         self._fill_temperatures()
         return len(net.line) - 1

@@ -12,7 +12,8 @@ import pandapower as pp
 from grid_models.ac.newton import NodalNetwork, WarmNewton
 from grid_models.ac.pandapower.conversion import TWO_ENDED
 from grid_models.ac.pandapower.demand import remove_demand
-from grid_models.ac.pandapower.internals import last_solved
+from grid_models.ac.pandapower.internals import at_slack, last_solved
+from grid_models.ac.pandapower.loading import branch_ends, solved_currents_ka
 from grid_models.ac.plant import AGREEMENT_PU, AuditError, Flow, Plant, voltage_gaps
 from grid_models.arrays import Complexes, Flags, Floats
 from grid_models.errors import PowerFlowError
@@ -31,6 +32,7 @@ _RETRIES: tuple[dict[str, Any], ...] = (
 #: Saved options under which runpp fails on a dead bus, or gives no losses.
 _OVERRULED_OPTIONS = ("check_connectivity", "only_v_results")
 _LOADS_SETTLED_PU = AGREEMENT_PU / 100
+_FLOW_AGREEMENT = 10 * AGREEMENT_PU  # of currents and powers, as a share of the largest one
 _LOAD_ROUNDS = 50  # each cuts the error by about twice the voltage drop
 
 
@@ -48,6 +50,7 @@ class PandapowerPlant(Plant):
             net.user_pf_options.pop(name, None)
         remove_demand(net)
         pp.create_loads(net, net.bus.index, 0.0)
+        self._ends = branch_ends(net)
         self._dependent = dependent_buses(feeder)
         self._closed = feeder.closed
         self._equations: PowerEquations | None = None
@@ -84,7 +87,7 @@ class PandapowerPlant(Plant):
         """The equations behind the flow that `solve` last gave."""
         loads, base = self._net.load, self._feeder.base_mva
         injected = -(loads.p_mw.to_numpy() + 1j * loads.q_mvar.to_numpy()) / base
-        return last_solved(self._net, injected, np.isfinite(flow.voltage), base)
+        return last_solved(self._net, injected, flow, self._feeder, self._ends)
 
     def _first_guess(self, p: Floats, q: Floats, load: Load) -> Floats:
         """The feeder's own solution. Where that is right, one runpp confirms it."""
@@ -111,7 +114,23 @@ class PandapowerPlant(Plant):
         loss = sum(np.nansum(net[f"res_{name}"].pl_mw) for name in ("line", "trafo", "trafo3w", "impedance"))
         if "p_from_mw" in net.res_switch:
             loss += np.nansum((net.res_switch.p_from_mw + net.res_switch.p_to_mw)[net.switch.et == "b"])
-        return Flow(np.array(net.res_bus.vm_pu.loc[net.bus.index], dtype=float), float(loss) / base)
+        voltage, source = np.array(net.res_bus.vm_pu.loc[net.bus.index], dtype=float), self._source_mva() / base
+        return Flow(voltage, float(loss) / base, self._currents(voltage), source.real, source.imag)
+
+    def _currents(self, voltage: Floats) -> Floats:
+        feeder, live = self._feeder, np.isfinite(voltage)
+        current = 1000 * solved_currents_ka(self._net, self._ends, feeder.n_branches) / feeder.base_a
+        active = self._closed & live[feeder.from_bus] & live[feeder.to_bus]
+        return np.where(active, current, np.nan_to_num(current))
+
+    def _source_mva(self) -> complex:
+        """A generator on a substation's bus shares its Q with it arbitrarily, so all of that counts."""
+        net = self._net
+        p, q = np.nansum(net.res_ext_grid.p_mw), np.nansum(net.res_ext_grid.q_mvar)
+        if len(net.gen):
+            p += np.nansum(net.res_gen.p_mw[net.gen.slack.astype(bool)])
+            q += np.nansum(net.res_gen.q_mvar[at_slack(net, net.gen.bus)])
+        return complex(p, q)
 
 
 class FastPlant(Plant):
@@ -125,6 +144,8 @@ class FastPlant(Plant):
         self._plain = PandapowerPlant(net, feeder, numba=False, lightsim2grid=False)
         self._feeder, self._audit_every, self._until_audit = feeder, audit_every, 0
         self._newton: WarmNewton | None = None
+        # runpp may leave its tolerance at every node, in P and in Q, and all of that can add up in one branch.
+        self._flow_slack = 2 * feeder.n_buses * RUNPP_TOLERANCE * net.sn_mva / feeder.base_mva
 
     def switch(self, closed: Flags) -> None:
         self._plain.switch(closed)
@@ -163,5 +184,12 @@ class FastPlant(Plant):
         if gap > AGREEMENT_PU:
             raise AuditError(
                 f"the fast solver is {gap:.1e} p.u. from a plain runpp, over the limit of {AGREEMENT_PU:g} "
+                "(plant.solver: pandapower does without it)"
+            )
+        ours, theirs = (np.nan_to_num([*flow.current, flow.source_p, flow.source_q]) for flow in (fast, plain))
+        gap = float(abs(ours - theirs).max())
+        if gap > _FLOW_AGREEMENT * abs(theirs).max() + self._flow_slack:
+            raise AuditError(
+                f"the fast solver's currents or substation power are {gap:.1e} p.u. from a plain runpp's "
                 "(plant.solver: pandapower does without it)"
             )

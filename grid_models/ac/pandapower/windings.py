@@ -1,14 +1,15 @@
 """Three-winding transformers as a branch between each pair of windings, which needs no inner bus."""
 
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from grid_models.ac.pandapower.internals import Case
+from grid_models.ac.pandapower.internals import SIDES, Case
 from grid_models.arrays import Complexes
 
-_WINDINGS = range(3)  # high, middle and low voltage
+_WINDINGS = range(len(SIDES))
 _STAR = 3
 
 
@@ -24,15 +25,11 @@ class Winding(NamedTuple):
 
 def delta_equivalents(net: Any, case: Case) -> tuple[list[Winding], Complexes]:
     """The branches, and the admittance to earth at each bus, that give the same currents as pandapower's stars."""
-    switches = net.switch[(net.switch.et == "t3") & ~net.switch.closed.astype(bool)]
-    opened = set(zip(switches.element, switches.bus, strict=True))
     open_ends_hang = not net.user_pf_options.get("neglect_open_switch_branches")
     windings, to_earth = [], np.zeros(len(net.bus), dtype=complex)
-    for position, unit in enumerate(net.trafo3w.itertuples()):
+    for position, (unit, joined, opened) in enumerate(_connections(net)):
         buses = (unit.hv_bus, unit.mv_bus, unit.lv_bus)
-        is_open = [(unit.Index, bus) in opened for bus in buses]
-        joined = [k for k in _WINDINGS if not is_open[k] and net.bus.in_service[buses[k]]]
-        hanging = [k for k in _WINDINGS if is_open[k] and open_ends_hang]
+        hanging = opened if open_ends_hang else []
         if not joined:
             continue
         rows = position + len(net.trafo3w) * np.array(_WINDINGS)
@@ -53,6 +50,25 @@ def delta_equivalents(net: Any, case: Case) -> tuple[list[Winding], Complexes]:
         for k in joined if unit.in_service else ():
             to_earth[net.bus.index.get_loc(buses[k])] += left_over[k]
     return windings, to_earth
+
+
+def winding_pairs(net: Any) -> list[tuple[int, int, int]]:
+    """For each of those branches: its transformer's position, its from winding and its to winding."""
+    return [
+        (position, start, end)
+        for position, (_, joined, _) in enumerate(_connections(net))
+        for start, end in combinations(joined, 2)
+    ]
+
+
+def _connections(net: Any) -> Iterator[tuple[Any, list[int], list[int]]]:
+    """Each transformer's row, its windings that are joined to a bus in service, and those behind an open switch."""
+    switches = net.switch[(net.switch.et == "t3") & ~net.switch.closed.astype(bool)]
+    open_ends = set(zip(switches.element, switches.bus, strict=True))
+    for unit in net.trafo3w.itertuples():
+        buses = (unit.hv_bus, unit.mv_bus, unit.lv_bus)
+        opened = [k for k in _WINDINGS if (unit.Index, buses[k]) in open_ends]
+        yield unit, [k for k in _WINDINGS if k not in opened and net.bus.in_service[buses[k]]], opened
 
 
 def _star(case: Case, rows: np.ndarray, arms: list[int]) -> np.ndarray:

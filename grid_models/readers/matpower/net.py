@@ -118,6 +118,7 @@ def _add_transformers(net: pp.pandapowerNet, branch: pd.DataFrame) -> None:
         vk_percent=np.copysign(np.abs(percent), percent.imag),
         pfe_kw=0.0,
         i0_percent=0.0,
+        df=np.where(branch.rating.isna(), np.nan, 1.0),  # without a rating, sn_mva is only the impedance's base
         shift_degree=np.where(down, branch.SHIFT, -branch.SHIFT),
         in_service=branch.closed.to_numpy(),
         index=branch.index,

@@ -8,6 +8,8 @@ import pandapower as pp
 import pytest
 
 from grid_models.ac.pandapower import internals
+from grid_models.ac.pandapower.conversion import to_feeder
+from grid_models.ac.plant import Flow
 
 SIDES = ("hv", "mv", "lv")
 
@@ -51,7 +53,8 @@ def test_the_star_of_a_three_winding_transformer(net):
 def test_the_equations_after_a_power_flow(net):
     pp.runpp(net, numba=False)
     injected = np.array([0, 0.05 + 0.02j, 0, 0])
-    solved = internals.last_solved(net, injected, np.ones(4, dtype=bool), 10)
+    flow = Flow(np.ones(4), 0.0, np.zeros(0), 0.0, 0.0)
+    solved = internals.last_solved(net, injected, flow, to_feeder(net, 10), [])
     node = solved.node
     np.testing.assert_allclose(abs(solved.point[node]), net.res_bus.vm_pu[net.bus.index])
     assert (set(solved.pv), set(solved.pq), solved.base) == ({node[2]}, {node[1], node[3]}, 5)
