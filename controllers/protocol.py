@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
@@ -12,10 +13,12 @@ from grid_models.network.fleet import Fleet
 if TYPE_CHECKING:
     from grid_models.network.devices import Conditions
 
+FLOW_LIMITS = ("max_loading", "max_export_kw", "max_import_kw")
+
 
 @dataclass(frozen=True)
 class Objective:
-    """The weights and voltage limits of problem (1)."""
+    """The weights and the limits of problem (1)."""
 
     cost_p: float = 3.0
     cost_q: float = 1.0
@@ -23,6 +26,14 @@ class Objective:
     v_nom_pu: float = 1.0
     v_min_pu: float = 0.95
     v_max_pu: float = 1.05
+    max_loading: float | None = None  #: of each rated branch, as a share of its rating
+    max_export_kw: float | None = None  #: through all substations together
+    max_import_kw: float | None = None
+
+    @property
+    def limits_flows(self) -> bool:
+        """Whether anything is limited but voltage."""
+        return any(getattr(self, key) is not None for key in FLOW_LIMITS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +44,9 @@ class Setup:
     fleet: Fleet
     objective: Objective
     period_s: float  #: the time between two calls of `step`
+    measured: Flags | None = None  #: the buses that have a voltmeter; None for all
+    bias_pu: float = 0.0  #: the voltmeters' rated accuracy: the standard deviation of each one's constant error
+    load_error: float = 0.0  #: that of each true load over the stated one; 0 if loads are metered
 
 
 @dataclass(slots=True, eq=False)
@@ -40,12 +54,15 @@ class Measurement:
     """One sample of the feeder, all of it taken at `time_s`."""
 
     time_s: float
-    voltage: Floats  #: at each bus; NaN where dead
+    voltage: Floats  #: at each bus; NaN where dead, or not measured
     p: Floats  #: delivered by each unit
     q: Floats
     load_p: Floats
     load_q: Floats
     closed: Flags
+    current: Floats | None = None  #: in each branch, on the base of `feeder.rating`; NaN where not measured
+    source_p: float = math.nan  #: from all substations into the feeder
+    source_q: float = math.nan
 
 
 @dataclass(slots=True, eq=False)

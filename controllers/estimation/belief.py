@@ -6,8 +6,10 @@ from typing import TypeVar
 import numpy as np
 
 from controllers.estimation.anchor import Anchor
+from controllers.estimation.branch_flow import BranchFlowEstimator
 from controllers.estimation.guarded import GuardedEstimator
 from controllers.estimation.lines import Evidence, LineEstimator
+from controllers.estimation.state import StateEstimator, next_voltmeters
 from controllers.estimation.window import WindowEstimator
 from controllers.problem import Formulation, Problem
 from controllers.protocol import Measurement, Observation, Setup
@@ -24,8 +26,9 @@ class GridBelief:
     """Turns observations into instances of problem (3). Every optimising controller shares it.
 
     Args:
-        sensitivities: `estimated` from measurements (rated while the network is not radial), `rated`, or the
-            rated network's AC `jacobian` at the measured injections.
+        sensitivities: where D comes from. The linear model with `estimated` lines, as in the paper, or `rated` ones;
+            the AC `jacobian` of the rated network; or, with `ac`, that of lines estimated on the AC equations. While
+            the network is not radial, lines are taken as rated.
         feedback: make the model pass through the measured voltages.
         estimator: `guarded`, with a memory of `memory_s`, or the paper's `window` of `window` + 1 samples with
             the forgetting factor `forgetting`.
@@ -51,11 +54,14 @@ class GridBelief:
             "estimated": (_chosen("estimator", estimator, estimators), False),
             "rated": (LineEstimator, False),
             "jacobian": (LineEstimator, True),
+            "ac": (BranchFlowEstimator, True),
         }
         new_estimator, self._follows = _chosen("sensitivities", sensitivities, choices)
         self._setup, self._feedback, self._estimator = setup, feedback, new_estimator(setup)
         self._anchor, self._latest_s = Anchor(), -np.inf
         self.scales = self._estimator.scales  #: each branch's estimated impedance over its rated one
+        sees_all = setup.measured is None and setup.bias_pu == 0 and setup.load_error == 0
+        self._state = None if sees_all else StateEstimator(setup)
         self._formulation: Formulation | None = None
         self._switch(setup.feeder.closed)
 
@@ -67,7 +73,15 @@ class GridBelief:
     @property
     def point(self) -> Complexes | None:
         """The net injections at which D is taken, as P + jQ; None for no load."""
-        return None if self._followed is None else self._followed.p + 1j * self._followed.q
+        return self._last.p + 1j * self._last.q if self._follows and self._last else None
+
+    @property
+    def voltage(self) -> Floats | None:
+        """Each bus's voltage at the last sample, as it is believed to have been; None until there is one."""
+        anchor, last = self._anchor, self._last
+        if last is None:
+            return None
+        return self.model.moved(anchor.values, anchor.p, anchor.q, last.p, last.q)[self.model.outputs.voltages]
 
     def update(self, observation: Observation) -> None:
         """Take in the switch states, and the measurement if it is new and of this topology."""
@@ -100,22 +114,41 @@ class GridBelief:
     def _switch(self, closed: Flags) -> None:
         topology = Topology(self._setup.feeder, np.array(closed, dtype=bool))
         self._switch_states = topology.closed.tobytes()
-        self.model = (tangent_model if self._follows else linear_model)(topology)
+        self.model = (tangent_model if self._follows else linear_model)(topology, self._setup.objective.limits_flows)
         self.model.rescale(self.scales)
         self._estimator.switch(topology)
-        self._anchor.switch(topology.order, topology.parent[topology.order])
-        self._followed: Evidence | None = None
+        self._anchor.switch(*next_voltmeters(topology, self._setup.measured))
+        if self._state is not None:
+            self._state.switch(topology)
+        self._last: Evidence | None = None
         self._formulation = None
 
     def _learn(self, sample: Measurement) -> None:
         p, q = net_injection(self._setup.fleet.bus, sample.p, sample.q, sample.load_p, sample.load_q)
-        self._anchor.update(self.model, sample.voltage, sample.voltage, p, q)
-        evidence = Evidence(sample, sample.voltage, p, q, self._anchor.noise)
+        readings, values = self._outputs(sample, p, q)
+        self._anchor.update(self.model, readings, values, p, q)
+        voltage = sample.voltage if self._state is None else values[self.model.outputs.voltages]
+        self._last = evidence = Evidence(sample, voltage, p, q, self._anchor.noise)
         if self._estimator.update(evidence):
             self.model.rescale(self.scales)
         if self._follows:
             self.model.follow(p, q, (sample.load_p, sample.load_q))
-            self._followed = evidence
+
+    def _outputs(self, sample: Measurement, p: Floats, q: Floats) -> tuple[Floats, Floats]:
+        """The outputs as they were read, with NaN for a voltage that was not, and as they are believed to be."""
+        outputs = self.model.outputs
+        if self._state is None:
+            read = sample.voltage
+            if outputs.flows:
+                read = outputs.corrected(self.model.predict(p, q), sample.voltage, sample.source_p, sample.current)
+            return read, read
+        if self._follows:  # lines that were fitted to equation (2) do not belong in the AC equations
+            self._state.rescale(self.scales)
+        values = self._state.estimate(sample, p, q, self._anchor.noise)[: outputs.size]
+        values = outputs.corrected(values, None, sample.source_p, sample.current)
+        readings = values.copy()
+        readings[outputs.voltages] = sample.voltage
+        return readings, values
 
 
 def _chosen(name: str, word: str, choices: dict[str, T]) -> T:

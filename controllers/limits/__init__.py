@@ -1,9 +1,9 @@
 """The limits of problem (3), beside the box on u. A kind of limit is a module with a function `limits(site)`."""
 
-from controllers.limits import voltage
+from controllers.limits import circle, exchange, loading, voltage
 from controllers.limits.shapes import Limits, Site
 
-_KINDS = (voltage,)
+_KINDS = (voltage, loading, exchange, circle)
 
 
 def all_limits(site: Site) -> Limits:

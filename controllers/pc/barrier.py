@@ -6,6 +6,7 @@ import numpy as np
 
 from controllers.pc.schedule import Schedule
 from controllers.problem import Problem
+from controllers.protocol import FLOW_LIMITS, Setup
 from grid_models.arrays import Floats
 from grid_models.linear.terms import Term
 
@@ -83,6 +84,12 @@ class BarrierForm:
         self._gain, self._period_s = gain, period_s
         self._clock_s = 0.0
         self._u = np.zeros(0)
+
+    @staticmethod
+    def cannot_keep(setup: Setup) -> list[str]:
+        """The limits asked for that equation (4) does not have, by their keys."""
+        flows = [key for key in FLOW_LIMITS if getattr(setup.objective, key) is not None]
+        return flows + ["capability: circle"] * bool(np.isfinite(setup.fleet.circle).any())
 
     def step(self, now: Problem, ahead: Problem) -> Floats:
         schedule = self._schedule

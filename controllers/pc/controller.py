@@ -49,6 +49,8 @@ class PCController:
         if form not in _FORMS:
             raise ValueError(f"form must be multiplier or barrier, not {form!r}")
         stepper, floor, cap = _FORMS[form]
+        if refused := stepper.cannot_keep(setup):
+            raise ValueError(f"form {form} cannot keep {', '.join(refused)}; use the multiplier form")
         schedule = Schedule(s0, s_rate, floor if s_min is None else s_min, c0, c_rate, cap if c_max is None else c_max)
         gain = 1 - math.exp(-alpha * setup.period_s)
         self.belief = GridBelief(setup, **belief)

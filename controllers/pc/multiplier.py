@@ -21,6 +21,7 @@ from controllers.pc.constraints import (
 from controllers.pc.pairs import FIRM_PU, Path
 from controllers.pc.schedule import Schedule
 from controllers.problem import Problem
+from controllers.protocol import Setup
 from grid_models.arrays import Floats, Table
 from grid_models.compiled import kernel
 from grid_models.linear.terms import Term
@@ -43,6 +44,11 @@ class MultiplierForm:
         self._limits: Limits | None = None
         self._path = Path.table(1)[0]
         self._path.s_ahead, self._path.mu_ahead = schedule.s(0.0), 1 / schedule.c(0.0)
+
+    @staticmethod
+    def cannot_keep(setup: Setup) -> list[str]:
+        """It keeps every limit."""
+        return []
 
     def step(self, now: Problem, ahead: Problem) -> Floats:
         if ahead.limits is not self._limits:

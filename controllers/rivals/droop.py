@@ -37,6 +37,7 @@ class _Inverter(Row):
 
     rating: float
     q_range: float
+    circle: float
     p: float
     q: float
 
@@ -77,6 +78,7 @@ class DroopController:
         nameplate = np.where(np.isfinite(fleet.inverter), fleet.inverter, fleet.rating)
         units["rating"] = units["p"] = fleet.rating * ~fleet.storage
         units["q_range"] = volt_var_share * nameplate * ~fleet.storage
+        units["circle"] = fleet.circle
         self._switch_states = b""
 
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
@@ -162,5 +164,8 @@ def _deliveries(
             q, q_slope = np.sign(q) * q_max[i], 0.0
         if p > p_max[i]:
             p, p_slope = p_max[i], 0.0
+        if p * p + q * q > units[i].circle ** 2:  # Q comes first
+            p = np.sqrt(units[i].circle ** 2 - q * q)
+            p_slope = -q * q_slope / p if p > 0 else 0.0
         u[i], u[count + i], slopes[i], slopes[count + i] = p, q, p_slope, q_slope
     return u, slopes

@@ -1,11 +1,13 @@
 """What a linear model predicts, as one vector."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from grid_models.arrays import Floats
+from grid_models.compiled import kernel
 
 
 @dataclass(frozen=True)
@@ -40,16 +42,26 @@ class Outputs:
         """The size of each branch's current."""
         return np.hypot(*values[self.currents].reshape(2, -1))
 
-    def corrected(self, values: Floats, voltage: Floats, source_p: float, current: Floats) -> Floats:
-        """A model's values, with measured ones in their place. What is NaN was not measured, and stays.
+    def corrected(self, values: Floats, voltage: Floats | None, source_p: float, current: Floats | None) -> Floats:
+        """A model's values, with measured ones in their place. A flow that is NaN was not measured, and stays.
 
         An ammeter gives no angle, so a current keeps the model's.
         """
         result = values.copy()
-        np.copyto(result[self.voltages], voltage, where=np.isfinite(voltage))
-        if self.flows:
-            np.copyto(result[self.source], source_p, where=np.isfinite(source_p))
-            modelled = self.magnitudes(values)
-            known = np.isfinite(current) & (modelled > 0)
-            result[self.currents].reshape(2, -1)[:] *= np.divide(current, modelled, np.ones(len(current)), where=known)
+        if voltage is not None:
+            result[self.voltages] = voltage
+        if self.flows and math.isfinite(source_p):
+            result[self.source] = source_p
+        if self.flows and current is not None:
+            _stretch(result[self.currents], current)
         return result
+
+
+@kernel
+def _stretch(pairs: Floats, lengths: Floats) -> None:
+    count = len(lengths)
+    for k in range(count):
+        factor = lengths[k] / math.sqrt(pairs[k] ** 2 + pairs[count + k] ** 2)
+        if math.isfinite(factor):
+            pairs[k] *= factor
+            pairs[count + k] *= factor

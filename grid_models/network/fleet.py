@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from grid_models.arrays import Flags, Floats, Ints
 from grid_models.network.feeder import Feeder
 
 SECONDS_PER_HOUR = 3600.0
+_NONE: Any = None  # the default of an array that is filled in later
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Unit:
     charge_efficiency: float = 1.0
     discharge_efficiency: float = 1.0
     horizon_s: float = SECONDS_PER_HOUR
+    capability: str = "box"  #: or circle: P² + Q² ≤ S², where S is `inverter_kva` or else the rating
+    q_at_night: bool = False  #: whether a circle's Q is there when sun or wind is not
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,13 @@ class Fleet:
     charge_efficiency: Floats
     discharge_efficiency: Floats
     horizon_s: Floats
+    circle: Floats = _NONE  #: the radius S of each unit that keeps P² + Q² ≤ S²; infinite for one that keeps a box
+    q_at_night: Flags = _NONE
+
+    def __post_init__(self) -> None:
+        for name, default in (("circle", np.inf), ("q_at_night", False)):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.full(len(self), default))
 
     @classmethod
     def of(cls, units: Sequence[Unit], feeder: Feeder) -> "Fleet":
@@ -76,7 +87,17 @@ class Fleet:
             charge_efficiency=column("charge_efficiency"),
             discharge_efficiency=column("discharge_efficiency"),
             horizon_s=column("horizon_s"),
+            circle=np.array([_radius_kva(unit) for unit in units], dtype=float) / kw,
+            q_at_night=np.array([unit.q_at_night for unit in units], dtype=bool),
         )
 
     def __len__(self) -> int:
         return len(self.name)
+
+
+def _radius_kva(unit: Unit) -> float:
+    if unit.capability not in ("box", "circle"):
+        raise ValueError(f"{unit.name}: capability must be box or circle, not {unit.capability!r}")
+    if unit.capability == "box":
+        return math.inf
+    return unit.inverter_kva if math.isfinite(unit.inverter_kva) else max(unit.rating_kw, unit.charge_kw)

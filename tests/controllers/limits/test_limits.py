@@ -1,0 +1,132 @@
+"""Every solver on every kind of limit, against SciPy's general one."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+
+from controllers import Objective, PCController, Setup
+from controllers.optimum import qp, sparse
+from controllers.pc.multiplier import MultiplierForm
+from controllers.pc.schedule import Schedule
+from controllers.problem import Formulation
+from controllers.rivals.iterative import PrimalDualIteration
+from grid_models import Fleet, Unit
+from grid_models.linear.choice import linear_model
+from grid_models.network.topology import Topology
+from tests.support import equation_14, random_tree
+
+
+def congested(seed, n, gamma=0.1):
+    """A setup and its problem, in which ratings, the export, circles and the voltage each may bind."""
+    rng = np.random.default_rng(seed)
+    feeder = random_tree(rng, n)
+    bus = rng.integers(1, n, max(2, n // 3))
+    available = rng.uniform(0.2, 1, len(bus))
+    available *= 0.1 / (equation_14(feeder)[0][:, bus] @ available).max()
+    available = np.maximum(available, 6 / len(bus) * rng.uniform(0.5, 1, len(bus)))
+    kinds = rng.choice(["box", "circle"], len(bus))
+    units = [
+        Unit(f"PV{k}", "pv", bus[k], 1000 * available[k] * rng.uniform(0.4, 1), capability=kinds[k])
+        for k in range(len(bus))
+    ]
+    model = linear_model(Topology(feeder, feeder.closed), flows=True)
+    idle = model.predict(-feeder.load_p, -feeder.load_q)
+    full = idle + model.rise(bus, np.append(available, 0 * available))
+    rating = np.maximum(
+        1.1 * model.outputs.magnitudes(idle), rng.uniform(0.5, 1.5, n - 1) * model.outputs.magnitudes(full)
+    )
+    feeder = dataclasses.replace(feeder, rating=np.where(rng.random(n - 1) < 0.8, rating, np.nan))
+    export_kw = max(0, -1000 * full[n] * rng.uniform(0.3, 1.2))
+    objective = Objective(gamma=gamma, v_min_pu=0.5, v_max_pu=1.03, max_loading=1, max_export_kw=export_kw)
+    setup = Setup(feeder, Fleet.of(units, feeder), objective, 0.02)
+    q_max = available * np.where(kinds == "circle", 1, 0.3)
+    box = np.append(available, 0 * q_max), np.append(0 * available, -q_max), np.append(available, q_max)
+    model = linear_model(Topology(feeder, feeder.closed), flows=True)
+    return setup, Formulation(model, setup.fleet, objective).problem(*box, idle)
+
+
+def by_slsqp(setup, problem):
+    """With the flows from the incidence matrix."""
+    feeder, fleet, objective = setup.feeder, setup.fleet, setup.objective
+    incidence = np.zeros((feeder.n_buses, feeder.n_branches))
+    incidence[feeder.from_bus, np.arange(feeder.n_branches)] = 1
+    incidence[feeder.to_bus, np.arange(feeder.n_branches)] = -1
+    (a, b), rated, round_ = equation_14(feeder), np.isfinite(feeder.rating), np.isfinite(fleet.circle)
+
+    def injections(u):
+        p, q = (np.bincount(fleet.bus, part, feeder.n_buses) for part in np.split(u, 2))
+        return p - feeder.load_p, q - feeder.load_q
+
+    def cost(u):
+        p, q = injections(u)
+        return (problem.cost @ (u - problem.target) ** 2 + objective.gamma * np.sum((a @ p + b @ q) ** 2)) / 2
+
+    def margins(u):
+        p, q = injections(u)
+        flows = np.hypot(*(np.linalg.solve(incidence[1:], part[1:]) for part in (p, q)))
+        circles = (fleet.circle - np.hypot(*np.split(u, 2)))[round_]
+        export = [objective.max_export_kw / 1000 - p.sum()]
+        return np.concatenate([(feeder.rating - flows)[rated], circles, export, 10 * (0.03 - a @ p - b @ q)])
+
+    bounds, limits = list(zip(problem.lower, problem.upper, strict=True)), {"type": "ineq", "fun": margins}
+    options = {"ftol": 1e-14, "maxiter": 500}
+    start = 0.01 * problem.target
+    return scipy.optimize.minimize(cost, start, method="SLSQP", bounds=bounds, constraints=limits, options=options).x
+
+
+def locked_on(problem, steps=160):
+    form = MultiplierForm(Schedule(2, 10, 0, 1, 10, 1e12), 0.86, 0.02)
+    return form, [form.step(problem, problem) for _ in range(steps)][-1]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_solvers_agree_with_a_general_one(seed):
+    setup, problem = congested(seed, 12)
+    expected, (u, feasible) = by_slsqp(setup, problem), qp.solve(problem)
+    assert feasible
+    np.testing.assert_allclose(u, expected, atol=1e-4)
+    np.testing.assert_allclose(sparse.solve(problem), u, atol=1e-5)
+    iteration = PrimalDualIteration(setup, 1.0, 1.5)
+    np.testing.assert_allclose(iteration.run(problem, None), u, atol=1e-3)
+
+
+def test_every_kind_binds_in_those_cases():
+    bound = set()
+    for seed in range(6):
+        _, problem = congested(seed, 12)
+        values, limits = problem.quantities(qp.solve(problem)[0]), problem.limits
+        for place, limit in enumerate([*limits.bands, *limits.discs, *limits.circles]):
+            bound |= {place} if limit.excess(values[limit.at]).max() > -1e-8 else set()
+    assert bound == {0, 1, 2, 3}
+
+
+@given(st.integers(0, 10**6), st.integers(3, 60), st.sampled_from([0, 0.1]))
+def test_the_pc_step_reaches_the_optimum_and_returns_to_it_after_a_jump(seed, n, gamma):
+    _, problem = congested(seed, n, gamma)
+    form, u = locked_on(problem)
+    np.testing.assert_allclose(u, qp.solve(problem)[0], atol=1e-4)
+    running = np.tile(np.random.default_rng(seed).random(len(problem.bus)) < 0.5, 2)
+    box = {name: getattr(problem, name) * running for name in ("target", "lower", "upper")}
+    for after in (dataclasses.replace(problem, **box), problem):
+        u = [form.step(after, after) for _ in range(25)][-1]
+        np.testing.assert_allclose(u, qp.solve(after)[0], atol=1e-3)
+
+
+def test_an_import_limit_that_cannot_be_met_gives_way():
+    setup, problem = congested(0, 12)
+    objective = Objective(v_min_pu=0.5, v_max_pu=1.5, max_import_kw=0)
+    small = [0.01 * bound for bound in (problem.target, problem.lower, problem.upper)]
+    problem = Formulation(problem.model, setup.fleet, objective).problem(2 * small[0] / 3, *small[1:], problem.idle)
+    u, feasible = qp.solve(problem)
+    assert not feasible
+    for answer in (u, sparse.solve(problem), locked_on(problem)[1]):
+        np.testing.assert_allclose(np.split(answer, 2)[0], np.split(problem.upper, 2)[0], atol=1e-6)
+
+
+def test_the_barrier_form_refuses_them_by_name():
+    with pytest.raises(ValueError, match="max_loading, max_export_kw, capability: circle"):
+        PCController(congested(1, 12)[0], form="barrier")
