@@ -38,7 +38,7 @@ def network_gap(result: Archive, worst_time_s: float) -> dict[str, Any]:
 
 
 def _gaps(result: Archive, row: int) -> Floats | None:
-    feeder = result.feeder
+    feeder = result.feeder_at(row)
     load_p, load_q, unit_p, unit_q = (
         result.array(name, row) / feeder.base_kw for name in ("bus/load_kw", "bus/load_kvar", "der/p_kw", "der/q_kvar")
     )

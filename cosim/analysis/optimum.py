@@ -49,11 +49,12 @@ def _fleet(result: Archive) -> Fleet:
 
 
 def compare_row(result: Archive, row: int, known: dict[bytes, PowerEquations]) -> Sample:
-    """Solve problem (1) for a row. `known` keeps the equations of each topology met."""
-    feeder, objective, closed = result.feeder, result.objective, result.array("line/closed", row)
-    if closed.tobytes() not in known:
-        known[closed.tobytes()] = PowerEquations(Topology(feeder, closed))
-    equations, voltage = known[closed.tobytes()], result.array("bus/v_ac_pu", row)
+    """Solve problem (1) for a row. `known` keeps the equations of each network met."""
+    feeder, objective, closed = result.feeder_at(row), result.objective, result.array("line/closed", row)
+    key = closed.tobytes() + feeder.fixed_p.tobytes()
+    if key not in known:
+        known[key] = PowerEquations(Topology(feeder, closed))
+    equations, voltage = known[key], result.array("bus/v_ac_pu", row)
 
     def power(name: str) -> Floats:
         return result.array(name, row) / feeder.base_kw

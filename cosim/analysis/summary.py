@@ -9,7 +9,7 @@ import numpy as np
 from cosim.analysis.agreement import network_gap
 from cosim.analysis.optimum import optimum_gap
 from cosim.analysis.tracking import tracking
-from cosim.archive.layout import LINEAR_VOLTAGES
+from cosim.archive.layout import LINEAR_VOLTAGES, UNCONTROLLED
 from cosim.archive.reader import Archive
 from cosim.archive.totals import INPUTS, Totals
 from cosim.errors import InputError
@@ -36,7 +36,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "voltage": _voltage(result, sums),
         "gap": {model: _gap(model, sums, step_s) for model in LINEAR_VOLTAGES},
         "network_gap": network_gap(result, sums["linear.gap.time_s"]),
-        "energy": _energy(sums, step_s / 3600),
+        "energy": _energy(sums, step_s / 3600) | _uncontrolled(result, sums),
         "tracking": tracking(result) if result.has_reference else None,
         "reactance": _reactance(result),
         "ac_optimum": optimum_gap(result, optimum_rows),
@@ -50,7 +50,7 @@ def _totals(result: Archive) -> dict[str, float]:
     if result.attrs["record_every"] > 1:
         return dict(zip(result.array("totals/name"), result.array("totals/value").tolist(), strict=True))
     totals = Totals(result.objective, result.feeder.bus_id, result.array("der/type") == "storage")
-    for block in result.blocks(INPUTS):
+    for block in result.blocks([*INPUTS, *{UNCONTROLLED} & set(result.series)]):
         totals.add(block)
     return totals.sums
 
@@ -109,6 +109,12 @@ def _energy(sums: dict[str, float], step_h: float) -> dict[str, float]:
         "curtailed_kwh": curtailed * step_h,
         "curtailed_percent": 100 * curtailed / sums["available_kw"] if sums["available_kw"] else 0.0,
     }
+
+
+def _uncontrolled(result: Archive, sums: dict[str, float]) -> dict[str, float]:
+    """The energy from what nobody controls, if that varies."""
+    step_h = result.attrs["step_s"] / 3600
+    return {"uncontrolled_kwh": sums["uncontrolled_kw"] * step_h} if UNCONTROLLED in result.series else {}
 
 
 def _reactance(result: Archive) -> dict[str, float | None]:

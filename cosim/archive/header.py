@@ -93,9 +93,11 @@ def _weather_id(scenario: Scenario) -> str:
         parts += [source.use, source.members]
         if source.series is not None:
             parts += [source.series.time_s, source.series.values]
-        else:
+        elif source.profile.type != "table":
             parts += [source.profile.model_dump()]
             parts += [settings.seed, settings.time.start, scenario.fleet.name] * (source.profile.type == "stochastic")
+    for schedule in scenario.schedules:
+        parts += [schedule.time_s, schedule.curves, *schedule.in_kw(scenario.grid.true.base_kw)]
     return _digest(settings.grid.load_scale, *parts)
 
 

@@ -12,6 +12,7 @@ SERIES: dict[str, tuple[str | None, str]] = {
     "bus/v_estimated_pu": ("bus", "p.u."),
     "bus/load_kw": ("bus", "kW"),
     "bus/load_kvar": ("bus", "kvar"),
+    "bus/uncontrolled_kw": ("bus", "kW"),
     "der/available_kw": ("der", "kW"),
     "der/p_min_kw": ("der", "kW"),
     "der/p_max_kw": ("der", "kW"),
@@ -30,6 +31,9 @@ SERIES: dict[str, tuple[str | None, str]] = {
     "reference/q_kvar": ("der", "kvar"),
     "reference/infeasible": (None, "flag"),
 }
+
+#: The series that an archive has only if uncontrolled generation varies. Otherwise that is `network/fixed_p`.
+UNCONTROLLED = "bus/uncontrolled_kw"
 
 #: The three linear voltages, by the names under which they are compared with AC.
 LINEAR_VOLTAGES = {"linear": "bus/v_linear_pu", "rated": "bus/v_rated_pu", "estimated": "bus/v_estimated_pu"}

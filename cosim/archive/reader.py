@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from controllers import Objective
-from cosim.archive.layout import FORMAT, FORMAT_VERSION, SERIES
+from cosim.archive.layout import FORMAT, FORMAT_VERSION, SERIES, UNCONTROLLED
 from cosim.archive.live_file import LiveFile
 from cosim.errors import InputError
 from grid_models import Feeder
@@ -42,6 +42,8 @@ class Archive:
         self.status: str = self.attrs["status"]
         self.has_reference = "reference" in file
         self.series = [name for name in SERIES if self.has_reference or not name.startswith("reference")]
+        if UNCONTROLLED not in file:
+            self.series.remove(UNCONTROLLED)
         self.rows: int = min(self.attrs["rows"], *(len(file[name]) for name in self.series))
         self.objective = Objective(**{field.name: self.attrs[field.name] for field in dataclasses.fields(Objective)})
 
@@ -121,6 +123,12 @@ class Archive:
             return Feeder(**{name: _native(self.array(f"network/{name}")) for name in stored})
         except TypeError as error:
             raise InputError(f"{self.path}: the archive is damaged or incomplete ({error})") from None
+
+    def feeder_at(self, row: int) -> Feeder:
+        """The true network, with a row's uncontrolled generation as its `fixed_p`."""
+        if UNCONTROLLED not in self.series:
+            return self.feeder
+        return dataclasses.replace(self.feeder, fixed_p=self.array(UNCONTROLLED, row) / self.feeder.base_kw)
 
     @cached_property
     def unit_positions(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from controllers import Objective
-from cosim.archive.layout import LINEAR_VOLTAGES, VIOLATION_MARGIN_PU
+from cosim.archive.layout import LINEAR_VOLTAGES, UNCONTROLLED, VIOLATION_MARGIN_PU
 from grid_models.arrays import Flags, Floats, Ints, Matrix
 
 #: The paper's controller needs this long to lock on, so violations before it are also counted apart.
@@ -33,7 +33,7 @@ _PEAKS = (
 )
 _SUMS = (
     *("ticks", "live", "dead_ticks", "most_dead", "violating", "violating_late", "over", "under"),
-    *("load_kw", "loss_kw", "available_kw", "generated_kw", "charging_kw", "discharging_kw"),
+    *("load_kw", "uncontrolled_kw", "loss_kw", "available_kw", "generated_kw", "charging_kw", "discharging_kw"),
     *(f"{model}.{what}" for model in LINEAR_VOLTAGES for what in ("signed", "absolute", "square", "hides", "invents")),
 )
 
@@ -71,6 +71,7 @@ class Totals:
             "over": (broken & (ac > objective.v_nom_pu)).any(axis=1).sum(),
             "under": (broken & (ac < objective.v_nom_pu)).any(axis=1).sum(),
             "load_kw": block["bus/load_kw"].sum(),
+            "uncontrolled_kw": block[UNCONTROLLED].sum() if UNCONTROLLED in block else 0.0,
             "loss_kw": block["grid/loss_kw"].sum(),
             "available_kw": block["der/available_kw"].sum(),
             "generated_kw": generated.sum(),

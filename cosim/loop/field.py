@@ -45,15 +45,15 @@ class Plant:
         if tick in self._states:
             self._enter(self._states[tick])
         devices, solver, closed, time_s = self._devices, self._solver, self._closed, tick * self._step_s
-        load_p, load_q, energy = weather.load_p, weather.load_q, devices.energy
         if self._served is not None:
-            load_p, load_q = load_p * self._served, load_q * self._served
+            weather = weather.served(self._served)
+        load_p, load_q, energy = weather.net_load_p, weather.load_q, devices.energy
         now = self._capability.conditions(load_p, load_q, weather.resource, energy, self._online)
         devices.deliver(set_p, set_q, now)
 
         p, q = net_injection(self._bus, devices.p, devices.q, load_p, load_q)
         try:
-            flow = solver.solve(p, q, load_p, load_q)
+            flow = solver.solve(p, q, weather.load_p, load_q)  # only true load depends on voltage
         except AuditError as error:
             raise RunError(f"at {time_s:g} s {error}") from error
         except PowerFlowError as error:
@@ -63,6 +63,8 @@ class Plant:
         solved = flow.voltage, flow.loss, flow.current, flow.source_p, flow.source_q
         audit = solver.audits, solver.audit_gap_pu
         state = GridState(closed, now, set_p, set_q, devices.p, devices.q, p, q, energy, *solved, *audit)
+        if weather.surplus is not None:
+            state.weather = weather
         return state, Telemetry(sample, closed, now, self._online, devices.energy)
 
     def _enter(self, state: State) -> None:

@@ -22,6 +22,17 @@ class Weather:
     resource: Floats
     load_p: Floats
     load_q: Floats
+    surplus: Floats | None = None  #: uncontrolled generation beyond `Feeder.fixed_p`, if it varies
+
+    @property
+    def net_load_p(self) -> Floats:
+        """The one load for each bus that a controller is told."""
+        return self.load_p if self.surplus is None else self.load_p - self.surplus
+
+    def served(self, live: Floats) -> "Weather":
+        """With nothing at the buses where `live` is 0."""
+        surplus = None if self.surplus is None else self.surplus * live
+        return Weather(self.resource, self.load_p * live, self.load_q * live, surplus)
 
 
 @dataclass(slots=True, eq=False)
@@ -67,6 +78,12 @@ class GridState:
     source_q: float
     audits: int
     audit_gap_pu: float
+    weather: Weather | None = None  #: as served, if uncontrolled generation varies: `now` has the load net of it
+
+    @property
+    def load_p(self) -> Floats:
+        """What each bus consumes."""
+        return (self.weather or self.now).load_p
 
 
 _CLASSES = {

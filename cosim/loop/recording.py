@@ -10,7 +10,7 @@ import numpy as np
 
 from controllers.optimum.qp import is_small
 from cosim.archive import header
-from cosim.archive.layout import SERIES
+from cosim.archive.layout import SERIES, UNCONTROLLED
 from cosim.archive.totals import Totals
 from cosim.archive.writer import ArchiveWriter
 from cosim.errors import InputError, RunError
@@ -19,6 +19,7 @@ from cosim.loop.messages import Decision, GridState
 from cosim.loop.reference import Tick
 from cosim.loop.rows import RowBuilder
 from cosim.scenario.load import Scenario
+from cosim.scenario.schedules import generation_varies
 
 _BLOCK_TICKS, _BLOCK_VALUES, _BLOCK_WALL_S = 1000, 250_000, 1.0
 
@@ -48,6 +49,8 @@ class Recording:
         attributes = header.attributes(scenario) | {"loop_time_s": 0.0, "audits": 0, "audit_gap_pu": 0.0}
         widths = {"bus": feeder.n_buses, "der": len(scenario.fleet), "line": feeder.n_branches}
         series = [name for name in SERIES if settings.record.reference or not name.startswith("reference")]
+        if not generation_varies(scenario.schedules):
+            series.remove(UNCONTROLLED)
         self._claim = Claim.fresh(Path("results"), scenario.name) if output is None else Claim(output, force=force)
         try:
             self._writer = ArchiveWriter(

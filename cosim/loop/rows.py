@@ -56,7 +56,7 @@ class RowBuilder:
         fleet, kw = self._scenario.fleet, self._scenario.grid.true.base_kw
         states = [state for state, _ in ticks]
         powers = {
-            "bus/load_kw": [state.now.load_p for state in states],
+            "bus/load_kw": [state.load_p for state in states],
             "bus/load_kvar": [state.now.load_q for state in states],
             "der/available_kw": [state.now.available for state in states],
             "der/p_min_kw": [state.now.p_min for state in states],
@@ -67,6 +67,10 @@ class RowBuilder:
             "der/p_kw": [state.p for state in states],
             "der/q_kvar": [state.q for state in states],
         }
+        if surplus := [state.weather.surplus for state in states if state.weather]:
+            powers["bus/uncontrolled_kw"] = list(
+                np.array(surplus) + self._scenario.grid.true.fixed_p * self._topology.live
+            )
         energy = np.array([state.energy for state in states]) * kw / SECONDS_PER_HOUR
         return {name: np.array(values) * kw for name, values in powers.items()} | {
             "time_s": (first + np.arange(len(ticks))) * self._scenario.settings.time.step_s,

@@ -4,11 +4,15 @@ import numpy as np
 
 from cosim.loop.messages import Weather
 from cosim.profiles import stochastic
+from cosim.profiles.scheduled import Scheduled
 from cosim.profiles.trajectories import Measured, Streamed, Trajectory
 from cosim.scenario.clock import Start
 from cosim.scenario.load import Scenario
+from cosim.scenario.schedules import Quantity, generation_varies
 from cosim.scenario.schema import ConstantProfile, StochasticProfile
 from cosim.scenario.sources import Source
+from cosim.tables.spec import TableProfile
+from grid_models.arrays import Matrix
 
 _BLOCK_TICKS, _BLOCK_VALUES = 500, 200_000
 
@@ -20,9 +24,14 @@ class WeatherSource:
         self._scenario, self._step_s = scenario, scenario.settings.time.step_s
         self._ahead_ticks = horizon_s / self._step_s
         self._trajectories = [
-            (source, _trajectory(scenario, source)) for source in scenario.sources if len(source.members)
+            (source, _trajectory(scenario, source))
+            for source in scenario.sources
+            if len(source.members) and not isinstance(source.profile, TableProfile)
         ]
-        width = (scenario.grid.true.n_buses + len(scenario.fleet)) * max(1.0, self._step_s)
+        self._scheduled = Scheduled(scenario.schedules, scenario.grid.true.n_buses, len(scenario.fleet))
+        self._generation_varies = generation_varies(scenario.schedules)
+        drawn = sum(len(source.members) for source, curve in self._trajectories if isinstance(curve, Streamed))
+        width = max(scenario.grid.true.n_buses + len(scenario.fleet), drawn * self._step_s)  # noise comes each second
         self._block_ticks = int(np.clip(_BLOCK_VALUES / width, 1, _BLOCK_TICKS))
         self._first = self._stop = 0
 
@@ -31,8 +40,11 @@ class WeatherSource:
         if tick >= self._stop:
             self._fill(tick)
         now, ahead = tick - self._first, tick + self._stop - 2 * self._first
-        resource, p, q = self._block
-        return Weather(resource[now], p[now], q[now]), Weather(resource[ahead], p[ahead], q[ahead])
+        return self._row(now), self._row(ahead)
+
+    def _row(self, row: int) -> Weather:
+        surplus = self._block["surplus"][row] if self._generation_varies else None
+        return Weather(self._resource[row], self._block["load_p"][row], self._block["load_q"][row], surplus)
 
     def _fill(self, first: int) -> None:
         """A block ends at the next event, so one load factor holds throughout it."""
@@ -44,8 +56,16 @@ class WeatherSource:
         resource, load = np.zeros((len(times), len(fleet))), np.zeros((len(times), feeder.n_buses))
         for source, trajectory in self._trajectories:
             (load if source.use == "load" else resource)[:, source.members] = trajectory(times)
-        load *= scenario.settings.grid.load_scale * states[max(tick for tick in states if tick <= first)].load_factor
-        self._block = np.clip(resource, 0, 1) * fleet.rating, load * feeder.load_p, load * feeder.load_q
+        factor = scenario.settings.grid.load_scale * states[max(tick for tick in states if tick <= first)].load_factor
+        load *= factor
+        self._block: dict[Quantity, Matrix] = {
+            "offered": resource,
+            "load_p": load * feeder.load_p,
+            "load_q": load * feeder.load_q,
+            "surplus": np.zeros_like(load),
+        }
+        self._scheduled.add_to(self._block, times, factor)
+        self._resource = np.clip(resource, 0, 1) * fleet.rating
 
 
 def _trajectory(scenario: Scenario, source: Source) -> Trajectory:

@@ -5,6 +5,7 @@ the run's length or step.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -15,9 +16,6 @@ from cosim.scenario import seeds
 from cosim.scenario.schema import StochasticProfile
 from grid_models.arrays import Floats, Matrix
 
-#: Takes the hours of the day of the next seconds, and returns a row for each, with a column for each site.
-Sampler = Callable[[Floats], Matrix]
-
 # Time constants [s], and the sharpness of a cloud's edge. The clouds' are fitted to the ramps of the HOPE-Melpitz data.
 _CLOUD_FIELD_S, _CLOUD_SITE_S, _CLOUD_EDGE = (300.0, 21.0), (21.0, 2.9), 3.4
 _WIND_FIELD_S, _WIND_SITE_S = (60.0, 5.0), (10.0, 2.0)
@@ -27,6 +25,18 @@ _CUT_IN_MS, _RATED_MS, _CUT_OUT_MS = 3.0, 12.0, 25.0
 _LOAD_SHAPE = PchipInterpolator(
     [0, 4, 6, 8, 12, 15, 17, 19, 21, 24], [0.55, 0.42, 0.5, 0.72, 0.8, 0.74, 0.85, 1.0, 0.9, 0.55]
 )
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A model in two parts, since every second's noise must be drawn, but only the seconds in use need shaping."""
+
+    noise: Callable[[int], Matrix]  #: a row for each of so many next seconds, with a column for each site
+    shape: Callable[[Floats, Matrix], Matrix]  #: the values, from the hours of the day and their rows of noise
+
+    def __call__(self, hours: Floats) -> Matrix:
+        """The values of the next seconds, which are at these hours of the day."""
+        return self.shape(hours, self.noise(len(hours)))
 
 
 class SmoothNoise:
@@ -43,7 +53,10 @@ class SmoothNoise:
         self.draw(int(5 * max(time_constants_s)))
 
     def draw(self, count: int) -> Matrix:
-        white = np.hstack([stream.standard_normal((count, self._width)) for stream in self._streams])
+        drawn = np.empty((len(self._streams), count, self._width))
+        for stream, own in zip(self._streams, drawn, strict=True):
+            stream.standard_normal(out=own)
+        white = drawn.transpose(1, 0, 2).reshape(count, -1)  # no copy, with one stream or a width of 1
         values, self._state = lfilter(*self._filter, white, axis=0, zi=self._state)
         return values
 
@@ -66,25 +79,25 @@ def sun(profile: StochasticProfile, seed: int, sites: Sequence[str]) -> Sampler:
     """A clear day's arc, times the share of the light that passes the clouds."""
     sky = _correlated(seed, "sun", sites, profile.correlation, _CLOUD_FIELD_S, _CLOUD_SITE_S)
 
-    def sample(hours: Floats) -> Matrix:
+    def shape(hours: Floats, noise: Matrix) -> Matrix:
         day = (hours - profile.sunrise_h) / (profile.sunset_h - profile.sunrise_h)
         clear = profile.peak * np.where((day > 0) & (day < 1), abs(np.sin(np.pi * day)) ** 1.2, 0.0)
-        shade = expit(_CLOUD_EDGE * (sky(len(hours)) + ndtri(profile.cloud_cover)))
+        shade = expit(_CLOUD_EDGE * (noise + ndtri(profile.cloud_cover)))
         return clear[:, None] * (1 - profile.cloud_depth * shade)
 
-    return sample
+    return Sampler(sky, shape)
 
 
 def wind(profile: StochasticProfile, seed: int, sites: Sequence[str]) -> Sampler:
     """A turbulent speed through a cubic power curve."""
     gusts = _correlated(seed, "wind", sites, profile.correlation, _WIND_FIELD_S, _WIND_SITE_S)
 
-    def sample(hours: Floats) -> Matrix:
-        speed = profile.mean_speed_ms * (1 + profile.turbulence * gusts(len(hours)))
+    def shape(hours: Floats, noise: Matrix) -> Matrix:
+        speed = profile.mean_speed_ms * (1 + profile.turbulence * noise)
         power = (speed**3 - _CUT_IN_MS**3) / (_RATED_MS**3 - _CUT_IN_MS**3)
         return np.clip(power, 0, 1) * (speed < _CUT_OUT_MS)
 
-    return sample
+    return Sampler(gusts, shape)
 
 
 def load(profile: StochasticProfile, seed: int, name: str, n_buses: int) -> Sampler:
@@ -92,8 +105,7 @@ def load(profile: StochasticProfile, seed: int, name: str, n_buses: int) -> Samp
     shared = SmoothNoise([seeds.generator(seed, "load", name)], _LOAD_FIELD_S)
     own = SmoothNoise([seeds.generator(seed, "load", name, "buses")], _LOAD_SITE_S, n_buses)
 
-    def sample(hours: Floats) -> Matrix:
-        noise = profile.noise * (shared.draw(len(hours)) + own.draw(len(hours)))
-        return _LOAD_SHAPE(hours)[:, None] * np.maximum(1 + noise, 0)
+    def shape(hours: Floats, noise: Matrix) -> Matrix:
+        return _LOAD_SHAPE(hours)[:, None] * np.maximum(1 + profile.noise * noise, 0)
 
-    return sample
+    return Sampler(lambda count: shared.draw(count) + own.draw(count), shape)

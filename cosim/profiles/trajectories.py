@@ -4,14 +4,16 @@ A trajectory is called with times [s from the run's start] and, optionally, the 
 row for each time.
 """
 
-import math
 from typing import Protocol
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from cosim.profiles.stochastic import Sampler
-from grid_models.arrays import Floats, Matrix
+from grid_models.arrays import Floats, Ints, Matrix
+
+#: From one sample to the next, PCHIP depends on these alone, so a curve through them is that of the whole series.
+_NEIGHBOURS = np.arange(-1, 3)
 
 
 class Trajectory(Protocol):
@@ -19,34 +21,45 @@ class Trajectory(Protocol):
 
 
 class Measured:
-    """A given series. Past its end, the last value holds."""
+    """A given series, or several as columns. Past its end, the last value holds.
 
-    def __init__(self, time_s: Floats, values: Floats) -> None:
-        self._curve = PchipInterpolator(time_s, values)
+    Only the samples around the times asked for become a curve, so a long series takes no more memory than its own.
+    """
+
+    def __init__(self, time_s: Floats, values: Floats | Matrix) -> None:
+        self._time_s, self._values = time_s, values.reshape(len(time_s), -1)
 
     def __call__(self, times: Floats, derivative: int = 0) -> Matrix:
-        held = np.clip(times, self._curve.x[0], self._curve.x[-1])
-        return (self._curve(held, derivative) * ((held == times) | (derivative == 0)))[:, None]
+        held = np.clip(times, self._time_s[0], self._time_s[-1])
+        before = np.minimum(np.searchsorted(self._time_s, held, side="right") - 1, len(self._time_s) - 2)
+        near = np.unique(np.clip(before[:, None] + _NEIGHBOURS, 0, len(self._time_s) - 1))
+        curve = PchipInterpolator(self._time_s[near], self._values[near])
+        return curve(held, derivative) * ((held == times) | (derivative == 0))[:, None]
 
 
 class Streamed:
-    """A sampler's output, of which only a window is kept, so no call may start before the one before it.
-
-    PCHIP looks one sample to each side, so the window's curve is that of the whole series.
-    """
+    """A sampler's output, of which only a window is kept, so no call may start before the one before it."""
 
     def __init__(self, sampler: Sampler, start_s: float) -> None:
         self._sampler, self._start_s = sampler, start_s
-        self._first = -1  # the second of the window's first sample
-        self._window = self._draw(-1, 2)
+        self._first = -1  # the second of the window's first row
+        self._noise = sampler.noise(3)
 
     def __call__(self, times: Floats, derivative: int = 0) -> Matrix:
-        first, stop = math.floor(times.min()) - 1, math.floor(times.max()) + 3
-        drawn = self._first + len(self._window)
-        if stop > drawn:
-            self._window = np.vstack([self._window, self._draw(drawn, stop)])
-        self._window, self._first = self._window[first - self._first :], first
-        return PchipInterpolator(first + np.arange(len(self._window)), self._window)(times, derivative)
+        before = np.floor(times).astype(np.int64)
+        self._advance(before.min() + _NEIGHBOURS[0], before.max() + _NEIGHBOURS[-1] + 1)
+        if derivative == 0 and (before == times).all():
+            return self._samples(before)
+        near = np.unique(before[:, None] + _NEIGHBOURS)
+        return PchipInterpolator(near, self._samples(near))(times, derivative)
 
-    def _draw(self, first: int, stop: int) -> Matrix:
-        return self._sampler((self._start_s + np.arange(first, stop)) / 3600 % 24)
+    def _advance(self, first: int, stop: int) -> None:
+        drawn = self._first + len(self._noise)
+        kept = self._noise[first - self._first :]
+        if stop > drawn:
+            fresh = self._sampler.noise(stop - drawn)[max(first - drawn, 0) :]
+            kept = np.vstack([kept, fresh])
+        self._noise, self._first = kept, first
+
+    def _samples(self, seconds: Ints) -> Matrix:
+        return self._sampler.shape((self._start_s + seconds) / 3600 % 24, self._noise[seconds - self._first])

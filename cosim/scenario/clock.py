@@ -1,11 +1,15 @@
-"""Times of day, and seconds as ticks."""
+"""Times of day, seconds as ticks, and a run's seconds as dates and durations."""
 
 import datetime as dt
 import math
 import re
+import zoneinfo
 from dataclasses import dataclass
+from functools import lru_cache
 
 _START = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ]+)?(\d\d?):(\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[-+]\d\d(?::?\d\d)?)?", re.I)
+
+_HOUR_S, _DAY_S = 3600, 86_400
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,72 @@ class Start:
         offset = time.utcoffset()
         seconds = 3600 * time.hour + 60 * time.minute + time.second + time.microsecond / 1e6
         return cls(date, seconds, None if offset is None else offset.total_seconds())
+
+
+@lru_cache
+def named_zone(name: str) -> zoneinfo.ZoneInfo:
+    """The zone with a name such as Europe/Berlin, in any letter case."""
+    for known in zoneinfo.available_timezones():
+        if known.lower() == name.strip().lower():
+            return zoneinfo.ZoneInfo(known)
+    raise ValueError(f'"{name}" is not a time zone such as Europe/Berlin')
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The date and time of each second of a run, through any clock change."""
+
+    start: dt.datetime | None = None  #: None for a run with no date
+
+    @classmethod
+    def of(cls, start: str, time_zone: str | None = None) -> "Calendar":
+        """From `time.start` and `time.time_zone`. An hour that occurs twice is the first, unless an offset says."""
+        parsed = Start.parse(start)
+        if parsed.date is None:
+            return cls()
+        wall = dt.datetime.combine(parsed.date, dt.time()) + dt.timedelta(seconds=parsed.seconds)
+        zone = named_zone(time_zone) if time_zone else None
+        if parsed.utc_offset_s is not None:
+            fixed = wall.replace(tzinfo=dt.timezone(dt.timedelta(seconds=parsed.utc_offset_s)))
+            return cls(fixed.astimezone(zone) if zone else fixed)
+        calendar = cls(wall.replace(tzinfo=zone))
+        if calendar.at(0).replace(tzinfo=None) != wall:
+            raise ValueError(f"{wall} does not exist in {zone}, where the clocks go forward in that hour")
+        return calendar
+
+    def at(self, time_s: float) -> dt.datetime:
+        """The date and time so many seconds into a run that has a date."""
+        assert self.start is not None
+        elapsed, zone = dt.timedelta(seconds=float(time_s)), self.start.tzinfo
+        return (self.start.astimezone(dt.UTC) + elapsed).astimezone(zone) if zone else self.start + elapsed
+
+    def stamp(self, time_s: float | None) -> str | None:
+        """A moment for programs: ISO 8601, with the UTC offset if that is known. None if the run has no date."""
+        return None if self.start is None or time_s is None else self.at(time_s).isoformat()
+
+    def moment(self, time_s: float) -> str:
+        """A moment for people."""
+        return moment(time_s, self.stamp(time_s))
+
+
+def moment(time_s: float, stamp: str | None) -> str:
+    """A moment as `2016-05-04 19:45`, given its `Calendar.stamp`, or as `12.5 s` in a run with no date."""
+    if stamp is None:
+        return f"{time_s:.10g} s"
+    at = dt.datetime.fromisoformat(stamp)
+    wall = at.replace(tzinfo=None)
+    if at.microsecond:
+        return wall.isoformat(" ").rstrip("0")
+    return wall.isoformat(" ", "seconds" if at.second else "minutes")
+
+
+def duration(length_s: float) -> str:
+    """A length of simulated time: in seconds below an hour, in hours below two days, and then in days."""
+    if length_s < _HOUR_S:
+        return f"{length_s:.10g} s"
+    if length_s < 2 * _DAY_S:
+        return f"{length_s / _HOUR_S:.4g} h"
+    return f"{length_s / _DAY_S:.5g} days" if length_s >= 100 * _DAY_S else f"{length_s / _DAY_S:.4g} days"
 
 
 def first_tick_at(time_s: float, step_s: float) -> int:

@@ -44,6 +44,7 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
         ("base case", _base_case(scenario)),
         ("units", ", ".join(units) or "none"),
         *((f"profile {source.name}", _profile(source)) for source in scenario.sources),
+        *([("own profiles", "the feeder's, for its loads and generators")] if settings.grid.adopt_profiles else []),
         ("time", f"{time.duration_s:g} s from {time.start}, in {time.ticks:,} ticks of {time.step_s:g} s"),
         ("plant", f"{settings.plant.model}, {scenario.grid.solver} solver"),
         ("controller", plugins.short_name(settings.controller.type) + (f" ({options})" if options else "")),

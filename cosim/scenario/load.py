@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from cosim.scenario.checker import Checker
 from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
 from cosim.scenario.document import Document, Overrides, locate, read_scenario
 from cosim.scenario.network import Grid, build_grid, place_units
+from cosim.scenario.schedules import Schedule
 from cosim.scenario.schema import STOCHASTIC_KEYS, Settings, StochasticProfile
 from cosim.scenario.sources import Source, build_sources
 from cosim.scenario.timeline import Timeline, build_timeline
@@ -40,6 +42,7 @@ class Scenario:
     fleet: Fleet
     sources: list[Source]
     timeline: Timeline
+    schedules: Sequence[Schedule] = ()
 
     @property
     def setup(self) -> Setup:
@@ -97,12 +100,13 @@ def build_scenario(document: Document, name: str) -> Scenario:
     grid = build_grid(checker)
     units = place_units(checker, grid) if grid else []
     _check_size(checker, grid.rated.n_buses if grid else 0, len(units))
-    sources = build_sources(checker, grid.rated if grid else None, units)
+    sources, schedules = build_sources(checker, grid, units)
     timeline = build_timeline(checker, grid, units) if grid else None
     document.raise_problems()
     assert grid is not None and timeline is not None
 
     resolved = {
+        "time": checker.settings.time,
         "controller": controller,
         "grid": settings.grid.model_copy(update={"source": grid.source}),
         "profiles": settings.profiles | {source.name: source.profile for source in sources},
@@ -110,7 +114,9 @@ def build_scenario(document: Document, name: str) -> Scenario:
     inputs = {str(file): hashlib.sha256(file.read_bytes()).hexdigest() for file in document.files}
     fleet = Fleet.of([placed.unit for placed in units], grid.rated)
     notices = tuple(dict.fromkeys(document.notices))
-    return Scenario(name, settings.model_copy(update=resolved), notices, inputs, grid, fleet, sources, timeline)
+    return Scenario(
+        name, settings.model_copy(update=resolved), notices, inputs, grid, fleet, sources, timeline, schedules
+    )
 
 
 def _check_size(checker: Checker, n_buses: int, n_units: int) -> None:

@@ -13,6 +13,7 @@ from cosim.scenario.ratings import stated_ratings
 from cosim.scenario.schema import Generator, Reconfigure, Storage
 from grid_models import FeederError, Unit
 from grid_models.ac.pandapower.network import PandapowerNetwork
+from grid_models.ac.pandapower.simbench import SimbenchNetwork, has_profiles
 from grid_models.ac.plant import PlantNetwork
 from grid_models.network.feeder import Feeder
 from grid_models.readers import Network, is_file_source, read_network
@@ -50,7 +51,7 @@ def _read(source: str, version: object, seed: int, base_kv: float | None) -> Net
 
 def _for_plant(read: Network) -> PlantNetwork:
     """A copy of what was read, behind the plant's interface. This is the one place in cosim that names an engine."""
-    return PandapowerNetwork(read.net)
+    return SimbenchNetwork(read.net) if has_profiles(read.net) else PandapowerNetwork(read.net)
 
 
 def build_grid(checker: Checker) -> Grid | None:

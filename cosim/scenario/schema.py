@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from cosim.files.fields import AnyCase, Count, Integer, NonNegative, Number, Positive, Section, Share
-from cosim.scenario.clock import Start, first_tick_at
+from cosim.scenario.clock import Calendar, Start, first_tick_at, named_zone
 from cosim.scenario.controller_schema import ControllerSettings
-from cosim.tables.spec import FileProfile
+from cosim.tables.spec import FileProfile, TableProfile
 
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
 Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
@@ -37,8 +37,14 @@ def _valid_start(text: str) -> str:
 
 class Time(Section):
     start: Annotated[str, AfterValidator(_valid_start)] = "12:00:00"
+    time_zone: Annotated[str, AfterValidator(lambda name: named_zone(name).key)] | None = None
     duration_s: Positive = 60.0
     step_s: Annotated[Number, Field(ge=1e-6)] = 0.02
+
+    @model_validator(mode="after")
+    def _start_exists(self) -> Self:
+        Calendar.of(self.start, self.time_zone)
+        return self
 
     @property
     def ticks(self) -> int:
@@ -57,6 +63,7 @@ class Grid(Section):
     load_scale: NonNegative = 1.0
     der_scale: Positive = 1.0
     adopt_generators: bool = False
+    adopt_profiles: bool = False
     reactance_sigma_ohm: NonNegative = 0.0
     ratio_sigma: Annotated[Number, Field(ge=0, le=2)] = 0.0
     seed: Seed | None = None
@@ -242,7 +249,8 @@ Der = Annotated[
 Profile = Annotated[
     Annotated[StochasticProfile, Tag("=stochastic")]
     | Annotated[ConstantProfile, Tag("=constant")]
-    | Annotated[FileProfile, Tag("=file")],
+    | Annotated[FileProfile, Tag("=file")]
+    | Annotated[TableProfile, Tag("=table")],
     _by_type("stochastic"),
     BeforeValidator(_lower_type),
 ]
@@ -275,13 +283,13 @@ class Settings(Section):
     @model_validator(mode="before")
     @classmethod
     def _empty_sections(cls, data: Any) -> Any:
-        """A section whose lines are all commented out is an empty one. Adopted generators need no `ders`."""
+        """A section whose lines are all commented out is an empty one. What is adopted needs no `ders`."""
         empty: dict[str, Any] = {name: [] for name in ("ders", "loads", "events")}
         empty |= {
             name: {} for name in ("time", "plant", "profiles", "objective", "controller", "measurement", "record")
         }
         data = {key: empty.get(key) if value is None else value for key, value in data.items()}
-        if isinstance(data.get("grid"), dict) and data["grid"].get("adopt_generators"):
+        if isinstance(data.get("grid"), dict) and any(map(data["grid"].get, ("adopt_generators", "adopt_profiles"))):
             data.setdefault("ders", [])
         return data
 

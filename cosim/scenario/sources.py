@@ -1,20 +1,29 @@
 """Which profile each unit and load follows, and the measured series behind them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.errors import InputError
 from cosim.scenario.checker import Checker
-from cosim.scenario.clock import Start
+from cosim.scenario.clock import Calendar, Start
 from cosim.scenario.document import suggest
-from cosim.scenario.network import Placed
+from cosim.scenario.meters import MeterTable
+from cosim.scenario.network import Grid, Placed
+from cosim.scenario.own_profiles import own_schedules, read_own_profiles
+from cosim.scenario.schedules import Schedule
 from cosim.scenario.schema import STOCHASTIC_KEYS, ConstantProfile, Generator, StochasticProfile
 from cosim.scenario.yaml_text import KeyPath
+from cosim.tables.clocks import Run
 from cosim.tables.series import Series, read_series
-from cosim.tables.spec import FileProfile
+from cosim.tables.spec import FileProfile, TableProfile
+from grid_models.ac.profiles import OwnProfiles
 from grid_models.arrays import Ints
 from grid_models.network.feeder import Feeder
+
+#: The positions of the units or buses that follow each profile, by its name and use.
+_Followers = dict[tuple[str, str], list[int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,41 +37,91 @@ class Source:
     series: Series | None
 
 
-def build_sources(checker: Checker, feeder: Feeder | None, units: list[Placed]) -> list[Source]:
-    """Check the profiles that are in use, and read their files."""
-    followers: dict[tuple[str, str], list[int]] = {}
-    for path, der in checker.items("ders"):
-        if isinstance(der, Generator) and _is_known(checker, (*path, "profile"), der.profile):
-            followers[der.profile, der.type] = []
-    for index, placed in enumerate(units):
-        if placed.profile in checker.settings.profiles:
-            followers.setdefault((placed.profile, placed.unit.type), []).append(index)
-    by_bus = _load_profiles(checker, feeder)
-    for bus, position in feeder.positions().items() if feeder else ():
-        followers.setdefault((by_bus.get(bus, "load"), "load"), []).append(position)
+class Inputs(NamedTuple):
+    """All that drives a run. The powers of tables, and of the feeder's own profiles, are in the schedules."""
 
+    sources: list[Source]
+    schedules: list[Schedule]
+
+
+def build_sources(checker: Checker, grid: Grid | None, units: list[Placed]) -> Inputs:
+    """Check the profiles that are in use, and read their files."""
+    feeder, adopting = grid.rated if grid else None, checker.settings.grid.adopt_profiles
+    own = read_own_profiles(checker, grid) if grid else None
+    own_units = _own_units(checker, own, grid, units) if own and grid else {}
+    followers = _unit_followers(checker, own, units, own_units)
+    by_bus, own_buses = _load_profiles(checker, feeder), set()
+    for bus, position in feeder.positions().items() if feeder else ():
+        if adopting and bus not in by_bus:
+            own_buses.add(position)
+        else:
+            followers.setdefault((by_bus.get(bus, "load"), "load"), []).append(position)
+    _check_uses(checker, followers)
+
+    sources = [
+        _source(checker, name, use, np.array(members, dtype=np.int64)) for (name, use), members in followers.items()
+    ]
+    schedules = own_schedules(checker, own, feeder, own_buses, own_units) if own and feeder else []
+    if feeder and not checker.broken & {"time", "profiles"}:
+        schedules += _table_schedules(checker, sources, feeder, units)
+    return Inputs(sources, schedules)
+
+
+def _own_units(checker: Checker, own: OwnProfiles, grid: Grid, units: list[Placed]) -> dict[int, int | None]:
+    """The shape of each unit that follows the feeder's profiles; None for an adopted one that names none."""
+    adopted, shapes = {unit.name for unit in grid.adopted}, dict[int, int | None]()
+    for index, placed in enumerate(units):
+        if placed.unit.name in adopted:
+            shapes[index] = own.units.get(placed.unit.name)
+        elif placed.profile in own.generation_shapes and placed.profile not in checker.settings.profiles:
+            shapes[index] = own.generation_shapes[placed.profile]
+    return shapes
+
+
+def _unit_followers(
+    checker: Checker, own: OwnProfiles | None, units: list[Placed], own_units: dict[int, int | None]
+) -> _Followers:
+    profiles, followers = checker.settings.profiles, _Followers()
+    shapes = list(own.generation_shapes) if own else []
+    unread = checker.settings.grid.adopt_profiles and own is None  # the names of its profiles are unknown
+    for path, der in checker.items("ders"):
+        if not isinstance(der, Generator) or (der.profile not in profiles and (unread or der.profile in shapes)):
+            continue
+        if _is_known(checker, (*path, "profile"), der.profile, shapes):
+            followers[der.profile, der.type] = []
+            if shapes and isinstance(profiles[der.profile], StochasticProfile):
+                checker.notice(
+                    f'"{der.name}" follows random weather and not the feeder\'s; its "profile" may name one of '
+                    f"the feeder's ({', '.join(shapes[:12])}{', …' * (len(shapes) > 12)})"
+                )
+    for index, placed in enumerate(units):
+        if placed.profile in profiles and index not in own_units:
+            followers.setdefault((placed.profile, placed.unit.type), []).append(index)
+    return followers
+
+
+def _check_uses(checker: Checker, followers: _Followers) -> None:
     for name, profile in checker.settings.profiles.items():
         uses = {use for other, use in followers if other == name}
         if isinstance(profile, StochasticProfile):
             _check_keys(checker, name, profile, uses or {name} & set(STOCHASTIC_KEYS))
-        if not uses and name not in STOCHASTIC_KEYS:
+        displaced = checker.settings.grid.adopt_profiles and profile != StochasticProfile()
+        if not uses and (name not in STOCHASTIC_KEYS or displaced):
             checker.notice(f'nothing follows the profile "{name}": name it in a unit\'s "profile" or under "loads"')
-    return [
-        _source(checker, name, use, np.array(members, dtype=np.int64)) for (name, use), members in followers.items()
-    ]
 
 
-def _is_known(checker: Checker, path: KeyPath, name: str) -> bool:
+def _is_known(checker: Checker, path: KeyPath, name: str, others: list[str]) -> bool:
     known, written = checker.settings.profiles, checker.document.data.get("profiles")
     if name not in known and not (isinstance(written, dict) and name in written):
-        checker.refuse(path, f'no profile is named "{name}"{suggest(name, known) or "; add it under profiles"}')
+        hint = suggest(name, [*known, *others]) or "; add it under profiles"
+        checker.refuse(path, f'no profile is named "{name}"{hint}')
     return name in known
 
 
 def _load_profiles(checker: Checker, feeder: Feeder | None) -> dict[int, str]:
     by_bus: dict[int, str] = {}
     for path, group in checker.items("loads"):
-        known = _is_known(checker, (*path, "profile"), group.profile)
+        known = _is_known(checker, (*path, "profile"), group.profile, [])
         for index, bus in enumerate(group.buses):
             if bus in by_bus:
                 checker.refuse((*path, "buses", index), f'bus {bus} already follows "{by_bus[bus]}"')
@@ -79,27 +138,61 @@ def _check_keys(checker: Checker, name: str, profile: StochasticProfile, uses: s
             checker.refuse(("profiles", name, key), cause)
 
 
+def _run(checker: Checker) -> Run:
+    time = checker.settings.time
+    start, first = Start.parse(time.start), Calendar.of(time.start, time.time_zone).start
+    offset_s = start.utc_offset_s
+    if offset_s is None and first and (offset := first.utcoffset()) is not None:
+        offset_s = offset.total_seconds()
+    return Run(start.date, start.seconds, offset_s, (time.ticks - 1) * time.step_s)
+
+
 def _source(checker: Checker, name: str, use: str, members: Ints) -> Source:
-    profile, time, series = checker.settings.profiles[name], checker.settings.time, None
+    profile, series = checker.settings.profiles[name], None
     if isinstance(profile, ConstantProfile) and use != "load" and profile.value > 1:
         checker.refuse(("profiles", name, "value"), f"a share of a unit's rating is at most 1, not {profile.value:g}")
-    if isinstance(profile, FileProfile) and not checker.broken & {"time", "profiles"}:
-        path, start = checker.file(("profiles", name, "path"), profile.path), Start.parse(time.start)
-        profile = profile.model_copy(update={"path": str(path)})
+    if not isinstance(profile, FileProfile) or checker.broken & {"time", "profiles"}:
+        return Source(name, use, members, profile, None)
+    files = {key: getattr(profile, key, None) for key in ("path", "kvar_path")}
+    paths = {key: checker.file(("profiles", name, key), file) for key, file in files.items() if file}
+    profile = profile.model_copy(update={key: str(path) for key, path in paths.items()})
+    if not isinstance(profile, TableProfile):
+        run = _run(checker)
         try:
             series = read_series(
                 profile,
-                path,
-                start_date=start.date,
-                start_s=start.seconds,
-                utc_offset_s=start.utc_offset_s,
-                duration_s=(time.ticks - 1) * time.step_s,
+                paths["path"],
+                start_date=run.date,
+                start_s=run.start_s,
+                utc_offset_s=run.utc_offset_s,
+                duration_s=run.duration_s,
                 role="load" if use == "load" else "generation",
                 solar=use == "pv",
             )
             checker.document.notices += series.notices
-            checker.document.files.append(path)
+            checker.document.files.append(paths["path"])
         except InputError as error:
-            for problem in error.problems:
-                checker.refuse(("profiles", name), problem)
+            _refuse(checker, name, error)
     return Source(name, use, members, profile, series)
+
+
+def _table_schedules(checker: Checker, sources: list[Source], feeder: Feeder, units: list[Placed]) -> list[Schedule]:
+    """Each table is read once, for all its uses."""
+    tables = {source.name: source.profile for source in sources if isinstance(source.profile, TableProfile)}
+    schedules = []
+    for name, profile in tables.items():
+        buses, generators = list[int](), list[int]()
+        for source in sources:
+            if source.name == name:
+                (buses if source.use == "load" else generators).extend(source.members.tolist())
+        table = MeterTable(checker, profile, feeder, [placed.unit for placed in units])
+        try:
+            schedules += table.schedules(_run(checker), buses, generators)
+        except InputError as error:
+            _refuse(checker, name, error)
+    return schedules
+
+
+def _refuse(checker: Checker, name: str, error: InputError) -> None:
+    for problem in error.problems:
+        checker.refuse(("profiles", name), problem)

@@ -45,7 +45,7 @@ class ProfileSimulator(TickSimulator):
     def _with_inputs(self, weather: Weather, inputs: Any) -> Weather:
         """Other components' values have no forecast, so they are taken to hold."""
         changed, base_kw = (
-            Weather(weather.resource.copy(), weather.load_p.copy(), weather.load_q.copy()),
+            Weather(weather.resource.copy(), weather.load_p.copy(), weather.load_q.copy(), weather.surplus),
             self._scenario.grid.true.base_kw,
         )
         for eid in inputs:

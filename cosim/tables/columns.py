@@ -29,13 +29,13 @@ class Choice:
     where: list[tuple[Column, str]]  #: the cell that a row must have in each of these
 
 
-def choose_columns(table: Table, keys: Sequence[int | str], spec: FileProfile, report: Report) -> Choice:
+def choose_columns(table: Table, keys: Sequence[int | str | Column], spec: FileProfile, report: Report) -> Choice:
     """Find the columns. `keys` name those of the values; with none, the table must have just one."""
-    values = [_find(table, key, "column", report) for key in keys]
-    where = [(_find(table, key, "where", report), cell) for key, cell in (spec.where or {}).items()]
+    values = [key if isinstance(key, Column) else find_column(table, key, "column", report) for key in keys]
+    where = [(find_column(table, key, "where", report), cell) for key, cell in (spec.where or {}).items()]
     if spec.time_column and spec.step_s:
         raise report.error("time_column and step_s both give the time", Hint.REMOVE.format("step_s"))
-    time = [_find(table, key, "time_column", report) for key in spec.time_column]
+    time = [find_column(table, key, "time_column", report) for key in spec.time_column]
     if both := [column for column in values if column in time]:
         raise report.error(f"column and time_column both name column {both[0]}", Hint.REMOVE.format("time_column"))
     selecting = [column for column, _ in where]
@@ -63,9 +63,11 @@ def key_of(column: Column, table: Table) -> int | str:
 
 def _one_of(table: Table, option: str, columns: list[Column] | None = None) -> list[str]:
     """The hint to choose among `columns`, by default all that suit the option."""
-    kinds = {"column": ["number"], "time_column": ["number", "stamp"]}.get(option, ["number", "stamp", "word"])
+    kinds = {"column": ["number"], "columns": ["number"], "time_column": ["number", "stamp"]}.get(
+        option, ["number", "stamp", "word"]
+    )
     columns = columns or [column for column in table.columns if column.kind in kinds]
-    option = "the name in where" if option == "where" else option
+    option = f"the name in {option}" if option in ("where", "columns", "ignore") else option
     return [Hint.ONE_OF.format(option, listed([as_yaml(key_of(c, table)) for c in columns]))] if columns else []
 
 
@@ -77,7 +79,8 @@ def _named(table: Table, name: str) -> list[Column]:
     return []
 
 
-def _find(table: Table, key: int | str, option: str, report: Report) -> Column:
+def find_column(table: Table, key: int | str, option: str, report: Report) -> Column:
+    """The column that the key `option` names, or numbers from 1."""
     found = _named(table, key) if isinstance(key, str) else []
     if len(found) == 1:
         return found[0]

@@ -13,10 +13,10 @@ from cosim.tables.spec import FileProfile
 
 Role = Literal["generation", "load"]
 
-_MAX_SHARE = {"generation": 2.0, "load": 10.0}
+MAX_SHARE = {"generation": 2.0, "load": 10.0}
 _WHOLE = {"generation": "the rating", "load": "the nominal load"}
-_NIGHT_SHARE = -0.05  # sensor offsets and standby consumption stay above this
-_TINY_SHARE = 0.005
+NIGHT_SHARE = -0.05  # sensor offsets and standby consumption stay above this
+TINY_SHARE = 0.005
 _MAX_MARKERS = 5
 _IRRADIANCE = re.compile(r"ghi|dni|poa|irrad|w/m|\bg\([hi]\)", re.I)
 PER_W_M2 = 0.001  #: PV is rated at 1000 W/m²
@@ -24,11 +24,11 @@ PER_W_M2 = 0.001  #: PV is rated at 1000 W/m²
 
 def to_shares(samples: Samples, kept: slice, column: Column, role: Role, spec: FileProfile, report: Report) -> Floats:
     """The shares of the samples `kept`. The unit is judged on the whole file, since the run may be at night."""
-    limit, shares = spec.max_share or _MAX_SHARE[role], samples.values * spec.scale
+    limit, shares = spec.max_share or MAX_SHARE[role], samples.values * spec.scale
     sizes = np.abs(shares)
     if np.quantile(sizes, 0.98, method="lower") > limit:
         raise _wrong_unit(samples, column, role, spec, report)
-    if 0 < sizes.max() < _TINY_SHARE:
+    if 0 < sizes.max() < TINY_SHARE:
         report.note(f"column {column} never exceeds {sizes.max():.3g} of {_WHOLE[role]}")
 
     raw, lines, shares = samples.values[kept], samples.lines[kept], shares[kept]
@@ -41,14 +41,14 @@ def to_shares(samples: Samples, kept: slice, column: Column, role: Role, spec: F
         report.repaired(lines[shares < 0], "negative load value(s) kept as power fed in")
         report.repaired(lines[shares > 2], "value(s) above twice the nominal load kept")
         return shares
-    if shares.min() < _NIGHT_SHARE:
+    if shares.min() < NIGHT_SHARE:
         worst = shares.argmin()
         cause = f"{raw[worst]:g} in column {column} is {shares[worst]:.3g} of the rating, too negative for generation"
-        if (samples.values * spec.scale).max() <= -_NIGHT_SHARE:
+        if (samples.values * spec.scale).max() <= -NIGHT_SHARE:
             raise report.error(
                 cause, Hint.SCALE.format(-spec.scale, "if the file counts generation as negative"), line=lines[worst]
             )
-        raise report.error(cause, *_leave_out(raw[shares < _NIGHT_SHARE], spec), Hint.CORRECT, line=lines[worst])
+        raise report.error(cause, *_leave_out(raw[shares < NIGHT_SHARE], spec), Hint.CORRECT, line=lines[worst])
     report.repaired(lines[shares < 0], "small negative value(s) set to 0")
     report.repaired(lines[shares > 1], f"value(s) of up to {shares.max():.4g} times the rating will be clipped to it")
     return np.maximum(shares, 0.0)

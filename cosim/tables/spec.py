@@ -1,8 +1,8 @@
 """The scenario's keys for a profile that comes from a file."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from cosim.files.fields import AnyCase, Integer, Number, Positive, Section
 
@@ -90,3 +90,39 @@ class FileProfile(Section):
     max_share: Positive | None = Field(
         None, description="Largest plausible size of a scaled value; by default 2 for generation and 10 for load."
     )
+
+
+def _names(value: Any) -> Any:
+    """Meters go by numbers as often as by words, so here a number is a column's name before it is its place."""
+    if isinstance(value, dict):
+        return {str(key): owner for key, owner in value.items()}
+    return value if value is None else tuple(map(str, _as_list(value)))
+
+
+def _owner(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise ValueError("expected a bus's number or a unit's name")
+    return value
+
+
+class TableProfile(FileProfile):
+    """Powers in kW, with a column for each bus or unit that follows the profile."""
+
+    type: Annotated[Literal["table"], AnyCase]  # type: ignore[assignment]
+    columns: Annotated[dict[str, Annotated[int | str, BeforeValidator(_owner)]] | None, BeforeValidator(_names)] = (
+        Field(None, description="The bus or unit of each column to read; by default the one that its heading names.")
+    )
+    ignore: Annotated[tuple[str, ...], BeforeValidator(_names)] = Field((), description="Columns to leave out.")
+    without_column: Annotated[Literal["refuse", "zero", "nominal"], AnyCase] = Field(
+        "refuse", description="The power of a unit or a loaded bus that has no column."
+    )
+    kvar_path: str | None = Field(None, min_length=1, description="A table of the same form with the buses' Q.")
+    power_factor: Annotated[Number, Field(gt=0, le=1)] | None = Field(
+        None, description="Of the load, inductive, where no table gives Q; by default that of the bus's nominal load."
+    )
+
+    @model_validator(mode="after")
+    def _many_columns(self) -> Self:
+        if self.column is not None:
+            raise ValueError('a table has a column for each bus or unit: use "columns", or type: file for one "column"')
+        return self

@@ -5,7 +5,7 @@ from scipy.interpolate import PchipInterpolator
 import cosim
 from cosim.loop.weather import WeatherSource
 from cosim.profiles import stochastic
-from cosim.profiles.trajectories import Streamed
+from cosim.profiles.trajectories import Measured, Streamed
 from cosim.scenario.schema import StochasticProfile
 
 #: The median, 90%, 99% and 99.9% size of a change in the HOPE-Melpitz irradiance, over 1, 10 and 60 s.
@@ -77,3 +77,23 @@ def test_a_measured_column_reaches_the_units(run, tmp_path):
     np.testing.assert_allclose(share.iloc[::50], [0.2, 0.9, 0.9])
     assert share.max() == pytest.approx(0.9)  # the interpolation does not overshoot
     assert str(tmp_path / "sun.csv") in result.attrs["input_sha256"]
+
+
+def test_long_steps_see_the_same_curve_as_short_ones():
+    seconds = np.arange(-1, 5000)
+    whole = PchipInterpolator(seconds, stochastic.load(StochasticProfile(), 1, "load", 3)(12 + seconds / 3600))
+    streamed = Streamed(stochastic.load(StochasticProfile(), 1, "load", 3), 43_200)
+    for times in ([0.0, 900.0], [450.5, 1350.5], [3000.0], [3000.25, 4990.0]):
+        np.testing.assert_allclose(streamed(np.array(times)), whole(times), atol=1e-14)
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 50])
+def test_a_measured_curve_is_that_of_the_whole_series(count):
+    rng = np.random.default_rng(count)
+    time_s, values = np.cumsum(rng.uniform(0.1, 3, count)), rng.normal(size=(count, 2))
+    whole = PchipInterpolator(time_s, values)
+    for times in np.array_split(rng.permutation([*time_s, *rng.uniform(time_s[0], time_s[-1], 40)]), 20):
+        for derivative in (0, 1):
+            np.testing.assert_allclose(
+                Measured(time_s, values)(times, derivative), whole(times, derivative), atol=1e-12
+            )

@@ -1,0 +1,113 @@
+"""`grid.adopt_profiles`: the run's place in the feeder's own profiles, and what follows them."""
+
+import datetime as dt
+from collections.abc import Collection
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from cosim.scenario.checker import Checker
+from cosim.scenario.clock import Calendar, Start, duration
+from cosim.scenario.network import Grid
+from cosim.scenario.schedules import Quantity, Schedule, Term
+from grid_models import FeederError
+from grid_models.ac.profiles import Follower, OwnProfiles, ProfiledNetwork
+from grid_models.network.feeder import Feeder
+
+_KEY = ("grid", "adopt_profiles")
+_MARGIN = 2  # samples kept on each side of the run, which shape the curve within it
+_ROUND_OFF_S, _ROUND_OFF_KW = 1e-6, 1e-8
+_NEGLIGIBLE_SHARE = 1e-4  # SimBench's generation dips to -1e-5
+
+
+def read_own_profiles(checker: Checker, grid: Grid) -> OwnProfiles | None:
+    """The part of the feeder's profiles that the run needs, timed from its start, if they are to be used.
+
+    The profiles' date and time zone are filled into the checker's settings, where the scenario leaves them open.
+    """
+    network, wanted = grid.network, checker.settings.grid.adopt_profiles
+    if not isinstance(network, ProfiledNetwork):
+        if wanted:
+            checker.refuse(_KEY, "the feeder has no profiles of its own, as SimBench's have; give yours under profiles")
+        return None
+    if not wanted:
+        checker.notice("the feeder has profiles of its own, which are not used; set grid.adopt_profiles: true for them")
+        return None
+    try:
+        own = network.own_profiles({unit.name for unit in grid.adopted})
+    except FeederError as error:
+        checker.refuse(_KEY, str(error))
+        return None
+    for notice in own.notices:
+        checker.notice(f"grid.adopt_profiles: {notice}")
+    return own if "time" in checker.broken else _during_run(checker, own)
+
+
+def _during_run(checker: Checker, own: OwnProfiles) -> OwnProfiles:
+    time, first = checker.settings.time, own.start
+    if time.time_zone is None and isinstance(first.tzinfo, ZoneInfo):
+        time = time.model_copy(update={"time_zone": first.tzinfo.key})
+    if Start.parse(time.start).date is None:
+        time = time.model_copy(update={"start": f"{first.date()} {time.start.strip()}"})
+        checker.notice(f"time.start has no date, so the run starts on the first day of the profiles, {first.date()}")
+    try:
+        begins = Calendar.of(time.start, time.time_zone).at(0)
+    except ValueError as error:
+        checker.refuse(("time", "start"), str(error))
+        return own
+    checker.settings = checker.settings.model_copy(update={"time": time})
+
+    if first.tzinfo is None or begins.tzinfo is None:
+        offset = begins.replace(tzinfo=None) - first.replace(tzinfo=None)
+    else:
+        offset = begins.astimezone(dt.UTC) - first.astimezone(dt.UTC)
+    time_s, last_tick_s = own.time_s - offset.total_seconds(), (time.ticks - 1) * time.step_s
+    calendar = Calendar(first)
+    span = f"the feeder's profiles go from {calendar.moment(0)} to {calendar.moment(own.time_s[-1])}"
+    if not time_s[0] <= 0 <= time_s[-1]:
+        why = "; they are not moved to another year, whose weekdays and clock changes differ"
+        checker.refuse(("time", "start"), f"{span}, so start within them{why * (begins.year != first.year)}")
+    elif last_tick_s > time_s[-1] + _ROUND_OFF_S:
+        most_s = (time_s[-1] // time.step_s + 1) * time.step_s
+        checker.refuse(("time", "duration_s"), f"{span}, so at most {most_s:.10g} ({duration(most_s)}) from this start")
+    else:
+        before, after = np.searchsorted(time_s, [0, last_tick_s], side="right")
+        kept = slice(max(before - 1 - _MARGIN, 0), after + 1 + _MARGIN)
+        return replace(own, time_s=time_s[kept], shapes=own.shapes[kept])
+    return own
+
+
+def own_schedules(
+    checker: Checker, own: OwnProfiles, feeder: Feeder, buses: Collection[int], units: dict[int, int | None]
+) -> list[Schedule]:
+    """The uncontrolled generation, the load at the positions `buses`, and `units`, each given with its shape."""
+    position = feeder.positions()
+    varying = [Term(shape, "offered", unit, 1.0) for unit, shape in units.items() if shape is not None]
+    steady = [Term(0, "offered", unit, 1.0) for unit, shape in units.items() if shape is None]
+    shares = own.shapes[:, sorted({term.curve for term in varying})]
+    if shares.min(initial=0) < -_NEGLIGIBLE_SHARE or shares.max(initial=0) > 1 + _NEGLIGIBLE_SHARE:
+        checker.notice(
+            f"grid.adopt_profiles: the units' profiles go from {shares.min():.4g} to {shares.max():.4g} of the rating, "
+            "and are clipped to between 0 and 1"
+        )
+
+    kinds: dict[Quantity, tuple[list[Follower], np.ndarray]] = {
+        "load_p": (own.load_p, feeder.load_p),
+        "load_q": (own.load_q, feeder.load_q),
+        "surplus": (own.generation, np.zeros(feeder.n_buses)),
+    }
+    for quantity, (followers, nominal) in kinds.items():
+        rest = nominal.copy()  # what follows no shape
+        for follower in followers:
+            place, power = position[follower.bus], follower.nominal / feeder.base_kw
+            rest[place] -= power
+            if quantity == "surplus" or place in buses:
+                varying.append(Term(follower.shape, quantity, place, power))
+        places = [
+            place
+            for place in np.flatnonzero(abs(rest) * feeder.base_kw > _ROUND_OFF_KW).tolist()
+            if quantity == "surplus" or place in buses
+        ]
+        steady += [Term(0, quantity, place, rest[place]) for place in places]
+    return [Schedule(own.time_s, own.shapes, varying), Schedule.constant(steady)]

@@ -1,0 +1,146 @@
+"""A pandapower network with profiles in SimBench's form: tables under `net.profiles`, and `profile` columns."""
+
+import copy
+import datetime as dt
+from collections import Counter
+from collections.abc import Collection
+from typing import Any, Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from grid_models.ac.pandapower.network import PandapowerNetwork
+from grid_models.ac.profiles import Follower, OwnProfiles, ProfiledNetwork
+from grid_models.arrays import Floats
+from grid_models.errors import FeederError
+
+_ZONE = ZoneInfo("Europe/Berlin")  # SimBench's stamps skip an hour in March and repeat one in October
+_STAMP = "%d.%m.%Y %H:%M"
+_GENERATION = ("powerplants", "renewables")
+#: The tables in which each kind of element finds its profile.
+_TABLES = {"load": ("load",), "sgen": _GENERATION, "gen": _GENERATION, "storage": ("storage",)}
+
+
+def has_profiles(net: Any) -> bool:
+    """Whether the network has a table of profiles with more in it than the time."""
+    tables = net.get("profiles")
+    return isinstance(tables, dict) and any(_holds_shapes(table) for table in tables.values())
+
+
+def _holds_shapes(table: Any) -> bool:
+    return isinstance(table, pd.DataFrame) and not table.columns.difference(["time"]).empty and len(table) > 0
+
+
+class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
+    """The profiles never change, so they stay out of the network, which is copied often."""
+
+    def __init__(self, net: Any) -> None:
+        bare = copy.copy(net)
+        self._tables = {name: table for name, table in bare.pop("profiles").items() if _holds_shapes(table)}
+        super().__init__(bare)
+
+    def copy(self) -> Self:
+        return copy.deepcopy(self, {id(self._tables): self._tables})
+
+    def own_profiles(self, adopted: Collection[str]) -> OwnProfiles:
+        shapes = _Shapes(self._tables)
+        load_p, load_q, generation, units, constant = [], [], [], {}, Counter[str]()
+        for kind in _TABLES:
+            for index, row in self._net[kind].iterrows():
+                name, profile = f"{kind}{index}", row.get("profile")
+                is_slack = kind == "gen" and row["slack"]  # its power is a result
+                if name not in adopted and (not row["in_service"] or is_slack):
+                    continue
+                if pd.isna(profile) or profile == "":
+                    constant[kind] += 1
+                    continue
+                element, bus, kw_per_mw = f"{kind} {index}", int(row["bus"]), 1000 * float(row["scaling"])
+                kw = kw_per_mw * row["p_mw"]
+                if kind == "load":
+                    kvar = kw_per_mw * row["q_mvar"]
+                    load_p.append(Follower(shapes.column(kind, f"{profile}_pload", element), bus, kw))
+                    load_q.append(Follower(shapes.column(kind, f"{profile}_qload", element), bus, kvar))
+                elif name in adopted:
+                    units[name] = shapes.column(kind, str(profile), element)
+                else:
+                    fed_kw = -kw if kind == "storage" else kw  # pandapower counts a storage's charging
+                    generation.append(Follower(shapes.column(kind, str(profile), element), bus, fed_kw))
+
+        notices = [
+            f'{count} element(s) of "{kind}" name no profile, and keep their nominal power'
+            for kind, count in constant.items()
+        ]
+        start, time_s = _times(self._tables)
+        named = shapes.of_generation()
+        return OwnProfiles(start, time_s, shapes.matrix(), named, load_p, load_q, generation, units, notices)
+
+
+class _Shapes:
+    """Gathers the columns that are asked for into one matrix."""
+
+    def __init__(self, tables: dict[str, pd.DataFrame]) -> None:
+        self._tables, self._columns = tables, dict[tuple[str, str], int]()
+
+    def column(self, kind: str, name: str, element: str) -> int:
+        for table in _TABLES[kind]:
+            if name in self._tables.get(table, ()):
+                return self._columns.setdefault((table, name), len(self._columns))
+        places = " or ".join(f'"{table}"' for table in _TABLES[kind])
+        raise FeederError(f'{element} follows "{name}", which is no column of the profiles\' table {places}')
+
+    def of_generation(self) -> dict[str, int]:
+        names = [name for table in _GENERATION for name in self._tables.get(table, ()) if name != "time"]
+        return {name: self.column("sgen", name, "") for name in names if isinstance(name, str)}
+
+    def matrix(self) -> np.ndarray:
+        rows = len(next(iter(self._tables.values())))
+        shapes = np.empty((rows, len(self._columns)))
+        for (table, name), column in self._columns.items():
+            cells = self._tables[table][name]
+            if cells.ndim > 1:
+                raise FeederError(f'the profiles\' table "{table}" has several columns named "{name}"')
+            shapes[:, column] = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+            if len(faults := np.flatnonzero(~np.isfinite(shapes[:, column]))):
+                when = self._tables[table]["time"].iloc[faults[0]]
+                raise FeederError(f'the profile "{name}" in the table "{table}" has no number at {when}')
+        return shapes
+
+
+def _times(tables: dict[str, pd.DataFrame]) -> tuple[dt.datetime, Floats]:
+    """The first sample's date and time, and the seconds from it to each."""
+    first = next(iter(tables))
+    for name, table in tables.items():
+        if "time" not in table:
+            raise FeederError(f'the profiles\' table "{name}" has no column "time"')
+        if not np.array_equal(table["time"], tables[first]["time"]):
+            raise FeederError(f'the profiles\' tables "{first}" and "{name}" have different times')
+    written = tables[first]["time"]
+    stamps = _stamps(written)
+    # A table that was made with no clock changes has even steps only when it is read with none.
+    readings = [stamps] if stamps.tz else [stamps.tz_localize(_ZONE, _first_pass(stamps), nonexistent="NaT"), stamps]
+    for reading in readings:
+        time_s = (reading - reading[0]).total_seconds().to_numpy()
+        steps = np.diff(time_s)
+        if len(steps) and steps[0] > 0 and (steps == steps[0]).all():
+            return reading[0].to_pydatetime(), time_s
+    if len(stamps) < 2:
+        raise FeederError("the profiles have only one row")
+    steps = np.diff((readings[0] - readings[0][0]).total_seconds())
+    row = int(np.argmax((steps != np.nanmedian(steps)) | (steps <= 0)))
+    raise FeederError(f"the profiles' times do not rise evenly: {written.iloc[row + 1]} follows {written.iloc[row]}")
+
+
+def _stamps(written: pd.Series) -> pd.DatetimeIndex:
+    stamps = pd.to_datetime(written, format=_STAMP, errors="coerce")
+    if stamps.isna().all():
+        stamps = pd.to_datetime(written.astype(str), format="ISO8601", errors="coerce")
+    if stamps.isna().any():
+        cell = written[stamps.isna()].iloc[0]
+        raise FeederError(f'the profiles\' time "{cell}" is not a date and time such as 31.12.2016 23:45')
+    return pd.DatetimeIndex(stamps)
+
+
+def _first_pass(stamps: pd.DatetimeIndex) -> np.ndarray:
+    """Of a stamp that occurs twice, the first is in summer time."""
+    return ~stamps.duplicated()

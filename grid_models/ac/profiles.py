@@ -1,0 +1,41 @@
+"""The part of the plant's interface for a network that brings its own load and generation over time."""
+
+import datetime as dt
+from abc import abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from grid_models.ac.plant import PlantNetwork
+from grid_models.arrays import Floats, Matrix
+
+
+class Follower(NamedTuple):
+    """An element whose power is its nominal one times a shape."""
+
+    shape: int  #: a column of `OwnProfiles.shapes`
+    bus: int  #: the bus's number
+    nominal: float  #: [kW or kvar], as the network's `Feeder` counts it
+
+
+@dataclass(frozen=True, eq=False)
+class OwnProfiles:
+    """Shapes over time, and what follows each. Whatever follows none keeps its nominal power."""
+
+    start: dt.datetime  #: of the first sample, in the profiles' time zone if they have one
+    time_s: Floats  #: true seconds from `start`, whatever the clocks do
+    shapes: Matrix  #: a row for each time
+    generation_shapes: dict[str, int]  #: the columns that a generator may follow, by name
+    load_p: list[Follower]
+    load_q: list[Follower]
+    generation: list[Follower]  #: active power fed in by what nobody controls, storage included
+    units: dict[str, int]  #: the shape of each adopted generator that has one, as a share of its rating
+    notices: list[str]
+
+
+class ProfiledNetwork(PlantNetwork):
+    """A network that has profiles of its own."""
+
+    @abstractmethod
+    def own_profiles(self, adopted: Collection[str]) -> OwnProfiles:
+        """The profiles, given the names of the units that `adopt_generators` took. Raises `FeederError` if faulty."""
