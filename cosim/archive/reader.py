@@ -45,7 +45,9 @@ class Archive:
         if UNCONTROLLED not in file:
             self.series.remove(UNCONTROLLED)
         self.rows: int = min(self.attrs["rows"], *(len(file[name]) for name in self.series))
-        self.objective = Objective(**{field.name: self.attrs[field.name] for field in dataclasses.fields(Objective)})
+        # A limit that was not set, or that is newer than the archive, is not stored.
+        keys = [f.name for f in dataclasses.fields(Objective) if f.name in self.attrs or f.default is not None]
+        self.objective = Objective(**{key: self.attrs[key] for key in keys})
 
     def __enter__(self) -> Self:
         return self
