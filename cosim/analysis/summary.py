@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.analysis.agreement import network_gap
+from cosim.analysis.loading import exchange, flow_totals, loading
 from cosim.analysis.optimum import optimum_gap
 from cosim.analysis.tracking import tracking
 from cosim.archive.layout import LINEAR_VOLTAGES, UNCONTROLLED
@@ -23,6 +24,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         cause = attrs.get("failure", "it was interrupted")
         raise InputError(f"{result.path}: the archive is partial, and has no rows: {cause}")
     sums, step_s = _totals(result), attrs["step_s"]
+    flows = flow_totals(result)
     about = ("name", "status", "failure", "controller", "plant_model", "solver", "seed", "weather_id", "grid_id")
     return {
         "file": str(result.path),
@@ -34,6 +36,8 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "simulated_s": round(sums["ticks"] * step_s, 9),
         "planned_s": attrs["duration_s"],
         "voltage": _voltage(result, sums),
+        "loading": loading(result, flows),
+        "exchange": exchange(result, flows),
         "gap": {model: _gap(model, sums, step_s) for model in LINEAR_VOLTAGES},
         "network_gap": network_gap(result, sums["linear.gap.time_s"]),
         "energy": _energy(sums, step_s / 3600) | _uncontrolled(result, sums),

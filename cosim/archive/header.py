@@ -67,6 +67,7 @@ def fixed_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
         "line/x_ohm": (true.x * true.base_ohm, "ohm"),
         "line/r_rated_ohm": (rated.r * rated.base_ohm, "ohm"),
         "line/x_rated_ohm": (rated.x * rated.base_ohm, "ohm"),
+        "line/rating_a": (true.rating * true.base_a, "A"),
         "event/time_s": (np.array([tick for tick, _, _ in events]) * scenario.settings.time.step_s, "s"),
         "event/type": ([kind for _, kind, _ in events], "text"),
         "event/label": ([label for _, _, label in events], "text"),

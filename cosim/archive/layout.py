@@ -3,8 +3,8 @@
 FORMAT = "pc-cosim"
 FORMAT_VERSION = 1
 
-#: Each dataset with a row for each recorded tick: what its columns are, if it has any, and its unit.
-SERIES: dict[str, tuple[str | None, str]] = {
+#: The series that every archive has: what their columns are, if they have any, and their unit.
+REQUIRED_SERIES: dict[str, tuple[str | None, str]] = {
     "time_s": (None, "s"),
     "bus/v_ac_pu": ("bus", "p.u."),
     "bus/v_linear_pu": ("bus", "p.u."),
@@ -12,7 +12,6 @@ SERIES: dict[str, tuple[str | None, str]] = {
     "bus/v_estimated_pu": ("bus", "p.u."),
     "bus/load_kw": ("bus", "kW"),
     "bus/load_kvar": ("bus", "kvar"),
-    "bus/uncontrolled_kw": ("bus", "kW"),
     "der/available_kw": ("der", "kW"),
     "der/p_min_kw": ("der", "kW"),
     "der/p_max_kw": ("der", "kW"),
@@ -27,6 +26,14 @@ SERIES: dict[str, tuple[str | None, str]] = {
     "grid/loss_kw": (None, "kW"),
     "grid/violation": (None, "flag"),
     "controller/step_time_s": (None, "s"),
+}
+
+#: Each dataset with a row for each recorded tick. An archive may lack those listed here, by its age or its scenario.
+SERIES = REQUIRED_SERIES | {
+    "bus/uncontrolled_kw": ("bus", "kW"),
+    "line/current_a": ("line", "A"),
+    "grid/source_kw": (None, "kW"),
+    "grid/source_kvar": (None, "kvar"),
     "reference/p_kw": ("der", "kW"),
     "reference/q_kvar": ("der", "kvar"),
     "reference/infeasible": (None, "flag"),

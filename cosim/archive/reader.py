@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from controllers import Objective
-from cosim.archive.layout import FORMAT, FORMAT_VERSION, SERIES, UNCONTROLLED
+from cosim.archive.layout import FORMAT, FORMAT_VERSION, REQUIRED_SERIES, SERIES, UNCONTROLLED
 from cosim.archive.live_file import LiveFile
 from cosim.errors import InputError
 from grid_models import Feeder
@@ -41,9 +41,7 @@ class Archive:
         self._check_format()
         self.status: str = self.attrs["status"]
         self.has_reference = "reference" in file
-        self.series = [name for name in SERIES if self.has_reference or not name.startswith("reference")]
-        if UNCONTROLLED not in file:
-            self.series.remove(UNCONTROLLED)
+        self.series = [name for name in SERIES if name in REQUIRED_SERIES or name in file]
         self.rows: int = min(self.attrs["rows"], *(len(file[name]) for name in self.series))
         # A limit that was not set, or that is newer than the archive, is not stored.
         keys = [f.name for f in dataclasses.fields(Objective) if f.name in self.attrs or f.default is not None]
@@ -152,7 +150,8 @@ class Archive:
     @property
     def lines(self) -> pd.DataFrame:
         names = ("from_bus", "to_bus", "kind", "r_ohm", "x_ohm", "r_rated_ohm", "x_rated_ohm")
-        return self._frame("line", {name: self.array(f"line/{name}") for name in names})
+        rating_a = self.feeder.rating * self.feeder.base_a
+        return self._frame("line", {name: self.array(f"line/{name}") for name in names} | {"rating_a": rating_a})
 
     @property
     def events(self) -> pd.DataFrame:

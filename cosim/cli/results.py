@@ -67,10 +67,13 @@ def export(
 ) -> None:
     """Write tidy CSV tables, and the sensitivity matrices."""
     from cosim.report import export as exporting
+    from cosim.report.loading_words import NOT_RECORDED
 
     with cosim.open_result(file) as result:
         if result.status != "complete":
             warn([f"{file} is partial ({result.status})"], "warning")
+        if "line/current_a" not in result.series:
+            warn([NOT_RECORDED])
         if not bus and result.feeder.n_buses > exporting.MOST_MATRIX_BUSES:
             warn([f"with over {exporting.MOST_MATRIX_BUSES:,} buses the matrices are left out; --bus picks columns"])
         for path in exporting.export(result, output, bus or ()):

@@ -36,7 +36,7 @@ def sweep(
 ) -> None:
     """Run every combination of the values given. Run it again to resume."""
     from cosim.studies.sweep.execute import Folder, execute
-    from cosim.studies.sweep.overview import overview, write_overview
+    from cosim.studies.sweep.overview import loading_cautions, overview, write_overview
     from cosim.studies.sweep.plan import plan_sweep
 
     if jobs and scheduler:
@@ -53,6 +53,7 @@ def sweep(
         table, page = write_overview(plan, summaries, output)
     if not quiet:
         show_table(overview(plan, summaries))
+        warn(loading_cautions(plan, summaries), "warning")
     show(str(table) if quiet else f"\nTable: {table}\nReport: {page}")
     if failures:
         warn([f"{name}: {failure}" for name, failure in failures.items()], "failed")

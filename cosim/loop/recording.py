@@ -10,6 +10,7 @@ import numpy as np
 
 from controllers.optimum.qp import is_small
 from cosim.archive import header
+from cosim.archive.flow_totals import FlowTotals
 from cosim.archive.layout import SERIES, UNCONTROLLED
 from cosim.archive.totals import Totals
 from cosim.archive.writer import ArchiveWriter
@@ -44,8 +45,10 @@ class Recording:
         )
 
         fixed = header.fixed_datasets(scenario)
+        self._flows = FlowTotals(scenario.setup.objective, fixed["line/rating_a"][0], fixed["der/rating_kw"][0].sum())
         if self._totals:
-            fixed |= {"totals/name": (self._totals.names(), "text"), "totals/value": (self._totals.values(), "mixed")}
+            fixed["totals/name"] = self._totals.names(), "text"
+            fixed |= {name: (values, "mixed") for name, values in self._stored_totals().items()}
         attributes = header.attributes(scenario) | {"loop_time_s": 0.0, "audits": 0, "audit_gap_pu": 0.0}
         widths = {"bus": feeder.n_buses, "der": len(scenario.fleet), "line": feeder.n_branches}
         series = [name for name in SERIES if settings.record.reference or not name.startswith("reference")]
@@ -102,6 +105,10 @@ class Recording:
         finally:
             self._claim.release()
 
+    def _stored_totals(self) -> dict[str, np.ndarray]:
+        """None are stored when every tick is a row."""
+        return {"totals/value": self._totals.values(), **self._flows.datasets()} if self._totals else {}
+
     def _write(self) -> None:
         ticks, self._buffer[:] = self._buffer[:], []
         if not ticks:
@@ -111,6 +118,7 @@ class Recording:
             every, rows = self._builder.build(self.ticks - len(ticks), ticks)
             if self._totals:
                 self._totals.add(every)
+                self._flows.add(every)
             if "reference/p_kw" in rows:
                 self._unsolved_s += rows["time_s"][np.isnan(rows["reference/p_kw"]).any(axis=1)].tolist()
             state, self._written_at = ticks[-1][0], perf_counter()
@@ -121,6 +129,6 @@ class Recording:
                 "audits": state.audits,
                 "audit_gap_pu": state.audit_gap_pu,
             }
-            self._writer.append(rows, {"totals/value": self._totals.values()} if self._totals else {}, progress)
+            self._writer.append(rows, self._stored_totals(), progress)
         except OSError as error:
             raise RunError(f"{self.path}: cannot be written further: {error.strerror or error}") from error

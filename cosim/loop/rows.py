@@ -77,6 +77,9 @@ class RowBuilder:
             "bus/v_ac_pu": np.array([state.v_ac for state in states]),
             "der/energy_kwh": np.where(fleet.storage, energy, np.nan),
             "grid/loss_kw": np.array([state.loss for state in states]) * kw,
+            "line/current_a": np.array([state.current for state in states]) * self._scenario.grid.true.base_a,
+            "grid/source_kw": np.array([state.source_p for state in states]) * kw,
+            "grid/source_kvar": np.array([state.source_q for state in states]) * kw,
             "controller/step_time_s": np.array([decision.step_time_s for _, decision in ticks]),
         }
 

@@ -21,6 +21,17 @@ _SECTIONS = (
         "The highest and lowest AC voltage on the feeder. The dashed lines are the limits.",
     ),
     (
+        "loading",
+        "Loading",
+        "The most loaded of the rated branches at each recorded row. The dashed line is the limit.",
+    ),
+    (
+        "loaded_feeder",
+        "The feeder by loading",
+        "Each branch's highest loading after the start-up, over every tick; point at its middle for the figure.",
+    ),
+    ("exchange", "Power through the substations", "Positive into the feeder. A dashed line is a limit."),
+    (
         "voltages",
         "Linear against AC voltage",
         "With the true lines, equation (2) differs from AC by linearisation alone. The estimated lines are those that "
@@ -33,7 +44,7 @@ _SECTIONS = (
     ),
     (
         "diagrams",
-        "The feeder",
+        "The feeder by voltage",
         "The colours end at the limits; point at a bus for its voltage. "
         "A square is a substation and a diamond has a unit. A green line was closed by an event, a dotted one opened. "
         "Of a large feeder, the trunks are drawn, and the paths to its extremes.",

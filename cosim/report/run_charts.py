@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from cosim.analysis.diagram import layout
+from cosim.analysis.loading import flow_totals
 from cosim.analysis.summary import Summary
 from cosim.analysis.thinning import Block, Thinned, voltage_range
 from cosim.analysis.tracking import LOCKED_PU, tracking_error
+from cosim.archive.flow_totals import loading_limit
 from cosim.archive.layout import LINEAR_VOLTAGES
 from cosim.archive.reader import Archive
 from cosim.report.charts import Chart, Trace, axes, level, plain
+from cosim.report.loading_diagram import loading_diagram
 from cosim.report.palette import COLOURS, MODEL_COLOURS
 from cosim.report.wording import MODEL_NAMES
 from grid_models.arrays import Ints
@@ -44,12 +47,39 @@ class RunCharts:
         self._events = list(zip(result.array("event/time_s").tolist(), result.array("event/label"), strict=True))[
             :_MOST_EVENTS
         ]
+        self._rated = summary["loading"]["held"] is not None
         self._limits = [level(result.objective.v_min_pu), level(result.objective.v_max_pu)]
 
     def extremes(self) -> Chart:
         low, high = self._thin.derived(["bus/v_ac_pu"], voltage_range).T
         traces = [self._line("highest", high, COLOURS[1]), self._line("lowest", low, COLOURS[0])]
         return self._over_time([("", traces)], axes(self._clock, "AC voltage [p.u.]"), shapes=self._limits)
+
+    def loading(self) -> Chart | None:
+        if not self._rated:
+            return None
+        rating_a, limit = self._result.array("line/rating_a"), level(100 * loading_limit(self._result.objective))
+        highest = self._thin.derived(["line/current_a"], lambda b: np.nanmax(b["line/current_a"] / rating_a, axis=1))
+        frame = axes(self._clock, "loading [%]", rangemode="tozero")
+        return self._over_time([("", [self._line("highest", 100 * highest, COLOURS[1])])], frame, shapes=[limit])
+
+    def loaded_feeder(self) -> Chart | None:
+        if not self._rated or (totals := flow_totals(self._result)) is None:
+            return None
+        frame = {"xaxis": {"visible": False}, "yaxis": {"visible": False}, "showlegend": True}
+        return Chart([("", loading_diagram(self._result, totals, self._points))], frame, self._title)
+
+    def exchange(self) -> Chart | None:
+        result, objective = self._result, self._result.objective
+        if "grid/source_kw" not in result.series:
+            return None
+        traces = [
+            self._line(label, self._thin.of(result.array(name)), colour)
+            for label, name, colour in (("P", "grid/source_kw", COLOURS[0]), ("Q", "grid/source_kvar", COLOURS[1]))
+        ]
+        limits = ((-1, objective.max_export_kw), (1, objective.max_import_kw))
+        shapes = [level(sign * limit_kw) for sign, limit_kw in limits if limit_kw is not None]
+        return self._over_time([("", traces)], axes(self._clock, "power [kW, kvar]"), shapes=shapes)
 
     def voltages(self) -> Chart:
         ids = self._result.feeder.bus_id

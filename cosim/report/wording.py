@@ -6,6 +6,7 @@ from typing import Any
 
 from cosim.analysis.summary import Summary
 from cosim.archive.layout import VIOLATION_MARGIN_PU
+from cosim.report.loading_words import EXCHANGE_LINES, LOADING_LINES, flow_faults, flow_remarks, flows_held
 from grid_models.ac.plant import AGREEMENT_PU
 
 MODEL_NAMES = {"linear": "true lines", "rated": "rated lines", "estimated": "estimated lines"}
@@ -38,20 +39,24 @@ def _at(figures: dict[str, Any], name: str) -> str:
 
 
 def limits_held(summary: Summary) -> bool:
-    """Whether the AC voltage kept its limits, once the controller had started."""
+    """Whether AC voltage, loading and exchange kept their limits, as far as known, once the controller had started."""
+    return _voltage_held(summary) and flows_held(summary)
+
+
+def _voltage_held(summary: Summary) -> bool:
     v = summary["voltage"]
     return max(v["v_min_pu"] - v["settled_lowest_pu"], v["settled_highest_pu"] - v["v_max_pu"]) <= VIOLATION_MARGIN_PU
 
 
-def verdict(summary: Summary) -> Verdict:
-    """Were the limits held on AC, how wrong was the linear model, and what did it cost?"""
-    v, gap, energy, optimum = summary["voltage"], summary["gap"]["linear"], summary["energy"], summary["ac_optimum"]
+def _voltage_sentence(summary: Summary) -> str:
+    v = summary["voltage"]
     span = f"{v['lowest_pu']:.4f} to {v['highest_pu']:.4f} p.u."
-    held = limits_held(summary)
+    # Beside an overload, no sentence may read as if the limits held.
+    kept = "The voltage limits held on AC" if flows_held(summary) else "The voltage kept within its limits"
     if v["violation_s"] == 0:
-        limits = f"The voltage limits held on AC: every live bus stayed within {span}"
-    elif held:
-        limits = f"The voltage limits held on AC, but for {v['violation_s']:.10g} s at start-up; the range was {span}"
+        limits = f"{kept}: every live bus stayed within {span}"
+    elif _voltage_held(summary):
+        limits = f"{kept}, but for {v['violation_s']:.10g} s at start-up; the range was {span}"
     else:
         sides = [
             f"{verb} {v[f'{name}_pu']:.4f} p.u. ({_at(v, name)})"
@@ -65,10 +70,18 @@ def verdict(summary: Summary) -> Verdict:
             f"The voltage limits were broken on AC for {v['violation_s']:.10g} s of {summary['simulated_s']:.10g} s: "
             f"after start-up, the voltage {' and '.join(sides)}."
         )
+    return limits
+
+
+def verdict(summary: Summary) -> Verdict:
+    """Were the limits held on AC, how wrong was the linear model, and what did it cost?"""
+    v, gap, energy, optimum = summary["voltage"], summary["gap"]["linear"], summary["energy"], summary["ac_optimum"]
+    limits = " ".join([*flow_faults(summary), _voltage_sentence(summary)])
     if (summary["tracking"] or {}).get("infeasible_s"):
         limits += f" For {summary['tracking']['infeasible_s']:.10g} s no setpoint could have met them."
     if v["dead_s"]:
         limits += f" Up to {v['dead_buses']} buses were dead, for {v['dead_s']:.10g} s."
+    limits = " ".join([limits, *flow_remarks(summary)])
 
     model = (
         f"With the true lines, the linear model was up to {gap['worst_pu']:.2g} p.u. off ({_at(gap, 'worst')}), "
@@ -94,7 +107,7 @@ def verdict(summary: Summary) -> Verdict:
             if optimum["violating_rows"]
             else "."
         )
-    return Verdict(held, limits, model, cost)
+    return Verdict(limits_held(summary), limits, model, cost)
 
 
 def _networks_differ(gap: dict[str, Any]) -> bool:
@@ -121,7 +134,7 @@ def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
     """Titled groups of rows, each with a cell for each run. What no run has is left out."""
 
     def rows(part: str | None, *lines: tuple[str, Callable[[Any], str | None]]) -> list[Row]:
-        parts = [summary[part] if part else summary for summary in summaries]
+        parts = [summary.get(part) if part else summary for summary in summaries]
         cells = [(label, [cell(figures) if figures else None for figures in parts]) for label, cell in lines]
         return [(label, [text or "–" for text in texts]) for label, texts in cells if any(texts)]
 
@@ -129,6 +142,8 @@ def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
     groups = [
         ("Run", rows(None, *_RUN)),
         ("AC voltage [p.u.]", rows("voltage", *_VOLTAGE)),
+        ("Loading", rows("loading", *LOADING_LINES)),
+        ("Through the substations", rows("exchange", *EXCHANGE_LINES)),
         *(
             (f"Linear against AC, {name} [p.u.]", rows("gap", *_gap_lines(model)))
             for model, name in MODEL_NAMES.items()

@@ -8,7 +8,8 @@ from cosim.scenario import plugins
 from cosim.scenario.load import Scenario
 from cosim.scenario.sources import Source
 from grid_models import PowerFlowError
-from grid_models.network.feeder import BranchKind
+from grid_models.ac.plant import Flow
+from grid_models.network.feeder import BranchKind, Feeder
 from grid_models.network.loads import dependent_buses
 from grid_models.network.topology import Topology
 
@@ -26,6 +27,7 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
         for kind, count in Counter(fleet.type).items()
     ]
     options = ", ".join(f"{key} {value}" for key, value in settings.controller.arguments().items())
+    base_flow = _base_flow(scenario)
     lines = [
         ("feeder", settings.grid.source),
         ("buses", f"{feeder.n_buses} at {levels} kV; fed at {', '.join(map(str, feeder.bus_id[feeder.source]))}"),
@@ -41,7 +43,8 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
             if feeder.fixed_p.any()
             else []
         ),
-        ("base case", _base_case(scenario)),
+        ("base case", _base_case(feeder, base_flow)),
+        ("loading", _loading(feeder, base_flow)),
         ("units", ", ".join(units) or "none"),
         *((f"profile {source.name}", _profile(source)) for source in scenario.sources),
         *([("own profiles", "the feeder's, for its loads and generators")] if settings.grid.adopt_profiles else []),
@@ -52,13 +55,32 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
     return lines + [(f"at {tick * time.step_s:g} s", label) for tick, _, label in scenario.timeline.events]
 
 
-def _base_case(scenario: Scenario) -> str:
+def _base_flow(scenario: Scenario) -> Flow | None:
     """The feeder as its source gives it: nominal load, rated lines and no units."""
     feeder = scenario.grid.rated
     plant = scenario.grid.rated_network.checking_plant(feeder)
     try:
-        flow = plant.solve(-feeder.load_p, -feeder.load_q, feeder.load_p, feeder.load_q)
+        return plant.solve(-feeder.load_p, -feeder.load_q, feeder.load_p, feeder.load_q)
     except PowerFlowError:
+        return None
+
+
+def _loading(feeder: Feeder, flow: Flow | None) -> str:
+    rated = np.isfinite(feeder.rating)
+    if not rated.any():
+        return "not checked: no branch has a rating (grid.ratings sets them)"
+    text = f"{rated.sum()} of {(rated | ~feeder.ideal).sum()} branches are rated"
+    if flow is None:
+        return text
+    loading = 100 * flow.current / feeder.rating
+    worst = np.nanargmax(loading)
+    start, end = feeder.bus_id[[feeder.from_bus[worst], feeder.to_bus[worst]]]
+    kind = BranchKind(feeder.kind[worst]).name.lower()
+    return f"{text}; up to {loading[worst]:.1f}% ({kind} {start}-{end}) in the base case"
+
+
+def _base_case(feeder: Feeder, flow: Flow | None) -> str:
+    if flow is None:
         return "the power flow does not converge at nominal load; check the feeder's units, or lower grid.load_scale"
     low, high = (
         f"{flow.voltage[at]:.5f} p.u. (bus {feeder.bus_id[at]})"

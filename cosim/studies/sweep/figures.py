@@ -17,7 +17,7 @@ _LOG_SPAN = 100  # values that span this ratio would crowd one end of a linear a
 _DASHES = ("solid", "dash", "dot")  # so that a line shows through one that lies on it
 _LEGEND_BELOW = {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"}  # clear of the toolbar
 _MEANINGS = (
-    "The time outside limits leaves out the start-up. The tracking error is each run's median, and the linear-to-AC "
+    "Times and loadings leave out the start-up. The tracking error is each run's median, and the linear-to-AC "
     "gap its worst. The objective gap is to the true AC optimum, and can be negative only by breaking a limit."
 )
 
@@ -44,7 +44,9 @@ class Figure(NamedTuple):
 
 
 FIGURES = (
-    Figure("voltage.violation_after_start_s", "time outside limits", "s"),
+    Figure("voltage.violation_after_start_s", "time outside voltage limits", "s"),
+    Figure("loading.settled_worst.percent", "highest loading", "%"),
+    Figure("loading.overload_after_start_s", "time overloaded", "s"),
     Figure("energy.curtailed_percent", "curtailment", "%"),
     Figure("tracking.median_pu", "tracking error", "p.u.", "log"),
     Figure("gap.linear.worst_pu", "linear-to-AC gap", "p.u."),
@@ -71,6 +73,11 @@ class _Dot(NamedTuple):
     y: float
     held: bool
     run: str
+
+
+def figures_of(summaries: list[Summary]) -> list[Figure]:
+    """Those that some run has."""
+    return [figure for figure in FIGURES if figure.values(summaries)]
 
 
 def figure_sections(plan: Plan, summaries: list[Summary]) -> list[Section]:
@@ -187,7 +194,7 @@ def _curve(name: str, index: int, xs: list[Any], dots: list[_Dot]) -> list[Trace
 def _boxes(plan: Plan, summaries: list[Summary]) -> Section:
     groups, charts = by_controller(plan, summaries), []
     style = {"type": "box", "boxpoints": "all", "jitter": 0.5, "pointpos": 0, "showlegend": False}
-    for figure in FIGURES:
+    for figure in figures_of(summaries):
         traces = [
             {
                 "y": np.array([figure.drawn(value) for value in figure.values(runs)]),

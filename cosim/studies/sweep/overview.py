@@ -8,19 +8,39 @@ import numpy as np
 from cosim.analysis.summary import Summary, flatten
 from cosim.files.output import write_records
 from cosim.report.charts import write_page
+from cosim.report.loading_words import flow_faults
 from cosim.report.wording import amount, limits_held
-from cosim.studies.sweep.figures import FIGURES, Figure, by_controller, figure_sections
+from cosim.studies.sweep.figures import Figure, by_controller, figure_sections, figures_of
 from cosim.studies.sweep.plan import Plan, label
 from cosim.studies.sweep.validity import validity_map
+
+_MOST_OVERLOADED_RUNS = 5
 
 
 def overview(plan: Plan, summaries: list[Summary]) -> list[list[str]]:
     """A header, then a row of medians for each controller."""
-    rows = [["medians", "limits held", *(figure.title for figure in FIGURES)]]
+    figures = figures_of(summaries)
+    rows = [["medians", "limits held", *(figure.title for figure in figures)]]
     for name, runs in by_controller(plan, summaries).items():
         held = f"{sum(map(limits_held, runs))} of {len(runs)}"
-        rows.append([name, held, *(_median(figure, runs) for figure in FIGURES)])
+        rows.append([name, held, *(_median(figure, runs) for figure in figures)])
     return rows
+
+
+def loading_cautions(plan: Plan, summaries: list[Summary]) -> list[str]:
+    """The runs with overloads, the worst first, and how many could not be checked for them."""
+    finished = [(run, each) for run, each in zip(plan.runs, summaries, strict=True) if each["status"] == "complete"]
+    finished.sort(key=lambda pair: -flatten(pair[1]).get("loading.settled_worst.percent", 0))
+    faults = [f"{run.name}: {' '.join(found)}" for run, each in finished if (found := flow_faults(each))]
+    cautions = faults[:_MOST_OVERLOADED_RUNS]
+    if more := len(faults) - len(cautions):
+        cautions.append(f"{more} more run(s) broke a limit of loading or exchange; summary.csv has each")
+    loadings = [each.get("loading") or {} for _, each in finished]
+    if unchecked := sum(loading.get("held") is None for loading in loadings):
+        cautions.append(f"Loading was not checked in {unchecked} of {len(finished)} runs, for lack of ratings.")
+    if partly := sum(loading.get("held") is not None and loading["unrated_branches"] > 0 for loading in loadings):
+        cautions.append(f"Loading was not checked on some unrated branches in {partly} of {len(finished)} runs.")
+    return cautions
 
 
 def _median(figure: Figure, summaries: list[Summary]) -> str:
@@ -53,7 +73,9 @@ def write_overview(plan: Plan, summaries: list[Summary], folder: Path) -> tuple[
         title=plan.name,
         lead=f"{len(plan.runs)} runs of {plan.runs[0].scenario_name}, varying {varied}. The table takes all of a "
         f"controller's finished runs together; {table.name} has each run.",
-        cautions=failed[:20] + ([f"{len(failed) - 20} more failed"] if len(failed) > 20 else []),
+        cautions=failed[:20]
+        + ([f"{len(failed) - 20} more failed"] if len(failed) > 20 else [])
+        + loading_cautions(plan, summaries),
         table=overview(plan, summaries),
     )
     return table, page

@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.analysis.summary import Summary
 from cosim.report.charts import Chart, Section, axes, plain
+from cosim.report.loading_words import percent
 from cosim.report.wording import limits_held
 from cosim.studies.sweep.plan import Plan, label
 
@@ -21,7 +22,8 @@ CLASSES = (
 _EXPLANATION = (
     "Safe: without feedback, the limits held on AC in every run of the cell. Wasteful: they held, but the objective "
     f"was over {_WASTEFUL_PERCENT:g}% above the true AC optimum. The numbers in a safe cell are that gap without "
-    "feedback, then with it. Those in the others are the furthest voltage without feedback, once started [p.u.]."
+    "feedback, then with it. Those in the others are the furthest voltage without feedback, once started [p.u.], "
+    "and the worst overload, if there was one."
 )
 
 
@@ -43,7 +45,10 @@ def classify(without: list[Summary], with_feedback: list[Summary]) -> tuple[int,
         for side in ("settled_lowest_pu", "settled_highest_pu")
     ]
     excess = [(max(v["v_min_pu"] - v[side], v[side] - v["v_max_pu"]), v[side]) for v, side in sides]
-    return 2 if held(with_feedback) else 3, f"{max(excess)[1]:.4f}" if excess else "failed"
+    text = f"{max(excess)[1]:.4f}" if excess else "failed"
+    if overloads := [each["percent"] for run in without for each in (run.get("loading") or {}).get("overloads", [])]:
+        text += f", {percent(max(overloads))}"
+    return 2 if held(with_feedback) else 3, text
 
 
 def validity_map(plan: Plan, summaries: list[Summary]) -> list[Section]:
