@@ -47,6 +47,7 @@ class Setup:
     measured: Flags | None = None  #: the buses that have a voltmeter; None for all
     bias_pu: float = 0.0  #: the voltmeters' rated accuracy: the standard deviation of each one's constant error
     load_error: float = 0.0  #: that of each true load over the stated one; 0 if loads are metered
+    settle: bool = False  #: whether only the loop's equilibrium is wanted, for conditions that then stay as they are
 
 
 @dataclass(slots=True, eq=False)
@@ -74,6 +75,7 @@ class Observation:
     closed: Flags  #: the present state of each branch
     now: Conditions
     ahead: Conditions  #: the forecast for the time in which the new setpoints will act
+    round: int = 0  #: with `settle`, the number of earlier steps under these conditions
 
 
 class Controller(Protocol):

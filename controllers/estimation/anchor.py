@@ -22,7 +22,8 @@ class Anchor:
     with clean data, or after a jump that noise cannot explain, the gain is 1.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, filters: bool = True) -> None:
+        self._filters = filters
         self.noise = 0.0  #: the estimated standard deviation of a voltage reading [p.u.]
         self._noise_samples = self._samples = 0
 
@@ -42,7 +43,7 @@ class Anchor:
     def update(self, model: LinearModel, readings: Floats, values: Floats, p: Floats, q: Floats) -> None:
         """Take in the outputs as they were read, and as they are believed to be: one array, if all are read."""
         self._samples += 1
-        if self._samples == 1:
+        if self._samples == 1 or not self._filters:
             self.values, self.p, self.q = np.array(values, dtype=float), p.copy(), q.copy()
             self._readings = self.values if readings is values else np.array(readings, dtype=float)
         elif len(self._metered):

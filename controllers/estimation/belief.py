@@ -21,6 +21,10 @@ from grid_models.network.topology import Topology
 
 T = TypeVar("T")
 
+# On the way to an equilibrium, the lines are learned for so many rounds and then held. An estimate that is fitted to
+# equation (2) on AC can swing for ever where a line's P and Q nearly cancel.
+_LEARNING_ROUNDS = 12
+
 
 class GridBelief:
     """Turns observations into instances of problem (3). Every optimising controller shares it.
@@ -58,7 +62,7 @@ class GridBelief:
         }
         new_estimator, self._follows = _chosen("sensitivities", sensitivities, choices)
         self._setup, self._feedback, self._estimator = setup, feedback, new_estimator(setup)
-        self._anchor, self._latest_s = Anchor(), -np.inf
+        self._anchor, self._latest_s = Anchor(filters=not setup.settle), -np.inf
         self.scales = self._estimator.scales  #: each branch's estimated impedance over its rated one
         sees_all = setup.measured is None and setup.bias_pu == 0 and setup.load_error == 0
         self._state = None if sees_all else StateEstimator(setup)
@@ -90,7 +94,7 @@ class GridBelief:
         sample = observation.measurement
         if sample is not None and sample.time_s > self._latest_s and self.is_current(sample.closed):
             self._latest_s = sample.time_s
-            self._learn(sample)
+            self._learn(sample, lines=observation.round < _LEARNING_ROUNDS)
 
     def problem(self, conditions: Conditions, *, afresh: bool = False) -> Problem:
         """Problem (3) under present or forecast conditions.
@@ -123,13 +127,13 @@ class GridBelief:
         self._last: Evidence | None = None
         self._formulation = None
 
-    def _learn(self, sample: Measurement) -> None:
+    def _learn(self, sample: Measurement, *, lines: bool) -> None:
         p, q = net_injection(self._setup.fleet.bus, sample.p, sample.q, sample.load_p, sample.load_q)
         readings, values = self._outputs(sample, p, q)
         self._anchor.update(self.model, readings, values, p, q)
         voltage = sample.voltage if self._state is None else values[self.model.outputs.voltages]
         self._last = evidence = Evidence(sample, voltage, p, q, self._anchor.noise)
-        if self._estimator.update(evidence):
+        if lines and self._estimator.update(evidence):
             self.model.rescale(self.scales)
         if self._follows:
             self.model.follow(p, q, (sample.load_p, sample.load_q))

@@ -37,6 +37,7 @@ class GuardedEstimator(LineEstimator):
     def __init__(self, setup: Setup, memory_s: float) -> None:
         super().__init__(setup)
         self._memory = max(memory_s / setup.period_s, 2.0)
+        self._settled = setup.settle
         self._fits = _Fit.table(setup.feeder.n_branches)
 
     def _take_tree(self, tree: TreeModel) -> None:
@@ -44,6 +45,9 @@ class GuardedEstimator(LineEstimator):
 
     def _learn(self, evidence: Evidence) -> bool:
         tree, e = self._tree, evidence
+        if self._settled:
+            _match(tree.edges, tree.lines, e.voltage, e.p, e.q, self.scales.x)
+            return True
         _regress(tree.edges, tree.lines, self._fits, e.voltage, e.p, e.q, e.noise, self._memory, self.scales.x)
         return True
 
@@ -81,3 +85,14 @@ def _regress(
             exact = fit.misfit < _EXACT_PU**2
             low, high = (_LOWEST, _HIGHEST) if exact else (_LOWEST_INEXACT, _HIGHEST_INEXACT)
             scale[edge.branch] = min(max((fit.product + pull) / (fit.rated_squared + pull), low), high)
+
+
+@kernel
+def _match(edges: Table[Edge], lines: Table[Line], voltage: Floats, p: Floats, q: Floats, scale: Floats) -> None:
+    """Where `_regress` comes to rest if it is given one clean sample over and over."""
+    rises = rated_rises(edges, lines, p, q)
+    for k in range(len(edges)):
+        edge, rated = edges[k], rises[edges[k].bus]
+        if rated * rated >= _NO_FLOW:
+            measured = (voltage[edge.bus] - edge.follow * voltage[edge.parent]) / lines[k].level
+            scale[edge.branch] = min(max(measured / rated, _LOWEST_INEXACT), _HIGHEST_INEXACT)

@@ -4,8 +4,6 @@ import numpy as np
 
 from controllers.limits.shapes import GIVE, RATINGS_IN_A_PU, Disc, Limits, Site
 
-_FIRMNESS = 1e-3  # of `GIVE`: a circle never has to give way, and has a give only to keep its weight finite
-
 
 def limits(site: Site) -> Limits:
     radius = site.fleet.circle
@@ -15,7 +13,7 @@ def limits(site: Site) -> Limits:
         at=slice(0, len(site.cost)),
         radius=np.where(radius > 0, radius, np.inf),  # with no rating at all, the box has left nothing
         size=RATINGS_IN_A_PU * np.where(np.isfinite(radius) & (radius > 0), radius, 1.0),
-        give=np.full(len(radius), _FIRMNESS * GIVE / site.cost.max()),
+        give=np.full(len(radius), GIVE / site.cost.max()),
         neighbour=np.full(len(radius), -1),
     )
     return Limits(circles=[circles])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controllers.pc.schedule import Schedule
+from controllers.pc.schedule import AT_REST, Schedule
 from controllers.problem import Problem
 from controllers.protocol import FLOW_LIMITS, Setup
 from grid_models.arrays import Floats
@@ -90,6 +90,19 @@ class BarrierForm:
         """The limits asked for that equation (4) does not have, by their keys."""
         flows = [key for key in FLOW_LIMITS if getattr(setup.objective, key) is not None]
         return flows + ["capability: circle"] * bool(np.isfinite(setup.fleet.circle).any())
+
+    def rest(self, problem: Problem) -> tuple[Floats, bool]:
+        """Where the steps lead if the problem stays, and whether they got there."""
+        steps, still = (
+            self._schedule.steps_to_end(self._period_s),
+            AT_REST * (problem.upper - problem.lower).max(initial=0),
+        )
+        u = self.step(problem, problem)
+        for _ in range(2 * steps):
+            before, u = u, self.step(problem, problem)
+            if self._clock_s >= steps * self._period_s and abs(u - before).max(initial=0) <= still:
+                return u, True
+        return u, False
 
     def step(self, now: Problem, ahead: Problem) -> Floats:
         schedule = self._schedule

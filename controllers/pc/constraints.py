@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from controllers.limits.shapes import Band, Disc, Limit
+from controllers.limits.shapes import GIVE, Band, Disc, Limit
 from controllers.pc.pairs import Pair, Path, bind_the_worst, has_switched, linearise
 from controllers.problem import Problem
 from grid_models.arrays import Floats, Ints, Row, Table
@@ -75,7 +75,8 @@ class BoxConstraints:
     A power whose bounds are equal leaves the problem. Its gaps are then NaN, and it returns with fresh ones.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, cost: Floats) -> None:
+        self._softness = float(1 / cost.max()) if len(cost) else 0.0
         self._quantities, self._terms = system
         self._below, self._above = _pairs(len(self._terms), np.nan), _pairs(len(self._terms), np.nan)
 
@@ -94,6 +95,7 @@ class BoxConstraints:
             ahead.lower,
             ahead.upper,
             ahead.unit,
+            self._softness,
             path,
         )
 
@@ -126,9 +128,11 @@ def _add_box(
     lower_ahead: Floats,
     upper_ahead: Floats,
     unit: float,
+    softness: float,
     path: Path,
 ) -> None:
     per_unit = 1 / unit
+    damping = _BOX_GIVE + path.damping * softness * per_unit**2
     for i in range(len(terms)):
         u, term = quantities[i].now, terms[i]
         width = (upper_ahead[i] - lower_ahead[i]) * per_unit
@@ -138,8 +142,12 @@ def _add_box(
             continue
         if np.isnan(below[i].gap):
             below[i].gap = above[i].gap = path.s + width
-        floor = linearise(below[i], (u - lower[i]) * per_unit, (u - lower_ahead[i]) * per_unit, _BOX_GIVE, path)
-        ceiling = linearise(above[i], (upper[i] - u) * per_unit, (upper_ahead[i] - u) * per_unit, _BOX_GIVE, path)
+        floor = linearise(
+            below[i], (u - lower[i]) * per_unit, (u - lower_ahead[i]) * per_unit, _BOX_GIVE, damping, path
+        )
+        ceiling = linearise(
+            above[i], (upper[i] - u) * per_unit, (upper_ahead[i] - u) * per_unit, _BOX_GIVE, damping, path
+        )
         term.weight += (floor.weight + ceiling.weight) * per_unit**2
         term.pull += (floor.pull - ceiling.pull) * per_unit
 
@@ -182,17 +190,18 @@ def _add_band(
     bounds: Table[_Bound],
     path: Path,
 ) -> None:
+    damping = 1 + path.damping / GIVE
     for j in range(len(terms)):
         value, term, bound = quantities[j], terms[j], bounds[j]
         per_size = bound.per_size
         if bound.lower > -np.inf:
             margin, margin_ahead = (value.now - bound.lower) * per_size, (value.ahead - bound.lower) * per_size
-            floor = linearise(below[j], margin, margin_ahead, bound.give, path)
+            floor = linearise(below[j], margin, margin_ahead, bound.give, bound.give * damping, path)
             term.weight += floor.weight * per_size**2
             term.pull += floor.pull * per_size
         if bound.upper < np.inf:
             margin, margin_ahead = (bound.upper - value.now) * per_size, (bound.upper - value.ahead) * per_size
-            ceiling = linearise(above[j], margin, margin_ahead, bound.give, path)
+            ceiling = linearise(above[j], margin, margin_ahead, bound.give, bound.give * damping, path)
             term.weight += ceiling.weight * per_size**2
             term.pull -= ceiling.pull * per_size
 
@@ -263,7 +272,7 @@ def _add_disc(
     bounds: Table[_Bound],
     path: Path,
 ) -> None:
-    count = len(pairs)
+    count, damping = len(pairs), 1 + path.damping / GIVE
     for k in range(count):
         bound, normal = bounds[k], normals[k]
         if bound.upper == np.inf:
@@ -271,7 +280,9 @@ def _add_disc(
         first, second, on_first, on_second = quantities[k], quantities[count + k], terms[k], terms[count + k]
         square = first.ahead**2 + second.ahead**2
         margin = _disc_margin(first.now**2 + second.now**2, bound.upper) * bound.per_size
-        edge = linearise(pairs[k], margin, _disc_margin(square, bound.upper) * bound.per_size, bound.give, path)
+        edge = linearise(
+            pairs[k], margin, _disc_margin(square, bound.upper) * bound.per_size, bound.give, bound.give * damping, path
+        )
 
         curvature = bound.per_size / (math.sqrt(square) if square > bound.upper**2 else bound.upper)
         normal.first, normal.second = first.ahead * curvature, second.ahead * curvature

@@ -53,10 +53,14 @@ class PCController:
             raise ValueError(f"form {form} cannot keep {', '.join(refused)}; use the multiplier form")
         schedule = Schedule(s0, s_rate, floor if s_min is None else s_min, c0, c_rate, cap if c_max is None else c_max)
         gain = 1 - math.exp(-alpha * setup.period_s)
-        self.belief = GridBelief(setup, **belief)
+        self.belief, self._settles = GridBelief(setup, **belief), setup.settle
+        self.at_rest = True  #: with `setup.settle`, whether the last answer is final for what was measured
         self._form = stepper(schedule, gain, setup.period_s)
 
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
         """Return each unit's P and Q setpoints [p.u.] for the next period."""
         self.belief.update(observation)
+        if self._settles:
+            u, self.at_rest = self._form.rest(self.belief.problem(observation.now))
+            return halves(u)
         return halves(self._form.step(self.belief.problem(observation.now), self.belief.problem(observation.ahead)))

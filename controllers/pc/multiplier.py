@@ -8,7 +8,7 @@ the step is Newton's on the conditions that the minimum of (4) meets:
 
 import numpy as np
 
-from controllers.limits.shapes import Limits
+from controllers.limits.shapes import GIVE, Limits
 from controllers.pc.caution import Caution
 from controllers.pc.constraints import (
     BandConstraints,
@@ -19,7 +19,7 @@ from controllers.pc.constraints import (
     System,
 )
 from controllers.pc.pairs import FIRM_PU, Path
-from controllers.pc.schedule import Schedule
+from controllers.pc.schedule import AT_REST, Schedule
 from controllers.problem import Problem
 from controllers.protocol import Setup
 from grid_models.arrays import Floats, Table
@@ -27,6 +27,12 @@ from grid_models.compiled import kernel
 from grid_models.linear.terms import Term
 
 _LARGE_RETURN = 0.02  # of the whole range of u: when this much comes back at once, the multipliers are stale
+_STEPS_TO_REST = 40  # from a nearby state it takes about five
+
+# Limits of different kinds can bind together and ask for more than the units can do, and their multipliers then leap
+# by orders of magnitude. So after any has begun or ceased to bind, all are softened by this share for one step, and by
+# a tenth as much at each quiet step that follows. Voltage limits alone need none of it while the data change slowly.
+_DAMPING, _FADING = 0.03, 0.1
 
 
 class MultiplierForm:
@@ -40,6 +46,11 @@ class MultiplierForm:
 
     def __init__(self, schedule: Schedule, gain: float, period_s: float) -> None:
         self._schedule, self._gain, self._period_s = schedule, gain, period_s
+        self._damped = False
+        self._begin()
+
+    def _begin(self) -> None:
+        schedule = self._schedule
         self._steps, self._limits_switched = 0, False
         self._limits: Limits | None = None
         self._path = Path.table(1)[0]
@@ -51,11 +62,37 @@ class MultiplierForm:
         return []
 
     def step(self, now: Problem, ahead: Problem) -> Floats:
+        self._newton_step(now, ahead, self._gain)
+        return self._caution.move(ahead, self._u, patient=self._slack_shrinks)
+
+    def rest(self, problem: Problem) -> tuple[Floats, bool]:
+        """Where the steps lead if the problem stays, and whether they got there.
+
+        They go on from the last state. If that does not do, they follow the schedules from their beginning.
+        """
+        self._damped = True
+        arrived = self._steps > 0 and self._come_to_rest(problem)
+        if not arrived:
+            self._begin()
+            for _ in range(self._schedule.steps_to_end(self._period_s)):
+                self._newton_step(problem, problem, 1.0)
+            arrived = self._come_to_rest(problem)
+        return np.clip(self._u, problem.lower, problem.upper), arrived
+
+    def _come_to_rest(self, problem: Problem) -> bool:
+        still = AT_REST * (problem.upper - problem.lower).max(initial=0)
+        for _ in range(_STEPS_TO_REST):
+            self._newton_step(problem, problem, 1.0)
+            if not self._limits_switched and abs(self._units.terms["step"]).max(initial=0) <= still:
+                return True
+        return False
+
+    def _newton_step(self, now: Problem, ahead: Problem, gain: float) -> None:
         if ahead.limits is not self._limits:
             self._take_limits(ahead)
         if self._steps and self._box.returning_share(ahead) > _LARGE_RETURN:
             self._release()
-        keep = 0.0 if self._limits_switched else 1 - self._gain
+        keep = 0.0 if self._limits_switched else 1 - gain
         path = self._move_along_path(keep)
 
         # The Newton system: first the objective's terms, and then each limit's.
@@ -73,7 +110,6 @@ class MultiplierForm:
         self._limits_switched = False
         for constraints in self._constraints:
             self._limits_switched |= constraints.advance()
-        return self._caution.move(ahead, self._u, patient=self._slack_shrinks)
 
     def _move_along_path(self, keep: float) -> Path:
         path, schedule = self._path, self._schedule
@@ -83,6 +119,9 @@ class MultiplierForm:
         path.s, path.s_ahead = s, s_ahead
         path.mu, path.mu_ahead = path.mu_ahead, 1 / schedule.c(time_s)
         path.keep = keep
+        if self._damped and (self._limits_switched or path.damping):
+            fading = path.damping * _FADING
+            path.damping = _DAMPING if self._limits_switched else fading * (fading > GIVE)
         self._slack_shrinks = FIRM_PU < s_ahead < s
         return path
 
@@ -102,10 +141,11 @@ class MultiplierForm:
             self._system = system = System(Quantity.table(size), Term.table(size))
             self._units, self._outputs = system.part(slice(count)), system.part(slice(count, None))
             self._voltages = self._outputs.part(problem.model.outputs.voltages)
-            self._box = BoxConstraints(self._units)
+            self._box = BoxConstraints(self._units, problem.cost)
             self._bands = [BandConstraints(system, band, self._schedule.s0) for band in limits.bands]
             self._discs = [DiscConstraints(system, disc, self._schedule.s0) for disc in discs]
             self._constraints: list[Constraints] = [*self._bands, *self._discs]
+            self._damped |= len(self._constraints) > 1
         for band_constraints, band in zip(self._bands, limits.bands, strict=True):
             band_constraints.take(band)
         for disc_constraints, disc in zip(self._discs, discs, strict=True):

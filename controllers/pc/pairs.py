@@ -21,6 +21,7 @@ class Path(Row):
     mu: float  #: 1/c
     mu_ahead: float
     keep: float  #: e^(−α·τ), of equation (7)
+    damping: float  #: what is added to each constraint's ε in this step, as a share of its softness
 
 
 class Pair(Row):
@@ -41,8 +42,11 @@ class Stiffness(NamedTuple):
 
 
 @inlined
-def linearise(pair: Pair, margin: float, margin_ahead: float, give: float, path: Path) -> Stiffness:
-    """Newton's equations for margin + s + (what it gives way) − h = 0 and λ·h = 1/c, solved for the change of λ."""
+def linearise(pair: Pair, margin: float, margin_ahead: float, give: float, damping: float, path: Path) -> Stiffness:
+    """Newton's equations for margin + s + (what it gives way) − h = 0 and λ·h = 1/c, solved for the change of λ.
+
+    `give` is ε. `damping` is at least as large, and takes its place in the step alone, so it moves no equilibrium.
+    """
     larger = (abs(pair.gap) + math.sqrt(pair.gap * pair.gap + 4 * path.mu)) / 2
     h, multiplier = (larger, path.mu / larger) if pair.gap > 0 else (path.mu / larger, larger)
     given = max(give * multiplier - FIRM_PU, 0.0)
@@ -52,11 +56,11 @@ def linearise(pair: Pair, margin: float, margin_ahead: float, give: float, path:
         residual -= path.keep * (margin + path.s + given - h)
 
     # λ changes by −shift − weight·d.
-    inverse = 1 / (h + give * multiplier)
+    inverse = 1 / (h + damping * multiplier)
     weight = multiplier * inverse
     shift = (path.mu - path.mu_ahead + multiplier * residual) * inverse
-    pair.gap += residual + (1 - give) * shift
-    pair.slope = 1 + (1 - give) * weight
+    pair.gap += residual + (1 - damping) * shift
+    pair.slope = 1 + (1 - damping) * weight
     return Stiffness(weight, shift - (1 - path.keep) * multiplier, multiplier)
 
 

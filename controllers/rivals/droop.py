@@ -72,8 +72,9 @@ class DroopController:
         self._curves = curves = _Curves.table(1)[0]
         curves.var_full_below, curves.var_zero_from, curves.var_zero_to, curves.var_full_above = volt_var_pu
         curves.watt_full_to, curves.watt_zero_from = volt_watt_pu
-        curves.p_gain = 1 - 0.1 ** (setup.period_s / volt_watt_response_s)
-        curves.q_gain = 1 - 0.1 ** (setup.period_s / volt_var_response_s)
+        self._period_s = np.inf if setup.settle else setup.period_s
+        curves.p_gain = 1 - 0.1 ** (self._period_s / volt_watt_response_s)
+        curves.q_gain = 1 - 0.1 ** (self._period_s / volt_var_response_s)
         self._units = units = _Inverter.table(len(fleet))
         nameplate = np.where(np.isfinite(fleet.inverter), fleet.inverter, fleet.rating)
         units["rating"] = units["p"] = fleet.rating * ~fleet.storage
@@ -97,7 +98,7 @@ class DroopController:
         steepest_p = curves.p_gain * units["rating"] / max(curves.watt_zero_from - curves.watt_full_to, _NARROWEST)
         steepest_q = curves.q_gain * units["q_range"] / max(var_width, _NARROWEST)
         loop_gain = abs(self._model.rise(self._bus, np.append(steepest_p, steepest_q))).max()
-        self._reading_holds = self._setup.period_s <= _SHORT_S and loop_gain < _GENTLE
+        self._reading_holds = self._period_s <= _SHORT_S and loop_gain < _GENTLE
 
     def _end_voltage(self, sample: Measurement, ahead: Conditions) -> Floats:
         """Solve V = idle + D·(what the units deliver at V), by Newton's method with a line search."""

@@ -34,6 +34,7 @@ class PrimalDualIteration:
     def __init__(self, setup: Setup, primal_step: float, dual_step: float) -> None:
         self._primal_step, self._dual_step = primal_step, dual_step
         self._u = np.zeros(2 * len(setup.fleet))
+        self.converged = False
         self._prices: Floats | None = None  # on each quantity; of a band, the upper multiplier less the lower one
 
     def run(self, problem: Problem, iterations: int | None) -> Floats:
@@ -54,7 +55,8 @@ class PrimalDualIteration:
             u = np.clip(u - step * gradient, problem.lower, problem.upper)
             values = problem.quantities(u)
             moved = abs(u - u_before).max(initial=0) / problem.unit
-            if iterations is None and max(moved, abs(prices - prices_before).max()) < _CONVERGED:
+            self.converged = iterations is None and max(moved, abs(prices - prices_before).max()) < _CONVERGED
+            if self.converged:
                 break
         self._u, self._prices = u, prices
         return u
@@ -80,14 +82,18 @@ class PrimalDualIteration:
 
 
 class _Sampling:
-    """What the two sampled controllers share."""
+    """What the two sampled controllers share. With `settle` they converge at every step."""
 
     def __init__(
         self, setup: Setup, sample_s: float, primal_step: float, dual_step: float, belief: dict[str, Any]
     ) -> None:
         self.belief = GridBelief(setup, **belief)
         self._iteration = PrimalDualIteration(setup, primal_step, dual_step)
-        self._steps_per_sample, self._steps = max(1, round(sample_s / setup.period_s)), 0
+        self._steps_per_sample, self._steps = 1 if setup.settle else max(1, round(sample_s / setup.period_s)), 0
+
+    @property
+    def at_rest(self) -> bool:
+        return self._iteration.converged
 
     def _phase(self, observation: Observation) -> int:
         """Take in the observation, and return the number of steps since the problem was last due to be sampled."""
@@ -114,7 +120,7 @@ class PrimalDualController(_Sampling):
         **belief: Any,
     ) -> None:
         super().__init__(setup, sample_s or (setup.period_s if iterations else 1.0), primal_step, dual_step, belief)
-        self._iterations = iterations
+        self._iterations = None if setup.settle else iterations
 
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
         if self._phase(observation) == 0:
@@ -139,7 +145,7 @@ class DiscretePCController(_Sampling):
         **belief: Any,
     ) -> None:
         super().__init__(setup, sample_s, primal_step, dual_step, belief)
-        self._iterations = iterations
+        self._iterations = None if setup.settle else iterations
 
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
         phase = self._phase(observation)

@@ -76,10 +76,11 @@ class Capability:
 class Devices:
     """The units in the field: they clip their setpoints, lag behind them, and fill and empty their batteries."""
 
-    def __init__(self, fleet: Fleet, step_s: float) -> None:
+    def __init__(self, fleet: Fleet, step_s: float, *, lags: bool = True) -> None:
         self.energy = fleet.initial_energy
         self.p, self.q = np.zeros(len(fleet)), np.zeros(len(fleet))
         self._rated = _rated(fleet, step_s)
+        self._rated["lag"] *= lags
 
     def deliver(self, p: Floats, q: Floats, now: Conditions) -> None:
         """Follow setpoints for one step. `p`, `q` and `energy` become new arrays, so earlier ones stay as they were."""
