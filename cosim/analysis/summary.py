@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.analysis.agreement import network_gap
+from cosim.analysis.dates import with_dates
 from cosim.analysis.loading import exchange, flow_totals, loading
 from cosim.analysis.optimum import optimum_gap
 from cosim.analysis.tracking import tracking
@@ -14,6 +15,7 @@ from cosim.archive.layout import LINEAR_VOLTAGES, UNCONTROLLED
 from cosim.archive.reader import Archive
 from cosim.archive.totals import INPUTS, Totals
 from cosim.errors import InputError
+from cosim.scenario.clock import duration
 
 Summary = dict[str, Any]
 
@@ -26,12 +28,13 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
     sums, step_s = _totals(result), attrs["step_s"]
     flows = flow_totals(result)
     about = ("name", "status", "failure", "controller", "plant_model", "solver", "seed", "weather_id", "grid_id")
-    return {
+    figures = {
         "file": str(result.path),
         **{key: attrs.get(key) for key in about},
         "buses": result.feeder.n_buses,
         "units": len(result.unit_positions),
         "rows": result.rows,
+        "start": result.calendar.stamp(0),
         "step_s": step_s,
         "simulated_s": round(sums["ticks"] * step_s, 9),
         "planned_s": attrs["duration_s"],
@@ -48,6 +51,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "audit": {"count": attrs["audits"], "worst_gap_pu": attrs["audit_gap_pu"]} if attrs["audits"] else None,
         "notices": result.notices,
     }
+    return with_dates(figures, result.calendar)
 
 
 def _totals(result: Archive) -> dict[str, float]:
@@ -163,7 +167,7 @@ def cautions(summaries: Sequence[Summary]) -> list[str]:
     """What a reader must know before trusting these figures, or comparing them."""
     found = [
         f"{summary['file']} is partial ({summary['status']}): "
-        f"it holds {summary['simulated_s']:g} s of {summary['planned_s']:g} s"
+        f"it holds {duration(summary['simulated_s'])} of {duration(summary['planned_s'])}"
         + (f"; {summary['failure']}" if summary["failure"] else "")
         for summary in summaries
         if summary["status"] != "complete"

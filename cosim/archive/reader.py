@@ -16,6 +16,8 @@ from controllers import Objective
 from cosim.archive.layout import FORMAT, FORMAT_VERSION, REQUIRED_SERIES, SERIES, UNCONTROLLED
 from cosim.archive.live_file import LiveFile
 from cosim.errors import InputError
+from cosim.scenario.clock import Calendar, calendar_of
+from cosim.scenario.yaml_text import parse
 from grid_models import Feeder
 
 if TYPE_CHECKING:
@@ -109,6 +111,15 @@ class Archive:
     def scenario(self) -> str:
         """The resolved YAML."""
         return str(self.array("scenario"))
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """The dates of the run's seconds, from its scenario."""
+        keys, _, _ = parse(self.scenario, f"{self.path}: its scenario")
+        try:
+            return calendar_of(keys)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{self.path}: the time of its scenario cannot be read ({error})") from None
 
     @property
     def notices(self) -> list[str]:

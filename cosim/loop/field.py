@@ -55,9 +55,9 @@ class Plant:
         try:
             flow = solver.solve(p, q, weather.load_p, load_q)  # only true load depends on voltage
         except AuditError as error:
-            raise RunError(f"at {time_s:g} s {error}") from error
+            raise RunError(f"at {self._scenario.settings.moment(time_s)} {error}") from error
         except PowerFlowError as error:
-            raise RunError(f"at {time_s:g} s {error}. {self._diagnose(now)}") from error
+            raise RunError(f"at {self._scenario.settings.moment(time_s)} {error}. {self._diagnose(now)}") from error
         voltage = self._voltmeters.read(flow.voltage if self._linear is None else self._linear.voltage(p, q))
         sample = self._link.send(Measurement(time_s, voltage, devices.p, devices.q, load_p, load_q, closed))
         solved = flow.voltage, flow.loss, flow.current, flow.source_p, flow.source_q

@@ -30,7 +30,7 @@ class Recording:
 
     def __init__(self, scenario: Scenario, output: Path | None, *, force: bool = False) -> None:
         settings, feeder = scenario.settings, scenario.grid.true
-        self.ticks = 0
+        self.ticks, self._moment = 0, settings.moment
         self.after_tick: Callable[[int], None] = lambda ticks: None
         self._expected, self._builder = settings.time.ticks, RowBuilder(scenario)
         self._most_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_VALUES // feeder.n_buses))
@@ -95,7 +95,7 @@ class Recording:
         if self._unsolved_s:
             self._notices.append(
                 f"no solver found the reference for {len(self._unsolved_s):,} of the rows, the first at "
-                f"{self._unsolved_s[0]:g} s; it is NaN there, and the tracking figures leave those rows out"
+                f"{self._moment(self._unsolved_s[0])}; it is NaN there, and the tracking figures leave those rows out"
             )
         attributes["notices"] = json.dumps(self._notices)
         try:

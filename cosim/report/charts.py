@@ -73,10 +73,20 @@ def write_page(path: Path, template: str, sections: list[Section], **context: An
 
 
 def _pack(value: Any, arrays: dict[str, int]) -> Any:
-    """Replace each NumPy array by a reference to its 32-bit floats, stored once however often they are used."""
+    """Replace each NumPy array by a reference to its 32-bit floats, stored once however often they are used.
+
+    Dates are 64-bit milliseconds since 1970, since 32 bits would not tell minutes apart.
+    """
+
+    def stored(numbers: np.ndarray) -> int:
+        return arrays.setdefault(base64.b64encode(numbers.tobytes()).decode(), len(arrays))
+
+    if isinstance(value, np.datetime64):
+        return str(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "M":
+        return {"$dates": stored(value.astype("datetime64[ms]").astype("<f8"))}
     if isinstance(value, np.ndarray):
-        encoded = base64.b64encode(value.astype("<f4").tobytes()).decode()
-        return {"$array": arrays.setdefault(encoded, len(arrays)), "rows": len(value) if value.ndim == 2 else 0}
+        return {"$array": stored(value.astype("<f4")), "rows": len(value) if value.ndim == 2 else 0}
     if isinstance(value, dict):
         return {key: _pack(item, arrays) for key, item in value.items()}
     if isinstance(value, list | tuple):

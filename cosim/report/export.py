@@ -33,19 +33,23 @@ def export(result: Archive, folder: Path, buses: Sequence[int] = ()) -> list[Pat
         "line": {"line": np.arange(feeder.n_branches)}
         | {end: result.array(f"line/{end}") for end in ("from_bus", "to_bus")},
     }
-    written = []
+    written, calendar = [], result.calendar
+    clock = ["time_s", "time"] if calendar.start else ["time_s"]
     for axis, key in keys.items():
         names = [name for name in result.series if SERIES[name][0] == axis and name != "time_s"]
         header = [name.replace("reference/", "reference_").rpartition("/")[2] for name in names]
         written.append(folder / f"{axis or 'grid'}_series.csv")
-        write_csv(written[-1], ["time_s", *key, *header], _long_rows(result, names, list(key.values())))
+        write_csv(written[-1], [*clock, *key, *header], _long_rows(result, names, list(key.values())))
 
     lines = result.lines.reset_index(drop=True).rename_axis("line").reset_index()
+    events = result.events
+    if calendar.start:
+        events.insert(1, "time", [calendar.stamp(time_s) for time_s in events["time_s"]])
     tables = {
         "buses": result.buses.reset_index(),
         "ders": result.units.reset_index(),
         "lines": lines,
-        "events": result.events,
+        "events": events,
     }
     for name, table in tables.items():
         written.append(folder / f"{name}.csv")
@@ -61,9 +65,11 @@ def export(result: Archive, folder: Path, buses: Sequence[int] = ()) -> list[Pat
 def _long_rows(result: Archive, names: list[str], keys: list[np.ndarray]) -> Iterator[tuple[Any, ...]]:
     """One row for each time and each bus, unit or line."""
     for block in result.blocks(["time_s", *names]):
-        time_s = np.repeat(block["time_s"].round(9), len(keys[0]) if keys else 1)
+        clock = [block["time_s"].round(9)]
+        if result.calendar.start:
+            clock.append(np.array([result.calendar.stamp(time_s) for time_s in block["time_s"]], dtype=object))
         columns = [
-            time_s,
+            *(np.repeat(times, len(keys[0]) if keys else 1) for times in clock),
             *(np.tile(key, len(block["time_s"])) for key in keys),
             *(block[name].ravel() for name in names),
         ]

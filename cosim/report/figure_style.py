@@ -14,6 +14,7 @@ from cosim.archive.reader import Archive
 from cosim.errors import InputError
 from cosim.files.output import replacing
 from cosim.report.palette import COLOURS
+from cosim.report.time_axis import TimeAxis
 
 _STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -23,6 +24,7 @@ _STYLE: Any = {
     "axes.titlelocation": "left",
     "axes.titlesize": 10,
     "axes.formatter.useoffset": False,
+    "date.converter": "concise",
     "grid.alpha": 0.25,
     "font.size": 9,
     "legend.fontsize": 8,
@@ -52,9 +54,11 @@ def literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def mark_events(axes: Axes, result: Archive, *, labelled: bool = False) -> None:
-    for time_s, label in zip(result.array("event/time_s"), result.array("event/label"), strict=True):
-        axes.axvline(time_s, color="0.45", linewidth=0.8, linestyle=":")
+def mark_events(axes: Axes, result: Archive, *, labelled: bool = False, clock: TimeAxis | None = None) -> None:
+    """The horizontal axis is `clock`, or else in seconds."""
+    time_s = result.array("event/time_s")
+    for at, label in zip(clock.places(time_s) if clock else time_s, result.array("event/label"), strict=True):
+        axes.axvline(at, color="0.45", linewidth=0.8, linestyle=":")
         if labelled:
             place: Any = {"xycoords": ("data", "axes fraction"), "xytext": (2, 0), "textcoords": "offset points"}
-            axes.annotate(literal(label), (time_s, 0.02), rotation=90, va="bottom", fontsize=7, color="0.3", **place)
+            axes.annotate(literal(label), (at, 0.02), rotation=90, va="bottom", fontsize=7, color="0.3", **place)

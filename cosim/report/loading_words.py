@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from cosim.analysis.dates import when
 from cosim.analysis.summary import Summary
+from cosim.scenario.clock import duration
 
 Figures = dict[str, Any]
 
@@ -25,7 +27,7 @@ def flow_faults(summary: Summary) -> list[str]:
     for name, flow in _limited_directions(summary):
         if not flow["held"]:
             faults.append(
-                f"The {name} limit of {flow['limit_kw']:,.6g} kW was broken for {flow['over_s']:.10g} s: "
+                f"The {name} limit of {flow['limit_kw']:,.6g} kW was broken for {duration(flow['over_s'])}: "
                 f"after start-up, the {name} rose to {_power(flow, 'settled_peak')}."
             )
     return faults
@@ -62,15 +64,15 @@ def _limited_directions(summary: Summary) -> list[tuple[str, Figures]]:
 
 def _overloads(loading: Figures, simulated_s: float) -> str:
     named = [
-        f"{each['kind']} {each['branch']} reached {percent(each['percent'])} at {each['time_s']:.10g} s "
-        f"(overloaded for {each['overload_s']:.10g} s)"
+        f"{each['kind']} {each['branch']} reached {percent(each['percent'])} at {when(each)} "
+        f"(overloaded for {duration(each['overload_s'])})"
         for each in loading["overloads"][:_MOST_NAMED]
     ]
     if more := loading["overloaded_branches"] - len(named):
         named.append(f"and {more:,} more")
     against = "" if loading["limit_percent"] == 100 else f", above {_limit(loading)},"
     return (
-        f"The feeder was overloaded{against} for {loading['overload_s']:.10g} s of {simulated_s:.10g} s: "
+        f"The feeder was overloaded{against} for {duration(loading['overload_s'])} of {duration(simulated_s)}: "
         f"{'; '.join(named)}."
     )
 
@@ -85,15 +87,15 @@ def _limit(loading: Figures) -> str:
 
 
 def _start_up(over_s: float) -> str:
-    return f", but for {over_s:.10g} s at start-up" if over_s else ""
+    return f", but for {duration(over_s)} at start-up" if over_s else ""
 
 
 def _loading_at(branch: Figures) -> str:
-    return f"{percent(branch['percent'])} ({branch['kind']} {branch['branch']}, {branch['time_s']:.10g} s)"
+    return f"{percent(branch['percent'])} ({branch['kind']} {branch['branch']}, {when(branch)})"
 
 
 def _power(flow: Figures, peak: str) -> str:
-    return f"{flow[f'{peak}_kw']:,.1f} kW ({flow[f'{peak}_time_s']:.10g} s)"
+    return f"{flow[f'{peak}_kw']:,.1f} kW ({when(flow, f'{peak}_time_s')})"
 
 
 def _if_checked(cell: Callable[[Figures], str | None]) -> Callable[[Figures], str | None]:
@@ -101,7 +103,7 @@ def _if_checked(cell: Callable[[Figures], str | None]) -> Callable[[Figures], st
 
 
 def _time_over(over_s: float, after_start_s: float) -> str:
-    return f"{over_s:.10g} s ({after_start_s:.10g} s after start-up)"
+    return f"{duration(over_s)} ({duration(after_start_s)} after start-up)"
 
 
 def _direction_lines(name: str) -> list[tuple[str, Callable[[Figures], str | None]]]:

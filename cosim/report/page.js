@@ -1,10 +1,13 @@
 // Draws the charts of charts.py, in the order of their figures on the page.
 const page = JSON.parse(document.getElementById("data").textContent);
 const arrays = page.arrays.map((text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer));
+const wallClock = (ms) => new Date(ms).toISOString().slice(0, -1);
 
 function unpack(value) {
   if (Array.isArray(value)) return value.map(unpack);
   if (value === null || typeof value !== "object") return value;
+  // As text with no zone, since Plotly would move numbers into the reader's own.
+  if ("$dates" in value) return Array.from(new Float64Array(arrays[value.$dates].buffer), wallClock);
   if (!("$array" in value)) return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, unpack(item)]));
   const flat = arrays[value.$array];
   const width = flat.length / value.rows;

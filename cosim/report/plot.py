@@ -13,6 +13,7 @@ from cosim.archive.layout import LINEAR_VOLTAGES
 from cosim.archive.reader import Archive
 from cosim.report.figure_style import drawing, literal, mark_events
 from cosim.report.palette import COLOURS, MODEL_COLOURS
+from cosim.report.time_axis import TimeAxis
 from cosim.report.wording import MODEL_NAMES
 
 
@@ -29,29 +30,31 @@ def plot_comparison(results: Sequence[Archive], summaries: Sequence[Summary], pa
 def _draw_run(column: Any, result: Archive, summary: Summary, title: str) -> None:
     at_bus, gaps, extremes, error = column
     thin, bus = Thinned(result, 3000), summary["gap"]["linear"]["worst_bus"]
+    clock = TimeAxis(result.calendar, summary["simulated_s"])
+    times = clock.places(thin.time_s)
     place = [result.feeder.positions()[bus]]
-    at_bus.plot(thin.time_s, thin.columns("bus/v_ac_pu", place), color="black", linewidth=2, label="AC")
+    at_bus.plot(times, thin.columns("bus/v_ac_pu", place), color="black", linewidth=2, label="AC")
     for model, name in LINEAR_VOLTAGES.items():
 
         def worst_gap(block: Block, name: str = name) -> np.ndarray:
             return np.nanmax(abs(block[name] - block["bus/v_ac_pu"]), axis=1)
 
         style = {"color": MODEL_COLOURS[model], "label": f"linear, {MODEL_NAMES[model]}"}
-        at_bus.plot(thin.time_s, thin.columns(name, place), **style)
-        gaps.plot(thin.time_s, thin.derived([name, "bus/v_ac_pu"], worst_gap), **style)
+        at_bus.plot(times, thin.columns(name, place), **style)
+        gaps.plot(times, thin.derived([name, "bus/v_ac_pu"], worst_gap), **style)
     at_bus.set(title=f"{title}\nVoltage at bus {bus}, where the linear model is worst", ylabel="voltage [p.u.]")
     at_bus.legend(ncols=2)
     gaps.set(title="Largest gap to AC at any bus", ylabel="gap [p.u.]")
 
-    extremes.plot(thin.time_s, thin.derived(["bus/v_ac_pu"], voltage_range), color=COLOURS[0])
+    extremes.plot(times, thin.derived(["bus/v_ac_pu"], voltage_range), color=COLOURS[0])
     for limit in (result.objective.v_min_pu, result.objective.v_max_pu):
         extremes.axhline(limit, color=COLOURS[1], linestyle="--", linewidth=0.9)
     extremes.set(title="Highest and lowest AC voltage, and the limits", ylabel="voltage [p.u.]")
 
     if result.has_reference:
-        error.plot(thin.time_s, np.maximum(thin.of(tracking_error(result)), 1e-12))
+        error.plot(times, np.maximum(thin.of(tracking_error(result)), 1e-12))
     error.axhline(LOCKED_PU, color="0.4", linestyle="--", linewidth=0.9)
     missing = "" if result.has_reference else " (no reference was recorded)"
-    error.set(title=f"Tracking error{missing}", ylabel="error [p.u.]", xlabel="time [s]", yscale="log")
+    error.set(title=f"Tracking error{missing}", ylabel="error [p.u.]", xlabel=clock.title, yscale="log")
     for axes in column:
-        mark_events(axes, result, labelled=axes is extremes)
+        mark_events(axes, result, labelled=axes is extremes, clock=clock)

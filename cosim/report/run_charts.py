@@ -15,6 +15,7 @@ from cosim.archive.reader import Archive
 from cosim.report.charts import Chart, Trace, axes, level, plain
 from cosim.report.loading_diagram import loading_diagram
 from cosim.report.palette import COLOURS, MODEL_COLOURS
+from cosim.report.time_axis import TimeAxis
 from cosim.report.wording import MODEL_NAMES
 from grid_models.arrays import Ints
 
@@ -33,8 +34,8 @@ class RunCharts:
     def __init__(self, result: Archive, summary: Summary, title: str, points: int) -> None:
         self._result, self._title, self._points = result, title, points
         self._thin, self._names = Thinned(result, points), result.labels("der")
-        self._clock, self._unit_s = ("time [h]", 3600) if summary["simulated_s"] > 7200 else ("time [s]", 1)
-        self._time = self._thin.time_s / self._unit_s
+        self._axis = TimeAxis(result.calendar, summary["simulated_s"])
+        self._clock, self._time = self._axis.title, self._axis.places(self._thin.time_s)
         position, voltage = result.feeder.positions(), summary["voltage"]
         self._notable = [
             position[bus]
@@ -110,16 +111,16 @@ class RunCharts:
             return np.where(high >= -low, high, low)
 
         thin = Thinned(self._result, max(self._points // 2, 4))
-        time_s, first = np.unique(thin.time_s, return_index=True)
+        times, first = np.unique(self._axis.places(thin.time_s), return_index=True)
         trace = {
             "type": "heatmap",
-            "x": time_s / self._unit_s,
+            "x": times,
             "y": [str(bus) for bus in ids[starts]],
             "z": thin.derived(["bus/v_linear_pu", "bus/v_ac_pu"], largest)[first].T,
             "colorscale": _DIVERGING,
             "zmid": 0,
             "colorbar": {"title": {"text": "linear − AC [p.u.]", "side": "right"}, "thickness": 12},
-            "hovertemplate": "bus %{y}, %{x:.2f}: %{z:.5f} p.u.<extra></extra>",
+            "hovertemplate": "bus %{y}, %{x}: %{z:.5f} p.u.<extra></extra>",
         }
         title = "bus" if len(starts) == len(ids) else f"buses, in groups of {starts[1]}"
         return self._over_time([("", [trace])], axes(self._clock, title, type="category", nticks=12))
@@ -139,7 +140,7 @@ class RunCharts:
             Chart(
                 [("", self._diagram(row, *place))],
                 {"xaxis": hidden, "yaxis": hidden, "showlegend": False},
-                f"{self._title}: {moment}, {time_s[row]:.10g} s",
+                f"{self._title}: {moment}, {result.calendar.moment(time_s[row])}",
             )
             for row, moment in zip(rows, moments, strict=True)
         ]
@@ -291,7 +292,8 @@ class RunCharts:
         menu: str = "",
         shapes: list[Any] | None = None,
     ) -> Chart:
-        events = [(at / self._unit_s, label) for at, label in self._events if at <= self._thin.time_s[-1]]
+        events = [(self._axis.places([at])[0], label) for at, label in self._events if at <= self._thin.time_s[-1]]
+        frame["xaxis"] |= {"type": "date"} if self._axis.dated else {"hoverformat": ".2f"}
         line = {"color": "#555", "width": 1, "dash": "dot"}
         frame["shapes"] = [
             *(shapes or []),

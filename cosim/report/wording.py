@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from cosim.analysis.dates import when
 from cosim.analysis.summary import Summary
 from cosim.archive.layout import VIOLATION_MARGIN_PU
 from cosim.report.loading_words import EXCHANGE_LINES, LOADING_LINES, flow_faults, flow_remarks, flows_held
+from cosim.scenario.clock import duration, moment
 from grid_models.ac.plant import AGREEMENT_PU
 
 MODEL_NAMES = {"linear": "true lines", "rated": "rated lines", "estimated": "estimated lines"}
@@ -35,7 +37,7 @@ def amount(value: float) -> str:
 
 
 def _at(figures: dict[str, Any], name: str) -> str:
-    return f"bus {figures[f'{name}_bus']}, {figures[f'{name}_time_s']:.10g} s"
+    return f"bus {figures[f'{name}_bus']}, {when(figures, f'{name}_time_s')}"
 
 
 def limits_held(summary: Summary) -> bool:
@@ -56,7 +58,7 @@ def _voltage_sentence(summary: Summary) -> str:
     if v["violation_s"] == 0:
         limits = f"{kept}: every live bus stayed within {span}"
     elif _voltage_held(summary):
-        limits = f"{kept}, but for {v['violation_s']:.10g} s at start-up; the range was {span}"
+        limits = f"{kept}, but for {duration(v['violation_s'])} at start-up; the range was {span}"
     else:
         sides = [
             f"{verb} {v[f'{name}_pu']:.4f} p.u. ({_at(v, name)})"
@@ -67,7 +69,8 @@ def _voltage_sentence(summary: Summary) -> str:
             if broken
         ]
         limits = (
-            f"The voltage limits were broken on AC for {v['violation_s']:.10g} s of {summary['simulated_s']:.10g} s: "
+            f"The voltage limits were broken on AC for {duration(v['violation_s'])} "
+            f"of {duration(summary['simulated_s'])}: "
             f"after start-up, the voltage {' and '.join(sides)}."
         )
     return limits
@@ -78,9 +81,9 @@ def verdict(summary: Summary) -> Verdict:
     v, gap, energy, optimum = summary["voltage"], summary["gap"]["linear"], summary["energy"], summary["ac_optimum"]
     limits = " ".join([*flow_faults(summary), _voltage_sentence(summary)])
     if (summary["tracking"] or {}).get("infeasible_s"):
-        limits += f" For {summary['tracking']['infeasible_s']:.10g} s no setpoint could have met them."
+        limits += f" For {duration(summary['tracking']['infeasible_s'])} no setpoint could have met them."
     if v["dead_s"]:
-        limits += f" Up to {v['dead_buses']} buses were dead, for {v['dead_s']:.10g} s."
+        limits += f" Up to {v['dead_buses']} buses were dead, for {duration(v['dead_s'])}."
     limits = " ".join([limits, *flow_remarks(summary)])
 
     model = (
@@ -88,7 +91,7 @@ def verdict(summary: Summary) -> Verdict:
         f"and read {'high' if gap['bias_pu'] > 0 else 'low'} on average."
     )
     faults = [
-        f"{verb} a violation for {gap[key]:.10g} s"
+        f"{verb} a violation for {duration(gap[key])}"
         for verb, key in (("hid", "hidden_violation_s"), ("invented", "invented_violation_s"))
         if gap[key]
     ]
@@ -168,17 +171,17 @@ def _gap_lines(model: str) -> list[tuple[str, Callable[[Any], str]]]:
         ("mean, RMS", lambda g: f"{g[model]['mean_pu']:.2e}, {g[model]['rms_pu']:.2e}"),
         (
             "violations hidden, invented",
-            lambda g: f"{g[model]['hidden_violation_s']:.10g} s, {g[model]['invented_violation_s']:.10g} s",
+            lambda g: f"{duration(g[model]['hidden_violation_s'])}, {duration(g[model]['invented_violation_s'])}",
         ),
     ]
 
 
 def _event_label(event: dict[str, Any]) -> str:
-    return f"recovery: {event['label']}, {event['time_s']:.10g} s"
+    return f"recovery: {event['label']}, {when(event)}"
 
 
 def _settling(time_s: float | None) -> str:
-    return "never" if time_s is None else f"{time_s:.10g} s"
+    return "never" if time_s is None else duration(time_s)
 
 
 def _recovery(label: str) -> tuple[str, Callable[[Any], str | None]]:
@@ -200,9 +203,10 @@ _RUN: _Lines = (
     ("scenario, seed", lambda s: f"{s['name']}, {s['seed']}"),
     ("controller, plant", lambda s: f"{s['controller']}, {s['plant_model']}"),
     ("size", lambda s: f"{s['buses']:,} buses, {s['units']:,} units"),
+    ("start", lambda s: moment(0, s["start"]) if s.get("start") else None),
     (
         "status",
-        lambda s: f"{s['status']}, {s['simulated_s']:.10g} s" + ("" if s["status"] == "complete" else " (partial)"),
+        lambda s: f"{s['status']}, {duration(s['simulated_s'])}" + ("" if s["status"] == "complete" else " (partial)"),
     ),
 )
 _VOLTAGE: _Lines = (
@@ -210,9 +214,9 @@ _VOLTAGE: _Lines = (
     ("highest", lambda v: f"{v['highest_pu']:.5f} ({_at(v, 'highest')})"),
     (
         "time outside limits",
-        lambda v: f"{v['violation_s']:.10g} s ({v['violation_after_start_s']:.10g} s after start-up)",
+        lambda v: f"{duration(v['violation_s'])} ({duration(v['violation_after_start_s'])} after start-up)",
     ),
-    ("dead buses", lambda v: f"up to {v['dead_buses']}, for {v['dead_s']:.10g} s" if v["dead_s"] else None),
+    ("dead buses", lambda v: f"up to {v['dead_buses']}, for {duration(v['dead_s'])}" if v["dead_s"] else None),
 )
 _NETWORK: _Lines = (
     ("worst gap on AC", lambda g: f"{g['worst_pu']:.2e} ({_at(g, 'worst')})" if _networks_differ(g) else None),
@@ -224,7 +228,7 @@ _REACTANCE: _Lines = (
 _TRACKING: _Lines = (
     ("error: median, 99% [p.u.]", lambda t: f"{t['median_pu']:.1e}, {t['p99_pu']:.1e}"),
     ("lock-on", lambda t: _settling(t["lock_on_s"])),
-    ("limits out of reach", lambda t: f"{t['infeasible_s']:.10g} s" if t["infeasible_s"] else None),
+    ("limits out of reach", lambda t: duration(t["infeasible_s"]) if t["infeasible_s"] else None),
 )
 _OPTIMUM: _Lines = (
     (
@@ -241,6 +245,7 @@ _OPTIMUM: _Lines = (
 )
 _ENERGY: _Lines = (
     ("curtailed", lambda e: f"{amount(e['curtailed_kwh'])} ({e['curtailed_percent']:.2f}%)"),
+    ("uncontrolled generation", lambda e: amount(e["uncontrolled_kwh"]) if "uncontrolled_kwh" in e else None),
     ("losses", lambda e: amount(e["loss_kwh"])),
     (
         "charged, discharged",

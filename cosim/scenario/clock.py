@@ -1,11 +1,14 @@
 """Times of day, seconds as ticks, and a run's seconds as dates and durations."""
 
+import contextlib
 import datetime as dt
 import math
 import re
 import zoneinfo
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 _START = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ]+)?(\d\d?):(\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[-+]\d\d(?::?\d\d)?)?", re.I)
 
@@ -80,6 +83,16 @@ class Calendar:
     def moment(self, time_s: float) -> str:
         """A moment for people."""
         return moment(time_s, self.stamp(time_s))
+
+
+def calendar_of(scenario: Mapping[str, Any]) -> Calendar:
+    """From a scenario's keys. A start with no zone or offset is on its files' clock, if they name just one zone."""
+    start, zone = str(scenario["time"]["start"]), scenario["time"].get("time_zone")
+    of_files = {profile.get("time_zone") for profile in scenario.get("profiles", {}).values()} - {None}
+    if zone is None and len(of_files) == 1 and Start.parse(start).utc_offset_s is None:
+        with contextlib.suppress(ValueError):  # a fixed offset, which moves no date
+            return Calendar.of(start, of_files.pop())
+    return Calendar.of(start, zone)
 
 
 def moment(time_s: float, stamp: str | None) -> str:

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from cosim.scenario import plugins
+from cosim.scenario.clock import duration
 from cosim.scenario.load import Scenario
 from cosim.scenario.sources import Source
 from grid_models import PowerFlowError
@@ -28,6 +29,7 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
     ]
     options = ", ".join(f"{key} {value}" for key, value in settings.controller.arguments().items())
     base_flow = _base_flow(scenario)
+    start = f"{time.start} ({time.time_zone})" if time.time_zone else time.start
     lines = [
         ("feeder", settings.grid.source),
         ("buses", f"{feeder.n_buses} at {levels} kV; fed at {', '.join(map(str, feeder.bus_id[feeder.source]))}"),
@@ -48,11 +50,11 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
         ("units", ", ".join(units) or "none"),
         *((f"profile {source.name}", _profile(source)) for source in scenario.sources),
         *([("own profiles", "the feeder's, for its loads and generators")] if settings.grid.adopt_profiles else []),
-        ("time", f"{time.duration_s:g} s from {time.start}, in {time.ticks:,} ticks of {time.step_s:g} s"),
+        ("time", f"{duration(time.duration_s)} from {start}, in {time.ticks:,} ticks of {time.step_s:g} s"),
         ("plant", f"{settings.plant.model}, {scenario.grid.solver} solver"),
         ("controller", plugins.short_name(settings.controller.type) + (f" ({options})" if options else "")),
     ]
-    return lines + [(f"at {tick * time.step_s:g} s", label) for tick, _, label in scenario.timeline.events]
+    return lines + [(f"at {settings.moment(tick * time.step_s)}", label) for tick, _, label in scenario.timeline.events]
 
 
 def _base_flow(scenario: Scenario) -> Flow | None:

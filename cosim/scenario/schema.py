@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from cosim.files.fields import AnyCase, Count, Integer, NonNegative, Number, Positive, Section, Share
-from cosim.scenario.clock import Calendar, Start, first_tick_at, named_zone
+from cosim.scenario.clock import Calendar, Start, calendar_of, first_tick_at, named_zone
 from cosim.scenario.controller_schema import ControllerSettings
 from cosim.tables.spec import FileProfile, TableProfile
 
@@ -279,6 +279,10 @@ class Settings(Section):
     measurement: MeasurementSettings = MeasurementSettings()
     events: list[Event] = Field(default_factory=list)
     record: Record = Record()
+
+    def moment(self, time_s: float) -> str:
+        """A time in the run, as a message names it."""
+        return calendar_of(self.model_dump(include={"time", "profiles"})).moment(time_s)
 
     @model_validator(mode="before")
     @classmethod

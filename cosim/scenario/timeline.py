@@ -61,18 +61,17 @@ def build_timeline(checker: Checker, grid: Grid, units: list[Placed]) -> Timelin
 
 def _describe(checker: Checker, topology: Topology, time_s: float) -> None:
     ids, controller = topology.feeder.bus_id, checker.settings.controller
+    when = checker.settings.moment(time_s)
     estimating = controller.arguments().get("sensitivities") == "estimated"
     consequence = ", so the controller runs on rated sensitivities" if estimating else ""
     if len(topology.chords):
         loop = "–".join(map(str, _shorten(topology.loop(topology.chords[0]), 40)))
         others = f" and {len(topology.chords) - 1} more" if len(topology.chords) > 1 else ""
-        checker.notice(f"from {time_s:g} s the network is meshed (loop {loop}{others}){consequence}")
+        checker.notice(f"from {when} the network is meshed (loop {loop}{others}){consequence}")
     if len(topology.regulated):
-        checker.notice(
-            f"from {time_s:g} s generators hold the voltage at {_buses(ids[topology.regulated])}{consequence}"
-        )
+        checker.notice(f"from {when} generators hold the voltage at {_buses(ids[topology.regulated])}{consequence}")
     if not topology.live.all():
-        checker.notice(f"from {time_s:g} s no substation feeds {_buses(ids[~topology.live])}: dead, with NaN voltage")
+        checker.notice(f"from {when} no substation feeds {_buses(ids[~topology.live])}: dead, with NaN voltage")
 
 
 def _shorten(buses: list[int], most: int) -> list[int | str]:
