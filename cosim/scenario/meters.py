@@ -19,7 +19,7 @@ from grid_models import Unit
 from grid_models.arrays import Floats
 from grid_models.network.feeder import Feeder
 
-_BUS = re.compile(r"(?:bus[ _-]*)?([0-9]{1,18})", re.I)
+_BUS = re.compile(r"(?:bus[ _-]*)?([0-9]{1,18})(?:\.0+)?", re.I)  # pandas may write bus 17 as 17.0
 
 
 class MeterTable:

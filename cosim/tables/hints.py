@@ -23,6 +23,8 @@ class Hint(StrEnum):
     ONE_OF = "set {} to one of {}"
     QUOTE_NAME = 'set {}: "{}" for the column of that name'
     WHERE = "set where: {} to read one of them"
+    COLUMNS = "set columns to the bus or unit of each column, where those for the same one add up"
+    IGNORE = "set ignore: {} to leave such columns out"
 
     # Time
     STEP = "set step_s to the seconds between rows"

@@ -11,6 +11,7 @@ from cosim.errors import InputError
 from cosim.tables.clocks import Run
 from cosim.tables.columns import choose_columns, find_column, key_of
 from cosim.tables.files import open_file
+from cosim.tables.hints import Hint
 from cosim.tables.layout import Column, Table, find_layout
 from cosim.tables.report import Floats, Ints, Report, as_yaml, listed
 from cosim.tables.samples import order_samples
@@ -54,7 +55,7 @@ def read_powers(
         names = listed([as_yaml(key) for key in strays])
         if not spec.columns:
             cause = f"no bus or unit goes by the name of column {names}"
-            raise report.error(cause, 'say whose each is under "columns"', 'list it under "ignore"')
+            raise report.error(cause, Hint.COLUMNS, Hint.IGNORE.format(as_yaml([*spec.ignore, *strays])))
         report.note(f'column {names} was left out, since "columns" does not name it')
 
     times, lines, values = read_values(table, choice, run, spec, report)
@@ -86,12 +87,12 @@ def _by_heading(
             continue
         if owner in columns:
             cause = f"columns {columns[owner]} and {column} both stand for {as_yaml(owner)}"
-            raise report.error(cause, 'list both under "columns" to add them up', 'one under "ignore"')
+            raise report.error(cause, Hint.COLUMNS)
         columns[owner] = column
     if not columns:
         found = f"the columns are {listed(table.columns)}" if table.header else "no header was found"
         cause = f'no column is headed by a bus, as in "17" or "bus 17", or by a unit\'s name ({found})'
-        raise report.error(cause, 'say whose each is under "columns"', 'give the line of the names as "header"')
+        raise report.error(cause, Hint.COLUMNS, Hint.HEADER)
     return [(column, owner) for owner, column in columns.items()]
 
 
@@ -102,7 +103,7 @@ def _check_unit(column: Column, step_s: float, spec: TableProfile, report: Repor
         factor = _TO_KILO[prefix.lower()] * (3600 / step_s if hours else 1)
         if not np.isclose(abs(spec.scale), factor, rtol=0.01):
             cause = f"column {column} is in {''.join(match.groups())}, and scale is {spec.scale:g}"
-            raise report.error(cause, f"set scale: {factor:g}")
+            raise report.error(cause, Hint.SCALE.format(factor, "for kW or kvar"))
 
 
 def _gathered(repairs: dict[str, list[str]], count: int, report: Report) -> list[str]:

@@ -124,5 +124,5 @@ class TableProfile(FileProfile):
     @model_validator(mode="after")
     def _many_columns(self) -> Self:
         if self.column is not None:
-            raise ValueError('a table has a column for each bus or unit: use "columns", or type: file for one "column"')
+            raise ValueError('a table takes "columns"; the key "column" belongs to type: file')
         return self

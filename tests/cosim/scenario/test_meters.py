@@ -32,7 +32,7 @@ def load(tmp_path):
 
 def test_columns_reach_their_buses_and_units_and_export_is_no_load(load, tmp_path):
     gappy = np.where(np.arange(8) == 3, np.nan, 10.0 * np.arange(8))
-    columns = {"2": KW, "Bus 5 [kW]": KW - 55, "bus_0": 2 * KW, "9": gappy, "roof": KW}
+    columns = {"2.0": KW, "Bus 5 [kW]": KW - 55, "bus_0": 2 * KW, "9": gappy, "roof": KW}
     scenario = load(columns, {"grid.der_scale": 3})
     assert any("missing value" in notice and '"9"' in notice for notice in scenario.notices)
     with cosim.run(scenario, tmp_path / "run.h5") as result:
@@ -85,7 +85,8 @@ def test_energy_in_each_interval_with_a_power_factor(load, tmp_path):
         ({"roof": -KW}, {}, "kw.csv:2: -40 kW .* generation counts positive"),
         ({"a": KW}, {"columns": {"a": 77}}, "there is no bus 77"),
         ({"3": KW, "4": [1, 2] + [None] * 6}, {}, 'does not cover.*in column .*"4"'),
-        ({"3": KW}, {"column": "3"}, 'use "columns"'),
+        ({"3": KW, "4": np.nan}, {}, 'the column has 0.*in column .*"4"'),
+        ({"3": KW}, {"column": "3"}, 'takes "columns"'),
     ],
 )
 def test_refusals(load, columns, keys, message):

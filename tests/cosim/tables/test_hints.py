@@ -17,6 +17,7 @@ from cosim.tables.hints import Hint
 VALUES = [0.25, 0.5, 0.75]
 PLAIN = "time,p\n12:00,0.25\n12:01,0.5\n12:02,0.75\n"
 BARE = "0.25\n0.5\n0.75\n"
+TABLE = {"type": "table"}
 SOURCES = sorted(Path(files.__file__).parent.glob("*.py"))
 
 
@@ -157,6 +158,16 @@ CASES = [
     Case(Hint.SCALE, minutes(values=[-25, -50, -75, -100])),
     Case(Hint.SCALE, minutes(values=[-0.25, -0.5, -0.75])),
     Case(Hint.MAX_SHARE, minutes(values=[*VALUES, 5.5, 5.5])),
+    Case(Hint.COLUMNS, PLAIN, TABLE, {"columns": {"p": 3}}),
+    Case(
+        Hint.COLUMNS,
+        "time,3,bus 3\n12:00,0,0.25\n12:01,0.25,0.25\n12:02,0.5,0.25\n",
+        TABLE,
+        {"columns": {3: 3, "bus 3": 3}},
+    ),
+    Case(Hint.IGNORE, "time,3,sum\n12:00,0.25,1\n12:01,0.5,2\n12:02,0.75,1\n", TABLE),
+    Case(Hint.HEADER, "3\n" + BARE, TABLE | {"step_s": 60}, {"header": 1}),
+    Case(Hint.SCALE, minutes(values=[250, 500, 750], top="time,3 [W]\n"), TABLE),
 ]
 
 
