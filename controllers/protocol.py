@@ -49,6 +49,11 @@ class Setup:
     load_error: float = 0.0  #: that of each true load over the stated one; 0 if loads are metered
     settle: bool = False  #: whether only the loop's equilibrium is wanted, for conditions that then stay as they are
 
+    @property
+    def reads_all(self) -> bool:
+        """Whether every voltage and load is measured, with no lasting error."""
+        return self.measured is None and self.bias_pu == 0 and self.load_error == 0
+
 
 @dataclass(slots=True, eq=False)
 class Measurement:

@@ -64,8 +64,7 @@ class GridBelief:
         self._setup, self._feedback, self._estimator = setup, feedback, new_estimator(setup)
         self._anchor, self._latest_s = Anchor(filters=not setup.settle), -np.inf
         self.scales = self._estimator.scales  #: each branch's estimated impedance over its rated one
-        sees_all = setup.measured is None and setup.bias_pu == 0 and setup.load_error == 0
-        self._state = None if sees_all else StateEstimator(setup)
+        self._state = None if setup.reads_all else StateEstimator(setup)
         self._formulation: Formulation | None = None
         self._switch(setup.feeder.closed)
 

@@ -15,7 +15,9 @@ def flow_totals(result: Archive) -> FlowTotals | None:
     """The totals over every tick. None if the archive holds no currents."""
     if "line/current_a" not in result.series:
         return None
-    totals = FlowTotals(result.objective, result.array("line/rating_a"), result.array("der/rating_kw").sum())
+    totals = FlowTotals(
+        result.objective, result.array("line/rating_a"), result.array("der/rating_kw").sum(), result.start_up_s
+    )
     if result.attrs["record_every"] > 1:
         totals.restore(result.array)
     else:

@@ -1,15 +1,14 @@
 """The distance from what was delivered to the true AC optimum, at sampled rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from controllers.optimum.ac import ac_optimum, objective_value
+from controllers.optimum.ac import Measured, ac_optimum, objective_value
 from controllers.optimum.qp import SolverError
 from controllers.problem import Box
 from cosim.archive.reader import Archive
-from cosim.archive.totals import START_UP_S
 from grid_models import Fleet, PowerFlowError, Unit
 from grid_models.arrays import Floats, Ints
 from grid_models.linear.equations import PowerEquations
@@ -34,9 +33,9 @@ class Sample:
 def sample_rows(result: Archive, count: int) -> Ints:
     """Rows spread evenly over the run, leaving out the start-up and the second after each event."""
     time_s = result.array("time_s")
-    calm = time_s >= START_UP_S
+    calm = time_s >= result.start_up_s
     for at in result.array("event/time_s"):
-        calm &= (time_s < at - 1e-9) | (time_s >= at + _AFTER_EVENT_S)
+        calm &= (time_s < at - 1e-9) | (time_s >= at + _AFTER_EVENT_S) | (result.start_up_s == 0)
     rows = np.flatnonzero(calm) if calm.any() else np.array([result.rows - 1])
     count = min(count, len(rows))
     return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
@@ -45,7 +44,10 @@ def sample_rows(result: Archive, count: int) -> Ints:
 def _fleet(result: Archive) -> Fleet:
     """As much of the units' rated data as the limits need."""
     columns = [result.array(f"der/{name}").tolist() for name in ("name", "type", "bus", "rating_kw")]
-    return Fleet.of([Unit(*row) for row in zip(*columns, strict=True)], result.feeder)
+    fleet = Fleet.of([Unit(*row) for row in zip(*columns, strict=True)], result.feeder)
+    if "start_up_s" not in result.attrs:  # the archive is older than circles
+        return fleet
+    return replace(fleet, circle=result.array("der/circle_kva") / result.feeder.base_kw)
 
 
 def compare_row(result: Archive, row: int, known: dict[bytes, PowerEquations]) -> Sample:
@@ -63,7 +65,12 @@ def compare_row(result: Archive, row: int, known: dict[bytes, PowerEquations]) -
     target = np.append(power("der/available_kw"), 0 * q_max)
     box = Box(target, np.append(power("der/p_min_kw"), -q_max), np.append(power("der/p_max_kw"), q_max))
     load = power("bus/load_kw"), power("bus/load_kvar")
-    best = ac_optimum(equations, _fleet(result), objective, load, box, u, voltage)
+    measured = Measured(voltage)
+    if objective.limits_flows:
+        measured = Measured(
+            voltage, float(power("grid/source_kw")), result.array("line/current_a", row) / feeder.base_a
+        )
+    best = ac_optimum(equations, _fleet(result), objective, load, box, u, measured)
     free = equations.topology.free
     return Sample(
         optimum=best.u,

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from cosim.analysis.agreement import network_gap
+from cosim.analysis.control import belief, control_figures, line_errors, settling
 from cosim.analysis.dates import with_dates
 from cosim.analysis.loading import exchange, flow_totals, loading
 from cosim.analysis.optimum import optimum_gap
 from cosim.analysis.tracking import tracking
+from cosim.archive.control_totals import ControlFigures
 from cosim.archive.layout import LINEAR_VOLTAGES, UNCONTROLLED
 from cosim.archive.reader import Archive
 from cosim.archive.totals import INPUTS, Totals
@@ -26,7 +28,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         cause = attrs.get("failure", "it was interrupted")
         raise InputError(f"{result.path}: the archive is partial, and has no rows: {cause}")
     sums, step_s = _totals(result), attrs["step_s"]
-    flows = flow_totals(result)
+    flows, control = flow_totals(result), control_figures(result)
     about = ("name", "status", "failure", "controller", "plant_model", "solver", "seed", "weather_id", "grid_id")
     figures = {
         "file": str(result.path),
@@ -36,6 +38,8 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "rows": result.rows,
         "start": result.calendar.stamp(0),
         "step_s": step_s,
+        "start_up_s": result.start_up_s,
+        "gamma": result.objective.gamma,
         "simulated_s": round(sums["ticks"] * step_s, 9),
         "planned_s": attrs["duration_s"],
         "voltage": _voltage(result, sums),
@@ -43,9 +47,12 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "exchange": exchange(result, flows),
         "gap": {model: _gap(model, sums, step_s) for model in LINEAR_VOLTAGES},
         "network_gap": network_gap(result, sums["linear.gap.time_s"]),
-        "energy": _energy(sums, step_s / 3600) | _uncontrolled(result, sums),
+        "energy": _energy(sums, step_s / 3600) | _uncontrolled(result, sums) | _unforced(result, sums, control),
         "tracking": tracking(result) if result.has_reference else None,
-        "reactance": _reactance(result),
+        "reactance": line_errors(result, "x"),
+        "impedance": line_errors(result, "rx"),
+        "settling": settling(result, control),
+        "belief": belief(result, control),
         "ac_optimum": optimum_gap(result, optimum_rows),
         "speed": _speed(result, sums["ticks"]),
         "audit": {"count": attrs["audits"], "worst_gap_pu": attrs["audit_gap_pu"]} if attrs["audits"] else None,
@@ -57,7 +64,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
 def _totals(result: Archive) -> dict[str, float]:
     if result.attrs["record_every"] > 1:
         return dict(zip(result.array("totals/name"), result.array("totals/value").tolist(), strict=True))
-    totals = Totals(result.objective, result.feeder.bus_id, result.array("der/type") == "storage")
+    totals = Totals(result.objective, result.feeder.bus_id, result.array("der/type") == "storage", result.start_up_s)
     for block in result.blocks([*INPUTS, *{UNCONTROLLED} & set(result.series)]):
         totals.add(block)
     return totals.sums
@@ -125,17 +132,14 @@ def _uncontrolled(result: Archive, sums: dict[str, float]) -> dict[str, float]:
     return {"uncontrolled_kwh": sums["uncontrolled_kw"] * step_h} if UNCONTROLLED in result.series else {}
 
 
-def _reactance(result: Archive) -> dict[str, float | None]:
-    """The 2-norm of the error over the closed branches in the last row, as a share of that of the true values."""
-    closed = result.array("line/closed", -1)
-    true = result.array("line/x_ohm")[closed]
-    beliefs = {
-        "estimated_error": result.array("line/x_estimate_ohm", -1),
-        "rated_error": result.array("line/x_rated_ohm"),
-    }
+def _unforced(result: Archive, sums: dict[str, float], control: ControlFigures | None) -> dict[str, float]:
+    """What was curtailed after the start-up while no limit bound."""
+    if control is None:
+        return {}
+    unforced_kw = max(control.unforced_kw, 0.0)
     return {
-        name: float(np.linalg.norm(x[closed] - true) / np.linalg.norm(true)) if true.any() else None
-        for name, x in beliefs.items()
+        "unforced_curtailed_kwh": unforced_kw * result.attrs["step_s"] / 3600,
+        "unforced_curtailed_percent": 100 * unforced_kw / sums["available_kw"] if sums["available_kw"] else 0.0,
     }
 
 

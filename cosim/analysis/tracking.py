@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from cosim.archive.reader import Archive
-from cosim.archive.totals import START_UP_S
 from grid_models.arrays import Floats
 
 LOCKED_PU = 1e-3  #: the paper's bound on the error
@@ -46,19 +45,21 @@ def tracking(result: Archive) -> dict[str, Any] | None:
     def settles(start_s: float) -> float | None:
         return settling_time(time_s, error, start_s, event_times[event_times > start_s].min(initial=np.inf))
 
-    settled = error[time_s >= START_UP_S] if time_s[-1] >= START_UP_S else error
+    settled = error[time_s >= result.start_up_s] if time_s[-1] >= result.start_up_s else error
     events = zip(event_times.tolist(), result.array("event/type"), result.array("event/label"), strict=True)
+    equilibria = "grid/settled" in result.series  # which have no lock-on, and no recovery
     row_s = result.attrs["step_s"] * result.attrs["record_every"]
     return {
         "median_pu": float(np.median(settled)),
         "mean_pu": float(settled.mean()),
         "p99_pu": float(np.quantile(settled, 0.99)),
         "worst_pu": float(settled.max()),
-        "lock_on_s": settles(0.0),
+        "of_equilibria": equilibria,
+        "lock_on_s": None if equilibria else settles(0.0),
         "infeasible_s": float(result.array("reference/infeasible").sum() * row_s),
         "events": [
             {"time_s": round(at, 9), "type": kind, "label": label, "recovery_s": settles(at)}
             for at, kind, label in events
-            if at <= time_s[-1]
+            if at <= time_s[-1] and not equilibria
         ],
     }

@@ -9,7 +9,6 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from controllers import Objective
-from cosim.archive.totals import START_UP_S
 from grid_models.arrays import Floats, Matrix
 
 #: A current or a power is past its limit when it exceeds it by more than this share.
@@ -44,9 +43,9 @@ class Peaks:
             settled_ticks_any_over=np.zeros(()),
         )
 
-    def add(self, time_s: Floats, values: Matrix, threshold: Floats) -> None:
+    def add(self, time_s: Floats, values: Matrix, threshold: Floats, start_up_s: float) -> None:
         """Count a block of ticks. A threshold of NaN is never passed."""
-        over, settled = values > threshold, slice(np.searchsorted(time_s, START_UP_S), None)
+        over, settled = values > threshold, slice(np.searchsorted(time_s, start_up_s), None)
         _raise_peaks(self.peak, self.peak_time_s, values, time_s)
         _raise_peaks(self.settled_peak, self.settled_peak_time_s, values[settled], time_s[settled])
         self.ticks_over += over.sum(axis=0)
@@ -70,7 +69,8 @@ def loading_limit(objective: Objective) -> float:
 class FlowTotals:
     """`current` has each branch's current [A], and `exchange` the export and then the import [kW]."""
 
-    def __init__(self, objective: Objective, rating_a: Floats, installed_kw: float) -> None:
+    def __init__(self, objective: Objective, rating_a: Floats, installed_kw: float, start_up_s: float) -> None:
+        self._start_up_s = start_up_s
         self.current, self.exchange = Peaks.empty(len(rating_a)), Peaks.empty(2)
         self.overload_a = rating_a * loading_limit(objective) * (1 + FLOW_MARGIN)
         limit_kw = np.array([objective.max_export_kw, objective.max_import_kw], dtype=float)  # None becomes NaN
@@ -79,8 +79,8 @@ class FlowTotals:
     def add(self, block: Mapping[str, np.ndarray]) -> None:
         """Count a block of consecutive ticks, given as the datasets `INPUTS`."""
         time_s, source_kw = block["time_s"], block["grid/source_kw"]
-        self.current.add(time_s, block["line/current_a"], self.overload_a)
-        self.exchange.add(time_s, np.column_stack([-source_kw, source_kw]), self.excess_kw)
+        self.current.add(time_s, block["line/current_a"], self.overload_a, self._start_up_s)
+        self.exchange.add(time_s, np.column_stack([-source_kw, source_kw]), self.excess_kw, self._start_up_s)
 
     def datasets(self) -> dict[str, Floats]:
         """Every total, by its path in an archive."""

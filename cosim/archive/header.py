@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cosim import __version__
+from cosim.archive.layout import START_UP_S
 from cosim.scenario import plugins
 from cosim.scenario.load import Scenario
 from grid_models.network.feeder import BranchKind, Feeder
@@ -46,7 +47,8 @@ def attributes(scenario: Scenario) -> dict[str, Any]:
         "record_every": settings.record.every,
         "weather_id": _weather_id(scenario),
         "grid_id": _grid_id(scenario),
-        **settings.objective.model_dump(),
+        "start_up_s": 0.0 if settings.time.settle else START_UP_S,
+        **settings.objective.model_dump(exclude_none=True),
     }
 
 
@@ -60,6 +62,7 @@ def fixed_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
         "der/type": (list(fleet.type), "text"),
         "der/bus": (true.bus_id[fleet.bus], "number"),
         "der/rating_kw": (fleet.rating * true.base_kw, "kW"),
+        "der/circle_kva": (fleet.circle * true.base_kw, "kVA"),
         "line/from_bus": (true.bus_id[true.from_bus], "number"),
         "line/to_bus": (true.bus_id[true.to_bus], "number"),
         "line/kind": ([BranchKind(kind).name.lower() for kind in true.kind], "text"),

@@ -31,6 +31,10 @@ REQUIRED_SERIES: dict[str, tuple[str | None, str]] = {
 #: Each dataset with a row for each recorded tick. An archive may lack those listed here, by its age or its scenario.
 SERIES = REQUIRED_SERIES | {
     "bus/uncontrolled_kw": ("bus", "kW"),
+    "bus/v_believed_pu": ("bus", "p.u."),
+    "line/r_estimate_ohm": ("line", "ohm"),
+    "grid/settled": (None, "flag"),
+    "grid/rounds": (None, "number"),
     "line/current_a": ("line", "A"),
     "grid/source_kw": (None, "kW"),
     "grid/source_kvar": (None, "kvar"),
@@ -44,6 +48,9 @@ UNCONTROLLED = "bus/uncontrolled_kw"
 
 #: The three linear voltages, by the names under which they are compared with AC.
 LINEAR_VOLTAGES = {"linear": "bus/v_linear_pu", "rated": "bus/v_rated_pu", "estimated": "bus/v_estimated_pu"}
+
+#: The paper's controller needs this long to lock on. An archive that states no start-up has this one.
+START_UP_S = 1.5
 
 #: A voltage counts as a violation when it is further than this past a limit.
 VIOLATION_MARGIN_PU = 1e-4

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from controllers import Objective
-from cosim.archive.layout import FORMAT, FORMAT_VERSION, REQUIRED_SERIES, SERIES, UNCONTROLLED
+from cosim.archive.layout import FORMAT, FORMAT_VERSION, REQUIRED_SERIES, SERIES, START_UP_S, UNCONTROLLED
 from cosim.archive.live_file import LiveFile
 from cosim.errors import InputError
 from cosim.scenario.clock import Calendar, calendar_of
@@ -42,6 +42,7 @@ class Archive:
         self.attrs: dict[str, Any] = {key: _native(value) for key, value in file.attrs.items()}
         self._check_format()
         self.status: str = self.attrs["status"]
+        self.start_up_s: float = self.attrs.get("start_up_s", START_UP_S)
         self.has_reference = "reference" in file
         self.series = [name for name in SERIES if name in REQUIRED_SERIES or name in file]
         self.rows: int = min(self.attrs["rows"], *(len(file[name]) for name in self.series))

@@ -11,9 +11,6 @@ from controllers import Objective
 from cosim.archive.layout import LINEAR_VOLTAGES, UNCONTROLLED, VIOLATION_MARGIN_PU
 from grid_models.arrays import Flags, Floats, Ints, Matrix
 
-#: The paper's controller needs this long to lock on, so violations before it are also counted apart.
-START_UP_S = 1.5
-
 INPUTS = (
     "time_s",
     "bus/v_ac_pu",
@@ -45,7 +42,8 @@ def outside_limits(voltage: Matrix, objective: Objective) -> Flags:
 class Totals:
     """`sums` maps a name to its total. A peak has its value, `NAME.bus` and `NAME.time_s` there."""
 
-    def __init__(self, objective: Objective, bus_id: Ints, storage: Flags) -> None:
+    def __init__(self, objective: Objective, bus_id: Ints, storage: Flags, start_up_s: float) -> None:
+        self._start_up_s = start_up_s  # violations before it are also counted apart
         self._objective, self._bus_id, self._storage = objective, bus_id, storage
         self.sums = dict.fromkeys(_SUMS, 0.0)
         for peak in _PEAKS:
@@ -67,7 +65,7 @@ class Totals:
             "live": ac.size - dead.sum(),
             "dead_ticks": dead.any(axis=1).sum(),
             "violating": broken.any(axis=1).sum(),
-            "violating_late": broken[time_s >= START_UP_S].any(axis=1).sum(),
+            "violating_late": broken[time_s >= self._start_up_s].any(axis=1).sum(),
             "over": (broken & (ac > objective.v_nom_pu)).any(axis=1).sum(),
             "under": (broken & (ac < objective.v_nom_pu)).any(axis=1).sum(),
             "load_kw": block["bus/load_kw"].sum(),
@@ -81,7 +79,7 @@ class Totals:
         self.sums["most_dead"] = max(self.sums["most_dead"], float(dead.sum(axis=1).max()))
         for name, signed in (("highest", ac), ("negated_lowest", -ac)):
             self._peak(name, np.where(dead, -np.inf, signed), time_s)
-            self._peak(f"{name}_late", np.where(dead | (time_s < START_UP_S)[:, None], -np.inf, signed), time_s)
+            self._peak(f"{name}_late", np.where(dead | (time_s < self._start_up_s)[:, None], -np.inf, signed), time_s)
         for model, name in LINEAR_VOLTAGES.items():
             gap, alarmed = np.where(dead, 0.0, block[name] - ac), outside_limits(block[name], objective)
             self._peak(f"{model}.gap", abs(gap), time_s)

@@ -22,9 +22,11 @@ class ControllerHost:
     """Step 4 of a tick. It holds nothing that a real controller would not know."""
 
     def __init__(self, setup: Setup, settings: ControllerSettings, step_s: float) -> None:
-        self._kind, self._forecast, self._step_s = settings.type, settings.forecast, step_s
+        self._kind, self._forecast, self._step_s = settings.type, "none" if setup.settle else settings.forecast, step_s
         self._own = settings.type in BUILT_IN
-        self._every, self._count = round(setup.period_s / step_s), len(setup.fleet)
+        self._settles, self._count = setup.settle, len(setup.fleet)
+        self._every = 1 if setup.settle else round(setup.period_s / step_s)
+        self._reads_all = setup.reads_all
         self._capability = Capability(setup.fleet, step_s)
         self._trends = [Extrapolator() for _ in range(3)]
         self._periods_ahead = settings.horizon_s(step_s) / setup.period_s
@@ -40,10 +42,9 @@ class ControllerHost:
         belief, took_s = self._belief, 0.0
         r_scale, scale = (None, None) if belief is None else (belief.scales.r.copy(), belief.scales.x.copy())
         if tick % self._every == 0:
-            ahead = self._ahead(telemetry, outlook)
-            observation = Observation(
-                tick * self._step_s, telemetry.measurement, telemetry.closed, telemetry.now, ahead
-            )
+            ahead, sample = self._ahead(telemetry, outlook), telemetry.measurement
+            time_s = sample.time_s if self._settles and sample else tick * self._step_s
+            observation = Observation(time_s, sample, telemetry.closed, telemetry.now, ahead, telemetry.round)
             if not self._own:  # a user's code cannot then change what the recorder stores
                 observation = copy.deepcopy(observation)
             try:
@@ -56,15 +57,27 @@ class ControllerHost:
         point = belief.point if belief is not None else None
         if belief is not None and point is not None and not belief.is_current(telemetry.closed):
             point = None
-        return Decision(self._p, self._q, took_s, scale, point, r_scale)
+        decision = Decision(self._p, self._q, took_s, scale, point, r_scale)
+        if not self._reads_all:
+            decision.believed = self._believed(telemetry)
+        if self._settles and (at_rest := getattr(self._controller, "at_rest", self._own or None)) is not None:
+            decision.at_rest = bool(at_rest)
+        return decision
+
+    def _believed(self, telemetry: Telemetry) -> Floats | None:
+        """A controller with no belief of ours is taken to know what its voltmeters read."""
+        if self._belief is not None:
+            return self._belief.voltage
+        return None if telemetry.measurement is None else telemetry.measurement.voltage
 
     def _ahead(self, telemetry: Telemetry, outlook: Weather | None) -> Conditions:
         now = telemetry.now
         if self._forecast == "extrapolate":
             present = (now.available, now.load_p, now.load_q)
-            outlook = Weather(
-                *(x + self._periods_ahead * trend.slope(x) for x, trend in zip(present, self._trends, strict=True))
+            resource, load_p, load_q = (
+                x + self._periods_ahead * trend.slope(x) for x, trend in zip(present, self._trends, strict=True)
             )
+            outlook = Weather(resource, load_p, load_q)
         if self._forecast == "none" or outlook is None:
             return now
         return self._capability.conditions(

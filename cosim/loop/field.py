@@ -1,14 +1,13 @@
 """The field at each tick: events, devices, the power flow and the sensors."""
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 
-from controllers import Measurement
 from cosim.errors import RunError
+from cosim.loop.instruments import Instruments
 from cosim.loop.messages import GridState, Telemetry, Weather
-from cosim.scenario import seeds
-from cosim.scenario.clock import first_tick_at
 from cosim.scenario.load import Scenario
 from cosim.scenario.timeline import State
 from grid_models import PowerFlowError
@@ -16,7 +15,6 @@ from grid_models.ac.plant import AuditError
 from grid_models.arrays import Flags, Floats
 from grid_models.linear.choice import linear_model
 from grid_models.network.devices import Capability, Conditions, Devices, net_injection
-from grid_models.network.sensors import Link, Voltmeters
 from grid_models.network.topology import Topology
 
 
@@ -25,16 +23,12 @@ class Plant:
 
     def __init__(self, scenario: Scenario) -> None:
         settings, grid = scenario.settings, scenario.grid
-        self._scenario, self._step_s, sensors = scenario, settings.time.step_s, settings.measurement
-        self._bus, self._states = scenario.fleet.bus, scenario.timeline.states
-        self._capability, self._devices = (
-            Capability(scenario.fleet, self._step_s),
-            Devices(scenario.fleet, self._step_s),
-        )
+        self._scenario, self._step_s, fleet = scenario, settings.time.step_s, scenario.fleet
+        self._bus, self._states = fleet.bus, scenario.timeline.states
+        self._capability = Capability(fleet, self._step_s)
+        self._devices = Devices(fleet, self._step_s, lags=not settings.time.settle)
         self._solver = grid.network.plant(grid.true, grid.solver, settings.plant.audit_every)
-        self._voltmeters = Voltmeters(sensors.noise_pu, seeds.generator(settings.seed, "sensor noise"))
-        delay_ticks = first_tick_at(sensors.delay_s, self._step_s)
-        self._link = Link[Measurement](delay_ticks, sensors.loss_rate, seeds.generator(settings.seed, "lost samples"))
+        self._instruments = Instruments(scenario)
         self._closed: Flags = np.zeros(0, dtype=bool)
         self._enter(self._states[0])
         load_p, load_q = (settings.grid.load_scale * load for load in (grid.true.load_p, grid.true.load_q))
@@ -42,37 +36,69 @@ class Plant:
             self._solver.solve(-load_p, -load_q, load_p, load_q)
 
     def step(self, tick: int, weather: Weather, set_p: Floats, set_q: Floats) -> tuple[GridState, Telemetry]:
+        self.begin(tick, weather)
+        state = self.solve(set_p, set_q)
+        return state, self.report(state, self._time_s)
+
+    def begin(self, tick: int, weather: Weather) -> None:
+        """Step 1: the events that are due, and what the units can do in this weather."""
         if tick in self._states:
             self._enter(self._states[tick])
-        devices, solver, closed, time_s = self._devices, self._solver, self._closed, tick * self._step_s
         if self._served is not None:
             weather = weather.served(self._served)
-        load_p, load_q, energy = weather.net_load_p, weather.load_q, devices.energy
-        now = self._capability.conditions(load_p, load_q, weather.resource, energy, self._online)
-        devices.deliver(set_p, set_q, now)
+        self._time_s, self._weather, self._energy = tick * self._step_s, weather, self._devices.energy
+        load_p, load_q = weather.net_load_p, weather.load_q
+        self._now = self._told = self._capability.conditions(
+            load_p, load_q, weather.resource, self._energy, self._online
+        )
+        if weather.stated is not None:
+            self._told = replace(self._now, load_p=weather.stated.net_load_p, load_q=weather.stated.load_q)
 
-        p, q = net_injection(self._bus, devices.p, devices.q, load_p, load_q)
+    def solve(self, set_p: Floats, set_q: Floats) -> GridState:
+        """Steps 2 and 3. However often it is called in a tick, the batteries move once."""
+        devices, solver, weather, now = self._devices, self._solver, self._weather, self._now
+        devices.energy = self._energy
+        devices.deliver(set_p, set_q, now)
+        p, q = net_injection(self._bus, devices.p, devices.q, now.load_p, now.load_q)
         try:
-            flow = solver.solve(p, q, weather.load_p, load_q)  # only true load depends on voltage
+            flow = solver.solve(p, q, weather.load_p, weather.load_q)  # only true load depends on voltage
         except AuditError as error:
-            raise RunError(f"at {self._scenario.settings.moment(time_s)} {error}") from error
+            raise RunError(f"at {self._scenario.settings.moment(self._time_s)} {error}") from error
         except PowerFlowError as error:
-            raise RunError(f"at {self._scenario.settings.moment(time_s)} {error}. {self._diagnose(now)}") from error
-        voltage = self._voltmeters.read(flow.voltage if self._linear is None else self._linear.voltage(p, q))
-        sample = self._link.send(Measurement(time_s, voltage, devices.p, devices.q, load_p, load_q, closed))
-        solved = flow.voltage, flow.loss, flow.current, flow.source_p, flow.source_q
-        audit = solver.audits, solver.audit_gap_pu
-        state = GridState(closed, now, set_p, set_q, devices.p, devices.q, p, q, energy, *solved, *audit)
-        if weather.surplus is not None:
-            state.weather = weather
-        return state, Telemetry(sample, closed, now, self._online, devices.energy)
+            raise RunError(
+                f"at {self._scenario.settings.moment(self._time_s)} {error}. {self._diagnose(now)}"
+            ) from error
+        return GridState(
+            closed=self._closed,
+            now=now,
+            set_p=set_p,
+            set_q=set_q,
+            p=devices.p,
+            q=devices.q,
+            net_p=p,
+            net_q=q,
+            energy=self._energy,
+            v_ac=flow.voltage,
+            loss=flow.loss,
+            current=flow.current,
+            source_p=flow.source_p,
+            source_q=flow.source_q,
+            audits=solver.audits,
+            audit_gap_pu=solver.audit_gap_pu,
+            weather=None if weather.surplus is None else weather,
+        )
+
+    def report(self, state: GridState, time_s: float) -> Telemetry:
+        """What the controller gets to know of a state."""
+        sample = self._instruments.read(time_s, state, self._told)
+        return Telemetry(sample, state.closed, self._told, self._online, self._devices.energy)
 
     def _enter(self, state: State) -> None:
         if state.closed is not self._closed:
             self._closed = state.closed
             self._topology = topology = Topology(self._scenario.grid.true, state.closed)
             self._served = None if topology.live.all() else topology.live.astype(float)
-            self._linear = linear_model(topology) if self._scenario.settings.plant.model == "linear" else None
+            self._instruments.switch(topology)
             self._solver.switch(state.closed)
         self._online = state.online & self._topology.live[self._bus]
 

@@ -23,6 +23,7 @@ class Weather:
     load_p: Floats
     load_q: Floats
     surplus: Floats | None = None  #: uncontrolled generation beyond `Feeder.fixed_p`, if it varies
+    stated: "Weather | None" = None  #: what the controller is told in its place, if loads are not metered
 
     @property
     def net_load_p(self) -> Floats:
@@ -32,7 +33,8 @@ class Weather:
     def served(self, live: Floats) -> "Weather":
         """With nothing at the buses where `live` is 0."""
         surplus = None if self.surplus is None else self.surplus * live
-        return Weather(self.resource, self.load_p * live, self.load_q * live, surplus)
+        stated = self.stated and self.stated.served(live)
+        return Weather(self.resource, self.load_p * live, self.load_q * live, surplus, stated)
 
 
 @dataclass(slots=True, eq=False)
@@ -44,6 +46,7 @@ class Telemetry:
     now: Conditions
     online: Flags  #: units that run and are connected
     energy: Floats  #: in the batteries when this tick ends
+    round: int = 0  #: with `time.settle`, the number of decisions already made in this row
 
 
 @dataclass(slots=True, eq=False)
@@ -56,6 +59,8 @@ class Decision:
     scale: Floats | None  #: its reactances over the rated ones, before this tick's measurement
     point: Complexes | None  #: the net injections at which it takes the Jacobian, if it does
     r_scale: Floats | None = None  #: as `scale`, for its resistances
+    believed: Floats | None = None  #: the voltages as it knows them, if it does not simply read them all
+    at_rest: bool | None = None  #: with `time.settle`, whether it has no more to do; None if it does not say
 
 
 @dataclass(slots=True, eq=False)
@@ -79,6 +84,8 @@ class GridState:
     audits: int
     audit_gap_pu: float
     weather: Weather | None = None  #: as served, if uncontrolled generation varies: `now` has the load net of it
+    rounds: int = 0  #: with `time.settle`: how many decisions the row took, and whether it then was at rest
+    settled: bool = True
 
     @property
     def load_p(self) -> Floats:

@@ -10,17 +10,16 @@ import numpy as np
 
 from controllers.optimum.qp import is_small
 from cosim.archive import header
+from cosim.archive.control_totals import ControlTotals
 from cosim.archive.flow_totals import FlowTotals
-from cosim.archive.layout import SERIES, UNCONTROLLED
 from cosim.archive.totals import Totals
 from cosim.archive.writer import ArchiveWriter
 from cosim.errors import InputError, RunError
 from cosim.files.reservation import Claim
 from cosim.loop.messages import Decision, GridState
 from cosim.loop.reference import Tick
-from cosim.loop.rows import RowBuilder
+from cosim.loop.rows import RowBuilder, series_of
 from cosim.scenario.load import Scenario
-from cosim.scenario.schedules import generation_varies
 
 _BLOCK_TICKS, _BLOCK_VALUES, _BLOCK_WALL_S = 1000, 250_000, 1.0
 
@@ -36,24 +35,22 @@ class Recording:
         self._most_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_VALUES // feeder.n_buses))
         self._block_ticks = self._most_ticks if is_small(feeder.n_buses, len(scenario.fleet)) else 1
         self._buffer: list[Tick] = []
-        self._notices, self._unsolved_s = list(scenario.notices), list[float]()
+        self._notices, self._unsolved_s = list(scenario.notices), self._builder.unsolved_s
+        self.messages_sent = 0  #: to a controller in another process
         self._started = self._written_at = perf_counter()
-        self._totals = (
-            Totals(scenario.setup.objective, feeder.bus_id, scenario.fleet.storage)
-            if settings.record.every > 1
-            else None
-        )
-
-        fixed = header.fixed_datasets(scenario)
-        self._flows = FlowTotals(scenario.setup.objective, fixed["line/rating_a"][0], fixed["der/rating_kw"][0].sum())
+        objective, storage, attributes = scenario.setup.objective, scenario.fleet.storage, header.attributes(scenario)
+        fixed, start_up_s = header.fixed_datasets(scenario), attributes["start_up_s"]
+        rating_a, units_kw = fixed["line/rating_a"][0], fixed["der/rating_kw"][0].sum()
+        self._totals = Totals(objective, feeder.bus_id, storage, start_up_s) if settings.record.every > 1 else None
+        self._flows = FlowTotals(objective, rating_a, units_kw, start_up_s)
+        self._control = ControlTotals(objective, feeder.bus_id, storage, rating_a, start_up_s)
         if self._totals:
             fixed["totals/name"] = self._totals.names(), "text"
+            fixed["totals/control_name"] = self._control.figures.names(), "text"
             fixed |= {name: (values, "mixed") for name, values in self._stored_totals().items()}
-        attributes = header.attributes(scenario) | {"loop_time_s": 0.0, "audits": 0, "audit_gap_pu": 0.0}
+        attributes |= {"loop_time_s": 0.0, "audits": 0, "audit_gap_pu": 0.0}
         widths = {"bus": feeder.n_buses, "der": len(scenario.fleet), "line": feeder.n_branches}
-        series = [name for name in SERIES if settings.record.reference or not name.startswith("reference")]
-        if not generation_varies(scenario.schedules):
-            series.remove(UNCONTROLLED)
+        series = series_of(scenario)
         self._claim = Claim.fresh(Path("results"), scenario.name) if output is None else Claim(output, force=force)
         try:
             self._writer = ArchiveWriter(
@@ -107,7 +104,10 @@ class Recording:
 
     def _stored_totals(self) -> dict[str, np.ndarray]:
         """None are stored when every tick is a row."""
-        return {"totals/value": self._totals.values(), **self._flows.datasets()} if self._totals else {}
+        if self._totals is None:
+            return {}
+        control = self._control.figures.values()
+        return {"totals/value": self._totals.values(), "totals/control_value": control, **self._flows.datasets()}
 
     def _write(self) -> None:
         ticks, self._buffer[:] = self._buffer[:], []
@@ -119,8 +119,7 @@ class Recording:
             if self._totals:
                 self._totals.add(every)
                 self._flows.add(every)
-            if "reference/p_kw" in rows:
-                self._unsolved_s += rows["time_s"][np.isnan(rows["reference/p_kw"]).any(axis=1)].tolist()
+                self._control.add(every)
             state, self._written_at = ticks[-1][0], perf_counter()
             affordable = len(ticks) * _BLOCK_WALL_S / (self._written_at - began)  # a slow reference makes blocks short
             self._block_ticks = int(max(1, min(self._most_ticks, 2 * self._block_ticks, affordable)))

@@ -1,5 +1,6 @@
 """The reference: each row's exact optimum of problem (3), from a QP solver."""
 
+import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,7 +11,7 @@ from controllers.optimum.dense import DenseStack
 from controllers.problem import Box, Formulation, Problem
 from cosim.loop.messages import Decision, GridState
 from cosim.scenario.load import Scenario
-from grid_models.arrays import Matrix
+from grid_models.arrays import Flags, Floats, Matrix
 from grid_models.linear.choice import linear_model, tangent_model
 from grid_models.linear.model import LinearModel, Scales
 from grid_models.network.topology import Topology
@@ -21,7 +22,7 @@ _STACK_ENTRIES = 50_000  # of D, over the rows that are prepared together
 
 
 class Reference:
-    """Solves the rows of one topology. Each problem passes through its row's true voltage.
+    """Solves the rows of one topology. Each problem passes through its row's true voltages and flows.
 
     On the linear plant its D has the true lines. On AC it is the controller's.
     """
@@ -29,42 +30,50 @@ class Reference:
     def __init__(self, scenario: Scenario, rated: Topology, true: Topology) -> None:
         self._scenario, self._rated, self._objective = scenario, rated, scenario.setup.objective
         self._on_linear_plant = scenario.settings.plant.model == "linear"
-        self._at_no_load = linear_model(true if self._on_linear_plant else rated)
+        self._at_no_load = linear_model(true if self._on_linear_plant else rated, self._objective.limits_flows)
 
-    def rows(self, ticks: Sequence[Tick], voltage: Matrix) -> dict[str, np.ndarray]:
-        """`voltage` is the plant's own. A row that no solver can answer is NaN."""
-        fleet, states = self._scenario.fleet, [state for state, _ in ticks]
-        best, feasible = np.full((len(ticks), 2 * len(fleet)), np.nan), np.ones(len(ticks), dtype=bool)
-        if ticks:
-            q_max = np.array([state.now.q_max for state in states])
-            box = Box(
-                target=np.hstack([[state.now.available for state in states], 0 * q_max]),
-                lower=np.hstack([[state.now.p_min for state in states], -q_max]),
-                upper=np.hstack([[state.now.p_max for state in states], q_max]),
-            )
-            delivered = np.hstack([[state.p for state in states], [state.q for state in states]])
-            outputs = np.where(self._rated.free, voltage, self._objective.v_nom_pu)
-            if qp.is_small(voltage.shape[1], len(fleet)):
-                size = max(1, _STACK_ENTRIES // (outputs.shape[1] * best.shape[1]))
-                for part in (slice(first, first + size) for first in range(0, len(ticks), size)):
-                    best[part] = self._together(ticks[part], _rows_of(box, part), delivered[part], outputs[part])
-            for row in np.flatnonzero(np.isnan(best).any(axis=1) | (len(fleet) == 0)).tolist():
-                model = self._model(ticks[row])
-                problem = self._problem(model, _rows_of(box, row), outputs[row] - model.rise(fleet.bus, delivered[row]))
-                try:
-                    best[row], feasible[row] = qp.solve(problem)
-                except qp.SolverError:
-                    continue
+    def rows(self, ticks: Sequence[Tick], voltage: Matrix, wanted: Flags) -> dict[str, np.ndarray]:
+        """`voltage` is the plant's own. A row that is not wanted, or that no solver can answer, is NaN."""
+        count = len(self._scenario.fleet)
+        best, feasible = np.full((len(ticks), 2 * count), np.nan), np.ones(len(ticks), dtype=bool)
+        voltage, rows = np.where(self._rated.free, voltage, self._objective.v_nom_pu), np.flatnonzero(wanted)
+        if qp.is_small(voltage.shape[1], count):
+            size = max(1, _STACK_ENTRIES // (self._at_no_load.outputs.size * 2 * count))
+            for part in (rows[first : first + size] for first in range(0, len(rows), size)):
+                best[part] = self._together([ticks[row] for row in part.tolist()], voltage[part])
+        for row in rows[np.isnan(best[rows]).any(axis=1) | (count == 0)].tolist():
+            with contextlib.suppress(qp.SolverError):
+                best[row], feasible[row] = self._alone(ticks[row], voltage[row])
         p_kw, q_kvar = np.hsplit(best * self._rated.feeder.base_kw, 2)
         return {"reference/p_kw": p_kw, "reference/q_kvar": q_kvar, "reference/infeasible": ~feasible}
 
-    def _together(self, ticks: Sequence[Tick], box: Box, delivered: Matrix, outputs: Matrix) -> Matrix:
-        """The quick way, for small problems. It leaves NaN where the limits cannot be met."""
-        bus = self._scenario.fleet.bus
-        d = np.array([self._model(tick).columns(bus) for tick in ticks])
-        idle = outputs - (d @ delivered[:, :, None])[:, :, 0]
-        like = self._problem(self._model(ticks[-1]), _rows_of(box, -1), idle[-1])
-        return DenseStack(like, d, box, idle).solve()
+    def _together(self, ticks: Sequence[Tick], voltage: Matrix) -> Matrix:
+        """The quick way, for small problems. It leaves NaN where the limits cannot be met, or a disc binds."""
+        bus, states, columns, outputs = self._scenario.fleet.bus, [state for state, _ in ticks], [], []
+        for tick, row in zip(ticks, voltage, strict=True):
+            model = self._model(tick)
+            columns.append(model.columns(bus))
+            outputs.append(self._outputs(model, tick[0], row))
+        d, box = np.array(columns), _boxes(states)
+        delivered = np.hstack([[state.p for state in states], [state.q for state in states]])
+        idle = np.array(outputs) - (d @ delivered[:, :, None])[:, :, 0]
+        like = self._problem(model, Box(*(rows[-1] for rows in box)), idle[-1])
+        best = DenseStack(like, d, box, idle).solve()
+        for disc in like.limits.discs + like.limits.circles:
+            values = np.hstack([best, idle + (d @ best[:, :, None])[:, :, 0]])[:, disc.at]
+            best[[disc.excess(row).max() > 0 for row in values]] = np.nan
+        return best
+
+    def _alone(self, tick: Tick, voltage: Floats) -> tuple[Floats, bool]:
+        model, state = self._model(tick), tick[0]
+        idle = self._outputs(model, state, voltage) - model.rise(self._scenario.fleet.bus, np.append(state.p, state.q))
+        return qp.solve(self._problem(model, Box(*(rows[0] for rows in _boxes([state]))), idle))
+
+    def _outputs(self, model: LinearModel, state: GridState, voltage: Floats) -> Floats:
+        if not model.outputs.flows:
+            return voltage
+        source_p, current = (np.nan, None) if self._on_linear_plant else (state.source_p, state.current)
+        return model.outputs.corrected(model.predict(state.net_p, state.net_q), voltage, source_p, current)
 
     def _problem(self, model: LinearModel, box: Box, idle: np.ndarray) -> Problem:
         return Formulation(model, self._scenario.fleet, self._objective).problem(box.target, box.lower, box.upper, idle)
@@ -82,8 +91,14 @@ class Reference:
 
     @cached_property
     def _tangent(self) -> LinearModel:
-        return tangent_model(self._rated)
+        return tangent_model(self._rated, self._objective.limits_flows)
 
 
-def _rows_of(box: Box, rows: slice | int) -> Box:
-    return Box(box.target[rows], box.lower[rows], box.upper[rows])
+def _boxes(states: Sequence[GridState]) -> Box:
+    """With a row for each state."""
+    q_max = np.array([state.now.q_max for state in states])
+    return Box(
+        target=np.hstack([[state.now.available for state in states], 0 * q_max]),
+        lower=np.hstack([[state.now.p_min for state in states], -q_max]),
+        upper=np.hstack([[state.now.p_max for state in states], q_max]),
+    )

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosim.archive.layout import SERIES, UNCONTROLLED
 from cosim.archive.totals import outside_limits
+from cosim.loop.messages import Decision
 from cosim.loop.reference import Reference, Tick
 from cosim.scenario.load import Scenario
+from cosim.scenario.schedules import generation_varies
 from grid_models.arrays import Flags
 from grid_models.linear.choice import linear_model
 from grid_models.linear.model import Scales
@@ -16,11 +19,30 @@ from grid_models.network.topology import Topology
 Rows = dict[str, np.ndarray]
 
 
+_SETTLED_REFERENCE_EVERY = 97  # rows; a prime, so that it does not keep to one time of day
+
+
+def series_of(scenario: Scenario) -> list[str]:
+    """Those that a scenario's archive has."""
+    settings = scenario.settings
+    present = {
+        UNCONTROLLED: generation_varies(scenario.schedules),
+        "bus/v_believed_pu": not scenario.setup.reads_all,
+        "line/r_estimate_ohm": settings.controller.arguments().get("sensitivities") == "ac",
+        "grid/settled": settings.time.settle,
+        "grid/rounds": settings.time.settle,
+        **{name: settings.record.reference for name in SERIES if name.startswith("reference")},
+    }
+    return [name for name in SERIES if present.get(name, True)]
+
+
 class RowBuilder:
     """Works on a block of ticks at a time, which keeps the loop itself short. Here p.u. become kW and Ω."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._objective = scenario, scenario.setup.objective
+        self._series = series_of(scenario)
+        self.unsolved_s: list[float] = []  #: the times of the rows whose reference no solver found
         self._switch(scenario.timeline.states[0].closed)
 
     def build(self, first: int, ticks: Sequence[Tick]) -> tuple[Rows, Rows]:
@@ -29,15 +51,45 @@ class RowBuilder:
         if state.closed is not self._topology.closed:
             self._switch(state.closed)
         scales = self._scales(ticks)
-        every = self._measured(first, ticks) | self._linear_voltages(ticks, scales)
+        every = self._measured(first, ticks) | self._linear_voltages(ticks, scales) | self._of_control(ticks)
         kept = slice(-first % settings.record.every, None, settings.record.every)
         rows = {name: values[kept] for name, values in every.items()}
         rows |= self._lines(len(ticks[kept]), scales and Scales(scales.r[kept], scales.x[kept]))
         rows["grid/violation"] = np.asarray(outside_limits(rows["bus/v_ac_pu"], self._objective).any(axis=1))
         if self._reference:
             voltage = rows["bus/v_linear_pu" if settings.plant.model == "linear" else "bus/v_ac_pu"]
-            rows |= self._reference.rows(ticks[kept], voltage)
+            wanted = self._wants_reference(rows, ticks[0][1])
+            rows |= self._reference.rows(ticks[kept], voltage, wanted)
+            self.unsolved_s += rows["time_s"][wanted & np.isnan(rows["reference/p_kw"]).any(axis=1)].tolist()
         return every, rows
+
+    def _wants_reference(self, rows: Rows, decision: Decision) -> Flags:
+        """An equilibrium has no lag to measure, so a settled run solves a sample of its rows.
+
+        It adds those in which an optimising controller broke a limit, to tell whether that could have been met.
+        """
+        settings, objective = self._scenario.settings, self._objective
+        if not settings.time.settle:
+            return np.ones(len(rows["time_s"]), dtype=bool)
+        row = np.rint(rows["time_s"] / settings.time.step_s) // settings.record.every
+        broken, feeder = rows["grid/violation"].copy(), self._topology.feeder
+        if objective.max_loading is not None:
+            broken |= (rows["line/current_a"] > 1.001 * objective.max_loading * feeder.rating * feeder.base_a).any(
+                axis=1
+            )
+        for sign, limit_kw in ((-1, objective.max_export_kw), (1, objective.max_import_kw)):
+            broken |= sign * rows["grid/source_kw"] > (np.inf if limit_kw is None else 1.001 * limit_kw + 0.01)
+        return (row % _SETTLED_REFERENCE_EVERY == 0) | broken & (decision.scale is not None)
+
+    def _of_control(self, ticks: Sequence[Tick]) -> Rows:
+        rows = {}
+        if "bus/v_believed_pu" in self._series:
+            unknown = np.full(self._topology.feeder.n_buses, np.nan)
+            rows["bus/v_believed_pu"] = np.array([unknown if d.believed is None else d.believed for _, d in ticks])
+        if "grid/settled" in self._series:
+            rows["grid/settled"] = np.array([state.settled for state, _ in ticks])
+            rows["grid/rounds"] = np.array([state.rounds for state, _ in ticks], dtype=float)
+        return rows
 
     def _switch(self, closed: Flags) -> None:
         scenario = self._scenario
@@ -91,8 +143,12 @@ class RowBuilder:
 
     def _lines(self, count: int, scales: Scales | None) -> Rows:
         rated, topology = self._scenario.grid.rated, self._topology
-        x_scale = np.ones((count, rated.n_branches)) if scales is None else scales.x[:, topology.leader]
-        return {
+        ones = np.ones((count, rated.n_branches))
+        r_scale, x_scale = (ones, ones) if scales is None else (scale[:, topology.leader] for scale in scales)
+        rows = {
             "line/closed": np.tile(topology.closed, (count, 1)),
             "line/x_estimate_ohm": x_scale * (rated.x * rated.base_ohm),
         }
+        if "line/r_estimate_ohm" in self._series:
+            rows["line/r_estimate_ohm"] = r_scale * (rated.r * rated.base_ohm)
+        return rows

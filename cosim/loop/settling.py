@@ -1,11 +1,11 @@
-"""Telling when the loop has reached its equilibrium, with `time.settle`."""
+"""With `time.settle`: the rounds of field and controller in which one row comes to its equilibrium."""
 
 import numpy as np
 
+from cosim.loop.field import Plant
+from cosim.loop.messages import Decision, GridState, Telemetry, Weather
+from cosim.scenario.load import Scenario
 from grid_models.arrays import Floats
-
-#: The controller's period on the way to an equilibrium, unless the scenario gives one. It is the paper's.
-PERIOD_S = 0.02
 
 #: A row is given up after so many rounds: of a controller that says when its answer is final, and of any other.
 MOST_ROUNDS_IF_TOLD, MOST_ROUNDS = 60, 6000
@@ -17,8 +17,41 @@ _QUIET_S = 1.0  # a controller that does not say must stay quiet for this long, 
 _SLOWEST = 0.999  # moves are taken to shrink by at least this factor a round
 
 
+class SettlingField:
+    """The field's side of the rounds. `state` is the row once `telemetry` is None."""
+
+    def __init__(self, scenario: Scenario, plant: Plant) -> None:
+        self._plant, self._step_s, self._period_s = plant, scenario.settings.time.step_s, scenario.setup.period_s
+        self._settling = Settling(scenario.fleet.rating, self._period_s)
+        self._clock_s = -np.inf  # the controller's, which gains a period with each round, and never runs back
+        self.telemetry: Telemetry | None = None
+
+    def begin(self, tick: int, weather: Weather, set_p: Floats, set_q: Floats) -> None:
+        """New conditions meet the last row's setpoints."""
+        self._plant.begin(tick, weather)
+        self._clock_s, self._rounds = max(tick * self._step_s, self._clock_s + self._period_s), 0
+        self._seek(self._plant.solve(set_p, set_q))
+
+    def follow(self, decision: Decision, set_p: Floats, set_q: Floats) -> None:
+        self._clock_s, self._rounds = self._clock_s + self._period_s, self._rounds + 1
+        self.state = state = self._plant.solve(set_p, set_q)
+        if self._settling.is_over(state.v_ac, state.p, state.q, decision.at_rest):
+            state.rounds, state.settled, self.telemetry = self._rounds, self._settling.settled, None
+        else:
+            self._ask()
+
+    def _seek(self, state: GridState) -> None:
+        self.state = state
+        self._settling.begin(state.v_ac, state.p, state.q)
+        self._ask()
+
+    def _ask(self) -> None:
+        self.telemetry = self._plant.report(self.state, self._clock_s)
+        self.telemetry.round = self._rounds
+
+
 class Settling:
-    """Watches the rounds of one row after another.
+    """Tells when the rounds are over.
 
     A small move proves nothing, since a slow controller makes many. So the moves are taken to shrink as the last two
     did, and it is their sum to infinity that must be small.

@@ -1,11 +1,14 @@
 """A scenario's available power and load at each tick, and a little ahead of it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cosim.loop.messages import Weather
 from cosim.profiles import stochastic
 from cosim.profiles.scheduled import Scheduled
 from cosim.profiles.trajectories import Measured, Streamed, Trajectory
+from cosim.scenario.briefing import load_factors
 from cosim.scenario.clock import Start
 from cosim.scenario.load import Scenario
 from cosim.scenario.schedules import Quantity, generation_varies
@@ -34,13 +37,23 @@ class WeatherSource:
         width = max(scenario.grid.true.n_buses + len(scenario.fleet), drawn * self._step_s)  # noise comes each second
         self._block_ticks = int(np.clip(_BLOCK_VALUES / width, 1, _BLOCK_TICKS))
         self._first = self._stop = 0
+        self._stated = (
+            WeatherSource(_as_planned(scenario), horizon_s) if scenario.settings.measurement.load_error else None
+        )
+        self._factors = load_factors(scenario.settings, scenario.grid.true.n_buses)
 
     def at(self, tick: int) -> tuple[Weather, Weather]:
         """The weather at a tick, and at the horizon after it. The second knows of no event that has yet to happen."""
         if tick >= self._stop:
             self._fill(tick)
         now, ahead = tick - self._first, tick + self._stop - 2 * self._first
-        return self._row(now), self._row(ahead)
+        if self._stated is None:
+            return self._row(now), self._row(ahead)
+        stated, outlook = (
+            Weather(plan.resource, plan.load_p / self._factors, plan.load_q / self._factors, plan.surplus)
+            for plan in self._stated.at(tick)
+        )
+        return replace(self._row(now), stated=stated), outlook
 
     def _row(self, row: int) -> Weather:
         surplus = self._block["surplus"][row] if self._generation_varies else None
@@ -66,6 +79,22 @@ class WeatherSource:
         }
         self._scheduled.add_to(self._block, times, factor)
         self._resource = np.clip(resource, 0, 1) * fleet.rating
+
+
+def _as_planned(scenario: Scenario) -> Scenario:
+    """Without what nobody could know of loads that are not metered: their noise, and the steps of the events."""
+    settings, timeline = scenario.settings, scenario.timeline
+    sources = [
+        replace(source, profile=source.profile.model_copy(update={"noise": 0.0}))
+        if isinstance(source.profile, StochasticProfile)
+        else source
+        for source in scenario.sources
+    ]
+    timeline = replace(timeline, states={0: replace(timeline.states[0], load_factor=1.0)})
+    metered = settings.measurement.model_copy(update={"load_error": 0.0})
+    return replace(
+        scenario, settings=settings.model_copy(update={"measurement": metered}), sources=sources, timeline=timeline
+    )
 
 
 def _trajectory(scenario: Scenario, source: Source) -> Trajectory:

@@ -7,6 +7,14 @@ from typing import Any
 from cosim.analysis.dates import when
 from cosim.analysis.summary import Summary
 from cosim.archive.layout import VIOLATION_MARGIN_PU
+from cosim.report.control_words import (
+    BELIEF_LINES,
+    SETTLING_LINES,
+    all_settled,
+    blind_spots,
+    unforced_curtailment,
+    unsettled,
+)
 from cosim.report.loading_words import EXCHANGE_LINES, LOADING_LINES, flow_faults, flow_remarks, flows_held
 from cosim.scenario.clock import duration, moment
 from grid_models.ac.plant import AGREEMENT_PU
@@ -42,7 +50,7 @@ def _at(figures: dict[str, Any], name: str) -> str:
 
 def limits_held(summary: Summary) -> bool:
     """Whether AC voltage, loading and exchange kept their limits, as far as known, once the controller had started."""
-    return _voltage_held(summary) and flows_held(summary)
+    return _voltage_held(summary) and flows_held(summary) and all_settled(summary)
 
 
 def _voltage_held(summary: Summary) -> bool:
@@ -53,8 +61,12 @@ def _voltage_held(summary: Summary) -> bool:
 def _voltage_sentence(summary: Summary) -> str:
     v = summary["voltage"]
     span = f"{v['lowest_pu']:.4f} to {v['highest_pu']:.4f} p.u."
-    # Beside an overload, no sentence may read as if the limits held.
-    kept = "The voltage limits held on AC" if flows_held(summary) else "The voltage kept within its limits"
+    # Beside an overload or an unsettled row, no sentence may read as if the limits held.
+    kept = (
+        "The voltage limits held on AC"
+        if flows_held(summary) and all_settled(summary)
+        else "The voltage kept within its limits"
+    )
     if v["violation_s"] == 0:
         limits = f"{kept}: every live bus stayed within {span}"
     elif _voltage_held(summary):
@@ -71,7 +83,7 @@ def _voltage_sentence(summary: Summary) -> str:
         limits = (
             f"The voltage limits were broken on AC for {duration(v['violation_s'])} "
             f"of {duration(summary['simulated_s'])}: "
-            f"after start-up, the voltage {' and '.join(sides)}."
+            f"{'after start-up, ' * bool(summary['start_up_s'])}the voltage {' and '.join(sides)}."
         )
     return limits
 
@@ -79,12 +91,12 @@ def _voltage_sentence(summary: Summary) -> str:
 def verdict(summary: Summary) -> Verdict:
     """Were the limits held on AC, how wrong was the linear model, and what did it cost?"""
     v, gap, energy, optimum = summary["voltage"], summary["gap"]["linear"], summary["energy"], summary["ac_optimum"]
-    limits = " ".join([*flow_faults(summary), _voltage_sentence(summary)])
+    limits = " ".join([*unsettled(summary), *flow_faults(summary), _voltage_sentence(summary)])
     if (summary["tracking"] or {}).get("infeasible_s"):
         limits += f" For {duration(summary['tracking']['infeasible_s'])} no setpoint could have met them."
     if v["dead_s"]:
         limits += f" Up to {v['dead_buses']} buses were dead, for {duration(v['dead_s'])}."
-    limits = " ".join([limits, *flow_remarks(summary)])
+    limits = " ".join([limits, *blind_spots(summary), *flow_remarks(summary)])
 
     model = (
         f"With the true lines, the linear model was up to {gap['worst_pu']:.2g} p.u. off ({_at(gap, 'worst')}), "
@@ -99,6 +111,7 @@ def verdict(summary: Summary) -> Verdict:
     model += _network_caveat(summary["network_gap"])
 
     cost = f"Of the available energy, {energy['curtailed_percent']:.2f}% was curtailed."
+    cost = " ".join([cost, *unforced_curtailment(summary)])
     if optimum and optimum["objective_gap_percent"] is not None:
         percent, extra = optimum["objective_gap_percent"], optimum["extra_curtailment_kw"]
         cost += (
@@ -145,6 +158,8 @@ def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
     groups = [
         ("Run", rows(None, *_RUN)),
         ("AC voltage [p.u.]", rows("voltage", *_VOLTAGE)),
+        ("Equilibrium of each row", rows("settling", *SETTLING_LINES)),
+        ("What the controller believed", rows("belief", *BELIEF_LINES)),
         ("Loading", rows("loading", *LOADING_LINES)),
         ("Through the substations", rows("exchange", *EXCHANGE_LINES)),
         *(
@@ -153,6 +168,7 @@ def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
         ),
         ("The linear model's network against the plant's [p.u.]", rows("network_gap", *_NETWORK)),
         ("Reactances, error at the end", rows("reactance", *_REACTANCE)),
+        ("Impedances, error at the end", rows("impedance", *_REACTANCE)),
         ("Tracking of the reference", rows("tracking", *_TRACKING, *(_recovery(label) for label in list(labels)[:20]))),
         ("Against the true AC optimum", rows("ac_optimum", *_OPTIMUM)),
         ("Energy [kWh]", rows("energy", *_ENERGY)),
@@ -227,7 +243,7 @@ _REACTANCE: _Lines = (
 )
 _TRACKING: _Lines = (
     ("error: median, 99% [p.u.]", lambda t: f"{t['median_pu']:.1e}, {t['p99_pu']:.1e}"),
-    ("lock-on", lambda t: _settling(t["lock_on_s"])),
+    ("lock-on", lambda t: None if t["of_equilibria"] else _settling(t["lock_on_s"])),
     ("limits out of reach", lambda t: duration(t["infeasible_s"]) if t["infeasible_s"] else None),
 )
 _OPTIMUM: _Lines = (

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import sys
 from typing import Any
 
 import mosaik
@@ -19,7 +20,13 @@ _POLL_S = 0.25
 def new_world(sim_config: dict[str, Any], step_s: float, loop: asyncio.AbstractEventLoop | None = None) -> mosaik.World:
     """A quiet world in which one time step is one tick."""
     return mosaik.World(
-        sim_config, time_resolution=step_s, skip_greetings=True, configure_logging=False, cache=False, asyncio_loop=loop
+        sim_config,
+        time_resolution=step_s,
+        skip_greetings=True,
+        configure_logging=False,
+        cache=False,
+        asyncio_loop=loop,
+        max_loop_iterations=sys.maxsize,  # the grid ends each row's rounds itself
     )
 
 
@@ -50,12 +57,12 @@ class _Watchdog:
 
     def __init__(self, loop: asyncio.AbstractEventLoop, recording: Recording, timeout_s: float) -> None:
         self._loop, self._recording, self.timeout_s = loop, recording, timeout_s
-        self._ticks, self._waited_s, self.fired = 0, 0.0, False
+        self._sent, self._waited_s, self.fired = 0, 0.0, False
         loop.call_later(_POLL_S, self._poll)
 
     def _poll(self) -> None:
-        self._waited_s = self._waited_s + _POLL_S if self._recording.ticks == self._ticks else 0.0
-        self._ticks = self._recording.ticks
+        self._waited_s = self._waited_s + _POLL_S if self._recording.messages_sent == self._sent else 0.0
+        self._sent = self._recording.messages_sent
         self.fired = self._waited_s >= self.timeout_s
         if self.fired:
             for task in asyncio.all_tasks(self._loop):

@@ -64,7 +64,7 @@ class ControllerSettings(Section):
     c_rate: NonNegative = 10.0
     c_max: Annotated[Number, Field(ge=1e-6, le=1e16)] | None = None
 
-    sensitivities: Annotated[Literal["estimated", "rated", "jacobian"], AnyCase] = "estimated"
+    sensitivities: Annotated[Literal["estimated", "rated", "jacobian", "ac"], AnyCase] = "estimated"
     feedback: bool = True
     estimator: Annotated[Literal["guarded", "window"], AnyCase] = "guarded"
     window: Annotated[Integer, Field(ge=0, le=1000)] = 1

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from controllers import Objective, Setup
+from controllers import Setup
 from controllers.optimum.qp import is_small
 from cosim.errors import InputError
 from cosim.scenario import plugins
+from cosim.scenario.advice import check_together
+from cosim.scenario.agreement import check_agreement
+from cosim.scenario.briefing import build_setup
 from cosim.scenario.checker import Checker
 from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
 from cosim.scenario.document import Document, Overrides, locate, read_scenario
@@ -47,9 +50,7 @@ class Scenario:
     @property
     def setup(self) -> Setup:
         """What the controller is told."""
-        settings = self.settings
-        period_s = settings.controller.period_s or settings.time.step_s
-        return Setup(self.grid.rated, self.fleet, Objective(**settings.objective.model_dump()), period_s)
+        return build_setup(self.settings, self.grid.rated, self.fleet)
 
     def to_yaml(self) -> str:
         """The scenario with every default that is in effect written out. Running it gives the same numbers."""
@@ -102,8 +103,12 @@ def build_scenario(document: Document, name: str) -> Scenario:
     _check_size(checker, grid.rated.n_buses if grid else 0, len(units))
     sources, schedules = build_sources(checker, grid, units)
     timeline = build_timeline(checker, grid, units) if grid else None
+    fleet = Fleet.of([placed.unit for placed in units], grid.rated) if grid else None
+    if grid and fleet is not None:
+        check_together(checker, build_setup(settings, grid.rated, fleet))
     document.raise_problems()
-    assert grid is not None and timeline is not None
+    assert grid is not None and timeline is not None and fleet is not None
+    check_agreement(checker, grid.network, grid.true, {tick: state.closed for tick, state in timeline.states.items()})
 
     resolved = {
         "time": checker.settings.time,
@@ -112,7 +117,6 @@ def build_scenario(document: Document, name: str) -> Scenario:
         "profiles": settings.profiles | {source.name: source.profile for source in sources},
     }
     inputs = {str(file): hashlib.sha256(file.read_bytes()).hexdigest() for file in document.files}
-    fleet = Fleet.of([placed.unit for placed in units], grid.rated)
     notices = tuple(dict.fromkeys(document.notices))
     return Scenario(
         name, settings.model_copy(update=resolved), notices, inputs, grid, fleet, sources, timeline, schedules
@@ -130,7 +134,8 @@ def _check_size(checker: Checker, n_buses: int, n_units: int) -> None:
         limit = f"{LARGEST_ARCHIVE_BYTES / 1e9:.0f} GB"
         checker.refuse(("record", "every"), f"the archive would take {size / 1e9:.0f} GB, over {limit}; raise this key")
     rows = ticks // settings.record.every
-    if settings.record.reference and not is_small(n_buses, max(n_units, 1)) and rows * n_buses > _SLOW_REFERENCE:
+    solves_each = settings.record.reference and not settings.time.settle
+    if solves_each and not is_small(n_buses, max(n_units, 1)) and rows * n_buses > _SLOW_REFERENCE:
         checker.notice(
             f"the reference needs a QP of {n_buses:,} buses solved for each of {rows:,} rows, which will take most of "
             "the time; raise record.every, or set record.reference: false"
@@ -147,7 +152,11 @@ def _check_controller(checker: Checker) -> ControllerSettings:
     period_s = controller.period_s or step_s
     for key, unit_s, unit in (("period_s", step_s, "time.step_s"), ("sample_s", period_s, "the controller's period")):
         count = (controller.in_effect().get(key) or unit_s) / unit_s
-        if (count < 0.5 or abs(count - round(count)) > 1e-9 * count) and "time" not in checker.broken:
+        if (
+            (count < 0.5 or abs(count - round(count)) > 1e-9 * count)
+            and "time" not in checker.broken
+            and not checker.settings.time.settle
+        ):
             checker.refuse(("controller", key), f"must be a whole multiple of {unit} ({unit_s:g} s)")
     if controller.type in BUILT_IN:
         return controller

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from cosim.scenario import seeds
-from cosim.scenario.agreement import check_agreement
 from cosim.scenario.checker import Checker
 from cosim.scenario.ratings import stated_ratings
 from cosim.scenario.schema import Generator, Reconfigure, Storage
@@ -83,7 +82,6 @@ def build_grid(checker: Checker) -> Grid | None:
         rated, true = replace(rated, rating=rating), replace(true, rating=rating)
     solver = network.choose_solver(checker.settings.plant.solver)
     checker.document.notices += network.notices() + solver.notices
-    check_agreement(checker, network, true, {0: true.closed})
     return Grid(source, network, rated_network, true, rated, new_lines, adopted, solver.name)
 
 
@@ -136,6 +134,8 @@ def place_units(checker: Checker, grid: Grid) -> list[Placed]:
             checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
         names |= {der.name, *sites}
         unit = _nameplate(der, plant.response_s if der.response_s is None else der.response_s, scale)
+        if checker.settings.controller.type == "droop" and isinstance(der, Generator) and der.inverter_kva:
+            unit = replace(unit, capability="circle")  # IEEE 1547 puts Q first
         profile = der.profile if isinstance(der, Generator) else None
         placed += [Placed(replace(unit, name=name, bus=bus), der.name, profile) for name, bus in sites.items()]
     for unit in grid.adopted:
@@ -147,6 +147,7 @@ def place_units(checker: Checker, grid: Grid) -> list[Placed]:
 def _nameplate(der: Generator | Storage, response_s: float, scale: float) -> Unit:
     inverter_kva = der.inverter_kva or np.inf
     if isinstance(der, Generator):
-        return Unit(der.name, der.type, 0, der.rating_kw * scale, der.power_factor, inverter_kva * scale, response_s)
+        unit = Unit(der.name, der.type, 0, der.rating_kw * scale, der.power_factor, inverter_kva * scale, response_s)
+        return replace(unit, capability=der.capability, q_at_night=der.q_at_night)
     battery = der.model_dump(exclude={"name", "type", "bus", "spread", "discharge_kw", "inverter_kva", "response_s"})
     return Unit(der.name, der.type, 0, der.discharge_kw, 1.0, inverter_kva, response_s, **battery)

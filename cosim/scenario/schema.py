@@ -40,6 +40,7 @@ class Time(Section):
     time_zone: Annotated[str, AfterValidator(lambda name: named_zone(name).key)] | None = None
     duration_s: Positive = 60.0
     step_s: Annotated[Number, Field(ge=1e-6)] = 0.02
+    settle: bool = False
 
     @model_validator(mode="after")
     def _start_exists(self) -> Self:
@@ -83,6 +84,7 @@ class _Der(Section):
     bus: Integer | None = None
     spread: Annotated[Number, Field(gt=0, le=1)] | None = None
     inverter_kva: Positive | None = None
+    capability: Annotated[Literal["box", "circle"], AnyCase] = "box"
     response_s: NonNegative | None = None
 
     @model_validator(mode="after")
@@ -97,6 +99,13 @@ class Generator(_Der):
     rating_kw: Positive
     power_factor: Efficiency = 0.85
     profile: Name = Field(default_factory=lambda keys: keys.get("type", ""))
+    q_at_night: bool = False
+
+    @model_validator(mode="after")
+    def _has_q_at_night(self) -> Self:
+        if self.q_at_night and self.capability != "circle":
+            raise ValueError("q_at_night needs capability: circle")
+        return self
 
 
 class Storage(_Der):
@@ -163,6 +172,9 @@ class ObjectiveSettings(Section):
     v_nom_pu: Annotated[Number, Field(ge=0.5, le=1.5)] = 1.0
     v_min_pu: Annotated[Number, Field(ge=0, le=1.5)] = 0.95
     v_max_pu: Annotated[Number, Field(ge=0.5, le=10)] = 1.05
+    max_loading: Annotated[Number, Field(gt=0, le=10)] | None = None
+    max_export_kw: NonNegative | None = None
+    max_import_kw: NonNegative | None = None
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -174,10 +186,21 @@ class ObjectiveSettings(Section):
         return self
 
 
+def _word_or_buses(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().lower() in ("all", "units"):
+        return value.strip().lower()
+    if isinstance(value, list) and all(isinstance(bus, int | str) and str(bus).isdecimal() for bus in value):
+        return value
+    raise ValueError("expected all, units, or a list of buses such as [0, 17, 32]")
+
+
 class MeasurementSettings(Section):
     noise_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.0
     delay_s: NonNegative = 0.0
     loss_rate: Share = 0.0
+    buses: Annotated[Literal["all", "units"] | list[Integer], BeforeValidator(_word_or_buses)] = "all"
+    bias_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.0
+    load_error: Annotated[Number, Field(ge=0, le=2)] = 0.0
 
 
 class _Event(Section):

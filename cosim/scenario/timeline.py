@@ -62,7 +62,7 @@ def build_timeline(checker: Checker, grid: Grid, units: list[Placed]) -> Timelin
 def _describe(checker: Checker, topology: Topology, time_s: float) -> None:
     ids, controller = topology.feeder.bus_id, checker.settings.controller
     when = checker.settings.moment(time_s)
-    estimating = controller.arguments().get("sensitivities") == "estimated"
+    estimating = controller.arguments().get("sensitivities") in ("estimated", "ac")
     consequence = ", so the controller runs on rated sensitivities" if estimating else ""
     if len(topology.chords):
         loop = "–".join(map(str, _shorten(topology.loop(topology.chords[0]), 40)))

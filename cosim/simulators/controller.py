@@ -37,6 +37,8 @@ class ControllerSimulator(TickSimulator):
         self._briefing = params.get("briefing")
         if self._offered is None and self._briefing is None:
             self._briefing = briefing(as_scenario(params["scenario"]))
+        if self._briefing is not None and self._briefing["setup"]["fields"].get("settle"):
+            self.meta["type"] = "event-based"  # each `telemetry` triggers a step
         return self.meta
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
@@ -55,6 +57,10 @@ class ControllerSimulator(TickSimulator):
             if plugins.short_name(offered) == plugins.short_name(kind):
                 return offered
         raise InputError(f"the server does not offer it; start it with --controller {plugins.short_name(kind)}")
+
+    def step(self, time: int, inputs: Any, max_advance: int) -> Any:
+        next_time = super().step(time, inputs, max_advance)
+        return None if self.meta["type"] == "event-based" else next_time
 
     def tick(self, tick: int, inputs: Any) -> None:
         telemetry, outlook = received(inputs, "controller", "telemetry"), received(inputs, "controller", "outlook")

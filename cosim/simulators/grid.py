@@ -5,19 +5,24 @@ from typing import Any
 import numpy as np
 
 from cosim.loop.field import Plant
-from cosim.loop.messages import from_json
+from cosim.loop.messages import Decision, Telemetry, from_json
+from cosim.loop.settling import SettlingField
 from cosim.scenario.load import as_scenario
 from cosim.simulators.base import TickSimulator, locate, model, received, scalar
 from grid_models.network.fleet import SECONDS_PER_HOUR
 
 
 class GridSimulator(TickSimulator):
-    """`Grid` takes `weather` and `decision`, and sends `telemetry` and `state`. `Unit` and `Bus` carry numbers."""
+    """`Grid` takes `weather` and `decision`, and sends `telemetry` and `state`. `Unit` and `Bus` carry numbers.
+
+    With `time.settle` it is a hybrid: each `decision` triggers another step at the same time, until it sends no more
+    `telemetry`. `last_decision` then has the one that ended the row.
+    """
 
     def __init__(self) -> None:
         super().__init__(
             {
-                "Grid": model([], ["weather", "decision", "telemetry", "state", "loss_kw"]),
+                "Grid": model([], ["weather", "decision", "telemetry", "state", "loss_kw", "last_decision"]),
                 "Unit": model(
                     ["name"], ["setpoint_kw", "setpoint_kvar", "p_kw", "q_kvar", "available_kw", "energy_kwh", "v_pu"]
                 ),
@@ -25,12 +30,18 @@ class GridSimulator(TickSimulator):
             }
         )
         self._places: dict[str, int] = {}
+        self._telemetry: Telemetry | None = None
 
     def init(self, sid: str, time_resolution: float = 1.0, **params: Any) -> Any:
         self._scenario = scenario = as_scenario(params["scenario"])
         self.set_clock(time_resolution, scenario.settings.time.step_s)
         self._plant, self._base_kw = Plant(scenario), scenario.grid.true.base_kw
         self._zeros = np.zeros(len(scenario.fleet))
+        self._decision: Decision | None = None
+        self._settling = SettlingField(scenario, self._plant) if scenario.settings.time.settle else None
+        if self._settling:
+            self.meta["type"] = "hybrid"
+            self.meta["models"]["Grid"] |= {"trigger": ["decision"], "non-persistent": ["telemetry"]}
         return self.meta
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
@@ -39,11 +50,19 @@ class GridSimulator(TickSimulator):
         ]
 
     def tick(self, tick: int, inputs: Any) -> None:
-        decision = from_json(received(inputs, "grid", "decision"))
+        self._decision = decision = from_json(received(inputs, "grid", "decision")) or self._decision
         p, q = (decision.p, decision.q) if decision else (self._zeros, self._zeros)
         if len(inputs) > 1:
             p, q = self._overridden(p, inputs, "setpoint_kw"), self._overridden(q, inputs, "setpoint_kvar")
-        self._state, self._telemetry = self._plant.step(tick, received(inputs, "grid", "weather"), p, q)
+        weather, settling = received(inputs, "grid", "weather"), self._settling
+        if settling is None:
+            self._state, self._telemetry = self._plant.step(tick, weather, p, q)
+            return
+        if settling.telemetry is None or decision is None:
+            settling.begin(tick, weather, p, q)
+        else:
+            settling.follow(decision, p, q)
+        self._state, self._telemetry = settling.state, settling.telemetry
 
     def _overridden(self, setpoints: np.ndarray, inputs: Any, attribute: str) -> np.ndarray:
         setpoints = setpoints.copy()
@@ -54,7 +73,13 @@ class GridSimulator(TickSimulator):
 
     def get_data(self, outputs: Any) -> Any:
         data = {eid: self._scalars(eid) for eid in outputs if eid != "grid"}
-        data["grid"] = {"telemetry": self._telemetry, "state": self._state, "loss_kw": self._state.loss * self._base_kw}
+        data["grid"] = {
+            "state": self._state,
+            "loss_kw": self._state.loss * self._base_kw,
+            "last_decision": self._decision,
+        }
+        if self._telemetry is not None:
+            data["grid"]["telemetry"] = self._telemetry
         return data
 
     def _scalars(self, eid: str) -> dict[str, Any]:

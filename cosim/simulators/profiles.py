@@ -39,13 +39,15 @@ class ProfileSimulator(TickSimulator):
         if inputs:
             self._weather, self._outlook = (
                 self._with_inputs(self._weather, inputs),
-                self._with_inputs(self._outlook, inputs),
+                self._with_inputs(self._outlook, inputs, loads=not self._scenario.settings.measurement.load_error),
             )
 
-    def _with_inputs(self, weather: Weather, inputs: Any) -> Weather:
-        """Other components' values have no forecast, so they are taken to hold."""
+    def _with_inputs(self, weather: Weather, inputs: Any, *, loads: bool = True) -> Weather:
+        """Other components' values have no forecast, so they are taken to hold. Unmetered `loads` are left out."""
         changed, base_kw = (
-            Weather(weather.resource.copy(), weather.load_p.copy(), weather.load_q.copy(), weather.surplus),
+            Weather(
+                weather.resource.copy(), weather.load_p.copy(), weather.load_q.copy(), weather.surplus, weather.stated
+            ),
             self._scenario.grid.true.base_kw,
         )
         for eid in inputs:
@@ -53,7 +55,7 @@ class ProfileSimulator(TickSimulator):
             if (available := scalar(inputs, eid, "available_kw")) is not None:
                 changed.resource[place] = available / base_kw
             for attribute, load in (("extra_load_kw", changed.load_p), ("extra_load_kvar", changed.load_q)):
-                if extra := scalar(inputs, eid, attribute):
+                if loads and (extra := scalar(inputs, eid, attribute)):
                     load[place] += extra / base_kw
         return changed
 

@@ -1,5 +1,7 @@
 """The closed loop, as simulators and connections in a mosaik world."""
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,24 +32,22 @@ class Loop:
 def add_loop(world: Any, scenario: Scenario | str | Path, output: str | Path | Recording | None = None) -> Loop:
     """Start and connect a scenario's simulators in a world that has `SIM_CONFIG`. An `output` adds the recorder."""
     scenario = as_scenario(scenario)
-    controller = world.start("cosim.Controller", briefing=briefing(scenario)).Controller()
-    profiles, grid = (world.start(name, scenario=scenario) for name in ("cosim.Profiles", "cosim.Grid"))
+    settles, remote = scenario.settings.time.settle, bool(scenario.settings.controller.connect)
+    with world.group() if settles else contextlib.nullcontext():
+        controller = world.start("cosim.Controller", briefing=briefing(scenario)).Controller()
+        grid = world.start("cosim.Grid", scenario=scenario)
+    profiles = world.start("cosim.Profiles", scenario=scenario)
     recorder = None if output is None else world.start("cosim.Recorder", scenario=scenario, output=output).Recorder()
     loop = Loop(profiles, grid, grid.Grid())
-    connect(
-        world,
-        profiles.Profiles(),
-        loop.grid_entity,
-        controller,
-        recorder,
-        remote=bool(scenario.settings.controller.connect),
+    encoding = {"transform": _encoder(output)} if remote else {}
+    (connect_settling if settles else connect)(
+        world, profiles.Profiles(), loop.grid_entity, controller, recorder, **encoding
     )
     return loop
 
 
-def connect(world: Any, profiles: Any, grid: Any, controller: Any, recorder: Any, *, remote: bool = False) -> None:
+def connect(world: Any, profiles: Any, grid: Any, controller: Any, recorder: Any, **encoding: Any) -> None:
     """The order of a tick follows from these. The time-shifted connection closes the loop one tick later."""
-    encoding = {"transform": to_json} if remote else {}
     world.connect(profiles, grid, "weather")
     world.connect(profiles, controller, "outlook", **encoding)
     world.connect(grid, controller, "telemetry", **encoding)
@@ -55,3 +55,23 @@ def connect(world: Any, profiles: Any, grid: Any, controller: Any, recorder: Any
     if recorder is not None:
         world.connect(grid, recorder, "state")
         world.connect(controller, recorder, "decision")
+
+
+def connect_settling(world: Any, profiles: Any, grid: Any, controller: Any, recorder: Any, **encoding: Any) -> None:
+    """The weak connection closes the loop at the same time. The recorder, outside the group, sees only its end."""
+    world.connect(profiles, grid, "weather")
+    world.connect(grid, controller, "telemetry", **encoding)
+    world.connect(controller, grid, "decision", weak=True)
+    if recorder is not None:
+        world.connect(grid, recorder, "state", ("last_decision", "decision"))
+
+
+def _encoder(output: str | Path | Recording | None) -> Callable[[Any], Any]:
+    """JSON for a peer. A recording counts the messages, so that a long row is not taken for a silent peer."""
+
+    def encode(message: Any) -> Any:
+        if isinstance(output, Recording):
+            output.messages_sent += 1
+        return to_json(message)
+
+    return encode

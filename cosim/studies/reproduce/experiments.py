@@ -10,7 +10,7 @@ import numpy as np
 from controllers.optimum.ac import objective_value
 from cosim.analysis.optimum import Sample, compare_row, sample_rows
 from cosim.analysis.tracking import tracking_error
-from cosim.archive.totals import START_UP_S
+from cosim.archive.layout import START_UP_S
 from cosim.result import Result
 from cosim.running.runner import run
 from cosim.scenario.bundle import bundled

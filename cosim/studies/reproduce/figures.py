@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from cosim.analysis.diagram import layout
 from cosim.analysis.tracking import LOCKED_PU
-from cosim.archive.totals import START_UP_S
+from cosim.archive.layout import START_UP_S
 from cosim.report.figure_style import mark_events
 from cosim.report.palette import COLOURS
 from cosim.studies.reproduce.experiments import PLANTS, Experiment, Runs

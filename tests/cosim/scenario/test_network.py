@@ -1,14 +1,11 @@
 """The network of a run is what its file says, and where it cannot be, the run says so."""
 
-import dataclasses
-
 import numpy as np
 import pandapower as pp
 import pytest
 
 import cosim
 from cosim.report.wording import verdict
-from cosim.scenario import agreement, network
 from grid_models.ac.pandapower.adoption import adopt_generators
 from tests.support import constant, runpp
 
@@ -126,16 +123,13 @@ def test_the_verdict_tells_of_a_difference_that_only_arises_in_the_run(run, on):
     assert "Not all of that is from linearising" in verdict(summary).model
 
 
-def test_each_switch_state_is_checked_once(on, monkeypatch):
-    def with_a_wrong_tie(checker, plant_network, feeder, states):
-        wrong = dataclasses.replace(feeder, r=np.where(feeder.closed, feeder.r, 2 * feeder.r))
-        ring = np.ones_like(feeder.closed)
-        agreement.check_agreement(checker, plant_network, wrong, {0: feeder.closed, 50: ring, 90: ring.copy()})
-
+def test_each_switch_state_is_checked_once(on):
     net = chain()
-    pp.create_line(net, 0, 4, 4, CABLE, in_service=False)
-    monkeypatch.setattr(network, "check_agreement", with_a_wrong_tie)
-    (notice,) = differing(cosim.load_scenario("normal", on(net)).notices)
+    net.line.loc[3, "in_service"] = False
+    pp.create_xward(net, 4, 0, 0, 0, 0, r_ohm=1, x_ohm=20, vm_pu=1.0)
+    moves = enumerate(["close", "open", "close"], start=1)
+    events = [{"at_s": at_s, "type": "reconfigure", verb: [[3, 4]]} for at_s, verb in moves]
+    (notice,) = differing(cosim.load_scenario("normal", on(net, events=events)).notices)
     assert notice.startswith("from 1 s ")
 
 

@@ -1,0 +1,58 @@
+"""Keys that are each valid, but do not go together, or do not do what a user may take them to."""
+
+import numpy as np
+
+from controllers import Setup
+from cosim.scenario.checker import Checker
+
+_LONG_STEP_S = 2.0  # no fast controller looks as seldom as this
+_LITTLE_Q = 0.5  # of what the power factor allows
+
+
+def check_together(checker: Checker, setup: Setup) -> None:
+    settings = checker.settings
+    for index, bus in enumerate(settings.measurement.buses if isinstance(settings.measurement.buses, list) else []):
+        checker.has_bus(setup.feeder, ("measurement", "buses", index), bus)
+    if settings.controller.arguments().get("form") == "barrier":
+        from controllers.pc.barrier import BarrierForm  # its kernels are slow to load
+
+        if refused := BarrierForm.cannot_keep(setup):
+            cause = f"equation (8) has no term for {', '.join(refused)}; use form: multiplier"
+            checker.refuse(("controller", "form"), cause)
+    _note_step(checker)
+    _note_limits(checker, setup)
+    _note_boxes(checker, setup)
+
+
+def _note_step(checker: Checker) -> None:
+    time, sensors, controller = checker.settings.time, checker.settings.measurement, checker.settings.controller
+    if time.settle:
+        if ignored := [key for key in ("noise_pu", "delay_s", "loss_rate") if getattr(sensors, key)]:
+            keys = " and ".join(f"measurement.{key}" for key in ignored)
+            checker.notice(f"with time.settle each row is an equilibrium, which leaves out {keys}")
+    elif time.step_s >= _LONG_STEP_S and controller.type != "none":
+        checker.notice(
+            f"the controller takes one step every {controller.period_s or time.step_s:g} s, and acts a row later. "
+            "For a fast controller in a study with long steps, set time.settle: true"
+        )
+
+
+def _note_limits(checker: Checker, setup: Setup) -> None:
+    objective, kind = setup.objective, checker.settings.controller.type
+    if objective.max_loading is not None and not np.isfinite(setup.feeder.rating).any():
+        checker.notice("objective.max_loading limits nothing, since no branch has a rating; grid.ratings sets them")
+    elif objective.limits_flows and kind in ("droop", "none"):
+        checker.notice(f"controller {kind} does not act on the limits of loading and exchange; they are only checked")
+
+
+def _note_boxes(checker: Checker, setup: Setup) -> None:
+    fleet = setup.fleet
+    left = np.sqrt(np.maximum(fleet.inverter**2 - fleet.rating**2, 0))
+    tight = np.flatnonzero(np.isinf(fleet.circle) & (left < _LITTLE_Q * fleet.rating * fleet.tan_phi))
+    if len(tight) and checker.settings.controller.type != "none":
+        first, others = tight[0], f" (and {len(tight) - 1:,} more)" if len(tight) > 1 else ""
+        checker.notice(
+            f"at full power, inverter_kva leaves {fleet.name[first]}{others} only "
+            f"{left[first] * setup.feeder.base_kw:,.0f} kvar, and curtailing frees no more. A real inverter can trade "
+            "P for Q: set capability: circle"
+        )

@@ -1,0 +1,46 @@
+"""What the controller is told at the start, and which of the truth that leaves out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from controllers import Objective, Setup
+from cosim.scenario import seeds
+from cosim.scenario.schema import Settings
+from grid_models import Feeder, Fleet
+from grid_models.arrays import Flags, Floats
+
+_SETTLING_PERIOD_S = 0.02  # the controller's period on the way to an equilibrium, unless one is given; the paper's
+
+
+def build_setup(settings: Settings, rated: Feeder, fleet: Fleet) -> Setup:
+    time, sensors = settings.time, settings.measurement
+    if sensors.load_error:
+        factor = load_factors(settings, rated.n_buses)
+        rated = replace(rated, load_p=rated.load_p / factor, load_q=rated.load_q / factor)
+    return Setup(
+        rated,
+        fleet,
+        Objective(**settings.objective.model_dump()),
+        period_s=settings.controller.period_s or (_SETTLING_PERIOD_S if time.settle else time.step_s),
+        measured=_measured(settings, rated, fleet),
+        bias_pu=sensors.bias_pu,
+        load_error=sensors.load_error,
+        settle=time.settle,
+    )
+
+
+def load_factors(settings: Settings, n_buses: int) -> Floats:
+    """Each bus's true load over the stated one: log-normal, with a mean of 1."""
+    variance = np.log1p(settings.measurement.load_error**2)
+    return seeds.generator(settings.seed, "load errors").lognormal(-variance / 2, np.sqrt(variance), n_buses)
+
+
+def _measured(settings: Settings, feeder: Feeder, fleet: Fleet) -> Flags | None:
+    buses = settings.measurement.buses
+    if buses == "all":
+        return None
+    measured = feeder.source.copy() if buses == "units" else np.isin(feeder.bus_id, buses)
+    if buses == "units" or settings.controller.type == "droop":  # a local law has its inverter's own voltmeter
+        measured[fleet.bus] = True
+    return measured
