@@ -10,7 +10,8 @@ import numpy as np
 
 from grid_models.arrays import Ints, Row, Table
 from grid_models.compiled import inlined, kernel
-from grid_models.linear.terms import Term, answer_price, supply
+from grid_models.linear.supply import answer_price, supply
+from grid_models.linear.terms import Term
 from grid_models.linear.tree_kernels import Edge, Meter
 
 

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from grid_models.arrays import Floats
-from grid_models.compiled import kernel
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,8 @@ class Outputs:
 
     def magnitudes(self, values: Floats) -> Floats:
         """The size of each branch's current."""
-        return np.hypot(*values[self.currents].reshape(2, -1))
+        first, second = values[self.currents].reshape(2, -1)
+        return np.sqrt(first * first + second * second)
 
     def corrected(self, values: Floats, voltage: Floats | None, source_p: float, current: Floats | None) -> Floats:
         """A model's values, with measured ones in their place. A flow that is NaN was not measured, and stays.
@@ -53,15 +53,7 @@ class Outputs:
         if self.flows and math.isfinite(source_p):
             result[self.source] = source_p
         if self.flows and current is not None:
-            _stretch(result[self.currents], current)
+            modelled = self.magnitudes(values)
+            known = (modelled > 0) & (current >= 0)
+            result[self.currents].reshape(2, -1)[:] *= np.divide(current, modelled, np.ones(len(current)), where=known)
         return result
-
-
-@kernel
-def _stretch(pairs: Floats, lengths: Floats) -> None:
-    count = len(lengths)
-    for k in range(count):
-        factor = lengths[k] / math.sqrt(pairs[k] ** 2 + pairs[count + k] ** 2)
-        if math.isfinite(factor):
-            pairs[k] *= factor
-            pairs[count + k] *= factor

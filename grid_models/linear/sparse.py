@@ -4,12 +4,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from grid_models.arrays import Floats, Ints, Matrix, Row, Table
-from grid_models.compiled import kernel
+from grid_models.arrays import Floats, Ints, Matrix, Table
 from grid_models.errors import PowerFlowError
 from grid_models.linear.model import LinearModel, SparseForm
 from grid_models.linear.outputs import Outputs
-from grid_models.linear.terms import Term, answer_price, supply
+from grid_models.linear.terms import Term
 from grid_models.network.topology import Topology
 
 
@@ -46,9 +45,11 @@ class SparseModel(LinearModel):
 
     def minimise(self, buses: Ints, terms: Table[Term]) -> None:
         """One sparse solve of [[−CᵀWC, Jᵀ], [J, soft]]·[state, prices] = [Cᵀ·pull, push], with C = `form.outputs`."""
+        from grid_models.linear.supply import SupplyRow, answer_prices, tabulate  # analysis goes without Numba
+
         form, size, costs = self._form, self._size, terms[2 * len(buses) :]
-        units = _Supply.table(len(buses))
-        _tabulate(terms, units)
+        units = SupplyRow.table(len(buses))
+        tabulate(terms, units)
         p_row, q_row = form.p_row[buses], form.q_row[buses]
         soft = _symmetric(p_row, q_row, units["soft_pp"], units["soft_pq"], units["soft_qq"], size + 1)
         inside = (soft.row < size) & (soft.col < size)
@@ -62,7 +63,7 @@ class SparseModel(LinearModel):
         solution = splu(matrix).solve(np.concatenate([costs["pull"] @ form.outputs, push[:size]]))
         prices = np.append(solution[size:], 0.0)
         costs["step"] = form.outputs @ solution[:size]
-        _answer(terms, prices[p_row], prices[q_row])
+        answer_prices(terms, prices[p_row], prices[q_row])
 
     def balance(self, buses: Ints, u: Floats, slopes: Floats) -> Floats:
         form, voltages = self._form, self._form.outputs[self.outputs.voltages]
@@ -101,24 +102,3 @@ def _symmetric(
     """A sum of 2×2 blocks, each at a pair of rows."""
     places = np.concatenate([one, one, other, other]), np.concatenate([one, other, one, other])
     return sparse.coo_array((np.concatenate([on_one, cross, cross, on_other]), places), shape=(size, size))
-
-
-class _Supply(Row):
-    soft_pp: float
-    soft_pq: float
-    soft_qq: float
-    push_p: float
-    push_q: float
-
-
-@kernel
-def _tabulate(terms: Table[Term], units: Table[_Supply]) -> None:
-    for i in range(len(units)):
-        row = units[i]
-        row.soft_pp, row.soft_pq, row.soft_qq, row.push_p, row.push_q = supply(terms[i], terms[len(units) + i])
-
-
-@kernel
-def _answer(terms: Table[Term], price_p: Floats, price_q: Floats) -> None:
-    for i in range(len(price_p)):
-        answer_price(terms[i], terms[len(price_p) + i], price_p[i], price_q[i])

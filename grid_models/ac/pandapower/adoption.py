@@ -45,7 +45,7 @@ def adopt_generators(net: Any) -> Adoption:
     notices = []
     if left:
         types = ", ".join(f'{count} "{label}"' for label, count in left.most_common(8)) + ", …" * (len(left) > 8)
-        notices.append(f"{left.total()} generator(s) are neither PV nor wind, and stay fixed generation ({types})")
+        notices.append(f"{left.total()} generator(s) are neither PV nor wind, and stay uncontrolled ({types})")
     if assumed:
         notices.append(f"{assumed} generator(s) state no type, and were taken to be PV")
     return Adoption(units, notices)
