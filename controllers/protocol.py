@@ -69,6 +69,7 @@ class Measurement:
     current: Floats | None = None  #: in each branch, on the base of `feeder.rating`; NaN where not measured
     source_p: float = math.nan  #: from all substations into the feeder
     source_q: float = math.nan
+    taps: Floats | None = None  #: as in `Observation`
 
 
 @dataclass(slots=True, eq=False)
@@ -81,6 +82,7 @@ class Observation:
     now: Conditions
     ahead: Conditions  #: the forecast for the time in which the new setpoints will act
     round: int = 0  #: with `settle`, the number of earlier steps under these conditions
+    taps: Floats | None = None  #: the present positions, for `setup.feeder.at_taps`; None if nothing can move
 
 
 class Controller(Protocol):

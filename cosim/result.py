@@ -10,7 +10,7 @@ class Result(Archive):
     """An archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
 
     Public: indexing, `series` (their names), `array`, `summary`, `close`, `path`, `attrs`, `status`, `scenario`,
-    `rows`, and the tables `buses`, `units`, `lines` and `events`.
+    `rows`, and the tables `buses`, `units`, `lines`, `taps` and `events`.
     """
 
     def __repr__(self) -> str:

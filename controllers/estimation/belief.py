@@ -17,7 +17,7 @@ from grid_models.arrays import Complexes, Flags, Floats
 from grid_models.compiled import kernel
 from grid_models.linear.choice import linear_model, tangent_model
 from grid_models.network.devices import Conditions, net_injection
-from grid_models.network.topology import Topology
+from grid_models.network.topology import Topology, state_key
 
 T = TypeVar("T")
 
@@ -66,7 +66,7 @@ class GridBelief:
         self.scales = self._estimator.scales  #: each branch's estimated impedance over its rated one
         self._state = None if setup.reads_all else StateEstimator(setup)
         self._formulation: Formulation | None = None
-        self._switch(setup.feeder.closed)
+        self._switch(setup.feeder.closed, setup.feeder.taps.position)
 
     @property
     def scale(self) -> Floats:
@@ -87,11 +87,11 @@ class GridBelief:
         return self.model.moved(anchor.values, anchor.p, anchor.q, last.p, last.q)[self.model.outputs.voltages]
 
     def update(self, observation: Observation) -> None:
-        """Take in the switch states, and the measurement if it is new and of this topology."""
-        if not self.is_current(observation.closed):
-            self._switch(observation.closed)
+        """Take in the switch states and tap positions, and the measurement if it is new and was taken under them."""
+        if not self.is_current(observation.closed, observation.taps):
+            self._switch(observation.closed, observation.taps)
         sample = observation.measurement
-        if sample is not None and sample.time_s > self._latest_s and self.is_current(sample.closed):
+        if sample is not None and sample.time_s > self._latest_s and self.is_current(sample.closed, sample.taps):
             self._latest_s = sample.time_s
             self._learn(sample, lines=observation.round < _LEARNING_ROUNDS)
 
@@ -111,12 +111,12 @@ class GridBelief:
         target, lower, upper = box
         return self._formulation.problem(target, lower, upper, idle)
 
-    def is_current(self, closed: Flags) -> bool:
-        return np.asarray(closed, dtype=bool).tobytes() == self._switch_states
+    def is_current(self, closed: Flags, taps: Floats | None = None) -> bool:
+        return state_key(closed, taps) == self._switch_states
 
-    def _switch(self, closed: Flags) -> None:
-        topology = Topology(self._setup.feeder, np.array(closed, dtype=bool))
-        self._switch_states = topology.closed.tobytes()
+    def _switch(self, closed: Flags, taps: Floats | None) -> None:
+        topology = Topology(self._setup.feeder.at_taps(taps), np.array(closed, dtype=bool))
+        self._switch_states = state_key(closed, taps)
         self.model = (tangent_model if self._follows else linear_model)(topology, self._setup.objective.limits_flows)
         self.model.rescale(self.scales)
         self._estimator.switch(topology)

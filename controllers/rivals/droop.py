@@ -9,7 +9,7 @@ from grid_models.arrays import Flags, Floats, Ints, Row, Table
 from grid_models.compiled import inlined, kernel
 from grid_models.linear.choice import tangent_model
 from grid_models.network.devices import Conditions, net_injection
-from grid_models.network.topology import Topology
+from grid_models.network.topology import Topology, state_key
 
 # Holding a voltage reading for a whole period is as good as reading it all the time, if the period is this short
 _SHORT_S = 1.0
@@ -84,15 +84,15 @@ class DroopController:
 
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
         if (sample := observation.measurement) is not None:
-            if np.asarray(observation.closed, dtype=bool).tobytes() != self._switch_states:
-                self._switch(observation.closed)
+            if state_key(observation.closed, observation.taps) != self._switch_states:
+                self._switch(observation.closed, observation.taps)
             voltage = sample.voltage if self._reading_holds else self._end_voltage(sample, observation.ahead)
             _follow(self._curves, self._units, self._bus, voltage)
         return self._units["p"].copy(), self._units["q"].copy()
 
-    def _switch(self, closed: Flags) -> None:
-        topology = Topology(self._setup.feeder, np.array(closed, dtype=bool))
-        self._switch_states, self._model = topology.closed.tobytes(), tangent_model(topology)
+    def _switch(self, closed: Flags, taps: Floats | None) -> None:
+        topology = Topology(self._setup.feeder.at_taps(taps), np.array(closed, dtype=bool))
+        self._switch_states, self._model = state_key(closed, taps), tangent_model(topology)
         curves, units = self._curves, self._units
         var_width = min(curves.var_zero_from - curves.var_full_below, curves.var_full_above - curves.var_zero_to)
         steepest_p = curves.p_gain * units["rating"] / max(curves.watt_zero_from - curves.watt_full_to, _NARROWEST)

@@ -15,7 +15,10 @@ _SAME_TIME_S = 1e-9
 
 
 def network_gap(result: Archive, worst_time_s: float) -> dict[str, Any]:
-    """The largest gap at the first row of each switch state, and at the time of the linear model's worst gap."""
+    """The largest gap at the first row of each switch state, and at the time of the linear model's worst gap.
+
+    Where taps move, the last row is checked too.
+    """
     time_s, feeder = result.array("time_s"), result.feeder
 
     def row_at(at_s: float) -> int:
@@ -24,7 +27,7 @@ def network_gap(result: Archive, worst_time_s: float) -> dict[str, Any]:
     first_rows: dict[bytes, int] = {}
     for row in map(row_at, [0.0, *result.array("event/time_s")]):
         first_rows.setdefault(result.array("line/closed", row).tobytes(), row)
-    rows = sorted({*first_rows.values(), row_at(worst_time_s)})
+    rows = sorted({*first_rows.values(), row_at(worst_time_s), *([result.rows - 1] if feeder.taps else [])})
     solved = {row: gaps for row in rows if (gaps := _gaps(result, row)) is not None}
     figures = {"rows": len(solved), "unsolved_rows": len(rows) - len(solved)}
     if not solved:

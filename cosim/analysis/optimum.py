@@ -12,7 +12,7 @@ from cosim.archive.reader import Archive
 from grid_models import Fleet, PowerFlowError, Unit
 from grid_models.arrays import Floats, Ints
 from grid_models.linear.equations import PowerEquations
-from grid_models.network.topology import Topology
+from grid_models.network.topology import Topology, state_key
 
 _AFTER_EVENT_S = 1.0
 _DEFAULT_ROWS, _DEFAULT_MOST_BUSES = 12, 600
@@ -53,7 +53,7 @@ def _fleet(result: Archive) -> Fleet:
 def compare_row(result: Archive, row: int, known: dict[bytes, PowerEquations]) -> Sample:
     """Solve problem (1) for a row. `known` keeps the equations of each network met."""
     feeder, objective, closed = result.feeder_at(row), result.objective, result.array("line/closed", row)
-    key = closed.tobytes() + feeder.fixed_p.tobytes()
+    key = state_key(closed, result.taps_at(row)) + feeder.fixed_p.tobytes()
     if key not in known:
         known[key] = PowerEquations(Topology(feeder, closed))
     equations, voltage = known[key], result.array("bus/v_ac_pu", row)

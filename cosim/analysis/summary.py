@@ -11,6 +11,7 @@ from cosim.analysis.control import belief, control_figures, line_errors, settlin
 from cosim.analysis.dates import with_dates
 from cosim.analysis.loading import exchange, flow_totals, loading
 from cosim.analysis.optimum import optimum_gap
+from cosim.analysis.taps import tap_moves
 from cosim.analysis.tracking import tracking
 from cosim.archive.control_totals import ControlFigures
 from cosim.archive.layout import LINEAR_VOLTAGES, UNCONTROLLED
@@ -45,6 +46,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "voltage": _voltage(result, sums),
         "loading": loading(result, flows),
         "exchange": exchange(result, flows),
+        "taps": tap_moves(result),
         "gap": {model: _gap(model, sums, step_s) for model in LINEAR_VOLTAGES},
         "network_gap": network_gap(result, sums["linear.gap.time_s"]),
         "energy": _energy(sums, step_s / 3600) | _uncontrolled(result, sums) | _unforced(result, sums, control),

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import platform
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -14,6 +15,7 @@ from cosim.archive.layout import START_UP_S
 from cosim.scenario import plugins
 from cosim.scenario.load import Scenario
 from grid_models.network.feeder import BranchKind, Feeder
+from grid_models.network.regulators import Wear
 
 _PACKAGES = (
     "mosaik",
@@ -75,12 +77,35 @@ def fixed_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
         "event/type": ([kind for _, kind, _ in events], "text"),
         "event/label": ([label for _, _, label in events], "text"),
     }
-    for field in dataclasses.fields(Feeder):
-        value = getattr(true, field.name)
+    for name in (field.name for field in dataclasses.fields(Feeder) if field.name != "taps"):
+        value = getattr(true, name)
         by_type = {"f": "p.u.", "i": "number", "b": "flag"}[np.asarray(value).dtype.kind]
-        unit = {"mva": "MVA", "kv": "kV", "rad": "rad"}.get(field.name.rpartition("_")[2], by_type)
-        datasets[f"network/{field.name}"] = (value, unit)
-    return datasets
+        unit = {"mva": "MVA", "kv": "kV", "rad": "rad"}.get(name.rpartition("_")[2], by_type)
+        datasets[f"network/{name}"] = (value, unit)
+    return datasets | (_tap_datasets(scenario) if true.taps else {})
+
+
+def _tap_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
+    feeder, regulators = scenario.grid.true, scenario.grid.regulators
+    unworn = wear_datasets([Wear(position, position) for position in feeder.taps.position])
+    table = {name: column for name, column in vars(feeder.taps).items() if name != "name"}
+    return {
+        "tap/name": (list(feeder.taps.name), "text"),
+        "tap/bus": (feeder.bus_id[[each.bus for each in regulators]], "number"),
+        "tap/low_pu": (np.array([each.low_pu for each in regulators]), "p.u."),
+        "tap/high_pu": (np.array([each.high_pu for each in regulators]), "p.u."),
+        "tap/delay_s": (np.array([each.delay_s for each in regulators]), "s"),
+        **{name: (values, "s" if name.endswith("_s") else "number") for name, values in unworn.items()},
+        **{
+            f"network/taps/{name}": (column, "p.u." if name == "change" else "number") for name, column in table.items()
+        },
+    }
+
+
+def wear_datasets(wear: Sequence[Wear]) -> dict[str, np.ndarray]:
+    """What each tap changer and capacitor has done so far. The recorder overwrites these as the run goes."""
+    names = [field.name for field in dataclasses.fields(Wear)] if wear else []
+    return {f"tap/{name}": np.array([getattr(each, name) for each in wear]) for name in names}
 
 
 def _digest(*parts: Any) -> str:
@@ -123,4 +148,5 @@ def _grid_id(scenario: Scenario) -> str:
         *(power * true.base_mva for power in powers),
         events,
         *rare,
+        *scenario.grid.regulators,
     )

@@ -38,6 +38,7 @@ SERIES = REQUIRED_SERIES | {
     "line/current_a": ("line", "A"),
     "grid/source_kw": (None, "kW"),
     "grid/source_kvar": (None, "kvar"),
+    "tap/position": ("tap", "number"),
     "reference/p_kw": ("der", "kW"),
     "reference/q_kvar": ("der", "kvar"),
     "reference/infeasible": (None, "flag"),

@@ -19,6 +19,8 @@ from cosim.errors import InputError
 from cosim.scenario.clock import Calendar, calendar_of
 from cosim.scenario.yaml_text import parse
 from grid_models import Feeder
+from grid_models.network.regulators import Wear
+from grid_models.network.taps import Taps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,9 +100,9 @@ class Archive:
             yield {name: self.array(name, slice(start, start + size)) for name in names}
 
     def labels(self, axis: str) -> list[Any]:
-        """The buses' numbers, the units' names, or the lines as `from-to`, with `#2` on a parallel one."""
+        """The buses' numbers, the units' or taps' names, or the lines as `from-to`, with `#2` on a parallel one."""
         if axis != "line":
-            return self.array("bus/id" if axis == "bus" else "der/name").tolist()
+            return self.array("bus/id" if axis == "bus" else f"{axis}/name").tolist()
         seen: dict[str, int] = {}
         names = []
         for start, end in zip(self.array("line/from_bus").tolist(), self.array("line/to_bus").tolist(), strict=True):
@@ -130,17 +132,28 @@ class Archive:
     def feeder(self) -> Feeder:
         """The true network. A field that is newer than the archive takes its default."""
         present = self._file.read(lambda file: set(file["network"]))
-        stored = [field.name for field in dataclasses.fields(Feeder) if field.name in present]
+        stored = [field.name for field in dataclasses.fields(Feeder) if field.name in present - {"taps"}]
         try:
-            return Feeder(**{name: _native(self.array(f"network/{name}")) for name in stored})
+            return Feeder(**{name: _native(self.array(f"network/{name}")) for name in stored}, taps=self._taps())
         except TypeError as error:
             raise InputError(f"{self.path}: the archive is damaged or incomplete ({error})") from None
 
+    def _taps(self) -> Taps:
+        if "tap/position" not in self.series:
+            return Taps()
+        columns = [field.name for field in dataclasses.fields(Taps) if field.name != "name"]
+        return Taps(tuple(self.labels("tap")), **{name: self.array(f"network/taps/{name}") for name in columns})
+
+    def taps_at(self, row: int) -> np.ndarray | None:
+        """A row's tap positions; None if nothing was free to move."""
+        return self.array("tap/position", row) if "tap/position" in self.series else None
+
     def feeder_at(self, row: int) -> Feeder:
-        """The true network, with a row's uncontrolled generation as its `fixed_p`."""
+        """The true network at a row's tap positions, with its uncontrolled generation as `fixed_p`."""
+        feeder = self.feeder.at_taps(self.taps_at(row))
         if UNCONTROLLED not in self.series:
-            return self.feeder
-        return dataclasses.replace(self.feeder, fixed_p=self.array(UNCONTROLLED, row) / self.feeder.base_kw)
+            return feeder
+        return dataclasses.replace(feeder, fixed_p=self.array(UNCONTROLLED, row) / self.feeder.base_kw)
 
     @cached_property
     def unit_positions(self) -> np.ndarray:
@@ -164,6 +177,16 @@ class Archive:
         names = ("from_bus", "to_bus", "kind", "r_ohm", "x_ohm", "r_rated_ohm", "x_rated_ohm")
         rating_a = self.feeder.rating * self.feeder.base_a
         return self._frame("line", {name: self.array(f"line/{name}") for name in names} | {"rating_a": rating_a})
+
+    @property
+    def taps(self) -> pd.DataFrame:
+        """The tap changers and capacitors that were free to move: their settings, and what they did."""
+        import pandas as pd
+
+        names = ["bus", "low_pu", "high_pu", "delay_s", *(field.name for field in dataclasses.fields(Wear))]
+        if "tap/position" not in self.series:
+            return pd.DataFrame(columns=names).rename_axis("tap")
+        return self._frame("tap", {name: self.array(f"tap/{name}") for name in names})
 
     @property
     def events(self) -> pd.DataFrame:

@@ -44,7 +44,9 @@ class ControllerHost:
         if tick % self._every == 0:
             ahead, sample = self._ahead(telemetry, outlook), telemetry.measurement
             time_s = sample.time_s if self._settles and sample else tick * self._step_s
-            observation = Observation(time_s, sample, telemetry.closed, telemetry.now, ahead, telemetry.round)
+            observation = Observation(
+                time_s, sample, telemetry.closed, telemetry.now, ahead, telemetry.round, telemetry.taps
+            )
             if not self._own:  # a user's code cannot then change what the recorder stores
                 observation = copy.deepcopy(observation)
             try:
@@ -55,7 +57,7 @@ class ControllerHost:
                 raise self._failure(f"raised at {self._when(tick)}", error) from error
             self._p, self._q = self._checked(answer, tick)
         point = belief.point if belief is not None else None
-        if belief is not None and point is not None and not belief.is_current(telemetry.closed):
+        if belief is not None and point is not None and not belief.is_current(telemetry.closed, telemetry.taps):
             point = None
         decision = Decision(self._p, self._q, took_s, scale, point, r_scale)
         if not self._reads_all:

@@ -15,6 +15,7 @@ from grid_models.ac.plant import AuditError
 from grid_models.arrays import Flags, Floats
 from grid_models.linear.choice import linear_model
 from grid_models.network.devices import Capability, Conditions, Devices, net_injection
+from grid_models.network.regulators import Regulators
 from grid_models.network.topology import Topology
 
 
@@ -30,6 +31,8 @@ class Plant:
         self._solver = grid.network.plant(grid.true, grid.solver, settings.plant.audit_every)
         self._instruments = Instruments(scenario)
         self._closed: Flags = np.zeros(0, dtype=bool)
+        self._regulators = Regulators(grid.regulators, grid.true.taps) if grid.regulators else None
+        self._taps = grid.true.taps.position if grid.regulators else None
         self._enter(self._states[0])
         load_p, load_q = (settings.grid.load_scale * load for load in (grid.true.load_p, grid.true.load_q))
         with contextlib.suppress(PowerFlowError):  # sets the solver up ahead of the loop, which reports any trouble
@@ -38,12 +41,16 @@ class Plant:
     def step(self, tick: int, weather: Weather, set_p: Floats, set_q: Floats) -> tuple[GridState, Telemetry]:
         self.begin(tick, weather)
         state = self.solve(set_p, set_q)
+        while self.regulate(state):
+            state = self.solve(set_p, set_q)
         return state, self.report(state, self._time_s)
 
     def begin(self, tick: int, weather: Weather) -> None:
         """Step 1: the events that are due, and what the units can do in this weather."""
         if tick in self._states:
             self._enter(self._states[tick])
+        if self._regulators:
+            self._regulators.begin_row(self._step_s)
         if self._served is not None:
             weather = weather.served(self._served)
         self._time_s, self._weather, self._energy = tick * self._step_s, weather, self._devices.energy
@@ -86,21 +93,38 @@ class Plant:
             audits=solver.audits,
             audit_gap_pu=solver.audit_gap_pu,
             weather=None if weather.surplus is None else weather,
+            taps=self._taps,
+            wear=self._regulators.wear if self._regulators else (),
         )
+
+    def regulate(self, state: GridState) -> bool:
+        """Let tap changers and capacitors answer a state. If one moved, the tick must be solved again."""
+        if self._regulators is None or not self._regulators.react(self._instruments.true_voltage(state)):
+            return False
+        self._taps = self._regulators.positions
+        self._solver.move_taps(self._taps)
+        self._build_network()
+        return True
 
     def report(self, state: GridState, time_s: float) -> Telemetry:
         """What the controller gets to know of a state."""
         sample = self._instruments.read(time_s, state, self._told)
-        return Telemetry(sample, state.closed, self._told, self._online, self._devices.energy)
+        return Telemetry(sample, state.closed, self._told, self._online, self._devices.energy, taps=state.taps)
 
     def _enter(self, state: State) -> None:
         if state.closed is not self._closed:
             self._closed = state.closed
-            self._topology = topology = Topology(self._scenario.grid.true, state.closed)
+            self._build_network()
+            topology = self._topology
             self._served = None if topology.live.all() else topology.live.astype(float)
-            self._instruments.switch(topology)
             self._solver.switch(state.closed)
+            if self._regulators:
+                self._regulators.switch(topology.active)
         self._online = state.online & self._topology.live[self._bus]
+
+    def _build_network(self) -> None:
+        self._topology = Topology(self._scenario.grid.true.at_taps(self._taps), self._closed)
+        self._instruments.switch(self._topology)
 
     def _diagnose(self, now: Conditions) -> str:
         feeder, devices = self._topology.feeder, self._devices

@@ -7,6 +7,7 @@ from cosim.loop.messages import GridState
 from cosim.scenario import seeds
 from cosim.scenario.clock import first_tick_at
 from cosim.scenario.load import Scenario
+from grid_models.arrays import Floats
 from grid_models.linear.choice import linear_model
 from grid_models.network.devices import Conditions
 from grid_models.network.sensors import Link, Voltmeters, ammeters
@@ -36,6 +37,10 @@ class Instruments:
         self._linear = linear_model(topology, flows=True) if self._on_linear_plant else None
         self._blind = None if self._measured is None else np.where(ammeters(topology, self._measured), 0.0, np.nan)
 
+    def true_voltage(self, state: GridState) -> Floats:
+        """That of the plant's own model, with no error of measurement."""
+        return state.v_ac if self._linear is None else self._linear.voltage(state.net_p, state.net_q)
+
     def read(self, time_s: float, state: GridState, told: Conditions) -> Measurement | None:
         """Take a sample, with the loads as `told`, and return the newest to have arrived."""
         voltage, current, source_p, source_q = state.v_ac, state.current, state.source_p, state.source_q
@@ -54,5 +59,6 @@ class Instruments:
             current=current if self._blind is None else current + self._blind,
             source_p=source_p,
             source_q=source_q,
+            taps=state.taps,
         )
         return self._link.send(sample)

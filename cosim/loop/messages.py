@@ -13,6 +13,8 @@ from controllers import Measurement, Objective, Setup
 from grid_models import Feeder, Fleet
 from grid_models.arrays import Complexes, Flags, Floats
 from grid_models.network.devices import Conditions
+from grid_models.network.regulators import Wear
+from grid_models.network.taps import Taps
 
 
 @dataclass(slots=True, eq=False)
@@ -46,7 +48,8 @@ class Telemetry:
     now: Conditions
     online: Flags  #: units that run and are connected
     energy: Floats  #: in the batteries when this tick ends
-    round: int = 0  #: with `time.settle`, the number of decisions already made in this row
+    round: int = 0  #: with `time.settle`, the number of decisions already made in this row, at these taps
+    taps: Floats | None = None
 
 
 @dataclass(slots=True, eq=False)
@@ -84,6 +87,8 @@ class GridState:
     audits: int
     audit_gap_pu: float
     weather: Weather | None = None  #: as served, if uncontrolled generation varies: `now` has the load net of it
+    taps: Floats | None = None  #: one and the same array until something moves
+    wear: tuple[Wear, ...] = ()
     rounds: int = 0  #: with `time.settle`: how many decisions the row took, and whether it then was at rest
     settled: bool = True
 
@@ -95,7 +100,7 @@ class GridState:
 
 _CLASSES = {
     kind.__name__: kind
-    for kind in (Weather, Telemetry, Decision, Measurement, Conditions, Setup, Feeder, Fleet, Objective)
+    for kind in (Weather, Telemetry, Decision, Measurement, Conditions, Setup, Feeder, Taps, Fleet, Objective)
 }
 _DTYPES = {"f": np.float64, "i": np.int64, "b": np.bool_, "c": np.float64}
 

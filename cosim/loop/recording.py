@@ -49,7 +49,7 @@ class Recording:
             fixed["totals/control_name"] = self._control.figures.names(), "text"
             fixed |= {name: (values, "mixed") for name, values in self._stored_totals().items()}
         attributes |= {"loop_time_s": 0.0, "audits": 0, "audit_gap_pu": 0.0}
-        widths = {"bus": feeder.n_buses, "der": len(scenario.fleet), "line": feeder.n_branches}
+        widths = {"bus": feeder.n_buses, "der": len(scenario.fleet), "line": feeder.n_branches, "tap": len(feeder.taps)}
         series = series_of(scenario)
         self._claim = Claim.fresh(Path("results"), scenario.name) if output is None else Claim(output, force=force)
         try:
@@ -70,7 +70,7 @@ class Recording:
 
     def add(self, state: GridState, decision: Decision) -> None:
         buffer = self._buffer
-        if buffer and state.closed is not buffer[0][0].closed:
+        if buffer and (state.closed is not buffer[0][0].closed or state.taps is not buffer[0][0].taps):
             self._write()
         buffer.append((state, decision))
         self.ticks += 1
@@ -128,6 +128,6 @@ class Recording:
                 "audits": state.audits,
                 "audit_gap_pu": state.audit_gap_pu,
             }
-            self._writer.append(rows, self._stored_totals(), progress)
+            self._writer.append(rows, self._stored_totals() | header.wear_datasets(state.wear), progress)
         except OSError as error:
             raise RunError(f"{self.path}: cannot be written further: {error.strerror or error}") from error

@@ -10,7 +10,7 @@ from cosim.loop.messages import Decision
 from cosim.loop.reference import Reference, Tick
 from cosim.scenario.load import Scenario
 from cosim.scenario.schedules import generation_varies
-from grid_models.arrays import Flags
+from grid_models.arrays import Flags, Floats
 from grid_models.linear.choice import linear_model
 from grid_models.linear.model import Scales
 from grid_models.network.fleet import SECONDS_PER_HOUR
@@ -31,6 +31,7 @@ def series_of(scenario: Scenario) -> list[str]:
         "line/r_estimate_ohm": settings.controller.arguments().get("sensitivities") == "ac",
         "grid/settled": settings.time.settle,
         "grid/rounds": settings.time.settle,
+        "tap/position": bool(scenario.grid.regulators),
         **{name: settings.record.reference for name in SERIES if name.startswith("reference")},
     }
     return [name for name in SERIES if present.get(name, True)]
@@ -43,19 +44,21 @@ class RowBuilder:
         self._scenario, self._objective = scenario, scenario.setup.objective
         self._series = series_of(scenario)
         self.unsolved_s: list[float] = []  #: the times of the rows whose reference no solver found
-        self._switch(scenario.timeline.states[0].closed)
+        self._switch(scenario.timeline.states[0].closed, None)
 
     def build(self, first: int, ticks: Sequence[Tick]) -> tuple[Rows, Rows]:
-        """Every tick of a block that has one topology, and the rows of it that are to be recorded."""
+        """Every tick of a block that has one topology and one set of taps, and the rows of it to be recorded."""
         settings, (state, _) = self._scenario.settings, ticks[0]
-        if state.closed is not self._topology.closed:
-            self._switch(state.closed)
+        if state.closed is not self._topology.closed or state.taps is not self._taps:
+            self._switch(state.closed, state.taps)
         scales = self._scales(ticks)
         every = self._measured(first, ticks) | self._linear_voltages(ticks, scales) | self._of_control(ticks)
         kept = slice(-first % settings.record.every, None, settings.record.every)
         rows = {name: values[kept] for name, values in every.items()}
         rows |= self._lines(len(ticks[kept]), scales and Scales(scales.r[kept], scales.x[kept]))
         rows["grid/violation"] = np.asarray(outside_limits(rows["bus/v_ac_pu"], self._objective).any(axis=1))
+        if state.taps is not None:
+            rows["tap/position"] = np.tile(state.taps, (len(ticks[kept]), 1))
         if self._reference:
             voltage = rows["bus/v_linear_pu" if settings.plant.model == "linear" else "bus/v_ac_pu"]
             wanted = self._wants_reference(rows, ticks[0][1])
@@ -91,9 +94,11 @@ class RowBuilder:
             rows["grid/rounds"] = np.array([state.rounds for state, _ in ticks], dtype=float)
         return rows
 
-    def _switch(self, closed: Flags) -> None:
-        scenario = self._scenario
-        self._topology, true = Topology(scenario.grid.rated, closed), Topology(scenario.grid.true, closed)
+    def _switch(self, closed: Flags, taps: Floats | None) -> None:
+        scenario, self._taps = self._scenario, taps
+        self._topology, true = (
+            Topology(feeder.at_taps(taps), closed) for feeder in (scenario.grid.rated, scenario.grid.true)
+        )
         self._true, self._rated = linear_model(true), linear_model(self._topology)
         self._reference = Reference(scenario, self._topology, true) if scenario.settings.record.reference else None
 

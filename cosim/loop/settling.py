@@ -35,19 +35,21 @@ class SettlingField:
     def follow(self, decision: Decision, set_p: Floats, set_q: Floats) -> None:
         self._clock_s, self._rounds = self._clock_s + self._period_s, self._rounds + 1
         self.state = state = self._plant.solve(set_p, set_q)
-        if self._settling.is_over(state.v_ac, state.p, state.q, decision.at_rest):
-            state.rounds, state.settled, self.telemetry = self._rounds, self._settling.settled, None
-        else:
+        if not self._settling.is_over(state.v_ac, state.p, state.q, decision.at_rest):
             self._ask()
+        elif self._plant.regulate(state):  # taps are slower than the controller, so they answer its equilibrium
+            self._seek(self._plant.solve(set_p, set_q))
+        else:
+            state.rounds, state.settled, self.telemetry = self._rounds, self._settling.settled, None
 
     def _seek(self, state: GridState) -> None:
-        self.state = state
+        self.state, self._sought_from = state, self._rounds
         self._settling.begin(state.v_ac, state.p, state.q)
         self._ask()
 
     def _ask(self) -> None:
         self.telemetry = self._plant.report(self.state, self._clock_s)
-        self.telemetry.round = self._rounds
+        self.telemetry.round = self._rounds - self._sought_from
 
 
 class Settling:

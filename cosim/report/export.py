@@ -33,6 +33,8 @@ def export(result: Archive, folder: Path, buses: Sequence[int] = ()) -> list[Pat
         "line": {"line": np.arange(feeder.n_branches)}
         | {end: result.array(f"line/{end}") for end in ("from_bus", "to_bus")},
     }
+    if feeder.taps:
+        keys["tap"] = {"tap": result.array("tap/name")}
     written, calendar = [], result.calendar
     clock = ["time_s", "time"] if calendar.start else ["time_s"]
     for axis, key in keys.items():
@@ -50,7 +52,7 @@ def export(result: Archive, folder: Path, buses: Sequence[int] = ()) -> list[Pat
         "ders": result.units.reset_index(),
         "lines": lines,
         "events": events,
-    }
+    } | ({"taps": result.taps.reset_index()} if feeder.taps else {})
     for name, table in tables.items():
         written.append(folder / f"{name}.csv")
         write_csv(written[-1], list(table.columns), table.itertuples(index=False))
@@ -77,14 +79,14 @@ def _long_rows(result: Archive, names: list[str], keys: list[np.ndarray]) -> Ite
 
 
 def _sensitivities(result: Archive, folder: Path, columns: Ints) -> list[Path]:
-    """A and B of equation (2) in the last row's topology [p.u. of voltage for each p.u. of power]."""
+    """A and B of equation (2) in the last row's network [p.u. of voltage for each p.u. of power]."""
     true, closed = result.feeder, result.array("line/closed", -1)
     r, x = (result.array(f"line/{name}_rated_ohm") / true.base_ohm for name in "rx")
     scale = np.divide(result.array("line/x_estimate_ohm", -1) / true.base_ohm, x, out=np.ones_like(x), where=x != 0)
     feeders = {"true": true, "rated": replace(true, r=r, x=x), "estimated": replace(true, r=r * scale, x=x * scale)}
     written = []
     for lines, feeder in feeders.items():
-        both = linear_model(Topology(feeder, closed)).columns(columns)
+        both = linear_model(Topology(feeder.at_taps(result.taps_at(-1)), closed)).columns(columns)
         for name, matrix in zip("AB", np.hsplit(both, 2), strict=True):
             written.append(folder / f"sensitivity_{name}_{lines}.csv")
             rows = ([bus, *row.tolist()] for bus, row in zip(true.bus_id.tolist(), matrix, strict=True))

@@ -31,6 +31,7 @@ _SECTIONS = (
         "Each branch's highest loading after the start-up, over every tick; point at its middle for the figure.",
     ),
     ("exchange", "Power through the substations", "Positive into the feeder. A dashed line is a limit."),
+    ("taps", "Tap positions", "Of the tap changers and capacitors that moved most, at each recorded row."),
     (
         "voltages",
         "Linear against AC voltage",

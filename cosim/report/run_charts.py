@@ -82,6 +82,19 @@ class RunCharts:
         shapes = [level(sign * limit_kw) for sign, limit_kw in limits if limit_kw is not None]
         return self._over_time([("", traces)], axes(self._clock, "power [kW, kvar]"), shapes=shapes)
 
+    def taps(self) -> Chart | None:
+        if "tap/position" not in self._result.series:
+            return None
+        names = self._result.labels("tap")
+        busiest = np.argsort(-self._result.array("tap/moves"), kind="stable")[: len(COLOURS)]
+        traces = [
+            self._line(names[tap], values, colour) | {"line": {"color": colour, "shape": "hv"}}
+            for tap, values, colour in zip(
+                busiest, self._thin.columns("tap/position", busiest).T, COLOURS, strict=False
+            )
+        ]
+        return self._over_time([("", traces)], axes(self._clock, "position") | {"showlegend": True})
+
     def voltages(self) -> Chart:
         ids = self._result.feeder.bus_id
         buses = _spread(len(ids), _MOST_BUSES, self._notable)

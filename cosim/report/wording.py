@@ -16,6 +16,7 @@ from cosim.report.control_words import (
     unsettled,
 )
 from cosim.report.loading_words import EXCHANGE_LINES, LOADING_LINES, flow_faults, flow_remarks, flows_held
+from cosim.report.tap_words import TAP_LINES, tap_remarks
 from cosim.scenario.clock import duration, moment
 from grid_models.ac.plant import AGREEMENT_PU
 
@@ -96,7 +97,7 @@ def verdict(summary: Summary) -> Verdict:
         limits += f" For {duration(summary['tracking']['infeasible_s'])} no setpoint could have met them."
     if v["dead_s"]:
         limits += f" Up to {v['dead_buses']} buses were dead, for {duration(v['dead_s'])}."
-    limits = " ".join([limits, *blind_spots(summary), *flow_remarks(summary)])
+    limits = " ".join([limits, *blind_spots(summary), *flow_remarks(summary), *tap_remarks(summary)])
 
     model = (
         f"With the true lines, the linear model was up to {gap['worst_pu']:.2g} p.u. off ({_at(gap, 'worst')}), "
@@ -162,6 +163,7 @@ def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
         ("What the controller believed", rows("belief", *BELIEF_LINES)),
         ("Loading", rows("loading", *LOADING_LINES)),
         ("Through the substations", rows("exchange", *EXCHANGE_LINES)),
+        ("Tap changers and capacitors", rows("taps", *TAP_LINES)),
         *(
             (f"Linear against AC, {name} [p.u.]", rows("gap", *_gap_lines(model)))
             for model, name in MODEL_NAMES.items()

@@ -47,6 +47,13 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
         ),
         ("base case", _base_case(feeder, base_flow)),
         ("loading", _loading(feeder, base_flow)),
+        *(
+            (
+                name,
+                f"keeps bus {feeder.bus_id[r.bus]} from {r.low_pu:.4g} to {r.high_pu:.4g} p.u., after {r.delay_s:g} s",
+            )
+            for name, r in zip(feeder.taps.name, scenario.grid.regulators, strict=True)
+        ),
         ("units", ", ".join(units) or "none"),
         *((f"profile {source.name}", _profile(source)) for source in scenario.sources),
         *([("own profiles", "the feeder's, for its loads and generators")] if settings.grid.adopt_profiles else []),

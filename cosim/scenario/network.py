@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.scenario import seeds
 from cosim.scenario.checker import Checker
+from cosim.scenario.controls import build_controls
 from cosim.scenario.ratings import stated_ratings
 from cosim.scenario.schema import Generator, Reconfigure, Storage
 from grid_models import FeederError, Unit
@@ -15,6 +16,7 @@ from grid_models.ac.pandapower.network import PandapowerNetwork
 from grid_models.ac.pandapower.simbench import SimbenchNetwork, has_profiles
 from grid_models.ac.plant import PlantNetwork
 from grid_models.network.feeder import Feeder
+from grid_models.network.regulators import Regulator
 from grid_models.readers import Network, is_file_source, read_network
 
 #: A line that an event adds: its two buses in rising order, r and x.
@@ -31,6 +33,7 @@ class Grid:
     new_lines: dict[NewLine, int]  #: the branch of each line that an event adds
     adopted: list[Unit]
     solver: str  #: the one that will run
+    regulators: tuple[Regulator, ...] = ()  #: one for each of the feeders' `taps`
 
 
 def new_line(buses: list[int], r_ohm: float, x_ohm: float) -> NewLine:
@@ -77,12 +80,12 @@ def build_grid(checker: Checker) -> Grid | None:
         network = network.copy()
         network.perturb_lines(settings.reactance_sigma_ohm, settings.ratio_sigma, seeds.stream(seed, "lines"))
         true = network.to_feeder(settings.base_mva)
-    if settings.ratings:
-        rating = stated_ratings(checker, rated)
-        rated, true = replace(rated, rating=rating), replace(true, rating=rating)
+    rating, (taps, regulators) = stated_ratings(checker, rated), build_controls(checker, network, true)
+    if settings.ratings or regulators:
+        rated, true = (replace(feeder, rating=rating, taps=taps) for feeder in (rated, true))
     solver = network.choose_solver(checker.settings.plant.solver)
     checker.document.notices += network.notices() + solver.notices
-    return Grid(source, network, rated_network, true, rated, new_lines, adopted, solver.name)
+    return Grid(source, network, rated_network, true, rated, new_lines, adopted, solver.name, tuple(regulators))
 
 
 def _adopt(checker: Checker, network: PlantNetwork) -> list[Unit]:

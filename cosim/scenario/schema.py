@@ -57,6 +57,20 @@ class Rating(Section):
     max_a: Positive
 
 
+class Relay(Section):
+    v_pu: Annotated[Number, Field(ge=0.5, le=1.5)] = 1.0
+    band_pu: Annotated[Number, Field(gt=0, le=0.5)] = 0.02
+    delay_s: Positive = 30.0
+
+
+class TapRelay(Relay):
+    buses: BusPair
+
+
+class CapacitorRelay(Relay):
+    bus: Integer
+
+
 class Grid(Section):
     source: Annotated[str, Field(min_length=1)] = "ieee33"
     base_mva: Annotated[Number, Field(ge=1e-4, le=1e5)] = 10.0
@@ -69,6 +83,9 @@ class Grid(Section):
     ratio_sigma: Annotated[Number, Field(ge=0, le=2)] = 0.0
     seed: Seed | None = None
     ratings: list[Rating] = Field(default_factory=list)
+    controls: Annotated[Literal["fixed", "active"], AnyCase] = "fixed"
+    regulators: list[TapRelay] = Field(default_factory=list)
+    capacitors: list[CapacitorRelay] = Field(default_factory=list)
 
 
 class Plant(Section):

@@ -1,6 +1,7 @@
 """What a run needs from a power flow engine. An engine is a folder beside this file that implements both classes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -10,6 +11,7 @@ from grid_models.arrays import Flags, Floats
 from grid_models.errors import PowerFlowError
 from grid_models.network.feeder import Feeder
 from grid_models.network.fleet import Unit
+from grid_models.network.taps import Taps
 
 #: Two solutions of the same equations agree to this [p.u.]. It is a hundredth of the least violation that counts.
 AGREEMENT_PU = 1e-6
@@ -53,6 +55,26 @@ class Plant(ABC):
 
         Raises `PowerFlowError` if there is none.
         """
+
+    def move_taps(self, positions: Floats) -> None:
+        """Set the positions of the feeder's `taps`."""
+        raise NotImplementedError
+
+
+class Device(NamedTuple):
+    """A tap changer or a switched shunt, as its engine knows it."""
+
+    table: str
+    number: int
+
+
+class Control(NamedTuple):
+    """A device that keeps the voltage of a bus within a band. With only a setpoint, the two ends are equal."""
+
+    device: Device
+    bus: int
+    low_pu: float
+    high_pu: float
 
 
 class Solver(NamedTuple):
@@ -111,3 +133,29 @@ class PlantNetwork(ABC):
     @abstractmethod
     def checking_plant(self, feeder: Feeder) -> Plant:
         """The engine's own solver, quick to start and tightly converged, for a few single power flows."""
+
+    # An engine whose taps cannot move leaves the rest as it is.
+
+    def saved_controls(self) -> list[Control]:
+        """The voltage controls that the network's source states."""
+        return []
+
+    def transformer_of(self, feeder: Feeder, branch: int) -> Device | None:
+        """The transformer that a branch stands for, if it is one."""
+        return None
+
+    def shunts_at(self, bus: int) -> list[Device]:
+        """Those in service."""
+        return []
+
+    def positions_of(self, device: Device) -> Floats:
+        """The positions that a device can take."""
+        raise NotImplementedError
+
+    def tap_table(self, feeder: Feeder, devices: Sequence[Device]) -> Taps:
+        """What each of those positions does to the feeder."""
+        raise NotImplementedError
+
+    def let_move(self, devices: Sequence[Device]) -> None:
+        """Name the devices of the feeder's `taps`, for this network's plants."""
+        raise NotImplementedError

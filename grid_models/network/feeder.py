@@ -1,13 +1,14 @@
 """A balanced network as plain arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
 from grid_models.arrays import Flags, Floats, Ints
+from grid_models.network.taps import TAPPED, Taps
 
 _ZEROS: Any = None  # the default of an array that is filled with zeros
 _UNKNOWN: Any = None  # and of one that is filled with NaN
@@ -66,6 +67,7 @@ class Feeder:
     g_asym: Floats = _ZEROS  #: the half at the to end is (`g` + `g_asym`) / 2
     b_asym: Floats = _ZEROS
     rating: Floats = _UNKNOWN  #: the rated current, per unit of `base_a`; NaN where it is unknown
+    taps: Taps = field(default_factory=Taps)  #: the tap changers and capacitors that move
 
     def __post_init__(self) -> None:
         for names, size in ((_OPTIONAL_BY_BUS, self.n_buses), (_OPTIONAL_BY_BRANCH, self.n_branches)):
@@ -96,6 +98,7 @@ class Feeder:
             ratio=np.ones(count),
             closed=np.ones(count, dtype=bool),
             hangs_on=np.full(count, -1),
+            taps=Taps(),
             **{name: np.zeros(count) for name in ("g", "b", "shift_rad")},
             **{
                 name: np.zeros(n)
@@ -129,6 +132,18 @@ class Feeder:
     def ideal(self) -> Flags:
         """The branches that have no impedance, and so fuse their buses when closed."""
         return (self.r == 0) & (self.x == 0)
+
+    def at_taps(self, positions: Floats | Sequence[float] | None) -> "Feeder":
+        """The feeder with its `taps` at these positions. None leaves them where they are."""
+        if positions is None:
+            return self
+        positions = np.array(positions, dtype=float)
+        self.taps.check(positions)
+        moved: dict[str, Any] = {}
+        for name in TAPPED:
+            values = getattr(self, name)
+            moved[name] = values + self.taps.changes(positions, name, len(values))
+        return replace(self, taps=replace(self.taps, position=positions), **moved)
 
     def positions(self) -> dict[int, int]:
         """The position of each bus number."""

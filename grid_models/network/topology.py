@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
-from grid_models.arrays import Flags, Ints
+from grid_models.arrays import Flags, Floats, Ints
 from grid_models.network.feeder import Feeder
 
 
@@ -103,3 +103,9 @@ class Topology:
             feeding[child[downward]] = branch[tree.data[downward].astype(np.int64) - 1]
         order = visited[1:].astype(np.int64)
         return order[parent[order] >= 0], parent, feeding[:root]
+
+
+def state_key(closed: Flags, taps: Floats | None) -> bytes:
+    """Equal for equal switch states and tap positions, which make the same network of a feeder."""
+    switches = np.asarray(closed, dtype=bool).tobytes()
+    return switches if taps is None else switches + (np.asarray(taps, dtype=float) + 0.0).tobytes()  # −0 becomes 0

@@ -47,6 +47,7 @@ FIGURES = (
     Figure("voltage.violation_after_start_s", "time outside voltage limits", "s"),
     Figure("loading.settled_worst.percent", "highest loading", "%"),
     Figure("loading.overload_after_start_s", "time overloaded", "s"),
+    Figure("taps.moves", "tap moves", "count"),
     Figure("energy.curtailed_percent", "curtailment", "%"),
     Figure("tracking.median_pu", "tracking error", "p.u.", "log"),
     Figure("gap.linear.worst_pu", "linear-to-AC gap", "p.u."),

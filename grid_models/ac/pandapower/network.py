@@ -1,17 +1,21 @@
 """A pandapower network behind the plant's interface."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandapower as pp
 
+from grid_models.ac.pandapower import taps
 from grid_models.ac.pandapower.adoption import adopt_generators
 from grid_models.ac.pandapower.conversion import to_feeder
 from grid_models.ac.pandapower.demand import demand_notices
 from grid_models.ac.pandapower.plant import RUNPP_TOLERANCE, FastPlant, PandapowerPlant
-from grid_models.ac.plant import Adoption, Plant, PlantNetwork, Solver
+from grid_models.ac.plant import Adoption, Control, Device, Plant, PlantNetwork, Solver
+from grid_models.arrays import Floats
 from grid_models.network.feeder import Feeder
+from grid_models.network.taps import Taps
 
 #: Elements with controls of their own, and saved options, that only a plain runpp models.
 _CONTROLLED_ELEMENTS = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "dcline", "xward")
@@ -30,6 +34,7 @@ class PandapowerNetwork(PlantNetwork):
     def __init__(self, net: Any) -> None:
         self._net = copy.deepcopy(net)
         self._blank_temperatures = self._fill_temperatures()
+        self._moving: Sequence[Device] = ()
 
     def copy(self) -> Self:
         return copy.deepcopy(self)
@@ -79,13 +84,36 @@ class PandapowerNetwork(PlantNetwork):
         return Solver(wanted, [])
 
     def plant(self, feeder: Feeder, solver: str, audit_every: int) -> Plant:
-        return FastPlant(self._net, feeder, audit_every) if solver == "fast" else PandapowerPlant(self._net, feeder)
+        if solver == "fast":
+            return FastPlant(self._net, feeder, audit_every, self._moving)
+        return PandapowerPlant(self._net, feeder, self._moving)
 
     def checking_plant(self, feeder: Feeder) -> Plant:
         impedance = np.hypot(feeder.r, feeder.x) * self._net.sn_mva / feeder.base_mva
         reachable = _ROUND_OFF / impedance[impedance > 0].min(initial=np.inf)
         tolerance = float(np.clip(reachable, _TIGHT_TOLERANCE, RUNPP_TOLERANCE))
-        return PandapowerPlant(self._net, feeder, numba=False, lightsim2grid=False, tolerance_mva=tolerance)
+        return PandapowerPlant(
+            self._net, feeder, self._moving, numba=False, lightsim2grid=False, tolerance_mva=tolerance
+        )
+
+    def saved_controls(self) -> list[Control]:
+        return taps.saved_controls(self._net)
+
+    def transformer_of(self, feeder: Feeder, branch: int) -> Device | None:
+        return taps.transformer_of(self._net, feeder, branch)
+
+    def shunts_at(self, bus: int) -> list[Device]:
+        shunts = self._net.shunt
+        return [Device("shunt", int(index)) for index in shunts.index[(shunts.bus == bus) & shunts.in_service]]
+
+    def positions_of(self, device: Device) -> Floats:
+        return taps.positions_of(self._net, device)
+
+    def tap_table(self, feeder: Feeder, devices: Sequence[Device]) -> Taps:
+        return taps.tap_table(self._net, feeder, devices)
+
+    def let_move(self, devices: Sequence[Device]) -> None:
+        self._moving = devices
 
     def _fill_temperatures(self) -> int:
         """Fill and count the blanks, of which pandapower would make a resistance of NaN."""

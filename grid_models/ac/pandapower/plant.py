@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,8 @@ from grid_models.ac.pandapower.conversion import TWO_ENDED
 from grid_models.ac.pandapower.demand import remove_demand
 from grid_models.ac.pandapower.internals import at_slack, last_solved
 from grid_models.ac.pandapower.loading import branch_ends, solved_currents_ka
-from grid_models.ac.plant import AGREEMENT_PU, AuditError, Flow, Plant, voltage_gaps
+from grid_models.ac.pandapower.taps import set_positions
+from grid_models.ac.plant import AGREEMENT_PU, AuditError, Device, Flow, Plant, voltage_gaps
 from grid_models.arrays import Complexes, Flags, Floats
 from grid_models.errors import PowerFlowError
 from grid_models.linear.equations import PowerEquations
@@ -33,6 +35,7 @@ _RETRIES: tuple[dict[str, Any], ...] = (
 _OVERRULED_OPTIONS = ("check_connectivity", "only_v_results")
 _LOADS_SETTLED_PU = AGREEMENT_PU / 100
 _FLOW_AGREEMENT = 10 * AGREEMENT_PU  # of currents and powers, as a share of the largest one
+_MOST_RESTING_BUSES = 50_000  # over all the solvers that are kept; each bus takes under a kilobyte
 _LOAD_ROUNDS = 50  # each cuts the error by about twice the voltage drop
 
 
@@ -43,7 +46,8 @@ class PandapowerPlant(Plant):
     generation included. Here each load is set to its power at the bus's voltage, until runpp gives that voltage back.
     """
 
-    def __init__(self, net: Any, feeder: Feeder, **options: Any) -> None:
+    def __init__(self, net: Any, feeder: Feeder, moving: Sequence[Device] = (), **options: Any) -> None:
+        self._moving, self._positions = moving, feeder.taps.position
         self._original, self._feeder, self._options = net, feeder, options
         self._net = net = copy.deepcopy(net)
         for name in _OVERRULED_OPTIONS:
@@ -68,6 +72,10 @@ class PandapowerPlant(Plant):
             net.switch.loc[at_changed, "closed"] = True
         net.switch.loc[net.switch.et == "b", "closed"] = closed[feeder.kind == BranchKind.SWITCH]
 
+    def move_taps(self, positions: Floats) -> None:
+        set_positions(self._net, self._moving, positions)
+        self._positions, self._equations = positions, None
+
     def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats, **options: Any) -> Flow:
         if len(self._dependent) == 0:
             return self._run(p + 1j * q, options)
@@ -91,7 +99,9 @@ class PandapowerPlant(Plant):
 
     def _first_guess(self, p: Floats, q: Floats, load: Load) -> Floats:
         """The feeder's own solution. Where that is right, one runpp confirms it."""
-        self._equations = equations = self._equations or PowerEquations(Topology(self._feeder, self._closed))
+        if self._equations is None:
+            self._equations = PowerEquations(Topology(self._feeder.at_taps(self._positions), self._closed))
+        equations = self._equations
         with contextlib.suppress(PowerFlowError), np.errstate(all="ignore"):
             return np.nan_to_num(equations.magnitudes(equations.solve(p, q, load=load)), nan=1.0)
         return np.ones(len(p))
@@ -136,20 +146,31 @@ class PandapowerPlant(Plant):
 class FastPlant(Plant):
     """pandapower's admittance matrix, and a Newton solver that starts from the previous step's voltages.
 
-    A plain runpp checks the first two steps after each switching and every
+    A plain runpp checks the first two steps after each switching and at new tap positions, and every
     `audit_every`-th step. It also takes over any step at which the warm start fails.
     """
 
-    def __init__(self, net: Any, feeder: Feeder, audit_every: int) -> None:
-        self._plain = PandapowerPlant(net, feeder, numba=False, lightsim2grid=False)
+    def __init__(self, net: Any, feeder: Feeder, audit_every: int, moving: Sequence[Device] = ()) -> None:
+        self._plain = PandapowerPlant(net, feeder, moving, numba=False, lightsim2grid=False)
         self._feeder, self._audit_every, self._until_audit = feeder, audit_every, 0
         self._newton: WarmNewton | None = None
+        self._positions = tuple(feeder.taps.position)
+        self._resting: dict[tuple[float, ...], WarmNewton | None] = {}  # for other tap positions, the oldest first
         # runpp may leave its tolerance at every node, in P and in Q, and all of that can add up in one branch.
         self._flow_slack = 2 * feeder.n_buses * RUNPP_TOLERANCE * net.sn_mva / feeder.base_mva
 
     def switch(self, closed: Flags) -> None:
         self._plain.switch(closed)
-        self._newton = None
+        self._newton, self._resting = None, {}
+
+    def move_taps(self, positions: Floats) -> None:
+        """Taps come back to the same few positions, so the solvers for those are kept."""
+        self._plain.move_taps(positions)
+        self._resting[self._positions] = self._newton
+        self._positions = tuple(positions)
+        self._newton = self._resting.pop(self._positions, None)
+        if len(self._resting) * self._feeder.n_buses > _MOST_RESTING_BUSES:
+            del self._resting[next(iter(self._resting))]
 
     def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
         fast = self._newton.solve(p, q, load_p, load_q) if self._newton else None

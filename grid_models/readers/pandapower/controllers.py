@@ -53,7 +53,7 @@ def keep_controller_settings(net: pp.pandapowerNet, controllers: pd.DataFrame, f
         net["saved_controls"] = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
     if kinds:
         counts = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-        findings.notice(f"the saved controllers ({counts}) are never run, so taps and setpoints start as saved")
+        findings.notice(f"the saved controllers ({counts}) are never run; only tap and shunt settings are kept")
 
 
 def _settings(net: pp.pandapowerNet, saved: SavedObject) -> list[dict[str, Any]]:

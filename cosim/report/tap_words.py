@@ -1,0 +1,42 @@
+"""The moves of tap changers and capacitors, in sentences and as labelled rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cosim.analysis.dates import when
+from cosim.analysis.summary import Summary
+
+_MOST_NAMED = 3
+
+
+def tap_remarks(summary: Summary) -> list[str]:
+    """How often they moved, and whether any hunted. One run cannot tell what it hunted against."""
+    if not (taps := summary.get("taps")):
+        return []
+    remarks = [f"Tap changers and capacitors made {taps['moves']:,} move(s){_busiest(taps)}."]
+    if taps["hunting"]:
+        hunters = sorted((each for each in taps["devices"] if each["hunts"]), key=lambda each: -each["hunts"])
+        named = [
+            f"{each['name']} went back and forth {each['hunts']:,} time(s), from {when(each, 'first_hunt_time_s')}"
+            for each in hunters[:_MOST_NAMED]
+        ]
+        named += [f"and {more:,} more"] if (more := len(hunters) - len(named)) else []
+        remarks.append(f"There was hunting: {'; '.join(named)}.")
+        if summary["controller"] != "none":
+            remarks.append("If a run with controller.type: none has less, the controller and the taps are at odds.")
+    return remarks
+
+
+def _busiest(taps: dict[str, Any]) -> str:
+    if not taps["moves"]:
+        return ""
+    device = max(taps["devices"], key=lambda each: each["moves"])
+    return (
+        f", {device['moves']:,} of them by {device['name']} (positions {device['lowest']:g} to {device['highest']:g})"
+    )
+
+
+TAP_LINES: list[tuple[str, Callable[[dict[str, Any]], str | None]]] = [
+    ("moves, reversals", lambda taps: f"{taps['moves']:,}, {taps['reversals']:,}"),
+    ("hunting", lambda taps: f"{taps['hunts']:,} time(s)" if taps["hunting"] else "none"),
+]

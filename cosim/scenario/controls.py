@@ -1,0 +1,143 @@
+"""Which tap changers and capacitors move in a scenario, and on what settings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.scenario.checker import Checker
+from cosim.scenario.ratings import branches_named
+from cosim.scenario.schema import Relay
+from cosim.scenario.yaml_text import KeyPath
+from grid_models.ac.plant import Control, Device, PlantNetwork
+from grid_models.network.feeder import Feeder
+from grid_models.network.regulators import Regulator
+from grid_models.network.taps import TAPPED, Taps
+from grid_models.network.topology import Topology
+
+_BAND_STEPS = 1.2  # the width given to a control with only a setpoint; under one step, it could never rest
+_LEAST_STEP = 1e-9  # a smaller change of ratio or admittance is round-off
+
+
+class _Request(NamedTuple):
+    control: Control
+    delay_s: float
+    path: KeyPath | None  #: None for the feeder's own
+
+
+class _Effect(NamedTuple):
+    """Of a step up in position, on the voltage that a device holds."""
+
+    sign: int
+    step_pu: float  #: the largest; 0 for a shunt, whose effect depends on the network
+    branch: int
+
+
+def build_controls(checker: Checker, network: PlantNetwork, feeder: Feeder) -> tuple[Taps, list[Regulator]]:
+    """The devices that move, and their relays. The network is told of them."""
+    own = {control.device: _Request(control, Relay().delay_s, None) for control in network.saved_controls()}
+    requests = list((own | _stated(checker, network, feeder)).values())
+    if not requests:
+        if checker.settings.grid.controls == "active":
+            checker.notice("grid.controls is active, but neither the feeder nor grid.regulators has a control")
+        return Taps(), []
+    if checker.settings.grid.controls == "fixed":
+        checker.notice(
+            f"{len(requests)} tap changer(s) or capacitor(s) have a voltage control, but stay where they are; "
+            "grid.controls: active lets them move"
+        )
+        return Taps(), []
+
+    requests = [request for request in requests if _is_whole(checker, network, feeder, request)]
+    while requests:
+        taps = network.tap_table(feeder, [request.control.device for request in requests])
+        buses = [feeder.positions()[request.control.bus] for request in requests]
+        effects = [_effect(feeder, taps, device, bus) for device, bus in enumerate(buses)]
+        if all(effect.sign for effect in effects):
+            network.let_move([request.control.device for request in requests])
+            return taps, [_regulator(checker, *each) for each in zip(taps.name, requests, buses, effects, strict=True)]
+        for request, effect in zip(requests, effects, strict=True):
+            if not effect.sign:
+                _reject(checker, request, f"has no step that changes the voltage at bus {request.control.bus}")
+        requests = [request for request, effect in zip(requests, effects, strict=True) if effect.sign]
+    return Taps(), []
+
+
+def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[Device, _Request]:
+    settings, requests = checker.settings.grid, dict[Device, _Request]()
+
+    def request(path: KeyPath, relay: Relay, device: Device, bus: int) -> None:
+        if device in requests:
+            checker.refuse(path, "an earlier entry controls the same device")
+        control = Control(device, bus, relay.v_pu - relay.band_pu / 2, relay.v_pu + relay.band_pu / 2)
+        requests[device] = _Request(control, relay.delay_s, path)
+
+    for index, regulator in enumerate(settings.regulators):
+        path = ("grid", "regulators", index)
+        branches = branches_named(checker, feeder, (*path, "buses"), regulator.buses).tolist()
+        transformers = {branch: device for branch in branches if (device := network.transformer_of(feeder, branch))}
+        if branches and not transformers:
+            checker.refuse((*path, "buses"), "the branch between these buses is not a transformer")
+        for branch, device in transformers.items():
+            request(path, regulator, device, _far_side(feeder, branch))
+    for index, capacitor in enumerate(settings.capacitors):
+        path = ("grid", "capacitors", index)
+        shunts = network.shunts_at(capacitor.bus)
+        if checker.has_bus(feeder, (*path, "bus"), capacitor.bus) and not shunts:
+            checker.refuse((*path, "bus"), f"the feeder has no shunt in service at bus {capacitor.bus}")
+        for device in shunts:
+            request(path, capacitor, device, capacitor.bus)
+    return requests
+
+
+def _far_side(feeder: Feeder, branch: int) -> int:
+    """The number of the transformer's bus that is away from the substation."""
+    high, low = feeder.from_bus[branch], feeder.to_bus[branch]
+    steps_up = Topology(feeder, feeder.closed).parent[high] == low
+    return int(feeder.bus_id[high if steps_up else low])
+
+
+def _is_whole(checker: Checker, network: PlantNetwork, feeder: Feeder, request: _Request) -> bool:
+    control = request.control
+    if len(network.positions_of(control.device)) < 2:
+        _reject(checker, request, "has no range of positions around its present one (tap_min to tap_max, or max_step)")
+    elif not 0 < control.low_pu <= control.high_pu < np.inf or control.bus not in feeder.bus_id:
+        _reject(checker, request, "has a control without a valid band or bus")
+    else:
+        return True
+    return False
+
+
+def _reject(checker: Checker, request: _Request, cause: str) -> None:
+    table, number = request.control.device
+    if request.path is None:
+        checker.notice(f"grid.controls: {table} {number} {cause}, so it stays where it is")
+    else:
+        checker.refuse(request.path, f"{table} {number} {cause}")
+
+
+def _effect(feeder: Feeder, taps: Taps, device: int, bus: int) -> _Effect:
+    """A transformer's to side falls as its ratio rises, and a shunt's bus rises with its susceptance."""
+    ratio, susceptance = ((taps.device == device) & (taps.quantity == TAPPED.index(n)) for n in ("ratio", "shunt_b"))
+    if not ratio.any():
+        change = taps.change[susceptance]
+        rise = change[-1] - change[0]
+        return _Effect(int(np.sign(rise)) if abs(rise) > _LEAST_STEP else 0, 0.0, -1)
+    for branch in np.unique(taps.place[ratio]).tolist():  # of three windings, the pairs with the high side come first
+        steps = np.diff(np.log(feeder.ratio[branch] + taps.change[ratio & (taps.place == branch)]))
+        side = int(feeder.from_bus[branch] == bus) - int(feeder.to_bus[branch] == bus)
+        if side and abs(steps.sum()) > _LEAST_STEP:
+            return _Effect(side * int(np.sign(steps.sum())), float(abs(steps).max()), branch)
+    return _Effect(0, 0.0, -1)
+
+
+def _regulator(checker: Checker, name: str, request: _Request, bus: int, effect: _Effect) -> Regulator:
+    low_pu, high_pu = request.control.low_pu, request.control.high_pu
+    if low_pu == high_pu:
+        half = _BAND_STEPS * effect.step_pu / 2
+        low_pu, high_pu = low_pu - half, high_pu + half
+    elif high_pu - low_pu < effect.step_pu:
+        checker.notice(
+            f"grid.controls: the band of {name} ({high_pu - low_pu:.3g} p.u.) is narrower than its largest step "
+            f"({effect.step_pu:.3g} p.u.), so it may hunt on its own"
+        )
+    return Regulator(bus, low_pu, high_pu, request.delay_s, effect.sign, effect.branch)

@@ -1,0 +1,142 @@
+"""A pandapower network's tap changers and switched shunts: their controls, and what each position does."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from grid_models.ac.pandapower.conversion import to_feeder
+from grid_models.ac.pandapower.internals import SIDES
+from grid_models.ac.pandapower.windings import winding_pairs
+from grid_models.ac.plant import Control, Device
+from grid_models.arrays import Floats, Ints
+from grid_models.network.feeder import BranchKind, Feeder
+from grid_models.network.taps import TAPPED, Taps
+
+_POSITION_COLUMN = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
+_MOST_POSITIONS = 201  # each costs a conversion; real tap changers have up to 35
+_BY_BUS = ("shunt_g", "shunt_b")
+
+
+def saved_controls(net: Any) -> list[Control]:
+    """Those of SimBench's columns and of saved controllers, for elements in service. A later one overrules."""
+    controls = []
+    for table in ("trafo", "trafo3w"):
+        columns = net[table].reindex(columns=["autoTap", "autoTapSide", "autoTapSetp"])
+        for index, row in columns[columns.autoTap.astype(str).str.lower().isin(("1", "1.0", "true"))].iterrows():
+            side, set_pu = str(row.autoTapSide).lower(), float(pd.to_numeric(row.autoTapSetp, errors="coerce"))
+            bus = net[table].at[index, f"{side if f'{side}_bus' in net[table] else 'lv'}_bus"]
+            controls.append(Control(Device(table, index), int(bus), set_pu, set_pu))
+    saved = net.get("saved_controls")
+    for row in saved[saved.in_service].itertuples() if saved is not None else ():
+        stepless = row.kind == "ContinuousTapControl"  # its band is a solver's tolerance
+        band = (row.vm_set_pu, row.vm_set_pu) if stepless else (row.vm_lower_pu, row.vm_upper_pu)
+        controls.append(Control(Device(row.element, row.element_index), row.bus, *band))
+    return [each for each in controls if net[each.device.table].in_service.get(each.device.number, False)]
+
+
+def transformer_of(net: Any, feeder: Feeder, branch: int) -> Device | None:
+    rank = int((feeder.kind[:branch] == feeder.kind[branch]).sum())
+    if feeder.kind[branch] == BranchKind.TRANSFORMER:
+        return Device("trafo", int(net.trafo.index[rank]))
+    if feeder.kind[branch] == BranchKind.WINDING:
+        return Device("trafo3w", int(net.trafo3w.index[winding_pairs(net)[rank][0]]))
+    return None
+
+
+def positions_of(net: Any, device: Device) -> Floats:
+    """Whole steps from the present position, within the device's range. Empty if that range is not stated."""
+    row = net[device.table].loc[device.number]
+    if device.table == "shunt":
+        given, by_table = [0, row.step, row.get("max_step")], row.get("step_dependency_table")
+    else:
+        given, by_table = [row.get(f"tap_{name}") for name in ("min", "pos", "max")], row.get("tap_dependency_table")
+    low, now, high = pd.to_numeric(pd.Series(given), errors="coerce").to_numpy(float, na_value=np.nan)
+    if not (low <= now <= high and high - low < _MOST_POSITIONS):
+        return np.zeros(0)
+    positions = now + np.arange(np.ceil(low - now), np.floor(high - now) + 1)
+    if pd.notna(by_table) and by_table:
+        steps = net[f"{device.table.removesuffix('3w')}_characteristic_table"]
+        listed = steps.step[steps.id_characteristic == row.id_characteristic_table]
+        positions = positions[np.isin(positions, listed) | (positions == now)]
+    return positions
+
+
+def set_positions(net: Any, devices: Sequence[Device], positions: Sequence[float] | Floats) -> None:
+    for (table, number), position in zip(devices, positions, strict=True):
+        net[table].at[number, _POSITION_COLUMN[table]] = position
+
+
+def tap_table(net: Any, feeder: Feeder, devices: Sequence[Device]) -> Taps:
+    """Convert the network at each position, so that all that pandapower makes of one is in the table."""
+    start = np.array([net[table].at[number, _POSITION_COLUMN[table]] for table, number in devices], dtype=float)
+    positions, trial = [positions_of(net, device) for device in devices], copy.deepcopy(net)
+    trial.pop("profiles", None)  # SimBench's are large, and each conversion copies the network
+    places = [_places(net, feeder, device) for device in devices]
+    effects = []
+    for group in _apart([set(buses.tolist()) for _, buses in places]):
+        for step in range(max(len(positions[k]) for k in group)):
+            moved, now = [k for k in group if step < len(positions[k])], start.copy()
+            now[moved] = [positions[k][step] for k in moved]
+            set_positions(trial, devices, now)
+            there = to_feeder(trial, feeder.base_mva)
+            effects += [(k, now[k], *effect) for k in moved for effect in _effects(feeder, there, *places[k])]
+    device, setting, quantity, place, change = np.array(effects).T.copy()
+    whole = {"device": device, "quantity": quantity, "place": place}
+    return Taps(
+        name=_names(net, devices),
+        position=start,
+        setting=setting,
+        change=change,
+        **{name: column.astype(np.int64) for name, column in whole.items()},
+    )
+
+
+def _effects(start: Feeder, moved: Feeder, branches: Ints, buses: Ints) -> list[tuple[int, int, float]]:
+    """The quantity, the place and the change, for all that one device can touch."""
+    effects = []
+    for quantity, name in enumerate(TAPPED):
+        change = getattr(moved, name) - getattr(start, name)
+        effects += [(quantity, place, change[place]) for place in (buses if name in _BY_BUS else branches)]
+    return effects
+
+
+def _places(net: Any, feeder: Feeder, device: Device) -> tuple[Ints, Ints]:
+    """The device's branches, and the buses whose admittance to earth it changes."""
+    row = net[device.table].index.get_loc(device.number)
+    branches, buses = np.zeros(0, dtype=np.int64), _buses(net, device)
+    if device.table == "trafo":
+        branches, buses = np.flatnonzero(feeder.kind == BranchKind.TRANSFORMER)[[row]], []
+    elif device.table == "trafo3w":
+        own = np.array([unit == row for unit, _, _ in winding_pairs(net)], dtype=bool)
+        branches = np.flatnonzero(feeder.kind == BranchKind.WINDING)[own]
+    return branches, net.bus.index.get_indexer(buses)
+
+
+def _buses(net: Any, device: Device) -> list[int]:
+    row = net[device.table].loc[device.number]
+    return [int(row[column]) for column in ("bus", *(f"{side}_bus" for side in SIDES)) if column in row]
+
+
+def _apart(buses: list[set[int]]) -> list[list[int]]:
+    """Groups of devices that share no bus, so that one conversion tells all their effects apart."""
+    groups: list[list[int]] = []
+    for device, own in enumerate(buses):
+        group = next((group for group in groups if not any(own & buses[other] for other in group)), None)
+        if group is None:
+            groups.append([device])
+        else:
+            group.append(device)
+    return groups
+
+
+def _names(net: Any, devices: Sequence[Device]) -> tuple[str, ...]:
+    """Such as `transformer 0-1` and `shunt 17`, by their buses, with `#2` on a parallel one."""
+    plain = [
+        f"{'shunt' if device.table == 'shunt' else 'transformer'} {'-'.join(map(str, _buses(net, device)))}"
+        for device in devices
+    ]
+    counts = [plain[: index + 1].count(name) for index, name in enumerate(plain)]
+    return tuple(name + (f"#{count}" if count > 1 else "") for name, count in zip(plain, counts, strict=True))

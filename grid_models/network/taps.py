@@ -1,0 +1,57 @@
+"""What the positions of tap changers and switched capacitors do to a feeder."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from grid_models.arrays import Floats, Ints
+
+#: The arrays of a `Feeder` that a position can change. Archives refer to them by their place here, so only append.
+TAPPED = ("ratio", "shift_rad", "r", "x", "g", "b", "g_asym", "b_asym", "shunt_g", "shunt_b")
+
+
+def _no_floats() -> Floats:
+    return np.zeros(0)
+
+
+def _no_ints() -> Ints:
+    return np.zeros(0, dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    """R devices with positions, and a table of K effects.
+
+    Effect k says that with `device[k]` at `setting[k]`, entry `place[k]` of the array `TAPPED[quantity[k]]` is
+    `change[k]` above its value at the start. Every position that a device has is in the table.
+    """
+
+    name: tuple[str, ...] = ()
+    position: Floats = field(default_factory=_no_floats)  #: those at which the feeder's arrays stand
+    device: Ints = field(default_factory=_no_ints)
+    setting: Floats = field(default_factory=_no_floats)
+    quantity: Ints = field(default_factory=_no_ints)
+    place: Ints = field(default_factory=_no_ints)
+    change: Floats = field(default_factory=_no_floats)
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def settings(self, device: int) -> Floats:
+        """A device's positions, in rising order."""
+        return np.unique(self.setting[self.device == device])
+
+    def changes(self, positions: Floats, name: str, size: int) -> Floats:
+        """What to add to one of the arrays `TAPPED`, to take it from `position` to these positions."""
+        new, old = self.setting == positions[self.device], self.setting == self.position[self.device]
+        of_array = self.quantity == TAPPED.index(name)
+        signed = self.change * (new.astype(float) - old)
+        return np.bincount(self.place[of_array], signed[of_array], size).astype(float)
+
+    def check(self, positions: Floats) -> None:
+        """Raise ValueError unless each device has its position."""
+        if positions.shape != (len(self),):
+            raise ValueError(f"the feeder has {len(self)} tap position(s), not {positions.size}")
+        found = np.bincount(self.device[self.setting == positions[self.device]], minlength=len(self))
+        if not found.all():
+            raise ValueError(f"{self.name[found.argmin()]} has no position {positions[found.argmin()]:g}")
