@@ -17,7 +17,7 @@ _LONGEST_SCENARIO = 20_000
 _SECTIONS = (
     (
         "extremes",
-        "Were the limits held?",
+        "Were the voltage limits held?",
         "The highest and lowest AC voltage on the feeder. The dashed lines are the limits.",
     ),
     (
