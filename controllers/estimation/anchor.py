@@ -22,8 +22,7 @@ class Anchor:
     with clean data, or after a jump that noise cannot explain, the gain is 1.
     """
 
-    def __init__(self, *, filters: bool = True) -> None:
-        self._filters = filters
+    def __init__(self) -> None:
         self.noise = 0.0  #: the estimated standard deviation of a voltage reading [p.u.]
         self._noise_samples = self._samples = 0
 
@@ -40,19 +39,21 @@ class Anchor:
         probes = np.flatnonzero(above >= 0)[:: 1 + len(metered) // _NOISE_BUSES]
         self._probes, self._above = metered[probes], above[probes]
 
-    def update(self, model: LinearModel, readings: Floats, values: Floats, p: Floats, q: Floats) -> None:
-        """Take in the outputs as they were read, and as they are believed to be: one array, if all are read."""
+    def update(self, model: LinearModel, readings: Floats, values: Floats, p: Floats, q: Floats, gain: float | None = None) -> None:
+        """Take in the outputs as they were read, and as they are believed to be: one array, if all are read.
+
+        A `gain` takes the place of the one that follows the noise.
+        """
         self._samples += 1
-        if self._samples == 1 or not self._filters:
+        if self._samples == 1:
             self.values, self.p, self.q = np.array(values, dtype=float), p.copy(), q.copy()
             self._readings = self.values if readings is values else np.array(readings, dtype=float)
-        elif len(self._metered):
-            gain = self._gain(readings, model.moved(self._readings, self.p, self.q, p, q))
-            _blend_point(self.values, self.p, self.q, values, p, q, gain)
-            if readings is not values:
-                _blend(self._readings, readings, gain)
-        else:
-            _blend_point(self.values, self.p, self.q, values, p, q, 1.0)
+            return
+        if gain is None:
+            gain = self._gain(readings, model.moved(self._readings, self.p, self.q, p, q)) if len(self._metered) else 1.0
+        _blend_point(self.values, self.p, self.q, values, p, q, gain)
+        if readings is not values:
+            _blend(self._readings, readings, gain)
 
     def _gain(self, readings: Floats, expected: Floats) -> float:
         """The share of the surprise that noise does not explain. The noise is a running geometric mean."""

@@ -22,7 +22,8 @@ from grid_models.network.topology import Topology, state_key
 T = TypeVar("T")
 
 # On the way to an equilibrium, the lines are learned for so many rounds and then held. An estimate that is fitted to
-# equation (2) on AC can swing for ever where a line's P and Q nearly cancel.
+# equation (2) on AC can swing for ever where a line's P and Q nearly cancel. A row that takes longer
+# has a D that overshoots, so after each so many rounds the feedback is halved, which moves no equilibrium.
 _LEARNING_ROUNDS = 12
 
 
@@ -62,7 +63,7 @@ class GridBelief:
         }
         new_estimator, self._follows = _chosen("sensitivities", sensitivities, choices)
         self._setup, self._feedback, self._estimator = setup, feedback, new_estimator(setup)
-        self._anchor, self._latest_s = Anchor(filters=not setup.settle), -np.inf
+        self._anchor, self._latest_s = Anchor(), -np.inf
         self.scales = self._estimator.scales  #: each branch's estimated impedance over its rated one
         self._state = None if setup.reads_all else StateEstimator(setup)
         self._formulation: Formulation | None = None
@@ -93,7 +94,7 @@ class GridBelief:
         sample = observation.measurement
         if sample is not None and sample.time_s > self._latest_s and self.is_current(sample.closed, sample.taps):
             self._latest_s = sample.time_s
-            self._learn(sample, lines=observation.round < _LEARNING_ROUNDS)
+            self._learn(sample, observation.round)
 
     def problem(self, conditions: Conditions, *, afresh: bool = False) -> Problem:
         """Problem (3) under present or forecast conditions.
@@ -126,13 +127,14 @@ class GridBelief:
         self._last: Evidence | None = None
         self._formulation = None
 
-    def _learn(self, sample: Measurement, *, lines: bool) -> None:
+    def _learn(self, sample: Measurement, round_: int) -> None:
         p, q = net_injection(self._setup.fleet.bus, sample.p, sample.q, sample.load_p, sample.load_q)
         readings, values = self._outputs(sample, p, q)
-        self._anchor.update(self.model, readings, values, p, q)
+        gain = 0.5 ** (round_ // _LEARNING_ROUNDS) if self._setup.settle else None
+        self._anchor.update(self.model, readings, values, p, q, gain)
         voltage = sample.voltage if self._state is None else values[self.model.outputs.voltages]
         self._last = evidence = Evidence(sample, voltage, p, q, self._anchor.noise)
-        if lines and self._estimator.update(evidence):
+        if round_ < _LEARNING_ROUNDS and self._estimator.update(evidence):
             self.model.rescale(self.scales)
         if self._follows:
             self.model.follow(p, q, (sample.load_p, sample.load_q))

@@ -31,6 +31,7 @@ _MEMORY_S, _LEAST_MEMORY = 3600.0, 1000.0  # lines change with temperature alone
 _RECENT_SAMPLES = 10  # a sample is doubted at least as much as the fit has missed so many before it
 _FINEST_PU = 1e-6  # and never less than this, which keeps the regression within what floating point resolves
 _LOWEST, _HIGHEST = 0.05, 20.0  # bounds on an estimate over the rated value
+_SAMPLES_IN_A_ROUND = 10  # on the way to an equilibrium, where one round stands for many periods
 _FIRST_DOUBT = 0.3  # of a line's impedance, before any sample
 
 # What the spreads are taken to be, each with the weight of one line, until the lines say more. A cable's r/x is
@@ -121,6 +122,11 @@ class BranchFlowEstimator(LineEstimator):
         tree.rescale(self.scales)
 
     def _learn(self, evidence: Evidence) -> bool:
+        for _ in range(_SAMPLES_IN_A_ROUND if self._setup.settle else 1):
+            self._take_sample(evidence)
+        return True
+
+    def _take_sample(self, evidence: Evidence) -> None:
         tree, sample, flows, sums, spreads = self._tree, evidence.sample, self._flows, self._sums, self._spreads
         edges, lines, stretches, regressions = tree.edges, tree.lines, self._stretches, self._regressions
         draws = self._draws.at((sample.load_p, sample.load_q))
@@ -131,7 +137,6 @@ class BranchFlowEstimator(LineEstimator):
         _regress(edges, stretches, sums, regressions, self._findings, spreads, readings, evidence.noise, self._keep)
         _share_out(edges, lines, stretches, self._findings, spreads, self.scales.r, self.scales.x, self._doubts)
         tree.rescale(self.scales)
-        return True
 
 
 @kernel
