@@ -39,7 +39,9 @@ class Anchor:
         probes = np.flatnonzero(above >= 0)[:: 1 + len(metered) // _NOISE_BUSES]
         self._probes, self._above = metered[probes], above[probes]
 
-    def update(self, model: LinearModel, readings: Floats, values: Floats, p: Floats, q: Floats, gain: float | None = None) -> None:
+    def update(
+        self, model: LinearModel, readings: Floats, values: Floats, p: Floats, q: Floats, gain: float | None = None
+    ) -> None:
         """Take in the outputs as they were read, and as they are believed to be: one array, if all are read.
 
         A `gain` takes the place of the one that follows the noise.
@@ -50,7 +52,9 @@ class Anchor:
             self._readings = self.values if readings is values else np.array(readings, dtype=float)
             return
         if gain is None:
-            gain = self._gain(readings, model.moved(self._readings, self.p, self.q, p, q)) if len(self._metered) else 1.0
+            gain = (
+                self._gain(readings, model.moved(self._readings, self.p, self.q, p, q)) if len(self._metered) else 1.0
+            )
         _blend_point(self.values, self.p, self.q, values, p, q, gain)
         if readings is not values:
             _blend(self._readings, readings, gain)

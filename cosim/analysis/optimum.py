@@ -8,6 +8,8 @@ import numpy as np
 from controllers.optimum.ac import Measured, ac_optimum, objective_value
 from controllers.optimum.qp import SolverError
 from controllers.problem import Box
+from cosim.archive.flow_totals import INPUTS as FLOW_INPUTS
+from cosim.archive.flow_totals import FlowTotals
 from cosim.archive.reader import Archive
 from grid_models import Fleet, PowerFlowError, Unit
 from grid_models.arrays import Floats, Ints
@@ -78,8 +80,15 @@ def compare_row(result: Archive, row: int, known: dict[bytes, PowerEquations]) -
         objective=objective_value(objective, u, target, voltage[free]),
         extra_curtailment_kw=float((best.u - u)[target > 0].sum() * feeder.base_kw),
         distance_pu=float(np.linalg.norm(best.u - u)),
-        violating=bool(result.array("grid/violation", row)),
+        violating=bool(result.array("grid/violation", row)) or _breaks_flow_limit(result, row),
     )
+
+
+def _breaks_flow_limit(result: Archive, row: int) -> bool:
+    if not result.objective.limits_flows:
+        return False
+    limits = FlowTotals(result.objective, result.array("line/rating_a"), result.array("der/rating_kw").sum(), 0.0)
+    return bool(limits.broken({name: result.array(name, slice(row, row + 1)) for name in FLOW_INPUTS})[0])
 
 
 def optimum_gap(result: Archive, count: int | None) -> dict[str, Any] | None:

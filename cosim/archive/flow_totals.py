@@ -70,7 +70,7 @@ class FlowTotals:
     """`current` has each branch's current [A], and `exchange` the export and then the import [kW]."""
 
     def __init__(self, objective: Objective, rating_a: Floats, installed_kw: float, start_up_s: float) -> None:
-        self._start_up_s = start_up_s
+        self._start_up_s, self._limits_loading = start_up_s, objective.max_loading is not None
         self.current, self.exchange = Peaks.empty(len(rating_a)), Peaks.empty(2)
         self.overload_a = rating_a * loading_limit(objective) * (1 + FLOW_MARGIN)
         limit_kw = np.array([objective.max_export_kw, objective.max_import_kw], dtype=float)  # None becomes NaN
@@ -81,6 +81,12 @@ class FlowTotals:
         time_s, source_kw = block["time_s"], block["grid/source_kw"]
         self.current.add(time_s, block["line/current_a"], self.overload_a, self._start_up_s)
         self.exchange.add(time_s, np.column_stack([-source_kw, source_kw]), self.excess_kw, self._start_up_s)
+
+    def broken(self, block: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The ticks at which a limit that the objective sets on a flow is broken."""
+        exchange_kw = np.column_stack([-block["grid/source_kw"], block["grid/source_kw"]])
+        overloaded = (block["line/current_a"] > self.overload_a).any(axis=1) & self._limits_loading
+        return overloaded | (exchange_kw > self.excess_kw).any(axis=1)
 
     def datasets(self) -> dict[str, Floats]:
         """Every total, by its path in an archive."""

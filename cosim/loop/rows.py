@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosim.archive.flow_totals import FlowTotals
 from cosim.archive.layout import SERIES, UNCONTROLLED
 from cosim.archive.totals import outside_limits
 from cosim.loop.messages import Decision
@@ -75,13 +76,9 @@ class RowBuilder:
         if not settings.time.settle:
             return np.ones(len(rows["time_s"]), dtype=bool)
         row = np.rint(rows["time_s"] / settings.time.step_s) // settings.record.every
-        broken, feeder = rows["grid/violation"].copy(), self._topology.feeder
-        if objective.max_loading is not None:
-            broken |= (rows["line/current_a"] > 1.001 * objective.max_loading * feeder.rating * feeder.base_a).any(
-                axis=1
-            )
-        for sign, limit_kw in ((-1, objective.max_export_kw), (1, objective.max_import_kw)):
-            broken |= sign * rows["grid/source_kw"] > (np.inf if limit_kw is None else 1.001 * limit_kw + 0.01)
+        feeder, fleet = self._topology.feeder, self._scenario.fleet
+        flows = FlowTotals(objective, feeder.rating * feeder.base_a, fleet.rating.sum() * feeder.base_kw, 0.0)
+        broken = rows["grid/violation"] | flows.broken(rows)
         return (row % _SETTLED_REFERENCE_EVERY == 0) | broken & (decision.scale is not None)
 
     def _of_control(self, ticks: Sequence[Tick]) -> Rows:

@@ -76,3 +76,11 @@ def test_a_peer_that_dies_or_freezes(tmp_path, blow, message):
     with cosim.open_result(caught.value.archive) as result:
         assert result.status == "failed"
         assert 20 <= result.rows < 100
+
+
+@pytest.mark.parametrize("controller", [{"sensitivities": "ac"}, {"type": INTEGRAL, "options": {"gain": 100}}])
+def test_a_served_controller_settles_with_few_sensors_and_limits_on_flows(run, address, controller):
+    setting = {"time.settle": True, "time.step_s": 900, "objective.max_export_kw": 7000, "controller": controller}
+    here = run("few_sensors", 1800, setting)
+    assert here.array("grid/settled").all()
+    assert_same_numbers(here, run("few_sensors", 1800, setting | {"controller.connect": address}))
