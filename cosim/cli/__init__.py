@@ -13,7 +13,7 @@ from cosim.cli.terminal import say
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (scenarios.run, results.compare, scenarios.check, scenarios.scenarios, scenarios.init):
     app.command()(command)
-for other in (results.report, results.export, studies.reproduce, studies.sweep, studies.serve):
+for other in (results.report, results.export, studies.reproduce, studies.sweep, studies.capacity, studies.serve):
     app.command()(other)
 
 

@@ -1,13 +1,18 @@
 """Commands that make many runs, or serve them."""
 
+import json
+import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from cosim.cli.scenarios import Overrides, Quiet
-from cosim.cli.terminal import progress_bar, say, show, show_table, warn
+from cosim.cli.scenarios import Overrides, Quiet, ScenarioName
+from cosim.cli.terminal import progress_bar, say, show, show_paragraph, show_table, status_lines, warn
 from cosim.errors import InputError, RunError
+
+Jobs = Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one a usable core].")]
+Scheduler = Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")]
 
 
 def reproduce(
@@ -27,10 +32,8 @@ def reproduce(
 def sweep(
     file: Annotated[str, typer.Argument(metavar="SWEEP.yaml", help="A sweep file, or a bundled study.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for archives, table and report.")],
-    jobs: Annotated[
-        int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one a usable core].")
-    ] = None,
-    scheduler: Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     overrides: Overrides = None,
     quiet: Quiet = False,
 ) -> None:
@@ -39,8 +42,7 @@ def sweep(
     from cosim.studies.sweep.overview import loading_cautions, overview, write_overview
     from cosim.studies.sweep.plan import plan_sweep
 
-    if jobs and scheduler:
-        raise InputError("--jobs starts local workers and --scheduler uses existing ones; give one of the two")
+    _check_workers(jobs, scheduler)
     plan = plan_sweep(file, overrides or [])
     warn(plan.notices)
     with Folder(output) as folder:
@@ -58,6 +60,69 @@ def sweep(
     if failures:
         warn([f"{name}: {failure}" for name, failure in failures.items()], "failed")
         raise RunError(f"{len(failures)} of {len(plan.runs)} runs; the same command tries them again")
+
+
+def capacity(
+    scenario: ScenarioName,
+    controller: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TYPE", help="Repeatable [default: none, droop, pc and the scenario's own]."),
+    ] = None,
+    max_curtailment: Annotated[float, typer.Option(help="The share of the available energy that may be lost.")] = 0.05,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print a JSON list, with an object for each controller.")
+    ] = False,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE.html", help="Also write a page with charts.")
+    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    overrides: Overrides = None,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")] = False,
+) -> None:
+    """Find how much PV and wind each controller can host, and what limits it."""
+    from cosim.studies.capacity import findings
+    from cosim.studies.capacity.page import write_capacity_page
+    from cosim.studies.capacity.plan import plan_capacity
+    from cosim.studies.capacity.study import run_study
+
+    _check_workers(jobs, scheduler)
+    if output:
+        _check_page(output)
+    plan = plan_capacity(scenario, controller or [], max_curtailment, overrides or [])
+    warn(plan.notices)
+    with status_lines([contender.controller for contender in plan.contenders], quiet=quiet) as status:
+        study = run_study(plan, jobs, scheduler, lambda name, trial: status(name, findings.outcome(trial)))
+    warn(findings.assumptions(study))
+    if as_json:
+        print(json.dumps(findings.records(study), indent=2, allow_nan=False))
+    else:
+        show_paragraph(findings.question(study))
+        show("")
+        show_table(findings.table(study))
+        for name, search in study.searches.items():
+            show("")
+            show_paragraph(f"{name}: {findings.verdict(search)}")
+    warn(findings.cautions(study), "warning")
+    if output:
+        write_capacity_page(study, output)
+        (say if as_json else show)(f"\nReport: {output}")
+    if failed := findings.failed_controllers(study):
+        raise RunError(f"no capacity was found for {', '.join(failed)}, since a run failed")
+
+
+def _check_workers(jobs: int | None, scheduler: str | None) -> None:
+    if jobs and scheduler:
+        raise InputError("--jobs starts local workers and --scheduler uses existing ones; give one of the two")
+
+
+def _check_page(path: Path) -> None:
+    """Refuse before a long study what would be refused after it."""
+    if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
+        raise InputError(f"{path}: expected the name of a page, such as capacity.html")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{path}: cannot be written: {folder} is not a folder that you may write to")
 
 
 def serve(

@@ -55,3 +55,26 @@ def progress_bar(title: str, total: int, *, quiet: bool = False) -> Iterator[Cal
     ) as bar:
         task, stride = bar.add_task(_plain(title), total=total), min(max(1, total // 200), 100)
         yield lambda done: bar.update(task, completed=done) if done % stride == 0 or done == total else None
+
+
+@contextlib.contextmanager
+def status_lines(names: Sequence[str], *, quiet: bool = False) -> Iterator[Callable[[str, str], None]]:
+    """A function to call with a name and its latest run, for work of unknown length. Off a terminal, each is a line."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    console, runs = Console(file=sys.stderr), dict.fromkeys(names, 0)
+    live = console.is_terminal and not quiet
+    columns = SpinnerColumn("line"), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    board = Progress(*columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False)
+    tasks = {name: board.add_task(_plain(name), total=None) for name in names}
+
+    def update(name: str, text: str) -> None:
+        runs[name] += 1
+        line = f"{name}, run {runs[name]}: {text}"
+        board.update(tasks[name], description=_plain(line))
+        if not live and not quiet:
+            say(line)
+
+    with board if live else contextlib.nullcontext():
+        yield update

@@ -51,6 +51,7 @@ class Run:
     inputs: dict[str, str]
     notices: tuple[str, ...]
     key: str  #: changes when any input does
+    optimum_rows: int | None = None  #: as `Result.summary` takes it
 
 
 @dataclass(frozen=True)

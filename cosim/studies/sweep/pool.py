@@ -26,7 +26,6 @@ _MOST_DEATHS = 2  # one death may be the machine's doing; a second under the sam
 _DIED = Outcome(
     None, "its worker died while making it, as after a crash in a controller's code or when memory runs out"
 )
-_RESUME = "the same command resumes the sweep"
 
 
 @dataclass
@@ -39,8 +38,8 @@ class _Task:
 class Pool:
     """Makes runs on a Dask client's workers. A search may `submit` more while it iterates over `finished`."""
 
-    def __init__(self, client: Any) -> None:
-        self._client = client
+    def __init__(self, client: Any, advice: str = "the same command resumes the sweep") -> None:
+        self._client, self._advice = client, advice  # for the user, if the cluster is lost
         self._waiting: deque[_Task] = deque()
         self._busy: dict[str, _Task] = {}  # by the worker's address
 
@@ -62,13 +61,13 @@ class Pool:
             elif all(task.deaths for task in self._waiting):  # no worker is left for their second chance
                 yield self._waiting.popleft().run, _DIED
             else:
-                raise RunError(f"the Dask scheduler has had no worker for {_NO_WORKER_S} s; {_RESUME}")
+                raise RunError(f"the Dask scheduler has had no worker for {_NO_WORKER_S} s; {self._advice}")
 
     def _workers(self) -> list[str]:
         if self._client.status == "running":
             with contextlib.suppress(OSError):
                 return list(self._client.nthreads())
-        raise RunError(f"the connection to the Dask scheduler was lost; {_RESUME}")
+        raise RunError(f"the connection to the Dask scheduler was lost; {self._advice}")
 
     def _hand_out(self, workers: list[str]) -> None:
         for worker in workers:

@@ -4,11 +4,12 @@ import json
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
+from typing import Any
 
 import h5py
 
 from cosim import __version__
-from cosim.errors import InputError, RunError
+from cosim.errors import Diverged, InputError, RunError
 from cosim.running.runner import run
 from cosim.scenario.document import read_text
 from cosim.scenario.load import build_scenario
@@ -20,6 +21,8 @@ from cosim.studies.sweep.plan import Run, relocated
 class Outcome:
     archive: bytes | None
     failure: str | None
+    summary: dict[str, Any] | None = None  #: of a run that reached its end
+    diverged_s: float | None = None  #: when the power flow had no solution, if that was the failure
 
 
 def work(job: Run, version: str) -> Outcome:
@@ -27,13 +30,17 @@ def work(job: Run, version: str) -> Outcome:
     if version != __version__:
         return Outcome(None, f"a worker has pc-cosim {__version__}, and this sweep needs {version}")
     with tempfile.TemporaryDirectory(prefix="cosim-") as scratch:
-        output, failure = Path(scratch) / "run.h5", None
+        output = Path(scratch) / "run.h5"
+        failure = summary = diverged_s = None
         attributes = {"sweep_key": job.key, "input_sha256": json.dumps(job.inputs), "notices": json.dumps(job.notices)}
         try:
             here = _lay_out(job.files, Path(scratch))
             document = read_text(dump(relocated(job.data, here.__getitem__)), job.name, Path(scratch))
             with run(build_scenario(document, job.scenario_name), output) as result:
-                attributes["sweep_summary"] = json.dumps(result.summary() | {"file": f"{job.name}.h5", "notices": []})
+                summary = result.summary(job.optimum_rows) | {"file": f"{job.name}.h5", "notices": []}
+                attributes["sweep_summary"] = json.dumps(summary)
+        except Diverged as error:
+            failure, diverged_s = str(error), error.time_s
         except (InputError, RunError) as error:
             failure = str(error)
         if not output.exists():
@@ -41,7 +48,7 @@ def work(job: Run, version: str) -> Outcome:
         with h5py.File(output, "r+") as file:  # the archive names the user's files, not the scratch copies
             file["scenario"][()] = dump(job.data)
             file.attrs.update(attributes)
-        return Outcome(output.read_bytes(), failure)
+        return Outcome(output.read_bytes(), failure, summary, diverged_s)
 
 
 def _lay_out(files: dict[str, bytes], scratch: Path) -> dict[str, str]:

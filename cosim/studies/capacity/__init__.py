@@ -1,0 +1,1 @@
+"""How much PV and wind each controller can host."""

@@ -1,0 +1,181 @@
+"""A study's answers: as plain data, as a table and in sentences."""
+
+from typing import Any
+
+from cosim.report.control_words import unforced_curtailment
+from cosim.report.wording import amount
+from cosim.scenario.clock import calendar_of, duration
+from cosim.studies.capacity.plan import Contender
+from cosim.studies.capacity.search import Search
+from cosim.studies.capacity.study import Study
+from cosim.studies.capacity.trial import JUDGED_EXACTLY, Trial
+
+_WEEK_S = 7 * 86_400
+
+
+def records(study: Study) -> list[dict[str, Any]]:
+    """What `--json` prints. docs/capacity.md defines each key."""
+    return [_record(study, contender) for contender in study.plan.contenders]
+
+
+def _record(study: Study, contender: Contender) -> dict[str, Any]:
+    search = study.searches[contender.controller]
+    held, limiting = search.largest_held, search.limiting
+    fault = limiting.faults[0] if limiting else None
+    if limiting is None or _failed(search):
+        scale = installed_kw = None
+    else:
+        scale, installed_kw = (held.scale, held.installed_kw) if held else (0.0, 0.0)
+    calendar = calendar_of(contender.template.data)
+    return {
+        "controller": contender.controller,
+        "der_scale": scale,
+        "installed_kw": installed_kw,
+        "limited_by": fault and fault.limit,
+        "place": fault and fault.place,
+        "time_s": fault and fault.time_s,
+        "time": fault and calendar.stamp(fault.time_s),
+        "curtailed_percent": _curtailed_percent(held),
+        "holds_with_no_unit": study.no_unit.holds,
+        "verdict": verdict(search),
+        "cautions": cautions(study),
+        "set": contender.changes,
+        "trials": [
+            {
+                "der_scale": trial.scale,
+                "installed_kw": trial.installed_kw,
+                "curtailed_percent": _curtailed_percent(trial),
+                "broken": list(dict.fromkeys(fault.limit for fault in trial.faults)),
+            }
+            for trial in search.trials
+        ],
+    }
+
+
+def _curtailed_percent(trial: Trial | None) -> float | None:
+    return trial.summary["energy"]["curtailed_percent"] if trial and trial.summary else None
+
+
+def _failed(search: Search) -> bool:
+    return search.limiting is not None and search.limiting.faults[0].limit == "failure"
+
+
+def failed_controllers(study: Study) -> list[str]:
+    """Those whose search ended at a run that failed, and so have no answer."""
+    return [controller for controller, search in study.searches.items() if _failed(search)]
+
+
+def question(study: Study) -> str:
+    plan, time = study.plan, study.plan.scenario.settings.time
+    return (
+        f"The most PV and wind, to 1%, at which the limits hold and at most {100 * plan.max_curtailment:g}% of the "
+        f"energy is curtailed, over {duration(time.ticks * time.step_s)} from {time.start} in steps of "
+        f"{duration(time.step_s)}."
+    )
+
+
+def table(study: Study) -> list[list[str]]:
+    rows = [["controller", "installed kW", "limited by", "der_scale", "curtailed"]]
+    for controller, search in study.searches.items():
+        held, limiting = search.largest_held, search.limiting
+        limit = limiting.faults[0].limit if limiting else "nothing"
+        if held is None:
+            rows.append([controller, "unknown" if _failed(search) else "0", limit, "", ""])
+        else:
+            at_least = "≥ " if limit in ("nothing", "settling", "failure") else ""
+            size, scale = f"{at_least}{amount(held.installed_kw)}", f"{at_least}{held.scale:g}"
+            rows.append([controller, size, limit, scale, f"{_curtailed_percent(held):.2f}%"])
+    return rows
+
+
+def outcome(trial: Trial) -> str:
+    """A run in a few words."""
+    broken = ", ".join(dict.fromkeys(fault.limit for fault in trial.faults))
+    return f"{_size(trial)} {f'does not hold ({broken})' if broken else 'holds'}"
+
+
+def _size(trial: Trial) -> str:
+    return f"{amount(trial.installed_kw)} kW"
+
+
+def _faults(trial: Trial) -> str:
+    return "; ".join(fault.text for fault in trial.faults)
+
+
+def verdict(search: Search) -> str:
+    held, limiting, trials = search.largest_held, search.limiting, search.trials
+    if limiting is None:
+        sentences = [f"No limit was reached: the largest size tried, {_size(trials[-1])}, holds."]
+        if held and held.summary and held.summary["energy"]["available_kwh"] == 0:
+            sentences.append("The units have no sun or wind in this run; check time.start and the profiles.")
+    elif held is None:
+        sentences = [
+            f"No size holds, of the {len(trials)} tried from {_size(trials[0])} to {_size(trials[-1])}.",
+            f"At best, with {_size(limiting)}, {_faults(limiting)}.",
+        ]
+    else:
+        sentences = [f"{_size(held)} holds.", f"With {_size(limiting)}, {_faults(limiting)}."]
+    limits = {fault.limit for fault in limiting.faults} if limiting else set()
+    if limits & {"settling", "failure"}:
+        sentences.append("Such a run shows nothing of the feeder's limits, so the capacity may be higher.")
+    if smaller := [trial for trial in trials if held and trial.scale < held.scale and not trial.holds]:
+        sentences.append(f"Not every smaller size holds: with {_size(smaller[-1])}, {_faults(smaller[-1])}.")
+    if (judged := held or limiting) and judged.summary:
+        sentences += [f"With {_size(judged)}, {text}" for text in unforced_curtailment(judged.summary)]
+    return " ".join(sentences)
+
+
+def cautions(study: Study) -> list[str]:
+    """What a reader must know before trusting the answers."""
+    scenario, found = study.plan.scenario, []
+    settings, fleet = scenario.settings, scenario.fleet
+    if not study.no_unit.holds:
+        crashed = study.no_unit.faults[0].limit == "failure"
+        lead = "With no unit," if crashed else "The feeder breaks its limits with no unit:"
+        found.append(f"{lead} {_faults(study.no_unit)}.")
+    if settings.plant.model == "linear":
+        found.append("The limits were checked on the linear model, not on AC physics, because of plant.model.")
+    found += _unrated(study)
+    unsettled = [one.controller for one in study.plan.contenders if not one.template.data["time"]["settle"]]
+    if unsettled:
+        found.append(
+            f"The rows of {', '.join(unsettled)} are not settled: a passing violation after the start-up counts, and "
+            "so does what is curtailed during it. For the steady state, set time.settle: true."
+        )
+    if (fleet.inverter < fleet.rating)[~fleet.storage].any():
+        found.append("What an inverter_kva below the unit's rating clips counts as curtailed, at every size.")
+    if settings.time.duration_s < _WEEK_S:
+        found.append(
+            f"Only {duration(settings.time.duration_s)} of weather and load were checked. A sunnier hour, or one "
+            "with less load, allows less."
+        )
+    return found
+
+
+def _unrated(study: Study) -> list[str]:
+    trials = [study.no_unit, *(trial for search in study.searches.values() for trial in search.trials)]
+    loading = next((trial.summary["loading"] for trial in trials if trial.summary), None)
+    if loading is None or not loading["unrated_branches"]:
+        return []
+    unrated, rated = loading["unrated_branches"], loading["rated_branches"]
+    which = f"on {unrated:,} of {unrated + rated:,} branches, which have no" if rated else "at all: no branch has a"
+    return [f"Loading was not checked {which} rating; grid.ratings sets them."]
+
+
+def assumptions(study: Study) -> list[str]:
+    """What the study set, and how it judged."""
+
+    def given(key: str) -> list[str]:
+        return [one.controller for one in study.plan.contenders if key in one.changes]
+
+    found = []
+    if set(given("time.settle")) - {"none"}:
+        found.append("The steps are long, so time.settle: true was set: each row is the loop's equilibrium.")
+    if told := given("objective.max_loading"):
+        found.append(f"For {', '.join(told)}, objective.max_loading: 1 was set, so that the ratings are a goal.")
+    types = {one.controller: one.template.data["controller"]["type"] for one in study.plan.contenders}
+    if lenient := [controller for controller, kind in types.items() if kind not in JUDGED_EXACTLY]:
+        found.append(
+            f"For {', '.join(lenient)}, which may rest on a limit, it counts as held within 0.0001 p.u. or 0.5%."
+        )
+    return found

@@ -1,0 +1,107 @@
+"""From a scenario to what each controller's runs are made from."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim.errors import InputError
+from cosim.scenario.advice import LONG_STEP_S
+from cosim.scenario.document import Document, Origin, locate, read_scenario
+from cosim.scenario.load import Scenario, build_scenario
+from cosim.studies.capacity.search import Search
+from cosim.studies.sweep.plan import Run, pack
+
+USUAL_CONTROLLERS = ("none", "droop", "pc")
+
+_LOCAL = ("none", "droop")  # they know of no branch's current
+_REACH = 1000  # the search ends this many times above, or below, both the scenario's units and the feeder's load
+
+
+@dataclass(frozen=True)
+class Contender:
+    controller: str  #: as the user wrote it
+    changes: dict[str, Any]  #: the keys that the study sets for it, other than the size and the recording
+    template: Run
+
+    def run_at(self, scale: float) -> Run:
+        data = self.template.data | {"grid": self.template.data["grid"] | {"der_scale": scale}}
+        return replace(self.template, data=data)
+
+
+@dataclass(frozen=True)
+class Plan:
+    scenario: Scenario  #: as it was written
+    max_curtailment: float
+    contenders: list[Contender]
+    uncontrolled: Contender  #: for the run with no unit
+    notices: list[str]
+
+    @property
+    def kw_per_scale(self) -> float:
+        fleet, settings = self.scenario.fleet, self.scenario.settings
+        return float(fleet.rating[~fleet.storage].sum() * self.scenario.grid.rated.base_kw / settings.grid.der_scale)
+
+    def new_search(self) -> Search:
+        grid, feeder = self.scenario.settings.grid, self.scenario.grid.rated
+        matching_load = float(abs(feeder.load_p).sum() * feeder.base_kw / self.kw_per_scale)
+        sizes = (grid.der_scale, matching_load or grid.der_scale)
+        return Search(grid.der_scale, min(sizes) / _REACH, max(sizes) * _REACH)
+
+
+def plan_capacity(
+    name: str | Path, controllers: Sequence[str], max_curtailment: float, overrides: Sequence[str]
+) -> Plan:
+    """Check the scenario with each controller: by default the usual three, and the scenario's own."""
+    if not 0 <= max_curtailment < 1:
+        raise InputError(f"--max-curtailment {max_curtailment:g}: expected a share from 0 to under 1; 0.05 is 5%")
+    path = locate(name, Path())
+    document = read_scenario(path)
+    if "vary" in document.data:
+        raise InputError(f"{document.name}: this is a sweep, not a scenario; run it with cosim sweep")
+    document.override(overrides)
+    written = build_scenario(copy.deepcopy(document), path.stem)
+    if written.fleet.storage.all():
+        raise InputError(
+            f"{document.name}: there is no PV or wind unit to scale; add one under ders, or set grid.adopt_generators"
+        )
+
+    contenders, notices, contents = {}, dict[str, None](), dict[str, bytes]()
+    for controller in controllers or (*USUAL_CONTROLLERS, written.settings.controller.type):
+        contender = _contender(document, written, controller, contents)
+        contenders.setdefault(contender.template.data["controller"]["type"], contender)
+        notices |= dict.fromkeys(contender.template.notices)
+    uncontrolled = contenders.get("none") or _contender(document, written, "none", contents)
+    return Plan(written, max_curtailment, list(contenders.values()), uncontrolled, list(notices))
+
+
+def _contender(document: Document, written: Scenario, controller: str, contents: dict[str, bytes]) -> Contender:
+    changes = _changes(document, written, controller.strip().lower())
+    one_row = {"record.every": written.settings.time.ticks, "record.reference": False}  # totals count every tick
+    document = copy.deepcopy(document)
+    document.override({"controller.type": controller}, Origin("--controller", Path.cwd()))
+    document.override(changes | one_row, Origin("cosim capacity", Path.cwd()))
+    run = pack(build_scenario(document, written.name), {"controller.type": controller}, contents)
+    return Contender(controller, changes, replace(run, optimum_rows=0))
+
+
+def _changes(document: Document, written: Scenario, controller: str) -> dict[str, Any]:
+    """What a planner takes for granted. A key that the scenario states is left as it is, wherever that can matter."""
+    settings, changes = written.settings, dict[str, Any]()
+
+    def stated(section: str, key: str) -> bool:
+        return key in (document.data.get(section) or {})
+
+    long_steps = settings.time.step_s >= LONG_STEP_S and not stated("time", "settle")
+    # With no control, settling only takes away the first row's start from zero, which would count as curtailment.
+    if not settings.time.settle and (long_steps or controller == "none"):
+        changes["time.settle"] = True
+    can_keep_ratings = controller not in _LOCAL and (controller, settings.controller.form) != ("pc", "barrier")
+    if can_keep_ratings and np.isfinite(written.grid.rated.rating).any() and not stated("objective", "max_loading"):
+        changes["objective.max_loading"] = 1.0
+    if settings.controller.connect and controller != settings.controller.type.lower():
+        changes["controller.connect"] = None
+    return changes

@@ -1,0 +1,93 @@
+"""Which size to try next.
+
+The sizes that hold need not begin at zero: PV can lift an undervoltage or relieve a line. So the search first walks
+down the worst excess until some size holds, then up to the edge, and last looks to both sides of its answer.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from cosim.studies.capacity.trial import Trial
+
+PRECISION = 0.01
+
+_SIDE_LOOKS = (1.25, 1.6, 0.75, 0.5)  # times the answer; they also give the charts their shape
+_NEAR = 0.1  # a size within this share of a side look stands for it
+_SAME_EXCESS = 1e-7  # the power flow's own noise
+
+
+@dataclass
+class Search:
+    """Add a trial at `next_scale()` until that is None. It follows from the trials alone, whoever made them."""
+
+    first: float
+    least: float
+    most: float
+    trials: list[Trial] = field(default_factory=list)  #: by rising scale
+
+    def add(self, trial: Trial) -> None:
+        self.trials = sorted([*self.trials, trial], key=lambda one: one.scale)
+
+    @property
+    def largest_held(self) -> Trial | None:
+        return next((trial for trial in reversed(self.trials) if trial.holds), None)
+
+    @property
+    def limiting(self) -> Trial | None:
+        """The next size above the largest that held; or, if none held, the one that came nearest."""
+        if (held := self.largest_held) is None:
+            return min(self.trials, key=lambda trial: trial.excess)
+        return next((trial for trial in self.trials if trial.scale > held.scale), None)
+
+    def next_scale(self) -> float | None:
+        if not self.trials:
+            return self.first
+        held, limiting = self.largest_held, self.limiting
+        if limiting is None:
+            return self._larger()
+        if held is None:
+            return self._downhill(limiting)
+        return _between(held, limiting) or self._side_look(held)
+
+    def _downhill(self, best: Trial) -> float | None:
+        """Narrow in on the least excess. A single dip is found, since each limit's excess is close to convex."""
+        level = [trial for trial in self.trials if abs(trial.excess - best.excess) < _SAME_EXCESS]
+        if len(level) >= 3 and all(fault.limit in ("voltage", "loading", "exchange") for fault in best.faults):
+            return None  # size makes no difference, as to PV at night; a convex excess is flat only at its lowest
+        index = self.trials.index(best)
+        if index == 0:
+            return self._smaller()
+        if index == len(self.trials) - 1:
+            return self._larger()
+        below, above = self.trials[index - 1], self.trials[index + 1]
+        wider_below = best.scale / below.scale > above.scale / best.scale
+        return _between(below, best) if wider_below else _between(best, above)
+
+    def _larger(self) -> float | None:
+        scale = self.trials[-1].scale
+        return _rounded(scale * _stride(scale / self.first)) if scale < self.most else None
+
+    def _smaller(self) -> float | None:
+        scale = self.trials[0].scale
+        return _rounded(scale / _stride(self.first / scale)) if scale > self.least else None
+
+    def _side_look(self, held: Trial) -> float | None:
+        for factor in _SIDE_LOOKS:
+            scale = factor * held.scale
+            if all(abs(trial.scale / scale - 1) > _NEAR for trial in self.trials):
+                return _rounded(scale)
+        return None
+
+
+def _stride(travelled: float) -> float:
+    """Steps of 2 near the scenario's own size, and longer ones when that was far off."""
+    return min(max(2.0, math.sqrt(travelled)), 10.0)
+
+
+def _between(low: Trial, high: Trial) -> float | None:
+    return _rounded(math.sqrt(low.scale * high.scale)) if high.scale > low.scale * (1 + PRECISION) else None
+
+
+def _rounded(scale: float) -> float:
+    """To the four figures that are printed, so that the answer is a size that was run."""
+    return float(f"{scale:.4g}")
