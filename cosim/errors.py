@@ -20,6 +20,12 @@ class RunError(RuntimeError):
     archive: Path | None = None
 
 
+class Diverged(RunError):
+    """The power flow had no solution, `time_s` into the run."""
+
+    time_s: float = 0.0
+
+
 class Interrupted(KeyboardInterrupt):
     """A run was stopped by a signal. `archive` holds the rows up to then."""
 

@@ -36,6 +36,17 @@ def settling(result: Archive, figures: ControlFigures | None) -> dict[str, Any] 
     }
 
 
+def peak_curtailment(result: Archive, figures: ControlFigures | None) -> dict[str, Any] | None:
+    """The most power curtailed at once after the start-up, and the unit that lost most of it. None if under a watt."""
+    if figures is None or figures.peak_curtailed_kw < 1e-3:
+        return None
+    return {
+        "kw": figures.peak_curtailed_kw,
+        "time_s": round(figures.peak_curtailed_time_s, 9),
+        "unit": str(result.array("der/name")[int(figures.peak_curtailed_unit)]),
+    }
+
+
 def belief(result: Archive, figures: ControlFigures | None) -> dict[str, Any] | None:
     """None if the controller read every voltage and load."""
     if figures is None or "bus/v_believed_pu" not in result.series:

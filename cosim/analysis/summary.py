@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.analysis.agreement import network_gap
-from cosim.analysis.control import belief, control_figures, line_errors, settling
+from cosim.analysis.control import belief, control_figures, line_errors, peak_curtailment, settling
 from cosim.analysis.dates import with_dates
 from cosim.analysis.loading import exchange, flow_totals, loading
 from cosim.analysis.optimum import optimum_gap
@@ -50,6 +50,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "gap": {model: _gap(model, sums, step_s) for model in LINEAR_VOLTAGES},
         "network_gap": network_gap(result, sums["linear.gap.time_s"]),
         "energy": _energy(sums, step_s / 3600) | _uncontrolled(result, sums) | _unforced(result, sums, control),
+        "peak_curtailment": peak_curtailment(result, control),
         "tracking": tracking(result) if result.has_reference else None,
         "reactance": line_errors(result, "x"),
         "impedance": line_errors(result, "rx"),

@@ -12,7 +12,7 @@ from grid_models.arrays import Flags, Floats, Ints, Matrix
 
 #: The series that are read, as far as an archive has them.
 INPUTS = (
-    *("time_s", "bus/v_ac_pu", "bus/v_believed_pu", "der/p_kw", "der/p_max_kw"),
+    *("time_s", "bus/v_ac_pu", "bus/v_believed_pu", "der/p_kw", "der/p_max_kw", "der/available_kw"),
     *("line/current_a", "grid/source_kw", "grid/settled"),
 )
 
@@ -36,6 +36,9 @@ class ControlFigures:
     belief_gap_bus: float = 0
     belief_gap_time_s: float = 0
     unforced_kw: float = 0  #: the sum of the power that was held back while no limit bound
+    peak_curtailed_kw: float = 0  #: by all units together
+    peak_curtailed_time_s: float = 0
+    peak_curtailed_unit: float = 0  #: the position of the one that lost most then
 
     @staticmethod
     def names() -> list[str]:
@@ -67,8 +70,15 @@ class ControlTotals:
             figures.first_unsettled_s = float(unsettled_s.min(initial=figures.first_unsettled_s))
         if "bus/v_believed_pu" in late:
             self._add_belief(late["time_s"], late["bus/v_ac_pu"], late["bus/v_believed_pu"])
+        self._add_curtailment(late["time_s"], (late["der/available_kw"] - late["der/p_kw"]) * ~self._storage)
         held_back = (late["der/p_max_kw"] - late["der/p_kw"])[:, ~self._storage]
         figures.unforced_kw += float(held_back[~self._binding(late)].sum())
+
+    def _add_curtailment(self, time_s: Floats, curtailed_kw: Matrix) -> None:
+        figures, total_kw = self.figures, curtailed_kw.sum(axis=1)
+        if total_kw[row := total_kw.argmax()] > figures.peak_curtailed_kw:
+            figures.peak_curtailed_kw, figures.peak_curtailed_time_s = float(total_kw[row]), float(time_s[row])
+            figures.peak_curtailed_unit = float(curtailed_kw[row].argmax())
 
     def _add_belief(self, time_s: Floats, true: Matrix, believed: Matrix) -> None:
         objective, figures = self._objective, self.figures

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.errors import RunError
+from cosim.errors import Diverged, RunError
 from cosim.loop.instruments import Instruments
 from cosim.loop.messages import GridState, Telemetry, Weather
 from cosim.scenario.load import Scenario
@@ -72,9 +72,9 @@ class Plant:
         except AuditError as error:
             raise RunError(f"at {self._scenario.settings.moment(self._time_s)} {error}") from error
         except PowerFlowError as error:
-            raise RunError(
-                f"at {self._scenario.settings.moment(self._time_s)} {error}. {self._diagnose(now)}"
-            ) from error
+            diverged = Diverged(f"at {self._scenario.settings.moment(self._time_s)} {error}. {self._diagnose(now)}")
+            diverged.time_s = self._time_s
+            raise diverged from error
         return GridState(
             closed=self._closed,
             now=now,

@@ -5,7 +5,7 @@ import numpy as np
 from controllers import Setup
 from cosim.scenario.checker import Checker
 
-_LONG_STEP_S = 2.0  # no fast controller looks as seldom as this
+LONG_STEP_S = 2.0  # no fast controller looks as seldom as this
 _LITTLE_Q = 0.5  # of what the power factor allows
 
 
@@ -30,7 +30,7 @@ def _note_step(checker: Checker) -> None:
         if ignored := [key for key in ("noise_pu", "delay_s", "loss_rate") if getattr(sensors, key)]:
             keys = " and ".join(f"measurement.{key}" for key in ignored)
             checker.notice(f"with time.settle each row is an equilibrium, which leaves out {keys}")
-    elif time.step_s >= _LONG_STEP_S and controller.type != "none":
+    elif time.step_s >= LONG_STEP_S and controller.type != "none":
         checker.notice(
             f"the controller takes one step every {controller.period_s or time.step_s:g} s, and acts a row later. "
             "For a fast controller in a study with long steps, set time.settle: true"

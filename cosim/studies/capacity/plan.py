@@ -69,7 +69,7 @@ def plan_capacity(
             f"{document.name}: there is no PV or wind unit to scale; add one under ders, or set grid.adopt_generators"
         )
 
-    contenders, notices, contents = {}, dict[str, None](), dict[str, bytes]()
+    contenders, notices, contents = dict[str, Contender](), dict[str, None](), dict[str, bytes]()
     for controller in controllers or (*USUAL_CONTROLLERS, written.settings.controller.type):
         contender = _contender(document, written, controller, contents)
         contenders.setdefault(contender.template.data["controller"]["type"], contender)

@@ -116,7 +116,7 @@ def _curtailment(summary: Summary, most: float) -> list[Fault]:
     if excess <= 1e-6:  # a solver leaves this much where nothing is held back
         return []
     text = f"{energy['curtailed_percent']:.2f}% of the energy is curtailed"
-    if (peak := energy["peak_curtailment"]) is None:
+    if (peak := summary["peak_curtailment"]) is None:
         return [Fault("curtailment", excess, text)]
     text += f", with a peak of {amount(peak['kw'])} kW at {when(peak)}, most of all by {peak['unit']}"
     return [Fault("curtailment", excess, text, f"unit {peak['unit']}", peak["time_s"])]
