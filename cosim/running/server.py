@@ -9,10 +9,10 @@ import mosaik_api_v3
 from mosaik_api_v3.connection import Channel
 
 from cosim.errors import InputError
-from cosim.running.mosaik_internals import receiver_task
 from cosim.scenario import plugins
 from cosim.scenario.controller_schema import BUILT_IN
 from cosim.simulators.controller import ControllerSimulator
+from cosim.simulators.mosaik_internals import receiver_task
 
 
 def serve_controllers(

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import sys
 from typing import Any
 
 import mosaik
@@ -10,9 +9,9 @@ from mosaik_api_v3.connection import RemoteException
 
 from cosim.errors import RunError
 from cosim.loop.recording import Recording
-from cosim.running.mosaik_internals import is_simulator_task, simulator_tasks, stop_simulators
 from cosim.scenario.load import Scenario
 from cosim.simulators import SIM_CONFIG, add_loop
+from cosim.simulators.mosaik_internals import is_simulator_task, simulator_tasks, stop_simulators
 
 _POLL_S = 0.25
 
@@ -26,7 +25,6 @@ def new_world(sim_config: dict[str, Any], step_s: float, loop: asyncio.AbstractE
         configure_logging=False,
         cache=False,
         asyncio_loop=loop,
-        max_loop_iterations=sys.maxsize,  # the grid ends each row's rounds itself
     )
 
 

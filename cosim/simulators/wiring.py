@@ -10,6 +10,7 @@ from cosim.loop.messages import to_json
 from cosim.loop.recording import Recording
 from cosim.scenario.load import Scenario, as_scenario
 from cosim.simulators.controller import briefing
+from cosim.simulators.mosaik_internals import allow_long_loops, forget_cancelled_waits
 
 #: Entries for a world's `sim_config`.
 SIM_CONFIG: dict[str, Any] = {
@@ -59,9 +60,15 @@ def connect(world: Any, profiles: Any, grid: Any, controller: Any, recorder: Any
 
 def connect_settling(world: Any, profiles: Any, grid: Any, controller: Any, recorder: Any, **encoding: Any) -> None:
     """The weak connection closes the loop at the same time. The recorder, outside the group, sees only its end."""
+
+    def tidy(decision: Any) -> Any:
+        forget_cancelled_waits(world)
+        return decision
+
+    allow_long_loops(world)
     world.connect(profiles, grid, "weather")
     world.connect(grid, controller, "telemetry", **encoding)
-    world.connect(controller, grid, "decision", weak=True)
+    world.connect(controller, grid, "decision", weak=True, transform=tidy)
     if recorder is not None:
         world.connect(grid, recorder, "state", ("last_decision", "decision"))
 

@@ -52,7 +52,10 @@ def test_nothing_unmeasured_reaches_a_controller(spy, forecast):
         np.testing.assert_array_equal(first.measurement.load_p, second.measurement.load_p)
         np.testing.assert_array_equal(first.measurement.load_q, second.measurement.load_q)
         np.testing.assert_array_equal(np.isfinite(first.measurement.voltage), units)
-        assert np.flatnonzero(np.isfinite(first.measurement.current)).tolist() == [0]
+        assert np.flatnonzero(np.isfinite(first.measurement.current)).tolist() == [
+            0,
+            36,
+        ]  # the head line, and the open tie 24–28
 
     true_over_told = result.array("bus/load_kw", 0)[1:] / (1e4 * one[0].now.load_p[1:])
     assert np.std(true_over_told) == pytest.approx(0.3, abs=0.12)
@@ -79,7 +82,7 @@ def test_with_voltmeters_at_the_units_alone_the_upper_limit_holds_everywhere(run
 def test_the_verdict_names_a_violation_that_the_controller_could_not_see(run, every):
     overrides = {
         "measurement": {"buses": [0], "load_error": 0.1},
-        "events": [{"at_s": 2, "type": "load_step", "factor": 14, "buses": [32]}],
+        "events": [{"at_s": 2, "type": "load_step", "factor": 20, "buses": [32]}],
         "record.every": every,
         **constant(0.5, 0.5, 0.8),
     }

@@ -1,14 +1,15 @@
-"""When one of these fails, mosaik has changed a private part, and cosim/running/mosaik_internals.py must follow."""
+"""When one of these fails, mosaik has changed a private part, and cosim/simulators/mosaik_internals.py must follow."""
 
 import asyncio
 import socket
 
 import mosaik_api_v3
 import pytest
+from mosaik.progress import Progress
 from mosaik_api_v3.connection import Channel
 
-from cosim.running import mosaik_internals
 from cosim.running.world import new_world
+from cosim.simulators import mosaik_internals
 
 
 def test_a_worlds_tasks_are_found_and_its_simulators_stopped_once(monkeypatch):
@@ -59,3 +60,11 @@ def test_a_channels_receiver_ends_with_its_peer(last_words):
         await channel.close()
 
     asyncio.run(converse())
+
+
+def test_waits_do_not_pile_up_in_a_settled_run(run, monkeypatch):
+    waits, advance = [], Progress.set
+    monkeypatch.setattr(Progress, "set", lambda self, time: (waits.append(len(self._futures)), advance(self, time)))
+    result = run("normal", 1800, {"time.settle": True, "time.step_s": 60})
+    assert result.array("grid/rounds").sum() > 60
+    assert max(waits) < 10

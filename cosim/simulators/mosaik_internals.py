@@ -1,6 +1,7 @@
 """All that we use of mosaik's private parts. Its test fails when a release of mosaik changes them."""
 
 import asyncio
+import sys
 
 import mosaik
 from mosaik_api_v3.connection import Channel
@@ -22,6 +23,21 @@ async def stop_simulators(world: mosaik.World) -> None:
         await world._async_world.shutdown()
     finally:
         world._async_world._shutdown_performed = True
+
+
+def allow_long_loops(world: mosaik.World) -> None:
+    """Lift the limit on rounds at one time. The grid ends each row's rounds itself."""
+    world._async_world.max_loop_iterations = sys.maxsize
+
+
+def forget_cancelled_waits(world: mosaik.World) -> None:
+    """Drop the waits for a later time that triggered simulators leave behind.
+
+    mosaik looks through them all at every step, which makes a run's time grow with the square of its length.
+    """
+    for runner in world._async_world._get_sim_runners().values():
+        waits = runner.progress._futures
+        waits[:] = [(trigger, future) for trigger, future in waits if not future.cancelled()]
 
 
 def receiver_task(channel: Channel) -> asyncio.Task[None]:
