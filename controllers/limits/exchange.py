@@ -19,7 +19,7 @@ def limits(site: Site) -> Limits:
         lower=np.array([-export]),
         upper=np.array([import_]),
         size=np.array([RATINGS_IN_A_PU * rating]),
-        give=np.array([GIVE * (np.sum(1 / site.cost[: len(fleet)]) or 1.0)]),
+        give=np.array([GIVE * (site.softness[: len(fleet)].sum() or 1.0)]),
         neighbour=np.array([-1]),
     )
     return Limits(bands=[band])

@@ -13,12 +13,12 @@ def limits(site: Site) -> Limits:
     model, topology = site.model, site.model.topology
     radius = site.objective.max_loading * _ratings(topology)
     # A unit's power reaches a branch whole or not at all, so this sum of 1/K is that of D's row squared over K.
-    softness = model.outputs.magnitudes(model.rise(site.fleet.bus, 1 / site.cost))
+    softness = model.outputs.magnitudes(model.rise(site.fleet.bus, site.softness))
     disc = Disc(
         at=site.place(model.outputs.currents),
         radius=radius,
         size=RATINGS_IN_A_PU * np.where(np.isfinite(radius), radius, 1.0),
-        give=GIVE * np.maximum(softness, 1 / site.cost.max(initial=0) if len(site.cost) else 1.0),
+        give=GIVE * np.maximum(softness, site.softness.min() if len(site.cost) else 1.0),
         neighbour=_branches_above(topology),
     )
     return Limits(discs=[disc])

@@ -112,6 +112,15 @@ class Site:
     objective: Objective
     cost: Floats  #: the diagonal of K
 
+    @property
+    def softness(self) -> Floats:
+        """How far a price moves each entry of u: 1/K.
+
+        A cheap power is soon at its bound, and then holds no limit. So none counts as more than three times as soft
+        as the dearest, which is the ratio of the paper's costs.
+        """
+        return 1 / np.maximum(self.cost, self.cost.max(initial=0) / 3)
+
     def place(self, outputs: slice) -> slice:
         """Where some of the model's outputs stand among the quantities."""
         return slice(len(self.cost) + outputs.start, len(self.cost) + outputs.stop)

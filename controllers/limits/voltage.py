@@ -25,4 +25,4 @@ def _softness_of_weakest_bus(site: Site) -> float:
     weakest = np.zeros(model.outputs.size)
     weakest[abs(model.rise(bus, np.ones(len(site.cost))))[model.outputs.voltages].argmax()] = 1.0
     by_p, by_q = model.adjoint(weakest)
-    return float(np.append(by_p[bus], by_q[bus]) ** 2 @ (1 / site.cost))
+    return float(np.append(by_p[bus], by_q[bus]) ** 2 @ site.softness)
