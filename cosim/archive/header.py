@@ -82,6 +82,9 @@ def fixed_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
         by_type = {"f": "p.u.", "i": "number", "b": "flag"}[np.asarray(value).dtype.kind]
         unit = {"mva": "MVA", "kv": "kV", "rad": "rad"}.get(name.rpartition("_")[2], by_type)
         datasets[f"network/{name}"] = (value, unit)
+    if not scenario.setup.reads_all:
+        measured = scenario.setup.measured
+        datasets["bus/voltmeter"] = (np.ones(true.n_buses, dtype=bool) if measured is None else measured, "flag")
     return datasets | (_tap_datasets(scenario) if true.taps else {})
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.analysis.control import estimated_lines
 from cosim.archive.layout import SERIES
 from cosim.archive.reader import Archive
 from cosim.errors import InputError
@@ -44,6 +45,8 @@ def export(result: Archive, folder: Path, buses: Sequence[int] = ()) -> list[Pat
         write_csv(written[-1], [*clock, *key, *header], _long_rows(result, names, list(key.values())))
 
     lines = result.lines.reset_index(drop=True).rename_axis("line").reset_index()
+    if result.rows:
+        lines = lines.assign(**{f"{part}_estimate_ohm": ohm for part, ohm in estimated_lines(result).items()})
     events = result.events
     if calendar.start:
         events.insert(1, "time", [calendar.stamp(time_s) for time_s in events["time_s"]])
@@ -81,9 +84,13 @@ def _long_rows(result: Archive, names: list[str], keys: list[np.ndarray]) -> Ite
 def _sensitivities(result: Archive, folder: Path, columns: Ints) -> list[Path]:
     """A and B of equation (2) in the last row's network [p.u. of voltage for each p.u. of power]."""
     true, closed = result.feeder, result.array("line/closed", -1)
-    r, x = (result.array(f"line/{name}_rated_ohm") / true.base_ohm for name in "rx")
-    scale = np.divide(result.array("line/x_estimate_ohm", -1) / true.base_ohm, x, out=np.ones_like(x), where=x != 0)
-    feeders = {"true": true, "rated": replace(true, r=r, x=x), "estimated": replace(true, r=r * scale, x=x * scale)}
+    ohms = {
+        "rated": {part: result.array(f"line/{part}_rated_ohm") for part in "rx"},
+        "estimated": estimated_lines(result),
+    }
+    feeders = {"true": true} | {
+        lines: replace(true, r=z["r"] / true.base_ohm, x=z["x"] / true.base_ohm) for lines, z in ohms.items()
+    }
     written = []
     for lines, feeder in feeders.items():
         both = linear_model(Topology(feeder.at_taps(result.taps_at(-1)), closed)).columns(columns)

@@ -58,10 +58,17 @@ _SECTIONS = (
         "The 2-norm of delivered power less the reference. The dashed line is the paper's bound.",
     ),
     (
-        "reactances",
-        "Estimated against true reactances",
-        "At the end of the run. On AC the estimate soaks up the losses that the model leaves out, so it can predict "
-        "voltages better than the rated value and yet be further from the truth.",
+        "believed_voltages",
+        "Believed against true voltages",
+        "First along the feeder, at the recorded row nearest the controller's worst error; a dashed line is a limit. "
+        "Then the largest error over time, among the buses with a voltmeter and among the rest.",
+    ),
+    (
+        "impedances",
+        "Estimated against true lines",
+        "At the end of the run. Only sensitivities: ac estimates resistance and reactance apart, on the AC equations. "
+        "The paper's estimate scales both alike and soaks up the losses that the linear model leaves out, so on AC it "
+        "can predict voltages better than the rated values and yet be further from the truth.",
     ),
     (
         "step_times",

@@ -12,6 +12,7 @@ from cosim.analysis.tracking import LOCKED_PU, tracking_error
 from cosim.archive.flow_totals import loading_limit
 from cosim.archive.layout import LINEAR_VOLTAGES
 from cosim.archive.reader import Archive
+from cosim.report.belief_charts import BELIEVED, belief_errors, believed_profile, line_chart, true_voltages
 from cosim.report.charts import Chart, Trace, axes, level, plain
 from cosim.report.loading_diagram import loading_diagram
 from cosim.report.palette import COLOURS, MODEL_COLOURS
@@ -20,6 +21,7 @@ from cosim.report.wording import MODEL_NAMES
 from grid_models.arrays import Ints
 
 _MOST_BUSES, _MOST_UNITS, _MOST_MAP_ROWS, _MOST_EVENTS, _MOST_TOPOLOGIES = 40, 12, 100, 30, 3
+_MOST_MARKS = 60  # buses or lines along an axis
 _DIVERGING = [[0, "#2166ac"], [0.5, "#f2f2f2"], [1, "#b2182b"]]
 
 
@@ -48,6 +50,7 @@ class RunCharts:
         self._events = list(zip(result.array("event/time_s").tolist(), result.array("event/label"), strict=True))[
             :_MOST_EVENTS
         ]
+        self._belief, self._marks = summary["belief"], min(points // 4, _MOST_MARKS)
         self._rated = summary["loading"]["held"] is not None
         self._limits = [level(result.objective.v_min_pu), level(result.objective.v_max_pu)]
 
@@ -252,30 +255,25 @@ class RunCharts:
             [("", [error])], axes(self._clock, "tracking error [p.u.]", type="log"), shapes=[level(LOCKED_PU, "#666")]
         )
 
-    def reactances(self) -> Chart:
+    def believed_voltages(self) -> list[Chart]:
+        """Along the feeder when the belief was furthest off, and the error over time."""
         result = self._result
-        true, estimate = result.array("line/x_ohm"), result.array("line/x_estimate_ohm", -1)
-        closed = np.flatnonzero(result.array("line/closed", -1) & (true != 0))
-        lines = np.sort(closed[np.argsort(-abs(estimate - true)[closed], kind="stable")[: min(self._points // 4, 60)]])
-        labels = result.labels("line")
-        series = [
-            ("true", true, {"symbol": "line-ew-open", "size": 14, "color": "#000", "line": {"width": 2}}),
-            (
-                "rated",
-                result.array("line/x_rated_ohm"),
-                {"symbol": "circle-open", "size": 8, "color": MODEL_COLOURS["rated"]},
-            ),
-            ("estimated", estimate, {"size": 6, "color": MODEL_COLOURS["estimated"]}),
-        ]
+        if self._belief is None or result.attrs["controller"] == "none":
+            return []
+        errors = self._thin.derived([BELIEVED, true_voltages(result)], lambda block: belief_errors(result, block))
         traces = [
-            {"x": [labels[k] for k in lines], "y": x[lines], "name": name, "mode": "markers", "marker": marker}
-            for name, x, marker in series
+            self._line(label, error, colour)
+            for label, error, colour in zip(("with a voltmeter", "with none"), errors.T, COLOURS, strict=False)
+            if np.isfinite(error).any()
         ]
-        frame = axes(
-            "line" if len(lines) == len(closed) else f"the {len(lines)} lines with the largest error", "reactance [Ω]"
-        )
-        frame["xaxis"]["type"] = "category"
-        return Chart([("", traces)], frame, self._title)
+        frame = axes(self._clock, "largest error [p.u.]", rangemode="tozero") | {"showlegend": True}
+        return [
+            believed_profile(result, self._belief["worst_time_s"], self._marks, self._title),
+            self._over_time([("", traces)], frame),
+        ]
+
+    def impedances(self) -> list[Chart]:
+        return [line_chart(self._result, part, self._marks, self._title) for part in "rx"]
 
     def step_times(self) -> Chart:
         times = self._result.array("controller/step_time_s")
