@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 
 PARTS = ("step", "loop", "memory", "startup", "sweep")
-ONLY_WHEN_NAMED = ("drift", "accuracy")
+ONLY_WHEN_NAMED = ("drift", "accuracy", "uncertainty")
 
 
 def main(parts: list[str]) -> int:

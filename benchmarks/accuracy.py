@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 import cosim
-from benchmarks.harness import Finding
+from benchmarks.harness import SEEDS, Finding
 from cosim.analysis.tracking import tracking_error
 from tests.support import BINDING
 
-_SEEDS = range(300, 320)
 _LINEAR = {"plant.model": "linear"}
 _NOISY = {"measurement": {"noise_pu": 1e-3, "delay_s": 0.1, "loss_rate": 0.05}}
 
@@ -72,7 +71,7 @@ def _figures(seed: int) -> list[Figure]:
 
 def measure() -> Iterator[Finding]:
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for seeds in zip(*pool.map(_figures, _SEEDS), strict=True):
+        for seeds in zip(*pool.map(_figures, SEEDS), strict=True):
             what, _, at_least, at_most = seeds[0]
             values = np.array([figure[1] for figure in seeds], dtype=float)
             yield Finding(what, values, at_least=at_least, at_most=at_most, every_round=True)

@@ -9,6 +9,7 @@ from time import perf_counter
 import numpy as np
 
 COSIM = [sys.executable, "-m", "cosim"]
+SEEDS = range(300, 320)  #: the tests use none of them
 
 
 @dataclass(frozen=True)
