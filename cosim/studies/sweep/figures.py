@@ -17,8 +17,9 @@ _LOG_SPAN = 100  # values that span this ratio would crowd one end of a linear a
 _DASHES = ("solid", "dash", "dot")  # so that a line shows through one that lies on it
 _LEGEND_BELOW = {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"}  # clear of the toolbar
 _MEANINGS = (
-    "Times and loadings leave out the start-up. The tracking error is each run's median, and the linear-to-AC "
-    "gap its worst. The objective gap is to the true AC optimum, and can be negative only by breaking a limit."
+    "Times, violations and loadings leave out the start-up. The tracking error is each run's median, and the "
+    "linear-to-AC gap its worst. The objective gap is to the true AC optimum, and can be negative only by breaking a "
+    "limit."
 )
 
 
@@ -37,7 +38,7 @@ class Figure(NamedTuple):
         return self.name[0].upper() + self.name[1:]
 
     def values(self, summaries: list[Summary]) -> list[float]:
-        return [value for summary in summaries if (value := flatten(summary).get(self.key)) is not None]
+        return [value for summary in summaries if (value := _flat(summary).get(self.key)) is not None]
 
     def drawn(self, value: float) -> float:
         return max(value, _LOG_FLOOR) if self.scale == "log" else value
@@ -45,6 +46,7 @@ class Figure(NamedTuple):
 
 FIGURES = (
     Figure("voltage.violation_after_start_s", "time outside voltage limits", "s"),
+    Figure("voltage.excess_pu", "worst voltage violation", "p.u."),
     Figure("loading.settled_worst.percent", "highest loading", "%"),
     Figure("loading.overload_after_start_s", "time overloaded", "s"),
     Figure("taps.moves", "tap moves", "count"),
@@ -76,6 +78,18 @@ class _Dot(NamedTuple):
     run: str
 
 
+def _flat(summary: Summary) -> dict[str, Any]:
+    """A summary as one row, with how far a voltage went past a limit after the start-up."""
+    flat = flatten(summary)
+    if voltage := summary.get("voltage"):
+        over, under = (
+            voltage["settled_highest_pu"] - voltage["v_max_pu"],
+            voltage["v_min_pu"] - voltage["settled_lowest_pu"],
+        )
+        flat["voltage.excess_pu"] = max(over, under, 0.0)
+    return flat
+
+
 def figures_of(summaries: list[Summary]) -> list[Figure]:
     """Those that some run has."""
     return [figure for figure in FIGURES if figure.values(summaries)]
@@ -86,10 +100,11 @@ def figure_sections(plan: Plan, summaries: list[Summary]) -> list[Section]:
 
 
 def by_controller(plan: Plan, summaries: list[Summary]) -> dict[str, list[Summary]]:
-    """The finished runs, grouped by the controller's type and by those of its keys that vary."""
+    """The finished runs, grouped by the controller's type, and by those of its keys and of its sensors' that vary."""
     groups: dict[str, list[Summary]] = {}
     for run, summary in zip(plan.runs, summaries, strict=True):
-        groups.setdefault(_controller(run), []).extend([summary] if summary["status"] == "complete" else [])
+        name = f"{_controller(run)} {_sensors(run)}".strip()
+        groups.setdefault(name, []).extend([summary] if summary["status"] == "complete" else [])
     return groups
 
 
@@ -100,6 +115,14 @@ def _controller(run: Run, leave_out: str = "") -> str:
         if key.startswith("controller.") and key not in ("controller.type", leave_out)
     }
     return label({"type": plugins.short_name(run.data["controller"]["type"])} | varied)
+
+
+def _sensors(run: Run) -> str:
+    """The keys of `measurement` that vary, whether as a map or one by one."""
+    dotted = {
+        key.removeprefix("measurement."): value for key, value in run.values.items() if key.startswith("measurement.")
+    }
+    return label((run.values.get("measurement") or {}) | dotted)
 
 
 def _is_number(value: Any) -> bool:
@@ -133,7 +156,7 @@ def _against(quantity: _Quantity, plan: Plan, summaries: list[Summary]) -> Secti
 
     dots: dict[Figure, dict[str, dict[str, list[_Dot]]]] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     for run, summary in zip(plan.runs, summaries, strict=True):
-        x, flat = quantity.within(run.values[quantity.key]), flatten(summary)
+        x, flat = quantity.within(run.values[quantity.key]), _flat(summary)
         x = plain(label(x)) if x_axis["type"] == "category" else x
         choice, controller = ", ".join(label(run.values[key]) for key in others), _controller(run, quantity.name)
         for figure in FIGURES:

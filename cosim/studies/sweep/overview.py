@@ -72,7 +72,7 @@ def write_overview(plan: Plan, summaries: list[Summary], folder: Path) -> tuple[
         [*validity_map(plan, summaries), *figure_sections(plan, summaries)],
         title=plan.name,
         lead=f"{len(plan.runs)} runs of {plan.runs[0].scenario_name}, varying {varied}. The table takes all of a "
-        f"controller's finished runs together; {table.name} has each run.",
+        f"controller's finished runs on the same sensors together; {table.name} has each run.",
         cautions=failed[:20]
         + ([f"{len(failed) - 20} more failed"] if len(failed) > 20 else [])
         + loading_cautions(plan, summaries),

@@ -34,7 +34,7 @@ def test_only_seeds_share_a_median():
 
     by_size, by_load = sections("{grid.der_scale: [3, 1, 2], grid.load_scale: [1, 2], seed: [0, 1, 2]}", curtailed)
     assert (by_size.title, by_load.title) == ("Against grid.der_scale", "Against grid.load_scale")
-    (chart,) = by_size.charts
+    (chart,) = (chart for chart in by_size.charts if chart.caption == "Curtailment")
     assert chart.menu == "grid.load_scale"
     drawn = {choice: (line["x"], line["y"], set(dots["marker"]["symbol"])) for choice, (line, dots) in chart.choices}
     assert drawn == {"1": ([1, 2, 3], [11, None, 31], {"circle"}), "2": ([1, 2, 3], [111, None, 131], {"x-thin"})}
@@ -62,3 +62,13 @@ def test_seeds_and_switches_are_not_sizes():
         "pc<br>feedback=false",
         "pc<br>feedback=true",
     ]
+
+
+def test_different_sensors_never_share_a_box():
+    def curtailed(values):
+        return 101 if "delay_s" in values["measurement"] else 1
+
+    (section,) = sections("{measurement: [{buses: [0, 17]}, {delay_s: 1}], seed: [1, 2]}", curtailed)
+    violation = next(chart for chart in section.charts if chart.caption == "Worst voltage violation")
+    drawn = {box["name"].replace("<br>", " "): box["y"].round(9).tolist() for box in violation.choices[0][1]}
+    assert drawn == {"pc buses=[0, 17]": [0, 0], "pc delay_s=1": [0.05, 0.05]}
