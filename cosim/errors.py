@@ -1,6 +1,14 @@
 """Errors, split by whose fault they are."""
 
+from contextvars import ContextVar
 from pathlib import Path
+
+ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+
+
+def spelled(in_python: str, on_command_line: str) -> str:
+    """A part of a message in the caller's own terms: an argument in Python, and a flag on the command line."""
+    return on_command_line if ON_COMMAND_LINE.get() else in_python
 
 
 class InputError(ValueError):

@@ -1,27 +1,82 @@
-"""What a run gives back: its archive, and the figures that follow from it."""
+"""What a run gives back: its archive, and the figures that follow from it.
 
+The analysis and Matplotlib are imported where they are used. They are slow to load, and reading needs neither.
+"""
+
+from __future__ import annotations
+
+import copy
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from cosim.archive.reader import Archive
+from cosim.files.arguments import as_count, as_path, wrong
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Showing a result must not keep a notebook waiting. Within these, its summary takes about a second.
+_MOST_SHOWN_VALUES = 2_000_000  # rows times buses
+_MOST_SHOWN_ROWS = 100_000
 
 
 class Result(Archive):
     """An archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
 
-    Public: indexing, `series` (their names), `array`, `summary`, `close`, `path`, `attrs`, `status`, `scenario`,
-    `rows`, and the tables `buses`, `units`, `lines`, `taps` and `events`.
+    Public: indexing, `series` (their names), `array`, `summary`, `plot`, `close`, `path`, `attrs`, `status`,
+    `scenario`, `rows`, and the tables `buses`, `units`, `lines`, `taps` and `events`.
     """
 
+    _last_summary: dict[str, Any] | None = None
+
+    def __init__(self, path: str | Path) -> None:
+        super().__init__(as_path("path", path, "an archive's path"))
+
     def __repr__(self) -> str:
-        about = f"{self.attrs['name']}, {self.attrs['controller']}, {self.rows} rows, {self.status}"
-        return f"<Result {self.path}: {about}>"
+        return f"<Result {self._title()}>"
+
+    def _repr_html_(self) -> str:
+        """The verdict, for a notebook. The AC optimum is in it once `summary` has solved for that."""
+        from cosim.report.notebook import plain_card, verdict_card
+
+        try:
+            if self._last_summary is None and self._is_large():
+                return plain_card(self._title(), "this archive is large; it shows once summary() has been called")
+            return verdict_card(self._title(), self._last_summary or self.summary(0))
+        except Exception as error:  # an archive may be empty, closed or damaged, and showing it is no cause to fail
+            return plain_card(self._title(), str(error))
+
+    def array(self, name: str, rows: Any = slice(None)) -> np.ndarray:
+        """Any dataset as a NumPy array; of a time series, optionally one row or a slice of them."""
+        if not isinstance(name, str):
+            raise wrong("name", 'the name of a dataset, such as "bus/v_ac_pu"', name)
+        bounds = (rows.start, rows.stop, rows.step) if isinstance(rows, slice) else (rows,)
+        if rows is None or not all(bound is None or isinstance(bound, int | np.integer) for bound in bounds):
+            raise wrong("rows", "a row's number or a slice of whole numbers", rows)
+        return super().array(name, rows)
 
     def summary(self, optimum_rows: int | None = None) -> dict[str, Any]:
         """The figures of `cosim compare --json`."""
-        from cosim.analysis.summary import summarise  # its solvers are slow to load, and reading needs none
+        from cosim.analysis.summary import summarise
 
-        return summarise(self, optimum_rows)
+        figures = summarise(self, None if optimum_rows is None else as_count("optimum_rows", optimum_rows))
+        if self._last_summary is None or figures["ac_optimum"]:
+            self._last_summary = copy.deepcopy(figures)
+        return figures
+
+    def plot(self) -> Figure:
+        """The figure of `cosim compare --plot`. As a cell's last line it shows in a notebook; `savefig` saves it."""
+        from cosim.report.plot import plot_comparison
+
+        return plot_comparison([self], [self._last_summary or self.summary(0)])
+
+    def _title(self) -> str:
+        return f"{self.path}: {self.attrs['name']}, {self.attrs['controller']}, {self.rows} rows, {self.status}"
+
+    def _is_large(self) -> bool:
+        return self.rows > _MOST_SHOWN_ROWS or self.rows * self.feeder.n_buses > _MOST_SHOWN_VALUES
 
 
 def open_result(path: str | Path) -> Result:

@@ -59,6 +59,7 @@ def fixed_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
     true, rated, fleet, events = scenario.grid.true, scenario.grid.rated, scenario.fleet, scenario.timeline.events
     datasets: dict[str, tuple[Any, str]] = {
         "scenario": (scenario.to_yaml(), "text"),
+        **scenario.given.datasets(),
         "bus/id": (true.bus_id, "number"),
         "der/name": (list(fleet.name), "text"),
         "der/type": (list(fleet.type), "text"),

@@ -9,6 +9,7 @@ import typer
 from cosim import InputError, RunError, __version__
 from cosim.cli import results, scenarios, studies
 from cosim.cli.terminal import say
+from cosim.errors import ON_COMMAND_LINE
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (scenarios.run, results.compare, scenarios.check, scenarios.scenarios, scenarios.init):
@@ -39,6 +40,7 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a console that lacks a character is no reason to fail
+    before = ON_COMMAND_LINE.set(True)
     try:
         app([argument for argument in arguments if argument != "--debug"], prog_name="cosim")
     except BrokenPipeError:
@@ -49,6 +51,8 @@ def main(arguments: list[str] | None = None) -> None:
 
             traceback.print_exc()
         sys.exit(_explain(error))
+    finally:
+        ON_COMMAND_LINE.reset(before)
 
 
 def _explain(error: BaseException) -> int:

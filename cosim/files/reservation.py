@@ -8,7 +8,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from cosim.errors import InputError, RunError
+from cosim.errors import InputError, RunError, spelled
 
 
 class Claim:
@@ -28,7 +28,8 @@ class Claim:
             raise InputError(f"{target}: cannot be written: {error.strerror}") from None
         if target.exists() and not force:
             self.release()
-            raise InputError(f"{target}: the file exists; pass --force to replace it, or choose another name")
+            option = spelled("force=True", "--force")
+            raise InputError(f"{target}: the file exists; pass {option} to replace it, or choose another name")
         self.path = spare_name(target) if target.exists() else target
 
     @classmethod

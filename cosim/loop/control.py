@@ -21,7 +21,9 @@ from grid_models.network.devices import Capability, Conditions
 class ControllerHost:
     """Step 4 of a tick. It holds nothing that a real controller would not know."""
 
-    def __init__(self, setup: Setup, settings: ControllerSettings, step_s: float) -> None:
+    def __init__(self, setup: Setup, settings: ControllerSettings, step_s: float, given: type | None = None) -> None:
+        """`given` is the controller's class, if the scenario holds that and not just its name."""
+        self._file = plugins.code_file(settings.type, given)
         self._kind, self._forecast, self._step_s = settings.type, "none" if setup.settle else settings.forecast, step_s
         self._own = settings.type in BUILT_IN
         self._settles, self._count = setup.settle, len(setup.fleet)
@@ -32,7 +34,7 @@ class ControllerHost:
         self._periods_ahead = settings.horizon_s(step_s) / setup.period_s
         try:
             told = setup if self._own else copy.deepcopy(setup)
-            self._controller = plugins.controller_class(settings.type)(told, **settings.arguments())
+            self._controller = (given or plugins.controller_class(settings.type))(told, **settings.arguments())
         except (Exception, SystemExit) as error:
             raise self._failure("failed to start", error) from error
         belief = getattr(self._controller, "belief", None)
@@ -113,5 +115,5 @@ class ControllerHost:
         return f"tick {tick} ({tick * self._step_s:g} s)"
 
     def _failure(self, what: str, error: BaseException) -> RunError:
-        cause = plugins.describe(error, plugins.file_of(self._kind))
+        cause = plugins.describe(error, self._file)
         return RunError(f"controller {plugins.short_name(self._kind)} {what}: {cause}")

@@ -1,6 +1,7 @@
 """The look that all Matplotlib figures share. No global setting is changed."""
 
 import contextlib
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -35,11 +36,21 @@ _STYLE: Any = {
 }
 
 
+class _ShownFigure(Figure):
+    """Shows in a notebook as a cell's value. pyplot never hears of it, and so does not show it a second time."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        with mpl.rc_context(_STYLE):
+            self.savefig(picture, format="png", dpi="figure")
+        return picture.getvalue()
+
+
 @contextlib.contextmanager
 def drawing(*paths: Path, size: tuple[float, float]) -> Iterator[Figure]:
     """A figure to draw on, saved to each path afterwards."""
     with mpl.rc_context(_STYLE):
-        figure = Figure(figsize=size, layout="constrained")
+        figure = _ShownFigure(figsize=size, layout="constrained")
         for path in paths:
             if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
                 raise InputError(f"{path}: a figure's name must end in .png, .svg, .pdf or .jpg")

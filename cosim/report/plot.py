@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from cosim.analysis.summary import Summary, titles
 from cosim.analysis.thinning import Block, Thinned, voltage_range
@@ -17,14 +18,15 @@ from cosim.report.time_axis import TimeAxis
 from cosim.report.wording import MODEL_NAMES
 
 
-def plot_comparison(results: Sequence[Archive], summaries: Sequence[Summary], path: Path) -> None:
-    with drawing(path, size=(3 + 5 * len(results), 10)) as figure:
+def plot_comparison(results: Sequence[Archive], summaries: Sequence[Summary], path: Path | None = None) -> Figure:
+    with drawing(*([path] if path else []), size=(3 + 5 * len(results), 10)) as figure:
         grid = figure.subplots(4, len(results), sharex="col", squeeze=False)
         for row in grid[1:]:
             for axes in row[1:]:
                 axes.sharey(row[0])
         for column, result, summary, title in zip(grid.T, results, summaries, titles(summaries), strict=True):
             _draw_run(column, result, summary, literal(title))
+    return figure
 
 
 def _draw_run(column: Any, result: Archive, summary: Summary, title: str) -> None:

@@ -5,11 +5,13 @@ import contextlib
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from cosim.errors import Interrupted, RunError
+from cosim.files.arguments import as_flag, as_path, wrong
 from cosim.loop.recording import Recording
 from cosim.result import Result
 from cosim.running.world import simulate
@@ -17,7 +19,7 @@ from cosim.scenario.load import Scenario, as_scenario
 
 
 def run(
-    scenario: Scenario | str | Path,
+    scenario: Scenario | Mapping[str, Any] | str | Path,
     output: str | Path | None = None,
     *,
     force: bool = False,
@@ -27,7 +29,7 @@ def run(
     """Run a scenario, and return its archive.
 
     Args:
-        scenario: from `load_scenario`, or a path or a bundled name.
+        scenario: from `load_scenario`, or anything that it takes: a map, a path or a bundled name.
         output: the archive's path; by default a new name under `results/`.
         force: replace an existing file, once the run has finished.
         real_time: pace the ticks by the wall clock.
@@ -35,10 +37,15 @@ def run(
 
     Raises `InputError` before anything runs, and `RunError` or `Interrupted` later. Their `archive` has the rows.
     """
+    hint = "; overrides go to load_scenario" if isinstance(output, Mapping | list) else ""
+    path = None if output is None else as_path("output", output, "the archive's path", hint)
+    force, real_time = as_flag("force", force), as_flag("real_time", real_time)
+    if not (callable(progress) or progress is None or progress is False):
+        raise wrong("progress", "a function that takes the number of ticks done", progress)
     scenario = as_scenario(scenario)
     pacer = _Pacer(scenario.settings.time.step_s) if real_time else None
     with _deferred_signals() as stop:
-        recording = Recording(scenario, None if output is None else Path(output), force=force)
+        recording = Recording(scenario, path, force=force)
 
         def after_tick(ticks: int) -> None:
             if progress:

@@ -1,6 +1,5 @@
-"""A YAML file with its bases and overrides merged in, which remembers where each value came from."""
+"""A YAML file or a map, with its bases and overrides merged in, which remembers where each value came from."""
 
-import copy
 import difflib
 import re
 from collections.abc import Iterable, Mapping
@@ -8,13 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cosim.errors import InputError
+from cosim.errors import InputError, spelled
+from cosim.files.arguments import as_path, wrong
 from cosim.files.decoding import decode
-from cosim.scenario.bundle import bundled
+from cosim.scenario.bundle import bundled, is_study
+from cosim.scenario.python_values import Translator, is_network
 from cosim.scenario.yaml_text import KeyPath, parse, spell
 
 LARGEST_FILE_BYTES = 5_000_000
 _LONGEST_CHAIN = 50
+_MAP_NAME = "scenario"  # of one that has no file to be named after
 
 Overrides = Mapping[str, Any] | Iterable[str]
 
@@ -42,6 +44,7 @@ class Document:
     problems: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
+    takes_objects: bool = False  #: a network or a class, which only a run in this process can use
 
     def origin(self, path: KeyPath) -> Origin:
         """Where a value, or else the nearest map above it, was written."""
@@ -59,22 +62,35 @@ class Document:
 
     def override(self, overrides: Overrides, origin: Origin | None = None) -> None:
         """Apply `key.path=value` texts, or a map of key paths to values."""
-        changes = list(overrides.items()) if isinstance(overrides, Mapping) else self._parse_overrides(overrides)
-        for key, value in sorted(changes, key=lambda change: not change[0].endswith(".type")):
-            where = origin or Origin("--set", Path.cwd())
+        where = origin or Origin(spelled("overrides", "--set"), Path.cwd())
+        for key, value in sorted(self._changes(overrides), key=lambda change: not change[0].endswith(".type")):
             try:
-                self._merge(self._resolve(key), _plain_data(value), {(): where}, ())
+                path, translator = self._resolve(key), Translator(self.takes_objects)
+                data = translator.plain(value, path)
+                self.problems += [f"{where.place}: {spell(at)}: {cause}" for at, cause in translator.refusals]
+                if not translator.refusals:
+                    self._merge(path, data, {(): where}, ())
             except LookupError as error:
                 self.problems.append(f"{where.place}: {key}: {error.args[0]}")
 
+    def _changes(self, overrides: Overrides) -> list[tuple[str, Any]]:
+        if is_network(overrides) or not isinstance(overrides, Iterable):
+            raise wrong("overrides", 'a map such as {"controller.alpha": 50}', overrides)
+        keys = [overrides] if isinstance(overrides, str) else list(overrides)
+        expected = 'key paths such as "controller.alpha"' if isinstance(overrides, Mapping) else "a map, or texts"
+        for key in keys:
+            if not isinstance(key, str):
+                raise wrong("overrides", expected, key)
+        return list(overrides.items()) if isinstance(overrides, Mapping) else self._parse_overrides(keys)
+
     def _parse_overrides(self, texts: Iterable[str]) -> list[tuple[str, Any]]:
-        changes = []
-        for text in [texts] if isinstance(texts, str) else texts:
+        changes, place = [], spelled("overrides", "--set")
+        for text in texts:
             key, equals, value = text.partition("=")
             try:
                 if not equals:
-                    raise InputError(f"--set {text}: expected key.path=value")
-                data, _, problems = parse(value, f"--set {key}")
+                    raise InputError(f"{place} {text}: expected key.path=value")
+                data, _, problems = parse(value, f"{place} {key}")
                 changes.append((key.strip(), data))
                 self.problems += problems
             except InputError as error:
@@ -131,15 +147,6 @@ class Document:
         }
 
 
-def _plain_data(value: Any) -> Any:
-    """A Python caller's value as YAML would give it."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain_data(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain_data(item) for item in value]
-    return str(value) if isinstance(value, Path) else copy.copy(value)
-
-
 def _line_order(problem: str) -> tuple[str, int]:
     place = re.match(r"(.*?):(\d+): ", problem)
     return (place[1], int(place[2])) if place else (problem, 0)
@@ -157,7 +164,10 @@ def locate(name: str | Path, folder: Path, unless: Path | None = None) -> Path:
     if str(name) in bundled():
         return bundled()[str(name)]
     cause = "a folder, not a file" if is_folder else "no such file or bundled scenario"
-    raise InputError(f"{name}: {cause}{suggest(Path(name).stem, bundled()) or ' (cosim scenarios lists them)'}")
+    listed = spelled(
+        f" (those are {', '.join(name for name in bundled() if not is_study(name))})", " (cosim scenarios lists them)"
+    )
+    raise InputError(f"{name}: {cause}{suggest(Path(name).stem, bundled()) or listed}")
 
 
 def read_file(path: Path) -> Document:
@@ -184,16 +194,42 @@ def read_text(text: str, name: str, folder: Path) -> Document:
     return Document(name, data, {at: Origin(f"{name}:{line}", folder) for at, line in lines.items()}, problems)
 
 
+def read_argument(scenario: Any) -> tuple[Document, str]:
+    """A caller's map, path or bundled name, and the name that its runs go by."""
+    if isinstance(scenario, Mapping) and not is_network(scenario):
+        document, name = _read_map(scenario), _MAP_NAME
+    else:
+        hint = '; a network goes in {"grid": {"source": net}}' if is_network(scenario) else ""
+        path = as_path("scenario", scenario, "a map, a path or a bundled name", hint)
+        file = locate(scenario if isinstance(scenario, str) else path, Path())
+        document, name = read_scenario(file), file.stem
+    document.takes_objects = True
+    return document, name
+
+
+def _read_map(scenario: Mapping[str, Any]) -> Document:
+    translator = Translator(takes_objects=True)
+    top = Document(_MAP_NAME, translator.plain(scenario, ()), {(): Origin(_MAP_NAME, Path.cwd())})
+    for path, cause in translator.refusals:
+        top.refuse(path, cause)
+    top.raise_problems()
+    return _on_its_base(top, Path(), ())
+
+
 def read_scenario(path: Path, chain: tuple[Path, ...] = ()) -> Document:
     """A scenario file on top of the one that it `extends`."""
-    top, chain = read_file(path), (*chain, path.resolve())
+    return _on_its_base(read_file(path), path.parent, (*chain, path.resolve()))
+
+
+def _on_its_base(top: Document, folder: Path, chain: tuple[Path, ...]) -> Document:
+    """`chain` holds the files that have led here, ending with the document's own if it has one."""
     parent = top.data.pop("extends", None)
     if parent is None:
         return top
     try:
         if not isinstance(parent, str):
             raise InputError("expected a path or a bundled name")
-        base_path = locate(parent, path.parent, unless=chain[-1])
+        base_path = locate(parent, folder, unless=chain[-1] if chain else None)
         if base_path.resolve() in chain:
             raise InputError(
                 "the files extend each other in a loop: " + " → ".join(p.name for p in (*chain, base_path))

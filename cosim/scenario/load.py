@@ -2,8 +2,8 @@
 
 import hashlib
 import inspect
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,8 @@ from cosim.scenario.agreement import check_agreement
 from cosim.scenario.briefing import build_setup
 from cosim.scenario.checker import Checker
 from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
-from cosim.scenario.document import Document, Overrides, locate, read_scenario
+from cosim.scenario.document import Document, Overrides, read_argument
+from cosim.scenario.given import PREFIX, Given
 from cosim.scenario.network import Grid, build_grid, place_units
 from cosim.scenario.schedules import Schedule
 from cosim.scenario.schema import STOCHASTIC_KEYS, Settings, StochasticProfile
@@ -46,6 +47,7 @@ class Scenario:
     sources: list[Source]
     timeline: Timeline
     schedules: Sequence[Schedule] = ()
+    given: Given = field(default_factory=Given)
 
     @property
     def setup(self) -> Setup:
@@ -53,8 +55,11 @@ class Scenario:
         return build_setup(self.settings, self.grid.rated, self.fleet)
 
     def to_yaml(self) -> str:
-        """The scenario with every default that is in effect written out. Running it gives the same numbers."""
-        return dump(self.to_data())
+        """The scenario with every default that is in effect written out. Running it gives the same numbers.
+
+        A network or a class that was given as an object must be given again, and a comment at the top says so.
+        """
+        return self.given.preface() + dump(self.to_data())
 
     def to_data(self) -> dict[str, Any]:
         data = self.settings.model_dump(mode="json", exclude_none=True)
@@ -72,21 +77,21 @@ class Scenario:
         return data
 
 
-def load_scenario(path: str | Path, overrides: Overrides | None = None) -> Scenario:
-    """Read and check a scenario file, or a bundled one by name.
+def load_scenario(path: Mapping[str, Any] | str | Path, overrides: Overrides | None = None) -> Scenario:
+    """Read and check a scenario: a file, a bundled one by name, or a map with a file's keys.
 
-    `overrides` is a map such as `{"controller.alpha": 50}`, or a list of texts as `--set` takes them.
+    `overrides` is a map such as `{"controller.alpha": 50}`, or a list of texts such as `"controller.alpha=50"`.
+    In either map, `grid.source` can be a pandapower network, and `controller.type` a class.
     Raises `InputError` with every mistake found.
     """
-    file = locate(path, Path())
-    document = read_scenario(file)
+    document, name = read_argument(path)
     if "vary" in document.data:
         raise InputError(f"{document.name}: this is a sweep, not a scenario; run it with cosim sweep")
-    document.override(overrides or {})
-    return build_scenario(document, file.stem)
+    document.override({} if overrides is None else overrides)
+    return build_scenario(document, name)
 
 
-def as_scenario(scenario: Scenario | str | Path) -> Scenario:
+def as_scenario(scenario: Scenario | Mapping[str, Any] | str | Path) -> Scenario:
     return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
 
 
@@ -118,9 +123,8 @@ def build_scenario(document: Document, name: str) -> Scenario:
     }
     inputs = {str(file): hashlib.sha256(file.read_bytes()).hexdigest() for file in document.files}
     notices = tuple(dict.fromkeys(document.notices))
-    return Scenario(
-        name, settings.model_copy(update=resolved), notices, inputs, grid, fleet, sources, timeline, schedules
-    )
+    settings, given = settings.model_copy(update=resolved), Given.among(document.data)
+    return Scenario(name, settings, notices, inputs, grid, fleet, sources, timeline, schedules, given)
 
 
 def _check_size(checker: Checker, n_buses: int, n_units: int) -> None:
@@ -165,7 +169,9 @@ def _check_controller(checker: Checker) -> ControllerSettings:
         if file := plugins.file_of(kind):
             path = checker.file(("controller", "type"), file)
             kind = str(path) + kind.removeprefix(file)
-        if controller.connect is None:  # otherwise the class lives with the server
+        if given := Given.among(checker.document.data).controller:
+            inspect.signature(plugins.given_class(given, controller.connect)).bind(None, **controller.options)
+        elif controller.connect is None or kind.startswith(PREFIX):  # otherwise the class lives with the server
             inspect.signature(plugins.controller_class(kind)).bind(None, **controller.options)
             checker.document.files += plugins.files_of(path) if file else []
     except InputError as error:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim.scenario import seeds
+from cosim.scenario import given, seeds
 from cosim.scenario.checker import Checker
 from cosim.scenario.controls import build_controls
 from cosim.scenario.ratings import stated_ratings
@@ -51,6 +51,14 @@ def _read(source: str, version: object, seed: int, base_kv: float | None) -> Net
     return read_network(source, Path(), seed=seed, base_kv=base_kv)
 
 
+def _read_given(checker: Checker) -> Network:
+    from grid_models.readers.in_memory import read_text  # a built-in feeder needs none of the files' readers
+
+    if (network := given.Given.among(checker.document.data).network) is None:
+        raise FeederError(given.missing_network())
+    return read_text(network.json, checker.settings.grid.base_kv)
+
+
 def _for_plant(read: Network) -> PlantNetwork:
     """A copy of what was read, behind the plant's interface. This is the one place in cosim that names an engine."""
     return SimbenchNetwork(read.net) if has_profiles(read.net) else PandapowerNetwork(read.net)
@@ -60,11 +68,14 @@ def build_grid(checker: Checker) -> Grid | None:
     """Read the feeder, add the events' lines, and draw the true impedances."""
     settings, seed = checker.settings.grid, grid_seed(checker)
     source, version = settings.source, None
-    if is_file_source(source):
+    if is_file_source(source) and not source.startswith(given.PREFIX):
         path = checker.file(("grid", "source"), source)
         source, version = str(path), (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
     try:
-        read = _read(source, version, seed if source.lower().startswith("synthetic") else 0, settings.base_kv)
+        if source.startswith(given.PREFIX):
+            read = _read_given(checker)
+        else:
+            read = _read(source, version, seed if source.lower().startswith("synthetic") else 0, settings.base_kv)
     except FeederError as error:
         for line in str(error).splitlines():
             checker.refuse(("grid", "source"), line)

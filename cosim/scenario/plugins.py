@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from cosim.errors import InputError
+from cosim.scenario import given
 from cosim.scenario.controller_schema import BUILT_IN
 from cosim.scenario.document import suggest
 
@@ -35,6 +36,8 @@ def controller_class(kind: str) -> Any:
     """The class that `controller.type` names. For a file or an entry point, this runs the user's code."""
     if kind in BUILT_IN:
         return resolve_name(BUILT_IN[kind][0])
+    if kind.startswith(given.PREFIX):
+        raise InputError(given.missing_class(kind))
     installed = entry_points(group=ENTRY_POINT_GROUP)
     if file := file_of(kind):
         module, name = _run_file(Path(file)), kind.rpartition(":")[2]
@@ -50,9 +53,30 @@ def controller_class(kind: str) -> Any:
     else:
         known = [*BUILT_IN, *sorted(installed.names)]
         raise InputError(f'"{kind}" is not one of {", ".join(known)} or FILE.py:CLASS{suggest(kind, known)}')
+    return _with_step(found, kind)
+
+
+def given_class(controller: given.GivenClass, address: str | None) -> Any:
+    """A class that was given as an object, if it can run. `address` is the scenario's `controller.connect`."""
+    name = controller.controller.__name__
+    if address:
+        raise InputError(
+            f"the class {name} lives in this process, so the server at {address} cannot run it; leave out "
+            f"controller.connect, or put it in a file and name FILE.py:{name} here and to cosim serve"
+        )
+    return _with_step(controller.controller, name)
+
+
+def _with_step(found: Any, name: str) -> Any:
     if not callable(getattr(found, "step", None)):
-        raise InputError(f"{kind} has no method step(observation)")
+        raise InputError(f"{name} has no method step(observation)")
     return found
+
+
+def code_file(kind: str, controller: type | None) -> str | None:
+    """The file or notebook cell that holds a user's controller."""
+    code = getattr(getattr(controller, "step", None), "__code__", None)
+    return code.co_filename if code else file_of(kind)
 
 
 def files_of(path: Path) -> list[Path]:

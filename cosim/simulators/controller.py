@@ -35,8 +35,10 @@ class ControllerSimulator(TickSimulator):
     def init(self, sid: str, time_resolution: float = 1.0, **params: Any) -> Any:
         self._time_resolution = time_resolution
         self._briefing = params.get("briefing")
+        self._given: type | None = None
         if self._offered is None and self._briefing is None:
-            self._briefing = briefing(as_scenario(params["scenario"]))
+            scenario = as_scenario(params["scenario"])
+            self._briefing, self._given = briefing(scenario), scenario.given.controller_class
         if self._briefing is not None and self._briefing["setup"]["fields"].get("settle"):
             self.meta["type"] = "event-based"  # each `telemetry` triggers a step
         return self.meta
@@ -47,7 +49,7 @@ class ControllerSimulator(TickSimulator):
             raise InputError("a served controller needs a briefing; start it with cosim.simulators.add_loop")
         self.set_clock(self._time_resolution, told["step_s"])
         settings = ControllerSettings(**told["controller"] | {"type": self._permitted(told["controller"]["type"])})
-        self._host = ControllerHost(from_json(told["setup"]), settings, told["step_s"])
+        self._host = ControllerHost(from_json(told["setup"]), settings, told["step_s"], self._given)
         return [{"eid": "controller", "type": model}]
 
     def _permitted(self, kind: str) -> str:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cosim.errors import InputError
+from cosim.files.arguments import as_path
 from cosim.loop.messages import to_json
 from cosim.loop.recording import Recording
 from cosim.scenario.load import Scenario, as_scenario
@@ -32,10 +34,12 @@ class Loop:
 
 def add_loop(world: Any, scenario: Scenario | str | Path, output: str | Path | Recording | None = None) -> Loop:
     """Start and connect a scenario's simulators in a world that has `SIM_CONFIG`. An `output` adds the recorder."""
+    if output is not None and not isinstance(output, Recording):
+        output = as_path("output", output, "the archive's path")
     scenario = as_scenario(scenario)
     settles, remote = scenario.settings.time.settle, bool(scenario.settings.controller.connect)
     with world.group() if settles else contextlib.nullcontext():
-        controller = world.start("cosim.Controller", briefing=briefing(scenario)).Controller()
+        controller = world.start("cosim.Controller", **_for_controller(world, scenario)).Controller()
         grid = world.start("cosim.Grid", scenario=scenario)
     profiles = world.start("cosim.Profiles", scenario=scenario)
     recorder = None if output is None else world.start("cosim.Recorder", scenario=scenario, output=output).Recorder()
@@ -45,6 +49,17 @@ def add_loop(world: Any, scenario: Scenario | str | Path, output: str | Path | R
         world, profiles.Profiles(), loop.grid_entity, controller, recorder, **encoding
     )
     return loop
+
+
+def _for_controller(world: Any, scenario: Scenario) -> dict[str, Any]:
+    """A briefing can go to another process. A class that was given as an object cannot, and goes in its scenario."""
+    if scenario.given.controller is None:
+        return {"briefing": briefing(scenario)}
+    if "python" not in world.sim_config["cosim.Controller"]:
+        raise InputError(
+            "controller.type: a class cannot go to another process; put it in a file, and name FILE.py:CLASS"
+        )
+    return {"scenario": scenario}
 
 
 def connect(world: Any, profiles: Any, grid: Any, controller: Any, recorder: Any, **encoding: Any) -> None:

@@ -43,9 +43,13 @@ def locate(source: str, folder: Path) -> Path:
 
 def read_file(path: Path, base_kv: float | None, findings: Findings) -> pandapowerNet:
     """Return the network in a file that ``locate`` has found."""
-    file = load_file(path, base_kv, findings)
+    return read_content(load_file(path, base_kv, findings), findings)
+
+
+def read_content(file: FeederFile, findings: Findings) -> pandapowerNet:
+    """Return the network in a file's content, checked and repaired."""
     try:
-        net = FORMATS[path.suffix.lower()](file, findings)
+        net = FORMATS[file.path.suffix.lower()](file, findings)
         ensure_reactance(net, findings)
         try_power_flow(net, findings)
     except FeederError:

@@ -175,7 +175,7 @@ def test_overrides(load):
     for message in (
         "ders has 1 items",
         "expected key.path=value",
-        '--set: time.stp_s: unknown key; did you mean "step_s"',
+        'overrides: time.stp_s: unknown key; did you mean "step_s"',
     ):
         assert message in found
 
@@ -229,5 +229,5 @@ def test_any_value_anywhere_is_accepted_or_explained(key, value):
         assert cosim.load_scenario("reconfiguration", {key: value}).settings.time.ticks > 0
     except cosim.InputError as error:
         assert all(
-            problem.startswith(("--set: ", "normal.yaml:", "reconfiguration.yaml:")) for problem in error.problems
+            problem.startswith(("overrides: ", "normal.yaml:", "reconfiguration.yaml:")) for problem in error.problems
         )
