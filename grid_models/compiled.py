@@ -33,8 +33,8 @@ _CACHE_FAULTS = (RuntimeError, OSError, EOFError, pickle.UnpicklingError)
 def kernel(function: F) -> F:
     """Compile a function for its annotated types, or load it from the disk cache, now and not in the first tick.
 
-    Its arguments are numbers, arrays, tables or their rows, and named tuples of these. From Python, a named tuple
-    costs a microsecond more to pass than a table does.
+    Its arguments are numbers, arrays, tables or their rows, and named tuples of these. From Python, a row or a named
+    tuple costs a few microseconds more to pass than a table does.
     """
     if numba.config.DISABLE_JIT:
         return function

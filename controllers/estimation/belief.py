@@ -13,7 +13,7 @@ from controllers.estimation.state import StateEstimator, next_voltmeters
 from controllers.estimation.window import WindowEstimator
 from controllers.problem import Formulation, Problem
 from controllers.protocol import Measurement, Observation, Setup
-from grid_models.arrays import Complexes, Flags, Floats
+from grid_models.arrays import Complexes, Flags, Floats, Matrix
 from grid_models.compiled import kernel
 from grid_models.linear.choice import linear_model, tangent_model
 from grid_models.network.devices import Conditions, net_injection
@@ -109,8 +109,7 @@ class GridBelief:
         box = _finish(idle, model.topology.free, setup.objective.v_nom_pu, c.available, c.p_min, c.p_max, c.q_max)
         if self._formulation is None or afresh:
             self._formulation = Formulation(model, setup.fleet, setup.objective)
-        target, lower, upper = box
-        return self._formulation.problem(target, lower, upper, idle)
+        return self._formulation.problem(target=box[0], lower=box[1], upper=box[2], idle=idle)
 
     def is_current(self, closed: Flags, taps: Floats | None = None) -> bool:
         return state_key(closed, taps) == self._switch_states
@@ -166,14 +165,15 @@ def _chosen(name: str, word: str, choices: dict[str, T]) -> T:
 @kernel
 def _finish(
     idle: Floats, free: Flags, v_nom: float, available: Floats, p_min: Floats, p_max: Floats, q_max: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Put buses that nothing can move at v_nom, and return u's target and bounds."""
+) -> Matrix:
+    """Put buses that nothing can move at v_nom, and return u's target and bounds as three rows."""
     for j in range(len(free)):
         if not free[j]:
             idle[j] = v_nom
     count = len(available)
-    target, lower, upper = np.zeros(2 * count), np.empty(2 * count), np.empty(2 * count)
+    box = np.zeros((3, 2 * count))
+    target, lower, upper = box[0], box[1], box[2]
     for i in range(count):
         target[i], lower[i], upper[i] = available[i], p_min[i], p_max[i]
         lower[count + i], upper[count + i] = -q_max[i], q_max[i]
-    return target, lower, upper
+    return box

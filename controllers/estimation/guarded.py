@@ -75,13 +75,13 @@ def _regress(
         if fit.count > 1:
             support = max(fit.rated_squared, 0.01 * rated * rated)  # a fit to small flows is not held to large ones
             surprise = (measured * fit.rated_squared - fit.product * rated) / support
-            fit.surprise += (surprise - fit.surprise) / _RECENT_SAMPLES
+            fit.surprise += (surprise - fit.surprise) * (1 / _RECENT_SAMPLES)
             fit.misfit += (fit.surprise**2 - fit.misfit) / min(fit.count, _MISFIT_MEMORIES * memory)
         weight = 1 / min(fit.count, memory)
         fit.rated_squared += (rated * rated - fit.rated_squared) * weight
         fit.product += (rated * measured - fit.product) * weight
         if fit.count > 1:
-            pull = (2 * noise * noise * weight + fit.misfit) / _PRIOR_SPREAD**2
+            pull = (2 * noise * noise * weight + fit.misfit) * (1 / _PRIOR_SPREAD**2)
             exact = fit.misfit < _EXACT_PU**2
             low, high = (_LOWEST, _HIGHEST) if exact else (_LOWEST_INEXACT, _HIGHEST_INEXACT)
             scale[edge.branch] = min(max((fit.product + pull) / (fit.rated_squared + pull), low), high)

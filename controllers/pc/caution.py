@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from controllers.limits.shapes import Limit
+from controllers.limits.shapes import Limit, Limits
 from controllers.problem import Problem
 from grid_models.arrays import Floats
 from grid_models.compiled import inlined, kernel
@@ -33,50 +33,46 @@ class Caution:
     """Remembers the setpoints last sent."""
 
     def __init__(self, count: int) -> None:
-        self._sent = np.zeros(count)
+        self._sent, self._start = np.zeros(count), np.zeros(count)
 
     def move(self, problem: Problem, goal: Floats, *, patient: bool = False) -> Floats:
         """The point nearest the goal that the rule allows, on the line from the last setpoints.
 
         While the slack s(t) is still shrinking the goal is not meant, and a `patient` move does not creep toward it.
         """
-        start, goal = _within_devices(problem, self._sent), _within_devices(problem, goal)
+        start, goal = self._start, goal.copy()
+        _clip(self._sent, start, goal, problem.lower, problem.upper)
+        for circle in problem.limits.circles:
+            start, goal = circle.nearest(start), circle.nearest(goal)
         idle, rise, rise_goal = problem.idle, problem.rise(start), problem.rise(goal)
         limits, creep, share = problem.limits, 1e-12 if patient else _CREEP, 1.0
-        broken = _broken(problem, start) if limits.discs or len(limits.bands) > 1 else []
+        broken = _broken(limits, idle + rise, len(goal)) if limits.discs or len(limits.bands) > 1 else []
         for band in limits.bands:
-            first, trade = band.at.start - len(goal), _trade(band, broken)
+            first, trade = band.at.start - len(goal), len(broken) > (band in broken)
             allowed = _band_share(idle, rise, rise_goal, first, band.lower, band.upper, band.size, creep, trade)
             share = min(share, allowed)
         for disc in limits.discs:
-            first, trade = disc.at.start - len(goal), _trade(disc, broken)
+            first, trade = disc.at.start - len(goal), len(broken) > (disc in broken)
             share = min(share, _disc_share(idle, rise, rise_goal, first, disc.radius, disc.size, creep, trade))
         self._sent = goal if share == 1 else start + share * (goal - start)
         return self._sent
 
 
-def _within_devices(problem: Problem, u: Floats) -> Floats:
-    u = _clip(u, problem.lower, problem.upper)
-    for circle in problem.limits.circles:
-        u = circle.nearest(u)
-    return u
-
-
-def _broken(problem: Problem, u: Floats) -> list[Limit]:
-    values = problem.quantities(u)
-    return [limit for limit in problem.limits.of_network if limit.excess(values[limit.at]).max() > 2 * _LEEWAY]
-
-
-def _trade(limit: Limit, broken: list[Limit]) -> bool:
-    return len(broken) > (limit in broken)
+def _broken(limits: Limits, outputs: Floats, count: int) -> list[Limit]:
+    """`count` is the length of u, which comes before the outputs in a limit's place."""
+    return [
+        limit
+        for limit in limits.of_network
+        if limit.excess(outputs[limit.at.start - count : limit.at.stop - count]).max() > 2 * _LEEWAY
+    ]
 
 
 @kernel
-def _clip(u: Floats, lower: Floats, upper: Floats) -> Floats:
-    clipped = np.empty(len(u))
-    for i in range(len(u)):
-        clipped[i] = min(max(u[i], lower[i]), upper[i])
-    return clipped
+def _clip(sent: Floats, start: Floats, goal: Floats, lower: Floats, upper: Floats) -> None:
+    """Put the last setpoints, as `start`, and the goal within the box."""
+    for i in range(len(goal)):
+        start[i] = min(max(sent[i], lower[i]), upper[i])
+        goal[i] = min(max(goal[i], lower[i]), upper[i])
 
 
 @inlined
@@ -102,18 +98,22 @@ def _band_share(
     trade: bool,
 ) -> float:
     """The share of the move that a band allows, whose quantities are the outputs from `first` on."""
-    idle, rise, rise_goal = idle[first:], rise[first:], rise_goal[first:]
     worst_below, worst_above, share = -np.inf, -np.inf, 1.0
     for j in range(len(size)):
-        value, per_size = idle[j] + rise[j], 1 / size[j]
-        worst_below = max(worst_below, (lower[j] - value) * per_size)
-        worst_above = max(worst_above, (value - upper[j]) * per_size)
+        at = np.uint64(first + j)
+        value = idle[at] + rise[at]
+        if lower[j] - value > worst_below * size[j]:
+            worst_below = (lower[j] - value) / size[j]
+        if value - upper[j] > worst_above * size[j]:
+            worst_above = (value - upper[j]) / size[j]
     below = _allowance(worst_below, creep, trade or worst_above > 2 * _LEEWAY)
     above = _allowance(worst_above, creep, trade or worst_below > 2 * _LEEWAY)
     for j in range(len(size)):
-        value, move = idle[j] + rise[j], rise_goal[j] - rise[j]
-        room = upper[j] - value + above * size[j] if move > 0 else value - lower[j] + below * size[j]
-        if abs(move) * _DOUBT > room:
+        at = np.uint64(first + j)
+        value, move = idle[at] + rise[at], rise_goal[at] - rise[at]
+        room_above, room_below = upper[j] - value + above * size[j], value - lower[j] + below * size[j]
+        if move * _DOUBT > room_above or -move * _DOUBT > room_below:
+            room = room_above if move > 0 else room_below
             share = min(share, _trusted(room / size[j]) * size[j] / abs(move))
     return share
 

@@ -37,7 +37,7 @@ class System(NamedTuple):
 class Constraints(Protocol):
     """The state of one limit."""
 
-    def add(self, path: Path) -> None:
+    def add(self, path: Table[Path]) -> None:
         """Add its terms to the system."""
 
     def advance(self) -> bool:
@@ -84,7 +84,7 @@ class BoxConstraints:
         """The share of the whole range of u that belongs to powers which return in this step."""
         return _returning_share(self._below, ahead.lower, ahead.upper, ahead.unit)
 
-    def add(self, now: Problem, ahead: Problem, path: Path) -> None:
+    def add(self, now: Problem, ahead: Problem, path: Table[Path]) -> None:
         _add_box(
             self._quantities,
             self._terms,
@@ -129,10 +129,10 @@ def _add_box(
     upper_ahead: Floats,
     unit: float,
     softness: float,
-    path: Path,
+    path: Table[Path],
 ) -> None:
     per_unit = 1 / unit
-    damping = _BOX_GIVE + path.damping * softness * per_unit**2
+    damping = _BOX_GIVE + path[0].damping * softness * per_unit**2
     for i in range(len(terms)):
         u, term = quantities[i].now, terms[i]
         width = (upper_ahead[i] - lower_ahead[i]) * per_unit
@@ -141,12 +141,12 @@ def _add_box(
             below[i].gap = above[i].gap = np.nan
             continue
         if np.isnan(below[i].gap):
-            below[i].gap = above[i].gap = path.s + width
+            below[i].gap = above[i].gap = path[0].s + width
         floor = linearise(
-            below[i], (u - lower[i]) * per_unit, (u - lower_ahead[i]) * per_unit, _BOX_GIVE, damping, path
+            below[i], (u - lower[i]) * per_unit, (u - lower_ahead[i]) * per_unit, _BOX_GIVE, damping, path[0]
         )
         ceiling = linearise(
-            above[i], (upper[i] - u) * per_unit, (upper_ahead[i] - u) * per_unit, _BOX_GIVE, damping, path
+            above[i], (upper[i] - u) * per_unit, (upper_ahead[i] - u) * per_unit, _BOX_GIVE, damping, path[0]
         )
         term.weight += (floor.weight + ceiling.weight) * per_unit**2
         term.pull += (floor.pull - ceiling.pull) * per_unit
@@ -171,7 +171,7 @@ class BandConstraints:
         """The same limit in a new topology."""
         self._bounds, self._neighbour = _bounds(band, band.lower, band.upper), band.neighbour
 
-    def add(self, path: Path) -> None:
+    def add(self, path: Table[Path]) -> None:
         _add_band(self._quantities, self._terms, self._below, self._above, self._bounds, path)
 
     def advance(self) -> bool:
@@ -188,20 +188,20 @@ def _add_band(
     below: Table[Pair],
     above: Table[Pair],
     bounds: Table[_Bound],
-    path: Path,
+    path: Table[Path],
 ) -> None:
-    damping = 1 + path.damping / GIVE
+    damping = 1 + path[0].damping / GIVE
     for j in range(len(terms)):
         value, term, bound = quantities[j], terms[j], bounds[j]
         per_size = bound.per_size
         if bound.lower > -np.inf:
             margin, margin_ahead = (value.now - bound.lower) * per_size, (value.ahead - bound.lower) * per_size
-            floor = linearise(below[j], margin, margin_ahead, bound.give, bound.give * damping, path)
+            floor = linearise(below[j], margin, margin_ahead, bound.give, bound.give * damping, path[0])
             term.weight += floor.weight * per_size**2
             term.pull += floor.pull * per_size
         if bound.upper < np.inf:
             margin, margin_ahead = (bound.upper - value.now) * per_size, (bound.upper - value.ahead) * per_size
-            ceiling = linearise(above[j], margin, margin_ahead, bound.give, bound.give * damping, path)
+            ceiling = linearise(above[j], margin, margin_ahead, bound.give, bound.give * damping, path[0])
             term.weight += ceiling.weight * per_size**2
             term.pull -= ceiling.pull * per_size
 
@@ -248,7 +248,7 @@ class DiscConstraints:
         self._pairs["gap"][unlimited], self._pairs["slope"][unlimited] = _SLACK, 0.0
         self._pairs["bound"][unlimited] = False
 
-    def add(self, path: Path) -> None:
+    def add(self, path: Table[Path]) -> None:
         _add_disc(self._quantities, self._terms, self._pairs, self._normals, self._bounds, path)
 
     def advance(self) -> bool:
@@ -270,9 +270,9 @@ def _add_disc(
     pairs: Table[Pair],
     normals: Table[_Normal],
     bounds: Table[_Bound],
-    path: Path,
+    path: Table[Path],
 ) -> None:
-    count, damping = len(pairs), 1 + path.damping / GIVE
+    count, damping = len(pairs), 1 + path[0].damping / GIVE
     for k in range(count):
         bound, normal = bounds[k], normals[k]
         if bound.upper == np.inf:
@@ -281,7 +281,12 @@ def _add_disc(
         square = first.ahead**2 + second.ahead**2
         margin = _disc_margin(first.now**2 + second.now**2, bound.upper) * bound.per_size
         edge = linearise(
-            pairs[k], margin, _disc_margin(square, bound.upper) * bound.per_size, bound.give, bound.give * damping, path
+            pairs[k],
+            margin,
+            _disc_margin(square, bound.upper) * bound.per_size,
+            bound.give,
+            bound.give * damping,
+            path[0],
         )
 
         curvature = bound.per_size / (math.sqrt(square) if square > bound.upper**2 else bound.upper)

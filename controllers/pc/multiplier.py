@@ -47,14 +47,13 @@ class MultiplierForm:
     def __init__(self, schedule: Schedule, gain: float, period_s: float) -> None:
         self._schedule, self._gain, self._period_s = schedule, gain, period_s
         self._damped = False
+        self._path = Path.table(1)  # a table of one row is the quickest thing with names to fill and to pass
         self._begin()
 
     def _begin(self) -> None:
-        schedule = self._schedule
         self._steps, self._limits_switched = 0, False
         self._limits: Limits | None = None
-        self._path = Path.table(1)[0]
-        self._path.s_ahead, self._path.mu_ahead = schedule.s(0.0), 1 / schedule.c(0.0)
+        self._s, self._mu, self._damping = self._schedule.s(0.0), 1 / self._schedule.c(0.0), 0.0
 
     @staticmethod
     def cannot_keep(setup: Setup) -> list[str]:
@@ -98,8 +97,17 @@ class MultiplierForm:
         # The Newton system: first the objective's terms, and then each limit's.
         objective, units, outputs = ahead.objective, self._units, self._outputs
         _start_units(units.quantities, units.terms, self._u, ahead.cost, now.target, ahead.target, keep)
-        _start_outputs(outputs.quantities, outputs.terms, ahead.rise(self._u), now.idle, ahead.idle)
-        _add_flatness(self._voltages.quantities, self._voltages.terms, objective.gamma, objective.v_nom_pu, keep)
+        _start_outputs(
+            outputs.quantities,
+            outputs.terms,
+            ahead.rise(self._u),
+            now.idle,
+            ahead.idle,
+            self._n_buses,
+            objective.gamma,
+            objective.v_nom_pu,
+            keep,
+        )
         self._box.add(now, ahead, path)
         for constraints in self._constraints:
             constraints.add(path)
@@ -111,19 +119,16 @@ class MultiplierForm:
         for constraints in self._constraints:
             self._limits_switched |= constraints.advance()
 
-    def _move_along_path(self, keep: float) -> Path:
-        path, schedule = self._path, self._schedule
+    def _move_along_path(self, keep: float) -> Table[Path]:
         self._steps += 1
-        s, time_s = path.s_ahead, self._steps * self._period_s
-        s_ahead = schedule.s(time_s)
-        path.s, path.s_ahead = s, s_ahead
-        path.mu, path.mu_ahead = path.mu_ahead, 1 / schedule.c(time_s)
-        path.keep = keep
-        if self._damped and (self._limits_switched or path.damping):
-            fading = path.damping * _FADING
-            path.damping = _DAMPING if self._limits_switched else fading * (fading > GIVE)
-        self._slack_shrinks = FIRM_PU < s_ahead < s
-        return path
+        if self._damped:
+            faded = self._damping * _FADING
+            self._damping = _DAMPING if self._limits_switched else faded * (faded > GIVE)
+        s, mu, time_s = self._s, self._mu, self._steps * self._period_s
+        self._s, self._mu = self._schedule.s(time_s), 1 / self._schedule.c(time_s)
+        self._slack_shrinks = FIRM_PU < self._s < s
+        self._path[0] = (s, self._s, mu, self._mu, keep, self._damping)
+        return self._path
 
     def _release(self) -> None:
         self._box.release()
@@ -140,7 +145,7 @@ class MultiplierForm:
             self._u, self._caution = np.zeros(count), Caution(count)
             self._system = system = System(Quantity.table(size), Term.table(size))
             self._units, self._outputs = system.part(slice(count)), system.part(slice(count, None))
-            self._voltages = self._outputs.part(problem.model.outputs.voltages)
+            self._n_buses = problem.model.outputs.n_buses
             self._box = BoxConstraints(self._units, problem.cost)
             self._bands = [BandConstraints(system, band, self._schedule.s0) for band in limits.bands]
             self._discs = [DiscConstraints(system, disc, self._schedule.s0) for disc in discs]
@@ -173,18 +178,19 @@ def _start_units(
 
 @kernel
 def _start_outputs(
-    quantities: Table[Quantity], terms: Table[Term], rise: Floats, idle: Floats, idle_ahead: Floats
+    quantities: Table[Quantity],
+    terms: Table[Term],
+    rise: Floats,
+    idle: Floats,
+    idle_ahead: Floats,
+    n_buses: int,
+    gamma: float,
+    v_nom: float,
+    keep: float,
 ) -> None:
-    """Equation (2)."""
+    """Equation (2). For the voltages, γ·DᵀD in (10); and γ·Dᵀ(V − v_nom) in (9), with its change over time in (13)."""
     for j in range(len(rise)):
-        quantities[j].now = idle[j] + rise[j]
-        quantities[j].ahead = idle_ahead[j] + rise[j]
-        terms[j].weight = terms[j].cross = terms[j].pull = 0.0
-
-
-@kernel
-def _add_flatness(voltages: Table[Quantity], terms: Table[Term], gamma: float, v_nom: float, keep: float) -> None:
-    """γ·DᵀD in (10); and γ·Dᵀ(V − v_nom) in (9), with its change over time in (13)."""
-    for j in range(len(voltages)):
-        terms[j].weight = gamma
-        terms[j].pull = gamma * (voltages[j].ahead - v_nom - keep * (voltages[j].now - v_nom))
+        value, term = quantities[j], terms[j]
+        value.now, value.ahead = idle[j] + rise[j], idle_ahead[j] + rise[j]
+        term.weight, term.cross = gamma if j < n_buses else 0.0, 0.0
+        term.pull = term.weight * (value.ahead - v_nom - keep * (value.now - v_nom))

@@ -1,6 +1,7 @@
 """The local droop of IEEE 1547: each inverter answers its own voltage, with no model and no link."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ _BALANCED_PU, _MOST_STEPS, _LEAST_SHARE = 1e-9, 50, 1e-3  # the search for the v
 _NARROWEST = 1e-6  # the width [p.u.] that a vertical piece of a curve is given
 
 
-class _Curves(Row):
+class _Curves(NamedTuple):
     """The corners of volt-var and of volt-watt [p.u.], and the share of the way to them that a period covers."""
 
     var_full_below: float
@@ -69,12 +70,11 @@ class DroopController:
         volt_watt_response_s: float = 10.0,
     ) -> None:
         fleet, self._setup, self._bus = setup.fleet, setup, setup.fleet.bus
-        self._curves = curves = _Curves.table(1)[0]
-        curves.var_full_below, curves.var_zero_from, curves.var_zero_to, curves.var_full_above = volt_var_pu
-        curves.watt_full_to, curves.watt_zero_from = volt_watt_pu
         self._period_s = np.inf if setup.settle else setup.period_s
-        curves.p_gain = 1 - 0.1 ** (self._period_s / volt_watt_response_s)
-        curves.q_gain = 1 - 0.1 ** (self._period_s / volt_var_response_s)
+        p_gain, q_gain = (
+            1 - 0.1 ** (self._period_s / time_s) for time_s in (volt_watt_response_s, volt_var_response_s)
+        )
+        self._curves = _Curves._make(map(float, (*volt_var_pu, *volt_watt_pu, p_gain, q_gain)))
         self._units = units = _Inverter.table(len(fleet))
         nameplate = np.where(np.isfinite(fleet.inverter), fleet.inverter, fleet.rating)
         units["rating"] = units["p"] = fleet.rating * ~fleet.storage
