@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
+import numpy as np
+
 from grid_models.arrays import Flags, Floats
 from grid_models.network.feeder import Feeder
 from grid_models.network.fleet import Fleet
@@ -29,6 +31,13 @@ class Objective:
     max_loading: float | None = None  #: of each rated branch, as a share of its rating
     max_export_kw: float | None = None  #: through all substations together
     max_import_kw: float | None = None
+    limited_buses: tuple[int, ...] | None = None  #: the positions of those at which voltage is limited; None for all
+
+    def limited(self, n_buses: int) -> Flags:
+        """At which buses the voltage limits apply."""
+        if self.limited_buses is None:
+            return np.ones(n_buses, dtype=bool)
+        return np.bincount(self.limited_buses, minlength=n_buses) > 0
 
     @property
     def limits_flows(self) -> bool:

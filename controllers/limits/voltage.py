@@ -1,22 +1,45 @@
-"""v_min ≤ V ≤ v_max at every bus."""
+"""v_min ≤ V ≤ v_max at every limited bus."""
 
 import numpy as np
 
 from controllers.limits.shapes import GIVE, Band, Limits, Site
+from grid_models.arrays import Flags, Floats, Ints
+from grid_models.network.jumps import Jumps, jumps
+from grid_models.network.topology import Topology
+
+_CLEAR_OF_JUMP_PU = 2.5e-5  # just more than a move may pass a limit by
 
 
 def limits(site: Site) -> Limits:
     model, objective = site.model, site.objective
-    ones = np.ones(model.outputs.n_buses)
+    ones, limited = np.ones(model.outputs.n_buses), objective.limited(model.outputs.n_buses)
+    lower, upper = np.where(limited, objective.v_min_pu, -np.inf), np.where(limited, objective.v_max_pu, np.inf)
+    if (phases := model.topology.feeder.phases) is not None:
+        _keep_off_jumps(jumps(phases), lower, upper)
     band = Band(
         at=site.place(model.outputs.voltages),
-        lower=objective.v_min_pu * ones,
-        upper=objective.v_max_pu * ones,
+        lower=lower,
+        upper=upper,
         size=ones,
         give=GIVE * (_softness_of_weakest_bus(site) or 1.0) * ones,
-        neighbour=model.topology.parent,
+        neighbour=_limited_above(model.topology, limited),
     )
     return Limits(bands=[band])
+
+
+def _keep_off_jumps(found: Jumps, lower: Floats, upper: Floats) -> None:
+    """OpenDSS's loads change their model at 0.95 and 1.05 p.u. A voltage that is held just there would chatter."""
+    for bounds, edge, inward in ((lower, found.low_pu, 1), (upper, found.high_pu, -1)):
+        at_edge = abs(bounds[found.bus] - edge) < _CLEAR_OF_JUMP_PU
+        bounds[found.bus[at_edge]] = edge[at_edge] + inward * _CLEAR_OF_JUMP_PU
+
+
+def _limited_above(topology: Topology, limited: Flags) -> Ints:
+    """For each bus, the next limited one toward the substation, or −1."""
+    above = topology.parent.copy()
+    while len(passed := np.flatnonzero((above >= 0) & ~limited[above])):
+        above[passed] = above[above[passed]]
+    return above
 
 
 def _softness_of_weakest_bus(site: Site) -> float:

@@ -9,7 +9,7 @@ from controllers.optimum import qp
 from controllers.problem import Box, Formulation, cost_vector, halves
 from controllers.protocol import Objective
 from grid_models.arrays import Floats
-from grid_models.linear.equations import PowerEquations
+from grid_models.linear.choice import AcEquations
 from grid_models.network.fleet import Fleet
 from grid_models.network.loads import Load
 
@@ -38,7 +38,7 @@ def objective_value(objective: Objective, u: Floats, target: Floats, voltage: Fl
 
 
 def ac_optimum(
-    equations: PowerEquations,
+    equations: AcEquations,
     fleet: Fleet,
     objective: Objective,
     load: Load,
@@ -55,7 +55,7 @@ def ac_optimum(
     u, point, offset, damping, last = start, None, None, 1.0, np.inf
     for _ in range(_MOST_ITERATIONS):
         p, q = (np.bincount(fleet.bus, part, n) - taken for part, taken in zip(halves(u), load, strict=True))
-        point = equations.solve(p, q, point, load)
+        point = equations.solve(p, q, point if offset else equations.start_near(p, q, load, measured.voltage), load)
         model = equations.at(point, load, objective.limits_flows)
         outputs, values = model.outputs, model.predict(p, q)
         voltage, source_p, current = values[outputs.voltages], values[outputs.source].sum(), outputs.magnitudes(values)

@@ -28,10 +28,10 @@ class Barrier:
     def __init__(self, problem: Problem, u: Floats, s: float, c: float) -> None:
         self._problem, self._u, self._c = problem, u, c
         self._v = v = problem.idle + problem.rise(u)
-        o = problem.objective
+        (band,) = problem.limits.bands
         self._unit = unit = problem.unit
         self._h1, self._h2 = s * unit + u - problem.lower, s * unit - u + problem.upper
-        self._g1, self._g2 = s + v - o.v_min_pu, s - v + o.v_max_pu
+        self._g1, self._g2 = s + v - band.lower, s - v + band.upper
 
     def least_margin(self) -> float:
         """Φ is defined while this is positive."""

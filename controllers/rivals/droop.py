@@ -92,7 +92,7 @@ class DroopController:
 
     def _switch(self, closed: Flags, taps: Floats | None) -> None:
         topology = Topology(self._setup.feeder.at_taps(taps), np.array(closed, dtype=bool))
-        self._switch_states, self._model = state_key(closed, taps), tangent_model(topology)
+        self._switch_states, self._model = state_key(closed, taps), tangent_model(topology).with_terminals()
         curves, units = self._curves, self._units
         var_width = min(curves.var_zero_from - curves.var_full_below, curves.var_full_above - curves.var_zero_to)
         steepest_p = curves.p_gain * units["rating"] / max(curves.watt_zero_from - curves.watt_full_to, _NARROWEST)

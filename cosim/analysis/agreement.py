@@ -8,8 +8,7 @@ from cosim.archive.reader import Archive
 from grid_models import PowerFlowError
 from grid_models.ac.plant import voltage_gaps
 from grid_models.arrays import Floats
-from grid_models.linear.equations import PowerEquations
-from grid_models.network.topology import Topology
+from grid_models.linear.choice import ac_equations
 
 _SAME_TIME_S = 1e-9
 
@@ -41,16 +40,16 @@ def network_gap(result: Archive, worst_time_s: float) -> dict[str, Any]:
 
 
 def _gaps(result: Archive, row: int) -> Floats | None:
-    feeder = result.feeder_at(row)
-    load_p, load_q, unit_p, unit_q = (
-        result.array(name, row) / feeder.base_kw for name in ("bus/load_kw", "bus/load_kvar", "der/p_kw", "der/q_kvar")
+    network, equations = result.network, ac_equations(result.topology_at(row))
+    load = result.bus_powers("bus/load_kw", row), result.bus_powers("bus/load_kvar", row)
+    p, q = (
+        np.bincount(result.unit_buses, result.array(name, row) / network.base_kw, network.n_buses) - taken
+        for name, taken in zip(("der/p_kw", "der/q_kvar"), load, strict=True)
     )
-    p = np.bincount(result.unit_positions, unit_p, feeder.n_buses) - load_p
-    q = np.bincount(result.unit_positions, unit_q, feeder.n_buses) - load_q
-    equations = PowerEquations(Topology(feeder, result.array("line/closed", row)))
+    voltage = result.array("bus/v_ac_pu", row)
     try:
         with np.errstate(all="ignore"):
-            point = equations.solve(p, q, load=(load_p, load_q))
+            point = equations.solve(p, q, equations.start_near(p, q, load, voltage), load)
     except PowerFlowError:
         return None
-    return voltage_gaps(result.array("bus/v_ac_pu", row), equations.magnitudes(point))
+    return voltage_gaps(voltage, equations.magnitudes(point)[~network.terminal])

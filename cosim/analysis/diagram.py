@@ -1,10 +1,62 @@
 """Where to draw each bus of a feeder."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
+from cosim.archive.reader import Archive
 from grid_models.arrays import Flags, Floats, Ints
-from grid_models.network.feeder import Feeder
+from grid_models.network.feeder import BY_BUS, Feeder
 from grid_models.network.topology import Topology
+
+_MAP_HEIGHT_PX = 700
+_DRAWN_ON_A_MAP = 4  # times as many buses as in a schematic, whose lanes would crowd
+
+
+class Drawing:
+    """An archive's feeder as it is drawn: a point for each bus of the script, whatever its phases."""
+
+    def __init__(self, result: Archive) -> None:
+        feeder, self._phases = result.feeder, result.network.phases
+        self.feeder, self.point = feeder, np.arange(feeder.n_buses)  #: and the point of each of the archive's columns
+        if self._phases is not None:
+            _, first, self.point = np.unique(
+                self._phases.bus_site[: feeder.n_buses], return_index=True, return_inverse=True
+            )
+            self._sites = self._phases.bus_site[first]
+            arrays: dict[str, Any] = {name: getattr(feeder, name)[first] for name in BY_BUS}
+            ends = {"from_bus": self.point[feeder.from_bus], "to_bus": self.point[feeder.to_bus]}
+            self.feeder = replace(feeder, bus_name=tuple(str(feeder.site_label(bus)) for bus in first), **arrays | ends)
+        self.is_map = self._phases is not None and np.isfinite(self._phases.site_x).mean() > 0.5
+
+    def layout(self, closed: Flags, most: int, keep: Ints) -> tuple[Ints, Floats, Floats]:
+        """As `layout`, but at the script's coordinates if it has them. A bus that has none sits on its neighbour."""
+        if self._phases is None or not self.is_map:
+            return layout(self.feeder, closed, most, keep)
+        places = (self._phases.site_x + 1j * self._phases.site_y)[self._sites]
+        tree = Topology(self.feeder, np.ones_like(closed))
+        for bus in tree.order:
+            places[bus] = places[bus] if np.isfinite(places[bus]) else places[tree.parent[bus]]
+        for bus in tree.order[::-1]:
+            above = tree.parent[bus]
+            places[above] = places[above] if np.isfinite(places[above]) else places[bus]
+        places -= np.nanmean(places)  # the page holds seven digits, which a national grid's coordinates use up
+        return layout(self.feeder, closed, _DRAWN_ON_A_MAP * most, keep)[0], places.real, places.imag
+
+    def frame(self) -> dict[str, Any]:
+        """The axes of a chart: hidden, and on a map to one scale."""
+        hidden = {"visible": False}
+        if self.is_map:
+            return {"xaxis": hidden, "yaxis": hidden | {"scaleanchor": "x"}, "height": _MAP_HEIGHT_PX}
+        return {"xaxis": hidden, "yaxis": hidden}
+
+    def voltages(self, voltage: Floats) -> Floats:
+        """At each point, that of the phase which is furthest from 1 p.u."""
+        furthest = np.argsort(np.nan_to_num(abs(voltage - 1), nan=-1.0), kind="stable")
+        at_points = np.empty(self.feeder.n_buses)
+        at_points[self.point[furthest]] = voltage[furthest]
+        return at_points
 
 
 def layout(feeder: Feeder, closed: Flags, most: int, keep: Ints) -> tuple[Ints, Floats, Floats]:

@@ -13,8 +13,8 @@ from cosim.archive.flow_totals import FlowTotals
 from cosim.archive.reader import Archive
 from grid_models import Fleet, PowerFlowError, Unit
 from grid_models.arrays import Floats, Ints
-from grid_models.linear.equations import PowerEquations
-from grid_models.network.topology import Topology, state_key
+from grid_models.linear.choice import AcEquations, ac_equations
+from grid_models.network.topology import state_key
 
 _AFTER_EVENT_S = 1.0
 _DEFAULT_ROWS, _DEFAULT_MOST_BUSES = 12, 600
@@ -46,19 +46,19 @@ def sample_rows(result: Archive, count: int) -> Ints:
 def _fleet(result: Archive) -> Fleet:
     """As much of the units' rated data as the limits need."""
     columns = [result.array(f"der/{name}").tolist() for name in ("name", "type", "bus", "rating_kw")]
-    fleet = Fleet.of([Unit(*row) for row in zip(*columns, strict=True)], result.feeder)
+    fleet = replace(Fleet.of([Unit(*row) for row in zip(*columns, strict=True)], result.feeder), bus=result.unit_buses)
     if "start_up_s" not in result.attrs:  # the archive is older than circles
         return fleet
     return replace(fleet, circle=result.array("der/circle_kva") / result.feeder.base_kw)
 
 
-def compare_row(result: Archive, row: int, known: dict[bytes, PowerEquations]) -> Sample:
+def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> Sample:
     """Solve problem (1) for a row. `known` keeps the equations of each network met."""
     feeder, objective, closed = result.feeder_at(row), result.objective, result.array("line/closed", row)
     key = state_key(closed, result.taps_at(row)) + feeder.fixed_p.tobytes()
     if key not in known:
-        known[key] = PowerEquations(Topology(feeder, closed))
-    equations, voltage = known[key], result.array("bus/v_ac_pu", row)
+        known[key] = ac_equations(result.topology_at(row))
+    equations, voltage = known[key], result.columns.at_buses(result.array("bus/v_ac_pu", row), np.nan)
 
     def power(name: str) -> Floats:
         return result.array(name, row) / feeder.base_kw
@@ -66,12 +66,11 @@ def compare_row(result: Archive, row: int, known: dict[bytes, PowerEquations]) -
     q_max, u = power("der/q_max_kvar"), np.append(power("der/p_kw"), power("der/q_kvar"))
     target = np.append(power("der/available_kw"), 0 * q_max)
     box = Box(target, np.append(power("der/p_min_kw"), -q_max), np.append(power("der/p_max_kw"), q_max))
-    load = power("bus/load_kw"), power("bus/load_kvar")
+    load = result.bus_powers("bus/load_kw", row), result.bus_powers("bus/load_kvar", row)
     measured = Measured(voltage)
     if objective.limits_flows:
-        measured = Measured(
-            voltage, float(power("grid/source_kw")), result.array("line/current_a", row) / feeder.base_a
-        )
+        current_a = np.nan if result.is_unbalanced else result.array("line/current_a", row)  # no phase's is stored
+        measured = Measured(voltage, float(power("grid/source_kw")), current_a / feeder.base_a)
     best = ac_optimum(equations, _fleet(result), objective, load, box, u, measured)
     free = equations.topology.free
     return Sample(
@@ -97,7 +96,7 @@ def optimum_gap(result: Archive, count: int | None) -> dict[str, Any] | None:
         count = _DEFAULT_ROWS * (result.feeder.n_buses <= _DEFAULT_MOST_BUSES)
     if count == 0:
         return None
-    samples, known, rows = [], dict[bytes, PowerEquations](), sample_rows(result, count)
+    samples, known, rows = [], dict[bytes, AcEquations](), sample_rows(result, count)
     for row in rows.tolist():
         try:
             samples.append(compare_row(result, row, known))

@@ -14,7 +14,7 @@ from cosim.analysis.optimum import optimum_gap
 from cosim.analysis.taps import tap_moves
 from cosim.analysis.tracking import tracking
 from cosim.archive.control_totals import ControlFigures
-from cosim.archive.layout import LINEAR_VOLTAGES, UNCONTROLLED
+from cosim.archive.layout import LINEAR_VOLTAGES, UNBALANCE, UNCONTROLLED
 from cosim.archive.reader import Archive
 from cosim.archive.totals import INPUTS, Totals
 from cosim.errors import InputError
@@ -35,6 +35,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "file": str(result.path),
         **{key: attrs.get(key) for key in about},
         "buses": result.feeder.n_buses,
+        "unbalanced": result.is_unbalanced,
         "units": len(result.unit_positions),
         "rows": result.rows,
         "start": result.calendar.stamp(0),
@@ -44,6 +45,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "simulated_s": round(sums["ticks"] * step_s, 9),
         "planned_s": attrs["duration_s"],
         "voltage": _voltage(result, sums),
+        "unbalance": _unbalance(sums),
         "loading": loading(result, flows),
         "exchange": exchange(result, flows),
         "taps": tap_moves(result),
@@ -61,14 +63,40 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "audit": {"count": attrs["audits"], "worst_gap_pu": attrs["audit_gap_pu"]} if attrs["audits"] else None,
         "notices": result.notices,
     }
-    return with_dates(figures, result.calendar)
+    return with_dates(_with_names(figures, result.feeder.bus_name), result.calendar)
+
+
+def _with_names(figures: Any, names: tuple[str, ...]) -> Any:
+    """With each bus's name in place of its number, if the buses have names."""
+    if not names or not isinstance(figures, dict):
+        return figures
+    return {
+        key: names[value] if key.rpartition("_")[2] == "bus" and value is not None else _with_names(value, names)
+        for key, value in figures.items()
+    }
+
+
+def _unbalance(sums: dict[str, float]) -> dict[str, Any] | None:
+    """The highest voltage unbalance factor of any three-phase bus."""
+    if not np.isfinite(sums.get("unbalance", np.nan)):
+        return None
+    place = {"worst_bus": int(sums["unbalance.bus"]), "worst_time_s": round(sums["unbalance.time_s"], 9)}
+    return {"worst_percent": sums["unbalance"], **place}
+
+
+def _unlimited(result: Archive, sums: dict[str, float]) -> dict[str, Any] | None:
+    """The extremes of the buses at which no limit applies, if there are any."""
+    if not np.isfinite(sums.get("highest_unlimited", np.nan)):
+        return None
+    extremes = _place("lowest", "negated_lowest_unlimited", sums) | _place("highest", "highest_unlimited", sums)
+    return {"buses": int((~result.objective.limited(result.feeder.n_buses)).sum()), **extremes}
 
 
 def _totals(result: Archive) -> dict[str, float]:
     if result.attrs["record_every"] > 1:
         return dict(zip(result.array("totals/name"), result.array("totals/value").tolist(), strict=True))
     totals = Totals(result.objective, result.feeder.bus_id, result.array("der/type") == "storage", result.start_up_s)
-    for block in result.blocks([*INPUTS, *{UNCONTROLLED} & set(result.series)]):
+    for block in result.blocks([*INPUTS, *{UNCONTROLLED, UNBALANCE} & set(result.series)]):
         totals.add(block)
     return totals.sums
 
@@ -99,6 +127,7 @@ def _voltage(result: Archive, sums: dict[str, float]) -> dict[str, Any]:
         **_place("settled_highest", f"highest{late}", sums),
         **{name: round(sums[count] * result.attrs["step_s"], 9) for name, count in counts.items()},
         "dead_buses": int(sums["most_dead"]),
+        "unlimited": _unlimited(result, sums),
     }
 
 

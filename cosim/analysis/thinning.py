@@ -45,7 +45,12 @@ class Thinned:
             rest = values[whole:]
         return np.concatenate(parts if rest is None else [*parts, self.of(rest)])
 
+    def voltage_range(self) -> Matrix:
+        """The lowest and highest AC voltage of the buses that are limited."""
+        limited = self._result.objective.limited(self._result.feeder.n_buses)
 
-def voltage_range(block: Block) -> Matrix:
-    """The lowest and highest AC voltage of each row."""
-    return np.column_stack([np.nanmin(block["bus/v_ac_pu"], axis=1), np.nanmax(block["bus/v_ac_pu"], axis=1)])
+        def of_rows(block: Block) -> Matrix:
+            voltage = block["bus/v_ac_pu"][:, limited]
+            return np.column_stack([np.fmin.reduce(voltage, axis=1), np.fmax.reduce(voltage, axis=1)])
+
+        return self.derived(["bus/v_ac_pu"], of_rows)

@@ -99,7 +99,7 @@ class ControlTotals:
         objective, binding = self._objective, np.zeros(len(block["time_s"]), dtype=bool)
         for voltage in (block[name] for name in ("bus/v_ac_pu", "bus/v_believed_pu") if name in block):
             near = (voltage > objective.v_max_pu - _NEAR_PU) | (voltage < objective.v_min_pu + _NEAR_PU)
-            binding |= near.any(axis=1)
+            binding |= near[:, objective.limited(voltage.shape[1])].any(axis=1)
         if objective.max_loading is not None:
             binding |= (block["line/current_a"] > (1 - _NEAR_SHARE) * objective.max_loading * self._rating_a).any(
                 axis=1

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from cosim import __version__
-from cosim.archive.layout import START_UP_S
+from cosim.archive.layout import NESTED_FIELDS, START_UP_S
+from cosim.archive.unbalanced import Columns, nested_datasets
 from cosim.scenario import plugins
 from cosim.scenario.load import Scenario
 from grid_models.network.feeder import BranchKind, Feeder
@@ -33,7 +34,7 @@ _PACKAGES = (
 def attributes(scenario: Scenario) -> dict[str, Any]:
     settings = scenario.settings
     versions = {"pc-cosim": __version__, "python": platform.python_version()} | {
-        name: version(name) for name in _PACKAGES
+        name: version(name) for name in _PACKAGES + ("dss-python",) * (scenario.grid.true.phases is not None)
     }
     return {
         "name": scenario.name,
@@ -50,20 +51,22 @@ def attributes(scenario: Scenario) -> dict[str, Any]:
         "weather_id": _weather_id(scenario),
         "grid_id": _grid_id(scenario),
         "start_up_s": 0.0 if settings.time.settle else START_UP_S,
-        **settings.objective.model_dump(exclude_none=True),
+        **settings.objective.model_dump(exclude_none=True, exclude={"limited_buses"}),
     }
 
 
 def fixed_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
     """Each with its unit."""
-    true, rated, fleet, events = scenario.grid.true, scenario.grid.rated, scenario.fleet, scenario.timeline.events
+    network, fleet, events = scenario.grid.true, scenario.fleet, scenario.timeline.events
+    columns, objective = Columns(network), scenario.setup.objective
+    true, rated = columns.feeder(), columns.feeder(scenario.grid.rated)
     datasets: dict[str, tuple[Any, str]] = {
         "scenario": (scenario.to_yaml(), "text"),
         **scenario.given.datasets(),
         "bus/id": (true.bus_id, "number"),
         "der/name": (list(fleet.name), "text"),
         "der/type": (list(fleet.type), "text"),
-        "der/bus": (true.bus_id[fleet.bus], "number"),
+        "der/bus": (true.bus_id[columns.of_buses(fleet.bus)], "number"),
         "der/rating_kw": (fleet.rating * true.base_kw, "kW"),
         "der/circle_kva": (fleet.circle * true.base_kw, "kVA"),
         "line/from_bus": (true.bus_id[true.from_bus], "number"),
@@ -78,15 +81,36 @@ def fixed_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
         "event/type": ([kind for _, kind, _ in events], "text"),
         "event/label": ([label for _, _, label in events], "text"),
     }
-    for name in (field.name for field in dataclasses.fields(Feeder) if field.name != "taps"):
-        value = getattr(true, name)
+    for name in (field.name for field in dataclasses.fields(Feeder) if field.name not in NESTED_FIELDS):
+        value = getattr(network, name)
         by_type = {"f": "p.u.", "i": "number", "b": "flag"}[np.asarray(value).dtype.kind]
         unit = {"mva": "MVA", "kv": "kV", "rad": "rad"}.get(name.rpartition("_")[2], by_type)
         datasets[f"network/{name}"] = (value, unit)
     if not scenario.setup.reads_all:
         measured = scenario.setup.measured
-        datasets["bus/voltmeter"] = (np.ones(true.n_buses, dtype=bool) if measured is None else measured, "flag")
-    return datasets | (_tap_datasets(scenario) if true.taps else {})
+        datasets["bus/voltmeter"] = (
+            np.ones(true.n_buses, dtype=bool) if measured is None else measured[: true.n_buses],
+            "flag",
+        )
+    if objective.limited_buses is not None:
+        datasets["bus/limited"] = (objective.limited(true.n_buses), "flag")
+    return datasets | (_tap_datasets(scenario) if true.taps else {}) | _phase_datasets(scenario, true)
+
+
+def _phase_datasets(scenario: Scenario, shown: Feeder) -> dict[str, tuple[Any, str]]:
+    true, rated, buses = scenario.grid.true, scenario.grid.rated, scenario.fleet.bus
+    if true.phases is None or rated.phases is None:
+        return {}
+    differs = rated.phases.admittances is not true.phases.admittances
+    return {
+        "bus/name": (list(shown.bus_name), "text"),
+        "der/nodes": ([true.bus_name[bus] for bus in buses], "text"),
+        "line/name": (list(true.phases.element_name), "text"),
+        "network/unit_bus": (buses, "number"),
+        "network/bus_name": (list(true.bus_name), "text"),
+        **dict(nested_datasets("network/phases", true.phases)),
+        **dict(nested_datasets("network/rated_admittances", rated.phases.admittances) if differs else ()),
+    }
 
 
 def _tap_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
@@ -153,4 +177,5 @@ def _grid_id(scenario: Scenario) -> str:
         events,
         *rare,
         *scenario.grid.regulators,
+        *([] if true.phases is None else [true.bus_name, true.phases.position]),
     )

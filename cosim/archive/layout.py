@@ -31,6 +31,7 @@ REQUIRED_SERIES: dict[str, tuple[str | None, str]] = {
 #: Each dataset with a row for each recorded tick. An archive may lack those listed here, by its age or its scenario.
 SERIES = REQUIRED_SERIES | {
     "bus/uncontrolled_kw": ("bus", "kW"),
+    "bus/unbalance_percent": ("bus", "%"),
     "bus/v_believed_pu": ("bus", "p.u."),
     "line/r_estimate_ohm": ("line", "ohm"),
     "grid/settled": (None, "flag"),
@@ -46,6 +47,12 @@ SERIES = REQUIRED_SERIES | {
 
 #: The series that an archive has only if uncontrolled generation varies. Otherwise that is `network/fixed_p`.
 UNCONTROLLED = "bus/uncontrolled_kw"
+
+#: The fields of a `Feeder` that are no plain array, and that only some archives have.
+NESTED_FIELDS = frozenset({"taps", "bus_name", "phases"})
+
+#: The series that only an unbalanced feeder has: the voltage unbalance factor, at each node of a three-phase bus.
+UNBALANCE = "bus/unbalance_percent"
 
 #: The three linear voltages, by the names under which they are compared with AC.
 LINEAR_VOLTAGES = {"linear": "bus/v_linear_pu", "rated": "bus/v_rated_pu", "estimated": "bus/v_estimated_pu"}

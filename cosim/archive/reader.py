@@ -13,17 +13,29 @@ import h5py
 import numpy as np
 
 from controllers import Objective
-from cosim.archive.layout import FORMAT, FORMAT_VERSION, REQUIRED_SERIES, SERIES, START_UP_S, UNCONTROLLED
+from cosim.archive.layout import (
+    FORMAT,
+    FORMAT_VERSION,
+    NESTED_FIELDS,
+    REQUIRED_SERIES,
+    SERIES,
+    START_UP_S,
+    UNCONTROLLED,
+)
 from cosim.archive.live_file import LiveFile
+from cosim.archive.unbalanced import Columns, read_nested
 from cosim.errors import InputError
 from cosim.scenario.clock import Calendar, calendar_of
 from cosim.scenario.yaml_text import parse
 from grid_models import Feeder
+from grid_models.network.phases import Admittances, Phases
 from grid_models.network.regulators import Wear
 from grid_models.network.taps import Taps
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from grid_models.network.topology import Topology
 
 _BLOCK_VALUES = 32_768
 
@@ -50,7 +62,9 @@ class Archive:
         self.rows: int = min(self.attrs["rows"], *(len(file[name]) for name in self.series))
         # A limit that was not set, or that is newer than the archive, is not stored.
         keys = [f.name for f in dataclasses.fields(Objective) if f.name in self.attrs or f.default is not None]
-        self.objective = Objective(**{key: self.attrs[key] for key in keys})
+        limited = tuple(np.flatnonzero(file["bus/limited"][()]).tolist()) if "bus/limited" in file else None
+        self.objective = Objective(**{key: self.attrs[key] for key in keys} | {"limited_buses": limited})
+        self.is_unbalanced = "network/phases" in file
 
     def __enter__(self) -> Self:
         return self
@@ -100,14 +114,21 @@ class Archive:
             yield {name: self.array(name, slice(start, start + size)) for name in names}
 
     def labels(self, axis: str) -> list[Any]:
-        """The buses' numbers, the units' or taps' names, or the lines as `from-to`, with `#2` on a parallel one."""
+        """The buses' numbers, the units' or taps' names, or the lines as `from-to`, with `#2` on a parallel one.
+
+        An unbalanced feeder's nodes and lines go by their names.
+        """
         if axis != "line":
-            return self.array("bus/id" if axis == "bus" else f"{axis}/name").tolist()
+            return self.array("bus/id" if axis == "bus" and not self.is_unbalanced else f"{axis}/name").tolist()
+        if self.is_unbalanced:
+            given = [name.partition(".")[2] for name in self.array("line/name")]
+        else:
+            given = [f"{a}-{b}" for a, b in zip(self.array("line/from_bus"), self.array("line/to_bus"), strict=True)]
         seen: dict[str, int] = {}
         names = []
-        for start, end in zip(self.array("line/from_bus").tolist(), self.array("line/to_bus").tolist(), strict=True):
-            count = seen[f"{start}-{end}"] = seen.get(f"{start}-{end}", 0) + 1
-            names.append(f"{start}-{end}" + (f"#{count}" if count > 1 else ""))
+        for name in given:
+            count = seen[name] = seen.get(name, 0) + 1
+            names.append(name + (f"#{count}" if count > 1 else ""))
         return names
 
     @property
@@ -130,13 +151,33 @@ class Archive:
 
     @cached_property
     def feeder(self) -> Feeder:
-        """The true network. A field that is newer than the archive takes its default."""
+        """The true feeder, with a bus and a branch for each of the archive's columns."""
+        return self.columns.feeder()
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.network)
+
+    @cached_property
+    def network(self) -> Feeder:
+        """The true network, as the models have it. A field that is newer than the archive takes its default."""
         present = self._file.read(lambda file: set(file["network"]))
-        stored = [field.name for field in dataclasses.fields(Feeder) if field.name in present - {"taps"}]
+        stored = [field.name for field in dataclasses.fields(Feeder) if field.name in present - NESTED_FIELDS]
         try:
-            return Feeder(**{name: _native(self.array(f"network/{name}")) for name in stored}, taps=self._taps())
+            fields = {name: _native(self.array(f"network/{name}")) for name in stored}
+            if self.is_unbalanced:
+                fields["bus_name"] = tuple(self.array("network/bus_name").tolist())
+                fields["phases"] = read_nested("network/phases", Phases, self.array)
+            return Feeder(**fields, taps=self._taps())
         except TypeError as error:
             raise InputError(f"{self.path}: the archive is damaged or incomplete ({error})") from None
+
+    def rated_phases(self) -> Phases | None:
+        """Those of `network`, with the lines as they are rated."""
+        if self.network.phases is None or not self._file.read(lambda file: "network/rated_admittances" in file):
+            return self.network.phases
+        rated = read_nested("network/rated_admittances", Admittances, self.array)
+        return dataclasses.replace(self.network.phases, admittances=rated)
 
     def _taps(self) -> Taps:
         if "tap/position" not in self.series:
@@ -150,10 +191,25 @@ class Archive:
 
     def feeder_at(self, row: int) -> Feeder:
         """The true network at a row's tap positions, with its uncontrolled generation as `fixed_p`."""
-        feeder = self.feeder.at_taps(self.taps_at(row))
+        feeder = self.network.at_taps(self.taps_at(row))
         if UNCONTROLLED not in self.series:
             return feeder
-        return dataclasses.replace(feeder, fixed_p=self.array(UNCONTROLLED, row) / self.feeder.base_kw)
+        return dataclasses.replace(feeder, fixed_p=self.bus_powers(UNCONTROLLED, row))
+
+    def topology_at(self, row: int) -> Topology:
+        """Of `feeder_at`."""
+        from grid_models.network.topology import Topology  # SciPy is slow to load, and reading needs none
+
+        return Topology(self.feeder_at(row), self.columns.at_branches(self.array("line/closed", row)))
+
+    def bus_powers(self, name: str, row: int) -> np.ndarray:
+        """A row of a series in kW or kvar, for the buses of `network` [p.u.]."""
+        return self.columns.at_buses(self.array(name, row) / self.network.base_kw, 0.0)
+
+    @cached_property
+    def unit_buses(self) -> np.ndarray:
+        """The position of each unit's bus in `network`."""
+        return self.array("network/unit_bus") if self.is_unbalanced else self.unit_positions
 
     @cached_property
     def unit_positions(self) -> np.ndarray:
@@ -170,13 +226,20 @@ class Archive:
 
     @property
     def units(self) -> pd.DataFrame:
-        return self._frame("der", {name: self.array(f"der/{name}") for name in ("type", "bus", "rating_kw")})
+        columns: dict[str, Any] = {name: self.array(f"der/{name}") for name in ("type", "bus", "rating_kw")}
+        if self.is_unbalanced:
+            columns |= {"bus": list(map(self.feeder.site_label, self.unit_positions)), "nodes": self.array("der/nodes")}
+        return self._frame("der", columns)
 
     @property
     def lines(self) -> pd.DataFrame:
         names = ("from_bus", "to_bus", "kind", "r_ohm", "x_ohm", "r_rated_ohm", "x_rated_ohm")
         rating_a = self.feeder.rating * self.feeder.base_a
-        return self._frame("line", {name: self.array(f"line/{name}") for name in names} | {"rating_a": rating_a})
+        columns: dict[str, Any] = {name: self.array(f"line/{name}") for name in names} | {"rating_a": rating_a}
+        if self.is_unbalanced:
+            columns |= {end: list(map(self.feeder.site_label, columns[end])) for end in ("from_bus", "to_bus")}
+            columns["name"] = self.array("line/name")
+        return self._frame("line", columns)
 
     @property
     def taps(self) -> pd.DataFrame:
@@ -186,7 +249,10 @@ class Archive:
         names = ["bus", "low_pu", "high_pu", "delay_s", *(field.name for field in dataclasses.fields(Wear))]
         if "tap/position" not in self.series:
             return pd.DataFrame(columns=names).rename_axis("tap")
-        return self._frame("tap", {name: self.array(f"tap/{name}") for name in names})
+        columns: dict[str, Any] = {name: self.array(f"tap/{name}") for name in names}
+        if self.is_unbalanced:
+            columns["bus"] = [self.feeder.bus_name[bus] for bus in columns["bus"]]
+        return self._frame("tap", columns)
 
     @property
     def events(self) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from controllers import Objective
-from cosim.archive.layout import LINEAR_VOLTAGES, UNCONTROLLED, VIOLATION_MARGIN_PU
+from cosim.archive.layout import LINEAR_VOLTAGES, UNBALANCE, UNCONTROLLED, VIOLATION_MARGIN_PU
 from grid_models.arrays import Flags, Floats, Ints, Matrix
 
 INPUTS = (
@@ -26,6 +26,9 @@ _PEAKS = (
     "negated_lowest",
     "highest_late",
     "negated_lowest_late",
+    "highest_unlimited",
+    "negated_lowest_unlimited",
+    "unbalance",
     *(f"{model}.gap" for model in LINEAR_VOLTAGES),
 )
 _SUMS = (
@@ -36,7 +39,10 @@ _SUMS = (
 
 
 def outside_limits(voltage: Matrix, objective: Objective) -> Flags:
-    return (voltage > objective.v_max_pu + VIOLATION_MARGIN_PU) | (voltage < objective.v_min_pu - VIOLATION_MARGIN_PU)
+    outside = (voltage > objective.v_max_pu + VIOLATION_MARGIN_PU) | (
+        voltage < objective.v_min_pu - VIOLATION_MARGIN_PU
+    )
+    return outside & objective.limited(voltage.shape[-1])
 
 
 class Totals:
@@ -77,9 +83,17 @@ class Totals:
             "discharging_kw": stored[stored > 0].sum(),
         }
         self.sums["most_dead"] = max(self.sums["most_dead"], float(dead.sum(axis=1).max()))
+        limited = objective.limited(ac.shape[1])
+        unjudged = dead | ~limited
+        if UNBALANCE in block:
+            self._peak("unbalance", np.nan_to_num(block[UNBALANCE], nan=-np.inf), time_s)
         for name, signed in (("highest", ac), ("negated_lowest", -ac)):
-            self._peak(name, np.where(dead, -np.inf, signed), time_s)
-            self._peak(f"{name}_late", np.where(dead | (time_s < self._start_up_s)[:, None], -np.inf, signed), time_s)
+            self._peak(name, np.where(unjudged, -np.inf, signed), time_s)
+            if objective.limited_buses is not None:
+                self._peak(f"{name}_unlimited", np.where(dead | limited, -np.inf, signed), time_s)
+            self._peak(
+                f"{name}_late", np.where(unjudged | (time_s < self._start_up_s)[:, None], -np.inf, signed), time_s
+            )
         for model, name in LINEAR_VOLTAGES.items():
             gap, alarmed = np.where(dead, 0.0, block[name] - ac), outside_limits(block[name], objective)
             self._peak(f"{model}.gap", abs(gap), time_s)

@@ -62,7 +62,7 @@ def export(
     file: Annotated[Path, typer.Argument(metavar="FILE.h5", help="An archive from cosim run.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")],
     bus: Annotated[
-        list[int] | None, typer.Option(help="Keep only this bus's column of the matrices; repeatable.")
+        list[str] | None, typer.Option(help="Keep only this bus's column of the matrices; repeatable.")
     ] = None,
 ) -> None:
     """Write tidy CSV tables, and the sensitivity matrices."""

@@ -8,7 +8,7 @@ import typer
 import cosim
 from cosim.cli.results import show_summaries
 from cosim.cli.terminal import progress_bar, say, show, show_table, warn
-from cosim.scenario.bundle import bundled, description, is_study
+from cosim.scenario.bundle import bundled, description, is_study, scripts_of
 
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A YAML file, or a bundled name.")]
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key; repeatable.")]
@@ -72,8 +72,13 @@ def init(
     if name not in bundled():
         raise cosim.InputError(f"{name}: no such bundled scenario; choose from {', '.join(bundled())}")
     output = output or Path(f"{name}.yaml")
-    if output.exists() and not force:
-        raise cosim.InputError(f"{output}: the file exists; pass --force to replace it, or -o for another name")
-    with replacing(output) as draft:
-        draft.write_bytes(bundled()[name].read_bytes())
-    show(str(output))
+    scripts = {output.with_name(script.name): script.read_bytes() for script in scripts_of(bundled()[name])}
+    copies = {output: bundled()[name].read_bytes()}
+    copies |= {path: text for path, text in scripts.items() if not (path.is_file() and path.read_bytes() == text)}
+    for path in copies:
+        if path.exists() and not force:
+            raise cosim.InputError(f"{path}: the file exists; pass --force to replace it, or -o for another name")
+    for path, content in copies.items():
+        with replacing(path) as draft:
+            draft.write_bytes(content)
+        show(str(path))

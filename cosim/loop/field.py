@@ -94,12 +94,14 @@ class Plant:
             audit_gap_pu=solver.audit_gap_pu,
             weather=None if weather.surplus is None else weather,
             taps=self._taps,
+            unbalance=flow.unbalance,
+            calls=flow.calls,
             wear=self._regulators.wear if self._regulators else (),
         )
 
     def regulate(self, state: GridState) -> bool:
         """Let tap changers and capacitors answer a state. If one moved, the tick must be solved again."""
-        if self._regulators is None or not self._regulators.react(self._instruments.true_voltage(state)):
+        if self._regulators is None or not self._regulators.react(self._instruments.true_voltage(state), state.calls):
             return False
         self._taps = self._regulators.positions
         self._solver.move_taps(self._taps)
@@ -142,6 +144,6 @@ class Plant:
             cause = "a branch with an extreme impedance, or a wrong rated voltage or tap"
         return (
             f"The total load was {now.load_p.sum() * feeder.base_kw:,.0f} kW and the units gave "
-            f"{devices.p.sum() * feeder.base_kw:,.0f} kW; the linear model puts bus {feeder.bus_id[worst]} at "
+            f"{devices.p.sum() * feeder.base_kw:,.0f} kW; the linear model puts bus {feeder.labels[worst]} at "
             f"{voltage[worst]:.2f} p.u. Likely cause: {cause}."
         )

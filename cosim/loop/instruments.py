@@ -34,7 +34,7 @@ class Instruments:
         self._link = Link[Measurement](delay_ticks, passing * sensors.loss_rate, losses)
 
     def switch(self, topology: Topology) -> None:
-        self._linear = linear_model(topology, flows=True) if self._on_linear_plant else None
+        self._linear = linear_model(topology, flows=True).with_terminals() if self._on_linear_plant else None
         self._blind = None if self._measured is None else np.where(ammeters(topology, self._measured), 0.0, np.nan)
 
     def true_voltage(self, state: GridState) -> Floats:

@@ -11,8 +11,9 @@ import numpy as np
 
 from controllers import Measurement, Objective, Setup
 from grid_models import Feeder, Fleet
-from grid_models.arrays import Complexes, Flags, Floats
+from grid_models.arrays import Complexes, Flags, Floats, Ints
 from grid_models.network.devices import Conditions
+from grid_models.network.phases import Admittances, Curves, Gauges, Legs, Phases
 from grid_models.network.regulators import Wear
 from grid_models.network.taps import Taps
 
@@ -88,6 +89,8 @@ class GridState:
     audit_gap_pu: float
     weather: Weather | None = None  #: as served, if uncontrolled generation varies: `now` has the load net of it
     taps: Floats | None = None  #: one and the same array until something moves
+    unbalance: Floats | None = None  #: as in `Flow`, like `calls`
+    calls: Ints | None = None
     wear: tuple[Wear, ...] = ()
     rounds: int = 0  #: with `time.settle`: how many decisions the row took, and whether it then was at rest
     settled: bool = True
@@ -98,9 +101,22 @@ class GridState:
         return (self.weather or self.now).load_p
 
 
+_OF_PHASES = (Phases, Admittances, Curves, Legs, Gauges)
 _CLASSES = {
     kind.__name__: kind
-    for kind in (Weather, Telemetry, Decision, Measurement, Conditions, Setup, Feeder, Taps, Fleet, Objective)
+    for kind in (
+        Weather,
+        Telemetry,
+        Decision,
+        Measurement,
+        Conditions,
+        Setup,
+        Feeder,
+        Taps,
+        Fleet,
+        Objective,
+        *_OF_PHASES,
+    )
 }
 _DTYPES = {"f": np.float64, "i": np.int64, "b": np.bool_, "c": np.float64}
 

@@ -13,6 +13,7 @@ from cosim.archive import header
 from cosim.archive.control_totals import ControlTotals
 from cosim.archive.flow_totals import FlowTotals
 from cosim.archive.totals import Totals
+from cosim.archive.unbalanced import Columns
 from cosim.archive.writer import ArchiveWriter
 from cosim.errors import InputError, RunError
 from cosim.files.reservation import Claim
@@ -28,7 +29,7 @@ class Recording:
     """Buffers ticks, and writes them in blocks of bounded size and age."""
 
     def __init__(self, scenario: Scenario, output: Path | None, *, force: bool = False) -> None:
-        settings, feeder = scenario.settings, scenario.grid.true
+        settings, feeder = scenario.settings, Columns(scenario.grid.true).feeder()
         self.ticks, self._moment = 0, settings.moment
         self.after_tick: Callable[[int], None] = lambda ticks: None
         self._expected, self._builder = settings.time.ticks, RowBuilder(scenario)

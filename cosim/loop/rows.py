@@ -7,6 +7,7 @@ import numpy as np
 from cosim.archive.flow_totals import FlowTotals
 from cosim.archive.layout import SERIES, UNCONTROLLED
 from cosim.archive.totals import outside_limits
+from cosim.archive.unbalanced import Columns
 from cosim.loop.messages import Decision
 from cosim.loop.reference import Reference, Tick
 from cosim.scenario.load import Scenario
@@ -30,6 +31,7 @@ def series_of(scenario: Scenario) -> list[str]:
         UNCONTROLLED: generation_varies(scenario.schedules),
         "bus/v_believed_pu": not scenario.setup.reads_all,
         "line/r_estimate_ohm": settings.controller.arguments().get("sensitivities") == "ac",
+        "bus/unbalance_percent": scenario.grid.true.phases is not None,
         "grid/settled": settings.time.settle,
         "grid/rounds": settings.time.settle,
         "tap/position": bool(scenario.grid.regulators),
@@ -43,7 +45,7 @@ class RowBuilder:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._objective = scenario, scenario.setup.objective
-        self._series = series_of(scenario)
+        self._series, self._columns = series_of(scenario), Columns(scenario.grid.true)
         self.unsolved_s: list[float] = []  #: the times of the rows whose reference no solver found
         self._switch(scenario.timeline.states[0].closed, None)
 
@@ -57,7 +59,8 @@ class RowBuilder:
         kept = slice(-first % settings.record.every, None, settings.record.every)
         rows = {name: values[kept] for name, values in every.items()}
         rows |= self._lines(len(ticks[kept]), scales and Scales(scales.r[kept], scales.x[kept]))
-        rows["grid/violation"] = np.asarray(outside_limits(rows["bus/v_ac_pu"], self._objective).any(axis=1))
+        broken = outside_limits(rows["bus/v_ac_pu"], self._objective) & ~self._topology.feeder.terminal
+        rows["grid/violation"] = np.asarray(broken.any(axis=1))
         if state.taps is not None:
             rows["tap/position"] = np.tile(state.taps, (len(ticks[kept]), 1))
         if self._reference:
@@ -65,7 +68,7 @@ class RowBuilder:
             wanted = self._wants_reference(rows, ticks[0][1])
             rows |= self._reference.rows(ticks[kept], voltage, wanted)
             self.unsolved_s += rows["time_s"][wanted & np.isnan(rows["reference/p_kw"]).any(axis=1)].tolist()
-        return every, rows
+        return self._columns.rows(every), self._columns.rows(rows)
 
     def _wants_reference(self, rows: Rows, decision: Decision) -> Flags:
         """An equilibrium has no lag to measure, so a settled run solves a sample of its rows.
@@ -86,6 +89,8 @@ class RowBuilder:
         if "bus/v_believed_pu" in self._series:
             unknown = np.full(self._topology.feeder.n_buses, np.nan)
             rows["bus/v_believed_pu"] = np.array([unknown if d.believed is None else d.believed for _, d in ticks])
+        if "bus/unbalance_percent" in self._series:
+            rows["bus/unbalance_percent"] = 100 * np.array([state.unbalance for state, _ in ticks])
         if "grid/settled" in self._series:
             rows["grid/settled"] = np.array([state.settled for state, _ in ticks])
             rows["grid/rounds"] = np.array([state.rounds for state, _ in ticks], dtype=float)

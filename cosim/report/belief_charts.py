@@ -5,7 +5,7 @@ import numpy as np
 from cosim.analysis.control import estimated_lines
 from cosim.analysis.thinning import Block
 from cosim.archive.reader import Archive
-from cosim.report.charts import Chart, Trace, axes, level
+from cosim.report.charts import Chart, Trace, axes, level, plain
 from cosim.report.palette import COLOURS, MODEL_COLOURS
 
 BELIEVED = "bus/v_believed_pu"
@@ -55,7 +55,7 @@ def believed_profile(result: Archive, time_s: float, most: int, caption: str) ->
     row = int(abs(times - time_s).argmin())
     true, believed = result.array(true_voltages(result), row), result.array(BELIEVED, row)
     buses = _largest(np.nan_to_num(abs(believed - true)), most)
-    names, metered = result.feeder.bus_id.astype(str), result.array("bus/voltmeter")
+    names, metered = np.array([plain(str(bus)) for bus in result.feeder.labels]), result.array("bus/voltmeter")
     traces = [_marks("true", names[buses], true[buses], _TRUE_MARKER)]
     for has_one, (label, marker) in _BELIEVED_MARKERS.items():
         if len(some := buses[metered[buses] == has_one]):

@@ -14,25 +14,26 @@ from cosim.errors import InputError
 from cosim.files.output import replacing, write_csv
 from grid_models.arrays import Ints
 from grid_models.linear.choice import linear_model
+from grid_models.network.feeder import Feeder
+from grid_models.network.terminals import connect_across
 from grid_models.network.topology import Topology
 
 MOST_MATRIX_BUSES = 2000
 
 
-def export(result: Archive, folder: Path, buses: Sequence[int] = ()) -> list[Path]:
+def export(result: Archive, folder: Path, buses: Sequence[int | str] = ()) -> list[Path]:
     """Write the tables, and return their paths.
 
     The sensitivity matrices have a column for each of `buses`: by default all, or none on a large feeder.
     """
-    feeder, position = result.feeder, result.feeder.positions()
-    if unknown := [bus for bus in buses if bus not in position]:
+    feeder, lines = result.feeder, result.lines.reset_index(drop=True).rename_axis("line").reset_index()
+    if unknown := [bus for bus in buses if not feeder.named(bus)]:
         raise InputError(f"--bus {unknown[0]}: {result.path} has no such bus")
     keys = {
         None: {},
-        "bus": {"bus": feeder.bus_id},
+        "bus": {"bus": np.array(feeder.labels)},
         "der": {"der": result.array("der/name")},
-        "line": {"line": np.arange(feeder.n_branches)}
-        | {end: result.array(f"line/{end}") for end in ("from_bus", "to_bus")},
+        "line": {"line": np.arange(feeder.n_branches)} | {end: lines[end].to_numpy() for end in ("from_bus", "to_bus")},
     }
     if feeder.taps:
         keys["tap"] = {"tap": result.array("tap/name")}
@@ -44,7 +45,6 @@ def export(result: Archive, folder: Path, buses: Sequence[int] = ()) -> list[Pat
         written.append(folder / f"{axis or 'grid'}_series.csv")
         write_csv(written[-1], [*clock, *key, *header], _long_rows(result, names, list(key.values())))
 
-    lines = result.lines.reset_index(drop=True).rename_axis("line").reset_index()
     if result.rows:
         lines = lines.assign(**{f"{part}_estimate_ohm": ohm for part, ohm in estimated_lines(result).items()})
     events = result.events
@@ -63,7 +63,9 @@ def export(result: Archive, folder: Path, buses: Sequence[int] = ()) -> list[Pat
     with replacing(written[-1]) as draft:
         draft.write_text(result.scenario, encoding="utf-8")
 
-    columns = [position[bus] for bus in buses] or list(range(feeder.n_buses * (feeder.n_buses <= MOST_MATRIX_BUSES)))
+    columns = [at for bus in buses for at in feeder.named(bus)] or list(
+        range(feeder.n_buses * (feeder.n_buses <= MOST_MATRIX_BUSES))
+    )
     return written + (_sensitivities(result, folder, np.array(columns)) if columns and result.rows else [])
 
 
@@ -83,19 +85,27 @@ def _long_rows(result: Archive, names: list[str], keys: list[np.ndarray]) -> Ite
 
 def _sensitivities(result: Archive, folder: Path, columns: Ints) -> list[Path]:
     """A and B of equation (2) in the last row's network [p.u. of voltage for each p.u. of power]."""
-    true, closed = result.feeder, result.array("line/closed", -1)
+    labels, closed = result.feeder.labels, result.columns.at_branches(result.array("line/closed", -1))
+    written = []
+    for lines, feeder in _networks(result).items():
+        feeder, buses = connect_across(feeder.at_taps(result.taps_at(-1)), columns)
+        both = linear_model(Topology(feeder, closed)).columns(np.array(buses))[: len(labels)]
+        for name, matrix in zip("AB", np.hsplit(both, 2), strict=True):
+            written.append(folder / f"sensitivity_{name}_{lines}.csv")
+            rows = ([bus, *row.tolist()] for bus, row in zip(labels, matrix, strict=True))
+            write_csv(written[-1], ["bus", *(labels[column] for column in columns)], rows)
+    return written
+
+
+def _networks(result: Archive) -> dict[str, Feeder]:
+    """With the true, the rated and the estimated lines."""
+    true = result.network
+    if result.is_unbalanced:
+        return {"true": true} | dict.fromkeys(("rated", "estimated"), replace(true, phases=result.rated_phases()))
     ohms = {
         "rated": {part: result.array(f"line/{part}_rated_ohm") for part in "rx"},
         "estimated": estimated_lines(result),
     }
-    feeders = {"true": true} | {
+    return {"true": true} | {
         lines: replace(true, r=z["r"] / true.base_ohm, x=z["x"] / true.base_ohm) for lines, z in ohms.items()
     }
-    written = []
-    for lines, feeder in feeders.items():
-        both = linear_model(Topology(feeder.at_taps(result.taps_at(-1)), closed)).columns(columns)
-        for name, matrix in zip("AB", np.hsplit(both, 2), strict=True):
-            written.append(folder / f"sensitivity_{name}_{lines}.csv")
-            rows = ([bus, *row.tolist()] for bus, row in zip(true.bus_id.tolist(), matrix, strict=True))
-            write_csv(written[-1], ["bus", *true.bus_id[columns].tolist()], rows)
-    return written

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cosim.analysis.diagram import layout
+from cosim.analysis.diagram import Drawing
 from cosim.analysis.loading import settled
 from cosim.archive.flow_totals import FlowTotals, loading_limit
 from cosim.archive.reader import Archive
-from cosim.report.charts import Trace
+from cosim.report.charts import Trace, plain
 from cosim.report.loading_words import percent
 from cosim.report.palette import COLOURS
 from grid_models.arrays import Flags, Floats, Ints
@@ -15,12 +15,12 @@ _MOST_KEPT = 20  # of the most loaded branches, which are drawn however large th
 _MOST_LABELLED_BUSES, _MOST_LABELLED_OVERLOADS = 80, 5
 
 
-def loading_diagram(result: Archive, totals: FlowTotals, most_buses: int) -> list[Trace]:
-    feeder, closed = result.feeder, result.array("line/closed", 0)
+def loading_diagram(result: Archive, totals: FlowTotals, drawing: Drawing, most_buses: int) -> list[Trace]:
+    feeder, closed = drawing.feeder, result.array("line/closed", 0)
     peak_a, _ = settled(totals.current)
     loading = 100 * peak_a / result.array("line/rating_a")
     ends, ranked = np.column_stack([feeder.from_bus, feeder.to_bus]), np.argsort(-loading, kind="stable")
-    shown, x, y = layout(feeder, closed, most_buses, ends[ranked[:_MOST_KEPT]].ravel())
+    shown, x, y = drawing.layout(closed, most_buses, ends[ranked[:_MOST_KEPT]].ravel())
     drawn = np.isin(ends, shown).all(axis=1) & (closed | result.array("line/closed", -1) | (loading > 100))
     overloaded = peak_a > totals.overload_a
 
@@ -28,7 +28,7 @@ def loading_diagram(result: Archive, totals: FlowTotals, most_buses: int) -> lis
     buses = {
         "x": x[shown],
         "y": y[shown],
-        "text": [str(bus) for bus in feeder.bus_id[shown]],
+        "text": [plain(str(feeder.labels[bus])) for bus in shown],
         "mode": "markers+text" if small else "markers",
         "textposition": "top center",
         "marker": {"size": 7 if small else 2, "color": "#444", "symbol": feeder.source[shown].astype(int).tolist()},
@@ -45,7 +45,7 @@ def loading_diagram(result: Archive, totals: FlowTotals, most_buses: int) -> lis
     middles = {
         "x": x[ends[rated]].mean(axis=1),
         "y": y[ends[rated]].mean(axis=1),
-        "hovertext": [f"{kinds[k]} {labels[k]}: {percent(loading[k])}" for k in rated],
+        "hovertext": [f"{kinds[k]} {plain(labels[k])}: {percent(loading[k])}" for k in rated],
         "text": [
             percent(loading[k]) if overloaded[k] and rank < _MOST_LABELLED_OVERLOADS else ""
             for rank, k in enumerate(rated)

@@ -44,6 +44,7 @@ page.charts.forEach((chart, index) => {
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
     ...chart.layout,
   };
+  if (layout.height) box.style.height = `${layout.height}px`;
   for (const axis of [layout.xaxis, layout.yaxis]) axis.automargin = true;
   const unwanted = ["select2d", "lasso2d", "sendChartToCloud"];
   const options = { responsive: true, displaylogo: false, typesetMath: false, modeBarButtonsToRemove: unwanted };

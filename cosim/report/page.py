@@ -18,7 +18,18 @@ _SECTIONS = (
     (
         "extremes",
         "Were the voltage limits held?",
-        "The highest and lowest AC voltage on the feeder. The dashed lines are the limits.",
+        "The highest and lowest AC voltage of the buses that are limited. The dashed lines are the limits.",
+    ),
+    (
+        "profile",
+        "Voltage along the feeder",
+        "A dot is a node at which the limits apply. Both halves of a split-phase service have the colour of the phase "
+        "that feeds them. The menu shows the linear model's error at each node.",
+    ),
+    (
+        "unbalance",
+        "Voltage unbalance",
+        "The negative-sequence voltage over the positive-sequence one, at the three-phase bus where that is highest.",
     ),
     (
         "loading",
@@ -47,6 +58,7 @@ _SECTIONS = (
         "diagrams",
         "The feeder by voltage",
         "The colours end at the limits; point at a bus for its voltage. "
+        "Of several phases, the one furthest from 1 p.u. is shown. "
         "A square is a substation and a diamond has a unit. A green line was closed by an event, a dotted one opened. "
         "Of a large feeder, the trunks are drawn, and the paths to its extremes.",
     ),

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cosim.analysis.summary import Summary, titles
-from cosim.analysis.thinning import Block, Thinned, voltage_range
+from cosim.analysis.thinning import Block, Thinned
 from cosim.analysis.tracking import LOCKED_PU, tracking_error
 from cosim.archive.layout import LINEAR_VOLTAGES
 from cosim.archive.reader import Archive
@@ -34,7 +34,7 @@ def _draw_run(column: Any, result: Archive, summary: Summary, title: str) -> Non
     thin, bus = Thinned(result, 3000), summary["gap"]["linear"]["worst_bus"]
     clock = TimeAxis(result.calendar, summary["simulated_s"])
     times = clock.places(thin.time_s)
-    place = [result.feeder.positions()[bus]]
+    place = result.feeder.named(bus)
     at_bus.plot(times, thin.columns("bus/v_ac_pu", place), color="black", linewidth=2, label="AC")
     for model, name in LINEAR_VOLTAGES.items():
 
@@ -44,11 +44,13 @@ def _draw_run(column: Any, result: Archive, summary: Summary, title: str) -> Non
         style = {"color": MODEL_COLOURS[model], "label": f"linear, {MODEL_NAMES[model]}"}
         at_bus.plot(times, thin.columns(name, place), **style)
         gaps.plot(times, thin.derived([name, "bus/v_ac_pu"], worst_gap), **style)
-    at_bus.set(title=f"{title}\nVoltage at bus {bus}, where the linear model is worst", ylabel="voltage [p.u.]")
+    at_bus.set(
+        title=f"{title}\nVoltage at bus {literal(str(bus))}, where the linear model is worst", ylabel="voltage [p.u.]"
+    )
     at_bus.legend(ncols=2)
     gaps.set(title="Largest gap to AC at any bus", ylabel="gap [p.u.]")
 
-    extremes.plot(times, thin.derived(["bus/v_ac_pu"], voltage_range), color=COLOURS[0])
+    extremes.plot(times, thin.voltage_range(), color=COLOURS[0])
     for limit in (result.objective.v_min_pu, result.objective.v_max_pu):
         extremes.axhline(limit, color=COLOURS[1], linestyle="--", linewidth=0.9)
     extremes.set(title="Highest and lowest AC voltage, and the limits", ylabel="voltage [p.u.]")

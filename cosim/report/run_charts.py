@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from cosim.analysis.diagram import layout
+from cosim.analysis.diagram import Drawing
 from cosim.analysis.loading import flow_totals
 from cosim.analysis.summary import Summary
-from cosim.analysis.thinning import Block, Thinned, voltage_range
+from cosim.analysis.thinning import Block, Thinned
 from cosim.analysis.tracking import LOCKED_PU, tracking_error
 from cosim.archive.flow_totals import loading_limit
-from cosim.archive.layout import LINEAR_VOLTAGES
+from cosim.archive.layout import LINEAR_VOLTAGES, UNBALANCE
 from cosim.archive.reader import Archive
 from cosim.report.belief_charts import BELIEVED, belief_errors, believed_profile, line_chart, true_voltages
 from cosim.report.charts import Chart, Trace, axes, level, plain
 from cosim.report.loading_diagram import loading_diagram
 from cosim.report.palette import COLOURS, MODEL_COLOURS
+from cosim.report.phase_charts import voltage_profile
 from cosim.report.time_axis import TimeAxis
 from cosim.report.wording import MODEL_NAMES
 from grid_models.arrays import Ints
@@ -38,9 +39,10 @@ class RunCharts:
         self._thin, self._names = Thinned(result, points), result.labels("der")
         self._axis = TimeAxis(result.calendar, summary["simulated_s"])
         self._clock, self._time = self._axis.title, self._axis.places(self._thin.time_s)
-        position, voltage = result.feeder.positions(), summary["voltage"]
+        self._drawing, self._labels = Drawing(result), [plain(str(bus)) for bus in result.feeder.labels]
+        voltage = summary["voltage"]
         self._notable = [
-            position[bus]
+            result.feeder.named(bus)[0]
             for bus in (summary["gap"]["linear"]["worst_bus"], voltage["highest_bus"], voltage["lowest_bus"])
         ]
         sagging = (
@@ -55,9 +57,24 @@ class RunCharts:
         self._limits = [level(result.objective.v_min_pu), level(result.objective.v_max_pu)]
 
     def extremes(self) -> Chart:
-        low, high = self._thin.derived(["bus/v_ac_pu"], voltage_range).T
+        low, high = self._thin.voltage_range().T
         traces = [self._line("highest", high, COLOURS[1]), self._line("lowest", low, COLOURS[0])]
         return self._over_time([("", traces)], axes(self._clock, "AC voltage [p.u.]"), shapes=self._limits)
+
+    def profile(self) -> Chart | None:
+        if not self._result.is_unbalanced:
+            return None
+        time_s = self._result.array("time_s")
+        row = int(abs(time_s - self._worst_time_s).argmin())
+        caption = f"{self._title}: at its worst, {self._result.calendar.moment(time_s[row])}"
+        return voltage_profile(self._result, row, caption, self._points, np.array(self._notable))
+
+    def unbalance(self) -> Chart | None:
+        if UNBALANCE not in self._result.series:
+            return None
+        highest = self._thin.derived([UNBALANCE], lambda block: np.fmax.reduce(block[UNBALANCE], axis=1))
+        frame = axes(self._clock, "unbalance factor [%]", rangemode="tozero")
+        return self._over_time([("", [self._line("highest", highest, COLOURS[3])])], frame)
 
     def loading(self) -> Chart | None:
         if not self._rated:
@@ -70,8 +87,8 @@ class RunCharts:
     def loaded_feeder(self) -> Chart | None:
         if not self._rated or (totals := flow_totals(self._result)) is None:
             return None
-        frame = {"xaxis": {"visible": False}, "yaxis": {"visible": False}, "showlegend": True}
-        return Chart([("", loading_diagram(self._result, totals, self._points))], frame, self._title)
+        frame = self._drawing.frame() | {"showlegend": True}
+        return Chart([("", loading_diagram(self._result, totals, self._drawing, self._points))], frame, self._title)
 
     def exchange(self) -> Chart | None:
         result, objective = self._result, self._result.objective
@@ -99,7 +116,7 @@ class RunCharts:
         return self._over_time([("", traces)], axes(self._clock, "position") | {"showlegend": True})
 
     def voltages(self) -> Chart:
-        ids = self._result.feeder.bus_id
+        ids = self._labels
         buses = _spread(len(ids), _MOST_BUSES, self._notable)
         buses = [buses[0], *sorted(buses[1:])]
         curves = [("AC", self._thin.columns("bus/v_ac_pu", buses), "#000000")]
@@ -109,7 +126,7 @@ class RunCharts:
         ]
         choices = [
             (
-                f"{ids[bus]}" + " (worst gap)" * (column == 0),
+                f"{self._result.feeder.labels[bus]}" + " (worst gap)" * (column == 0),
                 [self._line(name, values[:, column], colour) for name, values, colour in curves],
             )
             for column, bus in enumerate(buses)
@@ -118,7 +135,7 @@ class RunCharts:
 
     def gap_map(self) -> Chart:
         """Each cell holds the gap of the largest size among its buses and times."""
-        ids = self._result.feeder.bus_id
+        ids = self._labels
         starts = np.arange(0, len(ids), -(-len(ids) // _MOST_MAP_ROWS))
 
         def largest(block: Block) -> np.ndarray:
@@ -131,7 +148,7 @@ class RunCharts:
         trace = {
             "type": "heatmap",
             "x": times,
-            "y": [str(bus) for bus in ids[starts]],
+            "y": [ids[bus] for bus in starts],
             "z": thin.derived(["bus/v_linear_pu", "bus/v_ac_pu"], largest)[first].T,
             "colorscale": _DIVERGING,
             "zmid": 0,
@@ -150,19 +167,18 @@ class RunCharts:
         moments = ["before switching", *["after switching"] * (len(rows) - 1)]
         if not starts:
             rows, moments = [int(abs(time_s - self._worst_time_s).argmin())], ["at its worst"]
-        place = layout(result.feeder, result.array("line/closed", 0), self._points, np.array(self._notable))
-        hidden = {"visible": False}
+        place = self._drawing.layout(result.array("line/closed", 0), self._points, self._drawing.point[self._notable])
         return [
             Chart(
                 [("", self._diagram(row, *place))],
-                {"xaxis": hidden, "yaxis": hidden, "showlegend": False},
+                self._drawing.frame() | {"showlegend": False},
                 f"{self._title}: {moment}, {result.calendar.moment(time_s[row])}",
             )
             for row, moment in zip(rows, moments, strict=True)
         ]
 
     def _diagram(self, row: int, shown: Ints, x: np.ndarray, y: np.ndarray) -> list[Trace]:
-        result, feeder, objective = self._result, self._result.feeder, self._result.objective
+        result, feeder, objective = self._result, self._drawing.feeder, self._result.objective
         ends = np.column_stack([feeder.from_bus, feeder.to_bus])
         drawn, closed, first = (
             np.isin(ends, shown).all(axis=1),
@@ -178,11 +194,12 @@ class RunCharts:
             pairs = ends[drawn & chosen]
             xs, ys = (np.column_stack([along[pairs], np.full(len(pairs), np.nan)]).ravel() for along in (x, y))
             traces.append({"x": xs, "y": ys, "mode": "lines", "line": line, "hoverinfo": "skip"})
-        voltage, small = result.array("bus/v_ac_pu", row), len(shown) <= 80
+        voltage, small = self._drawing.voltages(result.array("bus/v_ac_pu", row)), len(shown) <= 80
+        with_units = self._drawing.point[result.unit_positions]
         for buses, live in ((shown[np.isfinite(voltage[shown])], True), (shown[np.isnan(voltage[shown])], False)):
             marker: Trace = {"size": 13 if small else 5, "color": "#000", "symbol": "x"}
             if live:
-                symbols = np.select([feeder.source[buses], np.isin(buses, result.unit_positions)], [1, 2], 0)
+                symbols = np.select([feeder.source[buses], np.isin(buses, with_units)], [1, 2], 0)
                 marker |= {"color": voltage[buses], "colorscale": _DIVERGING, "symbol": symbols.tolist()}
                 marker |= {
                     "cmin": objective.v_min_pu,
@@ -192,7 +209,7 @@ class RunCharts:
                 marker["colorbar"] = {"title": {"text": "AC voltage [p.u.]", "side": "right"}, "thickness": 12}
             hover = "bus %{text}: " + ("%{marker.color:.4f} p.u." if live else "dead") + "<extra></extra>"
             labels = {
-                "text": [str(bus) for bus in feeder.bus_id[buses]],
+                "text": [plain(str(feeder.labels[bus])) for bus in buses],
                 "textposition": "top center",
                 "hovertemplate": hover,
             }
@@ -273,6 +290,8 @@ class RunCharts:
         ]
 
     def impedances(self) -> list[Chart]:
+        if self._result.is_unbalanced:  # whose lines are not estimated
+            return []
         return [line_chart(self._result, part, self._marks, self._title) for part in "rx"]
 
     def step_times(self) -> Chart:

@@ -69,7 +69,7 @@ def _voltage_sentence(summary: Summary) -> str:
         else "The voltage kept within its limits"
     )
     if v["violation_s"] == 0:
-        limits = f"{kept}: every live bus stayed within {span}"
+        limits = f"{kept}: every {'limited' if v.get('unlimited') else 'live'} bus stayed within {span}"
     elif _voltage_held(summary):
         limits = f"{kept}, but for {duration(v['violation_s'])} at start-up; the range was {span}"
     else:
@@ -86,7 +86,16 @@ def _voltage_sentence(summary: Summary) -> str:
             f"of {duration(summary['simulated_s'])}: "
             f"{'after start-up, ' * bool(summary['start_up_s'])}the voltage {' and '.join(sides)}."
         )
+    if other := v.get("unlimited"):
+        limits += (
+            f" No limit applies at {other['buses']:,} of the {summary['buses']:,} {_noun(summary)} "
+            f"(objective.limited_buses); those went from {other['lowest_pu']:.4f} to {other['highest_pu']:.4f} p.u."
+        )
     return limits
+
+
+def _noun(summary: Summary) -> str:
+    return "nodes" if summary.get("unbalanced") else "buses"
 
 
 def verdict(summary: Summary) -> Verdict:
@@ -161,6 +170,10 @@ def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
         ("AC voltage [p.u.]", rows("voltage", *_VOLTAGE)),
         ("Equilibrium of each row", rows("settling", *SETTLING_LINES)),
         ("What the controller believed", rows("belief", *BELIEF_LINES)),
+        (
+            "Voltage unbalance factor",
+            rows("unbalance", ("highest", lambda u: f"{u['worst_percent']:.2f}% ({_at(u, 'worst')})")),
+        ),
         ("Loading", rows("loading", *LOADING_LINES)),
         ("Through the substations", rows("exchange", *EXCHANGE_LINES)),
         ("Tap changers and capacitors", rows("taps", *TAP_LINES)),
@@ -176,7 +189,7 @@ def sections(summaries: Sequence[Summary]) -> list[tuple[str, list[Row]]]:
         ("Energy [kWh]", rows("energy", *_ENERGY)),
         ("Speed", rows("speed", *_SPEED)),
         (
-            "Fast solver against runpp",
+            "Fast solver against " + ("its engine" if any(s.get("unbalanced") for s in summaries) else "runpp"),
             rows("audit", ("largest gap [p.u.]", lambda a: f"{a['worst_gap_pu']:.1e} in {a['count']} audits")),
         ),
     ]
@@ -220,7 +233,7 @@ _Lines = tuple[tuple[str, Callable[[Any], str | None]], ...]
 _RUN: _Lines = (
     ("scenario, seed", lambda s: f"{s['name']}, {s['seed']}"),
     ("controller, plant", lambda s: f"{s['controller']}, {s['plant_model']}"),
-    ("size", lambda s: f"{s['buses']:,} buses, {s['units']:,} units"),
+    ("size", lambda s: f"{s['buses']:,} {_noun(s)}, {s['units']:,} units"),
     ("start", lambda s: moment(0, s["start"]) if s.get("start") else None),
     (
         "status",
@@ -233,6 +246,10 @@ _VOLTAGE: _Lines = (
     (
         "time outside limits",
         lambda v: f"{duration(v['violation_s'])} ({duration(v['violation_after_start_s'])} after start-up)",
+    ),
+    (
+        "where no limit applies",
+        lambda v: "{lowest_pu:.5f} to {highest_pu:.5f}".format(**v["unlimited"]) if v.get("unlimited") else None,
     ),
     ("dead buses", lambda v: f"up to {v['dead_buses']}, for {duration(v['dead_s'])}" if v["dead_s"] else None),
 )

@@ -7,18 +7,28 @@ from cosim.scenario.checker import Checker
 
 LONG_STEP_S = 2.0  # no fast controller looks as seldom as this
 _LITTLE_Q = 0.5  # of what the power factor allows
+_AS_RATED = {"estimated": "rated", "ac": "jacobian"}
 
 
 def check_together(checker: Checker, setup: Setup) -> None:
     settings = checker.settings
-    for index, bus in enumerate(settings.measurement.buses if isinstance(settings.measurement.buses, list) else []):
-        checker.has_bus(setup.feeder, ("measurement", "buses", index), bus)
+    lists = {
+        ("measurement", "buses"): settings.measurement.buses,
+        ("objective", "limited_buses"): settings.objective.limited_buses,
+    }
+    for path, buses in lists.items():
+        for index, bus in enumerate(buses if isinstance(buses, list) else []):
+            checker.has_bus(setup.feeder, (*path, index), bus)
     if settings.controller.arguments().get("form") == "barrier":
         from controllers.pc.barrier import BarrierForm  # its kernels are slow to load
 
         if refused := BarrierForm.cannot_keep(setup):
             cause = f"equation (8) has no term for {', '.join(refused)}; use form: multiplier"
             checker.refuse(("controller", "form"), cause)
+    if setup.feeder.phases is not None and (asked := settings.controller.arguments().get("sensitivities")) in _AS_RATED:
+        checker.notice(
+            f"no line of an unbalanced feeder is estimated, so sensitivities: {asked} runs as {_AS_RATED[asked]}"
+        )
     _note_step(checker)
     _note_limits(checker, setup)
     _note_boxes(checker, setup)

@@ -34,5 +34,5 @@ def check_agreement(checker: Checker, network: PlantNetwork, feeder: Feeder, sta
         elif gaps.max() > AGREEMENT_PU:
             checker.notice(
                 f"{when} the network behind the linear model is not the plant's{cause}: solved on AC, it is "
-                f"{gaps.max():.2g} p.u. off at bus {feeder.bus_id[gaps.argmax()]}, which is no error of linearising"
+                f"{gaps.max():.2g} p.u. off at bus {feeder.labels[gaps.argmax()]}, which is no error of linearising"
             )

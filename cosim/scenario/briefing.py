@@ -1,5 +1,6 @@
 """What the controller is told at the start, and which of the truth that leaves out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from cosim.scenario import seeds
 from cosim.scenario.schema import Settings
 from grid_models import Feeder, Fleet
 from grid_models.arrays import Flags, Floats
+from grid_models.network.terminals import customers, nodes_behind
 
 _SETTLING_PERIOD_S = 0.02  # the controller's period on the way to an equilibrium, unless one is given; the paper's
 
@@ -21,7 +23,7 @@ def build_setup(settings: Settings, rated: Feeder, fleet: Fleet) -> Setup:
     return Setup(
         rated,
         fleet,
-        Objective(**settings.objective.model_dump()),
+        Objective(**settings.objective.model_dump() | {"limited_buses": _limited(settings, rated, fleet)}),
         period_s=settings.controller.period_s or (_SETTLING_PERIOD_S if time.settle else time.step_s),
         measured=_measured(settings, rated, fleet),
         bias_pu=sensors.bias_pu,
@@ -36,11 +38,30 @@ def load_factors(settings: Settings, n_buses: int) -> Floats:
     return seeds.generator(settings.seed, "load errors").lognormal(-variance / 2, np.sqrt(variance), n_buses)
 
 
+def limited_buses(settings: Settings, feeder: Feeder) -> str | list[int | str]:
+    """Published OpenDSS feeders break the usual limits where no customer is, as at a regulator's terminals."""
+    return settings.objective.limited_buses or ("all" if feeder.phases is None else "customers")
+
+
+def _limited(settings: Settings, feeder: Feeder, fleet: Fleet) -> tuple[int, ...] | None:
+    """A feeder that has no customer is limited everywhere."""
+    buses = limited_buses(settings, feeder)
+    if buses == "all":
+        return None
+    limited = customers(feeder, fleet.bus) if isinstance(buses, str) else _listed(feeder, buses)
+    return tuple(np.flatnonzero(limited).tolist()) or None
+
+
+def _listed(feeder: Feeder, buses: Sequence[int | str]) -> Flags:
+    return np.isin(np.arange(feeder.n_buses), [position for bus in buses for position in feeder.named(bus)])
+
+
 def _measured(settings: Settings, feeder: Feeder, fleet: Fleet) -> Flags | None:
     buses = settings.measurement.buses
     if buses == "all":
         return None
-    measured = feeder.source.copy() if buses == "units" else np.isin(feeder.bus_id, buses)
+    measured = feeder.source.copy() if buses == "units" else _listed(feeder, buses)
     if buses == "units" or settings.controller.type == "droop":  # a local law has its inverter's own voltmeter
-        measured[fleet.bus] = True
+        at_units = np.isin(np.arange(feeder.n_buses), fleet.bus)
+        measured |= at_units | nodes_behind(feeder, at_units)
     return measured

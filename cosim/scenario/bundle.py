@@ -20,3 +20,8 @@ def is_study(name: str) -> bool:
 def description(path: Path) -> str:
     """The comment on a bundled file's first line."""
     return path.read_text(encoding="utf-8").splitlines()[0].lstrip("# ")
+
+
+def scripts_of(path: Path) -> list[Path]:
+    """The bundled OpenDSS scripts that a bundled file names, and that a copy of it needs beside it."""
+    return [script for script in _FOLDER.glob("*.dss") if script.name in path.read_text(encoding="utf-8")]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.scenario.document import Document
+from cosim.scenario.document import Document, suggest
 from cosim.scenario.schema import Settings
 from cosim.scenario.yaml_text import KeyPath
 from grid_models.network.feeder import Feeder
@@ -36,15 +36,28 @@ class Checker:
         """A file that the scenario names, from the folder of the file that names it."""
         return (self.document.origin(path).folder / Path(name).expanduser()).resolve()
 
-    def has_bus(self, feeder: Feeder, path: KeyPath, bus: int) -> bool:
+    def has_bus(self, feeder: Feeder, path: KeyPath, bus: int | str) -> bool:
         """Whether the feeder has this bus. If not, that is noted."""
-        ids = feeder.bus_id
-        if abs(bus) < 2**62 and bus in ids:
-            return True
-        gaps = "" if np.ptp(ids) + 1 == len(ids) else ", with gaps"
-        sources = ", ".join(map(str, ids[feeder.source][:5]))
-        role = "is the substation" if feeder.source.sum() == 1 else "are substations"
-        self.refuse(
-            path, f"the feeder has no bus {bus} (its buses are {ids.min()} to {ids.max()}{gaps}; {sources} {role})"
-        )
-        return False
+        return bool(self.buses(feeder, path, bus))
+
+    def buses(self, feeder: Feeder, path: KeyPath, bus: int | str) -> list[int]:
+        """The position of a bus, or on an unbalanced feeder those of its nodes. If there is none, that is noted."""
+        if not (found := feeder.named(bus)):
+            self.refuse(path, f"the feeder has no bus {bus}{(_names if feeder.bus_name else _numbers)(feeder, bus)}")
+        return found
+
+
+def _numbers(feeder: Feeder, _: int | str) -> str:
+    ids = feeder.bus_id
+    gaps = "" if np.ptp(ids) + 1 == len(ids) else ", with gaps"
+    sources = ", ".join(map(str, ids[feeder.source][:5]))
+    role = "is the substation" if feeder.source.sum() == 1 else "are substations"
+    return f" (its buses are {ids.min()} to {ids.max()}{gaps}; {sources} {role})"
+
+
+def _names(feeder: Feeder, bus: int | str) -> str:
+    site = str(bus).partition(".")[0]
+    if nodes := feeder.named(site):
+        return f"; the nodes of {site} are {', '.join(feeder.bus_name[node] for node in nodes)}"
+    sites = list(dict.fromkeys(name.partition(".")[0] for name in feeder.bus_name))
+    return suggest(site.lower(), sites) or f" (its buses have names such as {', '.join(sites[:5])})"

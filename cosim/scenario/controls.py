@@ -8,7 +8,7 @@ from cosim.scenario.checker import Checker
 from cosim.scenario.ratings import branches_named
 from cosim.scenario.schema import Relay
 from cosim.scenario.yaml_text import KeyPath
-from grid_models.ac.plant import Control, Device, PlantNetwork
+from grid_models.ac.plant import Control, Device, OwnRelays, PlantNetwork
 from grid_models.network.feeder import Feeder
 from grid_models.network.regulators import Regulator
 from grid_models.network.taps import TAPPED, Taps
@@ -34,17 +34,11 @@ class _Effect(NamedTuple):
 
 def build_controls(checker: Checker, network: PlantNetwork, feeder: Feeder) -> tuple[Taps, list[Regulator]]:
     """The devices that move, and their relays. The network is told of them."""
+    if (relays := network.own_relays()) is not None:
+        return _own(checker, relays)
     own = {control.device: _Request(control, Relay().delay_s, None) for control in network.saved_controls()}
     requests = list((own | _stated(checker, network, feeder)).values())
-    if not requests:
-        if checker.settings.grid.controls == "active":
-            checker.notice("grid.controls is active, but neither the feeder nor grid.regulators has a control")
-        return Taps(), []
-    if checker.settings.grid.controls == "fixed":
-        checker.notice(
-            f"{len(requests)} tap changer(s) or capacitor(s) have a voltage control, but stay where they are; "
-            "grid.controls: active lets them move"
-        )
+    if not _may_move(checker, len(requests)):
         return Taps(), []
 
     requests = [request for request in requests if _is_whole(checker, network, feeder, request)]
@@ -60,6 +54,31 @@ def build_controls(checker: Checker, network: PlantNetwork, feeder: Feeder) -> t
                 _reject(checker, request, f"has no step that changes the voltage at bus {request.control.bus}")
         requests = [request for request, effect in zip(requests, effects, strict=True) if effect.sign]
     return Taps(), []
+
+
+def _may_move(checker: Checker, count: int) -> bool:
+    active = checker.settings.grid.controls == "active"
+    if active and not count:
+        checker.notice("grid.controls is active, but neither the feeder nor grid.regulators has a control")
+    if count and not active:
+        checker.notice(
+            f"{count} tap changer(s) or capacitor(s) have a voltage control, but stay where they are; "
+            "grid.controls: active lets them move"
+        )
+    return active and count > 0
+
+
+def _own(checker: Checker, relays: OwnRelays) -> tuple[Taps, list[Regulator]]:
+    for key, element in (("regulators", "RegControl"), ("capacitors", "CapControl")):
+        if getattr(checker.settings.grid, key):
+            checker.refuse(("grid", key), f"an OpenDSS feeder has its controls in its script; add a {element} there")
+    if not _may_move(checker, len(relays.regulators)):
+        return Taps(), []
+    if checker.settings.plant.model == "linear":
+        checker.refuse(("grid", "controls"), "an OpenDSS feeder's relays read AC phasors, so they need plant.model: ac")
+    for notice in relays.notices:
+        checker.notice(f"grid.controls: {notice}")
+    return relays.taps, relays.regulators
 
 
 def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[Device, _Request]:
@@ -81,11 +100,12 @@ def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[Dev
             request(path, regulator, device, _far_side(feeder, branch))
     for index, capacitor in enumerate(settings.capacitors):
         path = ("grid", "capacitors", index)
-        shunts = network.shunts_at(capacitor.bus)
-        if checker.has_bus(feeder, (*path, "bus"), capacitor.bus) and not shunts:
+        if not checker.has_bus(feeder, (*path, "bus"), capacitor.bus):
+            continue
+        if not (shunts := network.shunts_at(int(capacitor.bus))):
             checker.refuse((*path, "bus"), f"the feeder has no shunt in service at bus {capacitor.bus}")
         for device in shunts:
-            request(path, capacitor, device, capacitor.bus)
+            request(path, capacitor, device, int(capacitor.bus))
     return requests
 
 

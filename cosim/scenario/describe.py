@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from controllers import Objective
 from cosim.scenario import plugins
 from cosim.scenario.clock import duration
 from cosim.scenario.load import Scenario
@@ -12,7 +13,10 @@ from grid_models import PowerFlowError
 from grid_models.ac.plant import Flow
 from grid_models.network.feeder import BranchKind, Feeder
 from grid_models.network.loads import dependent_buses
+from grid_models.network.regulators import Regulator
 from grid_models.network.topology import Topology
+
+_MARGIN_PU = 1e-4  # the least violation that counts
 
 
 def describe(scenario: Scenario) -> list[tuple[str, str]]:
@@ -21,19 +25,24 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
     time, kw, topology = settings.time, feeder.base_kw, Topology(feeder, feeder.closed)
     levels = ", ".join(f"{kv:g}" for kv in np.unique(feeder.bus_kv)[::-1])
     branches = ", ".join(
-        f"{kind} {count}" for kind, count in Counter(BranchKind(k).name.lower() for k in feeder.kind).items()
+        f"{kind} {count}"
+        for kind, count in Counter(BranchKind(k).name.lower() for k in feeder.kind[feeder.lines]).items()
     )
     units = [
         f"{count} {kind} ({fleet.rating[np.array(fleet.type) == kind].sum() * kw:,.6g} kW)"
         for kind, count in Counter(fleet.type).items()
     ]
+    shape = "meshed" if len(topology.chords) else "radial"
     options = ", ".join(f"{key} {value}" for key, value in settings.controller.arguments().items())
-    base_flow = _base_flow(scenario)
+    base_flow, sources = _base_flow(scenario), dict.fromkeys(map(feeder.site_label, np.flatnonzero(feeder.source)))
     start = f"{time.start} ({time.time_zone})" if time.time_zone else time.start
     lines = [
         ("feeder", settings.grid.source),
-        ("buses", f"{feeder.n_buses} at {levels} kV; fed at {', '.join(map(str, feeder.bus_id[feeder.source]))}"),
-        ("branches", f"{branches}; {(~feeder.closed).sum()} open; {'meshed' if len(topology.chords) else 'radial'}"),
+        ("buses", f"{_size(feeder)} at {levels} kV; fed at {', '.join(map(str, sources))}"),
+        (
+            "branches",
+            f"{branches}; {(~feeder.closed[feeder.lines]).sum()} open; {shape}",
+        ),
         (
             "load",
             f"{feeder.load_p.sum() * kw:.6g} kW, {feeder.load_q.sum() * kw:.6g} kvar nominal; "
@@ -46,14 +55,9 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
             else []
         ),
         ("base case", _base_case(feeder, base_flow)),
+        ("voltage limits", _limits(feeder, scenario.setup.objective, base_flow)),
         ("loading", _loading(feeder, base_flow)),
-        *(
-            (
-                name,
-                f"keeps bus {feeder.bus_id[r.bus]} from {r.low_pu:.4g} to {r.high_pu:.4g} p.u., after {r.delay_s:g} s",
-            )
-            for name, r in zip(feeder.taps.name, scenario.grid.regulators, strict=True)
-        ),
+        *((name, _relay(feeder, r)) for name, r in zip(feeder.taps.name, scenario.grid.regulators, strict=True)),
         ("units", ", ".join(units) or "none"),
         *((f"profile {source.name}", _profile(source)) for source in scenario.sources),
         *([("own profiles", "the feeder's, for its loads and generators")] if settings.grid.adopt_profiles else []),
@@ -62,6 +66,39 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
         ("controller", plugins.short_name(settings.controller.type) + (f" ({options})" if options else "")),
     ]
     return lines + [(f"at {settings.moment(tick * time.step_s)}", label) for tick, _, label in scenario.timeline.events]
+
+
+def _size(feeder: Feeder) -> str:
+    if feeder.phases is None:
+        return f"{feeder.n_buses}"
+    return f"{len(feeder.phases.site_name)}, unbalanced, with {(~feeder.terminal).sum()} nodes,"
+
+
+def _relay(feeder: Feeder, relay: Regulator) -> str:
+    bus, after = feeder.labels[relay.bus], f"after {relay.delay_s:g} s"
+    if np.isnan(relay.low_pu):
+        return f"switches by the current or reactive power at bus {bus}, {after}"
+    less = "" if feeder.phases is None else ", less any line drop compensation"
+    return f"keeps bus {bus} from {relay.low_pu:.4g} to {relay.high_pu:.4g} p.u.{less}, {after}"
+
+
+def _limits(feeder: Feeder, objective: Objective, flow: Flow | None) -> str:
+    """Where they apply, and where the base case breaks them."""
+    real, noun = ~feeder.terminal, "buses" if feeder.phases is None else "nodes"
+    limited = objective.limited(feeder.n_buses) & real
+    where = f"all {noun}" if limited.sum() == real.sum() else f"{limited.sum()} of the {real.sum()} {noun}"
+    text = f"{objective.v_min_pu:g} to {objective.v_max_pu:g} p.u. at {where}"
+    if flow is None:
+        return text
+    excess = np.nan_to_num(np.maximum(flow.voltage - objective.v_max_pu, objective.v_min_pu - flow.voltage))
+    for among, verb in (
+        (limited, "the base case breaks them at"),
+        (real & ~limited, "not limited, and outside them, are"),
+    ):
+        if count := np.count_nonzero(excess * among > _MARGIN_PU):
+            worst = (excess * among).argmax()
+            text += f"; {verb} {count} (worst {feeder.labels[worst]}, {flow.voltage[worst]:.4f} p.u.)"
+    return text
 
 
 def _base_flow(scenario: Scenario) -> Flow | None:
@@ -78,12 +115,12 @@ def _loading(feeder: Feeder, flow: Flow | None) -> str:
     rated = np.isfinite(feeder.rating)
     if not rated.any():
         return "not checked: no branch has a rating (grid.ratings sets them)"
-    text = f"{rated.sum()} of {(rated | ~feeder.ideal).sum()} branches are rated"
+    text = f"{rated[feeder.lines].sum()} of {(rated | ~feeder.ideal)[feeder.lines].sum()} branches are rated"
     if flow is None:
         return text
     loading = 100 * flow.current / feeder.rating
     worst = np.nanargmax(loading)
-    start, end = feeder.bus_id[[feeder.from_bus[worst], feeder.to_bus[worst]]]
+    start, end = map(feeder.site_label, (feeder.from_bus[worst], feeder.to_bus[worst]))
     kind = BranchKind(feeder.kind[worst]).name.lower()
     return f"{text}; up to {loading[worst]:.1f}% ({kind} {start}-{end}) in the base case"
 
@@ -91,9 +128,9 @@ def _loading(feeder: Feeder, flow: Flow | None) -> str:
 def _base_case(feeder: Feeder, flow: Flow | None) -> str:
     if flow is None:
         return "the power flow does not converge at nominal load; check the feeder's units, or lower grid.load_scale"
+    voltage = flow.voltage[~feeder.terminal]
     low, high = (
-        f"{flow.voltage[at]:.5f} p.u. (bus {feeder.bus_id[at]})"
-        for at in (np.nanargmin(flow.voltage), np.nanargmax(flow.voltage))
+        f"{voltage[at]:.5f} p.u. (bus {feeder.labels[at]})" for at in (np.nanargmin(voltage), np.nanargmax(voltage))
     )
     return f"losses {flow.loss * feeder.base_kw:.3f} kW; voltage from {low} to {high}, at nominal load with no units"
 

@@ -13,12 +13,12 @@ from cosim.errors import InputError
 from cosim.scenario import plugins
 from cosim.scenario.advice import check_together
 from cosim.scenario.agreement import check_agreement
-from cosim.scenario.briefing import build_setup
+from cosim.scenario.briefing import build_setup, limited_buses
 from cosim.scenario.checker import Checker
 from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
 from cosim.scenario.document import Document, Overrides, read_argument
 from cosim.scenario.given import PREFIX, Given
-from cosim.scenario.network import Grid, build_grid, place_units
+from cosim.scenario.network import Grid, build_grid, connect_units, place_units
 from cosim.scenario.schedules import Schedule
 from cosim.scenario.schema import STOCHASTIC_KEYS, Settings, StochasticProfile
 from cosim.scenario.sources import Source, build_sources
@@ -104,7 +104,7 @@ def build_scenario(document: Document, name: str) -> Scenario:
     checker = Checker(document, settings, kept, broken)
     controller = _check_controller(checker)
     grid = build_grid(checker)
-    units = place_units(checker, grid) if grid else []
+    grid, units = connect_units(grid, place_units(checker, grid)) if grid else (None, [])
     _check_size(checker, grid.rated.n_buses if grid else 0, len(units))
     sources, schedules = build_sources(checker, grid, units)
     timeline = build_timeline(checker, grid, units) if grid else None
@@ -118,6 +118,7 @@ def build_scenario(document: Document, name: str) -> Scenario:
     resolved = {
         "time": checker.settings.time,
         "controller": controller,
+        "objective": settings.objective.model_copy(update={"limited_buses": limited_buses(settings, grid.rated)}),
         "grid": settings.grid.model_copy(update={"source": grid.source}),
         "profiles": settings.profiles | {source.name: source.profile for source in sources},
     }

@@ -20,6 +20,7 @@ from grid_models.arrays import Floats
 from grid_models.network.feeder import Feeder
 
 _BUS = re.compile(r"(?:bus[ _-]*)?([0-9]{1,18})(?:\.0+)?", re.I)  # pandas may write bus 17 as 17.0
+_BUS_WORD = re.compile(r"^bus[ _-]*", re.I)
 
 
 class MeterTable:
@@ -35,6 +36,9 @@ class MeterTable:
 
     def schedules(self, run: Run, buses: list[int], units: list[int]) -> list[Schedule]:
         """For the buses and units at these positions. Raises `InputError`."""
+        if self._feeder.bus_name and self._profile.columns:
+            owners = {key: self._named_owner(str(owner)) for key, owner in self._profile.columns.items()}
+            self._profile = self._profile.model_copy(update={"columns": owners})
         bus_ids, names = self._feeder.bus_id[buses].tolist(), [self._units[unit].name for unit in units]
         columns = self._read(self._profile.path, run, {*bus_ids, *names})
         reactive = self._read(self._profile.kvar_path, run, set(bus_ids)) if self._profile.kvar_path else []
@@ -69,9 +73,30 @@ class MeterTable:
     def _owner_of(self, heading: str) -> Owner | None:
         match = _BUS.fullmatch(heading)
         bus = int(match[1]) if match and int(match[1]) in self._bus_at else None
+        if self._feeder.bus_name:
+            bus = self._node(heading)
         if heading in self._unit_at and bus is not None:
             raise self._report.error(f'"{heading}" names both a bus and a unit', 'say which under "columns"')
         return heading if heading in self._unit_at else bus
+
+    def _node(self, name: str) -> int | None:
+        """On an unbalanced feeder: a node, or the one loaded node of a bus."""
+        nodes = self._feeder.named(name) or self._feeder.named(_BUS_WORD.sub("", name))
+        loaded = [node for node in nodes if self._feeder.load_p[node]] or nodes
+        if len(loaded) > 1 and name not in self._unit_at:
+            each = ", ".join(self._feeder.bus_name[node] for node in loaded)
+            raise self._report.error(f'"{name}" is a bus with several nodes', f"give a column for each of {each}")
+        return loaded[0] if len(loaded) == 1 else None
+
+    def _named_owner(self, name: str) -> Owner:
+        if name in self._unit_at:
+            return name
+        if (node := self._node(name)) is None:
+            raise InputError(f"columns: there is no bus or unit named {as_yaml(name)}")
+        return node
+
+    def _label(self, bus: Owner) -> int | str:
+        return self._feeder.labels[self._bus_at[int(bus)]]
 
     def _add(self, column: Metered, values: Floats, place: int, factors: dict[Quantity, float]) -> None:
         times = column.time_s.tobytes()
@@ -157,7 +182,9 @@ class MeterTable:
                 nominal[owner] = [Term(0, "load_p", place, p), Term(0, "load_q", place, q)]
         if not nominal:
             return
-        names = listed([f"bus {owner}" if isinstance(owner, int) else f'unit "{owner}"' for owner in nominal])
+        names = listed(
+            [f"bus {self._label(owner)}" if isinstance(owner, int) else f'unit "{owner}"' for owner in nominal]
+        )
         rule = self._profile.without_column
         if rule == "refuse":
             hints = "set without_column to zero or nominal", 'give each another profile, for a bus under "loads"'

@@ -7,20 +7,23 @@ from pathlib import Path
 import numpy as np
 
 from cosim.scenario import given, seeds
+from cosim.scenario.buses import sites_for, unit_at
 from cosim.scenario.checker import Checker
 from cosim.scenario.controls import build_controls
 from cosim.scenario.ratings import stated_ratings
 from cosim.scenario.schema import Generator, Reconfigure, Storage
+from cosim.scenario.yaml_text import KeyPath
 from grid_models import FeederError, Unit
 from grid_models.ac.pandapower.network import PandapowerNetwork
 from grid_models.ac.pandapower.simbench import SimbenchNetwork, has_profiles
 from grid_models.ac.plant import PlantNetwork
 from grid_models.network.feeder import Feeder
 from grid_models.network.regulators import Regulator
+from grid_models.network.terminals import connect
 from grid_models.readers import Network, is_file_source, read_network
 
-#: A line that an event adds: its two buses in rising order, r and x.
-NewLine = tuple[int, int, float, float]
+#: A line that an event adds: its two buses in alphabetical order, r and x.
+NewLine = tuple[str, str, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +37,12 @@ class Grid:
     adopted: list[Unit]
     solver: str  #: the one that will run
     regulators: tuple[Regulator, ...] = ()  #: one for each of the feeders' `taps`
+    other_files: tuple[Path, ...] = ()  #: those that the source names
 
 
-def new_line(buses: list[int], r_ohm: float, x_ohm: float) -> NewLine:
-    return min(buses), max(buses), r_ohm, x_ohm
+def new_line(buses: list[int | str], r_ohm: float, x_ohm: float) -> NewLine:
+    one, other = sorted(str(bus).lower() for bus in buses)
+    return one, other, r_ohm, x_ohm
 
 
 def grid_seed(checker: Checker) -> int:
@@ -45,10 +50,22 @@ def grid_seed(checker: Checker) -> int:
     return settings.seed if settings.grid.seed is None else settings.grid.seed
 
 
+def _version(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
+
+
 @lru_cache(maxsize=4)
+def _read_once(source: str, version: object, seed: int, base_kv: float | None) -> tuple[Network, list[object]]:
+    read = read_network(source, Path(), seed=seed, base_kv=base_kv)
+    return read, [_version(path) for path in read.other_files]
+
+
 def _read(source: str, version: object, seed: int, base_kv: float | None) -> Network:
     """The runs of a sweep share their feeder. `version` tells a changed file from the one that was read."""
-    return read_network(source, Path(), seed=seed, base_kv=base_kv)
+    read, versions = _read_once(source, version, seed, base_kv)
+    if versions != [_version(path) for path in read.other_files]:
+        _read_once.cache_clear()
+    return _read_once(source, version, seed, base_kv)[0]
 
 
 def _read_given(checker: Checker) -> Network:
@@ -61,6 +78,8 @@ def _read_given(checker: Checker) -> Network:
 
 def _for_plant(read: Network) -> PlantNetwork:
     """A copy of what was read, behind the plant's interface. This is the one place in cosim that names an engine."""
+    if read.unbalanced is not None:
+        return read.unbalanced.copy()
     return SimbenchNetwork(read.net) if has_profiles(read.net) else PandapowerNetwork(read.net)
 
 
@@ -70,7 +89,7 @@ def build_grid(checker: Checker) -> Grid | None:
     source, version = settings.source, None
     if is_file_source(source) and not source.startswith(given.PREFIX):
         path = checker.file(("grid", "source"), source)
-        source, version = str(path), (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
+        source, version = str(path), _version(path)
     try:
         if source.startswith(given.PREFIX):
             read = _read_given(checker)
@@ -81,7 +100,7 @@ def build_grid(checker: Checker) -> Grid | None:
             checker.refuse(("grid", "source"), line)
         return None
     checker.document.notices += read.notices
-    checker.document.files += [read.path] if read.path else []
+    checker.document.files += [read.path, *read.other_files] if read.path else []
 
     network = rated_network = _for_plant(read)
     adopted = _adopt(checker, network) if settings.adopt_generators else []
@@ -96,7 +115,18 @@ def build_grid(checker: Checker) -> Grid | None:
         rated, true = (replace(feeder, rating=rating, taps=taps) for feeder in (rated, true))
     solver = network.choose_solver(checker.settings.plant.solver)
     checker.document.notices += network.notices() + solver.notices
-    return Grid(source, network, rated_network, true, rated, new_lines, adopted, solver.name, tuple(regulators))
+    return Grid(
+        source,
+        network,
+        rated_network,
+        true,
+        rated,
+        new_lines,
+        adopted,
+        solver.name,
+        tuple(regulators),
+        read.other_files,
+    )
 
 
 def _adopt(checker: Checker, network: PlantNetwork) -> list[Unit]:
@@ -110,17 +140,21 @@ def _adopt(checker: Checker, network: PlantNetwork) -> list[Unit]:
 
 def _add_lines(checker: Checker, network: PlantNetwork) -> dict[NewLine, int]:
     lines: dict[NewLine, int] = {}
-    kv = network.bus_kv()
+    kv, numbers = network.bus_kv(), network.bus_numbers()
     for path, event in checker.items("events"):
         for index, closing in enumerate(event.close if isinstance(event, Reconfigure) else []):
-            if closing.r_ohm is None or closing.x_ohm is None or not set(closing.buses) <= kv.keys():
+            one, other = (numbers.get(str(bus).lower()) for bus in closing.buses)
+            if closing.r_ohm is None or closing.x_ohm is None or one is None or other is None:
                 continue
-            line, (one, other) = new_line(closing.buses, closing.r_ohm, closing.x_ohm), closing.buses
+            line = new_line(closing.buses, closing.r_ohm, closing.x_ohm)
             if not np.isclose(kv[one], kv[other]):
                 levels = f"{kv[one]:g} kV and {kv[other]:g} kV"
                 checker.refuse((*path, "close", index), f"a line cannot join buses of {levels}")
-            if line not in lines:
-                lines[line] = network.add_open_line(one, other, closing.r_ohm, closing.x_ohm)
+            try:
+                if line not in lines:
+                    lines[line] = network.add_open_line(one, other, closing.r_ohm, closing.x_ohm)
+            except FeederError as error:
+                checker.refuse((*path, "close", index), str(error))
     return lines
 
 
@@ -136,26 +170,43 @@ def place_units(checker: Checker, grid: Grid) -> list[Placed]:
     plant, scale, feeder = checker.settings.plant, checker.settings.grid.der_scale, grid.rated
     placed, names = [], {unit.name for unit in grid.adopted}
     for path, der in checker.items("ders"):
-        if der.spread is None:
-            sites = {der.name: der.bus} if checker.has_bus(feeder, (*path, "bus"), der.bus) else {}
-        else:
-            buses = feeder.bus_id[feeder.in_service & ~feeder.source]
-            chosen = seeds.generator(grid_seed(checker), "spread", der.name).permutation(buses)
-            sites = {
-                f"{der.name}_{bus}": bus for bus in sorted(chosen[: max(1, round(der.spread * len(buses)))].tolist())
-            }
-        if taken := names & {der.name, *sites}:
-            checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
-        names |= {der.name, *sites}
         unit = _nameplate(der, plant.response_s if der.response_s is None else der.response_s, scale)
         if checker.settings.controller.type == "droop" and isinstance(der, Generator) and der.inverter_kva:
             unit = replace(unit, capability="circle")  # IEEE 1547 puts Q first
-        profile = der.profile if isinstance(der, Generator) else None
-        placed += [Placed(replace(unit, name=name, bus=bus), der.name, profile) for name, bus in sites.items()]
+        units = _located(
+            checker, feeder, path, der, replace(unit, phases=tuple(der.phases or ()), connection=der.connection)
+        )
+        if taken := names & (own_names := {der.name, *(each.name for each in units)}):
+            checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
+        names |= own_names
+        placed += [Placed(each, der.name, der.profile if isinstance(der, Generator) else None) for each in units]
     for unit in grid.adopted:
-        scaled = replace(unit, rating_kw=unit.rating_kw * scale, response_s=plant.response_s)
-        placed.append(Placed(scaled, unit.name, unit.type))
+        by, profile = (1.0, None) if unit.type == "storage" else (scale, unit.type)
+        scaled = replace(unit, rating_kw=unit.rating_kw * by, inverter_kva=unit.inverter_kva * by)
+        placed.append(Placed(replace(scaled, response_s=plant.response_s), unit.name, profile))
     return placed
+
+
+def _located(checker: Checker, feeder: Feeder, path: KeyPath, der: Generator | Storage, unit: Unit) -> list[Unit]:
+    """The unit on its bus, or those of a `spread` on theirs."""
+    if feeder.phases is None and (der.phases or der.connection):
+        key = "phases" if der.phases else "connection"
+        checker.refuse((*path, key), "a balanced feeder has no phases to choose from; this key is for OpenDSS feeders")
+    if der.bus is not None:
+        return [located] if (located := unit_at(checker, feeder, path, unit, der.bus)) else []
+    sites = sites_for(unit, feeder)
+    if not sites:
+        checker.refuse((*path, "spread"), "no bus has these phases, or can take this connection")
+    chosen = seeds.generator(grid_seed(checker), "spread", der.name).permutation(list(sites))
+    count = max(1, round((der.spread or 0) * len(sites)))
+    return [replace(unit, name=f"{der.name}_{sites[bus]}", bus=bus) for bus in sorted(chosen[:count].tolist())]
+
+
+def connect_units(grid: Grid, units: list[Placed]) -> tuple[Grid, list[Placed]]:
+    """On an unbalanced feeder, a unit that is on several nodes gets a terminal, which is then its bus."""
+    (rated, buses), (true, _) = (connect(each, [placed.unit for placed in units]) for each in (grid.rated, grid.true))
+    units = [replace(placed, unit=replace(placed.unit, bus=bus)) for placed, bus in zip(units, buses, strict=True)]
+    return replace(grid, rated=rated, true=true), units
 
 
 def _nameplate(der: Generator | Storage, response_s: float, scale: float) -> Unit:
@@ -163,5 +214,7 @@ def _nameplate(der: Generator | Storage, response_s: float, scale: float) -> Uni
     if isinstance(der, Generator):
         unit = Unit(der.name, der.type, 0, der.rating_kw * scale, der.power_factor, inverter_kva * scale, response_s)
         return replace(unit, capability=der.capability, q_at_night=der.q_at_night)
-    battery = der.model_dump(exclude={"name", "type", "bus", "spread", "discharge_kw", "inverter_kva", "response_s"})
+    battery = der.model_dump(
+        exclude={"name", "type", "bus", "spread", "phases", "discharge_kw", "inverter_kva", "response_s"}
+    )
     return Unit(der.name, der.type, 0, der.discharge_kw, 1.0, inverter_kva, response_s, **battery)

@@ -12,10 +12,11 @@ from cosim.scenario.clock import Calendar, Start, duration
 from cosim.scenario.network import Grid
 from cosim.scenario.schedules import Quantity, Schedule, Term
 from grid_models import FeederError
-from grid_models.ac.profiles import Follower, OwnProfiles, ProfiledNetwork
+from grid_models.ac.profiles import Follower, OwnProfiles, ProfiledNetwork, Span
 from grid_models.network.feeder import Feeder
 
 _KEY = ("grid", "adopt_profiles")
+_DAY_S = 86_400
 _MARGIN = 2  # samples kept on each side of the run, which shape the curve within it
 _ROUND_OFF_S, _ROUND_OFF_KW = 1e-6, 1e-8
 _NEGLIGIBLE_SHARE = 1e-4  # SimBench's generation dips to -1e-5
@@ -27,25 +28,35 @@ def read_own_profiles(checker: Checker, grid: Grid) -> OwnProfiles | None:
     The profiles' date and time zone are filled into the checker's settings, where the scenario leaves them open.
     """
     network, wanted = grid.network, checker.settings.grid.adopt_profiles
-    if not isinstance(network, ProfiledNetwork):
+    if not (isinstance(network, ProfiledNetwork) and network.has_profiles()):
         if wanted:
-            checker.refuse(_KEY, "the feeder has no profiles of its own, as SimBench's have; give yours under profiles")
+            checker.refuse(
+                _KEY,
+                "the feeder has no profiles of its own, as SimBench's have, or load shapes; give yours under profiles",
+            )
         return None
     if not wanted:
         checker.notice("the feeder has profiles of its own, which are not used; set grid.adopt_profiles: true for them")
         return None
     try:
-        own = network.own_profiles({unit.name for unit in grid.adopted})
+        own = network.own_profiles({unit.name for unit in grid.adopted}, _span(checker))
     except FeederError as error:
         checker.refuse(_KEY, str(error))
         return None
     for notice in own.notices:
         checker.notice(f"grid.adopt_profiles: {notice}")
-    return own if "time" in checker.broken else _during_run(checker, own)
+    return own if "time" in checker.broken or own.start is None else _during_run(checker, own, own.start)
 
 
-def _during_run(checker: Checker, own: OwnProfiles) -> OwnProfiles:
-    time, first = checker.settings.time, own.start
+def _span(checker: Checker) -> Span:
+    time = checker.settings.time
+    start = Start.parse(time.start)
+    first_s = start.seconds + (0 if start.date is None else _DAY_S * (start.date.timetuple().tm_yday - 1))
+    return Span(first_s, first_s + (time.ticks - 1) * time.step_s)
+
+
+def _during_run(checker: Checker, own: OwnProfiles, first: dt.datetime) -> OwnProfiles:
+    time = checker.settings.time
     if time.time_zone is None and isinstance(first.tzinfo, ZoneInfo):
         time = time.model_copy(update={"time_zone": first.tzinfo.key})
     if Start.parse(time.start).date is None:

@@ -8,7 +8,7 @@ from grid_models.network.feeder import Feeder
 
 def stated_ratings(checker: Checker, feeder: Feeder) -> Floats:
     """The feeder's ratings, with those of `grid.ratings` in their place."""
-    rating, seen = feeder.rating.copy(), set[frozenset[int]]()
+    rating, seen = feeder.rating.copy(), set[frozenset[int | str]]()
     for index, entry in enumerate(checker.settings.grid.ratings):
         path = ("grid", "ratings", index, "buses")
         branches = branches_named(checker, feeder, path, entry.buses)
@@ -22,7 +22,7 @@ def stated_ratings(checker: Checker, feeder: Feeder) -> Floats:
     return rating
 
 
-def branches_named(checker: Checker, feeder: Feeder, path: KeyPath, buses: list[int]) -> Ints:
+def branches_named(checker: Checker, feeder: Feeder, path: KeyPath, buses: list[int | str]) -> Ints:
     """The branches between two buses. If there is none, that is noted."""
     if not all(checker.has_bus(feeder, path, bus) for bus in buses):
         return feeder.from_bus[:0]

@@ -1,5 +1,7 @@
 """The keys of a scenario, with their defaults. docs/scenario.md describes each."""
 
+import re
+from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
@@ -13,7 +15,19 @@ Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f
 Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 Efficiency = Annotated[Number, Field(gt=0, le=1)]
 Hour = Annotated[Number, Field(ge=0, le=24)]
-BusPair = Annotated[list[Integer], Field(min_length=2, max_length=2)]
+
+
+def _number_or_name(value: Any) -> Any:
+    """YAML reads the node `675.1` as a number, and a bus's number may come in quotes."""
+    if isinstance(value, bool) or not isinstance(value, Real | str) or not str(value).strip().isprintable():
+        raise ValueError("expected a bus's number or name")
+    if isinstance(value, str):
+        return int(value) if re.fullmatch(r"\s*(0|-?[1-9][0-9]{0,17})\s*", value) else value.strip()
+    return int(value) if value % 1 == 0 else str(value)  # type: ignore[call-overload]
+
+
+Bus = Annotated[int | str, BeforeValidator(_number_or_name)]
+BusPair = Annotated[list[Bus], Field(min_length=2, max_length=2)]
 
 
 def _by_type(default: str | None = None, **aliases: str) -> Discriminator:
@@ -68,7 +82,7 @@ class TapRelay(Relay):
 
 
 class CapacitorRelay(Relay):
-    bus: Integer
+    bus: Bus
 
 
 class Grid(Section):
@@ -90,7 +104,7 @@ class Grid(Section):
 
 class Plant(Section):
     model: Annotated[Literal["ac", "linear"], AnyCase] = "ac"
-    solver: Annotated[Literal["fast", "pandapower"], AnyCase] = "fast"
+    solver: Annotated[Literal["fast", "pandapower", "opendss"], AnyCase] = "fast"
     audit_every: Count = 1500
     response_s: NonNegative = 0.0
 
@@ -98,14 +112,18 @@ class Plant(Section):
 class _Der(Section):
     name: Name
     type: str
-    bus: Integer | None = None
+    bus: Bus | None = None
     spread: Annotated[Number, Field(gt=0, le=1)] | None = None
+    phases: Annotated[list[Count], Field(min_length=1, max_length=3)] | None = None
+    connection: Annotated[Literal["wye", "delta"], AnyCase] | None = None
     inverter_kva: Positive | None = None
     capability: Annotated[Literal["box", "circle"], AnyCase] = "box"
     response_s: NonNegative | None = None
 
     @model_validator(mode="after")
     def _placed(self) -> Self:
+        if self.phases and len(set(self.phases)) < len(self.phases):
+            raise ValueError("phases names one phase twice")
         if (self.bus is None) == (self.spread is None):
             raise ValueError('give either "bus", or "spread" for a unit at each of that share of the buses')
         return self
@@ -178,8 +196,19 @@ class ConstantProfile(Section):
 
 
 class LoadGroup(Section):
-    buses: Annotated[list[Integer], Field(min_length=1)]
+    buses: Annotated[list[Bus], Field(min_length=1)]
     profile: Name
+
+
+def _word_or_buses(word: str) -> BeforeValidator:
+    def check(value: Any) -> Any:
+        if isinstance(value, str) and value.strip().lower() in ("all", word):
+            return value.strip().lower()
+        if isinstance(value, list):
+            return [_number_or_name(bus) for bus in value]
+        raise ValueError(f"expected all, {word}, or a list of buses such as [0, 17, 32]")
+
+    return BeforeValidator(check)
 
 
 class ObjectiveSettings(Section):
@@ -192,9 +221,12 @@ class ObjectiveSettings(Section):
     max_loading: Annotated[Number, Field(gt=0, le=10)] | None = None
     max_export_kw: NonNegative | None = None
     max_import_kw: NonNegative | None = None
+    limited_buses: Annotated[Literal["all", "customers"] | list[Bus], _word_or_buses("customers")] | None = None
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
+        if self.limited_buses == []:
+            raise ValueError("limited_buses needs at least one bus")
         if not self.v_min_pu < self.v_nom_pu < self.v_max_pu:
             raise ValueError(
                 f"v_nom_pu ({self.v_nom_pu:g}) must lie between v_min_pu ({self.v_min_pu:g}) "
@@ -203,19 +235,11 @@ class ObjectiveSettings(Section):
         return self
 
 
-def _word_or_buses(value: Any) -> Any:
-    if isinstance(value, str) and value.strip().lower() in ("all", "units"):
-        return value.strip().lower()
-    if isinstance(value, list) and all(isinstance(bus, int | str) and str(bus).isdecimal() for bus in value):
-        return value
-    raise ValueError("expected all, units, or a list of buses such as [0, 17, 32]")
-
-
 class MeasurementSettings(Section):
     noise_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.0
     delay_s: NonNegative = 0.0
     loss_rate: Share = 0.0
-    buses: Annotated[Literal["all", "units"] | list[Integer], BeforeValidator(_word_or_buses)] = "all"
+    buses: Annotated[Literal["all", "units"] | list[Bus], _word_or_buses("units")] = "all"
     bias_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.0
     load_error: Annotated[Number, Field(ge=0, le=2)] = 0.0
 
@@ -271,7 +295,7 @@ class Reconfigure(_Event):
 class LoadStep(_Event):
     type: Literal["load_step"]
     factor: NonNegative
-    buses: list[Integer] | None = None
+    buses: list[Bus] | None = None
     duration_s: Positive | None = None
 
 

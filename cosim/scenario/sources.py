@@ -51,11 +51,11 @@ def build_sources(checker: Checker, grid: Grid | None, units: list[Placed]) -> I
     own_units = _own_units(checker, own, grid, units) if own and grid else {}
     followers = _unit_followers(checker, own, units, own_units)
     by_bus, own_buses = _load_profiles(checker, feeder), set()
-    for bus, position in feeder.positions().items() if feeder else ():
-        if adopting and bus not in by_bus:
+    for position in np.flatnonzero(~feeder.terminal).tolist() if feeder else ():
+        if adopting and position not in by_bus:
             own_buses.add(position)
         else:
-            followers.setdefault((by_bus.get(bus, "load"), "load"), []).append(position)
+            followers.setdefault((by_bus.get(position, "load"), "load"), []).append(position)
     _check_uses(checker, followers)
 
     sources = [
@@ -71,7 +71,7 @@ def _own_units(checker: Checker, own: OwnProfiles, grid: Grid, units: list[Place
     """The shape of each unit that follows the feeder's profiles; None for an adopted one that names none."""
     adopted, shapes = {unit.name for unit in grid.adopted}, dict[int, int | None]()
     for index, placed in enumerate(units):
-        if placed.unit.name in adopted:
+        if placed.unit.name in adopted and placed.profile is not None:
             shapes[index] = own.units.get(placed.unit.name)
         elif placed.profile in own.generation_shapes and placed.profile not in checker.settings.profiles:
             shapes[index] = own.generation_shapes[placed.profile]
@@ -119,14 +119,16 @@ def _is_known(checker: Checker, path: KeyPath, name: str, others: list[str]) -> 
 
 
 def _load_profiles(checker: Checker, feeder: Feeder | None) -> dict[int, str]:
+    """The profile of each bus that is listed under `loads`, by its position."""
     by_bus: dict[int, str] = {}
     for path, group in checker.items("loads"):
         known = _is_known(checker, (*path, "profile"), group.profile, [])
         for index, bus in enumerate(group.buses):
-            if bus in by_bus:
-                checker.refuse((*path, "buses", index), f'bus {bus} already follows "{by_bus[bus]}"')
-            elif feeder and checker.has_bus(feeder, (*path, "buses", index), bus) and known:
-                by_bus[bus] = group.profile
+            positions = checker.buses(feeder, (*path, "buses", index), bus) if feeder else []
+            if earlier := [by_bus[position] for position in positions if position in by_bus]:
+                checker.refuse((*path, "buses", index), f'bus {bus} already follows "{earlier[0]}"')
+            elif known:
+                by_bus |= dict.fromkeys(positions, group.profile)
     return by_bus
 
 

@@ -60,9 +60,9 @@ def build_timeline(checker: Checker, grid: Grid, units: list[Placed]) -> Timelin
 
 
 def _describe(checker: Checker, topology: Topology, time_s: float) -> None:
-    ids, controller = topology.feeder.bus_id, checker.settings.controller
+    ids, controller = np.array(topology.feeder.labels), checker.settings.controller
     when = checker.settings.moment(time_s)
-    estimating = controller.arguments().get("sensitivities") in ("estimated", "ac")
+    estimating = controller.arguments().get("sensitivities") in ("estimated", "ac") and topology.feeder.phases is None
     consequence = ", so the controller runs on rated sensitivities" if estimating else ""
     if len(topology.chords):
         loop = "–".join(map(str, _shorten(topology.loop(topology.chords[0]), 40)))
@@ -70,15 +70,15 @@ def _describe(checker: Checker, topology: Topology, time_s: float) -> None:
         checker.notice(f"from {when} the network is meshed (loop {loop}{others}){consequence}")
     if len(topology.regulated):
         checker.notice(f"from {when} generators hold the voltage at {_buses(ids[topology.regulated])}{consequence}")
-    if not topology.live.all():
-        checker.notice(f"from {when} no substation feeds {_buses(ids[~topology.live])}: dead, with NaN voltage")
+    if (dead := ~topology.live & ~topology.feeder.terminal).any():
+        checker.notice(f"from {when} no substation feeds {_buses(ids[dead])}: dead, with NaN voltage")
 
 
-def _shorten(buses: list[int], most: int) -> list[int | str]:
+def _shorten(buses: list[int | str], most: int) -> list[int | str]:
     return [*buses] if len(buses) <= most else [*buses[: most // 2], "…", *buses[-most // 2 :]]
 
 
-def _buses(ids: Ints) -> str:
+def _buses(ids: np.ndarray) -> str:
     return f"bus {ids[0]}" if len(ids) == 1 else f"{len(ids)} buses ({', '.join(map(str, _shorten(ids.tolist(), 12)))})"
 
 
@@ -137,8 +137,8 @@ class _Player:
         if event.buses is None:
             self._load_steps[path] = event.factor
         else:
-            buses = [bus for bus in event.buses if self._checker.has_bus(self._feeder, (*path, "buses"), bus)]
-            self._load_steps[path] = np.where(np.isin(self._feeder.bus_id, buses), event.factor, 1.0)
+            buses = [at for bus in event.buses for at in self._checker.buses(self._feeder, (*path, "buses"), bus)]
+            self._load_steps[path] = np.where(np.isin(np.arange(self._feeder.n_buses), buses), event.factor, 1.0)
         return f"load ×{event.factor:g}"
 
     def _reconfigure(self, path: KeyPath, event: Reconfigure) -> str:
@@ -154,8 +154,11 @@ class _Player:
             pair, place = closing.buses, (*path, "close", index)
             branches = self._branches(place, pair, f"; to add one, write {{buses: {pair}, r_ohm: 0.5, x_ohm: 0.5}}")
             if len(branches) and closing.r_ohm is not None and closing.x_ohm is not None:
-                branches = np.array([self._new_lines[new_line(pair, closing.r_ohm, closing.x_ohm)]])
-            elif len(original := np.setdiff1d(branches, list(self._new_lines.values()))):
+                line = self._new_lines.get(new_line(pair, closing.r_ohm, closing.x_ohm))
+                if line is None:
+                    self._checker.refuse(place, "a new line joins whole buses; name them without their nodes")
+                branches = self._feeder.whole_lines([] if line is None else [line])
+            elif len(original := np.setdiff1d(branches, self._feeder.whole_lines(list(self._new_lines.values())))):
                 branches = original
             if len(branches) and closed[branches].all():
                 self._refuse_state(place, f"line {pair[0]}–{pair[1]} is already closed at {event.at_s:g} s")
@@ -163,14 +166,14 @@ class _Player:
         moves = [("open", pair) for pair in event.open] + [("close", closing.buses) for closing in event.close]
         return ", ".join(f"{verb} {one}–{other}" for verb, (one, other) in moves)
 
-    def _branches(self, path: KeyPath, pair: list[int], hint: str) -> Ints:
+    def _branches(self, path: KeyPath, pair: list[int | str], hint: str) -> Ints:
         feeder = self._feeder
         if not all([self._checker.has_bus(feeder, path, bus) for bus in pair]):  # noqa: C419 (note both buses)
             return np.zeros(0, dtype=np.int64)
         branches = feeder.branches_between(*pair)
         if len(branches) == 0:
-            ends = feeder.bus_id[np.column_stack([feeder.from_bus, feeder.to_bus])]
-            others = sorted(set(ends[(ends == pair[0]).any(axis=1)].ravel().tolist()) - {pair[0]})
+            ends, own = np.column_stack([feeder.from_bus, feeder.to_bus]), feeder.named(pair[0])
+            others = sorted(set(map(feeder.site_label, np.setdiff1d(ends[np.isin(ends, own).any(axis=1)], own))))
             neighbours = f"bus {pair[0]} has lines to {', '.join(map(str, others)) or 'no other'}"
             self._checker.refuse(path, f"no line joins buses {pair[0]} and {pair[1]} ({neighbours}){hint}")
         elif (feeder.kind[branches] == BranchKind.WINDING).any():

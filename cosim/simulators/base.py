@@ -32,8 +32,8 @@ def scalar(inputs: Any, entity: str, attribute: str) -> float | None:
 
 def locate(scenario: Scenario, model: str, params: dict[str, Any], places: dict[str, int]) -> str:
     """The entity ID of a `Unit` or a `Bus`, whose position in the arrays is added to `places`."""
-    known: dict[Any, int] = scenario.grid.true.positions()
-    key = params.get("bus")
+    feeder, key = scenario.grid.true, params.get("bus")
+    known: dict[Any, int] = {label: position for position, label in enumerate(feeder.labels)}
     if model == "Unit":
         known, key = {name: index for index, name in enumerate(scenario.fleet.name)}, params.get("name")
     if key not in known:

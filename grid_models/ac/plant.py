@@ -7,10 +7,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from grid_models.arrays import Flags, Floats
+from grid_models.arrays import Flags, Floats, Ints
 from grid_models.errors import PowerFlowError
 from grid_models.network.feeder import Feeder
 from grid_models.network.fleet import Unit
+from grid_models.network.regulators import Regulator
 from grid_models.network.taps import Taps
 
 #: Two solutions of the same equations agree to this [p.u.]. It is a hundredth of the least violation that counts.
@@ -32,6 +33,8 @@ class Flow:
     current: Floats
     source_p: float  #: from all substations into the feeder
     source_q: float
+    unbalance: Floats | None = None  #: on an unbalanced feeder, |V₂/V₁| at each node of a three-phase bus; else NaN
+    calls: Ints | None = None  #: of the relays of `PlantNetwork.own_relays`, as `Regulators.react` takes them
 
 
 def voltage_gaps(one: Floats, other: Floats) -> Floats:
@@ -82,6 +85,12 @@ class Solver(NamedTuple):
     notices: list[str]
 
 
+class OwnRelays(NamedTuple):
+    taps: Taps
+    regulators: list[Regulator]
+    notices: list[str]  #: for a run in which they move
+
+
 class Adoption(NamedTuple):
     units: list[Unit]
     notices: list[str]
@@ -97,6 +106,10 @@ class PlantNetwork(ABC):
     @abstractmethod
     def bus_kv(self) -> dict[int, float]:
         """Each bus's rated voltage."""
+
+    def bus_numbers(self) -> dict[str, int]:
+        """The number of each bus, by what a scenario calls it, in lower case."""
+        return {str(bus): bus for bus in self.bus_kv()}
 
     @abstractmethod
     def adopt_generators(self) -> Adoption:
@@ -135,6 +148,10 @@ class PlantNetwork(ABC):
         """The engine's own solver, quick to start and tightly converged, for a few single power flows."""
 
     # An engine whose taps cannot move leaves the rest as it is.
+
+    def own_relays(self) -> OwnRelays | None:
+        """For an engine whose source states every relay in full. The methods below are then not used."""
+        return None
 
     def saved_controls(self) -> list[Control]:
         """The voltage controls that the network's source states."""

@@ -18,11 +18,20 @@ class Follower(NamedTuple):
     nominal: float  #: [kW or kvar], as the network's `Feeder` counts it
 
 
+class Span(NamedTuple):
+    """A run's first and last tick, counted from the start of its year, or of its day if it has no date."""
+
+    first_s: float
+    last_s: float
+
+
 @dataclass(frozen=True, eq=False)
 class OwnProfiles:
     """Shapes over time, and what follows each. Whatever follows none keeps its nominal power."""
 
-    start: dt.datetime  #: of the first sample, in the profiles' time zone if they have one
+    #: Of the first sample, in the profiles' time zone if they have one. None for shapes that suit any year: they are
+    #: given for the run's span, and timed from its start.
+    start: dt.datetime | None
     time_s: Floats  #: true seconds from `start`, whatever the clocks do
     shapes: Matrix  #: a row for each time
     generation_shapes: dict[str, int]  #: the columns that a generator may follow, by name
@@ -36,6 +45,9 @@ class OwnProfiles:
 class ProfiledNetwork(PlantNetwork):
     """A network that has profiles of its own."""
 
+    def has_profiles(self) -> bool:
+        return True
+
     @abstractmethod
-    def own_profiles(self, adopted: Collection[str]) -> OwnProfiles:
+    def own_profiles(self, adopted: Collection[str], span: Span) -> OwnProfiles:
         """The profiles, given the names of the units that `adopt_generators` took. Raises `FeederError` if faulty."""

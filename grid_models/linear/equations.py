@@ -104,6 +104,9 @@ class PowerEquations:
                 return point
         raise PowerFlowError("the AC equations have no solution at these injections")
 
+    def start_near(self, p: Floats, q: Floats, load: Load, voltage: Floats) -> None:
+        """No start is needed to find the solution near some voltages, as no load jumps."""
+
     def magnitudes(self, point: Complexes) -> Floats:
         """Each bus's voltage at a point, NaN where dead."""
         return np.where(self.topology.live, abs(point)[self.topology.node], np.nan)

@@ -81,6 +81,10 @@ class LinearModel(ABC):
     def follow(self, p: Floats, q: Floats, load: Load | None = None) -> None:  # noqa: B027
         """Move to the operating point at some injections. A model that is taken at no load stays there."""
 
+    def with_terminals(self) -> "LinearModel":
+        """The model in which the voltage moves at every unit's bus, also where that is only a unit's terminal."""
+        return self
+
     def voltage(self, p: Floats, q: Floats) -> Floats:
         """The bus voltages of `predict`."""
         return self.predict(p, q)[self.outputs.voltages]

@@ -86,9 +86,9 @@ class SparseModel(LinearModel):
         return (np.bincount(form.p_row, p, rows) + np.bincount(form.q_row, q, rows))[:-1].astype(float)
 
     def _stiffness(self, costs: Table[Term]) -> sparse.coo_array:
-        """CᵀWC. With voltages alone, each output is one entry of the state, and the product is diagonal."""
+        """CᵀWC. If each output is one entry of the state, as a balanced feeder's voltages are, it is diagonal."""
         outputs, c = self.outputs, self._form.outputs
-        if not outputs.flows:
+        if not outputs.flows and (c.data == 1).all():
             diagonal = np.arange(self._size)
             return sparse.coo_array((costs["weight"] @ c, (diagonal, diagonal)), shape=(self._size,) * 2)
         first, second = np.arange(outputs.size)[outputs.currents].reshape(2, -1)

@@ -1,19 +1,31 @@
-"""A balanced network as plain arrays."""
+"""A network as plain arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from grid_models.arrays import Flags, Floats, Ints
+from grid_models.network.phases import Phases
 from grid_models.network.taps import TAPPED, Taps
 
 _ZEROS: Any = None  # the default of an array that is filled with zeros
 _UNKNOWN: Any = None  # and of one that is filled with NaN
 _OPTIONAL_BY_BUS = ("load_z_p", "load_i_p", "load_z_q", "load_i_q")
 _OPTIONAL_BY_BRANCH = ("r_asym", "x_asym", "g_asym", "b_asym")
+
+#: The arrays that have an entry for each bus, and those with one for each branch.
+BY_BUS = (
+    *("bus_id", "bus_kv", "in_service", "load_p", "load_q", "fixed_p", "fixed_q", "shunt_g", "shunt_b"),
+    *("source", "held_pu", "source_rad", *_OPTIONAL_BY_BUS),
+)
+BY_BRANCH = (
+    *("from_bus", "to_bus", "kind", "r", "x", "g", "b", "ratio", "shift_rad", "closed", "hangs_on", "rating"),
+    *_OPTIONAL_BY_BRANCH,
+)
 
 
 class BranchKind(IntEnum):
@@ -31,7 +43,8 @@ class Feeder:
     """N buses and L branches, per unit of `base_mva` and of each bus's rated voltage.
 
     Arrays refer to buses by position; `bus_id` has the numbers that people use. A branch is an ideal transformer
-    at its from end, then a π section.
+    at its from end, then a π section. On an unbalanced feeder a bus is one voltage, such as `675.1`, a branch is one
+    conductor, and the network's equations are in `phases`.
     """
 
     base_mva: float
@@ -68,6 +81,8 @@ class Feeder:
     b_asym: Floats = _ZEROS
     rating: Floats = _UNKNOWN  #: the rated current, per unit of `base_a`; NaN where it is unknown
     taps: Taps = field(default_factory=Taps)  #: the tap changers and capacitors that move
+    bus_name: tuple[str, ...] = ()  #: if people know the buses by name; `bus_id` then has their positions
+    phases: Phases | None = None
 
     def __post_init__(self) -> None:
         for names, size in ((_OPTIONAL_BY_BUS, self.n_buses), (_OPTIONAL_BY_BRANCH, self.n_branches)):
@@ -83,6 +98,8 @@ class Feeder:
         start, end, r_ohm, x_ohm = np.array(lines, dtype=float).T
         n, count = int(max(start.max(), end.max())) + 1, len(lines)
         source = np.arange(n) == 0
+        zeros: dict[str, Any] = {name: np.zeros(count) for name in ("g", "b", "shift_rad")}
+        zeros |= {name: np.zeros(n) for name in ("load_p", "load_q", "fixed_p", "fixed_q", "shunt_g", "shunt_b")}
         return cls(
             base_mva=base_mva,
             bus_id=np.arange(n),
@@ -99,11 +116,8 @@ class Feeder:
             closed=np.ones(count, dtype=bool),
             hangs_on=np.full(count, -1),
             taps=Taps(),
-            **{name: np.zeros(count) for name in ("g", "b", "shift_rad")},
-            **{
-                name: np.zeros(n)
-                for name in ("load_p", "load_q", "fixed_p", "fixed_q", "shunt_g", "shunt_b", "source_rad")
-            },
+            source_rad=np.zeros(n),
+            **zeros,
         )
 
     @property
@@ -143,13 +157,55 @@ class Feeder:
         for name in TAPPED:
             values = getattr(self, name)
             moved[name] = values + self.taps.changes(positions, name, len(values))
+        if self.phases is not None and self.taps:
+            moved["phases"] = replace(self.phases, position=positions.astype(np.int64))
         return replace(self, taps=replace(self.taps, position=positions), **moved)
+
+    @property
+    def terminal(self) -> Flags:
+        """The buses that only stand for units on several nodes of an unbalanced feeder. They come last."""
+        return np.zeros(self.n_buses, dtype=bool) if self.phases is None else self.phases.terminal
+
+    @property
+    def lines(self) -> Ints:
+        """The branch that stands for each whole line or transformer: on an unbalanced feeder, its first conductor."""
+        return np.arange(self.n_branches) if self.phases is None else self.phases.first_branches
 
     def positions(self) -> dict[int, int]:
         """The position of each bus number."""
         return {bus: position for position, bus in enumerate(self.bus_id.tolist())}
 
-    def branches_between(self, one: int, other: int) -> Ints:
-        """The branches that join two bus numbers, in either direction."""
-        start, end = self.bus_id[self.from_bus], self.bus_id[self.to_bus]
-        return np.flatnonzero((start == one) & (end == other) | (start == other) & (end == one))
+    @cached_property
+    def labels(self) -> list[int | str]:
+        """What people call each bus: its name, or else its number."""
+        return list(self.bus_name or self.bus_id.tolist())
+
+    def site_label(self, bus: int | np.integer) -> int | str:
+        """What people call the bus at a position, without its node."""
+        return self.bus_name[bus].partition(".")[0] if self.bus_name else int(self.bus_id[bus])
+
+    def named(self, bus: int | str) -> list[int]:
+        """The position of a bus, if there is one. On an unbalanced feeder, `675` is all the nodes such as `675.1`."""
+        return self._named.get(str(bus).strip().lower(), [])
+
+    @cached_property
+    def _named(self) -> dict[str, list[int]]:
+        named: dict[str, list[int]] = {}
+        for position in np.flatnonzero(~self.terminal).tolist():
+            label = str(self.labels[position])
+            for name in {label, label.partition(".")[0]}:
+                named.setdefault(name, []).append(position)
+        return named
+
+    def branches_between(self, one: int | str, other: int | str) -> Ints:
+        """The branches that join two buses, in either direction. The conductors of a line all count, if one does."""
+        ends = np.array([self.from_bus, self.to_bus])
+        at_one, at_other = np.isin(ends, self.named(one)), np.isin(ends, self.named(other))
+        return self.whole_lines(np.flatnonzero((at_one & at_other[::-1]).any(axis=0)))
+
+    def whole_lines(self, branches: Ints | list[int]) -> Ints:
+        """Some branches, with the other conductors of their lines."""
+        branches = np.array(branches, dtype=np.int64)
+        if self.phases is None:
+            return branches
+        return np.flatnonzero(np.isin(self.phases.element, self.phases.element[branches]))

@@ -34,6 +34,8 @@ class Unit:
     horizon_s: float = SECONDS_PER_HOUR
     capability: str = "box"  #: or circle: P² + Q² ≤ S², where S is `inverter_kva` or else the rating
     q_at_night: bool = False  #: whether a circle's Q is there when sun or wind is not
+    phases: tuple[int, ...] = ()  #: on an unbalanced feeder; by default, all that its bus has
+    connection: str | None = None  #: wye or delta; by default wye, unless nothing earths the bus
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grid_models.arrays import Flags, Floats
+from grid_models.arrays import Flags, Floats, Ints
 from grid_models.network.taps import Taps
 
 _SAME_TIME_S = 1e-7  # a tenth of the shortest step, and above the round-off in a sum of steps
@@ -23,6 +23,9 @@ class Regulator(NamedTuple):
     delay_s: float
     raises: int  #: the step in position, 1 or −1, that raises that voltage
     branch: int = -1  #: it rests while this branch carries no power
+    down_delay_s: float | None = None  #: in place of `delay_s`, for a step that lowers the voltage
+    next_delay_s: float | None = None  #: in place of either, for each further step in the same direction
+    rest_s: float = 0.0  #: the least time from a step that lowers the voltage to one that raises it
 
 
 @dataclass(frozen=True)
@@ -49,18 +52,25 @@ class _Relay:
     last_move_s: float = -np.inf
     reversed_quickly: bool = False
 
-    def read(self, voltage: float) -> None:
+    delay_s: float = 0.0  #: that of the step that it is waiting to take
+
+    def read(self, voltage: float, call: int | None, now_s: float) -> None:
         """The wait starts again whenever the voltage has been in the band. A dead bus's NaN is in it."""
         settings = self.settings
-        step = settings.raises * ((voltage < settings.low_pu) - (voltage > settings.high_pu))
+        call = (voltage < settings.low_pu) - (voltage > settings.high_pu) if call is None else call
+        step = settings.raises * call
         if not (self.enabled and 0 <= self.at + step < len(self.positions)):
             step = 0
         if step != self.wanted:
-            self.wanted, self.waited_s = step, 0.0
+            self.wanted, self.waited_s, self.delay_s = step, 0.0, settings.delay_s
+            if call < 0 and settings.down_delay_s is not None:
+                self.delay_s = settings.down_delay_s
+            if call > 0 and self.last_step == -step:
+                self.delay_s = max(self.delay_s, self.last_move_s + settings.rest_s - now_s)
 
     @property
     def due_in_s(self) -> float:
-        return self.settings.delay_s - self.waited_s
+        return self.delay_s - self.waited_s
 
 
 class Regulators:
@@ -90,10 +100,14 @@ class Regulators:
         self._row_end_s += step_s
         self._left_s, self._step_s, self._rounds = step_s, step_s, 0
 
-    def react(self, voltage: Floats) -> bool:
-        """Run the clock to the next move or to the row's end, and tell whether `positions` changed."""
-        for relay in self._relays:
-            relay.read(float(voltage[relay.settings.bus]))
+    def react(self, voltage: Floats, calls: Ints | None = None) -> bool:
+        """Run the clock to the next move or to the row's end, and tell whether `positions` changed.
+
+        Relays that measure more than a bus's voltage give their `calls`: 1 for more voltage, −1 for less, or 0.
+        """
+        for device, relay in enumerate(self._relays):
+            call = None if calls is None else int(calls[device])
+            relay.read(float(voltage[relay.settings.bus]), call, self._row_end_s - self._left_s)
         waiting = {device: relay for device, relay in enumerate(self._relays) if relay.wanted}
         if not waiting:
             return False
@@ -126,4 +140,6 @@ class Regulators:
                 wear = replace(wear, hunts=wear.hunts + 1, first_hunt_s=wear.first_hunt_s if wear.hunts else now_s)
             relay.reversed_quickly = quick
         relay.last_step, relay.last_move_s, relay.waited_s = relay.wanted, now_s, 0.0
+        if relay.settings.next_delay_s is not None:
+            relay.delay_s = relay.settings.next_delay_s
         self.wear = (*self.wear[:device], wear, *self.wear[device + 1 :])

@@ -41,6 +41,8 @@ class Topology:
         self.active: Flags = usable & self.live[start]
         self.free: Flags = self.live & ~np.isin(self.node, self.node[np.isfinite(feeder.held_pu)])
         self.chords: Ints = np.setdiff1d(edges[self.active[edges]], self.branch)
+        if feeder.phases is not None:
+            self.live = feeder.phases.with_live_terminals(self.live)
 
     @property
     def regulated(self) -> Ints:
@@ -54,15 +56,17 @@ class Topology:
 
     @property
     def radial(self) -> bool:
-        """Whether every flow follows from the injections below it, as equation (14) assumes."""
-        return len(self.chords) == 0 and len(self.regulated) == 0 and len(self.two_way) == 0
+        """Whether every flow follows from the injections below it, as equation (14) assumes. Coupled phases do not."""
+        return (
+            self.feeder.phases is None and len(self.chords) == 0 and len(self.regulated) == 0 and len(self.two_way) == 0
+        )
 
-    def loop(self, chord: int) -> list[int]:
-        """The bus numbers around the loop that a chord closes, or along its path between two substations."""
+    def loop(self, chord: int) -> list[int | str]:
+        """The buses around the loop that a chord closes, or along its path between two substations."""
         up, down = self._path_to_root(self.feeder.from_bus[chord]), self._path_to_root(self.feeder.to_bus[chord])
         while len(up) > 1 and len(down) > 1 and up[-2] == down[-2]:
             del up[-1], down[-1]
-        return self.feeder.bus_id[up[::-1] + down].tolist()
+        return [self.feeder.site_label(bus) for bus in up[::-1] + down]
 
     def _path_to_root(self, bus: int) -> list[int]:
         path = [bus]

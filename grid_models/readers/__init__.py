@@ -1,4 +1,4 @@
-"""Turn a feeder's name or file into a pandapower network.
+"""Turn a feeder's name or file into a pandapower network, or an OpenDSS script into a network of its own.
 
 Importing this package is cheap: pandapower loads on the first read.
 """
@@ -15,6 +15,8 @@ from grid_models.readers.quiet_libraries import quiet
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+    from grid_models.ac.plant import PlantNetwork
+
 __all__ = ["Network", "is_file_source", "read_network"]
 
 _KEYWORDS = ("pandapower", "simbench", "synthetic")
@@ -29,6 +31,10 @@ class Network:
     """Every repair or assumption, one sentence each."""
     path: Path | None
     """The file read, if any."""
+    unbalanced: PlantNetwork | None = None
+    """An OpenDSS feeder, which stands in the place of ``net``."""
+    other_files: tuple[Path, ...] = ()
+    """Those that a script names."""
 
 
 def is_file_source(source: str) -> bool:
@@ -49,10 +55,15 @@ def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | N
             findings = Findings(source)
             return Network(build_named(*named, seed, findings), tuple(findings.notices), None)
 
-        from grid_models.readers.formats import locate, read_file
+        from grid_models.readers.formats import SCRIPT_SUFFIX, locate, read_file
 
         path = locate(source, folder)
         findings = Findings(str(path))
+        if path.suffix.lower() == SCRIPT_SUFFIX:
+            from grid_models.readers.opendss import read_opendss
+
+            network, (_, *others) = read_opendss(path, findings)
+            return Network(None, tuple(findings.notices), path, network, tuple(others))
         return Network(read_file(path, base_kv, findings), tuple(findings.notices), path)
 
 

@@ -19,6 +19,8 @@ FORMATS: dict[str, Callable[[FeederFile, Findings], pandapowerNet]] = {
     **dict.fromkeys((".m", ".mat"), read_matpower),
 }
 
+SCRIPT_SUFFIX = ".dss"
+
 _REFUSED = {
     **dict.fromkeys((".p", ".pkl", ".pickle"), NO_PICKLES),
     **dict.fromkeys((".xls", ".xlsb", ".ods"), "this kind of workbook is not read; save it as .xlsx"),
@@ -32,10 +34,10 @@ def locate(source: str, folder: Path) -> Path:
     suffix = path.suffix.lower()
     if suffix in _REFUSED:
         raise FeederError(f"{path}: {_REFUSED[suffix]}")
-    if suffix not in FORMATS:
+    if suffix not in (suffixes := [*FORMATS, SCRIPT_SUFFIX]):
         near = difflib.get_close_matches(source.lower(), _BUILT_IN, n=1, cutoff=0.5)
         raise FeederError(
-            f'"{source}" is not a feeder; use {", ".join(_BUILT_IN)} or a file that ends in {", ".join(FORMATS)}'
+            f'"{source}" is not a feeder; use {", ".join(_BUILT_IN)} or a file that ends in {", ".join(suffixes)}'
             + (f'; did you mean "{near[0]}"?' if near else "")
         )
     return path

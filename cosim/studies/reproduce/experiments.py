@@ -16,8 +16,7 @@ from cosim.running.runner import run
 from cosim.scenario.bundle import bundled
 from cosim.scenario.load import load_scenario
 from grid_models.arrays import Floats
-from grid_models.linear.choice import linear_model
-from grid_models.linear.equations import PowerEquations
+from grid_models.linear.choice import AcEquations, linear_model
 from grid_models.network.topology import Topology
 
 PLANTS = {"linear": "linear plant", "ac": "AC plant"}
@@ -89,7 +88,7 @@ class Experiment:
         """Times after start-up, and the errors in u and in the objective against the plant's own true optimum."""
         if self.linear:
             return self.time_s[self.settled], self.error[self.settled], self.objective_error[self.settled]
-        rows, known = sample_rows(self.result, _OPTIMUM_ROWS), dict[bytes, PowerEquations]()
+        rows, known = sample_rows(self.result, _OPTIMUM_ROWS), dict[bytes, AcEquations]()
         samples: list[Sample] = [compare_row(self.result, row, known) for row in rows.tolist()]
         objective = np.array([abs(sample.objective - sample.best_objective) for sample in samples])
         return self.time_s[rows], np.array([sample.distance_pu for sample in samples]), objective

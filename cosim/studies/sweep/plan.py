@@ -145,6 +145,7 @@ def relocated(data: dict[str, Any], move: Callable[[str], str]) -> dict[str, Any
 def pack(scenario: Scenario, values: dict[str, Any], contents: dict[str, bytes]) -> Run:
     """A scenario as a run, named after `values`. Runs that share `contents` read each file once."""
     data, paths = scenario.to_data(), [path for path in scenario.inputs if path.endswith(".py")]
+    paths += map(str, scenario.grid.other_files)
     code = [scenario.inputs[path] for path in paths]
 
     def by_content(path: str) -> str:

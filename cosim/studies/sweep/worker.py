@@ -52,13 +52,13 @@ def work(job: Run, version: str) -> Outcome:
 
 
 def _lay_out(files: dict[str, bytes], scratch: Path) -> dict[str, str]:
-    """Write the files so that neighbours stay neighbours, and return where each went."""
-    folders: dict[str, Path] = {}
+    """Write the files in folders like their own, so that each finds those it names, and return their places."""
     places = {}
     for path, content in files.items():
         original = PureWindowsPath(path)  # it splits at either kind of slash
-        folder = folders.setdefault(path.removesuffix(original.name), scratch / str(len(folders)))
-        folder.mkdir(exist_ok=True)
+        below_root = [part for part in original.parent.parts[bool(original.anchor) :] if part != ".."]
+        folder = scratch.joinpath("inputs", original.drive.strip(":\\/"), *below_root)
+        folder.mkdir(parents=True, exist_ok=True)
         (folder / original.name).write_bytes(content)
         places[path] = str(folder / original.name)
     return places

@@ -63,7 +63,12 @@ def _label(row: Any) -> str:
     stated, name = str(row.get("type")).strip(), str(row.get("name"))
     if stated.lower() not in _UNSTATED:
         return stated
-    return name if any(pattern.search(name.lower()) for pattern in (_WIND, _PV, _OTHER)) else ""
+    return name if type_by_name(name) != "" else ""
+
+
+def type_by_name(name: str) -> str | None:
+    """pv or wind; None if the name tells of another source of energy, and empty if it tells of none."""
+    return _unit_type(name) if any(pattern.search(name.lower()) for pattern in (_WIND, _PV, _OTHER)) else ""
 
 
 def _unit_type(label: str) -> str | None:

@@ -78,6 +78,8 @@ class PandapowerNetwork(PlantNetwork):
         return self._controlled_elements() + [name for name in _ITERATED_OPTIONS if self._net.user_pf_options.get(name)]
 
     def choose_solver(self, wanted: str) -> Solver:
+        if wanted == "opendss":
+            return Solver("pandapower", ["OpenDSS solves only its own scripts, so plant.solver is pandapower"])
         if wanted == "fast" and (beyond := self.beyond_feeder()):
             notice = f"the fast solver cannot model {', '.join(beyond)}, so plant.solver falls back to pandapower"
             return Solver("pandapower", [notice])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from grid_models.ac.pandapower.network import PandapowerNetwork
-from grid_models.ac.profiles import Follower, OwnProfiles, ProfiledNetwork
+from grid_models.ac.profiles import Follower, OwnProfiles, ProfiledNetwork, Span
 from grid_models.arrays import Floats
 from grid_models.errors import FeederError
 
@@ -43,7 +43,7 @@ class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
     def copy(self) -> Self:
         return copy.deepcopy(self, {id(self._tables): self._tables})
 
-    def own_profiles(self, adopted: Collection[str]) -> OwnProfiles:
+    def own_profiles(self, adopted: Collection[str], span: Span) -> OwnProfiles:
         shapes = _Shapes(self._tables)
         load_p, load_q, generation, units, constant = [], [], [], {}, Counter[str]()
         for kind in _TABLES:

@@ -1,0 +1,1 @@
+"""The plant of an unbalanced feeder: the OpenDSS engine, and a solver of our own that it audits."""

@@ -1,0 +1,73 @@
+"""Which of a script's PV systems, generators and batteries become units."""
+
+from typing import Any
+
+from grid_models.ac.opendss.base_case import BaseCase
+from grid_models.ac.opendss.consumers import Consumer
+from grid_models.ac.opendss.conversion import Conversion
+from grid_models.ac.opendss.engine import Engine
+from grid_models.ac.pandapower.adoption import type_by_name
+from grid_models.ac.plant import Adoption
+from grid_models.network.fleet import Unit
+from grid_models.network.phases import NONE
+
+
+def adopt(conversion: Conversion, case: BaseCase) -> Adoption:
+    """Each unit is named as its element is, with the class."""
+    units, left, assumed = [], [], 0
+    for consumer in conversion.survey.consumers:
+        if consumer.is_load:
+            continue
+        case.engine.select(consumer.name)
+        kind, _, name = consumer.name.partition(".")
+        stated = {"pvsystem": "pv", "storage": "storage"}.get(kind) or type_by_name(name)
+        place = _place(conversion, consumer)
+        nameplate = _nameplate(case.engine, kind)
+        if stated is None or place is None or not nameplate["rating_kw"] > 0:
+            left.append(consumer.name)
+            continue
+        assumed += not stated
+        units.append(Unit(consumer.name, stated or "pv", **place, **nameplate))
+    notices = []
+    if left:
+        names = ", ".join(left[:8]) + ", …" * (len(left) > 8)
+        notices.append(f"{len(left)} element(s) stay fixed, for their name, power or connection is no unit's ({names})")
+    if assumed:
+        notices.append(f"{assumed} generator(s) state no type, and were taken to be PV")
+    return Adoption(units, notices)
+
+
+def _place(conversion: Conversion, consumer: Consumer) -> dict[str, Any] | None:
+    nodes, site = conversion.nodes, consumer.site
+    phases = tuple(dict.fromkeys(node for leg in consumer.legs for node in leg if nodes.bus(site, node) != NONE))
+    between = all(nodes.bus(site, node) != NONE for leg in consumer.legs for node in leg)
+    earthed = nodes.earthed[nodes.site[site]]
+    if not phases or (between and len(consumer.legs) == 2) or not (earthed or between or len(phases) == 3):
+        return None
+    return {
+        "bus": nodes.bus(site, phases[0]),
+        "phases": phases,
+        "connection": "wye" if earthed and not between else "delta",
+    }
+
+
+def _nameplate(engine: Engine, kind: str) -> dict[str, Any]:
+    def number(name: str) -> float:
+        return float(engine.value(name))
+
+    if kind == "generator":
+        return {"rating_kw": number("kw")}
+    if kind == "pvsystem":
+        return {"rating_kw": number("pmpp"), "inverter_kva": number("kva")}
+    reserve_kwh = number("kwhrated") * number("%reserve") / 100
+    return {
+        "rating_kw": number("kwrated"),
+        "charge_kw": number("kwrated"),
+        "inverter_kva": number("kva"),
+        "power_factor": 1.0,
+        "min_kwh": min(reserve_kwh, number("kwhstored")),
+        "max_kwh": number("kwhrated"),
+        "initial_kwh": number("kwhstored"),
+        "charge_efficiency": number("%effcharge") / 100,
+        "discharge_efficiency": number("%effdischarge") / 100,
+    }

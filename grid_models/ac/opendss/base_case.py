@@ -1,0 +1,124 @@
+"""The engine at a script's base case: solved, with its controls at rest, and checked for what cannot be modelled."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+from grid_models.ac.opendss.engine import Engine, Script
+from grid_models.errors import FeederError, PowerFlowError
+
+BRANCH_CLASSES = ("line", "transformer", "autotrans", "reactor", "capacitor")
+POWER_CLASSES = ("load", "generator", "pvsystem", "storage")
+_PROTECTION = ("fuse", "relay", "recloser")
+_DISPATCH = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
+_METERS = ("monitor", "energymeter", "sensor")
+_KNOWN = {*BRANCH_CLASSES, *POWER_CLASSES, *_PROTECTION, *_DISPATCH, *_METERS}
+_KNOWN |= {"vsource", "regcontrol", "capcontrol", "swtcontrol"}
+_MOST_REFUSALS = 10
+
+
+class BaseCase:
+    """`edits` are commands that run once the controls have settled, so they move no tap."""
+
+    def __init__(self, script: Script, edits: Sequence[str]) -> None:
+        self.script, self.engine = script, Engine()
+        self.notices: list[str] = []
+        self._refusals: list[str] = []
+        self.engine.load(script)
+        self._check_options()
+        self._list_elements()
+        for kind in self.elements.keys() - _KNOWN:
+            for element in self.elements[kind]:
+                self.refuse(element, "elements of this class are not modelled; disable it")
+        self.raise_refusals()
+
+        self._disable(_PROTECTION, "never trip")
+        self._disable(_METERS)
+        self.solved = self._settle()
+        #: Each node's voltage [V], by name, before anything is edited.
+        self.voltages = dict(zip(self.engine.node_names(), self.engine.voltages().tolist(), strict=True))
+        self._ties_as_open_lines()
+        for edit in edits:
+            self.engine.run(edit)
+        self._list_elements()
+
+    def refuse(self, element: str, cause: str) -> None:
+        self._refusals.append(f"{self.script.place_of(element)}: {element}: {cause}")
+
+    def raise_refusals(self) -> None:
+        if self._refusals:
+            hidden = len(self._refusals) - _MOST_REFUSALS
+            more = [f"{self.script.file}: and {hidden} more"] * (hidden > 0)
+            raise FeederError("\n".join(self._refusals[:_MOST_REFUSALS] + more))
+
+    def hold_dispatch(self) -> None:
+        """Stop all controls but those of taps and capacitors."""
+        self._disable(_DISPATCH, "act in the base case only; what they set there is then held")
+        self._disable(("swtcontrol",))
+
+    def open_element(self, element: str, ends: Sequence[int] | None = None) -> None:
+        """At some ends, or else at all of them, so that it draws no charging current."""
+        if ends is None:
+            self._switch(element, self.engine.element.Open)
+        for end in ends or ():
+            self.engine.select(element).Open(end + 1, 0)
+
+    def close_element(self, element: str) -> None:
+        self._switch(element, self.engine.element.Close)
+
+    def _switch(self, element: str, action: Callable[[int, int], None]) -> None:
+        selected = self.engine.select(element)
+        for terminal in range(selected.NumTerminals):
+            for conductor in range(selected.NumConductors):
+                action(terminal + 1, conductor + 1)
+
+    def _list_elements(self) -> None:
+        self.elements: dict[str, list[str]] = defaultdict(list)  #: those that are enabled, by class
+        self._disabled: list[str] = []
+        circuit = self.engine.circuit
+        for index, name in enumerate(circuit.AllElementNames):
+            enabled = circuit.CktElements(index).Enabled
+            (self.elements[name.partition(".")[0].lower()] if enabled else self._disabled).append(name.lower())
+
+    def _check_options(self) -> None:
+        for option, usual, what in (
+            ("cktmodel", "m", "a positive-sequence circuit"),
+            ("loadmodel", "p", "a circuit whose loads are all admittances"),
+        ):
+            given = [each for each in self.script.commands if each.text.startswith(f"set {option}=")]
+            if given and not given[-1].text.partition("=")[2].lower().lstrip("\"'([{").startswith(usual):
+                raise FeederError(f"{given[-1].place}: {what} (Set {option}) is not modelled; remove that option")
+
+    def _disable(self, kinds: Sequence[str], consequence: str = "") -> None:
+        for kind in kinds:
+            for element in self.elements[kind]:
+                self.engine.select(element).Enabled = False
+        if consequence and (counts := [f"{len(self.elements[k])} {k}" for k in kinds if self.elements[k]]):
+            self.notices.append(f"the script's {' and '.join(counts)} element(s) {consequence}")
+
+    def _settle(self) -> bool:
+        try:
+            if self.engine.settle():
+                return True
+        except PowerFlowError as error:
+            raise FeederError(f"{self.script.file}: the engine cannot solve the circuit: {error}") from None
+        if self.engine.solve():
+            self.notices.append("the script's controls do not come to rest; they start where the engine left them")
+            return True
+        self.notices.append(
+            "the power flow does not converge at the script's own load, so check the units of its loads and impedances"
+        )
+        return False
+
+    def _ties_as_open_lines(self) -> None:
+        """A disabled line between nodes that exist is a switch for an event to close."""
+        for element in self._disabled:
+            if element.startswith("line."):
+                line = self.engine.select(element)
+                if all(self._has_nodes(bus.lower(), line.NumPhases) for bus in line.BusNames):
+                    line.Enabled = True
+                    self.open_element(element)
+
+    def _has_nodes(self, terminal: str, count: int) -> bool:
+        bus, *numbers = terminal.split(".")
+        numbers += map(str, range(len(numbers) + 1, count + 1))
+        return all(f"{bus}.{number}" in self.voltages for number in numbers[:count])

@@ -1,0 +1,140 @@
+"""A script's loads and generators, taken apart into legs, each with the engine's own dependence on voltage."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from grid_models.ac.opendss.base_case import BaseCase
+from grid_models.ac.opendss.engine import Engine
+
+_NO_LIMIT_PU = 1e6
+_DEAD_PU = 0.05
+
+
+class Curve(NamedTuple):
+    """A row of `Curves`."""
+
+    impedance: float
+    current: float
+    rest: float
+    exponent: float
+    v_low: float
+    v_min: float
+    v_max: float
+    at_min: float
+    above: float
+    at_low: float = 1.0
+
+
+class VoltageModel(NamedTuple):
+    """The properties of an OpenDSS load that say how it depends on voltage, under the engine's names."""
+
+    model: int = 1
+    vminpu: float = 1e-3
+    vmaxpu: float = _NO_LIMIT_PU
+    vlowpu: float = 0.0
+    cvrwatts: float = 1.0
+    cvrvars: float = 2.0
+    zipv: tuple[float, ...] = ()
+
+    def properties(self) -> str:
+        given = self._asdict() | {"zipv": list(self.zipv)}
+        return " ".join(f"{name}={value}" for name, value in given.items() if value != [])
+
+    def curves(self) -> tuple[Curve, Curve]:
+        """Of P and of Q. Outside its band a load is an impedance, which some models do not meet at the band's edge."""
+        low, high = self.vminpu, self.vmaxpu
+        constant = Curve(0.0, 0.0, 1.0, 0.0, self.vlowpu, low, high, 1.0, high**-2)
+        impedance = Curve(1.0, 0.0, 0.0, 0.0, 0.0, low, high, low**2, 1.0)
+
+        def continuous(z: float, i: float, p: float) -> Curve:
+            at_min, at_max = (z * v * v + i * v + p for v in (low, high))
+            return constant._replace(impedance=z, current=i, rest=p, at_min=at_min, above=at_max / high**2)
+
+        if self.model == 8:
+            return continuous(*self.zipv[:3]), continuous(*self.zipv[3:6])
+        return {
+            1: (constant, constant),
+            2: (impedance, impedance),
+            3: (constant, constant._replace(impedance=1.0, rest=0.0)),
+            4: (constant._replace(exponent=self.cvrwatts), constant._replace(exponent=self.cvrvars)),
+            5: (continuous(0.0, 1.0, 0.0), continuous(0.0, 1.0, 0.0)),
+            6: (constant._replace(at_low=low**-2), impedance._replace(impedance=0.0, rest=1.0)),
+            7: (constant._replace(at_low=low**-2), impedance),
+        }[self.model]
+
+
+#: What a unit is to the engine: its power at any voltage.
+CONSTANT_POWER = VoltageModel()
+
+
+@dataclass(frozen=True)
+class Consumer:
+    """A load, or with negative power a generator, PV system or battery."""
+
+    name: str  #: with its class
+    site: str
+    legs: list[tuple[int, int]]  #: pairs of node numbers; 0 is earth
+    delta: bool
+    leg_kv: float
+    kva: complex  #: consumed by all its legs at that voltage
+    model: VoltageModel
+    shape: str  #: the load shape that it follows, if any
+
+    @property
+    def is_load(self) -> bool:
+        return self.name.startswith("load.")
+
+
+def read_loads(case: BaseCase) -> list[Consumer]:
+    engine, loads, found = case.engine, case.engine.circuit.Loads, []
+    if engine.solution.Year != 0 and case.elements["load"]:
+        case.refuse(case.elements["load"][0], "load growth (Set year) is not modelled; use grid.load_scale")
+    for name in case.elements["load"]:
+        loads.Name = name.partition(".")[2]
+        if engine.element.IsOpen(1, 0):
+            continue
+        number, varies = int(loads.Model), int(loads.Status) == 0
+        zipv = tuple(loads.ZIPV.tolist()) if number == 8 else ()
+        band = loads.Vminpu, loads.Vmaxpu, min(float(engine.value("vlowpu")), loads.Vminpu)
+        model = VoltageModel(number, *band, loads.CVRwatts, loads.CVRvars, zipv)
+        multiplier = engine.solution.LoadMult if varies else 1.0
+        kva = complex(loads.kW * multiplier, loads.kvar * (1.0 if number in (6, 7) else multiplier))
+        shape = "" if int(loads.Status) == 1 else loads.Yearly or loads.daily or loads.duty
+        found.append(Consumer(name, *_connection(engine, loads.IsDelta, loads.kV), kva, model, shape.lower()))
+        if loads.Rneut >= 0 and not loads.IsDelta and found[-1].legs[0][1] != 0:
+            case.refuse(name, "a load's own earthing (rneut) is not modelled; earth its neutral with a Reactor")
+    return found
+
+
+def read_generators(case: BaseCase) -> dict[str, Consumer]:
+    """Those that the present solution feeds, each at the power that it gives there."""
+    engine, found = case.engine, {}
+    for name in case.elements["generator"] + case.elements["pvsystem"] + case.elements["storage"]:
+        element = engine.select(name)
+        number = int(engine.value("model"))
+        if number not in (1, 2, 7):
+            case.refuse(name, f"model={number} is not modelled; use 1, 2 or 7")
+            continue
+        most_pu = _NO_LIMIT_PU if number == 7 else float(engine.value("vmaxpu"))
+        model = VoltageModel(2 if number == 2 else 1, float(engine.value("vminpu")), most_pu)
+        delta = engine.value("conn").lower() in ("delta", "ll")
+        _, legs, _, leg_kv = connection = _connection(engine, delta, float(engine.value("kv")))
+        volts = dict(zip(element.NodeOrder.tolist(), element.Voltages.view(complex), strict=True))
+        v = np.array([abs(volts[one] - volts[other]) for one, other in legs]) / (1000 * leg_kv)
+        if v.max() > _DEAD_PU and not element.IsOpen(1, 0):
+            factors = v**2 if number == 2 else (v / np.clip(v, model.vminpu, model.vmaxpu)) ** 2
+            kva = complex(element.Powers.view(complex).sum() / factors.mean())
+            shape = engine.value("yearly") or engine.value("daily") or engine.value("duty")
+            found[name] = Consumer(name, *connection, kva, model, shape.lower())
+    return found
+
+
+def _connection(engine: Engine, delta: bool, kv: float) -> tuple[str, list[tuple[int, int]], bool, float]:
+    """The selected element's site, legs, connection, and rated voltage across a leg."""
+    nodes, phases = engine.element.NodeOrder.tolist(), engine.element.NumPhases
+    legs = [(nodes[k], nodes[(k + 1) % len(nodes)] if delta else nodes[-1]) for k in range(phases)]
+    leg_kv = kv / math.sqrt(3) if phases in (2, 3) and not delta else kv
+    return engine.element.BusNames[0].partition(".")[0].lower(), legs, delta, leg_kv

@@ -1,0 +1,220 @@
+"""From the engine's circuit to a `Feeder` with its `Phases`."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grid_models.ac.opendss.branches import Branch, list_branches
+from grid_models.ac.opendss.consumers import Consumer, Curve
+from grid_models.ac.opendss.nodes import Nodes
+from grid_models.ac.opendss.survey import Element, Survey
+from grid_models.arrays import Complexes, Floats, Ints
+from grid_models.network.feeder import BranchKind, Feeder
+from grid_models.network.phases import EARTH, NONE, Admittances, Curves, Gauges, Legs, Phases, joined
+
+_KINDS = {"line": BranchKind.LINE, "transformer": BranchKind.TRANSFORMER, "autotrans": BranchKind.TRANSFORMER}
+
+
+class ConsumerLeg(NamedTuple):
+    consumer: Consumer
+    one: int  #: nodes
+    other: int
+    bus: int
+
+    @property
+    def kva(self) -> complex:
+        return self.consumer.kva / len(self.consumer.legs)
+
+
+class Conversion:
+    """The numbering of a surveyed circuit, which holds for any per-unit base."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey, self.nodes = survey, Nodes(survey)
+        self.branches = list_branches(survey, self.nodes)
+        switchable = list(dict.fromkeys(branch.element for branch in self.branches))
+        self.elements = [survey.elements[index] for index in switchable]  #: those that have branches
+        self.by_name = {element.name: element for element in survey.elements + survey.sources}
+        self.first_branch = {survey.elements[b.element].name: k for k, b in reversed(list(enumerate(self.branches)))}
+        #: The first of the feeder's legs, in order.
+        self.consumer_legs = [leg for consumer in survey.consumers for leg in self._legs_of(consumer)]
+
+    def to_feeder(self, base_mva: float) -> Feeder:
+        nodes, branches, base_va = self.nodes, self.branches, 1e6 * base_mva
+        n, count = len(nodes.buses), len(branches)
+        phases = self._phases(base_va)
+        elements = [self.survey.elements[branch.element] for branch in branches]
+        to_bus = _ints(branch.to_bus for branch in branches)
+        bus_kv = math.sqrt(3) * np.array([self.survey.site_kv[bus.site] for bus in nodes.buses])
+        bus_kv = bus_kv.round(12)
+        impedance = np.array([_ohms(*each) for each in zip(elements, branches, strict=True)], dtype=complex)
+        impedance *= base_mva / bus_kv[to_bus] ** 2
+        rated_a = np.array([element.ends[b.to_end].rated_a for element, b in zip(elements, branches, strict=True)])
+        load, fixed = (self._at_buses(loads) / (1000 * base_mva) for loads in (True, False))
+        source = np.isin(np.arange(n), phases.node_bus[phases.source_current != 0])
+        unused: dict[str, Any] = {name: np.zeros(count) for name in ("g", "b", "shift_rad")}
+        unused |= {name: np.zeros(n) for name in ("shunt_g", "shunt_b", "source_rad")}
+        return Feeder(
+            base_mva=float(base_mva),
+            bus_id=np.arange(n),
+            bus_kv=bus_kv,
+            in_service=np.ones(n, dtype=bool),
+            load_p=load.real.copy(),
+            load_q=load.imag.copy(),
+            fixed_p=0.0 - fixed.real,
+            fixed_q=0.0 - fixed.imag,
+            source=source,
+            held_pu=np.full(n, np.nan),  # a source is behind an impedance, so it holds no bus
+            from_bus=_ints(branch.from_bus for branch in branches),
+            to_bus=to_bus,
+            kind=_ints(_KINDS.get(element.kind, BranchKind.IMPEDANCE) for element in elements),
+            r=impedance.real.copy(),
+            x=impedance.imag.copy(),
+            ratio=np.ones(count),
+            closed=np.array([not element.open_ends for element in elements], dtype=bool),
+            hangs_on=np.full(count, -1),
+            rating=rated_a * math.sqrt(3) * bus_kv[to_bus] / (1000 * base_mva),
+            bus_name=tuple(bus.name for bus in nodes.buses),
+            phases=phases,
+            **unused,
+        )
+
+    def _legs_of(self, consumer: Consumer) -> Iterator[ConsumerLeg]:
+        nodes, site = self.nodes, consumer.site
+        for one, other in consumer.legs:
+            if (bus := nodes.bus_of_leg(site, one, other)) != NONE:
+                yield ConsumerLeg(consumer, nodes.node(site, one), nodes.node(site, other), bus)
+
+    def _at_buses(self, loads: bool) -> Complexes:
+        """The kVA that the loads consume, or the generators."""
+        total = np.zeros(len(self.nodes.buses), dtype=complex)
+        for leg in self.consumer_legs:
+            total[leg.bus] += leg.kva * (leg.consumer.is_load == loads)
+        return total
+
+    def _phases(self, base_va: float) -> Phases:
+        survey, nodes, branches = self.survey, self.nodes, self.branches
+        every = survey.elements + survey.sources
+        first_conductor = np.cumsum([0] + [len(element.admittance) for element in every])
+        source_current = np.zeros(len(nodes.base_v) + 1, dtype=complex)
+        for source in survey.sources:
+            np.add.at(source_current, self.nodes_of(source)[: source.phases], survey.source_current[source.name])
+        x, y = np.array([survey.script.coordinates.get(site, (np.nan, np.nan)) for site in nodes.site]).T
+        gauges = Gauges(
+            one=_ints(nodes.node(bus.site, bus.one) for bus in nodes.buses),
+            other=_ints(nodes.node(bus.site, bus.other) for bus in nodes.buses),
+            bus=np.arange(len(nodes.buses)),
+            weight=np.array([bus.weight for bus in nodes.buses]),
+        )
+        legs, curves = self._legs(gauges, base_va)
+        return Phases(
+            site_name=tuple(nodes.site),
+            site_x=x.copy(),
+            site_y=y.copy(),
+            site_earthed=nodes.earthed,
+            site_split=nodes.split,
+            node_site=nodes.node_site,
+            node_number=nodes.node_number,
+            node_bus=nodes.node_bus,
+            source_current=source_current[:-1] * nodes.base_v / base_va,
+            bus_site=nodes.node_site[gauges.one],
+            bus_anchor=np.arange(len(nodes.buses)),
+            element_name=tuple(element.name for element in self.elements),
+            element_km=np.array([element.km for element in self.elements], dtype=float),
+            element=np.unique(_ints(branch.element for branch in branches), return_inverse=True)[1],
+            from_conductor=_ints(first_conductor[branch.element] + branch.from_conductor for branch in branches),
+            to_conductor=_ints(first_conductor[branch.element] + branch.to_conductor for branch in branches),
+            referred=np.array([self._referred(branch) for branch in branches], dtype=float),
+            position=_ints(control.start for control in survey.controls),
+            admittances=self._admittances(every, first_conductor, base_va),
+            curves=curves,
+            legs=legs,
+            gauges=gauges,
+        )
+
+    def nodes_of(self, element: Element) -> Ints:
+        return _ints(self.nodes.node(end.site, number) for end in element.ends for number in end.nodes)
+
+    def _referred(self, branch: Branch) -> float:
+        element, kv = self.survey.elements[branch.element], self.survey.site_kv
+        start, stop = element.ends[0], element.ends[branch.to_end]
+        return kv[stop.site] / kv[start.site] * (stop.rated_a / start.rated_a if element.has_windings else 1.0)
+
+    def _admittances(self, elements: list[Element], first_conductor: Ints, base_va: float) -> Admittances:
+        controls = {control.element: number for number, control in enumerate(self.survey.controls)}
+        rows, columns, values, conductors, labels = [], [], [], [], []
+        for element, first in zip(elements, first_conductor, strict=False):
+            nodes, branch = self.nodes_of(element), self.first_branch.get(element.name, NONE)
+            control, wired = controls.get(element.name, NONE), np.outer(nodes != EARTH, nodes != EARTH)
+            states = [
+                (matrix, True, control, at) for at, matrix in (element.by_position or {0: element.admittance}).items()
+            ]
+            if element.when_open is not None and len(element.open_ends) < len(element.ends):
+                states.append((element.when_open, False, NONE, 0))
+            for matrix, *state in states:
+                row, column = np.nonzero(wired & (matrix != 0))
+                rows.append(nodes[row])
+                columns.append(nodes[column])
+                values.append(matrix[row, column])
+                conductors.append(first + row)
+                labels.append((element.kind == "vsource", branch, *state))
+        row, column, base_v = np.concatenate(rows), np.concatenate(columns), self.nodes.base_v
+        of_source, branches, closed, control_of, position = np.repeat(labels, list(map(len, rows)), axis=0).T.copy()
+        return Admittances(
+            row=row,
+            column=column,
+            value=np.concatenate(values) * (base_v[row] * base_v[column] / base_va),
+            conductor=np.concatenate(conductors),
+            of_source=of_source.astype(bool),
+            branch=branches,
+            closed=closed.astype(bool),
+            control=control_of,
+            position=position,
+        )
+
+    def _legs(self, gauges: Gauges, base_va: float) -> tuple[Legs, Curves]:
+        """The consumers' legs. A bus that has no load takes its injection across its own voltage."""
+        found, curves = self.consumer_legs, dict[Curve, int]()
+        bus, is_load = _ints(leg.bus for leg in found), np.array([leg.consumer.is_load for leg in found], dtype=bool)
+        kva = np.array([leg.kva for leg in found], dtype=complex)
+        numbers = {
+            model: [curves.setdefault(curve, len(curves)) for curve in model.curves()]
+            for model in dict.fromkeys(leg.consumer.model for leg in found)
+        }
+        base_kv = np.array([self.survey.site_kv[leg.consumer.site] for leg in found])
+        consumers = Legs(
+            one=_ints(leg.one for leg in found),
+            other=_ints(leg.other for leg in found),
+            bus=bus,
+            share_p=_shares(bus, kva.real, is_load),
+            share_q=_shares(bus, kva.imag, is_load),
+            fixed=-kva * ~is_load * (1000 / base_va),
+            rated_pu=np.array([leg.consumer.leg_kv for leg in found]) / base_kv,
+            curve_p=_ints(numbers[leg.consumer.model][0] for leg in found),
+            curve_q=_ints(numbers[leg.consumer.model][1] for leg in found),
+        )
+        bare = np.setdiff1d(gauges.bus, bus[is_load])
+        own = Legs.constant(gauges.one[bare], gauges.other[bare], bare, np.ones(len(bare)))
+        return joined(consumers, own), Curves(
+            *np.array(list(curves), dtype=float).reshape(-1, len(Curve._fields)).T.copy()
+        )
+
+
+def _ints(values: Any) -> Ints:
+    return np.fromiter(values, dtype=np.int64)
+
+
+def _shares(bus: Ints, power: Floats, is_load: np.ndarray) -> Floats:
+    """Each load's part of its bus's power; equal parts where that is zero."""
+    total, count = np.bincount(bus, power * is_load)[bus], np.bincount(bus, is_load)[bus]
+    return np.divide(power, total, out=1 / np.maximum(count, 1.0), where=total != 0) * is_load
+
+
+def _ohms(element: Element, branch: Branch) -> complex:
+    """A conductor's own impedance; a winding's short-circuit impedance."""
+    at, count = branch.to_conductor, len(element.ends[0].nodes)
+    if element.has_windings:
+        return complex(1 / element.admittance[at, at])
+    return complex(np.linalg.inv(-element.admittance[:count, count:])[at - count, at - count])

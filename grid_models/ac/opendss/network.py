@@ -1,0 +1,174 @@
+"""An OpenDSS script behind the plant's interface. A bus's number is its position."""
+
+import copy
+import math
+from collections.abc import Collection
+from typing import Self
+
+import numpy as np
+
+from grid_models.ac.opendss.adoption import adopt
+from grid_models.ac.opendss.base_case import BaseCase
+from grid_models.ac.opendss.conversion import Conversion
+from grid_models.ac.opendss.engine import Engine, Script
+from grid_models.ac.opendss.plant import EnginePlant, FastPlant
+from grid_models.ac.opendss.sensing import regulator, tap_table
+from grid_models.ac.opendss.shapes import read_shapes
+from grid_models.ac.opendss.survey import Element, Survey
+from grid_models.ac.plant import AGREEMENT_PU, Adoption, OwnRelays, Plant, Solver, voltage_gaps
+from grid_models.ac.profiles import OwnProfiles, ProfiledNetwork, Span
+from grid_models.arrays import Matrix
+from grid_models.errors import FeederError, PowerFlowError
+from grid_models.linear.unbalanced.equations import PhaseEquations, Point
+from grid_models.network.feeder import Feeder
+from grid_models.network.taps import Taps
+from grid_models.network.topology import Topology
+
+_LEAST_LINE_SCALE = 0.1  # keeps a perturbed impedance positive
+_NO_REACTANCE_OHM = 2e-3  # the engine gives a switch half of this, which is no impedance to be wrong about
+_LIKELY_PU = 0.7, 1.3  # a base case outside this has a wrong base voltage
+
+
+class OpenDssNetwork(ProfiledNetwork):
+    """The script, and the commands that have changed it since."""
+
+    def __init__(self, script: Script) -> None:
+        self._script, self._edits = script, tuple[str, ...]()
+        self._converted: Conversion | None = None
+        self._whole = self._conversion  #: as the script has it
+        self._notices = self._conversion.survey.notices + _check_base_case(self._conversion)
+
+    @property
+    def _conversion(self) -> Conversion:
+        self._converted = self._converted or Conversion(Survey(self._script, self._edits))
+        return self._converted
+
+    def _edit(self, commands: list[str]) -> None:
+        if commands:
+            self._edits, self._converted = (*self._edits, *commands), None
+
+    def copy(self) -> Self:
+        return copy.copy(self)
+
+    def bus_kv(self) -> dict[int, float]:
+        site_kv = self._conversion.survey.site_kv
+        return {number: math.sqrt(3) * site_kv[bus.site] for number, bus in enumerate(self._conversion.nodes.buses)}
+
+    def bus_numbers(self) -> dict[str, int]:
+        return {bus.site: number for number, bus in enumerate(self._conversion.nodes.buses)}
+
+    def adopt_generators(self) -> Adoption:
+        adoption = adopt(self._conversion, BaseCase(self._script, self._edits))
+        self._edit([f'edit "{unit.name}" enabled=no' for unit in adoption.units])
+        return adoption
+
+    def has_profiles(self) -> bool:
+        return any(each.shape and not each.name.startswith("storage.") for each in self._whole.survey.consumers)
+
+    def own_profiles(self, adopted: Collection[str], span: Span) -> OwnProfiles:
+        engine = Engine()
+        engine.load(self._script)
+        return read_shapes(engine, self._whole, adopted, span)
+
+    def add_open_line(self, from_bus: int, to_bus: int, r_ohm: float, x_ohm: float) -> int:
+        """It joins all the phases that the two buses share, with no coupling between them."""
+        nodes = self._conversion.nodes
+        one, other = nodes.buses[from_bus].site, nodes.buses[to_bus].site
+        shared = sorted(set(nodes.numbers[one]) & set(nodes.numbers[other]))
+        if one == other or not shared:
+            raise FeederError(f"a line needs two different buses that share a phase, which {one} and {other} are not")
+        name, numbers, unit = f"line.added_{len(self._edits)}", ".".join(map(str, shared)), np.eye(len(shared))
+        ends = f'phases={len(shared)} bus1="{one}.{numbers}" bus2="{other}.{numbers}"'
+        line = f"new {name} {ends} {_impedance(r_ohm * unit, x_ohm * unit)} cmatrix={_triangle(0 * unit)}"
+        self._edit([line, f"open {name} 1", f"open {name} 2"])
+        return self._conversion.first_branch[name]
+
+    def perturb_lines(self, reactance_sigma_ohm: float, ratio_sigma: float, seed: np.random.SeedSequence) -> None:
+        """Each line's whole matrix is scaled, by the error of the mean of its conductors' own reactances."""
+        survey, edits = self._conversion.survey, []
+        lines = [element for element in survey.elements if element.kind == "line"]
+        errors = np.random.default_rng(seed).standard_normal((len(lines), 2))
+        for line, (reactance_error, ratio_error) in zip(lines, errors, strict=True):
+            impedance, capacitance_nf = _line_data(line, survey.frequency_hz)
+            if (rated := impedance.imag.diagonal().mean()) > _NO_REACTANCE_OHM:
+                scale = max(1 + reactance_sigma_ohm * reactance_error / rated, _LEAST_LINE_SCALE)
+                true = _impedance(impedance.real * scale * math.exp(ratio_sigma * ratio_error), impedance.imag * scale)
+                shunt = f"cmatrix={_triangle(capacitance_nf)}"
+                edits.append(f'edit "{line.name}" basefreq={survey.frequency_hz} {true} {shunt} length=1')
+        self._edit(edits)
+
+    def own_relays(self) -> OwnRelays:
+        controls = self._conversion.survey.controls
+        if not controls:
+            return OwnRelays(Taps(), [], [])
+        lacking = sorted({key for control in controls for key in control.relay.lacks})
+        affected = [control.name for control in controls if control.relay.lacks]
+        notices = [
+            f"{len(affected)} control(s), such as {name}, work without their setting {' or '.join(lacking)}"
+            for name in affected[:1]
+        ]
+        return OwnRelays(tap_table(controls), [regulator(self._conversion, each) for each in controls], notices)
+
+    def to_feeder(self, base_mva: float) -> Feeder:
+        return self._conversion.to_feeder(base_mva)
+
+    def notices(self) -> list[str]:
+        return list(self._notices)
+
+    def beyond_feeder(self) -> list[str]:
+        return []
+
+    def choose_solver(self, wanted: str) -> Solver:
+        if wanted == "pandapower":
+            return Solver("opendss", ["pandapower cannot solve an unbalanced feeder, so plant.solver is opendss"])
+        return Solver(wanted, [])
+
+    def plant(self, feeder: Feeder, solver: str, audit_every: int) -> Plant:
+        plain = EnginePlant(self._conversion, self._edits, feeder)
+        return FastPlant(plain, audit_every) if solver == "fast" else plain
+
+    def checking_plant(self, feeder: Feeder) -> Plant:
+        return EnginePlant(self._conversion, self._edits, feeder)
+
+
+def _check_base_case(conversion: Conversion) -> list[str]:
+    """Solve what was read, and hold it against the engine's solution of the script as it stands."""
+    survey, feeder = conversion.survey, conversion.to_feeder(1.0)
+    if feeder.n_branches == 0:
+        raise FeederError(f"{survey.script.file}: the circuit has no line or transformer")
+    if survey.base_voltages is None:
+        return []
+    nodes, equations = conversion.nodes, PhaseEquations(Topology(feeder, feeder.closed))
+    volts = np.array([survey.base_voltages.get(name, 0.0) for name in nodes.names])
+    theirs = Point(np.append((volts / nodes.base_v)[equations.nodes], 0.0), -feeder.load_p, -feeder.load_q)
+    voltage, notices = equations.magnitudes(theirs), []
+    if len(odd := np.flatnonzero((voltage < _LIKELY_PU[0]) | (voltage > _LIKELY_PU[1]))):
+        notices.append(
+            f"{len(odd)} node(s) are far from their base voltage, such as {feeder.bus_name[odd[0]]} at "
+            f"{voltage[odd[0]]:.2f} p.u.; check that Set VoltageBases lists every level"
+        )
+    try:
+        ours = equations.solve(theirs.p, theirs.q, theirs, (feeder.load_p, feeder.load_q))
+    except PowerFlowError:
+        return [*notices, "the circuit as it was read has no solution, though the engine finds one for the script"]
+    if (gaps := voltage_gaps(equations.magnitudes(ours), voltage)).max() > AGREEMENT_PU:
+        notices.append(
+            f"the circuit as it was read is {gaps.max():.2g} p.u. from the engine's solution of the script, at "
+            f"{feeder.bus_name[gaps.argmax()]}; a load or generator near it has a setting that is not modelled"
+        )
+    return notices
+
+
+def _line_data(line: Element, frequency_hz: float) -> tuple[np.ndarray, Matrix]:
+    """A whole line's series impedance [Ω] and shunt capacitance [nF]."""
+    count = len(line.ends[0].nodes)
+    own, across = line.admittance[:count, :count], line.admittance[:count, count:]
+    return np.linalg.inv(-across), 1e9 * (own + across).imag / (math.pi * frequency_hz)
+
+
+def _impedance(r_ohm: Matrix, x_ohm: Matrix) -> str:
+    return f"rmatrix={_triangle(r_ohm)} xmatrix={_triangle(x_ohm)}"
+
+
+def _triangle(matrix: Matrix) -> str:
+    return "[" + " | ".join(" ".join(map(repr, row[: k + 1])) for k, row in enumerate(matrix.tolist())) + "]"

@@ -1,0 +1,112 @@
+"""Which voltages a circuit has: to earth, to a neutral, or line to line where nothing is earthed."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from grid_models.ac.opendss.survey import Element, End, Survey
+from grid_models.network.phases import EARTH, NONE
+
+_LAST_PHASE = 3
+_OPPOSED = 0.25  # |a + b| / |a − b| is 0 for the halves of a split phase, and 0.58 for two of three phases
+_NEUTRAL_PU = 0.3  # a node after the phases whose voltage is below this is a neutral
+
+
+class Bus(NamedTuple):
+    """One voltage."""
+
+    site: str
+    one: int  #: node numbers; 0 is earth
+    other: int
+    weight: float
+
+    @property
+    def name(self) -> str:
+        return f"{self.site}.{self.one}" + (f"-{self.other}" if self.other else "")
+
+
+class Nodes:
+    """The positions of a circuit's sites, nodes and buses."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.site = {name: position for position, name in enumerate(survey.site_kv)}
+        self.numbers: dict[str, list[int]] = defaultdict(list)
+        for name in survey.nodes:
+            site, _, number = name.rpartition(".")
+            self.numbers[site].append(int(number))
+        pairs = [(site, number) for site in self.site for number in sorted(self.numbers[site])]
+        self._node = {pair: position for position, pair in enumerate(pairs)}
+        self.names = [f"{site}.{number}" for site, number in pairs]
+        self.node_site = np.array([self.site[site] for site, _ in pairs])
+        self.node_number = np.array([number for _, number in pairs])
+        self.base_v = 1000 * np.array(list(survey.site_kv.values()))[self.node_site]
+        self.earthed = self._earthed(survey)
+        self.split = np.array([self._is_split(survey, site) for site in self.site])
+
+        self.buses: list[Bus] = []
+        self._between: dict[tuple[str, frozenset[int]], int] = {}
+        self.node_bus = np.full(len(pairs), NONE)
+        for site in self.site:
+            self._add_buses(survey, site)
+
+    def node(self, site: str, number: int) -> int:
+        return self._node[site, number] if number else EARTH
+
+    def bus(self, site: str, number: int) -> int:
+        """The bus that stands for a node; NONE for earth and neutrals."""
+        return int(self.node_bus[self._node[site, number]]) if number else NONE
+
+    def bus_of_leg(self, site: str, one: int, other: int) -> int:
+        """The bus that is the voltage between two nodes, or else that of the first phase among them."""
+        own = self.bus(site, one) if self.bus(site, one) != NONE else self.bus(site, other)
+        return self._between.get((site, frozenset((one, other))), own)
+
+    def is_one_pair(self, site: str) -> bool:
+        """Whether the site is two wires with one voltage between them."""
+        return not self.earthed[self.site[site]] and len(self.numbers[site]) == 2
+
+    def _add_buses(self, survey: Survey, site: str) -> None:
+        numbers, low_v = sorted(self.numbers[site]), _NEUTRAL_PU * 1000 * survey.site_kv[site]
+        neutrals = [n for n in numbers if n > _LAST_PHASE and abs(survey.voltages[f"{site}.{n}"]) < low_v]
+        phases = [number for number in numbers if number not in neutrals]
+        if self.earthed[self.site[site]] or len(phases) not in (2, 3):
+            found = [Bus(site, phase, min(neutrals, default=0), 1.0) for phase in phases]
+        else:
+            phases = [3, 1] if phases == [1, 3] else phases
+            pairs = zip(phases, phases[1:] + phases[: len(phases) - 2], strict=False)
+            found = [Bus(site, one, other, 1 / math.sqrt(3)) for one, other in pairs]
+        for phase, bus in zip(phases, [*range(len(found)), 0], strict=False):  # two wires share their one bus
+            self.node_bus[self._node[site, phase]] = len(self.buses) + bus
+        for each in found:
+            self._between[site, frozenset((each.one, each.other))] = len(self.buses)
+            self.buses.append(each)
+
+    def _is_split(self, survey: Survey, site: str) -> bool:
+        """Whether its first two nodes are in opposition, as on the two halves of a centre-tapped winding."""
+        one, other, *_ = [survey.voltages[f"{site}.{number}"] for number in sorted(self.numbers[site])] + [0j, 0j]
+        return bool(self.earthed[self.site[site]] and abs(one + other) < _OPPOSED * abs(one - other))
+
+    def _earthed(self, survey: Survey) -> np.ndarray:
+        """Sites are earthed if wires join them to a source, or to a winding or reactor that has an end at earth."""
+        joined, earthed = [], [self.site[source.ends[0].site] for source in survey.sources]
+        for element in survey.elements:
+            sites = [self.site[end.site] for end in element.ends]
+            if element.kind != "transformer":
+                joined.append(sites[:2])
+            if element.kind != "capacitor":
+                earthed += [site for site, end in zip(sites, element.ends, strict=True) if _earths(element, end)]
+        one, other = np.array(joined, dtype=np.int32).reshape(-1, 2).T
+        graph = sparse.coo_array((np.ones(len(one)), (one, other)), shape=(len(self.site),) * 2)
+        zone = csgraph.connected_components(graph, directed=False)[1]
+        return np.isin(zone, zone[earthed])
+
+
+def _earths(element: Element, end: End) -> bool:
+    """A delta winding has a spare conductor at earth, which carries nothing."""
+    first = element.ends.index(end) * len(end.nodes)
+    carried = abs(element.admittance[first : first + len(end.nodes)])
+    return any(node == 0 and np.count_nonzero(row) > 1 for node, row in zip(end.nodes, carried, strict=True))

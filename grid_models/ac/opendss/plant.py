@@ -1,0 +1,216 @@
+"""The AC power flow of an unbalanced feeder: the engine's, and a fast solver that is audited against it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from grid_models.ac.opendss.base_case import POWER_CLASSES, BaseCase
+from grid_models.ac.opendss.consumers import CONSTANT_POWER, VoltageModel
+from grid_models.ac.opendss.conversion import Conversion
+from grid_models.ac.opendss.sensing import Sensing
+from grid_models.ac.plant import AGREEMENT_PU, AuditError, Flow, Plant, voltage_gaps
+from grid_models.arrays import Complexes, Flags, Floats, Ints
+from grid_models.errors import PowerFlowError
+from grid_models.linear.unbalanced.equations import PhaseEquations, Point
+from grid_models.network.feeder import Feeder
+from grid_models.network.loads import Load
+from grid_models.network.phases import EARTH
+from grid_models.network.topology import Topology
+
+_WHOLE_MATRIX = 2
+_FIXED_POINT, _NEWTON = 0, 1  # the engine's two algorithms
+_DEAD_KW = 1e-9  # what a dead leg is left with, so that its nodes keep an admittance
+_POWER_AGREEMENT = 10 * AGREEMENT_PU  # of the losses and the sources' power, as a share of all the power that flows
+
+
+class EnginePlant(Plant):
+    """The engine's own solve at every step.
+
+    Each leg of the script's loads and generators is a single-phase load with the same dependence on voltage, so that it
+    can have a power of its own. A leg that units feed has one more, of constant power.
+    """
+
+    def __init__(self, conversion: Conversion, edits: Sequence[str], feeder: Feeder) -> None:
+        assert feeder.phases is not None
+        self._conversion, self.feeder, self._phases = conversion, feeder, feeder.phases
+        self._case = case = BaseCase(conversion.survey.script, edits)
+        self.engine = case.engine
+        case.hold_dispatch()
+        for element in (element for kind in POWER_CLASSES for element in case.elements[kind]):
+            self.engine.select(element).Enabled = False
+        self.engine.solution.LoadMult = 1.0
+        self._closed = feeder.closed
+        self.equations = PhaseEquations(Topology(feeder, feeder.closed))
+        self._sensing = Sensing(conversion) if feeder.taps else None
+        self._order: Ints | None = None
+        self._first_load = self.engine.circuit.Loads.Count + 1
+        self._kva, self._fed_legs = np.zeros(0, dtype=complex), np.zeros(0, dtype=np.int64)
+        for leg, each in enumerate(conversion.consumer_legs):
+            self._add_load(leg, each.consumer.leg_kv, each.consumer.model)
+
+    def switch(self, closed: Flags) -> None:
+        """Branches in their first state are as the script has them, and so may hang on one end."""
+        first = self._phases.first_branches
+        for element, was, now in zip(self._conversion.elements, self._closed[first], closed[first], strict=True):
+            if now and not was:
+                self._case.close_element(element.name)
+            elif was and not now:
+                self._case.open_element(element.name, element.open_ends if element.when_open is not None else None)
+        self._closed, self.equations = closed, PhaseEquations(Topology(self.feeder, closed))
+
+    def move_taps(self, positions: Floats) -> None:
+        controls = self._conversion.survey.controls
+        for device in np.flatnonzero(positions != self.feeder.taps.position).tolist():
+            controls[device].move(self.engine, int(positions[device]))
+        self.feeder = self.feeder.at_taps(positions)
+        self.equations = PhaseEquations(Topology(self.feeder, self._closed))
+
+    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
+        return self.flow(self.solved_point(p, q, (load_p, load_q)))
+
+    def solved_point(self, p: Floats, q: Floats, load: Load, start: Point | None = None) -> Point:
+        """The engine's solution, from its last one or from `start`."""
+        self._set_powers(p, q, load)
+        if start is not None:
+            self.engine.voltages()[:] = self._to_volts(self.equations.phasors(start))
+        if not (self.engine.solve() or self._try_harder()):
+            raise PowerFlowError("the AC power flow did not converge, with either of the engine's algorithms")
+        if self._order is None:
+            self._order = self._node_order()
+        volts = np.append(self.engine.voltages(), 0.0)[self._order]
+        return Point(np.append((volts / self._conversion.nodes.base_v)[self.equations.nodes], 0.0), p, q)
+
+    def flow(self, point: Point) -> Flow:
+        """With the losses and the sources' power of the engine's last solution."""
+        circuit, base_kw = self.engine.circuit, self.feeder.base_kw
+        return self.flow_with(point, float(circuit.Losses[0]) / 1000 / base_kw, -complex(*circuit.TotalPower) / base_kw)
+
+    def flow_with(self, point: Point, loss: float, source: complex) -> Flow:
+        equations = self.equations
+        voltage, current, unbalance = equations.magnitudes(point), equations.currents(point), equations.unbalance(point)
+        calls = self._sensing.calls(equations, point) if self._sensing else None
+        return Flow(voltage, loss, current, source.real, source.imag, unbalance, calls)
+
+    def _add_load(self, leg: int, kv: float, model: VoltageModel) -> None:
+        phases = self._phases
+        ends = int(phases.legs.one[leg]), int(phases.legs.other[leg])
+        numbers = [0 if node == EARTH else phases.node_number[node] for node in ends]
+        bus = f"{phases.site_name[phases.node_site[max(ends)]]}.{numbers[0]}.{numbers[1]}"
+        # In delta, a single-phase load is just what lies between its two nodes: in wye the second gets a leak to earth.
+        connection = "wye" if ends[1] == EARTH else "delta"
+        name = f"load.cosim_leg_{len(self._kva)}"
+        self.engine.run(
+            f'new {name} phases=1 bus1="{bus}" conn={connection} kv={kv} kw={_DEAD_KW} {model.properties()}'
+        )
+        self._kva = np.append(self._kva, np.nan)
+        self._order = None
+
+    def _set_powers(self, p: Floats, q: Floats, load: Load) -> None:
+        legs, count = self._phases.legs, len(self._conversion.consumer_legs)
+        loads = legs.share_p * load[0][legs.bus] + 1j * legs.share_q * load[1][legs.bus]
+        units = legs.share_p * (p + load[0])[legs.bus] + 1j * legs.share_q * (q + load[1])[legs.bus]
+        units[count:] -= loads[count:]  # where the script has no load, any load is a constant power
+        if np.count_nonzero(units) > np.count_nonzero(units[self._fed_legs]):
+            for leg in np.setdiff1d(np.flatnonzero(units), self._fed_legs).tolist():
+                self._add_load(leg, self._rated_kv(leg), CONSTANT_POWER)
+                self._fed_legs = np.append(self._fed_legs, leg)
+        live = self.equations.live_legs
+        kva = np.append((loads - legs.fixed)[:count], -units[self._fed_legs]) * self.feeder.base_kw
+        kva[~np.append(live[:count], live[self._fed_legs])] = _DEAD_KW
+        engine_loads, changed = self.engine.circuit.Loads, np.flatnonzero(kva != self._kva)
+        for index, power in zip((self._first_load + changed).tolist(), kva[changed].tolist(), strict=True):
+            engine_loads.idx = index
+            engine_loads.kW = power.real  # first, since it rescales kvar
+            engine_loads.kvar = power.imag
+        self._kva = kva
+
+    def _rated_kv(self, leg: int) -> float:
+        return float(self.feeder.bus_kv[self._phases.legs.bus[leg]])
+
+    def _try_harder(self) -> bool:
+        """Start again from no load, with the present loads in the engine's matrix; and then by Newton's method."""
+        for algorithm in (_FIXED_POINT, _NEWTON):
+            self.engine.solution.Algorithm = algorithm
+            self.engine.solution.BuildYMatrix(_WHOLE_MATRIX, False)
+            self.engine.run("init")
+            if converged := self.engine.solve():
+                break
+        self.engine.solution.Algorithm = _FIXED_POINT
+        return converged
+
+    def _node_order(self) -> Ints:
+        """Where the engine has each of the feeder's nodes; -1 if it has dropped one that nothing is joined to."""
+        place, phases = {name: index for index, name in enumerate(self.engine.node_names())}, self._phases
+        nodes = zip(phases.node_site.tolist(), phases.node_number.tolist(), strict=True)
+        return np.array([place.get(f"{phases.site_name[site]}.{number}", -1) for site, number in nodes])
+
+    def _to_volts(self, phasors: Complexes) -> Complexes:
+        volts = np.append(self.engine.voltages(), 0.0)
+        volts[self._order] = phasors * self._conversion.nodes.base_v
+        return volts[:-1]
+
+
+class FastPlant(Plant):
+    """Newton's method on the engine's admittances, from the previous step's voltages and with its Jacobian.
+
+    The engine checks the first two steps after each switching, the first after each move of a tap, and every
+    `audit_every`-th step. It also takes over any step at which this solver fails.
+    """
+
+    def __init__(self, plain: EnginePlant, audit_every: int) -> None:
+        self._plain, self._audit_every = plain, audit_every
+        self._point: Point | None = None
+        self._factors: Floats | None = None
+        self._until_audit = 0
+
+    def switch(self, closed: Flags) -> None:
+        self._plain.switch(closed)
+        self._point, self._factors, self._until_audit = None, None, 0
+
+    def move_taps(self, positions: Floats) -> None:
+        self._plain.move_taps(positions)
+        self._factors, self._until_audit = None, 0
+
+    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
+        equations, load = self._plain.equations, (load_p, load_q)
+        try:
+            start = Point((self._point or equations.no_load_point).voltage, p, q)
+            with np.errstate(all="ignore"):
+                point, self._factors = equations.converge(start, load, self._factors)
+        except PowerFlowError:
+            self._point, self._factors = self._plain.solved_point(p, q, load), None
+            return self._plain.flow(self._point)
+        source = equations.source_power(point)
+        flow = self._plain.flow_with(point, source.real - equations.consumed(point, load), source)
+        self._until_audit -= 1
+        if self._until_audit <= 0:
+            self._audit(flow, point, load)
+            self._until_audit = 1 if self._point is None else self._audit_every
+        self._point = point
+        return flow
+
+    def _audit(self, fast: Flow, point: Point, load: Load) -> None:
+        """Some of the engine's load models jump at the edge of their band, and there the equations have two solutions.
+
+        So where the engine comes to another one, or to none, it is asked whether it stays at this one.
+        """
+        plain, gap = None, np.inf
+        for start in (None, point):
+            try:
+                plain = self._plain.flow(self._plain.solved_point(point.p, point.q, load, start))
+            except PowerFlowError:
+                continue
+            if (gap := float(voltage_gaps(fast.voltage, plain.voltage).max())) <= AGREEMENT_PU:
+                break
+        if plain is None:
+            raise PowerFlowError("the engine's power flow did not converge, so it cannot confirm the fast solver's")
+        self.audits += 1
+        self.audit_gap_pu = max(self.audit_gap_pu, gap)
+        way_out = "(plant.solver: opendss does without it)"
+        if gap > AGREEMENT_PU:
+            raise AuditError(
+                f"the fast solver is {gap:.1e} p.u. from the engine, over the limit of {AGREEMENT_PU:g} {way_out}"
+            )
+        gap = max(abs(fast.loss - plain.loss), abs(fast.source_p - plain.source_p), abs(fast.source_q - plain.source_q))
+        if gap > _POWER_AGREEMENT * np.hypot(point.p, point.q).sum() + self._plain.equations.round_off:
+            raise AuditError(f"the fast solver's losses or source power are {gap:.1e} p.u. from the engine's {way_out}")

@@ -1,0 +1,177 @@
+"""Everything that the engine knows of a circuit, in volts and siemens. It outlives the engine."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from grid_models.ac.opendss.base_case import BRANCH_CLASSES, BaseCase
+from grid_models.ac.opendss.consumers import Consumer, read_generators, read_loads
+from grid_models.ac.opendss.controls import Control, read_controls
+from grid_models.ac.opendss.engine import Engine, Script
+from grid_models.arrays import Complexes
+from grid_models.errors import FeederError
+
+_DEFAULT_AMPS = 400.0  # what the engine gives a line for which nothing states a rating
+_KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}  # by the engine's unit
+_DEAD_V = 1.0
+_WHOLE_MATRIX = 2
+
+
+class End(NamedTuple):
+    """An element's terminal."""
+
+    site: str
+    nodes: list[int]  #: a node number for each conductor; 0 is earth
+    rated_a: float  #: NaN if unknown
+
+
+@dataclass(eq=False)
+class Element:
+    """A line, transformer, reactor, capacitor or source."""
+
+    name: str  #: with its class
+    phases: int
+    ends: list[End]
+    admittance: Complexes  #: over all the conductors of its ends, when it is closed
+    km: float = math.nan
+    open_ends: list[int] = field(default_factory=list)  #: those that the script leaves open
+    when_open: Complexes | None = None  #: the admittance then
+    by_position: dict[int, Complexes] = field(default_factory=dict)  #: the admittance, if a control moves it
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+    @property
+    def has_windings(self) -> bool:
+        return self.kind in ("transformer", "autotrans")
+
+
+class Survey:
+    def __init__(self, script: Script, edits: Sequence[str]) -> None:
+        case = BaseCase(script, edits)
+        engine, self.script, self.notices = case.engine, script, case.notices
+        self.base_voltages = case.voltages if case.solved else None  #: of the script as it is, by node
+        engine.solve()
+        self.frequency_hz = engine.solution.Frequency
+        self.nodes = [name.lower() for name in engine.circuit.AllNodeNames]
+        self.site_kv = _site_kv(engine)  #: to neutral
+        self.sources = [_element(case, name) for name in case.elements["vsource"]]
+        self.source_current = {source.name: _source_current(case, source) for source in self.sources}
+        self.elements = [_element(case, name) for kind in BRANCH_CLASSES for name in case.elements[kind]]
+        self.controls: list[Control] = read_controls(case)
+        loads, generators = read_loads(case), read_generators(case)
+        self.voltages = self._voltages(engine)  #: by node; with every switch closed, where the script leaves it dead
+        case.hold_dispatch()
+
+        if self._close_switches(case):
+            generators = read_generators(case) | generators
+        self._fill_bases(engine)
+        self._read_positions(engine)
+        self.consumers: list[Consumer] = loads + list(generators.values())
+        self._check_consumers(case)
+        case.raise_refusals()
+
+    def _voltages(self, engine: Engine) -> dict[str, complex]:
+        return dict(zip(engine.node_names(), engine.voltages().tolist(), strict=True))
+
+    def _close_switches(self, case: BaseCase) -> bool:
+        """Close them all, to learn their admittances and what lies behind them. Tells whether any was open."""
+        opened = [element for element in self.elements if element.open_ends]
+        for element in opened:
+            case.close_element(element.name)
+        if opened:
+            case.engine.solve()
+        for element in opened:
+            element.when_open, element.admittance = element.admittance, _admittance(case.engine, element.name)
+        return bool(opened)
+
+    def _fill_bases(self, engine: Engine) -> None:
+        """The engine gives a dead bus any base at all, and none to a bus that comes after CalcVoltageBases."""
+        fed = {name.partition(".")[0] for name, volts in self.voltages.items() if not abs(volts) < _DEAD_V}
+        self.voltages = self._voltages(engine) | {name: v for name, v in self.voltages.items() if abs(v) > _DEAD_V}
+        doubtful = [site for site, kv in self.site_kv.items() if kv == 0 or site not in fed]
+        if doubtful and any(command.text.startswith("set voltagebases") for command in self.script.commands):
+            engine.run("calcvoltagebases")
+            found = _site_kv(engine)
+            self.site_kv |= {site: found[site] for site in doubtful}
+        if missing := [site for site, kv in self.site_kv.items() if not kv > 0]:
+            raise FeederError(
+                f"{self.script.file}: {len(missing)} bus(es), such as {missing[0]}, have no base voltage; end the "
+                "script with Set VoltageBases=[...], in kV line to line, and CalcVoltageBases"
+            )
+
+    def _read_positions(self, engine: Engine) -> None:
+        by_name = {element.name: element for element in self.elements}
+        for offset in range(max((each.highest - each.lowest + 1 for each in self.controls), default=0)):
+            moved = [control for control in self.controls if control.lowest + offset <= control.highest]
+            for control in moved:
+                control.move(engine, control.lowest + offset)
+            engine.solution.BuildYMatrix(_WHOLE_MATRIX, False)
+            for control in moved:
+                by_name[control.element].by_position[control.lowest + offset] = _admittance(engine, control.element)
+
+    def _check_consumers(self, case: BaseCase) -> None:
+        wired = {(end.site, n) for element in self.sources + self.elements for end in element.ends for n in end.nodes}
+        for consumer in self.consumers:
+            for leg in consumer.legs:
+                loose = [node for node in leg if node and (consumer.site, node) not in wired]
+                if leg[0] == leg[1] or (len(loose) == 1 and 0 not in leg):
+                    cause = f"node {consumer.site}.{loose[0]} is on no line" if loose else "both its ends are one node"
+                    case.refuse(consumer.name, f"{cause}; check its bus1, phases and conn")
+                    break
+
+
+def _site_kv(engine: Engine) -> dict[str, float]:
+    circuit = engine.circuit
+    return {name.lower(): circuit.Buses(index).kVBase for index, name in enumerate(circuit.AllBusNames)}
+
+
+def _admittance(engine: Engine, name: str) -> Complexes:
+    values = engine.select(name).Yprim.view(complex)
+    size = math.isqrt(len(values))
+    return values.reshape(size, size).T
+
+
+def _element(case: BaseCase, name: str) -> Element:
+    engine = case.engine
+    admittance, selected = _admittance(engine, name), engine.element
+    sites, phases = [bus.partition(".")[0].lower() for bus in selected.BusNames], selected.NumPhases
+    nodes = selected.NodeOrder.reshape(len(sites), -1).tolist()
+    open_ends = [end for end in range(len(sites)) if selected.IsOpen(end + 1, 0)]
+    is_shunt = len(set(sites)) == 1
+    if not is_shunt and not all(selected.IsOpen(end + 1, phase + 1) for end in open_ends for phase in range(phases)):
+        case.refuse(name, "some of its phases are open and some closed, which is not modelled")
+    element = Element(name, phases, [], admittance, open_ends=[] if is_shunt else open_ends)
+    amps = _winding_amps(engine, element) if element.has_windings else [_stated_amps(case, name)] * len(sites)
+    element.ends = [End(*end) for end in zip(sites, nodes, amps, strict=True)]
+    if element.kind == "line":
+        engine.circuit.Lines.Name = name.partition(".")[2]
+        element.km = engine.circuit.Lines.Length * _KM.get(int(engine.circuit.Lines.Units), math.nan)
+    return element
+
+
+def _stated_amps(case: BaseCase, name: str) -> float:
+    """A line's rating may also come from its code, or from its wires."""
+    amps, stated = case.engine.element.NormalAmps, name in case.script.rated
+    if name.startswith("line.") and not stated:
+        stated = amps != _DEFAULT_AMPS or f"linecode.{case.engine.value('linecode').lower()}" in case.script.rated
+    return amps if stated and amps > 0 else math.nan
+
+
+def _winding_amps(engine: Engine, element: Element) -> list[float]:
+    """The current in each winding's conductors at its nameplate power."""
+    kv, kva = (np.array(engine.value(name).strip("[] ,").replace(",", " ").split(), float) for name in ("kvs", "kvas"))
+    return (kva / kv / (1.0 if element.phases == 1 else element.phases / math.sqrt(3))).tolist()
+
+
+def _source_current(case: BaseCase, source: Element) -> Complexes:
+    """Norton's equivalent, for the conductors of its first end."""
+    if any(source.ends[1].nodes):
+        case.refuse(source.name, "a source whose bus2 is not earth is not modelled")
+    element = case.engine.select(source.name)
+    current = source.admittance @ element.Voltages.view(complex) - element.Currents.view(complex)
+    return current[: source.phases]

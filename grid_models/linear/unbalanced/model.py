@@ -1,0 +1,244 @@
+"""The per-phase linear model, with mutual coupling: J·(the state's change) = B·(the injections), outputs = C·state."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from grid_models.arrays import Complexes, Floats, Ints, Matrix, Table
+from grid_models.errors import PowerFlowError
+from grid_models.linear.model import LinearModel, SparseForm
+from grid_models.linear.outputs import Outputs
+from grid_models.linear.supply import SupplyRow, answer_prices, tabulate
+from grid_models.linear.terms import Term
+from grid_models.linear.unbalanced.blocks import Rows
+from grid_models.linear.unbalanced.equations import PhaseEquations, Point
+from grid_models.linear.unbalanced.legs import times, times_transposed
+from grid_models.network.loads import Load
+
+_CLOSE_PU = 1e-4  # after a Newton step this short, the Jacobian is right to a hundredth of a percent
+
+
+class PhaseModel(LinearModel):
+    """The tangent at a point; with none, the model at no load.
+
+    A terminal's voltage is no part of the problem, so the model holds it still unless it is asked for `terminals`.
+    """
+
+    def __init__(
+        self,
+        equations: PhaseEquations,
+        flows: bool = False,
+        point: Point | None = None,
+        load: Load | None = None,
+        *,
+        terminals: bool = False,
+    ) -> None:
+        self.topology, self._equations, self._tree = equations.topology, equations, equations.tree
+        feeder = self.topology.feeder
+        self.outputs = Outputs(feeder.n_buses, feeder.n_branches, flows)
+        self._inputs, self._meters = _Inputs(equations), _Meters(equations, self.outputs, terminals)
+        self._no_injection = np.zeros(feeder.n_buses)
+        self._columns: tuple[bytes, Matrix] | None = None  # the last that were asked for
+        if point is None:
+            self._take(equations.no_load_point, None, equations.at_no_load_jacobian)
+        else:
+            self._take(point, load, equations.jacobian(point, load))
+
+    def with_terminals(self) -> Self:
+        return type(self)(self._equations, self.outputs.flows, terminals=True)
+
+    def predict(self, p: Floats, q: Floats) -> Floats:
+        origin, unbalanced = self._offsets()
+        return origin + self._response(self._currents(np.concatenate([p, q])) + unbalanced)
+
+    def change(self, p: Floats, q: Floats) -> Floats:
+        return self._response(self._currents(np.concatenate([p, q])))
+
+    def adjoint(self, weights: Floats) -> tuple[Floats, Floats]:
+        pulls = times_transposed(self._c, np.ascontiguousarray(weights), self._tree.size)
+        by_p, by_q = times(self._b, self._tree.solve_transposed(self._factors, pulls)).reshape(2, -1)
+        return by_p, by_q
+
+    def minimise(self, buses: Ints, terms: Table[Term]) -> None:
+        """One solve of [[−CᵀWC, Jᵀ], [J, B·soft·Bᵀ]]·[state, prices] = [Cᵀ·pull, B·push]."""
+        tree, b, c, n = self._tree, self._b, self._c, self.outputs.n_buses
+        units, costs, (stiffness, jacobian, softness) = SupplyRow.table(len(buses)), terms[2 * len(buses) :], self._room
+        tabulate(terms, units)
+        stiffness[:], jacobian[:], softness[:] = 0.0, self._jacobian, 0.0
+
+        tree.add_products(stiffness, c, c, self._meters.every, self._meters.every, -costs["weight"])
+        if self.outputs.flows:
+            first, second = self._meters.every[self.outputs.currents].reshape(2, -1)
+            for one, other in ((first, second), (second, first)):
+                tree.add_products(stiffness, c, c, one, other, -costs["cross"][first])
+        on_p, on_q = buses, n + buses
+        soft = np.concatenate([units["soft_pp"], units["soft_pq"], units["soft_pq"], units["soft_qq"]])
+        rows, columns = np.concatenate([on_p, on_p, on_q, on_q]), np.concatenate([on_p, on_q, on_p, on_q])
+        tree.add_products(softness, b, b, rows, columns, soft)
+
+        state = times_transposed(c, np.ascontiguousarray(costs["pull"]), tree.size)
+        prices = self._at_buses(buses, np.concatenate([units["push_p"], units["push_q"]]))
+        tree.solve_saddle(stiffness, jacobian, softness, state, prices)
+        costs["step"] = times(c, state)
+        prices = times(b, prices)
+        answer_prices(terms, prices[on_p], prices[on_q])
+
+    def balance(self, buses: Ints, u: Floats, slopes: Floats) -> Floats:
+        tree, matrix = self._tree, self._jacobian.copy()
+        tree.add_products(matrix, self._b, self._c, self._inputs.of(buses), np.tile(buses, 2), -slopes)
+        return times(self._c, tree.solve(tree.factorise(matrix), self._at_buses(buses, u)))[self.outputs.voltages]
+
+    def columns(self, buses: Ints) -> Matrix:
+        key = buses.tobytes()
+        if self._columns is None or self._columns[0] != key:
+            found, one = np.empty((2 * len(buses), self.outputs.size)), np.zeros(2 * self.outputs.n_buses)
+            for column, row in enumerate(self._inputs.of(buses)):
+                one[row] = 1.0
+                found[column], one[row] = self._response(self._currents(one)), 0.0
+            self._columns = key, found.T
+        return self._columns[1].copy()
+
+    def sparse_form(self) -> SparseForm:
+        """The injections follow the state as unknowns of their own, since one can enter at several nodes."""
+        tree, n = self._tree, self.outputs.n_buses
+        jacobian = tree.to_sparse(self._jacobian)
+        per_largest = sparse.diags_array(1 / np.sqrt(abs(jacobian).max(axis=1).toarray().ravel()))
+        b, c = (_to_sparse(rows, tree.size) for rows in (self._b, self._c))
+        parts = [[per_largest @ jacobian, -per_largest @ b.T], [None, sparse.eye_array(2 * n)]]
+        outputs = sparse.hstack([c, sparse.csr_array((self.outputs.size, 2 * n))], format="csr")
+        p_row, q_row = tree.size + np.arange(2 * n).reshape(2, -1)
+        return SparseForm(sparse.block_array(parts, format="csc"), p_row, q_row, outputs)
+
+    def _take(self, point: Point, load: Load | None, jacobian: Floats) -> None:
+        factors = self._tree.factorise(jacobian)
+        if not np.isfinite(factors[: self._tree.blocks[0].up]).all():  # whatever fails, fails up to the root
+            raise PowerFlowError("the network's Jacobian is singular")
+        self._point, self._load, self._jacobian, self._factors = point, load, jacobian, factors
+        self._b, self._c = self._inputs.at(point.voltage), self._meters.at(point)
+        self._known_offsets: tuple[Floats, Floats] | None = None
+        self._columns = None
+
+    def _offsets(self) -> tuple[Floats, Floats]:
+        """The outputs at the point, and the currents that its nodes would be left with if nothing were injected."""
+        if self._known_offsets is None:
+            idle = Point(self._point.voltage, self._no_injection, self._no_injection)
+            unbalanced = self._equations.mismatch(idle, self._load).view(float)[:-2]
+            self._known_offsets = self._meters.values(self._point), unbalanced
+        return self._known_offsets
+
+    def _currents(self, injections: Floats) -> Floats:
+        return times_transposed(self._b, injections, self._tree.size)
+
+    def _at_buses(self, buses: Ints, u: Floats) -> Floats:
+        return self._currents(np.bincount(self._inputs.of(buses), u, 2 * self.outputs.n_buses).astype(float))
+
+    def _response(self, currents: Floats) -> Floats:
+        return times(self._c, self._tree.solve(self._factors, currents))
+
+    @cached_property
+    def _room(self) -> Matrix:
+        return np.empty((3, self._tree.length))
+
+
+class PhaseTangent(PhaseModel):
+    """The Jacobian wherever `follow` takes it. It starts at no load."""
+
+    def follow(self, p: Floats, q: Floats, load: Load | None = None) -> None:
+        """If these lines cannot carry what the true ones do, the last Jacobian is the best there is, and stays."""
+        equations = self._equations
+        try:
+            point, _ = equations.converge(Point(self._point.voltage, p, q), load, self._factors, _CLOSE_PU)
+            self._take(point, load, equations.jacobian(point, load))
+        except PowerFlowError:
+            return
+
+
+class LinearisedEquations(PhaseEquations):
+    """The equations, with their linear models."""
+
+    def at(self, point: Point, load: Load | None = None, flows: bool = False) -> PhaseModel:
+        return PhaseModel(self, flows, point, load)
+
+    def at_no_load(self, flows: bool = False) -> PhaseModel:
+        return PhaseModel(self, flows)
+
+
+class _Inputs:
+    """Bᵀ: the currents that each bus's P injects, and then each bus's Q."""
+
+    def __init__(self, equations: PhaseEquations) -> None:
+        legs, self._n = equations.legs, equations.topology.feeder.n_buses
+        ends = equations.ends(legs)
+        bus = legs["bus"].astype(np.int64)[ends.owner]
+        order = np.argsort(bus, kind="stable")
+        self._leg, sign = ends.owner[order], ends.sign[order]
+        self._one, self._other = legs["one"].astype(np.int64), legs["other"].astype(np.int64)
+        self._shares = sign * np.array([legs["share_p"][self._leg], -1j * legs["share_q"][self._leg]])
+        rows = np.append(bus[order], self._n + bus[order])
+        self._pattern = _pattern(rows, np.tile(ends.node[order], 2), 2 * self._n)
+
+    def of(self, buses: Ints) -> Ints:
+        return np.concatenate([buses, self._n + buses])
+
+    def at(self, voltage: Complexes) -> Rows:
+        across = voltage[self._one] - voltage[self._other]
+        per_volt = across * (1 / (across.real**2 + across.imag**2))
+        return Rows(*self._pattern, (self._shares * per_volt[self._leg]).ravel().view(float))
+
+
+class _Meters:
+    """C. A current's two parts are taken along and across the voltage that its conductor has at no load."""
+
+    def __init__(self, equations: PhaseEquations, outputs: Outputs, terminals: bool) -> None:
+        self._equations, self._outputs, self.every = equations, outputs, np.arange(outputs.size)
+        gauges, feeder = equations.gauges, equations.topology.feeder
+        ends = equations.ends(gauges)
+        bus = gauges["bus"].astype(np.int64)[ends.owner]
+        kept = np.flatnonzero(terminals | ~feeder.terminal[bus])
+        kept = kept[np.argsort(bus[kept], kind="stable")]
+        self._gauge, self._weight = ends.owner[kept], (ends.sign * gauges["weight"][ends.owner])[kept]
+        self._one, self._other = gauges["one"].astype(np.int64), gauges["other"].astype(np.int64)
+        rows, nodes = [bus[kept]], [ends.node[kept]]
+        if outputs.flows:
+            self._ammeters = self._turned_ammeters()
+            entries = self._ammeters.tocoo()
+            self._of_currents = np.append(entries.data.conj(), -1j * entries.data.conj())
+            rows += [np.full(len(equations.source_nodes), outputs.source.start)]
+            rows += [outputs.currents.start + entries.row + part * feeder.n_branches for part in range(2)]
+            nodes += [equations.source_nodes, entries.col, entries.col]
+        self._pattern = _pattern(np.concatenate(rows), np.concatenate(nodes), outputs.size)
+
+    def at(self, point: Point) -> Rows:
+        across = point.voltage[self._one] - point.voltage[self._other]
+        entries = self._weight * (across * (1 / np.sqrt(across.real**2 + across.imag**2)))[self._gauge]
+        if self._outputs.flows:
+            entries = np.concatenate([entries, self._equations.source_gradient(point), self._of_currents])
+        return Rows(*self._pattern, entries.view(float))
+
+    def values(self, point: Point) -> Floats:
+        voltage = self._equations.magnitudes(point)
+        if not self._outputs.flows:
+            return voltage
+        current = self._ammeters @ point.voltage
+        return np.concatenate([voltage, [self._equations.source_power(point).real], current.real, -current.imag])
+
+    def _turned_ammeters(self) -> sparse.csr_array:
+        equations, feeder = self._equations, self._equations.topology.feeder
+        across = np.zeros(feeder.n_buses, dtype=complex)
+        across[equations.gauges["bus"]] = equations.no_load_point.voltage[self._one]
+        turn = np.exp(-1j * np.angle(across[feeder.to_bus]))
+        return (sparse.diags_array(turn) @ equations.ammeters[: feeder.n_branches]).tocsr()
+
+
+def _pattern(rows: Ints, nodes: Ints, count: int) -> tuple[Ints, Ints]:
+    """The starts and columns of `Rows` whose values are complex numbers, one for each node. `rows` must not fall."""
+    start = np.append(0, np.cumsum(2 * np.bincount(rows, minlength=count)))
+    return start, (2 * nodes.astype(np.int64)[:, None] + np.arange(2)).ravel()
+
+
+def _to_sparse(rows: Rows, width: int) -> sparse.csr_array:
+    matrix = sparse.csr_array((rows.value, rows.column, rows.start), shape=(len(rows.start) - 1, width), copy=True)
+    matrix.sum_duplicates()
+    return matrix

@@ -1,0 +1,268 @@
+"""From a user's script to commands that are safe to run.
+
+The engine never sees the user's text. Each line is taken apart here, and written again with every command, class and
+property under its full name, so that no abbreviation, position or variable can mean something else to the engine.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+
+from grid_models.ac.opendss.engine import Command, Script, language
+from grid_models.errors import FeederError
+from grid_models.readers.feeder_file import MAX_FILE_MB, FeederFile, load_file
+from grid_models.readers.findings import Findings, listing
+from grid_models.readers.opendss import paths, vocabulary
+from grid_models.readers.opendss.coordinates import read_coordinates
+from grid_models.readers.opendss.syntax import Word, completed, lines, words
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")
+_VARIABLE = re.compile(r"@[^.^]*")
+_MOST_NESTED = 50
+_MOST_LINES = 5_000_000  # files that each redirect twice to the next can ask for any number
+
+
+class _LineError(ValueError):
+    """What is wrong with the line that is being read."""
+
+
+class Transcriber:
+    """Reads a script and the files that it names. `files` lists them all."""
+
+    def __init__(self, findings: Findings) -> None:
+        self.files: dict[Path, None] = {}
+        self._findings, self._language = findings, language()
+        self._script = Script(findings.file)
+        self._variables: dict[str, Word] = {}
+        self._left_out: dict[str, list[str]] = defaultdict(list)
+        self._open: list[Path] = []
+        self._folder, self._place, self._lines = Path(), "", 0
+        self._class = self._name = ""  # of the object that `~` continues
+        self._commands: dict[str, Callable[[list[Word]], None]] = {
+            "new": lambda rest: self._define("new", rest),
+            "edit": lambda rest: self._define("edit", rest),
+            "batchedit": lambda rest: self._define("batchedit", rest),
+            **dict.fromkeys(("more", "m", "~"), self._continue),
+            "select": lambda rest: self._select(_first(rest, "an object")),
+            "set": self._set,
+            "solve": self._solve,
+            "redirect": lambda rest: self._include(rest, stay=False),
+            "compile": lambda rest: self._include(rest, stay=True),
+            "cd": lambda rest: self._change_folder(_first(rest, "a folder")),
+            "buscoords": lambda rest: self._coordinates(rest, latitude_first=False),
+            "latlongcoords": lambda rest: self._coordinates(rest, latitude_first=True),
+            "setbusxy": self._set_coordinates,
+            "var": lambda rest: self._variables.update({word.name.lower(): word for word in rest if word.name}),
+            **dict.fromkeys(("clear", "clearall"), lambda rest: self._emit("clear")),
+        }
+
+    def transcribe(self, path: Path) -> Script:
+        self._read(path)
+        self._findings.raise_errors()
+        for what, places in self._left_out.items():
+            self._findings.notice(f"{what} ({listing(places)})")
+        return self._script
+
+    def _read(self, path: Path) -> None:
+        self._open.append(path)
+        self._folder = path.parent
+        for number, line in lines(self._text(path)):
+            self._place, self._lines = f"{path}:{number}", self._lines + 1
+            if self._lines > _MOST_LINES:
+                raise FeederError(f"{self._place}: with its redirects, the script has over {_MOST_LINES:,} lines")
+            try:
+                self._line(line)
+            except _LineError as error:
+                self._findings.errors.append(f"{path}:{number}: {error}")
+                self._class = self._name = ""
+        self._open.pop()
+
+    def _text(self, path: Path) -> str:
+        self.files[path] = None
+        own = Findings(str(path), self._findings.notices)
+        if self._open[0] != path and path.stat().st_size < MAX_FILE_MB * 1e6 and not path.read_bytes().strip():
+            return ""
+        file: FeederFile = load_file(path, None, own)
+        return file.text(own)
+
+    def _line(self, line: str) -> None:
+        found = words(line)
+        if any(_CONTROL_CHARACTERS.search(word.name + word.value) for word in found):
+            raise FeederError(f"{self._place}: this is not the text of an OpenDSS script")
+        if not found:
+            return None
+        first, *rest = found
+        if first.name:
+            return self._assign([self._substituted(word) for word in found])
+        if (command := completed(self._substituted(first).value, self._language.commands)) is None:
+            raise _LineError(f'"{first.value[:40]}" is no OpenDSS command')
+        if command in vocabulary.REFUSED:
+            raise _LineError(f"{command} is not supported; run it in OpenDSS, and open what Save Circuit writes")
+        if command in self._commands:
+            return self._commands[command]([self._substituted(word) for word in rest])
+        if command not in vocabulary.RUN:
+            return self._leave_out(f"the command {command} was left out")
+        rest = [self._substituted(word) for word in rest]
+        if command in ("open", "close", "enable", "disable"):
+            self._select(_first(rest, "an object"))
+            rest[0] = Word("", f"{self._class}.{self._name}", '"')
+        return self._emit(command, [_plain(word) for word in rest])
+
+    def _substituted(self, word: Word) -> Word:
+        if not (variable := _VARIABLE.match(word.value)):
+            return word
+        if (known := self._variables.get(variable.group().lower())) is None:
+            raise _LineError(f"the variable {variable.group()} has no value")
+        return Word(word.name, known.value + word.value[variable.end() :].lstrip("^"), known.quote or word.quote)
+
+    def _emit(self, command: str, arguments: list[Word] | None = None) -> None:
+        parts = [command]
+        for word in arguments or []:
+            written = f"{word.name}={word.written}" if word.name else word.written
+            if words(written) != [word] and word.value:  # the engine must split it just as it was checked
+                raise _LineError(f"the quotes of {written[:60]} cannot be read")
+            parts.append(written)
+        self._script.commands.append(Command(" ".join(parts), self._place))
+
+    def _leave_out(self, what: str) -> None:
+        self._left_out[what].append(Path(self._place).name)
+
+    def _select(self, target: str) -> None:
+        kind, dot, name = target.partition(".")
+        kind, name = (kind.lower(), name) if dot else (self._class, target)
+        if kind != "circuit" and kind not in self._language.properties:
+            raise _LineError(f'"{target}" names no class that this engine has; write Class.name, as in Line.{name}')
+        self._class, self._name = kind, name.lower()
+
+    def _define(self, verb: str, rest: list[Word]) -> None:
+        self._select(_first(rest, "an object"))
+        target = Word("", f"{self._class}.{self._name}", '"')
+        if self._class == "circuit":
+            self._class, self._name = "vsource", "source"
+            if verb == "new":
+                self._emit(verb, [target])
+            verb, target = "edit", Word("", "vsource.source", '"')
+        self._emit(verb, [target, *self._properties(rest[1:])])
+
+    def _continue(self, rest: list[Word]) -> None:
+        if self._class:
+            self._define("edit", [Word("", f"{self._class}.{self._name}"), *rest])
+        elif not self._findings.errors:
+            raise _LineError("there is no object for this line to continue")
+
+    def _assign(self, found: list[Word]) -> None:
+        """`Class.name.property=value`, where the class, or the class and the name, may be those of the last object."""
+        target, _, name = found[0].name.rpartition(".")
+        if target:
+            self._select(target)
+        self._continue([found[0]._replace(name=name), *found[1:]])
+
+    def _properties(self, given: list[Word]) -> list[Word]:
+        names, kept, position = self._language.properties[self._class], [], -1
+        for word in given:
+            name = completed(word.name, names) if word.name else next(iter(names[position + 1 :]), None)
+            if name is None and word.name:
+                raise _LineError(f'{self._class} has no property "{word.name}"')
+            if name is None:
+                raise _LineError(f'{self._class} has no property left for the value "{word.value[:40]}"')
+            position = names.index(name)
+            writes = name == "action" and self._class in vocabulary.WRITING_CLASSES
+            if name in vocabulary.UNSAFE_PROPERTIES or (writes and not self._normalises(word)):
+                self._leave_out(f"the property {name} was left out, as it could load a library or write a file")
+            elif word.value.strip():
+                kept.append(self._with_local_files(word._replace(name=name)))
+                if name in vocabulary.RATINGS:
+                    self._script.rated.add(f"{self._class}.{self._name}")
+        return kept
+
+    def _normalises(self, action: Word) -> bool:
+        return self._class == "loadshape" and action.value.lower().startswith("n")
+
+    def _with_local_files(self, word: Word) -> Word:
+        """The word, with a file that it names replaced by the copy that the engine will have."""
+        if word.name in vocabulary.FILE_PROPERTIES:
+            return Word(word.name, self._copy(word.value))
+        first, *rest = (words(word.value) if "=" in word.value else []) or [Word("", "")]
+        if kind := completed(first.name, vocabulary.ARRAY_FILES):
+            options = [f"{option.name}={option.value}" for option in rest if option.value.isalnum()]
+            return Word(word.name, " ".join([f"{kind}={self._copy(self._substituted(first).value)}", *options]), "(")
+        return word
+
+    def _copy(self, name: str) -> str:
+        path = self._find(name)
+        if path.stat().st_size > MAX_FILE_MB * 1e6:
+            raise _LineError(f"{path} is over the limit of {MAX_FILE_MB} MB")
+        self.files[path] = None
+        copy = f"data{len(self._script.data)}"
+        self._script.data[copy] = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+        return copy
+
+    def _find(self, name: str, *suffixes: str) -> Path:
+        for suffix in ("", *suffixes):
+            if (path := paths.find(name + suffix, self._folder)) and path.is_file():
+                if paths.is_foreign(name):
+                    self._leave_out("a path from another computer was looked for beside the script")
+                return path
+        raise _LineError(f'there is no file "{name}" in {self._folder}')
+
+    def _set(self, rest: list[Word]) -> None:
+        for word in rest:
+            if (option := completed(word.name, self._language.options)) is None:
+                raise _LineError(f'Set has no option "{word.name or word.value}"')
+            if option in vocabulary.OPTIONS:
+                self._emit("set", [self._with_local_files(word._replace(name=option))])
+            elif option in ("object", "element"):
+                self._select(word.value)
+            elif option in ("class", "type"):
+                self._select(f"{word.value}.")
+            elif option == "datapath":
+                self._change_folder(word.value)
+            elif option != "mode" or not word.value.lower().startswith("s"):
+                self._leave_out(f"the option {option} was left out")
+
+    def _solve(self, rest: list[Word]) -> None:
+        """Always a snapshot, as the mode is never set. It lets the controls settle where the script has them settle."""
+        self._set(rest)
+        self._emit("solve")
+
+    def _include(self, rest: list[Word], stay: bool) -> None:
+        path, folder = self._find(_first(rest, "a file"), ".dss"), self._folder
+        if any(path.samefile(other) for other in self._open) or len(self._open) > _MOST_NESTED:
+            raise _LineError(f"{path.name} is already being read, so the script would never end")
+        self._read(path)
+        self._folder = path.parent if stay else folder
+
+    def _change_folder(self, name: str) -> None:
+        if (folder := paths.find(name, self._folder)) and folder.is_dir():
+            self._folder = folder
+        else:
+            self._leave_out("a folder that does not exist here was passed over")
+
+    def _coordinates(self, rest: list[Word], latitude_first: bool) -> None:
+        try:
+            path = self._find(_first(rest, "a file"))
+        except _LineError:
+            return self._leave_out("a file of coordinates is missing, and was passed over")
+        places, unread = read_coordinates(self._text(path))
+        if unread:
+            self._findings.notice(f"line(s) {listing(unread)} of {path.name} hold no bus with two coordinates")
+        self._script.coordinates.update({bus: (b, a) if latitude_first else (a, b) for bus, (a, b) in places.items()})
+        return None
+
+    def _set_coordinates(self, rest: list[Word]) -> None:
+        given = {word.name[:1].lower() or key: word.value for key, word in zip("bxy", rest, strict=False)}
+        places, _ = read_coordinates(" ".join(given.get(key, "") for key in "bxy"))
+        self._script.coordinates.update(places)
+
+
+def _first(rest: list[Word], what: str) -> str:
+    if not rest or not rest[0].value:
+        raise _LineError(f"the command needs {what}")
+    return rest[0].value
+
+
+def _plain(word: Word) -> Word:
+    if "=" in word.value:
+        raise _LineError(f"{word.written[:60]} cannot stand here")
+    return word

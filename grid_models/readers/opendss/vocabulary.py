@@ -1,0 +1,44 @@
+"""What a script may say. The engine gets what is listed as run, and nothing else."""
+
+#: Commands that only build the circuit, and whose arguments are neither files nor further commands.
+RUN = frozenset(
+    {
+        *("enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "buildy", "makebuslist"),
+        *("reprocessbuses", "setloadandgenkv", "allocateloads", "init"),
+    }
+)
+
+#: Commands that change the circuit in ways that are not followed, so that leaving them out would give another feeder.
+REFUSED = frozenset(
+    {
+        *("makepossequence", "makeposseq", "reduce", "remove", "rephase", "reconductor", "estimate", "obfuscate"),
+        *("newactor", "clone", "solveall", "connect", "disconnect"),
+    }
+)
+
+#: Options of `Set` that bear on a power flow. The others are about reports, plots, files and other kinds of study.
+OPTIONS = frozenset(
+    {
+        *("defaultbasefrequency", "basefrequency", "frequency", "voltagebases", "earthmodel", "longlinecorrection"),
+        *("loadmult", "genmult", "loadmodel", "year", "%growth", "allocationfactors", "cfactors", "cktmodel"),
+        *("numallociterations", "tolerance", "maxiterations", "miniterations", "maxcontroliter", "controlmode"),
+        *("algorithm", "allowduplicates", "neglectloady", "%normal", "terminal", "bus"),
+    }
+)
+
+#: Properties that load a native library or write a file.
+UNSAFE_PROPERTIES = frozenset(
+    {"usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata", "debugtrace", "memorymapping"}
+)
+
+#: Classes whose `action` can write a file. Of their actions, only a load shape's `normalize` is run.
+WRITING_CLASSES = frozenset({"loadshape", "tshape", "priceshape", "monitor", "energymeter"})
+
+#: Properties whose value is a file to read.
+FILE_PROPERTIES = frozenset({"csvfile", "sngfile", "dblfile", "pqcsvfile"})
+
+#: The first word of an array that comes from a file, as in `mult=(file=day.csv)`.
+ARRAY_FILES = ("file", "dblfile", "sngfile")
+
+#: Properties that give a conductor its rating. Without one, the engine assumes 400 A.
+RATINGS = frozenset({"normamps", "ratings"})

@@ -1,0 +1,95 @@
+"""The per-phase model against the engine's central differences, and its block solver against sparse LU."""
+
+import numpy as np
+import pytest
+
+from grid_models import Unit
+from grid_models.linear.choice import linear_model, tangent_model
+from grid_models.linear.sparse import SparseModel
+from grid_models.linear.terms import Term
+from grid_models.linear.unbalanced.blocks import BlockTree, tree_of_groups
+from grid_models.network.terminals import connect
+from grid_models.network.topology import Topology
+from tests.opendss_support import FEATURES, HILLSIDE, network, write
+
+
+@pytest.fixture(params=["hillside", "unearthed", "neutral", "mesh", "two sources", "load models", "generators"])
+def case(request, tmp_path):
+    """A feeder with a unit on every site's phases together, and one at every node."""
+    read = network(HILLSIDE if request.param == "hillside" else write(tmp_path, FEATURES[request.param]))
+    feeder = read.to_feeder(1.0)
+    firsts = np.unique(feeder.phases.bus_site, return_index=True)[1]
+    feeder, buses = connect(feeder, [Unit("u", "pv", int(bus), 1.0) for bus in firsts[1:]])
+    return read, feeder, np.union1d(buses, np.flatnonzero(feeder.load_p))
+
+
+def test_sensitivities_are_the_engines_central_differences(case):
+    read, feeder, buses = case
+    load, plant = (feeder.load_p, feeder.load_q), read.checking_plant(feeder)
+    plant.engine.solution.Tolerance = 1e-11
+    at = np.array([np.bincount(buses, minlength=feeder.n_buses) * 0.004 - load[0], -load[1]])
+    model = tangent_model(Topology(feeder, feeder.closed), flows=True).with_terminals()
+    model.follow(*at, load)
+    flow, outputs = plant.solve(*at, *load), model.outputs
+    values = model.predict(*at)
+    assert values[outputs.voltages] == pytest.approx(flow.voltage, abs=1e-7)
+    assert values[outputs.source] == pytest.approx(flow.source_p, abs=1e-6)
+    for column, (part, bus) in zip(model.columns(buses).T, [(k, b) for k in (0, 1) for b in buses], strict=True):
+        step = np.zeros_like(at)
+        step[part, bus] = 1e-4
+        high, low = plant.solve(*(at + step), *load), plant.solve(*(at - step), *load)
+        slope = (high.voltage - low.voltage) / 2e-4
+        assert abs(column[outputs.voltages] - slope).max() < 1e-4 * abs(slope).max()
+        assert column[outputs.source] == pytest.approx((high.source_p - low.source_p) / 2e-4, abs=1e-4)
+
+
+def test_the_model_at_no_load_is_the_tangent_there(case):
+    _, feeder, buses = case
+    topology, nothing = Topology(feeder, feeder.closed), np.zeros(feeder.n_buses)
+    model, tangent = linear_model(topology), tangent_model(topology)
+    tangent.follow(nothing, nothing)
+    share = 0.02 if feeder.fixed_p.any() else 1e-6  # the script's own generation stays
+    assert model.columns(buses) == pytest.approx(tangent.columns(buses), abs=share * model.columns(buses).max())
+    assert not model.columns(buses)[feeder.terminal].any()
+
+
+@pytest.mark.parametrize("flows", [False, True])
+def test_block_elimination_agrees_with_sparse_lu(case, flows):
+    _, feeder, buses = case
+    random, topology = np.random.default_rng(3), Topology(feeder, feeder.closed)
+    model = tangent_model(topology, flows)
+    model.follow(-feeder.load_p, -feeder.load_q, (feeder.load_p, feeder.load_q))
+    form, count = model.sparse_form(), len(buses)
+    general = SparseModel(topology, model.outputs, form, np.zeros(model.outputs.size), np.zeros(form.matrix.shape[0]))
+    terms = Term.table(2 * count + model.outputs.size)
+    terms["weight"], terms["pull"] = random.uniform(1, 50, len(terms)), random.normal(size=len(terms))
+    terms["cross"][:count] = 0.5
+    terms["cross"][2 * count :][model.outputs.currents][: feeder.n_branches] = 0.7
+    terms["weight"][0], terms["step"][0] = np.inf, 0.01
+    expected = terms.copy()
+    model.minimise(buses, terms)
+    general.minimise(buses, expected)
+    assert terms["step"] == pytest.approx(expected["step"], abs=1e-5 * abs(expected["step"]).max())
+
+    weights, u = random.normal(size=model.outputs.size), random.normal(size=2 * count)
+    assert np.array(model.adjoint(weights)) == pytest.approx(np.array(general.adjoint(weights)), abs=1e-6)
+    assert model.balance(buses, u, -abs(u)) == pytest.approx(general.balance(buses, u, -abs(u)), abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_graph_becomes_a_tree_of_blocks_that_solves_its_matrix(seed):
+    random, count = np.random.default_rng(seed), 25
+    loops = random.integers(count, size=(2, seed % 5))
+    one = np.append(np.arange(1, count), loops[0])
+    other = np.append([random.integers(max(0, k - 3), k) for k in range(1, count)], loops[1])
+    group, parent = tree_of_groups(one, other, np.array([0, 7][: 1 + seed % 2]), count)
+    assert len(parent) == count or seed % 10
+    place = np.argsort(np.argsort(group, kind="stable"))
+    tree, dense = BlockTree(np.bincount(group), parent), np.diag(random.normal(size=count))
+    dense[place[one], place[other]], dense[place[other], place[one]] = random.normal(size=(2, len(one)))
+    matrix, right = np.zeros(tree.length), random.normal(size=count)
+    rows, columns = np.array(np.nonzero(dense))
+    matrix[tree.slots(rows, columns)] = dense[rows, columns]
+    assert (tree.to_sparse(matrix).toarray() == dense).all()
+    assert dense @ tree.solve(tree.factorise(matrix), right) == pytest.approx(right, abs=1e-7)
+    assert tree.solve_transposed(tree.factorise(matrix), right) @ dense == pytest.approx(right, abs=1e-7)
