@@ -10,4 +10,4 @@ ders:
   - {name: PV32, type: pv, bus: 32, rating_kw: 1000, inverter_kva: 1100, capability: circle}
 profiles:
   pv: {sunrise_h: 5, sunset_h: 21, cloud_cover: 0.1}
-objective: {gamma: 0}   # power is held back for a limit, and never to flatten the voltage
+objective: {gamma: 0, cost_q: 0.1}   # curtail only for a limit, and lean on reactive power

@@ -5,6 +5,7 @@ from typing import Any
 from cosim.report.control_words import unforced_curtailment
 from cosim.report.wording import amount
 from cosim.scenario.clock import calendar_of, duration
+from cosim.scenario.controller_schema import BUILT_IN
 from cosim.studies.capacity.plan import Contender
 from cosim.studies.capacity.search import Search
 from cosim.studies.capacity.study import Study
@@ -118,11 +119,19 @@ def verdict(search: Search) -> str:
     limits = {fault.limit for fault in limiting.faults} if limiting else set()
     if limits & {"settling", "failure"}:
         sentences.append("Such a run shows nothing of the feeder's limits, so the capacity may be higher.")
+    if "curtailment" in limits and _weighs_q(limiting):
+        sentences.append("A lower objective.cost_q spends more reactive power before curtailing, and may host more.")
     if smaller := [trial for trial in trials if held and trial.scale < held.scale and not trial.holds]:
         sentences.append(f"Not every smaller size holds: with {_size(smaller[-1])}, {_faults(smaller[-1])}.")
     if (judged := held or limiting) and judged.summary:
         sentences += [f"With {_size(judged)}, {text}" for text in unforced_curtailment(judged.summary)]
     return " ".join(sentences)
+
+
+def _weighs_q(trial: Trial | None) -> bool:
+    """Whether the controller minimises the objective, and so curtails before its reactive power runs out."""
+    controller = trial.summary["controller"] if trial and trial.summary else None
+    return controller in BUILT_IN and controller not in JUDGED_EXACTLY
 
 
 def cautions(study: Study) -> list[str]:
@@ -172,10 +181,8 @@ def assumptions(study: Study) -> list[str]:
     if set(given("time.settle")) - {"none"}:
         found.append("The steps are long, so time.settle: true was set: each row is the loop's equilibrium.")
     if told := given("objective.max_loading"):
-        found.append(f"For {', '.join(told)}, objective.max_loading: 1 was set, so that the ratings are a goal.")
+        found.append(f"For {', '.join(told)}, objective.max_loading: 1 was set, so that it keeps the ratings.")
     types = {one.controller: one.template.data["controller"]["type"] for one in study.plan.contenders}
     if lenient := [controller for controller, kind in types.items() if kind not in JUDGED_EXACTLY]:
-        found.append(
-            f"For {', '.join(lenient)}, which may rest on a limit, it counts as held within 0.0001 p.u. or 0.5%."
-        )
+        found.append(f"For {', '.join(lenient)}, a limit counts as held to within 0.0001 p.u., or 0.5% of a flow.")
     return found

@@ -4,7 +4,7 @@ import contextlib
 import importlib.util
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cosim import __version__
 from cosim.studies.capacity.plan import Contender, Plan
@@ -31,12 +31,18 @@ def run_study(plan: Plan, jobs: int | None, scheduler: str | None, progress: Cal
     by_run = {contender.template.name: contender for contender in plan.contenders}
     with _pool(jobs, scheduler, len(searches)) as pool:
 
+        def submit(contender: Contender, scale: float) -> Run:
+            run = contender.run_at(scale)
+            if scheduler is None:  # on this machine the files can be read in place
+                run = replace(run, files={})
+            pool.submit(run)
+            return run
+
         def go_on(contender: Contender) -> None:
             if scale := searches[contender.controller].next_scale():
-                pool.submit(contender.run_at(scale))
+                submit(contender, scale)
 
-        bare = plan.uncontrolled.run_at(_NO_UNIT_KW / plan.kw_per_scale)
-        pool.submit(bare)
+        bare = submit(plan.uncontrolled, _NO_UNIT_KW / plan.kw_per_scale)
         for contender in plan.contenders:
             go_on(contender)
         for run, outcome in pool.finished():

@@ -26,7 +26,10 @@ class Outcome:
 
 
 def work(job: Run, version: str) -> Outcome:
-    """Lay the inputs out in a scratch folder, run, and hand the archive back."""
+    """Lay the inputs out in a scratch folder, run, and hand the archive back.
+
+    A file that the job does not carry is read in place, so that a feeder is parsed once for many runs.
+    """
     if version != __version__:
         return Outcome(None, f"a worker has pc-cosim {__version__}, and this sweep needs {version}")
     with tempfile.TemporaryDirectory(prefix="cosim-") as scratch:
@@ -35,8 +38,12 @@ def work(job: Run, version: str) -> Outcome:
         attributes = {"sweep_key": job.key, "input_sha256": json.dumps(job.inputs), "notices": json.dumps(job.notices)}
         try:
             here = _lay_out(job.files, Path(scratch))
-            document = read_text(dump(relocated(job.data, here.__getitem__)), job.name, Path(scratch))
-            with run(build_scenario(document, job.scenario_name), output) as result:
+            document = read_text(dump(relocated(job.data, lambda path: here.get(path, path))), job.name, Path(scratch))
+            scenario = build_scenario(document, job.scenario_name)
+            for path, digest in scenario.inputs.items():
+                if job.inputs.get(path, digest) != digest:
+                    raise InputError(f"{path}: the file changed during the study")
+            with run(scenario, output) as result:
                 summary = result.summary(job.optimum_rows) | {"file": f"{job.name}.h5", "notices": []}
                 attributes["sweep_summary"] = json.dumps(summary)
         except Diverged as error:

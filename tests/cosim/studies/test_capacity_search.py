@@ -1,0 +1,59 @@
+"""The search, on made-up feeders whose answer is known."""
+
+import math
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cosim.studies.capacity.search import Search
+from cosim.studies.capacity.trial import Fault, Trial
+
+sizes = st.floats(-2.5, 2.5).map(lambda power: 10**power)
+
+
+def searched(excess, limit="voltage"):
+    search = Search(1.0, 1e-3, 1e3)
+    while scale := search.next_scale():
+        assert len(search.trials) < 45
+        search.add(Trial(scale, scale, [Fault(limit, excess(scale), "")] if excess(scale) > 0 else []))
+    return search
+
+
+def is_found(search, edge):
+    return search.largest_held.scale <= edge < search.limiting.scale <= 1.01 * search.largest_held.scale
+
+
+@given(sizes)
+def test_an_edge_is_found_to_one_per_cent(edge):
+    assert is_found(searched(lambda scale: scale - edge), edge)
+
+
+@given(sizes, st.floats(0.05, 0.97), st.floats(0.1, 10))
+def test_a_window_is_found_on_either_side_of_the_first_guess(edge, start, slope):
+    assert is_found(searched(lambda scale: max(scale / edge - 1, slope * (start - scale / edge))), edge)
+
+
+@given(sizes)
+def test_divergence_is_an_edge(edge):
+    assert is_found(searched(lambda scale: math.inf if scale > edge else 0), edge)
+
+
+def test_a_gap_below_the_edge_is_passed():
+    assert is_found(searched(lambda scale: 1 if 1.9 < scale < 2.1 else scale - 3, "settling"), 3)
+
+
+@given(sizes)
+def test_a_dip_that_never_holds_ends_at_its_lowest(lowest):
+    search = searched(lambda scale: 0.1 + abs(scale / lowest - 1))
+    assert search.largest_held is None
+    assert abs(search.limiting.scale / lowest - 1) < 0.011
+
+
+def test_a_violation_that_size_does_not_touch_takes_three_runs():
+    assert len(searched(lambda scale: 0.2).trials) == 3
+
+
+def test_no_limit_ends_at_the_ceiling():
+    search = searched(lambda scale: 0)
+    assert search.limiting is None
+    assert search.largest_held.scale >= 1e3
