@@ -56,9 +56,9 @@ class Search:
             return None  # size makes no difference, as to PV at night; a convex excess is flat only at its lowest
         index = self.trials.index(best)
         if index == 0:
-            return self._smaller()
+            return self._smaller() or _beside(best, self.trials[1])
         if index == len(self.trials) - 1:
-            return self._larger()
+            return self._larger() or _beside(best, self.trials[-2])
         below, above = self.trials[index - 1], self.trials[index + 1]
         wider_below = best.scale / below.scale > above.scale / best.scale
         return _between(below, best) if wider_below else _between(best, above)
@@ -86,6 +86,12 @@ def _stride(travelled: float) -> float:
 
 def _between(low: Trial, high: Trial) -> float | None:
     return _rounded(math.sqrt(low.scale * high.scale)) if high.scale > low.scale * (1 + PRECISION) else None
+
+
+def _beside(end: Trial, neighbour: Trial) -> float | None:
+    """Just inside an end of the range, to tell whether the last stride went past the dip."""
+    way = math.log(neighbour.scale / end.scale)
+    return _rounded(end.scale * (1 + math.copysign(PRECISION / 2, way))) if abs(way) > PRECISION else None
 
 
 def _rounded(scale: float) -> float:

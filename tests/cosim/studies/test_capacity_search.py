@@ -2,7 +2,7 @@
 
 import math
 
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from cosim.studies.capacity.search import Search
@@ -43,6 +43,8 @@ def test_a_gap_below_the_edge_is_passed():
 
 
 @given(sizes)
+@example(0.002)
+@example(700)
 def test_a_dip_that_never_holds_ends_at_its_lowest(lowest):
     search = searched(lambda scale: 0.1 + abs(scale / lowest - 1))
     assert search.largest_held is None
