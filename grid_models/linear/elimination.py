@@ -91,6 +91,20 @@ def _add_current(tree: Subtree, meter: Meter, on_p: Term, on_q: Term) -> None:
 @inlined
 def _join(parent: Subtree, tree: Subtree, edge: Edge) -> None:
     """Add a subtree's answer to its parent's."""
+    parent.p_by_a += tree.p_by_a
+    parent.p_by_b += tree.p_by_b
+    parent.q_by_b += tree.q_by_b
+    parent.p_by_v += tree.p_by_v * edge.follow
+    parent.q_by_v += tree.q_by_v * edge.follow
+    parent.r_by_v += tree.r_by_v * edge.follow**2
+    parent.p += tree.p
+    parent.q += tree.q
+    parent.r += tree.r * edge.follow
+
+
+@inlined
+def _join_with_losses(parent: Subtree, tree: Subtree, edge: Edge) -> None:
+    """`_join`, where the powers and their prices go through the edge's `pass`."""
     p_by_a = tree.p_by_a * edge.pass_pp + tree.p_by_b * edge.pass_pq
     q_by_a = tree.p_by_b * edge.pass_pp + tree.q_by_b * edge.pass_pq
     p_by_b = tree.p_by_a * edge.pass_qp + tree.p_by_b * edge.pass_qq
@@ -149,7 +163,10 @@ def minimise(edges: Table[Edge], meters: Table[Meter], buses: Ints, terms: Table
             _cross_impedance(tree, edge)
             if flows:
                 _add_current(tree, meters[edge.branch], current_p[edge.branch], current_q[edge.branch])
-            _join(trees[edge.parent], tree, edge)
+            if edge.lossy:
+                _join_with_losses(trees[edge.parent], tree, edge)
+            else:
+                _join(trees[edge.parent], tree, edge)
 
     if flows:
         _price_source(edges, trees, voltage[n])
@@ -158,8 +175,9 @@ def minimise(edges: Table[Edge], meters: Table[Meter], buses: Ints, terms: Table
     for edge in edges:
         if edge.fed:
             tree, parent = trees[edge.bus], trees[edge.parent]
-            a = edge.pass_pp * parent.a + edge.pass_qp * parent.b
-            b = edge.pass_pq * parent.a + edge.pass_qq * parent.b
+            a, b = parent.a, parent.b
+            if edge.lossy:
+                a, b = edge.pass_pp * a + edge.pass_qp * b, edge.pass_pq * a + edge.pass_qq * b
             v = edge.follow * voltage[edge.parent].step
             p = tree.p_by_a * a + tree.p_by_b * b + tree.p_by_v * v + tree.p
             q = tree.p_by_b * a + tree.q_by_b * b + tree.q_by_v * v + tree.q

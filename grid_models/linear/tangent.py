@@ -163,6 +163,7 @@ def _linearise(
 
         # What reaches the parent.
         p_by_v, q_by_v = flow.p_by_v - r * square_by_v, flow.q_by_v - x * square_by_v
+        edge.lossy = True
         edge.pass_pp = 1 - r * square_by_p + p_by_v * edge.by_p
         edge.pass_pq = -r * square_by_q + p_by_v * edge.by_q
         edge.pass_qp = -x * square_by_p + q_by_v * edge.by_p

@@ -22,6 +22,7 @@ class Edge(Row):
     branch: Index
     fed: bool  #: whether there is such a branch
     source: bool
+    lossy: bool  #: whether `pass` may differ from 1. Equation (14) is a tenth quicker for leaving it out
     follow: float
     by_p: float
     by_q: float
@@ -53,8 +54,12 @@ def _sweep(edges: Table[Edge], meters: Table[Meter], p: Floats, q: Floats) -> Fl
     for k in range(len(edges) - 1, -1, -1):
         edge = edges[np.uint64(k)]
         sent_p, sent_q = p[edge.bus], q[edge.bus]
-        p[edge.parent] += edge.pass_pp * sent_p + edge.pass_pq * sent_q
-        q[edge.parent] += edge.pass_qp * sent_p + edge.pass_qq * sent_q
+        if edge.lossy:
+            p[edge.parent] += edge.pass_pp * sent_p + edge.pass_pq * sent_q
+            q[edge.parent] += edge.pass_qp * sent_p + edge.pass_qq * sent_q
+        elif edge.fed:
+            p[edge.parent] += sent_p
+            q[edge.parent] += sent_q
     result = np.zeros(_size(edges, meters))
     for edge in edges:
         result[edge.bus] = edge.follow * result[edge.parent] + edge.by_p * p[edge.bus] + edge.by_q * q[edge.bus]
