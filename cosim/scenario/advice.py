@@ -40,7 +40,7 @@ def _note_step(checker: Checker) -> None:
         if ignored := [key for key in ("noise_pu", "delay_s", "loss_rate") if getattr(sensors, key)]:
             keys = " and ".join(f"measurement.{key}" for key in ignored)
             checker.notice(f"with time.settle each row is an equilibrium, which leaves out {keys}")
-    elif time.step_s >= LONG_STEP_S and controller.type != "none":
+    elif time.step_s >= LONG_STEP_S and controller.kind.acts:
         checker.notice(
             f"the controller takes one step every {controller.period_s or time.step_s:g} s, and acts a row later. "
             "For a fast controller in a study with long steps, set time.settle: true"
@@ -48,18 +48,20 @@ def _note_step(checker: Checker) -> None:
 
 
 def _note_limits(checker: Checker, setup: Setup) -> None:
-    objective, kind = setup.objective, checker.settings.controller.type
+    objective, controller = setup.objective, checker.settings.controller
     if objective.max_loading is not None and not np.isfinite(setup.feeder.rating).any():
         checker.notice("objective.max_loading limits nothing, since no branch has a rating; grid.ratings sets them")
-    elif objective.limits_flows and kind in ("droop", "none"):
-        checker.notice(f"controller {kind} does not act on the limits of loading and exchange; they are only checked")
+    elif objective.limits_flows and not controller.kind.sees_flows:
+        checker.notice(
+            f"controller {controller.type} does not act on the limits of loading and exchange; they are only checked"
+        )
 
 
 def _note_boxes(checker: Checker, setup: Setup) -> None:
     fleet = setup.fleet
     left = np.sqrt(np.maximum(fleet.inverter**2 - fleet.rating**2, 0))
     tight = np.flatnonzero(np.isinf(fleet.circle) & (left < _LITTLE_Q * fleet.rating * fleet.tan_phi))
-    if len(tight) and checker.settings.controller.type != "none":
+    if len(tight) and checker.settings.controller.kind.acts:
         first, others = tight[0], f" (and {len(tight) - 1:,} more)" if len(tight) > 1 else ""
         checker.notice(
             f"at full power, inverter_kva leaves {fleet.name[first]}{others} only "

@@ -61,7 +61,7 @@ def _measured(settings: Settings, feeder: Feeder, fleet: Fleet) -> Flags | None:
     if buses == "all":
         return None
     measured = feeder.source.copy() if buses == "units" else _listed(feeder, buses)
-    if buses == "units" or settings.controller.type == "droop":  # a local law has its inverter's own voltmeter
+    if buses == "units" or settings.controller.kind.in_inverter:
         at_units = np.isin(np.arange(feeder.n_buses), fleet.bus)
         measured |= at_units | nodes_behind(feeder, at_units)
     return measured

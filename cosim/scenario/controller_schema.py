@@ -2,7 +2,7 @@
 
 import re
 from itertools import pairwise
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -10,21 +10,38 @@ from cosim.files.fields import AnyCase, Count, Integer, NonNegative, Number, Pos
 from cosim.scenario.yaml_text import with_numbers
 
 _BELIEF = ("sensitivities", "feedback", "estimator", "window", "forgetting", "memory_s")
+_PC = ("form", "alpha", "s0", "s_rate", "s_min", "c0", "c_rate", "c_max", *_BELIEF)
 _ITERATIVE = ("iterations", "sample_s", "primal_step", "dual_step", *_BELIEF)
 _DROOP = ("volt_var_pu", "volt_var_share", "volt_var_response_s", "volt_watt_pu", "volt_watt_response_s")
 
-#: Each built-in type's class, and the keys that are passed to it.
+
+class Kind(NamedTuple):
+    """What the rest of the program needs to know of a type of controller, without loading it."""
+
+    path: str  #: of its class
+    keys: tuple[str, ...]  #: those that are passed to it
+    acts: bool = True
+    in_inverter: bool = False  #: a law of IEEE 1547: it has its own voltmeter and no other, and puts Q first
+    forecasts_a_sample: bool = False  #: its forecast reaches to its next sample, not to its next step
+
+    @property
+    def sees_flows(self) -> bool:
+        return self.acts and not self.in_inverter
+
+
 BUILT_IN = {
-    "pc": (
-        "controllers.pc.controller:PCController",
-        ("form", "alpha", "s0", "s_rate", "s_min", "c0", "c_rate", "c_max", *_BELIEF),
-    ),
-    "primal_dual": ("controllers.rivals.iterative:PrimalDualController", _ITERATIVE),
-    "discrete_pc": ("controllers.rivals.iterative:DiscretePCController", _ITERATIVE),
-    "exact": ("controllers.rivals.iterative:ExactController", _BELIEF),
-    "droop": ("controllers.rivals.droop:DroopController", _DROOP),
-    "none": ("controllers.rivals.uncontrolled:NoControl", ()),
+    "pc": Kind("controllers.pc.controller:PCController", _PC),
+    "primal_dual": Kind("controllers.rivals.iterative:PrimalDualController", _ITERATIVE),
+    "discrete_pc": Kind("controllers.rivals.iterative:DiscretePCController", _ITERATIVE, forecasts_a_sample=True),
+    "exact": Kind("controllers.rivals.iterative:ExactController", _BELIEF),
+    "droop": Kind("controllers.rivals.droop:DroopController", _DROOP, in_inverter=True),
+    "none": Kind("controllers.rivals.uncontrolled:NoControl", (), acts=False),
 }
+
+
+def kind_of(controller_type: str) -> Kind:
+    """A user's own controller is taken to be a central one."""
+    return BUILT_IN.get(controller_type) or Kind(controller_type, ("options",))
 
 
 def _built_in_any_case(name: str) -> str:
@@ -82,23 +99,26 @@ class ControllerSettings(Section):
     volt_watt_pu: Annotated[Curve, Field(min_length=2, max_length=2)] = Field(default=[1.06, 1.10])
     volt_watt_response_s: Positive = 10.0
 
+    @property
+    def kind(self) -> Kind:
+        return kind_of(self.type)
+
     def arguments(self) -> dict[str, Any]:
         """What this type's class is built with. The keys of other types are ignored."""
         if self.type not in BUILT_IN:
             return dict(self.options)
-        return {key: getattr(self, key) for key in BUILT_IN[self.type][1] if getattr(self, key) is not None}
+        return {key: getattr(self, key) for key in self.kind.keys if getattr(self, key) is not None}
 
     def horizon_s(self, step_s: float) -> float:
         """How far the forecast reaches: to the middle of the ticks in which the new setpoints will act."""
         period_s = self.period_s or step_s
         if self.forecast == "none":
             return 0.0
-        if self.type == "discrete_pc":  # to its next sample
+        if self.kind.forecasts_a_sample:
             return self.sample_s or max(1, round(1.0 / period_s)) * period_s
         return (period_s + step_s) / 2
 
     def in_effect(self) -> dict[str, Any]:
         """The keys that act on this type."""
-        own = BUILT_IN[self.type][1] if self.type in BUILT_IN else ("options",)
         link = ("connect", "timeout_s") if self.connect else ()
-        return self.model_dump(mode="json", include={"type", "period_s", "forecast", *link, *own})
+        return self.model_dump(mode="json", include={"type", "period_s", "forecast", *link, *self.kind.keys})

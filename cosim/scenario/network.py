@@ -171,7 +171,7 @@ def place_units(checker: Checker, grid: Grid) -> list[Placed]:
     placed, names = [], {unit.name for unit in grid.adopted}
     for path, der in checker.items("ders"):
         unit = _nameplate(der, plant.response_s if der.response_s is None else der.response_s, scale)
-        if checker.settings.controller.type == "droop" and isinstance(der, Generator) and der.inverter_kva:
+        if checker.settings.controller.kind.in_inverter and isinstance(der, Generator) and der.inverter_kva:
             unit = replace(unit, capability="circle")  # IEEE 1547 puts Q first
         units = _located(
             checker, feeder, path, der, replace(unit, phases=tuple(der.phases or ()), connection=der.connection)

@@ -35,7 +35,7 @@ def short_name(kind: str) -> str:
 def controller_class(kind: str) -> Any:
     """The class that `controller.type` names. For a file or an entry point, this runs the user's code."""
     if kind in BUILT_IN:
-        return resolve_name(BUILT_IN[kind][0])
+        return resolve_name(BUILT_IN[kind].path)
     if kind.startswith(given.PREFIX):
         raise InputError(given.missing_class(kind))
     installed = entry_points(group=ENTRY_POINT_GROUP)
