@@ -37,10 +37,12 @@ class DenseStack:
         self.hessian = objective.gamma * (self._d_of_v.transpose(0, 2, 1) @ self._d_of_v) + np.diag(like.cost)
         self.linear = objective.gamma * (deviation @ self._d_of_v)[:, 0] - like.cost * box.target
         bands = like.limits.bands
-        held = np.concatenate([np.arange(band.at.start, band.at.stop) - count for band in bands])
-        self._box, self._matrix, self._give = box, d[:, held], np.concatenate([band.give for band in bands])
-        self._lower = np.concatenate([band.lower for band in bands]) - idle[:, held]
-        self._upper = np.concatenate([band.upper for band in bands]) - idle[:, held]
+        every = np.concatenate([np.arange(band.at.start, band.at.stop) - count for band in bands])
+        lower, upper, give = np.hstack([(band.lower, band.upper, band.give) for band in bands])
+        bounded = np.isfinite(lower) | np.isfinite(upper)
+        held = every[bounded]
+        self._box, self._matrix, self._give = box, d[:, held], give[bounded]
+        self._lower, self._upper = lower[bounded] - idle[:, held], upper[bounded] - idle[:, held]
 
     def rows(self, k: int) -> _Rows:
         return _Rows(self._matrix[k], self._lower[k], self._upper[k], self._give)

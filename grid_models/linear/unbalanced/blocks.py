@@ -102,6 +102,16 @@ class BlockTree:
     def solve(self, factors: Floats, right: Floats) -> Floats:
         return _solve(self.blocks, factors, right)
 
+    def sweeps(self, factors: Floats) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
+        """`solve` as three sparse matrices: upward·y = right, and then downward·x = inverses·y."""
+        entries, identity = self.to_sparse(factors).tocoo(), sparse.eye_array(self.size)
+        side = np.sign(self._block_of[entries.row] - self._block_of[entries.col])
+        down, inverses, up = (
+            sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
+            for kept in (side < 0, side == 0, side > 0)
+        )
+        return identity + down @ inverses, inverses, identity + up
+
     def solve_transposed(self, factors: Floats, right: Floats) -> Floats:
         return _solve_transposed(self.blocks, factors, right)
 

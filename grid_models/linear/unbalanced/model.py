@@ -101,14 +101,17 @@ class PhaseModel(LinearModel):
         return self._columns[1].copy()
 
     def sparse_form(self) -> SparseForm:
-        """The injections follow the state as unknowns of their own, since one can enter at several nodes."""
-        tree, n = self._tree, self.outputs.n_buses
-        jacobian = tree.to_sparse(self._jacobian)
-        per_largest = sparse.diags_array(1 / np.sqrt(abs(jacobian).max(axis=1).toarray().ravel()))
-        b, c = (_to_sparse(rows, tree.size) for rows in (self._b, self._c))
-        parts = [[per_largest @ jacobian, -per_largest @ b.T], [None, sparse.eye_array(2 * n)]]
-        outputs = sparse.hstack([c, sparse.csr_array((self.outputs.size, 2 * n))], format="csr")
-        p_row, q_row = tree.size + np.arange(2 * n).reshape(2, -1)
+        """The unknowns are the currents, the state, and the injections, each of which can enter at several nodes.
+
+        J itself will not do: beside a switch of 1e-7 Ω, a solver's tolerance is worth more current than any load draws.
+        """
+        size, n = self._tree.size, self.outputs.n_buses
+        upward, impedance, downward = self._tree.sweeps(self._factors)
+        b, c = (_to_sparse(rows, size) for rows in (self._b, self._c))
+        parts = [[upward, None, -b.T], [-impedance, downward, None], [None, None, sparse.eye_array(2 * n)]]
+        of_currents, of_injections = (sparse.csr_array((self.outputs.size, count)) for count in (size, 2 * n))
+        outputs = sparse.hstack([of_currents, c, of_injections], format="csr")
+        p_row, q_row = 2 * size + np.arange(2 * n).reshape(2, -1)
         return SparseForm(sparse.block_array(parts, format="csc"), p_row, q_row, outputs)
 
     def _take(self, point: Point, load: Load | None, jacobian: Floats) -> None:

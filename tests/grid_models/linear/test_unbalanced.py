@@ -3,7 +3,11 @@
 import numpy as np
 import pytest
 
-from grid_models import Unit
+from controllers import Objective
+from controllers.optimum import sparse
+from controllers.optimum.dense import DenseForm
+from controllers.problem import Formulation
+from grid_models import Fleet, Unit
 from grid_models.linear.choice import linear_model, tangent_model
 from grid_models.linear.sparse import SparseModel
 from grid_models.linear.terms import Term
@@ -93,3 +97,18 @@ def test_any_graph_becomes_a_tree_of_blocks_that_solves_its_matrix(seed):
     assert (tree.to_sparse(matrix).toarray() == dense).all()
     assert dense @ tree.solve(tree.factorise(matrix), right) == pytest.approx(right, abs=1e-7)
     assert tree.solve_transposed(tree.factorise(matrix), right) @ dense == pytest.approx(right, abs=1e-7)
+
+
+@pytest.mark.parametrize("v_max_pu", [1.05, 1.01])  # the lower one is out of reach
+def test_the_sparse_qp_is_right_beside_a_switch_of_no_impedance(tmp_path, v_max_pu):
+    switch = "New Line.switch bus1=a bus2=b switch=yes r1=1e-4 r0=1e-4 x1=0 x0=0\nNew Line.two bus1=b bus2=c length=9"
+    feeder = network(write(tmp_path, switch)).to_feeder(1.0)
+    units = [Unit(name, "pv", feeder.named(name)[0], 3000.0) for name in ("b.1", "c.2", "c.3")]
+    fleet, model = Fleet.of(units, feeder), linear_model(Topology(feeder, feeder.closed))
+    target, q_max = np.append(fleet.rating, np.zeros(3)), 0.1 * fleet.rating
+    box = np.append(np.zeros(3), -q_max), np.append(fleet.rating, q_max)
+    formulation = Formulation(model, fleet, Objective(gamma=0, v_max_pu=v_max_pu))
+    problem = formulation.problem(target, *box, model.predict(-feeder.load_p, -feeder.load_q))
+    expected = DenseForm(problem).solve(elastic=v_max_pu < 1.02)
+    assert abs(expected - target).max() > 0.1
+    assert sparse.solve(problem) == pytest.approx(expected, abs=1e-5)
