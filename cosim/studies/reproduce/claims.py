@@ -1,17 +1,26 @@
 """The paper's claims, each as a test that is computed for one plant."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.analysis.tracking import LOCKED_PU
 from cosim.report.wording import seconds
-from cosim.studies.reproduce.experiments import Experiment
+from cosim.studies.reproduce.experiments import LOCK_ON_S, Experiment
 
 Plant = dict[str, Experiment]
 Finding = tuple[str, bool]
 
-_STEP_S, _LOCK_ON_S, _RECOVERY_S, _OBJECTIVE_ERROR, _LIMIT_SLACK_PU = 0.02, 1.5, 0.5, 1e-4, 5e-4
+_STEP_S, _RECOVERY_S, _OBJECTIVE_ERROR, _LIMIT_SLACK_PU = 0.02, 0.5, 1e-4, 5e-4
+_ROUNDING = 1e-10
+
+
+class Claim(NamedTuple):
+    text: str
+    test: Callable[[Plant], Finding]
+    #: The run that its twin with `sensitivities: ac` replaces in a second test, which shows if the model is to blame.
+    retried: str | None = None
 
 
 def _within(time_s: float | None, bound_s: float) -> Finding:
@@ -40,21 +49,25 @@ def _battery(runs: Plant) -> Finding:
     power = run.result.array("der/p_kw")[:, run.result.labels("der").index("ESS31")]
     phases = np.searchsorted(run.result.array("event/time_s"), run.time_s, side="right")
     before, during, after = (power[(phases == phase) & run.settled].mean() for phase in range(3))
-    return f"gives {before:.0f}, {during:.0f}, {after:.0f} kW", bool(before < 0 < during and after < 0)
+    flows = ", ".join(f"{'takes' if kw < 0 else 'gives'} {abs(kw):.0f} kW" for kw in (before, during, after))
+    return flows, bool(before < 0 < during and after < 0)
 
 
-def _reactances(runs: Plant) -> Finding:
-    errors = runs["pc"].summary["reactance"]
-    return _less_than(errors["estimated_error"], errors["rated_error"])
+def _lines(runs: Plant) -> Finding:
+    errors = runs["pc"].summary["impedance"]
+    estimated, rated = errors["estimated_error"], errors["rated_error"]
+    off = "exact" if estimated < _ROUNDING else f"{100 * estimated:.2g}% off"
+    return f"{off}, rated {100 * rated:.2g}% off", estimated < rated
 
 
 def _holds_limit(run: Experiment) -> Finding:
     peak = float(np.nanmax(run.voltage[run.settled]))
-    return f"{peak:.4f} p.u.", peak < run.result.objective.v_max_pu + _LIMIT_SLACK_PU
+    return f"peaks at {peak:.4f} p.u.", peak < run.result.objective.v_max_pu + _LIMIT_SLACK_PU
 
 
-def _step_time(run: Experiment) -> float:
-    return run.summary["speed"]["step_p99_s"]
+def _fits_the_step(run: Experiment, *, claimed: bool) -> Finding:
+    median, tail = (run.summary["speed"][name] for name in ("step_median_s", "step_p99_s"))
+    return f"{seconds(median)}, 99% within {seconds(tail)}", (tail < _STEP_S) == claimed
 
 
 def _quicker(runs: Plant) -> Finding:
@@ -62,45 +75,50 @@ def _quicker(runs: Plant) -> Finding:
     return f"{seconds(ours)} against {seconds(theirs)}", ours < theirs
 
 
-CLAIMS: list[tuple[str, Callable[[Plant], Finding]]] = [
-    ("Locks on within 1.5 s", lambda runs: _within(runs["pc"].summary["tracking"]["lock_on_s"], _LOCK_ON_S)),
-    (
-        "Then stays within 1e-3 of the reference",
-        lambda runs: _below(runs["pc"].summary["tracking"]["worst_pu"], LOCKED_PU),
+def _tracks(run: Experiment) -> Finding:
+    return _below(run.error[run.settled].max(), LOCKED_PU)
+
+
+CLAIMS = [
+    Claim(
+        "Setpoints reach the reference within 1.5 s",
+        lambda runs: _within(runs["pc"].summary["tracking"]["lock_on_s"], LOCK_ON_S),
     ),
-    (
-        "So does equation (8) with estimator (19)",
-        lambda runs: _below(runs["barrier"].summary["tracking"]["worst_pu"], LOCKED_PU),
+    Claim("Setpoints then stay within 1e-3 p.u. of it", lambda runs: _tracks(runs["pc"])),
+    Claim("Equation (8) stays within 1e-3 p.u. of it", lambda runs: _tracks(runs["barrier"]), retried="barrier"),
+    Claim(
+        "Setpoints are within 1e-3 p.u. of the true optimum",
+        lambda runs: _below(runs["pc"].from_optimum[1].max(), LOCKED_PU),
+        retried="pc",
     ),
-    ("Setpoints within 1e-3 of the true optimum", lambda runs: _below(runs["pc"].from_optimum[1].max(), LOCKED_PU)),
-    (
-        "Objective within 1e-4 of the true optimum",
+    Claim(
+        "The objective is within 1e-4 of the true optimum",
         lambda runs: _below(runs["pc"].from_optimum[2].max(), _OBJECTIVE_ERROR),
     ),
-    (
-        "Mean error 100 times below discrete PC's",
+    Claim(
+        "Mean error is 100 times below discrete PC's",
         lambda runs: _less_than(_mean_error(runs["pc"]), _mean_error(runs["discrete_pc"]), 100),
     ),
-    (
-        "Discrete PC's is below primal-dual's",
+    Claim(
+        "Discrete PC's mean error is below primal-dual's",
         lambda runs: _less_than(_mean_error(runs["discrete_pc"]), _mean_error(runs["primal_dual"])),
     ),
-    (
-        "Estimated sensitivities beat fixed ones",
+    Claim(
+        "Estimated lines give better setpoints than rated",
         lambda runs: _less_than(*(float(runs[name].from_optimum[1].mean()) for name in ("pc", "fixed"))),
+        retried="pc",
     ),
-    ("The estimate is nearer the true lines", _reactances),
-    ("The battery charges, discharges, charges", _battery),
-    ("Recovers from the outage within 0.5 s", lambda runs: _recovery(runs["outage"])),
-    ("Recovers from reconfiguration within 0.5 s", lambda runs: _recovery(runs["reconfiguration"])),
-    ("Keeps a binding voltage limit", lambda runs: _holds_limit(runs["binding"])),
-    ("So does equation (8)", lambda runs: _holds_limit(runs["binding_barrier"])),
-    ("A step fits in 20 ms", lambda runs: (seconds(_step_time(runs["pc"])), _step_time(runs["pc"]) < _STEP_S)),
-    ("It is quicker than iterating", _quicker),
-    (
-        "A QP solver does not fit in 20 ms",
-        lambda runs: (seconds(_step_time(runs["exact"])), _step_time(runs["exact"]) > _STEP_S),
+    Claim("Estimated lines are nearer the truth than rated", _lines, retried="pc"),
+    Claim("The battery charges, covers a PV outage, charges", _battery),
+    Claim("Recovers from that outage within 0.5 s", lambda runs: _recovery(runs["outage"])),
+    Claim("Recovers from a reconfiguration within 0.5 s", lambda runs: _recovery(runs["reconfiguration"])),
+    Claim("Keeps a binding voltage limit of 1.05 p.u.", lambda runs: _holds_limit(runs["binding"])),
+    Claim(
+        "Equation (8) keeps that limit", lambda runs: _holds_limit(runs["binding_barrier"]), retried="binding_barrier"
     ),
+    Claim("A step fits in 20 ms", lambda runs: _fits_the_step(runs["pc"], claimed=True)),
+    Claim("A step is quicker than iterating to the solution", _quicker),
+    Claim("A QP solver does not fit in 20 ms", lambda runs: _fits_the_step(runs["exact"], claimed=False)),
 ]
 
 _VERDICTS = {
@@ -112,12 +130,22 @@ _VERDICTS = {
 
 
 def judge(linear: Plant, ac: Plant) -> list[list[str]]:
-    """A header, then a row for each claim."""
+    """A header, then a row for each claim, and under some the same test with `sensitivities: ac`."""
     rows = [["The paper's claim", "Linear plant", "AC plant", "Verdict"]]
-    for claim, test in CLAIMS:
-        (on_linear, holds_on_linear), (on_ac, holds_on_ac) = test(linear), test(ac)
-        rows.append([claim, on_linear, on_ac, _VERDICTS[holds_on_linear, holds_on_ac]])
+    for claim in CLAIMS:
+        (on_linear, holds_on_linear), (on_ac, holds_on_ac) = claim.test(linear), claim.test(ac)
+        rows.append([claim.text, on_linear, on_ac, _VERDICTS[holds_on_linear, holds_on_ac]])
+        if claim.retried:
+            figure, holds = claim.test(ac | {claim.retried: ac[f"{claim.retried}_ac"]})
+            rows.append(["… with sensitivities: ac", "–", figure, "holds on AC" if holds else "fails on AC"])
     return rows
+
+
+TIMING_NOTE = (
+    "Each time here is the median of a controller's whole step on 33 buses, estimation included. The QP solver's\n"
+    "includes setting its problem up anew from each estimate. The benchmarks time a solver's call alone, warm and on\n"
+    "a matrix that never changes. That favours the solver, and on a feeder this small it then beats the proposed step."
+)
 
 
 def timing_table(runs: Plant) -> list[list[str]]:

@@ -10,7 +10,6 @@ import numpy as np
 from controllers.optimum.ac import objective_value
 from cosim.analysis.optimum import Sample, compare_row, sample_rows
 from cosim.analysis.tracking import tracking_error
-from cosim.archive.layout import START_UP_S
 from cosim.result import Result
 from cosim.running.runner import run
 from cosim.scenario.bundle import bundled
@@ -20,6 +19,7 @@ from grid_models.linear.choice import AcEquations, linear_model
 from grid_models.network.topology import Topology
 
 PLANTS = {"linear": "linear plant", "ac": "AC plant"}
+LOCK_ON_S = 1.5  #: the start-up that the paper claims; its errors count from then on
 
 _EXPERIMENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "pc": ("normal", {}),
@@ -34,9 +34,12 @@ _EXPERIMENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "binding": ("overvoltage", {}),
     "binding_barrier": ("overvoltage", {"form": "barrier", "estimator": "window"}),
     "binding_open_loop": ("overvoltage", {"feedback": False, "sensitivities": "rated"}),
-    "binding_jacobian": ("overvoltage", {"sensitivities": "jacobian"}),
+    "pc_ac": ("normal", {"sensitivities": "ac"}),
+    "barrier_ac": ("normal", {"form": "barrier", "sensitivities": "ac"}),
+    "binding_ac": ("overvoltage", {"sensitivities": "ac"}),
+    "binding_barrier_ac": ("overvoltage", {"form": "barrier", "sensitivities": "ac"}),
 }
-_AC_ONLY = ("binding_open_loop", "binding_jacobian")
+_AC_ONLY = ("binding_open_loop", "pc_ac", "barrier_ac", "binding_ac", "binding_barrier_ac")
 RUNS = [(plant, name) for plant in PLANTS for name in _EXPERIMENTS if plant == "ac" or name not in _AC_ONLY]
 _OPTIMUM_ROWS = 60
 
@@ -47,7 +50,7 @@ class Experiment:
     def __init__(self, result: Result) -> None:
         self.result, self.summary, self.time_s = result, result.summary(), result.array("time_s")
         self.linear = result.attrs["plant_model"] == "linear"
-        self.settled = self.time_s >= START_UP_S
+        self.settled = self.time_s >= LOCK_ON_S
 
     @cached_property
     def error(self) -> Floats:

@@ -180,7 +180,7 @@ def story(figure: Figure, runs: Runs) -> None:
     names = {
         "binding_open_loop": "linear model alone",
         "binding": "with feedback",
-        "binding_jacobian": "and the AC Jacobian",
+        "binding_ac": "and sensitivities: ac",
     }
     gaps = [ac[name].summary["ac_optimum"] for name in names]
     bars = cost.barh(

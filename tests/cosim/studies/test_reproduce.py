@@ -1,4 +1,5 @@
 import csv
+from itertools import pairwise
 
 from cosim.studies.reproduce import experiments
 
@@ -14,9 +15,13 @@ def test_every_figure_is_drawn_and_the_verdicts_follow_from_the_runs(cli, tmp_pa
     status, out, _ = cli("reproduce", "-o", "paper")
     assert status == 0
     assert len(list(tmp_path.glob("paper/*.png"))) == len(list(tmp_path.glob("paper/*.svg"))) == 11
-    verdicts = {
-        row[0]: row[3] for row in csv.reader((tmp_path / "paper/claims.csv").read_text(encoding="utf-8").splitlines())
-    }
-    assert verdicts["Locks on within 1.5 s"] == verdicts["The battery charges, discharges, charges"] == "holds"
-    assert verdicts["Setpoints within 1e-3 of the true optimum"] == verdicts["So does equation (8)"] == "fails on AC"
+    rows = list(csv.reader((tmp_path / "paper/claims.csv").read_text(encoding="utf-8").splitlines()))
+    verdicts = {row[0]: row[3] for row in rows}
+    assert verdicts["Setpoints reach the reference within 1.5 s"] == "holds"
+    assert verdicts["The battery charges, covers a PV outage, charges"] == "holds"
+    assert verdicts["Equation (8) keeps that limit"] == "fails on AC"
+    retried = {claim[0]: (claim[3], again[3]) for claim, again in pairwise(rows) if "sensitivities: ac" in again[0]}
+    assert retried["Setpoints are within 1e-3 p.u. of the true optimum"] == ("fails on AC", "holds on AC")
+    assert retried["Estimated lines are nearer the truth than rated"] == ("fails on AC", "holds on AC")
+    assert retried["Equation (8) keeps that limit"] == ("fails on AC", "fails on AC")
     assert all(claim in out for claim in verdicts)
