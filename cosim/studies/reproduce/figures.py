@@ -8,19 +8,22 @@ from matplotlib.figure import Figure
 
 from cosim.analysis.diagram import layout
 from cosim.analysis.tracking import LOCKED_PU
-from cosim.archive.layout import START_UP_S
 from cosim.report.figure_style import mark_events
 from cosim.report.palette import COLOURS
-from cosim.studies.reproduce.experiments import PLANTS, Experiment, Runs
+from cosim.studies.reproduce.experiments import LOCK_ON_S, PLANTS, Experiment, Runs
 
 _UNITS, _BUSES = ("PV6", "PV16", "PV28", "WT13"), (6, 17, 24, 32)
 _MARKERS = {"pv": ("o", COLOURS[4]), "wind": ("^", COLOURS[5]), "storage": ("s", COLOURS[2])}
 _REFERENCE: Any = {"linewidth": 3.5, "alpha": 0.3}
 _FLOOR = 1e-14
+_CLOSE_UP_S = 2.0
+_LEAST_GAP_PERCENT = 0.001  # a smaller one has either sign, as the limit is held only so finely
 
 
-def _columns(figure: Figure, runs: Runs, rows: int) -> Iterator[tuple[Any, dict[str, Experiment]]]:
-    grid = figure.subplots(rows, 2, sharex=True, sharey="row", squeeze=False)
+def _columns(
+    figure: Figure, runs: Runs, rows: int, *, one_clock: bool = True
+) -> Iterator[tuple[Any, dict[str, Experiment]]]:
+    grid = figure.subplots(rows, 2, sharex=one_clock, sharey="row", squeeze=False)
     for column, (plant, title) in zip(grid.T, PLANTS.items(), strict=True):
         column[0].set_title(title)
         column[-1].set_xlabel("time [s]")
@@ -29,6 +32,17 @@ def _columns(figure: Figure, runs: Runs, rows: int) -> Iterator[tuple[Any, dict[
         axes.set_ylabel("")
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def _scale_past_start_up(figure: Figure) -> None:
+    """Fit the scale of each row of `_columns` to what follows the start-up, which may then leave the frame."""
+    for row in zip(figure.axes[::2], figure.axes[1::2], strict=True):
+        curves = [line for axes in row for line in axes.get_lines() if line.get_transform() is axes.transData]
+        time_s, values = np.vstack([curve.get_xydata() for curve in curves]).T
+        settled = values[time_s >= LOCK_ON_S]
+        low, high = np.nanmin(settled), np.nanmax(settled)
+        margin = 0.08 * (high - low) or 1.0
+        row[0].set_ylim(low - margin, high + margin)
 
 
 def topology(figure: Figure, run: Experiment) -> None:
@@ -70,7 +84,7 @@ def profiles(figure: Figure, run: Experiment) -> None:
 
 
 def trajectories(figure: Figure, runs: Runs, name: str) -> None:
-    """Thin lines are what was delivered; the broad pale ones beneath are the optimum."""
+    """Thin lines are what was delivered; the broad pale ones beneath are the reference."""
     for (real, battery, reactive, voltage), plant in _columns(figure, runs, 4):
         run = plant[name]
         result, names = run.result, run.result.labels("der")
@@ -97,7 +111,11 @@ def trajectories(figure: Figure, runs: Runs, name: str) -> None:
             voltage.plot(run.time_s, run.voltage[:, bus], color=colour, label=f"bus {bus}", linewidth=0.9)
         voltage.set_ylabel("voltage [p.u.]")
         for axes in (real, battery, reactive, voltage):
-            mark_events(axes, result, labelled=axes is voltage)
+            mark_events(axes, result)
+        events = real.secondary_xaxis("top")
+        events.set_ticks(result.array("event/time_s"), result.array("event/label"), fontsize=8, color="0.3")
+        events.spines["top"].set_visible(False)
+    _scale_past_start_up(figure)
 
 
 def errors(figure: Figure, runs: Runs) -> None:
@@ -112,9 +130,9 @@ def errors(figure: Figure, runs: Runs) -> None:
         if not plant["pc"].linear:
             time_s, *gaps = plant["pc"].from_optimum
             for axes, gap in zip((controls, objective), gaps, strict=True):
-                axes.semilogy(time_s, gap, "k.", markersize=3, label="against the true\nAC optimum")
-        controls.axhline(LOCKED_PU, color="0.4", linestyle="--", linewidth=0.8)
-        controls.set_ylabel("error in u [p.u.]")
+                axes.semilogy(time_s, gap, "k.", markersize=3, label="multiplier form,\nagainst the true\nAC optimum")
+        controls.axhline(LOCKED_PU, color="0.4", linestyle="--", linewidth=0.8, label="the paper's bound")
+        controls.set_ylabel("error in the setpoints [p.u.]")
         objective.set_ylabel("error in the objective")
 
 
@@ -131,23 +149,66 @@ def algorithms(figure: Figure, runs: Runs) -> None:
             pc.time_s[window],
             pc.result.array("reference/p_kw")[window, unit],
             color="0.3",
-            label="optimum",
+            label="reference",
             **_REFERENCE,
         )
         for name, (label, colour) in rivals.items():
             power.plot(pc.time_s[window], plant[name].result.array("der/p_kw")[window, unit], color=colour, label=label)
             error.semilogy(pc.time_s[window], np.maximum(plant[name].error[window], _FLOOR), color=colour, label=label)
         power.set_ylabel("P of WT13 [kW]")
-        error.set_ylabel("error in u [p.u.]")
+        error.set_ylabel("error in the setpoints [p.u.]")
 
 
 def sensitivities(figure: Figure, runs: Runs) -> None:
-    for column, plant in _columns(figure, runs, 2):
-        for name, label in (("pc", "estimated"), ("fixed", "fixed at rated")):
-            time_s, *gaps = plant[name].from_optimum
-            for axes, gap, unit in zip(column, gaps, ("error in u [p.u.]", "error in the objective"), strict=True):
-                axes.semilogy(time_s, np.maximum(gap, _FLOOR), label=label)
-                axes.set_ylabel(unit)
+    """The errors lie many decades apart, so each panel has its own scale."""
+    curves = {
+        "pc": ("lines estimated on the linear model", COLOURS[0]),
+        "fixed": ("lines fixed at rated", COLOURS[1]),
+        "pc_ac": ("lines estimated on the AC equations", COLOURS[2]),
+    }
+    panels = (
+        (PLANTS["linear"], runs["linear"], ("pc", "fixed"), "log"),
+        (PLANTS["ac"], runs["ac"], ("pc", "fixed"), "linear"),
+        (f"{PLANTS['ac']}, with sensitivities: ac", runs["ac"], ("pc_ac", "fixed"), "log"),
+    )
+    grid, drawn = figure.subplots(2, len(panels), sharex=True), {}
+    for column, (title, plant, names, scale) in zip(grid.T, panels, strict=True):
+        for name in names:
+            (time_s, *gaps), (label, colour) = plant[name].from_optimum, curves[name]
+            for axes, gap in zip(column, gaps, strict=True):
+                (drawn[label],) = axes.plot(time_s, np.maximum(gap, _FLOOR), color=colour)
+        for axes in column:
+            axes.set_yscale(scale)
+            if scale == "linear":
+                axes.set_ylim(0, 1.1 * axes.dataLim.ymax)
+                axes.yaxis.set_major_formatter("{x:.2g}")
+        column[0].set_title(title)
+        column[-1].set_xlabel("time [s]")
+    grid[0, 0].set_ylabel("error in the setpoints [p.u.]")
+    grid[1, 0].set_ylabel("error in the objective")
+    figure.legend(drawn.values(), drawn.keys(), loc="outside lower center", ncols=len(drawn))
+
+
+def lost_limit(figure: Figure, runs: Runs) -> None:
+    """The highest voltage on the feeder under each form, over the whole run and around the worst moment."""
+    forms: dict[str, Any] = {
+        "binding_barrier": {"label": "equation (8)", "color": COLOURS[1], "linewidth": 0.7},
+        "binding": {"label": "multiplier form\n(the default)", "color": COLOURS[0], "linewidth": 2},
+    }
+    for (whole, close_up), plant in _columns(figure, runs, 2, one_clock=False):
+        highest = {name: np.nanmax(plant[name].voltage, axis=1) for name in forms}
+        lost = plant["binding_barrier"]
+        worst_s = lost.time_s[lost.settled][highest["binding_barrier"][lost.settled].argmax()]
+        near = abs(lost.time_s - worst_s) <= _CLOSE_UP_S / 2
+        for axes, rows in ((whole, slice(None)), (close_up, near)):
+            for name, style in forms.items():
+                axes.plot(lost.time_s[rows], highest[name][rows], **style)
+            limit = lost.result.objective.v_max_pu
+            axes.axhline(limit, color="black", linestyle=(0, (4, 4)), linewidth=0.8, label="limit")
+            axes.set_ylabel("highest voltage [p.u.]")
+        close_up.set_title("around the peak")
+        close_up.locator_params(axis="x", nbins=5)
+    _scale_past_start_up(figure)
 
 
 def story(figure: Figure, runs: Runs) -> None:
@@ -172,7 +233,7 @@ def story(figure: Figure, runs: Runs) -> None:
         title="Highest voltage on the feeder, with a limit of 1.05 p.u.",
         xlabel="time [s]",
         ylabel="voltage [p.u.]",
-        xlim=(START_UP_S, blind.time_s[-1]),
+        xlim=(LOCK_ON_S, blind.time_s[-1]),
         ylim=(1.015, 1.054),
     )
     voltage.legend(loc="lower right")
@@ -180,25 +241,27 @@ def story(figure: Figure, runs: Runs) -> None:
     names = {
         "binding_open_loop": "linear model alone",
         "binding": "with feedback",
-        "binding_ac": "and sensitivities: ac",
+        "binding_ac": "and lines estimated\non the AC equations",
     }
-    gaps = [ac[name].summary["ac_optimum"] for name in names]
+    gaps = [ac[name].summary["ac_optimum"]["objective_gap_percent"] for name in names]
     bars = cost.barh(
         list(names.values()),
-        [gap["objective_gap_percent"] for gap in gaps],
+        [gap if abs(gap) >= _LEAST_GAP_PERCENT else 0 for gap in gaps],
         color=[COLOURS[1], COLOURS[0], COLOURS[2]],
         height=0.55,
     )
-    cost.bar_label(bars, [f"{gap['objective_gap_percent']:.2g}%" for gap in gaps], padding=4)
+    sizes = [f"{gap:.2g}%" if abs(gap) >= _LEAST_GAP_PERCENT else f"under {_LEAST_GAP_PERCENT}%" for gap in gaps]
+    cost.bar_label(bars, sizes, padding=4)
     cost.set(title="Objective above the true AC optimum", xlabel="gap [%]")
     cost.invert_yaxis()
     cost.margins(x=0.15)
     cost.grid(axis="y", visible=False)
 
 
-def table(figure: Figure, rows: list[list[str]]) -> None:
+def table(figure: Figure, rows: list[list[str]], note: str) -> None:
     axes = figure.subplots()
     axes.set_axis_off()
     drawn = axes.table(rows[1:], colLabels=rows[0], cellLoc="left", colLoc="left", loc="center", edges="horizontal")
     drawn.auto_set_column_width(range(len(rows[0])))
     drawn.scale(1, 1.6)
+    figure.supxlabel(note, fontsize=8, color="0.3", multialignment="left")

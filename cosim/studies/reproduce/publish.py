@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 from cosim.files.output import write_csv
 from cosim.report.figure_style import drawing
 from cosim.studies.reproduce import figures
-from cosim.studies.reproduce.claims import judge, timing_table
+from cosim.studies.reproduce.claims import TIMING_NOTE, judge, timing_table
 from cosim.studies.reproduce.experiments import Runs
 
-_PALE = " (the broad pale lines are the optimum)"
+_REFERENCE = "The reference is what the controller aims at. On AC it is not the true optimum."
+_PALE = f". The broad pale lines are the reference, and the scales leave out the start-up.\n{_REFERENCE}"
 
 
 def publish(runs: Runs, folder: Path) -> list[list[str]]:
@@ -26,16 +27,16 @@ def publish(runs: Runs, folder: Path) -> list[list[str]]:
         ),
         ("fig03_profiles", "Fig. 3. Available power and load", 5.5, lambda f: figures.profiles(f, linear["pc"])),
         ("fig04_trajectories", "Fig. 4. Normal conditions" + _PALE, 8.5, lambda f: figures.trajectories(f, runs, "pc")),
-        ("fig05_errors", "Fig. 5. Errors against the reference", 5.5, lambda f: figures.errors(f, runs)),
+        ("fig05_errors", f"Fig. 5. Errors against the reference\n{_REFERENCE}", 5.5, lambda f: figures.errors(f, runs)),
         (
             "fig06_algorithms",
-            "Fig. 6. Non-iterative and iterative algorithms",
+            f"Fig. 6. Non-iterative and iterative algorithms\n{_REFERENCE}",
             5.5,
             lambda f: figures.algorithms(f, runs),
         ),
         (
             "fig07_sensitivities",
-            "Fig. 7. Estimated and fixed sensitivities, against each plant's true optimum",
+            "Fig. 7. Estimated and fixed sensitivities, against each plant's true optimum. The panels' scales differ.",
             5.5,
             lambda f: figures.sensitivities(f, runs),
         ),
@@ -54,9 +55,15 @@ def publish(runs: Runs, folder: Path) -> list[list[str]]:
         ),
         (
             "table1_times",
-            "Table I. Computation time (ours includes estimation)",
-            2.0,
-            lambda f: figures.table(f, timing),
+            "Table I. Computation time",
+            2.6,
+            lambda f: figures.table(f, timing, TIMING_NOTE),
+        ),
+        (
+            "lost_limit",
+            "Where the upper voltage limit binds: the paper's step, equation (8), against the default one",
+            5.5,
+            lambda f: figures.lost_limit(f, runs),
         ),
         ("linear_model_cost", "", 3.4, lambda f: figures.story(f, runs)),
     ]

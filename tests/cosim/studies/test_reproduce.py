@@ -14,7 +14,7 @@ def test_every_figure_is_drawn_and_the_verdicts_follow_from_the_runs(cli, tmp_pa
     monkeypatch.setattr(experiments, "load_scenario", shortened)
     status, out, _ = cli("reproduce", "-o", "paper")
     assert status == 0
-    assert len(list(tmp_path.glob("paper/*.png"))) == len(list(tmp_path.glob("paper/*.svg"))) == 11
+    assert len(list(tmp_path.glob("paper/*.png"))) == len(list(tmp_path.glob("paper/*.svg"))) == 12
     rows = list(csv.reader((tmp_path / "paper/claims.csv").read_text(encoding="utf-8").splitlines()))
     verdicts = {row[0]: row[3] for row in rows}
     assert verdicts["Setpoints reach the reference within 1.5 s"] == "holds"
