@@ -1,16 +1,16 @@
-"""The controller's whole step, against dense NumPy and against QP solvers."""
+"""The controller's whole step, against dense NumPy and QP solvers, and with its costlier options."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import cosim
 from benchmarks.dense import DenseController
 from benchmarks.harness import Finding, interleave
-from benchmarks.solvers import contenders
+from benchmarks.solvers import Ladder, Solves, ladders
 from controllers import Observation, PCController
 from controllers.estimation.belief import GridBelief
 from controllers.optimum import qp
@@ -22,92 +22,163 @@ from grid_models.network.devices import Capability
 
 _LOCKED_ON, _TICKS, _ROUNDS = 150, 450, 5
 _SOLVER_TICKS, _WARMING = 18, 6
-_ACCURACY = 1e-6  # of ‖u‖; or ours, if ours is worse
+_PRACTICAL, _FINE = 1e-4, 1e-6  # errors as shares of ‖u‖; the first is finer than an inverter follows
+_EXACT_LINEAR = {"plant.model": "linear", "grid.reactance_sigma_ohm": 0}
+_BINDING_LOADING = 0.1  # of each rating, which is below what the busiest lines would carry
+
+
+class Trial(NamedTuple):
+    """One solver at one setting."""
+
+    error: float
+    time_s: float
+    setting: str
+    solve: Callable[[], Solves]
+
+    def repeated(self) -> float:
+        return float(np.median(self.solve()[0][_WARMING:]))
 
 
 class Case:
-    """A closed-loop run on the linear plant with exact line data, kept for replay."""
+    """A closed-loop run, kept for replay."""
 
     def __init__(self, name: str, overrides: dict[str, Any]) -> None:
-        scenario = cosim.load_scenario(name, overrides | {"plant.model": "linear", "grid.reactance_sigma_ohm": 0})
+        scenario = cosim.load_scenario(name, overrides)
         self.setup = setup = scenario.setup
-        plant, weather, controller = Plant(scenario), WeatherSource(scenario, setup.period_s), PCController(setup)
+        self._controller = partial(PCController, sensitivities=scenario.settings.controller.sensitivities)
+        plant, weather, controller = Plant(scenario), WeatherSource(scenario, setup.period_s), self._controller(setup)
         capability, p = Capability(setup.fleet, setup.period_s), np.zeros(len(setup.fleet))
         self.observations, self.answers, q = [], [], p
         for tick in range(_TICKS):
             now, outlook = weather.at(tick)
-            _, told = plant.step(tick, now, p, q)
+            state, told = plant.step(tick, now, p, q)
             ahead = capability.conditions(outlook.load_p, outlook.load_q, outlook.resource, told.energy, told.online)
             self.observations.append(Observation(tick * setup.period_s, told.measurement, told.closed, told.now, ahead))
             p, q = controller.step(self.observations[-1])
             self.answers.append(np.concatenate([p, q]))
+        self.loading = state.current / setup.feeder.rating  #: of each branch, at the end
+        self.tails: list[float] = []  #: the 99th percentile of a step in each replay so far
 
-    def step_times(self, kind: Any = PCController) -> Floats:
-        controller, times = kind(self.setup), []
+    def median_step(self, kind: Any = None) -> float:
+        """Replay the run to a new controller: ours, or one of that class."""
+        controller, times = (kind or self._controller)(self.setup), []
         for observation in self.observations:
             began = perf_counter()
             controller.step(observation)
             times.append(perf_counter() - began)
-        return np.array(times[_LOCKED_ON:])
+        self.tails.append(float(np.quantile(times[_LOCKED_ON:], 0.99)))
+        return float(np.median(times[_LOCKED_ON:]))
 
-    def median_step(self, kind: Any = PCController) -> float:
-        return float(np.median(self.step_times(kind)))
 
-    def best_solver(self) -> tuple[Callable[[], float], str]:
-        """The solver, form and tolerance that are quickest among those as accurate as we are."""
-        belief = GridBelief(self.setup, sensitivities="rated", feedback=False)
-        problems = [belief.problem(observation.ahead) for observation in self.observations[-_SOLVER_TICKS:]]
-        exact = {tick: qp.solve(problems[tick])[0] for tick in range(_WARMING, _SOLVER_TICKS, 3)}
-        binding = min(
-            np.sum(problems[k].idle + problems[k].rise(u) > self.setup.objective.v_max_pu - 1e-7)
-            for k, u in exact.items()
+class Race:
+    """Every QP solver at every setting worth trying, on the last problems of a case with exact, linear physics."""
+
+    def __init__(self, case: Case) -> None:
+        belief = GridBelief(case.setup, sensitivities="rated", feedback=False)
+        problems = [belief.problem(each.ahead) for each in case.observations[-_SOLVER_TICKS:]]
+        self._exact = {tick: qp.solve(problems[tick])[0] for tick in range(_WARMING, _SOLVER_TICKS, 3)}
+        v_max = case.setup.objective.v_max_pu
+        self.binding = min(
+            np.sum(problems[k].idle + problems[k].rise(u) > v_max - 1e-7) for k, u in self._exact.items()
         )
+        self.our_error = self._error(case.answers[-_SOLVER_TICKS:])
+        self._time_to_beat = np.inf
+        self._trials = {name: self._climbed(ladder) for name, ladder in ladders(problems).items()}
 
-        def error(answers: list[Floats]) -> float:
-            return float(np.median([np.linalg.norm(answers[k] - u) / np.linalg.norm(u) for k, u in exact.items()]))
+    def best(self, accuracy: float) -> tuple[Trial, str]:
+        """The quickest trial that is accurate enough, or else the most accurate; and the same of each solver."""
 
-        ours, field = error(self.answers[-_SOLVER_TICKS:]), {}
-        for name, (solver, dense) in contenders(self.setup.feeder.n_buses).items():
-            for tolerance in (1e-5, 1e-6, 1e-7, 1e-8, 1e-10):
-                times, answers = solver(problems, tolerance, dense)
-                if error(answers) <= max(ours, _ACCURACY):
-                    break
-            shortfall = "" if error(answers) <= max(ours, _ACCURACY) else ", never as accurate"
-            field[name] = (float(np.median(times[_WARMING:])), partial(solver, problems, tolerance, dense), shortfall)
-        fastest = min(field.values(), key=lambda entry: entry[0])[1]
-        times_of = ", ".join(f"{name} {seconds(time_s)}{note}" for name, (time_s, _, note) in field.items())
-        return lambda: float(
-            np.median(fastest()[0][_WARMING:])
-        ), f"{times_of}; our error {ours:.0e}; limits binding: {binding}"
+        def rank(trial: Trial) -> tuple[float, float]:
+            return max(trial.error, accuracy), trial.time_s
+
+        entries = {name: min(trials, key=rank) for name, trials in self._trials.items()}
+        field = ", ".join(
+            f"{name} {'over ' if trial.error > accuracy else ''}{seconds(trial.time_s)}"
+            f" ({trial.setting}, error {trial.error:.0e})"
+            for name, trial in entries.items()
+        )
+        return min(entries.values(), key=rank), field
+
+    def _climbed(self, ladder: Ladder) -> list[Trial]:
+        """The trials up to the rung that meets the finer accuracy, or is slower than a solver that met it."""
+        trials = []
+        for rung in ladder:
+            latest = [self._tried(setting, solve) for setting, solve in rung.items()]
+            trials += latest
+            fine = [trial.time_s for trial in latest if trial.error <= _FINE]
+            self._time_to_beat = min([self._time_to_beat, *fine])
+            if fine or min(trial.time_s for trial in latest) > self._time_to_beat:
+                break
+        return trials
+
+    def _tried(self, setting: str, solve: Callable[[], Solves]) -> Trial:
+        times, answers = solve()
+        return Trial(self._error(answers), float(np.median(times[_WARMING:])), setting, solve)
+
+    def _error(self, answers: list[Floats]) -> float:
+        errors = [np.linalg.norm(answers[k] - u) / np.linalg.norm(u) for k, u in self._exact.items()]
+        return float(np.nan_to_num(np.median(errors), nan=np.inf))
 
 
-def _district(n_buses: int) -> Case:
-    unit_kw = 140_000 / n_buses
-    return Case(
-        "large_feeder",
-        {"grid.source": f"synthetic:{n_buses}", "ders.PV.rating_kw": unit_kw, "grid.base_mva": 100 / n_buses},
+def _district(n_buses: int, overrides: dict[str, Any]) -> Case:
+    size = {
+        "grid.source": f"synthetic:{n_buses}",
+        "ders.PV.rating_kw": 140_000 / n_buses,
+        "grid.base_mva": 100 / n_buses,
+    }
+    return Case("large_feeder", size | overrides)
+
+
+def _ratio(what: str, slower: np.ndarray, quicker: np.ndarray, note: str = "", **bounds: Any) -> Finding:
+    detail = f"{seconds(np.median(slower))} against {seconds(np.median(quicker))}{note}"
+    return Finding(what, slower / quicker, detail, **bounds)
+
+
+def _against_solvers(case: Case, targets: dict[float, float]) -> Iterator[Finding]:
+    race, buses = Race(case), f"{case.setup.feeder.n_buses:,} buses"
+    yield Finding(
+        f"{buses}: our error, of ‖u‖", np.array([race.our_error]), f"limits binding: {race.binding}", at_most=_FINE
     )
+    for accuracy in (_PRACTICAL, _FINE):
+        solver, field = race.best(accuracy)
+        times = interleave({"ours": case.median_step, "solver": solver.repeated}, _ROUNDS)
+        what = f"{buses}: times faster than the best QP at {accuracy:.0e}"
+        yield _ratio(what, times["solver"], times["ours"], f"; {field}", at_least=targets.get(accuracy))
+
+
+def _on_linear_plant() -> Iterator[Finding]:
+    paper = Case("normal", _EXACT_LINEAR)
+    times = interleave({"ours": paper.median_step, "dense": partial(paper.median_step, DenseController)}, 3 * _ROUNDS)
+    yield _ratio("33 buses: times faster than dense NumPy", times["dense"], times["ours"], at_least=5)
+
+    small, large = _district(1000, _EXACT_LINEAR), _district(10_000, _EXACT_LINEAR)
+    yield from _against_solvers(Case("overvoltage", _EXACT_LINEAR), {})
+    yield from _against_solvers(small, {_FINE: 3})
+    yield from _against_solvers(large, {_FINE: 10})
+    times = interleave({"small": small.median_step, "large": large.median_step}, _ROUNDS)
+    yield _ratio("step time at 10,000 buses over that at 1,000", times["large"], times["small"], at_most=13)
+
+
+def _on_ac_plant() -> Iterator[Finding]:
+    """What the AC sensitivities and the limits on loading add to the default step, which uses the linear model."""
+    keys: dict[str, dict[str, Any]] = {
+        "linear": {},
+        "ac": {"controller.sensitivities": "ac"},
+        "jacobian": {"controller.sensitivities": "jacobian"},
+        "limited": {"objective.max_loading": _BINDING_LOADING},
+    }
+    cases = {name: _district(10_000, overrides) for name, overrides in keys.items()}
+    times = interleave({name: case.median_step for name, case in cases.items()}, _ROUNDS)
+    for name in ("ac", "jacobian"):
+        yield _ratio(f"10,000 buses, {name}: step over the linear one", times[name], times["linear"], at_most=4)
+    loading = cases["limited"].loading / _BINDING_LOADING
+    note = f"; branches within 1% of their limit: {np.sum(loading > 0.99)}, the highest at {loading.max():.4f} of it"
+    what = "10,000 buses, every branch limited: step over none"
+    yield _ratio(what, times["limited"], times["linear"], note, at_most=2)
+    for name, case in cases.items():
+        yield Finding(f"10,000 buses, {name}: 99th percentile of a step [ms]", 1000 * np.array(case.tails), at_most=20)
 
 
 def measure() -> Iterator[Finding]:
-    paper = Case("normal", {})
-    times = interleave({"ours": paper.median_step, "dense": partial(paper.median_step, DenseController)}, 3 * _ROUNDS)
-    detail = f"{seconds(np.median(times['ours']))} against {seconds(np.median(times['dense']))}"
-    yield Finding("33 buses: times faster than dense NumPy", times["dense"] / times["ours"], detail, at_least=5)
-
-    cases = {33: Case("overvoltage", {}), 1000: _district(1000), 10_000: _district(10_000)}
-    for (n_buses, case), target in zip(cases.items(), (None, 3, 10), strict=True):
-        solver, detail = case.best_solver()
-        times = interleave({"ours": case.median_step, "solver": solver}, _ROUNDS)
-        detail = f"ours {seconds(np.median(times['ours']))}, {detail}"
-        yield Finding(
-            f"{n_buses:,} buses: times faster than the best QP solver",
-            times["solver"] / times["ours"],
-            detail,
-            at_least=target,
-        )
-
-    tails = np.array([np.quantile(cases[10_000].step_times(), 0.99) for _ in range(_ROUNDS)])
-    yield Finding("10,000 buses: 99th percentile of a step [ms]", 1000 * tails, at_most=20)
-    times = interleave({"small": cases[1000].median_step, "large": cases[10_000].median_step}, _ROUNDS)
-    yield Finding("step time at 10,000 buses over that at 1,000", times["large"] / times["small"], at_most=13)
+    yield from _on_ac_plant()
+    yield from _on_linear_plant()
