@@ -32,6 +32,7 @@ _RECENT_SAMPLES = 10  # a sample is doubted at least as much as the fit has miss
 _FINEST_PU = 1e-6  # and never less than this, which keeps the regression within what floating point resolves
 _LOWEST, _HIGHEST = 0.05, 20.0  # bounds on an estimate over the rated value
 _SAMPLES_IN_A_ROUND = 10  # on the way to an equilibrium, where one round stands for many periods
+_FIRST_ROUNDS, _SAMPLES_IN_A_FIRST_ROUND = 20, 50  # so that the first row, too, has lines that are fully learned
 _FIRST_DOUBT = 0.3  # of a line's impedance, before any sample
 
 # What the spreads are taken to be, each with the weight of one line, until the lines say more. A cable's r/x is
@@ -98,7 +99,7 @@ class BranchFlowEstimator(LineEstimator):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        feeder, self._setup = setup.feeder, setup
+        feeder, self._setup, self._rounds = setup.feeder, setup, 0
         self.scales = self.scales._replace(r=self.scales.x.copy())
         self._keep = 1 - 1 / max(_MEMORY_S / setup.period_s, _LEAST_MEMORY)
         self._spreads = spreads = _Spreads.table(1)[0]
@@ -122,7 +123,9 @@ class BranchFlowEstimator(LineEstimator):
         tree.rescale(self.scales)
 
     def _learn(self, evidence: Evidence) -> bool:
-        for _ in range(_SAMPLES_IN_A_ROUND if self._setup.settle else 1):
+        self._rounds += 1
+        in_a_round = _SAMPLES_IN_A_FIRST_ROUND if self._rounds <= _FIRST_ROUNDS else _SAMPLES_IN_A_ROUND
+        for _ in range(in_a_round if self._setup.settle else 1):
             self._take_sample(evidence)
         return True
 
