@@ -6,15 +6,18 @@ The analysis and Matplotlib are imported where they are used. They are slow to l
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cosim.archive.reader import Archive
+from cosim.errors import InputError
 from cosim.files.arguments import as_count, as_path, wrong
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 # Showing a result must not keep a notebook waiting. Within these, its summary takes about a second.
@@ -26,7 +29,7 @@ class Result(Archive):
     """An archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
 
     Public: indexing, `series` (their names), `array`, `summary`, `plot`, `close`, `path`, `attrs`, `status`,
-    `scenario`, `rows`, and the tables `buses`, `units`, `lines`, `taps` and `events`.
+    `scenario`, `rows`, `dates`, and the tables `buses`, `units`, `lines`, `taps` and `events`.
     """
 
     _last_summary: dict[str, Any] | None = None
@@ -47,6 +50,19 @@ class Result(Archive):
             return verdict_card(self._title(), self._last_summary or self.summary(0))
         except Exception as error:  # an archive may be empty, closed or damaged, and showing it is no cause to fail
             return plain_card(self._title(), str(error))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.series)
+
+    @property
+    def dates(self) -> pd.DatetimeIndex:
+        """Each row's date and time, as in `result["der/p_kw"].set_axis(result.dates)`."""
+        import pandas as pd
+
+        if self.calendar.start is None:
+            raise InputError(f'{self.path}: the run has no date; give time.start one, as in "2025-06-21 06:00"')
+        elapsed = pd.to_timedelta(self.array("time_s"), unit="s").round("us")
+        return (pd.Timestamp(self.calendar.start) + elapsed).rename("time")
 
     def array(self, name: str, rows: Any = slice(None)) -> np.ndarray:
         """Any dataset as a NumPy array; of a time series, optionally one row or a slice of them."""

@@ -198,3 +198,15 @@ def test_a_result_shows_its_verdict_as_text(result, tmp_path):
 def test_the_plot_is_a_figure_of_the_run(result):
     drawn = result.plot().axes[0].lines[0].get_ydata()
     assert any(np.allclose(np.ravel(drawn), column) for column in result.array("bus/v_ac_pu").T)
+
+
+def test_names_can_be_found_by_looking(result):
+    assert "run" in dir(cosim)
+    assert "bus/v_ac_pu" in result and "bus/v_pu" not in result
+
+
+def test_dates_follow_the_clock_through_its_change(village, result, tmp_path):
+    time = {"start": "2025-03-30 01:00", "time_zone": "Europe/Berlin", "step_s": 3600, "duration_s": 7200}
+    with cosim.run(scenario(village, type="none") | {"time": time}, tmp_path / "dated.h5") as dated:
+        assert [str(date) for date in dated.dates] == ["2025-03-30 01:00:00+01:00", "2025-03-30 03:00:00+02:00"]
+    assert "has no date" in refusal(lambda: result.dates)
