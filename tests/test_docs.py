@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,9 +68,22 @@ def test_the_sweep_in_the_docs_is_valid(tutorial):
     assert len(plan_sweep("sweep.yaml", []).runs) == 9
 
 
-def test_the_python_example(tutorial):
-    exec(blocks("archive.md", "python")[0], {})
+def test_the_python_examples(tutorial):
+    exec("".join(blocks("python.md", "python")), {})
     assert cosim.open_result("outage.h5").rows == 150
+    assert cosim.open_result("half.h5").summary(0)["energy"]["curtailed_percent"] == pytest.approx(50, abs=1)
+
+
+def test_the_notebook_runs_and_is_stored_without_outputs(tmp_path):
+    notebook = nbformat.read(ROOT / "examples/notebook.ipynb", as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook, cwd=str(tmp_path))
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in data for data in shown) == 2
+    assert sum("voltage limits" in data.get("text/html", "") for data in shown) == 2
+    pc, mine = (cosim.open_result(tmp_path / f"results/notebook_{name}.h5") for name in ("pc", "mine"))
+    assert 0 < pc["grid/violation"].loc[5:5.1].sum() == pc["grid/violation"].loc[2:].sum()
+    assert mine["grid/violation"].loc[5:].all() and not mine["grid/violation"].loc[3:4.9].any()
 
 
 def test_the_tutorial_does_what_it_says(cli, tutorial):
