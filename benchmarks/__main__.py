@@ -3,8 +3,8 @@ import platform
 import sys
 from importlib import import_module
 
-PARTS = ("step", "loop", "memory", "startup", "sweep")
-ONLY_WHEN_NAMED = ("drift", "accuracy", "uncertainty")
+PARTS = ("step", "loop", "settled", "memory", "startup", "sweep")
+ONLY_WHEN_NAMED = ("drift", "accuracy", "uncertainty", "equilibrium")
 
 
 def main(parts: list[str]) -> int:
