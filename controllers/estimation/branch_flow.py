@@ -35,9 +35,9 @@ _SAMPLES_IN_A_ROUND = 10  # on the way to an equilibrium, where one round stands
 _FIRST_ROUNDS, _SAMPLES_IN_A_FIRST_ROUND = 20, 50  # so that the first row, too, has lines that are fully learned
 _FIRST_DOUBT = 0.3  # of a line's impedance, before any sample
 
-# What the spreads are taken to be, each with the weight of one line, until the lines say more. A cable's r/x is
-# better known than its length.
-_FIRST_SPREAD, _FIRST_RATIO_SPREAD = 0.05, 0.01
+# What the spreads are taken to be, each with the weight of one line, until the lines say more. Both are low, since good
+# data soon raise them, while poor data under a wide prior would spoil rated values that are nearly right.
+_FIRST_SPREAD, _FIRST_RATIO_SPREAD = 0.03, 0.003
 
 # Unlike noise, an error of the equation itself lasts, and does not average out over up to this many samples. Without
 # that, clean voltmeters would make the fit sure of whatever explains the error.
