@@ -77,7 +77,7 @@ class Result(Archive):
         """The figures of `cosim compare --json`."""
         from cosim.analysis.summary import summarise
 
-        figures = summarise(self, None if optimum_rows is None else as_count("optimum_rows", optimum_rows))
+        figures = summarise(self._judged(), None if optimum_rows is None else as_count("optimum_rows", optimum_rows))
         if self._last_summary is None or figures["ac_optimum"]:
             self._last_summary = copy.deepcopy(figures)
         return figures
@@ -86,7 +86,12 @@ class Result(Archive):
         """The figure of `cosim compare --plot`. As a cell's last line it shows in a notebook; `savefig` saves it."""
         from cosim.report.plot import plot_comparison
 
-        return plot_comparison([self], [self._last_summary or self.summary(0)])
+        return plot_comparison([self._judged()], [self._last_summary or self.summary(0)])
+
+    def _judged(self) -> Archive:
+        from cosim.analysis.start_up import judged_alike
+
+        return judged_alike([self])[0]
 
     def _title(self) -> str:
         return f"{self.path}: {self.attrs['name']}, {self.attrs['controller']}, {self.rows} rows, {self.status}"

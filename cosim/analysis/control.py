@@ -10,7 +10,7 @@ from cosim.archive.reader import Archive
 
 def control_figures(result: Archive) -> ControlFigures | None:
     """Over every tick. None for an archive that has neither every tick nor these totals."""
-    if result.attrs["record_every"] > 1:
+    if not result.has_every_tick:
         if "start_up_s" not in result.attrs:
             return None
         return ControlFigures.restored(
@@ -25,7 +25,7 @@ def control_figures(result: Archive) -> ControlFigures | None:
 
 def settling(result: Archive, figures: ControlFigures | None) -> dict[str, Any] | None:
     """None unless each row is meant to be an equilibrium."""
-    if figures is None or "grid/settled" not in result.series:
+    if figures is None or not result.is_settled:
         return None
     rounds = result.array("grid/rounds")
     return {

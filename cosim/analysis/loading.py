@@ -18,7 +18,7 @@ def flow_totals(result: Archive) -> FlowTotals | None:
     totals = FlowTotals(
         result.objective, result.array("line/rating_a"), result.array("der/rating_kw").sum(), result.start_up_s
     )
-    if result.attrs["record_every"] > 1:
+    if not result.has_every_tick:
         totals.restore(result.array)
     else:
         for block in result.blocks(INPUTS):
@@ -26,15 +26,19 @@ def flow_totals(result: Archive) -> FlowTotals | None:
     return totals
 
 
+def _judged(peaks: Peaks) -> bool:
+    return bool(np.isfinite(peaks.settled_peak).any())
+
+
 def settled(peaks: Peaks) -> tuple[Floats, Floats]:
     """The peaks after the start-up, and their times. A very short run is all start-up, and then counts whole."""
-    if np.isfinite(peaks.settled_peak).any():
+    if _judged(peaks):
         return peaks.settled_peak, peaks.settled_peak_time_s
     return peaks.peak, peaks.peak_time_s
 
 
 def loading(result: Archive, totals: FlowTotals | None) -> dict[str, Any]:
-    """`held` is None if no branch could be checked."""
+    """`held` is None if no branch could be checked, or if the run ended within its start-up."""
     feeder, step_s = result.feeder, result.attrs["step_s"]
     rated = np.isfinite(feeder.rating)
     figures: dict[str, Any] = {
@@ -59,13 +63,14 @@ def loading(result: Archive, totals: FlowTotals | None) -> dict[str, Any]:
             "current_a": float(peak_a[index]),
             "time_s": round(float(time_s[index]), 9),
             "overload_s": _duration(peaks.ticks_over[index], step_s),
+            "overload_after_start_s": _duration(peaks.settled_ticks_over[index], step_s),
         }
 
     late_a, late_s = settled(peaks)
     ranked = np.argsort(-late_a / rating_a, kind="stable")  # the unrated ones come last
     overloaded = ranked[(late_a > totals.overload_a)[ranked]]
     return figures | {
-        "held": len(overloaded) == 0,
+        "held": len(overloaded) == 0 if _judged(peaks) else None,
         "overload_s": _duration(peaks.ticks_any_over, step_s),
         "overload_after_start_s": _duration(peaks.settled_ticks_any_over, step_s),
         "overloaded_branches": len(overloaded),
@@ -76,7 +81,7 @@ def loading(result: Archive, totals: FlowTotals | None) -> dict[str, Any]:
 
 
 def exchange(result: Archive, totals: FlowTotals | None) -> dict[str, Any] | None:
-    """`held` is None where there is no limit. A direction in which power never flowed has a negative peak."""
+    """`held` is None with no limit, or no tick to judge. A direction that power never took has a negative peak."""
     if totals is None:
         return None
     peaks, step_s = totals.exchange, result.attrs["step_s"]
@@ -84,7 +89,9 @@ def exchange(result: Archive, totals: FlowTotals | None) -> dict[str, Any] | Non
     limits = {"export": result.objective.max_export_kw, "import": result.objective.max_import_kw}
     directions = {
         name: {
-            "held": None if limit_kw is None else bool(late_kw[index] <= totals.excess_kw[index]),
+            "held": bool(late_kw[index] <= totals.excess_kw[index])
+            if limit_kw is not None and _judged(peaks)
+            else None,
             "limit_kw": limit_kw,
             "peak_kw": float(peaks.peak[index]),
             "peak_time_s": round(float(peaks.peak_time_s[index]), 9),

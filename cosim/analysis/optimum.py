@@ -37,7 +37,7 @@ def sample_rows(result: Archive, count: int) -> Ints:
     time_s = result.array("time_s")
     calm = time_s >= result.start_up_s
     for at in result.array("event/time_s"):
-        calm &= (time_s < at - 1e-9) | (time_s >= at + _AFTER_EVENT_S) | (result.start_up_s == 0)
+        calm &= (time_s < at - 1e-9) | (time_s >= at + _AFTER_EVENT_S) | result.is_settled
     rows = np.flatnonzero(calm) if calm.any() else np.array([result.rows - 1])
     count = min(count, len(rows))
     return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]

@@ -9,8 +9,10 @@ import numpy as np
 from cosim.analysis.agreement import network_gap
 from cosim.analysis.control import belief, control_figures, line_errors, peak_curtailment, settling
 from cosim.analysis.dates import with_dates
+from cosim.analysis.limits import Summary, limits_held
 from cosim.analysis.loading import exchange, flow_totals, loading
 from cosim.analysis.optimum import optimum_gap
+from cosim.analysis.start_up import judged_after, own_start_up_s
 from cosim.analysis.taps import tap_moves
 from cosim.analysis.tracking import tracking
 from cosim.archive.control_totals import ControlFigures
@@ -20,10 +22,17 @@ from cosim.archive.totals import INPUTS, Totals
 from cosim.errors import InputError
 from cosim.scenario.clock import duration
 
-Summary = dict[str, Any]
-
 
 def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
+    """After the start-up that `result` has, which beside other runs may be longer than its own."""
+    own_s, summary = own_start_up_s(result), _figures(result, optimum_rows)
+    held = limits_held(summary)
+    # A longer start-up must not hide what the run would be blamed for if it stood alone.
+    alone = limits_held(_figures(judged_after(result, own_s), 0)) if held and own_s < result.start_up_s else held
+    return summary | {"limits_held": held, "own_start_up_s": own_s, "limits_held_after_own_start_up": alone}
+
+
+def _figures(result: Archive, optimum_rows: int | None) -> Summary:
     attrs = result.attrs
     if result.rows == 0:
         cause = attrs.get("failure", "it was interrupted")
@@ -41,6 +50,7 @@ def summarise(result: Archive, optimum_rows: int | None = None) -> Summary:
         "start": result.calendar.stamp(0),
         "step_s": step_s,
         "start_up_s": result.start_up_s,
+        "judged": _judged(sums),
         "gamma": result.objective.gamma,
         "simulated_s": round(sums["ticks"] * step_s, 9),
         "planned_s": attrs["duration_s"],
@@ -76,6 +86,11 @@ def _with_names(figures: Any, names: tuple[str, ...]) -> Any:
     }
 
 
+def _judged(sums: dict[str, float]) -> bool:
+    """Whether any tick followed the start-up. If none did, the figures named `settled` are the whole run's."""
+    return bool(np.isfinite(sums["highest_late"]))
+
+
 def _unbalance(sums: dict[str, float]) -> dict[str, Any] | None:
     """The highest voltage unbalance factor of any three-phase bus."""
     if not np.isfinite(sums.get("unbalance", np.nan)):
@@ -93,7 +108,7 @@ def _unlimited(result: Archive, sums: dict[str, float]) -> dict[str, Any] | None
 
 
 def _totals(result: Archive) -> dict[str, float]:
-    if result.attrs["record_every"] > 1:
+    if not result.has_every_tick:
         return dict(zip(result.array("totals/name"), result.array("totals/value").tolist(), strict=True))
     totals = Totals(result.objective, result.feeder.bus_id, result.array("der/type") == "storage", result.start_up_s)
     for block in result.blocks([*INPUTS, *{UNCONTROLLED, UNBALANCE} & set(result.series)]):
@@ -117,7 +132,7 @@ def _voltage(result: Archive, sums: dict[str, float]) -> dict[str, Any]:
         "under_s": "under",
         "dead_s": "dead_ticks",
     }
-    late = "_late" if np.isfinite(sums["highest_late"]) else ""  # a very short run is all start-up
+    late = "_late" if _judged(sums) else ""
     return {
         "v_min_pu": result.objective.v_min_pu,
         "v_max_pu": result.objective.v_max_pu,
@@ -126,6 +141,7 @@ def _voltage(result: Archive, sums: dict[str, float]) -> dict[str, Any]:
         **_place("settled_lowest", f"negated_lowest{late}", sums),
         **_place("settled_highest", f"highest{late}", sums),
         **{name: round(sums[count] * result.attrs["step_s"], 9) for name, count in counts.items()},
+        "violation_at_first_tick": bool(result.array("grid/violation", 0)),
         "dead_buses": int(sums["most_dead"]),
         "unlimited": _unlimited(result, sums),
     }
@@ -139,7 +155,22 @@ def _gap(model: str, sums: dict[str, float], step_s: float) -> dict[str, Any]:
         "bias_pu": sums[f"{model}.signed"] / sums["live"],
         "hidden_violation_s": round(sums[f"{model}.hides"] * step_s, 9),
         "invented_violation_s": round(sums[f"{model}.invents"] * step_s, 9),
+        "after_start": _late_gap(model, sums, step_s),
     }
+
+
+def _late_gap(model: str, sums: dict[str, float], step_s: float) -> dict[str, Any] | None:
+    """None if the run is all start-up, or if its stored totals are older than these."""
+    if not np.isfinite(sums.get(f"{model}.gap_late", np.nan)):
+        return None
+    counts = {
+        "hidden_violation_s": "hides_late",
+        "wholly_hidden_s": "wholly_hides_late",
+        "invented_violation_s": "invents_late",
+        "wholly_invented_s": "wholly_invents_late",
+    }
+    durations = {name: round(sums[f"{model}.{count}"] * step_s, 9) for name, count in counts.items()}
+    return _place("worst", f"{model}.gap_late", sums) | durations
 
 
 def _energy(sums: dict[str, float], step_h: float) -> dict[str, float]:
@@ -213,7 +244,20 @@ def cautions(summaries: Sequence[Summary]) -> list[str]:
     for other in summaries[1:]:
         if differing := [aspect for key, aspect in aspects.items() if other[key] != first[key]]:
             found.append(f"not like for like: {other['file']} and {first['file']} differ in {'; '.join(differing)}")
-    return found
+    return found + _unequal_start_ups(summaries)
+
+
+def _unequal_start_ups(summaries: Sequence[Summary]) -> list[str]:
+    """The runs that could not be judged after the same start-up as the others."""
+    dynamic = [summary for summary in summaries if summary["judged"] and not summary["settling"]]
+    longest_s = max((summary["start_up_s"] for summary in dynamic), default=0.0)
+    remedy = f"does not hold every tick; to judge them alike, run it with time.start_up_s: {longest_s:.10g}"
+    return [
+        f"{summary['file']} is judged after a start-up of {duration(summary['start_up_s'])}, not {duration(longest_s)} "
+        f"like the run beside it, since it {'is too short' if summary['simulated_s'] <= longest_s else remedy}"
+        for summary in dynamic
+        if summary["start_up_s"] < longest_s
+    ]
 
 
 def flatten(data: Any, prefix: str = "") -> dict[str, Any]:

@@ -47,7 +47,7 @@ def tracking(result: Archive) -> dict[str, Any] | None:
 
     settled = error[time_s >= result.start_up_s] if time_s[-1] >= result.start_up_s else error
     events = zip(event_times.tolist(), result.array("event/type"), result.array("event/label"), strict=True)
-    equilibria = "grid/settled" in result.series  # which have no lock-on, and no recovery
+    equilibria = result.is_settled  # which have no lock-on, and no recovery
     row_s = result.attrs["step_s"] * result.attrs["record_every"]
     return {
         "median_pu": float(np.median(settled)),

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cosim import __version__
-from cosim.archive.layout import NESTED_FIELDS, START_UP_S
+from cosim.archive.layout import NESTED_FIELDS
 from cosim.archive.unbalanced import Columns, nested_datasets
 from cosim.scenario import plugins
 from cosim.scenario.load import Scenario
@@ -50,7 +50,7 @@ def attributes(scenario: Scenario) -> dict[str, Any]:
         "record_every": settings.record.every,
         "weather_id": _weather_id(scenario),
         "grid_id": _grid_id(scenario),
-        "start_up_s": 0.0 if settings.time.settle else START_UP_S,
+        "start_up_s": scenario.start_up_s,
         **settings.objective.model_dump(exclude_none=True, exclude={"limited_buses"}),
     }
 

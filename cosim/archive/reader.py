@@ -65,6 +65,8 @@ class Archive:
         limited = tuple(np.flatnonzero(file["bus/limited"][()]).tolist()) if "bus/limited" in file else None
         self.objective = Objective(**{key: self.attrs[key] for key in keys} | {"limited_buses": limited})
         self.is_unbalanced = "network/phases" in file
+        self.is_settled = "grid/settled" in self.series  #: each row is meant to be an equilibrium
+        self.has_every_tick: bool = self.attrs["record_every"] == 1
 
     def __enter__(self) -> Self:
         return self
@@ -107,11 +109,12 @@ class Archive:
 
         return self._file.read(read)
 
-    def blocks(self, names: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
+    def blocks(self, names: Sequence[str], rows: range | None = None) -> Iterator[dict[str, np.ndarray]]:
         """Some series, a bounded number of rows at a time."""
+        rows = range(self.rows) if rows is None else rows
         size = max(1, _BLOCK_VALUES // max(self.feeder.n_buses, len(self.unit_positions)))
-        for start in range(0, self.rows, size):
-            yield {name: self.array(name, slice(start, start + size)) for name in names}
+        for start in rows[::size]:
+            yield {name: self.array(name, slice(start, min(start + size, rows.stop))) for name in names}
 
     def labels(self, axis: str) -> list[Any]:
         """The buses' numbers, the units' or taps' names, or the lines as `from-to`, with `#2` on a parallel one.

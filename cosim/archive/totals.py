@@ -29,12 +29,14 @@ _PEAKS = (
     "highest_unlimited",
     "negated_lowest_unlimited",
     "unbalance",
-    *(f"{model}.gap" for model in LINEAR_VOLTAGES),
+    *(f"{model}.{what}" for model in LINEAR_VOLTAGES for what in ("gap", "gap_late")),
 )
+# A model hides or invents a violation bus by bus. It does so `wholly` if it is wrong on whether any bus has one.
+_MISREADINGS = ("hides", "invents", "hides_late", "invents_late", "wholly_hides_late", "wholly_invents_late")
 _SUMS = (
     *("ticks", "live", "dead_ticks", "most_dead", "violating", "violating_late", "over", "under"),
     *("load_kw", "uncontrolled_kw", "loss_kw", "available_kw", "generated_kw", "charging_kw", "discharging_kw"),
-    *(f"{model}.{what}" for model in LINEAR_VOLTAGES for what in ("signed", "absolute", "square", "hides", "invents")),
+    *(f"{model}.{what}" for model in LINEAR_VOLTAGES for what in ("signed", "absolute", "square", *_MISREADINGS)),
 )
 
 
@@ -46,10 +48,13 @@ def outside_limits(voltage: Matrix, objective: Objective) -> Flags:
 
 
 class Totals:
-    """`sums` maps a name to its total. A peak has its value, `NAME.bus` and `NAME.time_s` there."""
+    """`sums` maps a name to its total. A peak has its value, `NAME.bus` and `NAME.time_s` there.
+
+    A name that ends in `_late` leaves out the start-up.
+    """
 
     def __init__(self, objective: Objective, bus_id: Ints, storage: Flags, start_up_s: float) -> None:
-        self._start_up_s = start_up_s  # violations before it are also counted apart
+        self._start_up_s = start_up_s
         self._objective, self._bus_id, self._storage = objective, bus_id, storage
         self.sums = dict.fromkeys(_SUMS, 0.0)
         for peak in _PEAKS:
@@ -65,13 +70,14 @@ class Totals:
         """Count a block of consecutive ticks, given as the datasets `INPUTS`."""
         time_s, ac, objective = block["time_s"], block["bus/v_ac_pu"], self._objective
         dead, broken = np.isnan(ac), outside_limits(ac, objective)
+        late = time_s >= self._start_up_s
         generated, stored = block["der/p_kw"][:, ~self._storage], block["der/p_kw"][:, self._storage]
         more = {
             "ticks": len(time_s),
             "live": ac.size - dead.sum(),
             "dead_ticks": dead.any(axis=1).sum(),
             "violating": broken.any(axis=1).sum(),
-            "violating_late": broken[time_s >= self._start_up_s].any(axis=1).sum(),
+            "violating_late": broken[late].any(axis=1).sum(),
             "over": (broken & (ac > objective.v_nom_pu)).any(axis=1).sum(),
             "under": (broken & (ac < objective.v_nom_pu)).any(axis=1).sum(),
             "load_kw": block["bus/load_kw"].sum(),
@@ -91,20 +97,23 @@ class Totals:
             self._peak(name, np.where(unjudged, -np.inf, signed), time_s)
             if objective.limited_buses is not None:
                 self._peak(f"{name}_unlimited", np.where(dead | limited, -np.inf, signed), time_s)
-            self._peak(
-                f"{name}_late", np.where(unjudged | (time_s < self._start_up_s)[:, None], -np.inf, signed), time_s
-            )
+            self._peak(f"{name}_late", np.where(unjudged, -np.inf, signed)[late], time_s[late])
         for model, name in LINEAR_VOLTAGES.items():
             gap, alarmed = np.where(dead, 0.0, block[name] - ac), outside_limits(block[name], objective)
             self._peak(f"{model}.gap", abs(gap), time_s)
+            self._peak(f"{model}.gap_late", abs(gap[late]), time_s[late])
             more[f"{model}.signed"], more[f"{model}.absolute"] = gap.sum(), abs(gap).sum()
             more[f"{model}.square"] = np.square(gap).sum()
-            more[f"{model}.hides"] = (broken & ~alarmed).any(axis=1).sum()
-            more[f"{model}.invents"] = (alarmed & ~broken).any(axis=1).sum()
+            for verb, in_one, in_other in (("hides", broken, alarmed), ("invents", alarmed, broken)):
+                misread = np.asarray((in_one & ~in_other).any(axis=1))
+                more[f"{model}.{verb}"], more[f"{model}.{verb}_late"] = misread.sum(), misread[late].sum()
+                more[f"{model}.wholly_{verb}_late"] = (misread & ~in_other.any(axis=1))[late].sum()
         for name, amount in more.items():
             self.sums[name] += float(amount)
 
     def _peak(self, name: str, values: Matrix, time_s: Floats) -> None:
+        if len(values) == 0:
+            return
         row, column = np.unravel_index(values.argmax(), values.shape)
         if values[row, column] > self.sums[name]:
             place = {f"{name}.bus": float(self._bus_id[column]), f"{name}.time_s": float(time_s[row])}

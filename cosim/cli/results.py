@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import cosim
-from cosim.cli.terminal import show, show_paragraph, show_table, warn
+from cosim.cli.terminal import show, show_paragraph, show_table, show_topics, warn
 
 Archives = Annotated[
     list[Path], typer.Argument(metavar="FILE.h5...", help="Archives from cosim run; * and ? match several.")
@@ -18,6 +18,8 @@ OptimumRows = Annotated[
     int | None,
     typer.Option(min=0, help="Rows at which to solve for the true AC optimum [default: 12, or 0 over 600 buses]."),
 ]
+
+_COLOURS = {True: "green", False: "red", None: "yellow"}  # by whether the limits held
 
 
 def compare(
@@ -81,10 +83,12 @@ def export(
 
 
 def _open_all(stack: contextlib.ExitStack, files: list[Path], optimum_rows: int | None) -> tuple[list[Any], list[Any]]:
-    from cosim.analysis.summary import cautions
+    from cosim.analysis.start_up import judged_alike
+    from cosim.analysis.summary import cautions, summarise
 
-    results = [stack.enter_context(cosim.open_result(file)) for pattern in files for file in _matches(pattern)]
-    summaries = [result.summary(optimum_rows) for result in results]
+    opened = [stack.enter_context(cosim.open_result(file)) for pattern in files for file in _matches(pattern)]
+    results = judged_alike(opened)
+    summaries = [summarise(result, optimum_rows) for result in results]
     warn(cautions(summaries), "warning")
     return results, summaries
 
@@ -100,18 +104,19 @@ def _matches(pattern: Path) -> list[Path]:
     return sorted(map(Path, found))
 
 
-def show_summaries(summaries: list[Any]) -> None:
-    """The table of figures, then each run's verdict."""
+def show_summaries(summaries: list[Any], *, brief: bool = False) -> None:
+    """Each run's verdict, then the table of figures."""
     from cosim.analysis.summary import titles
-    from cosim.report.wording import sections, verdict
+    from cosim.report.table import sections
+    from cosim.report.verdict import verdict
 
     several = len(summaries) > 1
-    rows = [["", *titles(summaries)]] if several else []
-    for heading, lines in sections(summaries):
-        rows += [[heading], *([f"  {label}", *cells] for label, cells in lines)]
-    show_table(rows)
     for title, summary in zip(titles(summaries), summaries, strict=True):
         words = verdict(summary)
+        show_paragraph(f"{title}: " * several + words.limits, bold=True, fg=_COLOURS[words.held])
+        show_topics(words.details)
         show("")
-        show_paragraph(f"{title}: " * several + words.limits, bold=True, fg="green" if words.held else "red")
-        show_paragraph(f"{words.model} {words.cost}")
+    rows = [["", *titles(summaries)]] if several else []
+    for heading, lines in sections(summaries, brief=brief):
+        rows += [[heading], *([f"  {label}", *cells] for label, cells in lines)]
+    show_table(rows)

@@ -37,7 +37,7 @@ def run(
         raise
     with result:
         if not quiet:
-            show_summaries([result.summary()])
+            show_summaries([result.summary()], brief=True)
         show(str(result.path) if quiet else f"\nArchive: {result.path}")
 
 

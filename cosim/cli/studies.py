@@ -39,7 +39,7 @@ def sweep(
 ) -> None:
     """Run every combination of the values given. Run it again to resume."""
     from cosim.studies.sweep.execute import Folder, execute
-    from cosim.studies.sweep.overview import loading_cautions, overview, write_overview
+    from cosim.studies.sweep.overview import cautions, overview, start_up_note, write_overview
     from cosim.studies.sweep.plan import plan_sweep
 
     _check_workers(jobs, scheduler)
@@ -55,7 +55,9 @@ def sweep(
         table, page = write_overview(plan, summaries, output)
     if not quiet:
         show_table(overview(plan, summaries))
-        warn(loading_cautions(plan, summaries), "warning")
+        if note := start_up_note(summaries):
+            show(note)
+        warn(cautions(plan, summaries), "warning")
     show(str(table) if quiet else f"\nTable: {table}\nReport: {page}")
     if failures:
         warn([f"{name}: {failure}" for name, failure in failures.items()], "failed")

@@ -5,11 +5,13 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import typer
 
+_WIDEST_TEXT = 110
+_BEFORE_UNIT, _NO_BREAK = re.compile(r"(?<=\d) (?=(?:s|h|days|kW)\b|p\.u\.)"), "\N{NO-BREAK SPACE}"
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -31,7 +33,22 @@ def show(text: str, **style: Any) -> None:
 
 
 def show_paragraph(text: str, **style: Any) -> None:
-    show(textwrap.fill(text, min(shutil.get_terminal_size((110, 24)).columns, 110)), **style)
+    show(_wrapped(text), **style)
+
+
+def show_topics(paragraphs: Mapping[str, str]) -> None:
+    """Indented paragraphs, each beside its topic."""
+    margin = max(map(len, paragraphs), default=0) + 5
+    for topic, text in paragraphs.items():
+        show(_wrapped(text, f"  {topic}:".ljust(margin)))
+
+
+def _wrapped(text: str, lead: str = "") -> str:
+    """Lines that fit the terminal and hang from `lead`. None begins with a number's unit."""
+    width = max(min(shutil.get_terminal_size((_WIDEST_TEXT, 24)).columns, _WIDEST_TEXT), 2 * len(lead))
+    joined = _BEFORE_UNIT.sub(_NO_BREAK, text)
+    lines = textwrap.fill(joined, width, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False)
+    return lines.replace(_NO_BREAK, " ")
 
 
 def show_table(rows: Sequence[Sequence[str]], *, header: bool = True) -> None:

@@ -1,20 +1,28 @@
 """How the controller fared, in sentences and as labelled rows."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from cosim.analysis.dates import when
-from cosim.analysis.summary import Summary
+from cosim.analysis.limits import Summary, all_settled
+from cosim.report.wording import Figures, Lines, place
 from cosim.scenario.clock import duration
+from cosim.scenario.controller_schema import kind_of
 
-Figures = dict[str, Any]
-
-_WORTH_SAYING_PERCENT = 0.1  # of the available energy
-_OPTIMISING = ("pc", "exact", "primal_dual", "discrete_pc")
+_MOST_RECOVERIES = 20
 
 
-def all_settled(summary: Summary) -> bool:
-    return not (summary.get("settling") or {}).get("unsettled_rows")
+def is_controlled(summary: Summary) -> bool:
+    return kind_of(summary["controller"]).acts
+
+
+def follows_reference(summary: Summary) -> bool:
+    """Whether there is a reference, and a central controller that may be aiming at it."""
+    return summary["tracking"] is not None and kind_of(summary["controller"]).sees_flows
+
+
+def has_belief(summary: Summary) -> bool:
+    """Whether the controller acted on a picture of the voltages that may be wrong."""
+    return summary["belief"] is not None and is_controlled(summary)
 
 
 def unsettled(summary: Summary) -> list[str]:
@@ -27,11 +35,18 @@ def unsettled(summary: Summary) -> list[str]:
     ]
 
 
+def out_of_reach(summary: Summary) -> list[str]:
+    """To follow a sentence on broken limits. Only the reference tells, and that rests on the linear model."""
+    if not (infeasible_s := (summary["tracking"] or {}).get("infeasible_s")):
+        return []
+    return [f"By the linear model, for {duration(infeasible_s)} no setpoint could have met them."]
+
+
 def blind_spots(summary: Summary) -> list[str]:
     """Sentences on the violations that the controller could not see, and on how wrong its picture was."""
-    if not (belief := summary.get("belief")) or summary["controller"] == "none":
+    if not has_belief(summary):
         return []
-    found = []
+    belief, found = summary["belief"], []
     if unseen := belief["worst_unseen"]:
         believed = "did not know it" if unseen["believed_pu"] is None else f"believed {unseen['believed_pu']:.4f}"
         found.append(
@@ -39,28 +54,40 @@ def blind_spots(summary: Summary) -> list[str]:
             f"{unseen['bus']} stood at {unseen['true_pu']:.4f} p.u. at {when(unseen)}, and it {believed}."
         )
     if belief["worst_pu"] > 0:
-        found.append(f"The voltages that it believed were up to {_worst_belief(belief)} from the true ones.")
+        found.append(
+            f"The voltages that the controller believed were up to {belief['worst_pu']:.2g} p.u. from the true ones "
+            f"({place(belief, 'worst')})."
+        )
     return found
 
 
-def unforced_curtailment(summary: Summary) -> list[str]:
-    percent = summary["energy"].get("unforced_curtailed_percent", 0.0)
-    if percent < _WORTH_SAYING_PERCENT:
-        return []
-    flattens = summary["controller"] in _OPTIMISING and summary["gamma"] > 0
-    cause = ", to bring voltages nearer nominal; objective.gamma: 0 stops that" if flattens else ""
-    return [f"{percent:.2f}% was curtailed while no limit bound{cause}."]
+def tracking_lines(trackings: Sequence[Figures]) -> Lines:
+    """With a row for each event that any of some runs met."""
+    labels = dict.fromkeys(_event_label(event) for tracking in trackings for event in tracking["events"])
+    return [
+        ("error: median, 99% [p.u.]", lambda t: f"{t['median_pu']:.1e}, {t['p99_pu']:.1e}"),
+        ("lock-on", lambda t: None if t["of_equilibria"] else _settling(t["lock_on_s"])),
+        *((label, _recovery(label)) for label in list(labels)[:_MOST_RECOVERIES]),
+    ]
 
 
-def _worst_belief(belief: Figures) -> str:
-    return f"{belief['worst_pu']:.2g} p.u. (bus {belief['worst_bus']}, {when(belief, 'worst_time_s')})"
+def _event_label(event: Figures) -> str:
+    return f"recovery: {event['label']}, {when(event)}"
 
 
-SETTLING_LINES: list[tuple[str, Callable[[Figures], str | None]]] = [
+def _settling(time_s: float | None) -> str:
+    return "not reached" if time_s is None else duration(time_s)
+
+
+def _recovery(label: str) -> Callable[[Figures], str | None]:
+    return lambda t: next((_settling(e["recovery_s"]) for e in t["events"] if _event_label(e) == label), None)
+
+
+SETTLING_LINES: Lines = (
     ("rows that did not settle", lambda s: f"{s['unsettled_rows']:,}"),
     ("rounds in a row: mean, most", lambda s: f"{s['mean_rounds']:.1f}, {s['most_rounds']:,}"),
-]
-BELIEF_LINES: list[tuple[str, Callable[[Figures], str | None]]] = [
-    ("furthest from the true voltage", _worst_belief),
+)
+BELIEF_LINES: Lines = (
+    ("worst error [p.u.]", lambda b: f"{b['worst_pu']:.2e} ({place(b, 'worst')})" if b["worst_pu"] else None),
     ("violations that it could not see", lambda b: duration(b["unseen_violation_s"])),
-]
+)

@@ -4,22 +4,23 @@ from collections.abc import Sequence
 from html import escape
 
 from cosim.analysis.summary import Summary, cautions
-from cosim.report.wording import verdict
+from cosim.report.verdict import verdict
 
-_HELD, _BROKEN, _UNKNOWN = "#2e8540", "#d0342c", "#888888"  # each shows on a light theme and on a dark one
+#: By whether the limits held. Each shows on a light theme and on a dark one.
+_COLOURS = {True: "#2e8540", False: "#d0342c", None: "#888888"}
 _NO_FORMULAS = "tex2jax_ignore mathjax_ignore"  # or Jupyter would typeset what lies between two dollar signs
 
 
 def verdict_card(title: str, summary: Summary) -> str:
     words, warnings = verdict(summary), cautions([summary])
-    colour = _BROKEN if not words.held else _UNKNOWN if warnings else _HELD
     paragraphs = [f"<b>{escape(text)}</b>" for text in (*warnings, words.limits)]
-    return _card(title, colour, [*paragraphs, escape(f"{words.model} {words.cost}")], summary["notices"])
+    paragraphs += [f"<em>{topic}:</em> {escape(text)}" for topic, text in words.details.items()]
+    return _card(title, _COLOURS[words.held], paragraphs, summary["notices"])
 
 
 def plain_card(title: str, reason: str) -> str:
     """For a run whose verdict cannot be shown."""
-    return _card(title, _UNKNOWN, [escape(f"No verdict: {reason}")], [])
+    return _card(title, _COLOURS[None], [escape(f"No verdict: {reason}")], [])
 
 
 def _card(title: str, colour: str, paragraphs: Sequence[str], notices: Sequence[str]) -> str:

@@ -8,7 +8,8 @@ from cosim.archive.reader import Archive
 from cosim.errors import InputError
 from cosim.report.charts import Section, write_page
 from cosim.report.run_charts import RunCharts
-from cosim.report.wording import sections, verdict
+from cosim.report.table import sections
+from cosim.report.verdict import verdict
 
 MOST_RUNS = 24
 _POINTS_IN_ALL, _MOST_POINTS = 2200, 1500  # of each series; this keeps the page, with Plotly's 5 MB, under 10 MB

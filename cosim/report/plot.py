@@ -13,9 +13,9 @@ from cosim.analysis.tracking import LOCKED_PU, tracking_error
 from cosim.archive.layout import LINEAR_VOLTAGES
 from cosim.archive.reader import Archive
 from cosim.report.figure_style import drawing, literal, mark_events
+from cosim.report.model_words import MODEL_NAMES
 from cosim.report.palette import COLOURS, MODEL_COLOURS
 from cosim.report.time_axis import TimeAxis
-from cosim.report.wording import MODEL_NAMES
 
 
 def plot_comparison(results: Sequence[Archive], summaries: Sequence[Summary], path: Path | None = None) -> Figure:

@@ -15,10 +15,10 @@ from cosim.archive.reader import Archive
 from cosim.report.belief_charts import BELIEVED, belief_errors, believed_profile, line_chart, true_voltages
 from cosim.report.charts import Chart, Trace, axes, level, plain
 from cosim.report.loading_diagram import loading_diagram
+from cosim.report.model_words import MODEL_NAMES
 from cosim.report.palette import COLOURS, MODEL_COLOURS
 from cosim.report.phase_charts import voltage_profile
 from cosim.report.time_axis import TimeAxis
-from cosim.report.wording import MODEL_NAMES
 from grid_models.arrays import Ints
 
 _MOST_BUSES, _MOST_UNITS, _MOST_MAP_ROWS, _MOST_EVENTS, _MOST_TOPOLOGIES = 40, 12, 100, 30, 3

@@ -1,17 +1,16 @@
 """The moves of tap changers and capacitors, in sentences and as labelled rows."""
 
-from collections.abc import Callable
-from typing import Any
-
 from cosim.analysis.dates import when
 from cosim.analysis.summary import Summary
+from cosim.report.control_words import is_controlled
+from cosim.report.wording import Figures, Lines
 
 _MOST_NAMED = 3
 
 
 def tap_remarks(summary: Summary) -> list[str]:
     """How often they moved, and whether any hunted. One run cannot tell what it hunted against."""
-    if not (taps := summary.get("taps")):
+    if not (taps := summary["taps"]):
         return []
     remarks = [f"Tap changers and capacitors made {taps['moves']:,} move(s){_busiest(taps)}."]
     if taps["hunting"]:
@@ -22,12 +21,12 @@ def tap_remarks(summary: Summary) -> list[str]:
         ]
         named += [f"and {more:,} more"] if (more := len(hunters) - len(named)) else []
         remarks.append(f"There was hunting: {'; '.join(named)}.")
-        if summary["controller"] != "none":
+        if is_controlled(summary):
             remarks.append("If a run with controller.type: none has less, the controller and the taps are at odds.")
     return remarks
 
 
-def _busiest(taps: dict[str, Any]) -> str:
+def _busiest(taps: Figures) -> str:
     if not taps["moves"]:
         return ""
     device = max(taps["devices"], key=lambda each: each["moves"])
@@ -36,7 +35,7 @@ def _busiest(taps: dict[str, Any]) -> str:
     )
 
 
-TAP_LINES: list[tuple[str, Callable[[dict[str, Any]], str | None]]] = [
+TAP_LINES: Lines = [
     ("moves, reversals", lambda taps: f"{taps['moves']:,}, {taps['reversals']:,}"),
     ("hunting", lambda taps: f"{taps['hunts']:,} time(s)" if taps["hunting"] else "none"),
 ]

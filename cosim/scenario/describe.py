@@ -62,6 +62,7 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
         *((f"profile {source.name}", _profile(source)) for source in scenario.sources),
         *([("own profiles", "the feeder's, for its loads and generators")] if settings.grid.adopt_profiles else []),
         ("time", f"{duration(time.duration_s)} from {start}, in {time.ticks:,} ticks of {time.step_s:g} s"),
+        ("start-up", f"{duration(scenario.start_up_s)}, after which the limits are judged"),
         ("plant", f"{settings.plant.model}, {scenario.grid.solver} solver"),
         ("controller", plugins.short_name(settings.controller.type) + (f" ({options})" if options else "")),
     ]

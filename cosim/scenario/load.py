@@ -22,6 +22,7 @@ from cosim.scenario.network import Grid, build_grid, connect_units, place_units
 from cosim.scenario.schedules import Schedule
 from cosim.scenario.schema import STOCHASTIC_KEYS, Settings, StochasticProfile
 from cosim.scenario.sources import Source, build_sources
+from cosim.scenario.start_up import start_up_s, stated_need_s
 from cosim.scenario.timeline import Timeline, build_timeline
 from cosim.scenario.validation import validate
 from cosim.scenario.yaml_text import dump
@@ -46,6 +47,7 @@ class Scenario:
     fleet: Fleet
     sources: list[Source]
     timeline: Timeline
+    start_up_s: float  #: `time.start_up_s`, or else what the loop needs
     schedules: Sequence[Schedule] = ()
     given: Given = field(default_factory=Given)
 
@@ -102,7 +104,7 @@ def build_scenario(document: Document, name: str) -> Scenario:
         document.raise_problems()
     assert settings is not None
     checker = Checker(document, settings, kept, broken)
-    controller = _check_controller(checker)
+    controller, controller_class = _check_controller(checker)
     grid = build_grid(checker)
     grid, units = connect_units(grid, place_units(checker, grid)) if grid else (None, [])
     _check_size(checker, grid.rated.n_buses if grid else 0, len(units))
@@ -125,7 +127,8 @@ def build_scenario(document: Document, name: str) -> Scenario:
     inputs = {str(file): hashlib.sha256(file.read_bytes()).hexdigest() for file in document.files}
     notices = tuple(dict.fromkeys(document.notices))
     settings, given = settings.model_copy(update=resolved), Given.among(document.data)
-    return Scenario(name, settings, notices, inputs, grid, fleet, sources, timeline, schedules, given)
+    start_s = start_up_s(settings, fleet, controller_class)
+    return Scenario(name, settings, notices, inputs, grid, fleet, sources, timeline, start_s, schedules, given)
 
 
 def _check_size(checker: Checker, n_buses: int, n_units: int) -> None:
@@ -151,8 +154,8 @@ def _check_size(checker: Checker, n_buses: int, n_units: int) -> None:
         checker.refuse(("controller", "estimator"), cause)
 
 
-def _check_controller(checker: Checker) -> ControllerSettings:
-    """The controller's settings, with its period filled in and its file's path made absolute."""
+def _check_controller(checker: Checker) -> tuple[ControllerSettings, type | None]:
+    """The controller's settings, with its file's path made absolute; and its class, if that is a user's and is here."""
     controller, step_s = checker.settings.controller, checker.settings.time.step_s
     period_s = controller.period_s or step_s
     for key, unit_s, unit in (("period_s", step_s, "time.step_s"), ("sample_s", period_s, "the controller's period")):
@@ -164,19 +167,22 @@ def _check_controller(checker: Checker) -> ControllerSettings:
         ):
             checker.refuse(("controller", key), f"must be a whole multiple of {unit} ({unit_s:g} s)")
     if controller.type in BUILT_IN:
-        return controller
-    kind = controller.type
+        return controller, None
+    kind, found = controller.type, None
     try:
         if file := plugins.file_of(kind):
             path = checker.file(("controller", "type"), file)
             kind = str(path) + kind.removeprefix(file)
         if given := Given.among(checker.document.data).controller:
-            inspect.signature(plugins.given_class(given, controller.connect)).bind(None, **controller.options)
+            found = plugins.given_class(given, controller.connect)
         elif controller.connect is None or kind.startswith(PREFIX):  # otherwise the class lives with the server
-            inspect.signature(plugins.controller_class(kind)).bind(None, **controller.options)
+            found = plugins.controller_class(kind)
             checker.document.files += plugins.files_of(path) if file else []
+        if found is not None:
+            inspect.signature(found).bind(None, **controller.options)
+            stated_need_s(found)
     except InputError as error:
         checker.refuse(("controller", "type"), str(error))
     except TypeError as error:
         checker.refuse(("controller", "options"), f"the class is built as Class(setup, **options): {error}")
-    return controller.model_copy(update={"type": kind})
+    return controller.model_copy(update={"type": kind}), found

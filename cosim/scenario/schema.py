@@ -55,6 +55,7 @@ class Time(Section):
     duration_s: Positive = 60.0
     step_s: Annotated[Number, Field(ge=1e-6)] = 0.02
     settle: bool = False
+    start_up_s: NonNegative | None = None
 
     @model_validator(mode="after")
     def _start_exists(self) -> Self:

@@ -43,7 +43,12 @@ def village():
 
 
 def scenario(source, **controller):
-    return {"time": {"duration_s": 0.2}, "grid": {"source": source}, "ders": [PV], "controller": controller}
+    return {
+        "time": {"duration_s": 0.2, "start_up_s": 0.1},
+        "grid": {"source": source},
+        "ders": [PV],
+        "controller": controller,
+    }
 
 
 @pytest.fixture(scope="module")

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from cosim.report.control_words import unforced_curtailment
+from cosim.report.cost_words import unforced_curtailment
 from cosim.report.wording import amount
+from cosim.scenario.advice import LONG_STEP_S
 from cosim.scenario.clock import calendar_of, duration
 from cosim.scenario.controller_schema import BUILT_IN
 from cosim.studies.capacity.plan import Contender
@@ -178,8 +179,10 @@ def assumptions(study: Study) -> list[str]:
         return [one.controller for one in study.plan.contenders if key in one.changes]
 
     found = []
-    if set(given("time.settle")) - {"none"}:
-        found.append("The steps are long, so time.settle: true was set: each row is the loop's equilibrium.")
+    if settled := [controller for controller in given("time.settle") if controller != "none"]:
+        long_steps = study.plan.scenario.settings.time.step_s >= LONG_STEP_S
+        cause = "The steps are long" if long_steps else f"The run ends within the start-up of {', '.join(settled)}"
+        found.append(f"{cause}, so time.settle: true was set: each row is the loop's equilibrium.")
     if told := given("objective.max_loading"):
         found.append(f"For {', '.join(told)}, objective.max_loading: 1 was set, so that it keeps the ratings.")
     types = {one.controller: one.template.data["controller"]["type"] for one in study.plan.contenders}

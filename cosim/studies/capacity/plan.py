@@ -10,10 +10,11 @@ import numpy as np
 
 from cosim.errors import InputError
 from cosim.scenario.advice import LONG_STEP_S
+from cosim.scenario.clock import duration
 from cosim.scenario.document import Document, Origin, locate, read_scenario
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.studies.capacity.search import Search
-from cosim.studies.sweep.plan import Run, pack
+from cosim.studies.sweep.plan import Run, pack, with_shared_start_up
 
 USUAL_CONTROLLERS = ("none", "droop", "pc")
 
@@ -75,32 +76,50 @@ def plan_capacity(
         contenders.setdefault(contender.template.data["controller"]["type"], contender)
         notices |= dict.fromkeys(contender.template.notices)
     uncontrolled = contenders.get("none") or _contender(document, written, "none", contents)
-    return Plan(written, max_curtailment, list(contenders.values()), uncontrolled, list(notices))
+    templates = with_shared_start_up([contender.template for contender in contenders.values()])
+    alike = [replace(one, template=run) for one, run in zip(contenders.values(), templates, strict=True)]
+    return Plan(written, max_curtailment, alike, uncontrolled, list(notices))
 
 
 def _contender(document: Document, written: Scenario, controller: str, contents: dict[str, bytes]) -> Contender:
     changes = _changes(document, written, controller.strip().lower())
     one_row = {"record.every": written.settings.time.ticks, "record.reference": False}  # totals count every tick
-    document = copy.deepcopy(document)
-    document.override({"controller.type": controller}, Origin("--controller", Path.cwd()))
-    document.override(changes | one_row, Origin("cosim capacity", Path.cwd()))
-    run = pack(build_scenario(document, written.name), {"controller.type": controller}, contents)
+
+    def packed() -> Run:
+        changed = copy.deepcopy(document)
+        changed.override({"controller.type": controller}, Origin("--controller", Path.cwd()))
+        changed.override(changes | one_row, Origin("cosim capacity", Path.cwd()))
+        return pack(build_scenario(changed, written.name), {"controller.type": controller}, contents)
+
+    run = packed()
+    if run.last_tick_s < run.start_up_s and not _stated(document, "time", "settle"):
+        changes["time.settle"] = True
+        run = packed()
+    if run.last_tick_s < run.start_up_s:
+        raise InputError(
+            f"{document.name}: with {controller} the run ends within its start-up of {duration(run.start_up_s)}, so "
+            "no size could be judged; raise time.duration_s, or lower time.start_up_s"
+        )
     return Contender(controller, changes, replace(run, optimum_rows=0))
+
+
+def _stated(document: Document, section: str, key: str) -> bool:
+    return key in (document.data.get(section) or {})
 
 
 def _changes(document: Document, written: Scenario, controller: str) -> dict[str, Any]:
     """What a planner takes for granted. A key that the scenario states is left as it is, wherever that can matter."""
     settings, changes = written.settings, dict[str, Any]()
-
-    def stated(section: str, key: str) -> bool:
-        return key in (document.data.get(section) or {})
-
-    long_steps = settings.time.step_s >= LONG_STEP_S and not stated("time", "settle")
+    long_steps = settings.time.step_s >= LONG_STEP_S and not _stated(document, "time", "settle")
     # With no control, settling only takes away the first row's start from zero, which would count as curtailment.
     if not settings.time.settle and (long_steps or controller == "none"):
         changes["time.settle"] = True
     can_keep_ratings = controller not in _LOCAL and (controller, settings.controller.form) != ("pc", "barrier")
-    if can_keep_ratings and np.isfinite(written.grid.rated.rating).any() and not stated("objective", "max_loading"):
+    if (
+        can_keep_ratings
+        and np.isfinite(written.grid.rated.rating).any()
+        and not _stated(document, "objective", "max_loading")
+    ):
         changes["objective.max_loading"] = 1.0
     if settings.controller.connect and controller != settings.controller.type.lower():
         changes["controller.connect"] = None

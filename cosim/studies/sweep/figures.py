@@ -8,7 +8,6 @@ import numpy as np
 from cosim.analysis.summary import Summary, flatten
 from cosim.report.charts import Chart, Section, Trace, axes, plain
 from cosim.report.palette import COLOURS
-from cosim.report.wording import limits_held
 from cosim.scenario import plugins
 from cosim.studies.sweep.plan import Plan, Run, label
 
@@ -79,7 +78,9 @@ class _Dot(NamedTuple):
 
 
 def _flat(summary: Summary) -> dict[str, Any]:
-    """A summary as one row, with how far a voltage went past a limit after the start-up."""
+    """A summary as one row, with how far a voltage went past a limit after the start-up. Empty if all is start-up."""
+    if summary.get("judged") is False:
+        return {}
     flat = flatten(summary)
     if voltage := summary.get("voltage"):
         over, under = (
@@ -161,7 +162,7 @@ def _against(quantity: _Quantity, plan: Plan, summaries: list[Summary]) -> Secti
         choice, controller = ", ".join(label(run.values[key]) for key in others), _controller(run, quantity.name)
         for figure in FIGURES:
             if (y := flat.get(figure.key)) is not None:
-                dots[figure][choice][controller].append(_Dot(x, figure.drawn(y), limits_held(summary), run.name))
+                dots[figure][choice][controller].append(_Dot(x, figure.drawn(y), summary["limits_held"], run.name))
 
     charts = []
     for figure in filter(dots.__contains__, FIGURES):

@@ -9,7 +9,8 @@ from cosim.analysis.summary import Summary, flatten
 from cosim.files.output import write_records
 from cosim.report.charts import write_page
 from cosim.report.loading_words import flow_faults
-from cosim.report.wording import amount, limits_held
+from cosim.report.wording import amount
+from cosim.scenario.clock import duration
 from cosim.studies.sweep.figures import Figure, by_controller, figure_sections, figures_of
 from cosim.studies.sweep.plan import Plan, label
 from cosim.studies.sweep.validity import validity_map
@@ -22,14 +23,36 @@ def overview(plan: Plan, summaries: list[Summary]) -> list[list[str]]:
     figures = figures_of(summaries)
     rows = [["medians", "limits held", *(figure.title for figure in figures)]]
     for name, runs in by_controller(plan, summaries).items():
-        held = f"{sum(map(limits_held, runs))} of {len(runs)}"
+        judged = [run["limits_held"] for run in runs if run["judged"]]
+        held = f"{sum(judged)} of {len(judged)}" if judged or not runs else "not judged"
         rows.append([name, held, *(_median(figure, runs) for figure in figures)])
     return rows
 
 
-def loading_cautions(plan: Plan, summaries: list[Summary]) -> list[str]:
+def start_up_note(summaries: list[Summary]) -> str:
+    """After what the limits were judged."""
+    lengths = sorted({summary["start_up_s"] for summary in summaries if summary.get("judged")})
+    if not any(lengths):
+        return ""
+    if len(lengths) == 1:
+        return f"The limits were judged after a start-up of {duration(lengths[0])}."
+    return f"The limits were judged after unequal start-ups, of {duration(lengths[0])} to {duration(lengths[-1])}."
+
+
+def cautions(plan: Plan, summaries: list[Summary]) -> list[str]:
+    """What the table does not show."""
+    found = _loading_cautions(plan, summaries)
+    if unjudged := sum(summary.get("judged") is False for summary in summaries):
+        found.append(
+            f"{unjudged} of the {len(summaries)} runs end within their start-up, and are left out; "
+            "raise time.duration_s, or lower time.start_up_s."
+        )
+    return found
+
+
+def _loading_cautions(plan: Plan, summaries: list[Summary]) -> list[str]:
     """The runs with overloads, the worst first, and how many could not be checked for them."""
-    finished = [(run, each) for run, each in zip(plan.runs, summaries, strict=True) if each["status"] == "complete"]
+    finished = [(run, each) for run, each in zip(plan.runs, summaries, strict=True) if each.get("judged")]
     finished.sort(key=lambda pair: -flatten(pair[1]).get("loading.settled_worst.percent", 0))
     faults = [f"{run.name}: {' '.join(found)}" for run, each in finished if (found := flow_faults(each))]
     cautions = faults[:_MOST_OVERLOADED_RUNS]
@@ -72,10 +95,11 @@ def write_overview(plan: Plan, summaries: list[Summary], folder: Path) -> tuple[
         [*validity_map(plan, summaries), *figure_sections(plan, summaries)],
         title=plan.name,
         lead=f"{len(plan.runs)} runs of {plan.runs[0].scenario_name}, varying {varied}. The table takes all of a "
-        f"controller's finished runs on the same sensors together; {table.name} has each run.",
+        f"controller's finished runs on the same sensors together; {table.name} has each run. "
+        + start_up_note(summaries),
         cautions=failed[:20]
         + ([f"{len(failed) - 20} more failed"] if len(failed) > 20 else [])
-        + loading_cautions(plan, summaries),
+        + cautions(plan, summaries),
         table=overview(plan, summaries),
     )
     return table, page

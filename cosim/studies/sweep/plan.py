@@ -6,8 +6,8 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,8 +17,10 @@ from cosim import __version__
 from cosim.errors import InputError
 from cosim.files.fields import Number, Positive, Section
 from cosim.scenario import plugins
+from cosim.scenario.clock import first_tick_at
 from cosim.scenario.document import Document, locate, read_file, read_scenario
 from cosim.scenario.load import Scenario, build_scenario
+from cosim.scenario.start_up import shared_start_up_s
 from cosim.scenario.validation import report
 from cosim.scenario.yaml_text import with_numbers
 from grid_models.readers import is_file_source
@@ -51,7 +53,13 @@ class Run:
     inputs: dict[str, str]
     notices: tuple[str, ...]
     key: str  #: changes when any input does
+    start_up_s: float = 0.0
     optimum_rows: int | None = None  #: as `Result.summary` takes it
+
+    @property
+    def last_tick_s(self) -> float:
+        time = self.data["time"]
+        return (first_tick_at(time["duration_s"], time["step_s"]) - 1) * time["step_s"]
 
 
 @dataclass(frozen=True)
@@ -98,7 +106,22 @@ def plan_sweep(file: str | Path, overrides: list[str]) -> Plan:
     if problems:
         raise InputError(*problems)
     notices = [*sweep.notices, *dict.fromkeys(notice for run in runs for notice in run.notices)]
-    return Plan(path.stem, with_numbers(axes), runs, notices)
+    return Plan(path.stem, with_numbers(axes), with_shared_start_up(runs), notices)
+
+
+def with_shared_start_up(runs: Sequence[Run]) -> list[Run]:
+    """Each with the longest start-up among them, but for one that states its own, is settled, or is too short."""
+
+    def is_free(run: Run) -> bool:
+        return not run.data["time"]["settle"] and "start_up_s" not in run.data["time"]
+
+    shared_s = shared_start_up_s((run.start_up_s, run.last_tick_s) for run in runs if is_free(run))
+
+    def lengthened(run: Run) -> Run:
+        data = run.data | {"time": run.data["time"] | {"start_up_s": shared_s}}
+        return replace(run, data=data, start_up_s=shared_s, key=_hash(f"{run.key} {shared_s}"))
+
+    return [lengthened(run) if is_free(run) and run.start_up_s < shared_s <= run.last_tick_s else run for run in runs]
 
 
 def _axis(sweep: Document, key: str, values: Any) -> list[Any]:
@@ -157,7 +180,15 @@ def pack(scenario: Scenario, values: dict[str, Any], contents: dict[str, bytes])
         contents[path] = Path(path).read_bytes()
     files = {path: contents[path] for path in paths}
     return Run(
-        _file_name(values), values, scenario.name, data, files, scenario.inputs, scenario.notices, _hash(fingerprint)
+        _file_name(values),
+        values,
+        scenario.name,
+        data,
+        files,
+        scenario.inputs,
+        scenario.notices,
+        _hash(fingerprint),
+        scenario.start_up_s,
     )
 
 

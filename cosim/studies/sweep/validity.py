@@ -7,7 +7,6 @@ import numpy as np
 from cosim.analysis.summary import Summary
 from cosim.report.charts import Chart, Section, axes, plain
 from cosim.report.loading_words import percent
-from cosim.report.wording import limits_held
 from cosim.studies.sweep.plan import Plan, label
 
 _FEEDBACK = "controller.feedback"
@@ -31,7 +30,7 @@ def classify(without: list[Summary], with_feedback: list[Summary]) -> tuple[int,
     """A cell's position in `CLASSES`, and its text. A run that failed did not hold the limits."""
 
     def held(runs: list[Summary]) -> bool:
-        return all(run["status"] == "complete" and limits_held(run) for run in runs)
+        return all(run["status"] == "complete" and run["limits_held"] for run in runs)
 
     def gap(runs: list[Summary]) -> float:
         return max((run.get("ac_optimum") or {}).get("objective_gap_percent") or 0.0 for run in runs)
@@ -66,7 +65,7 @@ def validity_map(plan: Plan, summaries: list[Summary]) -> list[Section]:
         cells[label(run.values[keys[0]]), label(run.values[keys[1]])][
             bool(run.data["controller"].get("feedback"))
         ].append(summary)
-    if not all(all(cell) for cell in cells.values()):
+    if not all(all(cell) for cell in cells.values()) or any(each.get("judged") is False for each in summaries):
         return []
     grid = [[classify(*cells[x, y]) for x in xs] for y in ys]
     heatmap = {

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.report.wording import verdict
+from cosim.report.verdict import verdict
 from cosim.scenario.describe import describe
 
 RELEASED = Path(__file__).parents[2] / "release/format1.h5"
@@ -78,10 +78,9 @@ def test_an_overload_between_two_rows_counts(on_village):
 
 
 def test_an_overload_at_start_up_is_told_apart(on_village):
-    words = verdict(
-        on_village(50, {"events": [{"type": "load_step", "at_s": 1, "duration_s": 0.1, "factor": 2.2}]}).summary(0)
-    )
-    assert words.held and "above its rating, but for 0.1 s at start-up" in words.limits
+    step = {"type": "load_step", "at_s": 1, "duration_s": 0.1, "factor": 2.2}
+    words = verdict(on_village(50, {"events": [step], "time.start_up_s": 1.5}).summary(0))
+    assert words.held and "above its rating for 0.1 s" in words.details["Start-up"]
 
 
 @pytest.mark.parametrize(("excess", "held"), [(1.004, True), (1.006, False)])
@@ -106,11 +105,11 @@ def test_limits_and_their_margins(on_village, tmp_path, excess, held):
 
 def test_the_verdict_says_where_loading_was_not_checked(run):
     summary = run("normal", 0.1).summary(0)
-    assert summary["loading"]["held"] is None and "not checked: no branch has a rating" in verdict(summary).limits
+    assert summary["loading"]["held"] is None and "no branch has a rating" in verdict(summary).details["Caveats"]
     rated = {"grid.ratings": [{"buses": [1, 0], "max_a": 400}]}
     result = run("normal", 0.1, rated)
     assert result.lines.rating_a["0-1"] == pytest.approx(400)
-    assert "not checked on 36 of the 37 branches" in verdict(result.summary(0)).limits
+    assert "on 36 of the 37 branches" in verdict(result.summary(0)).details["Caveats"]
     # Baran and Wu's feeder draws 3,918 kW and 2,435 kvar at 12.66 kV, which is 210.4 A.
     assert "52.6% (line 0-1)" in dict(describe(cosim.load_scenario("normal", rated)))["loading"]
 

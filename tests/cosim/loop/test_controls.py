@@ -12,7 +12,7 @@ from pandapower.control import DiscreteShuntController, DiscreteTapControl
 
 import cosim
 from cosim.loop.messages import from_json, to_json
-from cosim.report.wording import verdict
+from cosim.report.verdict import verdict
 
 REGULATOR = {"buses": [0, 1], "v_pu": 1.03, "band_pu": 0.025, "delay_s": 2}
 
@@ -137,8 +137,10 @@ def test_hunting_against_the_controller_is_reported(scenario, run, tmp_path):
     keys = {"ders": [{"name": "PV", "type": "pv", "bus": 1, "rating_kw": 15000}], "record.every": 7}
     calm = run(path, 30, keys).summary(0)
     eager = run(path, 30, keys | {"controller.type": f"{tmp_path / 'eager.py'}:Eager"}).summary(0)
-    assert not calm["taps"]["hunting"] and "hunting" not in verdict(calm).limits
-    assert eager["taps"]["moves"] > 8 and "hunting: transformer 0-1 went back and forth" in verdict(eager).limits
+    assert not calm["taps"]["hunting"] and "hunting" not in verdict(calm).details["Taps"]
+    assert (
+        eager["taps"]["moves"] > 8 and "hunting: transformer 0-1 went back and forth" in verdict(eager).details["Taps"]
+    )
 
 
 def test_a_remote_controller_gets_the_table(scenario):

@@ -7,7 +7,7 @@ import pandapower.networks
 import pytest
 
 import cosim
-from cosim.report.wording import verdict
+from cosim.report.verdict import verdict
 from tests.support import BINDING, constant, replay, runpp
 
 RATED = {
@@ -81,7 +81,8 @@ def test_a_battery_covers_an_import_limit_and_one_out_of_reach_is_flagged(run):
 
 
 def test_in_congestion_pc_relieves_the_transformer_that_the_droop_overloads(run):
-    pc, droop = (run("congestion", 4, {"controller.type": kind}).summary(2) for kind in ("pc", "droop"))
+    settings = ({"controller.type": kind, "time.start_up_s": 2} for kind in ("pc", "droop"))
+    pc, droop = (run("congestion", 4, setting).summary(2) for setting in settings)
     assert verdict(pc).held
     assert pc["loading"]["settled_worst"]["percent"] == pytest.approx(100, abs=0.5)
     assert "transformer 0-1 reached" in verdict(droop).limits
@@ -139,8 +140,10 @@ def test_curtailment_that_no_limit_needs_is_named_with_its_key_and_the_base_then
     village = {"objective": {"max_loading": None, "v_max_pu": 1.1}, "grid.base_mva": 10, "time.step_s": 0.05}
     summary = run("congestion", 6, village).summary(0)
     assert summary["energy"]["unforced_curtailed_percent"] > 30
-    assert "while no limit bound, to bring voltages nearer nominal; objective.gamma: 0" in verdict(summary).cost
+    assert (
+        "while no limit bound, to bring voltages nearer nominal; objective.gamma: 0" in verdict(summary).details["Cost"]
+    )
     small, large = (run("congestion", 3, {"objective.gamma": 0, "grid.base_mva": base}) for base in (0.01, 100))
     for name in ("der/p_kw", "der/q_kvar", "reference/p_kw"):
         np.testing.assert_allclose(small.array(name), large.array(name), atol=1e-3)
-    assert "no limit bound" not in verdict(large.summary(0)).cost
+    assert "no limit bound" not in verdict(large.summary(0)).details["Cost"]

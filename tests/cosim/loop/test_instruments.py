@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.report.wording import verdict
+from cosim.report.verdict import verdict
 from tests.support import constant
 
 SPY = """
@@ -90,7 +90,7 @@ def test_the_verdict_names_a_violation_that_the_controller_could_not_see(run, ev
     unseen = summary["belief"]["worst_unseen"]
     assert (unseen["bus"], summary["belief"]["unseen_violation_s"]) == (32, 1)
     assert unseen["true_pu"] == summary["voltage"]["settled_lowest_pu"] < 0.95 <= unseen["believed_pu"] + 1e-4
-    assert "could not see a violation: at worst, bus 32" in verdict(summary).limits
+    assert "could not see a violation: at worst, bus 32" in verdict(summary).details["Sensors"]
 
 
 @pytest.mark.parametrize(("buses", "message"), [([3, 40], "no bus 40"), ("some", "expected all, units, or a list")])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from controllers.optimum import qp
-from cosim.report.wording import verdict
+from cosim.report.verdict import verdict
 from tests.support import constant
 
 
@@ -15,12 +15,13 @@ def test_an_overloaded_feeder_is_flagged_and_its_unit_gives_all_it_can(run, buse
         "ders": [{"name": "PV", "type": "pv", "spread": 1, "rating_kw": 0.5}],
         "controller.type": controller,
         "record.every": 1,
+        "time.start_up_s": 0,
         **constant(1, 1, 1),
     }
     result = run("large_feeder", 0.06, overrides)
     assert result.array("reference/infeasible").all()
     assert np.median(result.array("reference/q_kvar") / result.array("der/q_max_kvar")) > 0.999
-    assert "no setpoint could have met them" in verdict(result.summary(0)).limits
+    assert "no setpoint could have met them" in verdict(result.summary(0)).details["Reach"]
 
 
 def test_a_row_that_no_solver_answers_is_nan_with_a_notice(run, monkeypatch):

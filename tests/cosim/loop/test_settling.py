@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.report.wording import verdict
+from cosim.report.verdict import verdict
 from tests.support import BINDING, constant
 
 INTEGRAL = f"{Path(__file__).parents[3]}/examples/tutorial/integral.py:Integral"

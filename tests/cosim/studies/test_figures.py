@@ -24,7 +24,8 @@ def summary(curtailed):
         return {"status": "failed"}
     highest = 1.1 if curtailed > 100 else 1.0
     voltage = {"v_min_pu": 0.95, "v_max_pu": 1.05, "settled_lowest_pu": 1.0, "settled_highest_pu": highest}
-    return {"status": "complete", "voltage": voltage, "energy": {"curtailed_percent": curtailed}}
+    figures = {"voltage": voltage, "energy": {"curtailed_percent": curtailed}}
+    return {"status": "complete", "judged": True, "limits_held": curtailed <= 100, **figures}
 
 
 def test_only_seeds_share_a_median():

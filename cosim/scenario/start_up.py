@@ -1,0 +1,75 @@
+"""How long a run's start-up lasts: the time that its loop needs, from setpoints of zero, before it can be judged."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import TYPE_CHECKING
+
+from cosim.errors import InputError
+from cosim.scenario.controller_schema import ControllerSettings
+
+if TYPE_CHECKING:  # the schema is slow to load, and judging an archive needs none of it
+    from cosim.scenario.schema import Settings
+    from grid_models import Fleet
+
+_LOCK_ON_S = 1.5  # of the paper's controller; a user's that states no need gets as much
+_TIME_CONSTANTS = 5  # after which a first-order lag has covered over 99% of a step
+_SCHEDULE_CONSTANTS = 15  # of s(t) and c(t), which at the paper's rates makes its lock-on
+_CORRECTIONS = 5  # each takes about nine tenths off the error that the linear model left
+_ITERATIONS = 300  # of a controller that makes only a few at each step
+_MOST_CORRECTING_S = 60.0  # a violation that lasts longer is no transient, however seldom the controller looks
+
+
+def start_up_s(settings: Settings, fleet: Fleet, controller_class: type | None = None) -> float:
+    """`time.start_up_s`, or else what the controller needs, and what late measurements and slow inverters add."""
+    time, controller = settings.time, settings.controller
+    if time.start_up_s is not None:
+        return time.start_up_s
+    if time.settle:
+        return 0.0
+    needed_s = stated_need_s(controller_class)
+    if needed_s is None:
+        needed_s = built_in_need_s(controller, time.step_s)
+    delay_s = settings.measurement.delay_s if controller.kind.acts else 0.0
+    lag_s = _TIME_CONSTANTS * float(fleet.response_s.max(initial=0.0))
+    return round(max(needed_s + delay_s, time.step_s) + lag_s, 9)  # no setpoint acts in the first tick
+
+
+def stated_need_s(controller_class: type | None) -> float | None:
+    """The class attribute `start_up_s` of a user's controller, if it has one."""
+    stated = getattr(controller_class, "start_up_s", None)
+    if stated is None:
+        return None
+    if isinstance(stated, bool) or not isinstance(stated, Real) or not 0 <= float(stated) < math.inf:
+        raise InputError("the class's start_up_s must be a number of seconds, 0 or more, as in start_up_s = 5.0")
+    return float(stated)
+
+
+def built_in_need_s(controller: ControllerSettings, step_s: float) -> float:
+    period_s = controller.period_s or step_s
+    match controller.type:
+        case "none":
+            return 0.0
+        case "droop":
+            # Volt-var has then covered 99% of a step. Volt-watt's steep curve makes it quicker than its open loop.
+            return max(2 * controller.volt_var_response_s, controller.volt_watt_response_s)
+        case "pc":
+            slowest_rate = min(controller.s_rate, controller.c_rate or math.inf)
+            return max(_correcting_s(period_s), _SCHEDULE_CONSTANTS / slowest_rate, _TIME_CONSTANTS / controller.alpha)
+        case "primal_dual" | "discrete_pc":
+            at_every_step = controller.type == "primal_dual" and controller.iterations
+            sample_s = controller.sample_s or (period_s if at_every_step else max(period_s, 1.0))
+            samples = _ITERATIONS / controller.iterations if controller.iterations else 0
+            return _correcting_s(sample_s, max(samples, _CORRECTIONS))
+    return _correcting_s(period_s)
+
+
+def _correcting_s(interval_s: float, corrections: float = _CORRECTIONS) -> float:
+    return max(_LOCK_ON_S, min(corrections * interval_s, _MOST_CORRECTING_S))
+
+
+def shared_start_up_s(runs: Iterable[tuple[float, float]]) -> float:
+    """The longest start-up of some runs, each given with its last tick's time. One that is all start-up has no say."""
+    return max((own_s for own_s, last_s in runs if own_s <= last_s), default=0.0)

@@ -1,0 +1,42 @@
+"""What the terminal says of a run, and in which order."""
+
+import pytest
+
+from cosim.report.table import sections
+from cosim.report.verdict import verdict
+
+
+def labels(*results):
+    return {label for _, rows in sections([result.summary(0) for result in results]) for label, _ in rows}
+
+
+def test_the_verdict_leads_and_the_first_tick_is_no_part_of_it(cli):
+    status, out, _ = cli("run", "normal", "--set", "time.duration_s=2", "-o", "run.h5")
+    assert status == 0 and out.startswith("The voltage limits held on AC after a start-up of 1.5 s")
+    assert 'violation_at_first_tick": true' in cli("compare", "run.h5", "--json", "--optimum-rows", 0)[1]
+    assert "Start-up:" not in out and "It hid no violation" in " ".join(out.split())
+    assert "Loading was not checked: no branch has a rating" in out
+
+
+@pytest.mark.parametrize("controller", ["droop", "none"])
+def test_a_controller_with_no_model_has_no_rows_on_one(run, eventful, controller):
+    of_a_model = {"estimated lines", "error of the estimated reactances", "lock-on", "error: median, 99% [p.u.]"}
+    local = run("normal", 0.2, {"controller.type": controller, "time.start_up_s": 0.1})
+    assert of_a_model <= labels(eventful, local)
+    assert not of_a_model & labels(local)
+
+
+def test_an_invented_violation_beside_a_real_one_is_at_other_buses(run):
+    result = run("overvoltage", 30, {"controller.type": "droop", "time.step_s": 0.5, "record.reference": False})
+    real, shown = (result[f"bus/v_{model}_pu"].loc[10:] > 1.0501 for model in ("ac", "linear"))
+    invented_s = 0.5 * (shown & ~real).any(axis=1).sum()
+    assert real.any(axis=1).all() and invented_s > 0
+    words = verdict(result.summary(0))
+    assert "broken on AC for 20 s of the 20 s after a start-up of 10 s" in words.limits
+    expected = f"invented a violation for {invented_s:g} s at some buses, while other buses had a real one"
+    assert expected in words.details["Linear model"]
+
+
+def test_an_invented_violation_with_no_real_one(run):
+    words = verdict(run("overvoltage", 2, {"record.reference": False}).summary(0))
+    assert "invented a violation for 0.5 s, while no bus had one on AC" in words.details["Linear model"]
