@@ -69,6 +69,11 @@ FEATURES = {
         New Transformer.t windings=3 buses=[a b c] conns=[wye wye delta] kvs=[12.47 0.416 0.48] kvas=[500 300 200]
         New Load.b bus1=b.1 phases=1 kv=0.24 kw=40
         New Load.c bus1=c conn=delta kv=0.48 kw=90""",
+    "autotransformer": """
+        New AutoTrans.t phases=3 windings=2 buses=[a b] conns=[s w] kvs=[12.47 0.48] kvas=[900 900] xhx=3
+        New Load.b bus1=b.1 phases=1 kv=0.277 kw=100""",
+    "growth": "Set year=4 %growth=5",
+    "allocated": "New Load.x bus1=a.2 phases=1 kv=7.2 xfkva=300 allocationfactor=0.6 pf=0.9",
     "open switch": """
         New Line.two bus1=a bus2=b length=1 units=km
         New Line.spare bus1=s bus2=b length=4 units=km enabled=no

@@ -14,6 +14,8 @@ _METERS = ("monitor", "energymeter", "sensor")
 _KNOWN = {*BRANCH_CLASSES, *POWER_CLASSES, *_PROTECTION, *_DISPATCH, *_METERS}
 _KNOWN |= {"vsource", "regcontrol", "capcontrol", "swtcontrol"}
 _MOST_REFUSALS = 10
+_USERS_MODEL = 6  # of a Generator
+_OWN_Q_MODELS = (3, 4, 5)  # of a Generator whose Q holds a voltage, or follows it
 
 
 class BaseCase:
@@ -23,16 +25,21 @@ class BaseCase:
         self.script, self.engine = script, Engine()
         self.notices: list[str] = []
         self._refusals: list[str] = []
-        self.engine.load(script)
+        if again := self.engine.load(script):
+            self.notices.append(f"{len(again)} element(s) are defined twice, as at {again[0]}; the later values count")
         self._check_options()
         self._list_elements()
         for kind in self.elements.keys() - _KNOWN:
             for element in self.elements[kind]:
                 self.refuse(element, "elements of this class are not modelled; disable it")
+        for generator in self.elements["generator"]:
+            if self._model(generator) == _USERS_MODEL:
+                self.refuse(generator, "a user-written model is a native library, which is not loaded; use model=1")
         self.raise_refusals()
 
         self._disable(_PROTECTION, "never trip")
         self._disable(_METERS)
+        self._hold_reactive_power()
         self.solved = self._settle()
         #: Each node's voltage [V], by name, before anything is edited.
         self.voltages = dict(zip(self.engine.node_names(), self.engine.voltages().tolist(), strict=True))
@@ -95,12 +102,36 @@ class BaseCase:
         if consequence and (counts := [f"{len(self.elements[k])} {k}" for k in kinds if self.elements[k]]):
             self.notices.append(f"the script's {' and '.join(counts)} element(s) {consequence}")
 
-    def _settle(self) -> bool:
+    def _hold_reactive_power(self) -> None:
+        """Make constant powers of the generators that choose their own Q, at what they choose in the base case."""
+        engine, solution = self.engine, self.engine.solution
+        held = [name for name in self.elements["generator"] if self._model(name) in _OWN_Q_MODELS]
+        if not held:
+            return
+        if not (self._comes_to_rest() or engine.solve() or solution.Converged):  # the last, if only roughly
+            self.refuse(held[0], "the engine finds no Q for it in the base case; give it model=1 and its kvar")
+            self.raise_refusals()
+        given_kvar = [-engine.select(name).Powers.view(complex).sum().imag for name in held]
+        for name, kvar in zip(held, given_kvar, strict=True):
+            engine.run(f'edit "{name}" model=1 kvar={kvar / (solution.GenMult or 1.0)}')
+        self.notices.append(
+            f"{len(held)} generator(s) of model 3, 4 or 5, such as {held[0]}, keep their Q of the base case; "
+            "it neither holds the voltage nor follows it"
+        )
+
+    def _model(self, element: str) -> int:
+        self.engine.select(element)
+        return int(self.engine.value("model"))
+
+    def _comes_to_rest(self) -> bool:
         try:
-            if self.engine.settle():
-                return True
+            return self.engine.settle()
         except PowerFlowError as error:
             raise FeederError(f"{self.script.file}: the engine cannot solve the circuit: {error}") from None
+
+    def _settle(self) -> bool:
+        if self._comes_to_rest():
+            return True
         if self.engine.solve():
             self.notices.append("the script's controls do not come to rest; they start where the engine left them")
             return True

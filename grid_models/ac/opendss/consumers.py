@@ -90,8 +90,8 @@ class Consumer:
 
 def read_loads(case: BaseCase) -> list[Consumer]:
     engine, loads, found = case.engine, case.engine.circuit.Loads, []
-    if engine.solution.Year != 0 and case.elements["load"]:
-        case.refuse(case.elements["load"][0], "load growth (Set year) is not modelled; use grid.load_scale")
+    year = engine.solution.Year
+    growth = (1 + engine.solution.pctGrowth / 100) ** (year - 1) if year else 1.0
     for name in case.elements["load"]:
         loads.Name = name.partition(".")[2]
         if engine.element.IsOpen(1, 0):
@@ -100,10 +100,12 @@ def read_loads(case: BaseCase) -> list[Consumer]:
         zipv = tuple(loads.ZIPV.tolist()) if number == 8 else ()
         band = loads.Vminpu, loads.Vmaxpu, min(float(engine.value("vlowpu")), loads.Vminpu)
         model = VoltageModel(number, *band, loads.CVRwatts, loads.CVRvars, zipv)
-        multiplier = engine.solution.LoadMult if varies else 1.0
+        multiplier = growth * (engine.solution.LoadMult if varies else 1.0)
         kva = complex(loads.kW * multiplier, loads.kvar * (1.0 if number in (6, 7) else multiplier))
         shape = "" if int(loads.Status) == 1 else loads.Yearly or loads.daily or loads.duty
         found.append(Consumer(name, *_connection(engine, loads.IsDelta, loads.kV), kva, model, shape.lower()))
+        if year and loads.Growth:
+            case.refuse(name, "a growth shape is not modelled; remove Set year, and use grid.load_scale")
         if loads.Rneut >= 0 and not loads.IsDelta and found[-1].legs[0][1] != 0:
             case.refuse(name, "a load's own earthing (rneut) is not modelled; earth its neutral with a Reactor")
     return found
@@ -127,9 +129,13 @@ def read_generators(case: BaseCase) -> dict[str, Consumer]:
         if v.max() > _DEAD_PU and not element.IsOpen(1, 0):
             factors = v**2 if number == 2 else (v / np.clip(v, model.vminpu, model.vmaxpu)) ** 2
             kva = complex(element.Powers.view(complex).sum() / factors.mean())
-            shape = engine.value("yearly") or engine.value("daily") or engine.value("duty")
-            found[name] = Consumer(name, *connection, kva, model, shape.lower())
+            found[name] = Consumer(name, *connection, kva, model, shape_of(engine))
     return found
+
+
+def shape_of(engine: Engine) -> str:
+    """The load shape that the selected element follows, if any."""
+    return (engine.value("yearly") or engine.value("daily") or engine.value("duty")).lower()
 
 
 def _connection(engine: Engine, delta: bool, kv: float) -> tuple[str, list[tuple[int, int]], bool, float]:

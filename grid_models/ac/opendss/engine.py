@@ -3,6 +3,7 @@
 import contextlib
 import tempfile
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -13,10 +14,11 @@ import numpy as np
 from grid_models.arrays import Complexes
 from grid_models.errors import FeederError, PowerFlowError
 
-#: The engine's own 1e-4 and 15 iterations leave errors that are as large as a violation.
-TOLERANCE, _ITERATIONS = 1e-8, 200
+# The engine's own 1e-4 and 15 iterations leave errors that are as large as a violation.
+_TOLERANCE, _ITERATIONS = 1e-8, 200
+_ROUGH_TOLERANCE, _ROUND = 1e-4, 10  # for a circuit that cannot meet that; and the iterations between our own tests
 _CONTROL_ITERATIONS = 200
-_TOO_MANY_CONTROL_ITERATIONS = 485  # the engine's number for that error
+_TOO_MANY_CONTROL_ITERATIONS, _DEFINED_TWICE = 485, 266  # the engine's numbers for those errors
 
 
 class Command(NamedTuple):
@@ -67,45 +69,82 @@ class Engine:
         context.AllowChangeDir = context.AllowDOScmd = context.AllowEditor = context.AllowForms = False
         self.circuit, self.element = context.ActiveCircuit, context.ActiveCircuit.ActiveCktElement
         self.solution = self.circuit.Solution
+        self.tolerance = _TOLERANCE
+        self._floats = False  # whether the engine's own test of convergence has been found wanting
         weakref.finalize(self, context.ClearAll).atexit = False  # a context that is dropped keeps its memory
 
     def run(self, command: str) -> None:
         self.context.Text.Command = command
 
-    def load(self, script: Script) -> None:
-        """Run a script, in a temporary folder that holds its data."""
+    def load(self, script: Script) -> list[str]:
+        """Run a script, in a temporary folder that holds its data. Returns the places that define an element again."""
+        redefinitions = []
         with tempfile.TemporaryDirectory(prefix="cosim-opendss-") as folder:
             for name, content in script.data.items():
                 (Path(folder) / name).write_bytes(content)
             self.context.DataPath = folder
             for command in script.commands:
-                try:
-                    self.run(command.text)
-                except self.error as error:
-                    if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:  # `settle` allows more, and then judges
-                        raise FeederError(f"{command.place}: {_in_one_line(error)}") from None
+                if self._error_in(command) == _DEFINED_TWICE:  # on Windows a warning, after which the script goes on
+                    self._error_in(command._replace(text=command.text.replace("new", "edit", 1)))
+                    redefinitions.append(command.place)
         if self.context.NumCircuits == 0:
             raise FeederError(f"{script.file}: the script has no New Circuit; open the master file, which has one")
-        self.solution.Tolerance, self.solution.MaxIterations = TOLERANCE, _ITERATIONS
+        self.solution.MaxIterations = _ITERATIONS
         self.solution.MaxControlIterations = _CONTROL_ITERATIONS
+        return redefinitions
+
+    def _error_in(self, command: Command) -> int | None:
+        """Run a command of a script. Only two errors are borne: `settle` allows more control iterations."""
+        try:
+            self.run(command.text)
+        except self.error as error:
+            if error.args[0] not in (_DEFINED_TWICE, _TOO_MANY_CONTROL_ITERATIONS):
+                raise FeederError(f"{command.place}: {_in_one_line(error)}") from None
+            return int(error.args[0])
+        return None
 
     def settle(self) -> bool:
         """Solve with the controls as the script has them, and tell whether they came to rest at a solution."""
         try:
-            self.solution.Solve()
+            if self._converges(self.solution.Solve, self.tolerance):
+                return True
+            return self._converges(self.solution.Solve, _ROUGH_TOLERANCE, _ROUND) and self._polish()
         except self.error as error:
             if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
                 raise PowerFlowError(_in_one_line(error)) from None
             return False
-        return bool(self.solution.Converged)
 
     def solve(self) -> bool:
         """Solve with every control at rest, and tell whether that converged. The engine raises nothing if not."""
         try:
-            self.solution.SolveNoControl()
+            if not self._floats and self._converges(self.solution.SolveNoControl, self.tolerance):
+                return True
+            return self._polish()
         except self.error:
             return False
+
+    def _converges(self, solve: Callable[[], None], tolerance: float, least_iterations: int = 2) -> bool:
+        self.solution.Tolerance, self.solution.MinIterations = tolerance, least_iterations
+        solve()
         return bool(self.solution.Converged)
+
+    def _polish(self) -> bool:
+        """Iterate until the voltages between each bus's nodes are at rest.
+
+        Where nothing earths a bus, round-off can move all its nodes together by 1e-5 p.u., for ever. The engine tests
+        their voltages to earth, and so never finds that it has converged.
+        """
+        bus = np.unique([name.partition(".")[0] for name in self.node_names()], return_inverse=True)[1]
+        first_node = np.unique(bus, return_index=True)[1][bus]
+        for _ in range(_ITERATIONS // _ROUND):
+            before = self.voltages().copy()
+            if not self._converges(self.solution.SolveNoControl, _ROUGH_TOLERANCE, _ROUND):
+                return False
+            change, size = self.voltages() - before, np.bincount(bus, abs(before))[bus] + 1.0
+            if (abs(change - change[first_node]) < self.tolerance * size).all():
+                self._floats = True
+                return True
+        return False
 
     def select(self, element: str) -> Any:
         self.circuit.SetActiveElement(element)
@@ -146,4 +185,6 @@ def language() -> Language:
 
 
 def _in_one_line(error: Exception) -> str:
-    return " ".join(str(error.args[-1]).split())
+    """Without the frame that the engine puts around an error in a value."""
+    text = " ".join(str(error.args[-1]).split())
+    return text.rpartition("Error Description: ")[2].partition(" Probable Cause:")[0]

@@ -9,24 +9,22 @@ import numpy as np
 
 from grid_models.ac.opendss.adoption import adopt
 from grid_models.ac.opendss.base_case import BaseCase
+from grid_models.ac.opendss.checks import check_base_case
 from grid_models.ac.opendss.conversion import Conversion
 from grid_models.ac.opendss.engine import Engine, Script
 from grid_models.ac.opendss.plant import EnginePlant, FastPlant
 from grid_models.ac.opendss.sensing import regulator, tap_table
 from grid_models.ac.opendss.shapes import read_shapes
 from grid_models.ac.opendss.survey import Element, Survey
-from grid_models.ac.plant import AGREEMENT_PU, Adoption, OwnRelays, Plant, Solver, voltage_gaps
+from grid_models.ac.plant import Adoption, OwnRelays, Plant, Solver
 from grid_models.ac.profiles import OwnProfiles, ProfiledNetwork, Span
 from grid_models.arrays import Matrix
-from grid_models.errors import FeederError, PowerFlowError
-from grid_models.linear.unbalanced.equations import PhaseEquations, Point
+from grid_models.errors import FeederError
 from grid_models.network.feeder import Feeder
 from grid_models.network.taps import Taps
-from grid_models.network.topology import Topology
 
 _LEAST_LINE_SCALE = 0.1  # keeps a perturbed impedance positive
 _NO_REACTANCE_OHM = 2e-3  # the engine gives a switch half of this, which is no impedance to be wrong about
-_LIKELY_PU = 0.7, 1.3  # a base case outside this has a wrong base voltage
 
 
 class OpenDssNetwork(ProfiledNetwork):
@@ -36,7 +34,7 @@ class OpenDssNetwork(ProfiledNetwork):
         self._script, self._edits = script, tuple[str, ...]()
         self._converted: Conversion | None = None
         self._whole = self._conversion  #: as the script has it
-        self._notices = self._conversion.survey.notices + _check_base_case(self._conversion)
+        self._notices = self._conversion.survey.notices + check_base_case(self._conversion)
 
     @property
     def _conversion(self) -> Conversion:
@@ -129,34 +127,6 @@ class OpenDssNetwork(ProfiledNetwork):
 
     def checking_plant(self, feeder: Feeder) -> Plant:
         return EnginePlant(self._conversion, self._edits, feeder)
-
-
-def _check_base_case(conversion: Conversion) -> list[str]:
-    """Solve what was read, and hold it against the engine's solution of the script as it stands."""
-    survey, feeder = conversion.survey, conversion.to_feeder(1.0)
-    if feeder.n_branches == 0:
-        raise FeederError(f"{survey.script.file}: the circuit has no line or transformer")
-    if survey.base_voltages is None:
-        return []
-    nodes, equations = conversion.nodes, PhaseEquations(Topology(feeder, feeder.closed))
-    volts = np.array([survey.base_voltages.get(name, 0.0) for name in nodes.names])
-    theirs = Point(np.append((volts / nodes.base_v)[equations.nodes], 0.0), -feeder.load_p, -feeder.load_q)
-    voltage, notices = equations.magnitudes(theirs), []
-    if len(odd := np.flatnonzero((voltage < _LIKELY_PU[0]) | (voltage > _LIKELY_PU[1]))):
-        notices.append(
-            f"{len(odd)} node(s) are far from their base voltage, such as {feeder.bus_name[odd[0]]} at "
-            f"{voltage[odd[0]]:.2f} p.u.; check that Set VoltageBases lists every level"
-        )
-    try:
-        ours = equations.solve(theirs.p, theirs.q, theirs, (feeder.load_p, feeder.load_q))
-    except PowerFlowError:
-        return [*notices, "the circuit as it was read has no solution, though the engine finds one for the script"]
-    if (gaps := voltage_gaps(equations.magnitudes(ours), voltage)).max() > AGREEMENT_PU:
-        notices.append(
-            f"the circuit as it was read is {gaps.max():.2g} p.u. from the engine's solution of the script, at "
-            f"{feeder.bus_name[gaps.argmax()]}; a load or generator near it has a setting that is not modelled"
-        )
-    return notices
 
 
 def _line_data(line: Element, frequency_hz: float) -> tuple[np.ndarray, Matrix]:

@@ -38,7 +38,7 @@ class EnginePlant(Plant):
         case.hold_dispatch()
         for element in (element for kind in POWER_CLASSES for element in case.elements[kind]):
             self.engine.select(element).Enabled = False
-        self.engine.solution.LoadMult = 1.0
+        self.engine.solution.LoadMult, self.engine.solution.Year = 1.0, 0
         self._closed = feeder.closed
         self.equations = PhaseEquations(Topology(feeder, feeder.closed))
         self._sensing = Sensing(conversion) if feeder.taps else None

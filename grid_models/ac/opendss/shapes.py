@@ -5,14 +5,15 @@ the end of its first interval, and the shape starts again after its last.
 """
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from grid_models.ac.opendss.consumers import Consumer
+from grid_models.ac.opendss.consumers import Consumer, shape_of
 from grid_models.ac.opendss.conversion import Conversion
 from grid_models.ac.opendss.engine import Engine
+from grid_models.ac.opendss.survey import Element
 from grid_models.ac.profiles import Follower, OwnProfiles, Span
 from grid_models.arrays import Floats
 from grid_models.errors import FeederError
@@ -76,6 +77,7 @@ def read_shapes(engine: Engine, whole: Conversion, adopted: Collection[str], spa
     curves = np.column_stack([values(*key) for key in columns])
     named = {name: place for (name, _, _), place in columns.items() if place in units.values()}
     notices = _notices(whole, adopted)
+    notices += [f"{each.name} keeps its voltage, and follows no shape" for each in _shaped_sources(engine, whole)]
     return OwnProfiles(None, time_s - span.first_s, curves, named, load_p, load_q, generation, units, notices)
 
 
@@ -104,6 +106,13 @@ def _share_of_rating(engine: Engine, generator: Consumer, shape: _Shape) -> floa
     if generator.name.startswith("pvsystem."):
         return float(engine.value("irradiance"))
     return 1 / float(engine.value("kw")) if shape.actual else 1.0
+
+
+def _shaped_sources(engine: Engine, whole: Conversion) -> Iterator[Element]:
+    for source in whole.survey.sources:
+        engine.select(source.name)
+        if shape_of(engine):
+            yield source
 
 
 def _notices(whole: Conversion, adopted: Collection[str]) -> list[str]:

@@ -133,7 +133,18 @@ def _site_kv(engine: Engine) -> dict[str, float]:
 def _admittance(engine: Engine, name: str) -> Complexes:
     values = engine.select(name).Yprim.view(complex)
     size = math.isqrt(len(values))
-    return values.reshape(size, size).T
+    matrix = values.reshape(size, size).T
+    if _has_series_winding(engine, name):
+        phases, conductors = engine.element.NumPhases, engine.element.NumConductors
+        joint = np.eye(size)
+        joint[phases:conductors] = joint[conductors : conductors + phases]
+        return joint.T @ matrix @ joint
+    return matrix
+
+
+def _has_series_winding(engine: Engine, name: str) -> bool:
+    """The far ends of that winding are listed with its own terminal, but lie on the next one. They are moved there."""
+    return name.startswith("autotrans.") and engine.value("conns").lower().lstrip("[ ").startswith("s")
 
 
 def _element(case: BaseCase, name: str) -> Element:
@@ -141,6 +152,8 @@ def _element(case: BaseCase, name: str) -> Element:
     admittance, selected = _admittance(engine, name), engine.element
     sites, phases = [bus.partition(".")[0].lower() for bus in selected.BusNames], selected.NumPhases
     nodes = selected.NodeOrder.reshape(len(sites), -1).tolist()
+    if _has_series_winding(engine, name):
+        nodes[0][phases:] = [0] * phases
     open_ends = [end for end in range(len(sites)) if selected.IsOpen(end + 1, 0)]
     is_shunt = len(set(sites)) == 1
     if not is_shunt and not all(selected.IsOpen(end + 1, phase + 1) for end in open_ends for phase in range(phases)):

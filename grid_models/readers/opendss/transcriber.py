@@ -36,6 +36,7 @@ class Transcriber:
         self._script = Script(findings.file)
         self._variables: dict[str, Word] = {}
         self._left_out: dict[str, list[str]] = defaultdict(list)
+        self._repairs: dict[str, list[str]] = defaultdict(list)
         self._open: list[Path] = []
         self._folder, self._place, self._lines = Path(), "", 0
         self._class = self._name = ""  # of the object that `~` continues
@@ -60,8 +61,10 @@ class Transcriber:
     def transcribe(self, path: Path) -> Script:
         self._read(path)
         self._findings.raise_errors()
-        for what, places in self._left_out.items():
-            self._findings.notice(f"{what} ({listing(places)})")
+        if left_out := [f"{what} ({listing(places)})" for what, places in self._left_out.items()]:
+            self._findings.notice(f"these build no circuit, and were left out: {', '.join(left_out)}")
+        for repair, places in self._repairs.items():
+            self._findings.notice(f"{repair} ({listing(places)})")
         return self._script
 
     def _read(self, path: Path) -> None:
@@ -102,7 +105,7 @@ class Transcriber:
         if command in self._commands:
             return self._commands[command]([self._substituted(word) for word in rest])
         if command not in vocabulary.RUN:
-            return self._leave_out(f"the command {command} was left out")
+            return self._leave_out(command)
         rest = [self._substituted(word) for word in rest]
         if command in ("open", "close", "enable", "disable"):
             self._select(_first(rest, "an object"))
@@ -127,6 +130,9 @@ class Transcriber:
 
     def _leave_out(self, what: str) -> None:
         self._left_out[what].append(Path(self._place).name)
+
+    def _note(self, repair: str) -> None:
+        self._repairs[repair].append(Path(self._place).name)
 
     def _select(self, target: str) -> None:
         kind, dot, name = target.partition(".")
@@ -169,7 +175,7 @@ class Transcriber:
             position = names.index(name)
             writes = name == "action" and self._class in vocabulary.WRITING_CLASSES
             if name in vocabulary.UNSAFE_PROPERTIES or (writes and not self._normalises(word)):
-                self._leave_out(f"the property {name} was left out, as it could load a library or write a file")
+                self._note(f"the property {name} was left out, as it could load a library or write a file")
             elif word.value.strip():
                 kept.append(self._with_local_files(word._replace(name=name)))
                 if name in vocabulary.RATINGS:
@@ -202,12 +208,15 @@ class Transcriber:
         for suffix in ("", *suffixes):
             if (path := paths.find(name + suffix, self._folder)) and path.is_file():
                 if paths.is_foreign(name):
-                    self._leave_out("a path from another computer was looked for beside the script")
+                    self._note("a path from another computer was looked for beside the script")
                 return path
         raise _LineError(f'there is no file "{name}" in {self._folder}')
 
     def _set(self, rest: list[Word]) -> None:
         for word in rest:
+            if not word.name and word is not rest[0]:  # as in `Set hour=0 ' a remark`, which Windows lets pass
+                self._leave_out(f"the value {word.value.strip()[:20]!r}")
+                continue
             if (option := completed(word.name, self._language.options)) is None:
                 raise _LineError(f'Set has no option "{word.name or word.value}"')
             if option in vocabulary.OPTIONS:
@@ -219,7 +228,7 @@ class Transcriber:
             elif option == "datapath":
                 self._change_folder(word.value)
             elif option != "mode" or not word.value.lower().startswith("s"):
-                self._leave_out(f"the option {option} was left out")
+                self._leave_out(f"set {option}")
 
     def _solve(self, rest: list[Word]) -> None:
         """Always a snapshot, as the mode is never set. It lets the controls settle where the script has them settle."""
@@ -237,13 +246,13 @@ class Transcriber:
         if (folder := paths.find(name, self._folder)) and folder.is_dir():
             self._folder = folder
         else:
-            self._leave_out("a folder that does not exist here was passed over")
+            self._note("a folder that does not exist here was passed over")
 
     def _coordinates(self, rest: list[Word], latitude_first: bool) -> None:
         try:
             path = self._find(_first(rest, "a file"))
         except _LineError:
-            return self._leave_out("a file of coordinates is missing, and was passed over")
+            return self._note("a file of coordinates is missing, and was passed over")
         places, unread = read_coordinates(self._text(path))
         if unread:
             self._findings.notice(f"line(s) {listing(unread)} of {path.name} hold no bus with two coordinates")

@@ -31,6 +31,34 @@ def test_the_base_case_is_the_engines(tmp_path, feature, solver):
             assert amps[feeder.phases.element == number].max() == pytest.approx(engine.amps(name).max(), abs=1e-3)
 
 
+def test_a_generator_that_holds_its_voltage_keeps_its_q_of_the_base_case(tmp_path):
+    path = write(tmp_path, "New Generator.g bus1=a kv=12.47 kw=500 model=3 vpu=1.02 maxkvar=900 minkvar=-900")
+    read = network(path)
+    feeder = read.to_feeder(1.0)
+    voltage = at_nominal_load(read.plant(feeder, "fast", 10), feeder).voltage
+    assert voltage == pytest.approx(PlainEngine(path).voltages(feeder.bus_name), abs=1e-6)
+    assert feeder.fixed_q.sum() < -0.01
+    assert ["keep their Q" in notice for notice in read.notices()] == [True]
+
+
+@pytest.mark.parametrize("solver", ["fast", "opendss"])
+def test_round_off_in_an_unearthed_part_does_not_stop_the_controls_from_settling(tmp_path, solver):
+    unearthed = """
+        New Transformer.t buses=[mill b] conns=[wye delta] kvs=[12.47 0.208] kvas=[300 300] xhl=5
+        New Line.switch bus1=b bus2=c r1=1e-6 r0=1e-6 x1=1e-6 x0=1e-6 c1=0 c0=0
+        New Load.c bus1=c conn=delta kv=0.208 kw=100
+        CalcVoltageBases"""
+    path = tmp_path / "floating.dss"
+    path.write_text(HILLSIDE.read_text() + unearthed)
+    engine, read = PlainEngine(path), network(path)
+    assert not engine.circuit.Solution.Converged
+    engine.run("set tolerance=1e-3 miniterations=50 controlmode=static", "solve")
+    feeder = read.to_feeder(1.0)
+    voltage = at_nominal_load(read.plant(feeder, solver, 10), feeder).voltage
+    assert voltage == pytest.approx(engine.voltages(feeder.bus_name), abs=1e-6)
+    assert read.notices() == []
+
+
 def test_voltages_are_named_by_what_they_are_between(tmp_path):
     def names(feature):
         feeder = network(write(tmp_path, FEATURES[feature])).to_feeder(1.0)

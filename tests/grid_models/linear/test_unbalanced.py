@@ -30,7 +30,7 @@ def case(request, tmp_path):
 def test_sensitivities_are_the_engines_central_differences(case):
     read, feeder, buses = case
     load, plant = (feeder.load_p, feeder.load_q), read.checking_plant(feeder)
-    plant.engine.solution.Tolerance = 1e-11
+    plant.engine.tolerance = 1e-11
     at = np.array([np.bincount(buses, minlength=feeder.n_buses) * 0.004 - load[0], -load[1]])
     model = tangent_model(Topology(feeder, feeder.closed), flows=True).with_terminals()
     model.follow(*at, load)

@@ -102,6 +102,8 @@ def test_a_script_saved_on_windows_opens_as_it_is(tmp_path):
         "New Load.two like=one\nNew Line.l bus1=a bus2=b\nSelect Load.two\n~ kw=50",
         "New Load.two like=one kw=50\nNew Load.off like=one\nDisable Load.off",
         "BatchEdit Load.^o.* kw=350",
+        "New Load.one kw=350",
+        "Load.one.kw=700\nSet loadmult=0.5 ' a remark, as on Windows",
     ],
 )
 def test_every_way_to_write_a_property(tmp_path, more):
@@ -121,7 +123,8 @@ def test_every_way_to_write_a_property(tmp_path, more):
         ("New Load.two kw=@p", r"Master.dss:5: the variable @p has no value"),
         ("MakePosSeq", r"Master.dss:5: makeposseq is not supported"),
         ("New Isource.i bus1=a amps=1", r"Master.dss:5: isource.i: .*not modelled"),
-        ("New Generator.g bus1=a kv=12.47 kw=10 model=3", r"Master.dss:5: generator.g: model=3"),
+        ("New Generator.g bus1=a kv=12.47 kw=10 model=6", r"Master.dss:5: generator.g: a user-written model"),
+        ("New Load.two kw=3 pf=0.9 ; remark", r'Master.dss:5: Invalid inline math entry: ";"$'),
         ("New Load.two bus1=a.1.2.3.4 kv=12.47 kw=10", r"Master.dss:5: load.two: node a.4 is on no line"),
         ("Open Line.one 1 2", r"Master.dss:3: line.one: some of its phases are open"),
         ("Set cktmodel=positive", r"positive-sequence"),
@@ -143,6 +146,20 @@ def test_a_script_needs_a_circuit_and_base_voltages(tmp_path):
         read(path)
     wrong = read(write(tmp_path, "New Transformer.t buses=[a b] kvs=[12.47 2.4]")).unbalanced
     assert "far from their base voltage, such as b.1" in wrong.notices()[0]
+
+
+@pytest.mark.parametrize(
+    ("more", "notice"),
+    [
+        ("New Transformer.t phases=1 buses=[a.1 b.1] kvs=[7.2 0.102]", "base voltage, such as b.1 at 0.86"),
+        (
+            "New Transformer.t buses=[a b] conns=[wye delta] kvs=[12.47 0.48]\nNew Load.b bus1=b kv=0.48",
+            "load.b, are in wye where nothing earths",
+        ),
+    ],
+)
+def test_slips_that_the_engine_lets_pass_get_a_notice(tmp_path, more, notice):
+    assert notice in read(write(tmp_path, more)).unbalanced.notices()[0]
 
 
 def test_one_scripts_frequency_does_not_reach_the_next(tmp_path):
