@@ -3,11 +3,13 @@
 from controllers.optimum import dense, sparse
 from controllers.optimum.errors import SolverError
 from controllers.problem import Problem
+from controllers.protocol import Objective
 from grid_models.arrays import Floats
 
 __all__ = ["SolverError", "is_small", "solve"]
 
-_DENSE_WORK = 5e6  # buses times variables squared; above it the sparse solver is the quicker
+_DENSE_WORK = 5e6  # limited buses times variables squared; above it the sparse solver is the quicker
+_MOST_DENSE_ENTRIES = 2.5e6  # of D, which is formed for all buses
 _MOST_ELASTIC_ROWS = 200  # the dense elastic form has a variable for each
 
 
@@ -18,15 +20,16 @@ def solve(problem: Problem) -> tuple[Floats, bool]:
     """
     u: Floats | None = problem.target if len(problem.cost) == 0 else None
     n_buses = problem.model.outputs.n_buses
-    if u is None and is_small(n_buses, len(problem.bus)):
+    if u is None and is_small(problem.objective, n_buses, len(problem.bus)):
         form = dense.DenseForm(problem)
         if (u := form.solve(elastic=False)) is not None:
             return u, True
-        u = form.solve(elastic=True) if n_buses <= _MOST_ELASTIC_ROWS else None
+        u = form.solve(elastic=True) if problem.objective.limited(n_buses).sum() <= _MOST_ELASTIC_ROWS else None
     u = sparse.solve(problem) if u is None else u
     return u, problem.is_met_by(u)
 
 
-def is_small(n_buses: int, n_units: int) -> bool:
+def is_small(objective: Objective, n_buses: int, n_units: int) -> bool:
     """Whether the dense form is the one to use."""
-    return 0 < n_buses * (2 * n_units) ** 2 <= _DENSE_WORK
+    rows, variables = int(objective.limited(n_buses).sum()), 2 * n_units
+    return 0 < rows * variables**2 <= _DENSE_WORK and n_buses * variables <= _MOST_DENSE_ENTRIES

@@ -34,12 +34,12 @@ class Recording:
         self.after_tick: Callable[[int], None] = lambda ticks: None
         self._expected, self._builder = settings.time.ticks, RowBuilder(scenario)
         self._most_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_VALUES // feeder.n_buses))
-        self._block_ticks = self._most_ticks if is_small(feeder.n_buses, len(scenario.fleet)) else 1
         self._buffer: list[Tick] = []
         self._notices, self._unsolved_s = list(scenario.notices), self._builder.unsolved_s
         self.messages_sent = 0  #: to a controller in another process
         self._started = self._written_at = perf_counter()
         objective, storage, attributes = scenario.setup.objective, scenario.fleet.storage, header.attributes(scenario)
+        self._block_ticks = self._most_ticks if is_small(objective, feeder.n_buses, len(scenario.fleet)) else 1
         fixed, start_up_s = header.fixed_datasets(scenario), attributes["start_up_s"]
         rating_a, units_kw = fixed["line/rating_a"][0], fixed["der/rating_kw"][0].sum()
         self._totals = Totals(objective, feeder.bus_id, storage, start_up_s) if settings.record.every > 1 else None

@@ -37,7 +37,7 @@ class Reference:
         count = len(self._scenario.fleet)
         best, feasible = np.full((len(ticks), 2 * count), np.nan), np.ones(len(ticks), dtype=bool)
         voltage, rows = np.where(self._rated.free, voltage, self._objective.v_nom_pu), np.flatnonzero(wanted)
-        if qp.is_small(voltage.shape[1], count):
+        if qp.is_small(self._objective, voltage.shape[1], count):
             size = max(1, _STACK_ENTRIES // (self._at_no_load.outputs.size * 2 * count))
             for part in (rows[first : first + size] for first in range(0, len(rows), size)):
                 best[part] = self._together([ticks[row] for row in part.tolist()], voltage[part])

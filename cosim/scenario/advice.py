@@ -3,10 +3,12 @@
 import numpy as np
 
 from controllers import Setup
+from controllers.optimum.qp import is_small
 from cosim.scenario.checker import Checker
 
 LONG_STEP_S = 2.0  # no fast controller looks as seldom as this
 _LITTLE_Q = 0.5  # of what the power factor allows
+_SLOW_REFERENCE = 1e6  # rows times buses: about a minute of the sparse solver
 _AS_RATED = {"estimated": "rated", "ac": "jacobian"}
 
 
@@ -29,9 +31,22 @@ def check_together(checker: Checker, setup: Setup) -> None:
         checker.notice(
             f"no line of an unbalanced feeder is estimated, so sensitivities: {asked} runs as {_AS_RATED[asked]}"
         )
+    _note_reference(checker, setup)
     _note_step(checker)
     _note_limits(checker, setup)
     _note_boxes(checker, setup)
+
+
+def _note_reference(checker: Checker, setup: Setup) -> None:
+    settings, n_buses = checker.settings, setup.feeder.n_buses
+    rows = settings.time.ticks // settings.record.every
+    solves_each = settings.record.reference and not settings.time.settle
+    quick = is_small(setup.objective, n_buses, max(len(setup.fleet), 1))
+    if solves_each and not quick and rows * n_buses > _SLOW_REFERENCE:
+        checker.notice(
+            f"the reference needs a QP of {n_buses:,} buses solved for each of {rows:,} rows, which will take most of "
+            "the time; raise record.every, or set record.reference: false"
+        )
 
 
 def _note_step(checker: Checker) -> None:

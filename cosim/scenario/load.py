@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from controllers import Setup
-from controllers.optimum.qp import is_small
 from cosim.errors import InputError
 from cosim.scenario import plugins
 from cosim.scenario.advice import check_together
@@ -32,7 +31,6 @@ MOST_TICKS = 100_000_000
 LONGEST_RUN_S = 400 * 86_400
 LARGEST_ARCHIVE_BYTES = 500e9
 MOST_WINDOW_BUSES = 1000
-_SLOW_REFERENCE = 1e6  # rows times buses: about a minute of the sparse solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,13 +139,6 @@ def _check_size(checker: Checker, n_buses: int, n_units: int) -> None:
     elif size > LARGEST_ARCHIVE_BYTES:
         limit = f"{LARGEST_ARCHIVE_BYTES / 1e9:.0f} GB"
         checker.refuse(("record", "every"), f"the archive would take {size / 1e9:.0f} GB, over {limit}; raise this key")
-    rows = ticks // settings.record.every
-    solves_each = settings.record.reference and not settings.time.settle
-    if solves_each and not is_small(n_buses, max(n_units, 1)) and rows * n_buses > _SLOW_REFERENCE:
-        checker.notice(
-            f"the reference needs a QP of {n_buses:,} buses solved for each of {rows:,} rows, which will take most of "
-            "the time; raise record.every, or set record.reference: false"
-        )
     used = settings.controller.arguments()
     if (used.get("estimator"), used.get("sensitivities")) == ("window", "estimated") and n_buses > MOST_WINDOW_BUSES:
         cause = f"the window estimator is dense, and limited to {MOST_WINDOW_BUSES:,} buses; use guarded"
