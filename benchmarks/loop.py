@@ -37,7 +37,7 @@ class Idle(TickSimulator):
         return {"idle": dict.fromkeys(outputs["idle"])}
 
 
-def _empty_tick() -> float:
+def empty_tick() -> float:
     world = new_world({"Idle": {"python": "benchmarks.loop:Idle"}}, 1.0)
     connect(world, *(world.start("Idle").Idle() for _ in range(4)))
     began = perf_counter()
@@ -56,7 +56,7 @@ def _tick(overrides: dict[str, Any]) -> float:
 def measure() -> Iterator[Finding]:
     plain = partial(_tick, {"plant.solver": "pandapower", "time.duration_s": 2})
     plain()  # pandapower compiles its kernels in the first run
-    times = interleave({"fast": partial(_tick, {}), "empty": _empty_tick, "plain": plain}, 11)
+    times = interleave({"fast": partial(_tick, {}), "empty": empty_tick, "plain": plain}, 11)
     fast, empty, slow = (seconds(np.median(rounds)) for rounds in times.values())
     yield Finding(
         "a tick: times faster than with solver: pandapower",
