@@ -10,7 +10,8 @@ from grid_models.arrays import Flags, Floats, Ints
 from grid_models.network.feeder import BY_BUS, Feeder
 from grid_models.network.topology import Topology
 
-_MAP_HEIGHT_PX = 700
+_MAP_HEIGHT_PX, _LEAST_HEIGHT_PX = 700, 340
+_LANE_PX, _MARGINS_PX = 34, 140  # a lane holds a mark and its label
 _DRAWN_ON_A_MAP = 4  # times as many buses as in a schematic, whose lanes would crowd
 
 
@@ -44,12 +45,13 @@ class Drawing:
         places -= np.nanmean(places)  # the page holds seven digits, which a national grid's coordinates use up
         return layout(self.feeder, closed, _DRAWN_ON_A_MAP * most, keep)[0], places.real, places.imag
 
-    def frame(self) -> dict[str, Any]:
-        """The axes of a chart: hidden, and on a map to one scale."""
+    def frame(self, y: Floats) -> dict[str, Any]:
+        """For a chart of buses at these heights: no axes, and one scale on a map, or else room for each lane."""
         hidden = {"visible": False}
         if self.is_map:
             return {"xaxis": hidden, "yaxis": hidden | {"scaleanchor": "x"}, "height": _MAP_HEIGHT_PX}
-        return {"xaxis": hidden, "yaxis": hidden}
+        height_px = np.clip(_MARGINS_PX + _LANE_PX * len(np.unique(y)), _LEAST_HEIGHT_PX, _MAP_HEIGHT_PX)
+        return {"xaxis": hidden, "yaxis": hidden, "height": int(height_px)}
 
     def voltages(self, voltage: Floats) -> Floats:
         """At each point, that of the phase which is furthest from 1 p.u."""
@@ -57,6 +59,12 @@ class Drawing:
         at_points = np.empty(self.feeder.n_buses)
         at_points[self.point[furthest]] = voltage[furthest]
         return at_points
+
+
+def segments(pairs: Ints, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """One curve that joins each pair of buses, with a NaN to part it from the next pair."""
+    xs, ys = (np.column_stack([along[pairs], np.full(len(pairs), np.nan)]).ravel() for along in (x, y))
+    return xs, ys
 
 
 def layout(feeder: Feeder, closed: Flags, most: int, keep: Ints) -> tuple[Ints, Floats, Floats]:

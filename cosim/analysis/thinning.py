@@ -1,6 +1,6 @@
 """Long series made short enough to draw, with every peak kept."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -23,27 +23,39 @@ def envelope(values: np.ndarray, size: int) -> np.ndarray:
 
 
 class Thinned:
-    """An archive's series at no more than about `points` times, read a block at a time."""
+    """An archive's series at no more than about `points` times, read a block at a time.
+
+    The start-up is thinned apart from the rest. If no row follows it, the first row alone counts as the start-up.
+    """
 
     def __init__(self, result: Archive, points: int) -> None:
         self._result, self._size = result, -(-2 * result.rows // points)
-        self.time_s: Floats = self.of(result.array("time_s"))
+        time_s = result.array("time_s")
+        first = int(np.searchsorted(time_s, result.start_up_s))
+        self.first_row = first if first < result.rows else min(1, result.rows - 1)  #: after the start-up
+        self.first_point = len(envelope(time_s[: self.first_row], self._size))  #: likewise, in a thinned series
+        self.time_s: Floats = self.of(time_s)
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        return envelope(values, self._size)
+        return np.concatenate([envelope(part, self._size) for part in np.split(values, [self.first_row])])
 
     def columns(self, name: str, columns: Sequence[int] | np.ndarray) -> Matrix:
         return self.derived([name], lambda block: block[name][:, columns])
 
     def derived(self, names: Sequence[str], compute: Callable[[Block], np.ndarray]) -> np.ndarray:
         """What `compute` makes of each row of some series."""
-        rest, parts = None, []
-        for block in self._result.blocks(names):
+        stretches = range(self.first_row), range(self.first_row, self._result.rows)
+        return np.concatenate([part for rows in stretches for part in self._parts(names, compute, rows)])
+
+    def _parts(self, names: Sequence[str], compute: Callable[[Block], np.ndarray], rows: range) -> Iterator[np.ndarray]:
+        rest = None
+        for block in self._result.blocks(names, rows):
             values = compute(block) if rest is None else np.concatenate([rest, compute(block)])
             whole = len(values) - len(values) % self._size
-            parts.append(self.of(values[:whole]))
+            yield envelope(values[:whole], self._size)
             rest = values[whole:]
-        return np.concatenate(parts if rest is None else [*parts, self.of(rest)])
+        if rest is not None:
+            yield envelope(rest, self._size)
 
     def voltage_range(self) -> Matrix:
         """The lowest and highest AC voltage of the buses that are limited."""

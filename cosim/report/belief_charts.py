@@ -6,10 +6,14 @@ from cosim.analysis.control import estimated_lines
 from cosim.analysis.thinning import Block
 from cosim.archive.reader import Archive
 from cosim.report.charts import Chart, Trace, axes, level, plain
+from cosim.report.control_words import has_belief
+from cosim.report.model_words import distinct_models
 from cosim.report.palette import COLOURS, MODEL_COLOURS
+from cosim.report.run_view import RunView
+from cosim.report.scales import limits_near, span_of
 
-BELIEVED = "bus/v_believed_pu"
-
+_BELIEVED = "bus/v_believed_pu"
+_MOST_MARKS = 60  # buses or lines along an axis
 _PARTS = {"r": "resistance", "x": "reactance"}
 _TRUE_MARKER = {"symbol": "line-ew-open", "size": 14, "color": "#000", "line": {"width": 2}}
 _RATED_MARKER = {"symbol": "circle-open", "size": 8, "color": MODEL_COLOURS["rated"]}
@@ -21,7 +25,31 @@ _BELIEVED_MARKERS = {
 }
 
 
-def line_chart(result: Archive, part: str, most: int, caption: str) -> Chart:
+def impedances(run: RunView) -> list[Chart]:
+    """Of a run that estimated its lines."""
+    if run.result.is_unbalanced or "estimated" not in distinct_models(run.summary["gap"]):
+        return []
+    return [_line_chart(run.result, part, _most_marks(run), run.title) for part in _PARTS]
+
+
+def believed_voltages(run: RunView) -> list[Chart]:
+    """Along the feeder when the belief was furthest off, and the error over time."""
+    if not has_belief(run.summary):
+        return []
+    errors = run.thin.derived([_BELIEVED, _true_voltages(run.result)], lambda block: _errors(run.result, block))
+    traces = [
+        run.line(label, error, colour)
+        for label, error, colour in zip(("with a voltmeter", "with none"), errors.T, COLOURS, strict=False)
+        if np.isfinite(error).any()
+    ]
+    return [_believed_profile(run), run.over_time([("", traces)], "largest error [p.u.]", reaching=[0], legend=True)]
+
+
+def _most_marks(run: RunView) -> int:
+    return min(run.points // 4, _MOST_MARKS)
+
+
+def _line_chart(result: Archive, part: str, most: int, caption: str) -> Chart:
     """The true, rated and estimated "r" or "x" in the last row, of the `most` lines whose estimate is furthest off."""
     true, estimate = result.array(f"line/{part}_ohm"), estimated_lines(result)[part]
     closed = np.flatnonzero(result.array("line/closed", -1) & (true != 0))
@@ -34,27 +62,27 @@ def line_chart(result: Archive, part: str, most: int, caption: str) -> Chart:
     ]
     along = "line" if len(lines) == len(closed) else f"the {len(lines)} lines with the largest error"
     frame = axes(along, f"{_PARTS[part]} [Ω]")
-    frame["xaxis"]["type"] = "category"
-    return Chart([("", traces)], frame, caption)
+    frame["xaxis"] |= {"type": "category", "tickangle": -90}
+    frame["showlegend"] = True
+    return Chart([("", traces)], frame, caption, spans=[span_of(0.0, *(trace["y"] for trace in traces))])
 
 
-def true_voltages(result: Archive) -> str:
+def _true_voltages(result: Archive) -> str:
     """The series that the voltmeters read."""
     return "bus/v_linear_pu" if result.attrs["plant_model"] == "linear" else "bus/v_ac_pu"
 
 
-def belief_errors(result: Archive, block: Block) -> np.ndarray:
+def _errors(result: Archive, block: Block) -> np.ndarray:
     """Each row's largest error of a believed voltage: among the buses with a voltmeter, and among the rest."""
-    error, metered = abs(block[BELIEVED] - block[true_voltages(result)]), result.array("bus/voltmeter")
+    error, metered = abs(block[_BELIEVED] - block[_true_voltages(result)]), result.array("bus/voltmeter")
     return np.column_stack([np.fmax.reduce(error[:, buses], axis=1, initial=np.nan) for buses in (metered, ~metered)])
 
 
-def believed_profile(result: Archive, time_s: float, most: int, caption: str) -> Chart:
-    """Believed and true voltages in the row nearest to a time, at the `most` buses where they differ most."""
-    times = result.array("time_s")
-    row = int(abs(times - time_s).argmin())
-    true, believed = result.array(true_voltages(result), row), result.array(BELIEVED, row)
-    buses = _largest(np.nan_to_num(abs(believed - true)), most)
+def _believed_profile(run: RunView) -> Chart:
+    """Believed and true voltages, at the buses where they differ most."""
+    result, row = run.result, run.row_near(run.summary["belief"]["worst_time_s"])
+    true, believed = result.array(_true_voltages(result), row), result.array(_BELIEVED, row)
+    buses = _largest(np.nan_to_num(abs(believed - true)), _most_marks(run))
     names, metered = np.array([plain(str(bus)) for bus in result.feeder.labels]), result.array("bus/voltmeter")
     traces = [_marks("true", names[buses], true[buses], _TRUE_MARKER)]
     for has_one, (label, marker) in _BELIEVED_MARKERS.items():
@@ -62,10 +90,10 @@ def believed_profile(result: Archive, time_s: float, most: int, caption: str) ->
             traces.append(_marks(label, names[some], believed[some], marker))
     frame = axes("bus" if len(buses) == len(true) else f"the {len(buses)} buses furthest off", "voltage [p.u.]")
     frame["xaxis"]["type"] = "category"
-    reach = 0.01  # [p.u.] a limit further than this from every bus would only squeeze the marks
-    limits = (result.objective.v_min_pu, result.objective.v_max_pu)
-    frame["shapes"] = [level(limit) for limit in limits if (abs(true[buses] - limit) < reach).any()]
-    return Chart([("", traces)], frame, f"{caption}: {result.calendar.moment(times[row])}")
+    frame["showlegend"] = True
+    frame["shapes"] = [level(result.objective.v_min_pu), level(result.objective.v_max_pu)]
+    span = span_of(true[buses], believed[buses], limits_near(result.objective, true[buses]))
+    return Chart([("", traces)], frame, f"{run.title}: {run.moment(row)}", spans=[span])
 
 
 def _largest(values: np.ndarray, most: int) -> np.ndarray:

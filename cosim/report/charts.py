@@ -2,6 +2,7 @@
 
 import base64
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,19 +13,27 @@ from plotly.offline import get_plotlyjs
 
 from cosim import __version__
 from cosim.files.output import replacing
+from cosim.report.palette import LIMIT_COLOUR
+from grid_models.arrays import Floats, Ints
 
 Trace = dict[str, Any]
+Choice = tuple[str, list[Trace]]  #: an entry of a menu, and what it shows
+Span = tuple[float, float]
+
+_MOST_LABELLED_BUSES = 80
+_LETTER_PX, _LANE_SHARE = 7.5, 0.04  # a label's letter is this wide, and its line this share of a diagram's height
 
 
 @dataclass
 class Chart:
     """One plot. With several `choices`, a menu picks the traces to show."""
 
-    choices: list[tuple[str, list[Trace]]]
+    choices: list[Choice]
     layout: dict[str, Any]
     caption: str = ""
     menu: str = ""  #: the menu's label
     clock: str = ""  #: charts with the same one zoom together
+    spans: list[Span | None] = field(default_factory=list)  #: the vertical axis's range, for each choice
 
 
 @dataclass
@@ -40,17 +49,34 @@ def plain(text: str) -> str:
 
 
 def axes(x_title: str, y_title: str, **y_axis: Any) -> dict[str, Any]:
-    y_axis |= {"minorloglabels": "complete"} if y_axis.get("type") == "log" else {}
+    y_axis |= {"minorloglabels": "complete"} if y_axis.get("type") == "log" else {"minexponent": 5}
     return {
-        "xaxis": {"title": {"text": x_title}},
+        "xaxis": {"title": {"text": x_title, "standoff": 8}},
         "yaxis": {"title": {"text": y_title, "standoff": 12}, "exponentformat": "e", **y_axis},
     }
 
 
-def level(value: float, colour: str = "#b3261e") -> dict[str, Any]:
+def level(value: float, colour: str = LIMIT_COLOUR) -> dict[str, Any]:
     """A horizontal dashed line across a chart."""
     line = {"color": colour, "width": 1, "dash": "dash"}
     return {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": value, "y1": value, "line": line}
+
+
+def colour_bar(title: str) -> dict[str, Any]:
+    return {"title": {"text": title, "side": "right"}, "thickness": 12, "exponentformat": "none"}
+
+
+def bus_labels(labels: Sequence[Any], buses: Ints, shown: Ints, x: Floats, y: Floats) -> Trace:
+    """Marks for some of the buses `shown` in a diagram. They are labelled if they are few, and the page has room."""
+    texts = [plain(str(labels[bus])) for bus in buses]
+    trace = {"x": x[buses], "y": y[buses], "text": texts, "mode": "markers"}
+    if len(shown) > _MOST_LABELLED_BUSES or not texts:
+        return trace
+    apart = abs(x[shown, None] - x[shown])
+    abreast = (abs(y[shown, None] - y[shown]) <= _LANE_SHARE * np.ptp(y[shown])) & (apart > 0)
+    columns = np.ptp(x[shown]) / apart[abreast].min() + 1 if abreast.any() else 1
+    labels_px = columns * _LETTER_PX * (np.quantile(list(map(len, texts)), 0.9) + 1)
+    return trace | {"mode": "markers+text", "textposition": "top center", "meta": {"labelsPx": labels_px}}
 
 
 def write_page(path: Path, template: str, sections: list[Section], **context: Any) -> None:

@@ -15,7 +15,6 @@ from cosim.archive.reader import Archive
 from cosim.errors import InputError
 from cosim.files.output import replacing
 from cosim.report.palette import COLOURS
-from cosim.report.time_axis import TimeAxis
 
 _STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -65,11 +64,18 @@ def literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def mark_events(axes: Axes, result: Archive, *, labelled: bool = False, clock: TimeAxis | None = None) -> None:
-    """The horizontal axis is `clock`, or else in seconds."""
-    time_s = result.array("event/time_s")
-    for at, label in zip(clock.places(time_s) if clock else time_s, result.array("event/label"), strict=True):
-        axes.axvline(at, color="0.45", linewidth=0.8, linestyle=":")
+def mark_events(axes: Axes, result: Archive, *, labelled: bool = False) -> None:
+    """On an axis of seconds."""
+    for at, label in zip(result.array("event/time_s"), result.array("event/label"), strict=True):
+        mark_event(axes, at)
         if labelled:
-            place: Any = {"xycoords": ("data", "axes fraction"), "xytext": (2, 0), "textcoords": "offset points"}
-            axes.annotate(literal(label), (at, 0.02), rotation=90, va="bottom", fontsize=7, color="0.3", **place)
+            label_event(axes, at, label)
+
+
+def mark_event(axes: Axes, at: Any) -> None:
+    axes.axvline(at, color="0.45", linewidth=0.8, linestyle=":")
+
+
+def label_event(axes: Axes, at: Any, label: str) -> None:
+    place: Any = {"xycoords": ("data", "axes fraction"), "xytext": (2, 0), "textcoords": "offset points"}
+    axes.annotate(literal(label), (at, 0.02), rotation=90, va="bottom", fontsize=7, color="0.3", **place)

@@ -3,6 +3,15 @@ const page = JSON.parse(document.getElementById("data").textContent);
 const arrays = page.arrays.map((text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer));
 const wallClock = (ms) => new Date(ms).toISOString().slice(0, -1);
 
+const NARROW_PX = 480;
+const LABEL_PX = { usual: 12, least: 7.5 };
+const OPTIONS = {
+  responsive: true,
+  displaylogo: false,
+  typesetMath: false,
+  modeBarButtonsToRemove: ["select2d", "zoomIn2d", "zoomOut2d", "lasso2d", "sendChartToCloud"],
+};
+
 function unpack(value) {
   if (Array.isArray(value)) return value.map(unpack);
   if (value === null || typeof value !== "object") return value;
@@ -18,37 +27,76 @@ const boxes = [...document.querySelectorAll(".chart")];
 
 function zoomTogether(box, clock) {
   box.on("plotly_relayout", (change) => {
-    const range = "xaxis.range[0]" in change && [change["xaxis.range[0]"], change["xaxis.range[1]"]];
+    const ends = "xaxis.range[0]" in change && [change["xaxis.range[0]"], change["xaxis.range[1]"]];
+    const range = ends || change["xaxis.range"];
     if (change.following || !(range || change["xaxis.autorange"])) return;
-    const update = range ? { "xaxis.range": range } : { "xaxis.autorange": true };
+    const update = range ? { "xaxis.range": [...range] } : { "xaxis.autorange": true };
     boxes.forEach((other, index) => {
       if (other !== box && page.charts[index].clock === clock) Plotly.relayout(other, { ...update, following: true });
     });
   });
 }
 
+// A choice holds for every chart of the section that offers it.
 function addMenu(box, chart, draw) {
   const menu = document.createElement("select");
-  chart.choices.forEach(([name]) => menu.add(new Option(name)));
-  menu.onchange = () => draw(menu.selectedIndex);
+  chart.choices.forEach(([name]) => menu.add(new Option(name, name)));
+  menu.draw = () => draw(menu.selectedIndex);
+  menu.onchange = () => {
+    for (const other of box.closest(".row").querySelectorAll("select")) {
+      if (![...other.options].some((option) => option.value === menu.value)) continue;
+      if (other !== menu) other.value = menu.value;
+      other.draw();
+    }
+  };
   const label = document.createElement("label");
   label.append(chart.menu, menu);
   box.previousElementSibling.append(label);
 }
 
+// Where room is short, a colour bar goes below its chart, and labels shrink, and then show only when pointed at.
+function fitted(trace, width) {
+  const bar = trace.colorbar || trace.marker?.colorbar;
+  if (bar && width < NARROW_PX) {
+    Object.assign(bar, { orientation: "h", yref: "container", y: 0, yanchor: "bottom" });
+    if (bar.title) bar.title.side = "bottom";
+  }
+  if (trace.meta?.labelsPx) {
+    const room = width - (bar && width >= NARROW_PX ? 150 : 40);
+    const size = LABEL_PX.usual * Math.min(1, room / trace.meta.labelsPx);
+    Object.assign(trace, size < LABEL_PX.least ? { mode: "markers" } : { textfont: { size } });
+    if (size < LABEL_PX.usual) trace.marker.size = Math.min(trace.marker.size, 9);
+  }
+  return trace;
+}
+
 page.charts.forEach((chart, index) => {
   const box = boxes[index];
+  const narrow = box.clientWidth < NARROW_PX;
+  const { height, ...stated } = chart.layout;
+  const hasAxes = stated.yaxis.visible !== false;
+  // The legend stands below, clear of the toolbar. Charts abreast keep room for two rows, and so are as high.
+  const abreast = box.clientWidth < 0.9 * box.closest(".row").clientWidth;
+  const legendPx = !stated.showlegend ? 0 : abreast ? 45 : 25;
+  const margin = hasAxes ? { l: narrow ? 50 : 70, r: narrow ? 12 : 20, b: 50 } : { l: 8, r: 8, b: 8 };
   const layout = {
-    margin: { l: 70, r: 20, t: 30, b: 50 },
-    font: { family: "system-ui, sans-serif" },
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
-    ...chart.layout,
+    margin: { ...margin, t: 30, b: margin.b + legendPx },
+    font: { family: "system-ui, sans-serif", size: narrow ? 11 : 12 },
+    legend: { orientation: "h", x: 0, xref: "container", y: 0, yref: "container", yanchor: "bottom" },
+    ...stated,
   };
-  if (layout.height) box.style.height = `${layout.height}px`;
+  const isMap = "scaleanchor" in stated.yaxis;
+  if (height) box.style.height = `${isMap ? Math.min(height, 1.2 * box.clientWidth) : height}px`;
   for (const axis of [layout.xaxis, layout.yaxis]) axis.automargin = true;
-  const unwanted = ["select2d", "lasso2d", "sendChartToCloud"];
-  const options = { responsive: true, displaylogo: false, typesetMath: false, modeBarButtonsToRemove: unwanted };
-  const draw = (choice) => Plotly.react(box, unpack(chart.choices[choice][1]), layout, options);
-  draw(0).then(() => chart.clock && zoomTogether(box, chart.clock));
+
+  function draw(choice) {
+    const span = chart.spans[choice];
+    const range = span && (layout.yaxis.type === "log" ? span.map(Math.log10) : [...span]);
+    layout.yaxis = { ...layout.yaxis, range, autorange: !span };
+    const traces = unpack(chart.choices[choice][1]).map((trace) => fitted(trace, box.clientWidth));
+    // Not Plotly.react: a double-click must go back to this choice's own scale.
+    return Plotly.newPlot(box, traces, layout, OPTIONS).then(() => chart.clock && zoomTogether(box, chart.clock));
+  }
+  draw(0);
   if (chart.menu) addMenu(box, chart, draw);
 });

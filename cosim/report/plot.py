@@ -1,64 +1,109 @@
-"""The figure of `cosim compare --plot`: a column for each run."""
+"""The figure of `cosim compare --plot`: some of the report's charts in Matplotlib, with a column for each run."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from cosim.analysis.summary import Summary, titles
-from cosim.analysis.thinning import Block, Thinned
-from cosim.analysis.tracking import LOCKED_PU, tracking_error
-from cosim.archive.layout import LINEAR_VOLTAGES
+from cosim.analysis.summary import Summary
 from cosim.archive.reader import Archive
-from cosim.report.figure_style import drawing, literal, mark_events
-from cosim.report.model_words import MODEL_NAMES
-from cosim.report.palette import COLOURS, MODEL_COLOURS
-from cosim.report.time_axis import TimeAxis
+from cosim.report.charts import Chart, Trace
+from cosim.report.control_charts import tracking
+from cosim.report.figure_style import drawing, label_event, literal, mark_event
+from cosim.report.power_charts import loading, total_power
+from cosim.report.profile_chart import voltage_profile
+from cosim.report.run_view import RunView, views_of
+from cosim.report.scales import share_scales
+from cosim.report.voltage_charts import bus_voltages, extremes, largest_gaps
+
+_POINTS = 3000
+_PANEL_INCHES = (5.8, 2.7)
+_PANELS = (
+    (extremes, "Highest and lowest AC voltage, and the limits"),
+    (bus_voltages, "Linear against AC voltage at bus {choice}"),
+    (largest_gaps, "The linear model's largest gap to AC at any bus"),
+    (voltage_profile, "Voltage along the feeder at {moment}"),
+    (total_power, "Total active power; exchange is positive for import"),
+    (loading, "The most loaded branch, and the limit"),
+    (tracking, "Distance from the controller's reference"),
+)
+_DASHES = {"solid": "-", "dash": "--", "dot": ":"}
+_POINTS_PER_PIXEL = 0.8
+_LEGEND_LETTERS, _LEGEND_ROW_PT = 95, 13  # a row's width, with six letters' room for each mark; and its height
+_LEGEND_SPACING: Any = {"borderaxespad": 0, "borderpad": 0.2, "columnspacing": 1, "handlelength": 1.4}
 
 
 def plot_comparison(results: Sequence[Archive], summaries: Sequence[Summary], path: Path | None = None) -> Figure:
-    with drawing(*([path] if path else []), size=(3 + 5 * len(results), 10)) as figure:
-        grid = figure.subplots(4, len(results), sharex="col", squeeze=False)
-        for row in grid[1:]:
-            for axes in row[1:]:
-                axes.sharey(row[0])
-        for column, result, summary, title in zip(grid.T, results, summaries, titles(summaries), strict=True):
-            _draw_run(column, result, summary, literal(title))
+    """One run's panels stand two abreast."""
+    runs = views_of(results, summaries, _POINTS)
+    panels = []
+    for make, title in _PANELS:
+        if any(charts := [make(run) for run in runs]):
+            share_scales([chart for chart in charts if chart])
+            panels += [(run, chart, title) for run, chart in zip(runs, charts, strict=True)]
+    columns = max(len(runs), 2)
+    rows = -(-len(panels) // columns)
+    with drawing(*([path] if path else []), size=(_PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows)) as figure:
+        for index, (run, chart, title) in enumerate(panels):
+            axes = figure.add_subplot(rows, columns, index + 1)
+            heading = f"{_heading(run)}\n" if index < len(runs) else ""
+            if chart is None:
+                axes.set_axis_off()
+                axes.text(0.5, 0.5, "does not apply to this run", color="0.4", ha="center", transform=axes.transAxes)
+                continue
+            title = title.format(choice=chart.choices[0][0], moment=run.moment(run.compared_row))
+            _draw(axes, run, chart, literal(heading + title), labelled=index < len(runs))
     return figure
 
 
-def _draw_run(column: Any, result: Archive, summary: Summary, title: str) -> None:
-    at_bus, gaps, extremes, error = column
-    thin, bus = Thinned(result, 3000), summary["gap"]["linear"]["worst_bus"]
-    clock = TimeAxis(result.calendar, summary["simulated_s"])
-    times = clock.places(thin.time_s)
-    place = result.feeder.named(bus)
-    at_bus.plot(times, thin.columns("bus/v_ac_pu", place), color="black", linewidth=2, label="AC")
-    for model, name in LINEAR_VOLTAGES.items():
+def _heading(run: RunView) -> str:
+    return run.title + (" (the start-up is shaded, and may be off the scale)" if run.result.start_up_s else "")
 
-        def worst_gap(block: Block, name: str = name) -> np.ndarray:
-            return np.nanmax(abs(block[name] - block["bus/v_ac_pu"]), axis=1)
 
-        style = {"color": MODEL_COLOURS[model], "label": f"linear, {MODEL_NAMES[model]}"}
-        at_bus.plot(times, thin.columns(name, place), **style)
-        gaps.plot(times, thin.derived([name, "bus/v_ac_pu"], worst_gap), **style)
-    at_bus.set(
-        title=f"{title}\nVoltage at bus {literal(str(bus))}, where the linear model is worst", ylabel="voltage [p.u.]"
-    )
-    at_bus.legend(ncols=2)
-    gaps.set(title="Largest gap to AC at any bus", ylabel="gap [p.u.]")
+def _draw(axes: Axes, run: RunView, chart: Chart, title: str, *, labelled: bool) -> None:
+    """A chart's first choice."""
+    for trace in chart.choices[0][1]:
+        _draw_trace(axes, trace)
+    for shape in chart.layout["shapes"]:
+        if shape.get("xref") == "paper":
+            axes.axhline(shape["y0"], color=shape["line"]["color"], linestyle="--", linewidth=0.9)
+    x_axis, y_axis = chart.layout["xaxis"], chart.layout["yaxis"]
+    axes.set(xlabel=x_axis["title"]["text"], ylabel=y_axis["title"]["text"], yscale=y_axis.get("type", "linear"))
+    axes.set(xlim=x_axis.get("range"), ylim=chart.spans[0])
+    if chart.clock:
+        _mark_times(axes, run, labelled=labelled)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=5, steps=[1, 2, 5, 10]))
+    _add_headings(axes, title, legend=chart.layout["showlegend"])
 
-    extremes.plot(times, thin.voltage_range(), color=COLOURS[0])
-    for limit in (result.objective.v_min_pu, result.objective.v_max_pu):
-        extremes.axhline(limit, color=COLOURS[1], linestyle="--", linewidth=0.9)
-    extremes.set(title="Highest and lowest AC voltage, and the limits", ylabel="voltage [p.u.]")
 
-    if result.has_reference:
-        error.plot(times, np.maximum(thin.of(tracking_error(result)), 1e-12))
-    error.axhline(LOCKED_PU, color="0.4", linestyle="--", linewidth=0.9)
-    missing = "" if result.has_reference else " (no reference was recorded)"
-    error.set(title=f"Tracking error{missing}", ylabel="error [p.u.]", xlabel=clock.title, yscale="log")
-    for axes in column:
-        mark_events(axes, result, labelled=axes is extremes, clock=clock)
+def _add_headings(axes: Axes, title: str, *, legend: bool) -> None:
+    """The legend stands under the title, where it covers no curve."""
+    rows = 0
+    if labels := axes.get_legend_handles_labels()[1] if legend else []:
+        rows = math.ceil(sum(len(label) + 6 for label in labels) / _LEGEND_LETTERS)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=math.ceil(len(labels) / rows), **_LEGEND_SPACING)
+    axes.set_title(title, pad=6 + _LEGEND_ROW_PT * rows)
+
+
+def _draw_trace(axes: Axes, trace: Trace) -> None:
+    if trace["mode"] == "markers":
+        size = _POINTS_PER_PIXEL * trace["marker"]["size"]
+        axes.plot(trace["x"], trace["y"], "o", color=trace["marker"]["color"], markersize=size, markeredgewidth=0)
+        return
+    line = trace["line"]
+    style = {"linestyle": _DASHES[line.get("dash", "solid")], "linewidth": _POINTS_PER_PIXEL * line["width"]}
+    axes.plot(trace["x"], trace["y"], color=line["color"], label=trace["name"], **style)
+
+
+def _mark_times(axes: Axes, run: RunView, *, labelled: bool) -> None:
+    if run.result.start_up_s:
+        axes.axvspan(*run.start_up, color="black", alpha=0.08, linewidth=0)
+    for at in run.clock.places([at for at, _ in run.events]):
+        mark_event(axes, at)
+    for at, text in run.event_labels() if labelled else ():
+        label_event(axes, at, text)

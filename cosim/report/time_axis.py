@@ -17,6 +17,7 @@ class TimeAxis:
         self.title = f"time [{unit}]"
         if calendar.start:
             self.title = "date and time" + (f" ({calendar.start.tzinfo})" if calendar.start.tzinfo else "")
+        self.identity = f"{self.title} {calendar.start} {length_s}"  #: equal for axes that can zoom together
 
     def places(self, time_s: Iterable[float]) -> np.ndarray:
         """Where rising times stand. While the clock repeats an hour they stand still, so that no curve runs back."""

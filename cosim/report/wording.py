@@ -40,10 +40,13 @@ def judged_s(summary: Summary) -> float:
 
 def after_start_up(summary: Summary) -> str:
     """Words to end a clause with, if the run has a start-up."""
-    return f" after a start-up of {duration(summary['start_up_s'])}" if summary["start_up_s"] else ""
+    if summary["start_up_s"] > summary["step_s"]:
+        return f" after a start-up of {duration(summary['start_up_s'])}"
+    return " after the first tick" if summary["start_up_s"] else ""
 
 
 def part_of_run(length_s: float, summary: Summary) -> str:
-    """A time past some limit, out of the time that was judged."""
-    whole = ("the " if summary["start_up_s"] else "") + duration(judged_s(summary))
-    return f"{duration(length_s)} of {whole}{after_start_up(summary)}"
+    """A time past some limit, out of the time that was judged. A start-up of one tick is not worth the words."""
+    if summary["start_up_s"] <= summary["step_s"]:
+        return f"{duration(length_s)} of {duration(summary['simulated_s'])}"
+    return f"{duration(length_s)} of the {duration(judged_s(summary))}{after_start_up(summary)}"

@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.analysis.summary import Summary, flatten
 from cosim.report.charts import Chart, Section, Trace, axes, plain
+from cosim.report.control_words import follows_reference
 from cosim.report.palette import COLOURS
 from cosim.scenario import plugins
 from cosim.studies.sweep.plan import Plan, Run, label
@@ -14,9 +15,8 @@ from cosim.studies.sweep.plan import Plan, Run, label
 _LOG_FLOOR = 1e-12  # where a zero is drawn on a logarithmic axis
 _LOG_SPAN = 100  # values that span this ratio would crowd one end of a linear axis
 _DASHES = ("solid", "dash", "dot")  # so that a line shows through one that lies on it
-_LEGEND_BELOW = {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"}  # clear of the toolbar
 _MEANINGS = (
-    "Times, violations and loadings leave out the start-up. The tracking error is each run's median, and the "
+    "All but curtailment and tap moves leave out the start-up. The tracking error is each run's median, and the "
     "linear-to-AC gap its worst. The objective gap is to the true AC optimum, and can be negative only by breaking a "
     "limit."
 )
@@ -51,7 +51,7 @@ FIGURES = (
     Figure("taps.moves", "tap moves", "count"),
     Figure("energy.curtailed_percent", "curtailment", "%"),
     Figure("tracking.median_pu", "tracking error", "p.u.", "log"),
-    Figure("gap.linear.worst_pu", "linear-to-AC gap", "p.u."),
+    Figure("gap.linear.after_start.worst_pu", "linear-to-AC gap", "p.u."),
     Figure("ac_optimum.objective_gap_percent", "objective gap", "%"),
 )
 
@@ -82,6 +82,8 @@ def _flat(summary: Summary) -> dict[str, Any]:
     if summary.get("judged") is False:
         return {}
     flat = flatten(summary)
+    if summary.get("tracking") and not follows_reference(summary):
+        del flat["tracking.median_pu"]
     if voltage := summary.get("voltage"):
         over, under = (
             voltage["settled_highest_pu"] - voltage["v_max_pu"],
@@ -170,10 +172,7 @@ def _against(quantity: _Quantity, plan: Plan, summaries: list[Summary]) -> Secti
             (choice, [trace for name in lines for trace in _curve(name, controllers.index(name), xs, lines[name])])
             for choice, lines in dots[figure].items()
         ]
-        frame = axes(plain(quantity.name), figure.title, type=figure.scale) | {
-            "showlegend": True,
-            "legend": _LEGEND_BELOW,
-        }
+        frame = axes(plain(quantity.name), figure.title, type=figure.scale) | {"showlegend": True}
         frame["xaxis"] |= x_axis
         charts.append(Chart(choices, frame, figure.caption, menu=", ".join(others)))
     guide = "A dot is a run that held the limits, and a cross one that broke them. A line joins the medians."

@@ -11,6 +11,8 @@ from cosim.studies.sweep.plan import Plan, label
 
 _FEEDBACK = "controller.feedback"
 _WASTEFUL_PERCENT = 5.0
+_ROW_PX, _MARGINS_PX = 45, 200
+_SWATCH: dict[str, Any] = {"symbol": "square", "size": 14}
 
 CLASSES = (
     ("the linear model is safe", "#9fd8c0"),
@@ -73,7 +75,7 @@ def validity_map(plan: Plan, summaries: list[Summary]) -> list[Section]:
         "x": [plain(x) for x in xs],
         "y": [plain(y) for y in ys],
         "z": np.array([[kind for kind, _ in row] for row in grid]),
-        "text": [[text for _, text in row] for row in grid],
+        "text": [[text.replace(" ", "<br>", 1) for _, text in row] for row in grid],
         "texttemplate": "%{text}",
         "hoverinfo": "x+y+text",
         "colorscale": [
@@ -83,8 +85,13 @@ def validity_map(plan: Plan, summaries: list[Summary]) -> list[Section]:
         "zmax": len(CLASSES) - 0.5,
         "xgap": 2,
         "ygap": 2,
-        "colorbar": {"tickvals": list(range(len(CLASSES))), "ticktext": [name for name, _ in CLASSES], "thickness": 14},
+        "showscale": False,
     }
-    frame: dict[str, Any] = axes(plain(keys[0]), plain(keys[1]), type="category")
-    frame["xaxis"]["type"] = "category"
-    return [Section("Validity map", _EXPLANATION, [Chart([("", [heatmap])], frame)])]
+    legend = [
+        {"x": [None], "y": [None], "name": name, "mode": "markers", "marker": _SWATCH | {"color": colour}}
+        for name, colour in CLASSES
+    ]
+    frame: dict[str, Any] = axes(plain(keys[0]), plain(keys[1]), type="category", showgrid=False)
+    frame["xaxis"] |= {"type": "category", "showgrid": False}
+    frame |= {"showlegend": True, "height": _MARGINS_PX + _ROW_PX * len(ys)}
+    return [Section("Validity map", _EXPLANATION, [Chart([("", [heatmap, *legend])], frame)])]

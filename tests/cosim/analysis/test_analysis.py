@@ -112,7 +112,7 @@ def test_thinning_by_blocks_is_thinning_whole(eventful, monkeypatch):
     np.testing.assert_array_equal(
         thin.columns("bus/v_ac_pu", [17, 32]), thin.of(eventful.array("bus/v_ac_pu")[:, [17, 32]])
     )
-    assert len(thin.time_s) == 50
+    assert len(thin.time_s) == 52 and thin.time_s[thin.first_point] == 1.5  # the start-up ends a bucket
 
 
 @pytest.fixture(scope="module")
@@ -150,7 +150,7 @@ def test_the_report_is_self_contained_and_names_stay_text(cli, eventful, hostile
     assert not re.search(r"""(src|href)=["']?http""", body)
     assert body.index("limits held on AC") < body.index("<figure>")
     charts = json.loads(scripts.partition("</script>")[0])["charts"]
-    assert len(charts) == body.count("<figure>") == 23
+    assert len(charts) == body.count("<figure>") == 25
     labels = [note["text"] for chart in charts for note in chart["layout"].get("annotations", [])]
     assert any("&lt;/script&gt;" in label for label in labels)
     assert not any("<" in label for label in labels)
