@@ -1,6 +1,6 @@
 """Which linear model suits a topology. With `flows`, its outputs hold the source's power and the currents too.
 
-The per-phase modules are imported on first use, so that a balanced run neither compiles nor loads their kernels.
+Modules with kernels are imported on first use, so that only what needs them waits for Numba.
 """
 
 from typing import Any, Protocol
@@ -8,8 +8,6 @@ from typing import Any, Protocol
 from grid_models.arrays import Floats
 from grid_models.linear.equations import PowerEquations
 from grid_models.linear.model import LinearModel
-from grid_models.linear.tangent import SparseTangent, TreeTangent
-from grid_models.linear.tree import TreeModel
 from grid_models.network.loads import Load
 from grid_models.network.topology import Topology
 
@@ -36,12 +34,16 @@ def ac_equations(topology: Topology) -> AcEquations:
 
 def linear_model(topology: Topology, flows: bool = False) -> LinearModel:
     """The AC equations linearised at no load, which on a radial feeder is equation (14)."""
+    from grid_models.linear.tree import TreeModel
+
     return TreeModel(topology, flows) if topology.radial else ac_equations(topology).at_no_load(flows)
 
 
 def tangent_model(topology: Topology, flows: bool = False) -> LinearModel:
     """The AC equations linearised wherever `follow` takes them."""
     if topology.feeder.phases is None:
+        from grid_models.linear.tangent import SparseTangent, TreeTangent
+
         return TreeTangent(topology, flows) if topology.radial else SparseTangent(topology, flows)
     from grid_models.linear.unbalanced.model import PhaseEquations, PhaseTangent
 
