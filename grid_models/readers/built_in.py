@@ -24,7 +24,7 @@ def build_named(keyword: str, argument: str, seed: int, findings: Findings) -> p
 
 def _build(keyword: str, argument: str, seed: int) -> pandapowerNet:
     if keyword == "ieee33":
-        return pandapower.networks.case33bw()
+        return pandapower.networks.case33bw(convert=False)  # converting changes no table, and doubles the time
     if keyword == "pandapower":
         return _from_pandapower(argument, seed)
     if keyword == "simbench":

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks
+import pandas as pd
 import pytest
 
 from grid_models.errors import FeederError
@@ -24,6 +26,14 @@ def test_ieee33_has_baran_and_wus_base_case():
     assert (~net.line.in_service).sum() == 5
     assert net.res_line.pl_mw.sum() == pytest.approx(0.202677, abs=1e-6)
     assert net.res_bus.vm_pu[17] == pytest.approx(0.91309, abs=1e-5)
+
+
+def test_ieee33_has_the_tables_that_pandapower_gives_after_converting_its_file():
+    ours, converted = read_network("ieee33", HERE).net, pandapower.networks.case33bw()
+    assert ours.keys() == converted.keys()
+    for name, table in converted.items():
+        if isinstance(table, pd.DataFrame):
+            pd.testing.assert_frame_equal(ours[name], table)
 
 
 def test_telling_files_from_names_does_not_load_pandapower():
