@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import logging
 import pickle
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numba
+from numba.core import event
 
 from grid_models.arrays import Complexes, Flags, Floats, Ints, Matrix, Row, Table
 
@@ -28,6 +30,8 @@ _NUMBA_TYPES: dict[Any, Any] = {
 
 #: What Numba raises when it has no folder to write to, the disk is full, or a cached file is cut short.
 _CACHE_FAULTS = (RuntimeError, OSError, EOFError, pickle.UnpicklingError)
+#: The wrapper is for passing a kernel as an argument, which none needs, and takes a tenth of the time to compile.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
@@ -40,20 +44,36 @@ def kernel(function: F) -> F:
         return function
     signature = tuple(_numba_type(hint) for hint in _hints(function))
     function.__qualname__ += f"_{_digest(function)}"
-    try:
-        compiled = numba.njit(cache=True, error_model="numpy")(function)
-        compiled.compile(signature)
-    except _CACHE_FAULTS:
-        _warn_of_no_cache()
-        compiled = numba.njit(error_model="numpy")(function)
-        compiled.compile(signature)
+    with event.install_listener("numba:compile", _Announcer()):
+        try:
+            compiled = numba.njit(cache=True, **_OPTIONS)(function)
+            compiled.compile(signature)
+        except _CACHE_FAULTS:
+            _warn_of_no_cache()
+            compiled = numba.njit(**_OPTIONS)(function)
+            compiled.compile(signature)
     return compiled
 
 
 def inlined(function: F) -> F:
     """Mark a function that only kernels call. It is compiled into each of them."""
-    compiled: Any = numba.njit(error_model="numpy", forceinline=True)(function)
+    compiled: Any = numba.njit(forceinline=True, **_OPTIONS)(function)
     return compiled
+
+
+class _Announcer(event.Listener):
+    """Explains the wait, once. Numba calls it only for a kernel that its cache lacks."""
+
+    told = False
+
+    def on_start(self, _: event.Event) -> None:
+        log = logging.getLogger(__name__)
+        if not _Announcer.told and log.isEnabledFor(logging.WARNING):
+            _Announcer.told = True
+            log.warning("compiling the numerical kernels for their first use, which takes up to half a minute")
+
+    def on_end(self, _: event.Event) -> None:
+        pass
 
 
 def _hints(owner: Any) -> list[Any]:

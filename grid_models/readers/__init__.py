@@ -59,12 +59,14 @@ def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | N
 
         path = locate(source, folder)
         findings = Findings(str(path))
-        if path.suffix.lower() == SCRIPT_SUFFIX:
-            from grid_models.readers.opendss import read_opendss
+        if path.suffix.lower() != SCRIPT_SUFFIX:
+            return Network(read_file(path, base_kv, findings), tuple(findings.notices), path)
 
-            network, (_, *others) = read_opendss(path, findings)
-            return Network(None, tuple(findings.notices), path, network, tuple(others))
-        return Network(read_file(path, base_kv, findings), tuple(findings.notices), path)
+    from grid_models.readers.opendss import read_opendss  # not quietly, as it may say that its kernels compile
+
+    with quiet():
+        network, (_, *others) = read_opendss(path, findings)
+    return Network(None, tuple(findings.notices), path, network, tuple(others))
 
 
 def _split(source: str) -> tuple[str, str] | None:

@@ -47,6 +47,12 @@ def test_the_cache_follows_every_file_and_may_be_damaged(tmp_path):
     assert start(tmp_path, 3.0).stdout == "3.0 1 0\n"
 
 
+def test_the_wait_is_explained_once_and_only_when_a_kernel_compiles(tmp_path):
+    (tmp_path / "outer.py").write_text(OUTER + "@kernel\ndef doubled(x: float) -> float:\n    return 2 * x\n")
+    assert start(tmp_path, 2.0).stderr.count("compiling") == 1
+    assert start(tmp_path, 2.0).stderr == ""
+
+
 def test_kernels_work_with_nowhere_to_cache_them(tmp_path):
     blocked = tmp_path / "__pycache__"  # a file where each folder would be stops root too
     blocked.touch()
