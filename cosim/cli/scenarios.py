@@ -6,14 +6,18 @@ from typing import Annotated
 import typer
 
 import cosim
+from cosim.cli.preload import preload
 from cosim.cli.results import show_summaries
-from cosim.cli.terminal import progress_bar, say, show, show_table, warn
+from cosim.cli.terminal import hush_compiling, progress_bar, say, show, show_table, warn
 from cosim.scenario.bundle import bundled, description, is_study, scripts_of
 
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A YAML file, or a bundled name.")]
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key; repeatable.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing file.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress, and print only the path written.")]
+Quiet = Annotated[
+    bool,
+    typer.Option("--quiet", "-q", callback=hush_compiling, help="Show no progress, and print only the path written."),
+]
 
 
 def run(
@@ -27,6 +31,7 @@ def run(
     real_time: Annotated[bool, typer.Option("--real-time", help="Pace the run by the wall clock.")] = False,
 ) -> None:
     """Run a scenario, archive it, and print how it went."""
+    preload()
     loaded = cosim.load_scenario(scenario, overrides)
     warn(loaded.notices)
     try:

@@ -8,17 +8,18 @@ from typing import Annotated
 import typer
 
 from cosim.cli.scenarios import Overrides, Quiet, ScenarioName
-from cosim.cli.terminal import progress_bar, say, show, show_paragraph, show_table, status_lines, warn
+from cosim.cli.terminal import hush_compiling, progress_bar, say, show, show_paragraph, show_table, status_lines, warn
 from cosim.errors import InputError, RunError
 
 Jobs = Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one a usable core].")]
+NoProgress = Annotated[bool, typer.Option("--quiet", "-q", callback=hush_compiling, help="Show no progress.")]
 Scheduler = Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")]
 
 
 def reproduce(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path("results/paper"),
     seed: Annotated[int, typer.Option(min=0, help="Draws the weather and the line errors.")] = 0,
-    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")] = False,
+    quiet: NoProgress = False,
 ) -> None:
     """Repeat the paper's experiments on the linear plant and on AC, and judge its claims."""
     from cosim.studies.reproduce import experiments, publish
@@ -80,7 +81,7 @@ def capacity(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     overrides: Overrides = None,
-    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")] = False,
+    quiet: NoProgress = False,
 ) -> None:
     """Find how much PV and wind each controller can host, and what limits it."""
     from cosim.studies.capacity import findings

@@ -1,6 +1,7 @@
 """Printing. Results go to stdout, all else to stderr, and users' text is never read as markup."""
 
 import contextlib
+import logging
 import re
 import shutil
 import sys
@@ -26,6 +27,12 @@ def say(text: str, colour: str | None = None) -> None:
 def warn(texts: Sequence[str], label: str = "notice") -> None:
     for text in texts:
         say(f"{label}: {text}", "yellow")
+
+
+def hush_compiling(quiet: bool) -> bool:
+    """The callback of `--quiet`. The line that explains the wait for the kernels is progress too."""
+    logging.getLogger("grid_models.compiled").setLevel(logging.ERROR if quiet else logging.NOTSET)
+    return quiet
 
 
 def show(text: str, **style: Any) -> None:
