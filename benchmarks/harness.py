@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from time import perf_counter
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 COSIM = [sys.executable, "-m", "cosim"]
 SEEDS = range(300, 320)  #: the tests use none of them
@@ -33,6 +34,14 @@ class Finding:
         target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:g}" if self.at_most else ""
         verdict = f"{target} {'met' if self.met else 'MISSED'}" if target else ""
         return f"{self.what:<58}{figure:<32}{verdict:<14}{self.detail}"
+
+
+def worst_seed(what: str, values: ArrayLike, at_most: float) -> Finding:
+    """A figure from each of `SEEDS`, all of which must meet the bound."""
+    figures = np.array(values, dtype=float)
+    missed = [str(seed) for seed, figure in zip(SEEDS, figures, strict=True) if not figure <= at_most]
+    detail = f"by seeds {', '.join(missed)}" if missed else ""
+    return Finding(what, figures, detail, at_most=at_most, every_round=True)
 
 
 def interleave(contenders: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, np.ndarray]:

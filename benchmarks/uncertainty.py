@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import cosim
-from benchmarks.harness import SEEDS, Finding
+from benchmarks.harness import SEEDS, Finding, worst_seed
 from cosim.analysis.summary import Summary
 
 Keys = dict[str, Any]
@@ -46,16 +46,9 @@ def _summaries(scenario: str, keys: Keys, optimum_rows: int = 0) -> list[Summary
     return summaries
 
 
-def _worst_seed(what: str, values: list[float], at_most: float) -> Finding:
-    figures = np.array(values, dtype=float)
-    missed = [str(seed) for seed, figure in zip(SEEDS, figures, strict=True) if not figure <= at_most]
-    detail = f"by seeds {', '.join(missed)}" if missed else ""
-    return Finding(what, figures, detail, at_most=at_most, every_round=True)
-
-
 def _impedances(what: str, summaries: list[Summary], at_most: float) -> Finding:
     errors = [100 * summary["impedance"]["estimated_error"] for summary in summaries]
-    return _worst_seed(f"impedance error, {what} [%]", errors, at_most)
+    return worst_seed(f"impedance error, {what} [%]", errors, at_most)
 
 
 def _perfect_voltmeters() -> Iterator[Finding]:
@@ -64,7 +57,7 @@ def _perfect_voltmeters() -> Iterator[Finding]:
     yield Finding("impedance error of the rated lines [%]", rated)
     yield _impedances("perfect voltmeters", summaries, at_most=0.1)
     gaps = [abs(summary["ac_optimum"]["objective_gap_percent"]) for summary in summaries]
-    yield _worst_seed("objective's distance from the AC optimum [%]", gaps, at_most=0.005)
+    yield worst_seed("objective's distance from the AC optimum [%]", gaps, at_most=0.005)
 
 
 def _poor_data() -> Iterator[Finding]:
@@ -77,7 +70,7 @@ def _poor_data() -> Iterator[Finding]:
     for scenario, lines in (("overvoltage", _BAD_LINES), ("normal", {"controller.sensitivities": "ac"})):
         errors = [summary["impedance"] for summary in _summaries(scenario, lines | _THINNED | _NOISE_AND_BIAS)]
         ratios = [error["estimated_error"] / error["rated_error"] for error in errors]
-        yield _worst_seed(f"{scenario}, noise and bias: error over the rated one", ratios, at_most=1.1)
+        yield worst_seed(f"{scenario}, noise and bias: error over the rated one", ratios, at_most=1.1)
 
 
 def _recovery() -> Finding:
@@ -85,14 +78,14 @@ def _recovery() -> Finding:
         max(np.inf if event["recovery_s"] is None else event["recovery_s"] for event in summary["tracking"]["events"])
         for summary in _summaries("overvoltage", _BAD_LINES | _EVENTS)
     ]
-    return _worst_seed("recovery from an outage or a reconfiguration [s]", slowest, at_most=0.2)
+    return worst_seed("recovery from an outage or a reconfiguration [s]", slowest, at_most=0.2)
 
 
 def _few_sensors() -> Finding:
     """The distance counts either way, so that a run whose limit never binds cannot pass."""
     voltages = [summary["voltage"] for summary in _summaries("few_sensors", _THINNED)]
     distances = [abs(voltage["settled_highest_pu"] - voltage["v_max_pu"]) for voltage in voltages]
-    return _worst_seed("few_sensors: highest voltage from the limit [p.u.]", distances, at_most=1e-3)
+    return worst_seed("few_sensors: highest voltage from the limit [p.u.]", distances, at_most=1e-3)
 
 
 def measure() -> Iterator[Finding]:
