@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cosim.errors import Diverged
 from cosim.loop.field import Plant
 from cosim.loop.messages import Decision, GridState, Telemetry, Weather
 from cosim.scenario.load import Scenario
@@ -15,6 +16,7 @@ MOST_ROUNDS_IF_TOLD, MOST_ROUNDS = 60, 6000
 _VOLTAGE_PU, _POWER_SHARE = 1e-5, 1e-3
 _QUIET_S = 1.0  # a controller that does not say must stay quiet for this long, since it may be waiting
 _SLOWEST = 0.999  # moves are taken to shrink by at least this factor a round
+_MOST_COLLAPSES = 12  # power flows with no solution in one row, after which its equilibrium is taken to have none
 
 
 class SettlingField:
@@ -30,19 +32,38 @@ class SettlingField:
         """New conditions meet the last row's setpoints."""
         self._plant.begin(tick, weather)
         self._clock_s, self._rounds = max(tick * self._step_s, self._clock_s + self._period_s), 0
-        self._seek(self._plant.solve(set_p, set_q))
+        self._collapses: list[Diverged] = []
+        self._seek(set_p, set_q)
 
     def follow(self, decision: Decision, set_p: Floats, set_q: Floats) -> None:
         self._clock_s, self._rounds = self._clock_s + self._period_s, self._rounds + 1
-        self.state = state = self._plant.solve(set_p, set_q)
-        if not self._settling.is_over(state.v_ac, state.p, state.q, decision.at_rest):
+        self.state = state = self._solve_towards(set_p, set_q, self.state.p, self.state.q)
+        is_over = self._settling.is_over(state.v_ac, state.p, state.q, decision.at_rest)
+        if is_over and state.set_p is not set_p:  # a row never ends on setpoints that the controller did not give
+            raise self._collapses[0]
+        if not is_over:
             self._ask()
         elif self._plant.regulate(state):  # taps are slower than the controller, so they answer its equilibrium
-            self._seek(self._plant.solve(set_p, set_q))
+            self._seek(set_p, set_q)
         else:
             state.rounds, state.settled, self.telemetry = self._rounds, self._settling.settled, None
 
-    def _seek(self, state: GridState) -> None:
+    def _solve_towards(self, set_p: Floats, set_q: Floats, from_p: Floats, from_q: Floats) -> GridState:
+        """A round can jump further than a fast controller ever would, to where the power flow has no solution.
+
+        The jump is then halved, and the controller is shown that state.
+        """
+        while True:
+            try:
+                return self._plant.solve(set_p, set_q)
+            except Diverged as collapse:
+                self._collapses.append(collapse)
+            if len(self._collapses) >= _MOST_COLLAPSES:
+                raise self._collapses[0]
+            set_p, set_q = (set_p + from_p) / 2, (set_q + from_q) / 2
+
+    def _seek(self, set_p: Floats, set_q: Floats) -> None:
+        state = self._solve_towards(set_p, set_q, 0 * set_p, 0 * set_q)
         self.state, self._sought_from = state, self._rounds
         self._settling.begin(state.v_ac, state.p, state.q)
         self._ask()

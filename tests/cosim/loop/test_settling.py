@@ -26,6 +26,13 @@ class Waits:
     def step(self, observation):
         self.calls += 1
         return observation.now.available * (self.calls > 40) * 0.3, 0 * observation.now.q_max
+class Retreats:
+    def __init__(self, setup):
+        self.share = 1
+    def step(self, observation):
+        if observation.measurement.voltage.max() > 1.1:
+            self.share = 0.01
+        return observation.now.available * self.share, 0 * observation.now.q_max
 class Creeps:
     def __init__(self, setup):
         self.share = 0
@@ -97,6 +104,15 @@ def test_a_controller_that_waits_or_creeps_is_not_cut_short(run, mine, name):
     result = run("normal", 900, mine(name))
     assert result.array("grid/settled").all()
     np.testing.assert_allclose(result.array("der/p_kw"), 0.3 * result.array("der/available_kw"), rtol=5e-3)
+
+
+def test_a_collapse_on_the_way_is_passed_and_one_at_the_end_is_not(run, mine):
+    huge = {"ders": [{"name": "farm", "type": "pv", "bus": 17, "rating_kw": 40_000}]}
+    result = run("normal", 900, mine("Retreats") | huge)
+    assert result.array("grid/settled").all()
+    np.testing.assert_allclose(result.array("der/p_kw"), 320)
+    with pytest.raises(cosim.RunError, match="the units gave 32,000 kW"):
+        run("normal", 900, mine("Retreats") | huge | {"controller.type": "none"})
 
 
 def test_notices_name_the_key_and_what_an_equilibrium_leaves_out():

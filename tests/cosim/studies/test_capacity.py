@@ -103,7 +103,8 @@ def test_curtailment_that_gamma_causes_is_pointed_out(capacity):
     assert "objective.gamma: 0" in capacity("pc", "objective.gamma=1", "grid.base_mva=30")["verdict"]
 
 
-def test_a_power_flow_with_no_solution_is_a_limit(capacity):
+def test_a_power_flow_with_no_solution_is_a_limit(capacity, monkeypatch):
+    monkeypatch.setattr("cosim.loop.settling._MOST_COLLAPSES", 1)  # each takes several runpp
     found = capacity("none", "objective={v_min_pu: 0, v_max_pu: 10}", "grid.der_scale=50")
     assert found["limited_by"] == "voltage"
     assert "no solution at 2025-06-21 11:00" in found["verdict"]
