@@ -4,6 +4,7 @@ grid:
   source: ieee33
   base_mva: 1
   load_scale: 0.5   # the evening peak then stays above 0.95 p.u., with no help from PV
+  ratings: [{buses: [0, 1], max_a: 250}, {buses: [5, 6], max_a: 120}]
 ders:
   - {name: PV17, type: pv, bus: 17, rating_kw: 1000, inverter_kva: 1100, capability: circle}
   - {name: PV24, type: pv, bus: 24, rating_kw: 1000, inverter_kva: 1100, capability: circle}

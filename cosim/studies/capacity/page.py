@@ -80,7 +80,7 @@ def _chart(study: Study, caption: str, unit: str, limit: float | None, figure: F
         for index, (controller, search) in enumerate(study.searches.items())
     ]
     layout = axes("installed PV and wind [kW]", unit) | {"showlegend": True, "shapes": []}
-    layout["xaxis"] |= {"rangemode": "tozero", "exponentformat": "none"}
+    layout["xaxis"] |= {"rangemode": "tozero", "exponentformat": "none", "separatethousands": True}
     layout["margin"] = {"l": 50, "r": 10, "t": 55, "b": 50}  # on a phone the toolbar needs a line above the legend
     if limit is not None:
         layout["shapes"].append(level(limit))
