@@ -49,6 +49,10 @@ class Scenario:
     schedules: Sequence[Schedule] = ()
     given: Given = field(default_factory=Given)
 
+    def __repr__(self) -> str:
+        sizes = f"{self.grid.true.n_buses} buses, {len(self.fleet)} units, {self.settings.time.ticks} ticks"
+        return f"<Scenario {self.name}: {self.settings.controller.type}, {sizes}>"
+
     @property
     def setup(self) -> Setup:
         """What the controller is told."""

@@ -207,6 +207,7 @@ def test_the_plot_is_a_figure_of_the_run(result):
 
 def test_names_can_be_found_by_looking(result):
     assert "run" in dir(cosim)
+    assert repr(cosim.load_scenario("normal")) == "<Scenario normal: pc, 33 buses, 10 units, 3000 ticks>"
     assert "bus/v_ac_pu" in result and "bus/v_pu" not in result
 
 
