@@ -32,10 +32,12 @@ class DenseStack:
 
     def __init__(self, like: Problem, d: Floats, box: Box, idle: Matrix) -> None:
         objective, count, voltages = like.objective, len(like.cost), like.model.outputs.voltages
-        self._unit, self._d_of_v = like.unit, d[:, voltages]
-        deviation = (idle[:, voltages] - objective.v_nom_pu)[:, None]
-        self.hessian = objective.gamma * (self._d_of_v.transpose(0, 2, 1) @ self._d_of_v) + np.diag(like.cost)
-        self.linear = objective.gamma * (deviation @ self._d_of_v)[:, 0] - like.cost * box.target
+        self._unit, self.linear = like.unit, -like.cost * box.target
+        self.hessian = np.tile(np.diag(like.cost), (len(d), 1, 1))
+        if objective.gamma:
+            d_of_v, deviation = d[:, voltages], (idle[:, voltages] - objective.v_nom_pu)[:, None]
+            self.hessian += objective.gamma * (d_of_v.transpose(0, 2, 1) @ d_of_v)
+            self.linear += objective.gamma * (deviation @ d_of_v)[:, 0]
         bands = like.limits.bands
         every = np.concatenate([np.arange(band.at.start, band.at.stop) - count for band in bands])
         lower, upper, give = np.hstack([(band.lower, band.upper, band.give) for band in bands])

@@ -57,7 +57,7 @@ class Reference:
         d, box = np.array(columns), _boxes(states)
         delivered = np.hstack([[state.p for state in states], [state.q for state in states]])
         idle = np.array(outputs) - (d @ delivered[:, :, None])[:, :, 0]
-        like = self._problem(model, Box(*(rows[-1] for rows in box)), idle[-1])
+        like = self._shapes.problem(box.target[-1], box.lower[-1], box.upper[-1], idle[-1])
         best = DenseStack(like, d, box, idle).solve()
         for disc in like.limits.discs + like.limits.circles:
             values = np.hstack([best, idle + (d @ best[:, :, None])[:, :, 0]])[:, disc.at]
@@ -88,6 +88,11 @@ class Reference:
         if decision.point is not None:
             model.follow(decision.point.real.copy(), decision.point.imag.copy(), (state.now.load_p, state.now.load_q))
         return model
+
+    @cached_property
+    def _shapes(self) -> Formulation:
+        """For problems whose limits never give way. How far they would is all that a formulation takes from D."""
+        return Formulation(self._at_no_load, self._scenario.fleet, self._objective)
 
     @cached_property
     def _tangent(self) -> LinearModel:

@@ -15,6 +15,7 @@ from scipy.sparse import csgraph
 
 from grid_models.arrays import Floats, Index, Ints, Matrix, Row, Table
 from grid_models.compiled import inlined, kernel
+from grid_models.linear.unbalanced.rows import Rows
 
 
 class Block(Row):
@@ -30,12 +31,14 @@ class Block(Row):
     down: Index  #: parent_size × size
 
 
-class Rows(NamedTuple):
-    """A sparse matrix by rows, for kernels."""
+class Saddle(NamedTuple):
+    """The system [[W, Jᵀ], [J, S]]·solution = [x, y]. S ties no block to another."""
 
-    start: Ints
-    column: Ints
-    value: Floats
+    w: Floats
+    j: Floats
+    s: Floats
+    x: Floats
+    y: Floats
 
 
 def tree_of_groups(one: Ints, other: Ints, roots: Ints, count: int) -> tuple[Ints, Ints]:
@@ -102,6 +105,10 @@ class BlockTree:
     def solve(self, factors: Floats, right: Floats) -> Floats:
         return _solve(self.blocks, factors, right)
 
+    def solve_together(self, factors: Floats, right: Matrix) -> Matrix:
+        """`solve` for each column, using up `right`."""
+        return _solve_together(self.blocks, factors, right)
+
     def sweeps(self, factors: Floats) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
         """`solve` as three sparse matrices: upward·y = right, and then downward·x = inverses·y."""
         entries, identity = self.to_sparse(factors).tocoo(), sparse.eye_array(self.size)
@@ -115,9 +122,9 @@ class BlockTree:
     def solve_transposed(self, factors: Floats, right: Floats) -> Floats:
         return _solve_transposed(self.blocks, factors, right)
 
-    def solve_saddle(self, w: Floats, j: Floats, s: Floats, x: Floats, y: Floats) -> None:
-        """Solve [[W, Jᵀ], [J, S]]·[x, y] = [x, y] in place, using up the matrices. S ties no block to another."""
-        _solve_saddle(self.blocks, w, j, s, x, y, self._work, self._answers)
+    def solve_saddle(self, system: Saddle) -> None:
+        """Replace its x and y by the solution, using up its matrices."""
+        _solve_saddle(self.blocks, system, self._work, self._answers)
 
 
 #: Numba's `int` leaves an unsigned number so, and its sums with signed ones would be floats.
@@ -186,24 +193,27 @@ def _add_products(
 
 
 @inlined
-def _reduce(work: Matrix, size: int, width: int) -> None:
-    """Turn [A | B] into [· | A⁻¹·B], by Gauss and Jordan's elimination with the largest pivot of each column."""
+def _reduce(work: Matrix, spare: Floats, size: int, width: int) -> None:
+    """Turn [A | B] into [I | A⁻¹·B], by Gauss and Jordan's elimination with the largest pivot of each column.
+
+    Whole rows are worked on, from a `spare` copy of the pivot's, so that the compiler can use vector instructions.
+    """
     for k in range(size):
-        pivot, rest = k, np.uint64(k + 1)
+        pivot, largest = k, abs(work[k, k])
         for i in range(k + 1, size):
-            if abs(work[i, k]) > abs(work[pivot, k]):
-                pivot = i
-        inverse = 1.0 / work[pivot, k]
-        work[pivot, k] = work[k, k]
-        for c in range(rest, np.uint64(width)):
-            scaled = work[pivot, c] * inverse
-            work[pivot, c] = work[k, c]
-            work[k, c] = scaled
+            if abs(work[i, k]) > largest:
+                pivot, largest = i, abs(work[i, k])
+        inverse = 1.0 / work[np.uint64(pivot), k]
+        for c in range(width):
+            spare[c] = work[np.uint64(pivot), c] * inverse
+        for c in range(width):
+            work[np.uint64(pivot), c] = work[k, c]
         for i in range(size):
             factor = work[i, k]
-            if i != k and factor != 0:
-                for c in range(rest, np.uint64(width)):
-                    work[i, c] -= factor * work[k, c]
+            for c in range(width):
+                work[i, c] -= factor * spare[c]
+        for c in range(width):
+            work[k, c] = spare[c]
 
 
 @inlined
@@ -215,13 +225,13 @@ def _dot(values: Floats, first: int, stride: int, vector: Floats, start: int, co
 
 
 @inlined
-def _factorise_block(m: int, n: int, block: Block, parent: int, values: Floats, work: Matrix) -> None:
+def _factorise_block(m: int, n: int, block: Block, parent: int, values: Floats, work: Matrix, spare: Floats) -> None:
     for i in range(m):
         for c in range(m):
             work[i, c], work[i, m + n + c] = values[block.own + i * m + c], i == c
         for c in range(n):
             work[i, m + c] = values[block.up + i * n + c]
-    _reduce(work, m, 2 * m + n)
+    _reduce(work, spare, m, 2 * m + n)
     for i in range(m):
         for c in range(m):
             values[block.own + i * m + c] = work[i, m + n + c]
@@ -235,18 +245,19 @@ def _factorise_block(m: int, n: int, block: Block, parent: int, values: Floats, 
 @kernel
 def _factorise(blocks: Table[Block], values: Floats, work: Matrix) -> None:
     """`own` becomes the inverse of what the subtree leaves of it, and `up` that inverse times `up`."""
+    spare = np.empty(work.shape[1])
     for block in blocks[::-1]:
         shape = _signed(block.size), _signed(block.parent_size)
         if shape == (2, 2):
-            _factorise_block(2, 2, block, blocks[block.parent].own, values, work)
+            _factorise_block(2, 2, block, blocks[block.parent].own, values, work, spare)
         elif shape == (4, 2):
-            _factorise_block(4, 2, block, blocks[block.parent].own, values, work)
+            _factorise_block(4, 2, block, blocks[block.parent].own, values, work, spare)
         elif shape == (4, 4):
-            _factorise_block(4, 4, block, blocks[block.parent].own, values, work)
+            _factorise_block(4, 4, block, blocks[block.parent].own, values, work, spare)
         elif shape == (6, 6):
-            _factorise_block(6, 6, block, blocks[block.parent].own, values, work)
+            _factorise_block(6, 6, block, blocks[block.parent].own, values, work, spare)
         else:
-            _factorise_block(shape[0], shape[1], block, blocks[block.parent].own, values, work)
+            _factorise_block(shape[0], shape[1], block, blocks[block.parent].own, values, work, spare)
 
 
 @inlined
@@ -293,6 +304,32 @@ def _solve(blocks: Table[Block], factors: Floats, right: Floats) -> Floats:
     return x
 
 
+@inlined
+def _add_rows(
+    into: Matrix, first: int, rows: int, sign: float, values: Floats, at: int, of: Matrix, start: int, count: int
+) -> None:
+    """into[first:][:rows] += sign·A·of[start:][:count], where A stands in `values` from `at` on."""
+    for i in range(rows):
+        for k in range(count):
+            factor, target, source = sign * values[at + i * count + k], np.uint64(first + i), np.uint64(start + k)
+            for c in range(into.shape[1]):
+                into[target, c] += factor * of[source, c]
+
+
+@kernel
+def _solve_together(blocks: Table[Block], factors: Floats, left: Matrix) -> Matrix:
+    x = np.zeros(left.shape)
+    for block in blocks[::-1]:
+        m, n = _signed(block.size), _signed(block.parent_size)
+        if left[block.start : block.start + m].any():  # in most subtrees nothing is injected
+            _add_rows(x, block.start, m, 1.0, factors, block.own, left, block.start, m)
+            _add_rows(left, block.parent_start, n, -1.0, factors, block.down, x, block.start, m)
+    for block in blocks:
+        m, n = _signed(block.size), _signed(block.parent_size)
+        _add_rows(x, block.start, m, -1.0, factors, block.up, x, block.parent_start, n)
+    return x
+
+
 @kernel
 def _solve_transposed(blocks: Table[Block], factors: Floats, right: Floats) -> Floats:
     left, x = right.copy(), np.empty(len(right))
@@ -311,9 +348,9 @@ def _solve_transposed(blocks: Table[Block], factors: Floats, right: Floats) -> F
 
 
 @inlined
-def _load_saddle(block: Block, w: Floats, j: Floats, s: Floats, x: Floats, y: Floats, work: Matrix) -> None:
+def _load_saddle(m: int, n: int, block: Block, system: Saddle, work: Matrix) -> None:
     """A block's equations. The columns are its x and y, the parent's x and y, and the right-hand side."""
-    m, n = _signed(block.size), _signed(block.parent_size)
+    w, j, s, x, y = system
     for i in range(m):
         for c in range(m):
             at = np.uint64(block.own + i * m + c)
@@ -327,13 +364,14 @@ def _load_saddle(block: Block, w: Floats, j: Floats, s: Floats, x: Floats, y: Fl
 
 
 @inlined
-def _fold_saddle(block: Block, own: int, w: Floats, j: Floats, s: Floats, x: Floats, y: Floats, work: Matrix) -> None:
+def _fold_saddle(m: int, n: int, block: Block, own: int, system: Saddle, work: Matrix) -> None:
     """Put a block's reduced equations into its parent's, whose values start at `own`."""
-    m, n = _signed(block.size), _signed(block.parent_size)
+    w, j, s, x, y = system
     for r in range(n):
         row, at = own + r * n, block.parent_start + r
         for i in range(m):
-            down, up, tie = j[block.down + r * m + i], j[block.up + i * n + r], w[block.up + i * n + r]
+            across = np.uint64(block.up + i * n + r)
+            down, up, tie = j[np.uint64(block.down + r * m + i)], j[across], w[across]
             for c in range(n):
                 by_x, by_y, slot = np.uint64(2 * m + c), np.uint64(2 * m + n + c), np.uint64(row + c)
                 j[slot] -= down * work[i, by_x]
@@ -343,18 +381,27 @@ def _fold_saddle(block: Block, own: int, w: Floats, j: Floats, s: Floats, x: Flo
             x[at] -= tie * work[i, 2 * (m + n)] + up * work[m + i, 2 * (m + n)]
 
 
+@inlined
+def _eliminate_saddle(m: int, n: int, block: Block, own: int, system: Saddle, work: Matrix, spare: Floats) -> None:
+    _load_saddle(m, n, block, system, work)
+    _reduce(work, spare, 2 * m, 2 * (m + n) + 1)
+    _fold_saddle(m, n, block, own, system, work)
+
+
 @kernel
-def _solve_saddle(
-    blocks: Table[Block], w: Floats, j: Floats, s: Floats, x: Floats, y: Floats, work: Matrix, answers: Floats
-) -> None:
+def _solve_saddle(blocks: Table[Block], system: Saddle, work: Matrix, answers: Floats) -> None:
     """`answers` keeps how each block's x and y follow from its parent's."""
-    end = len(answers)
-    for k in range(len(blocks) - 1, -1, -1):
-        block = blocks[k]
-        m, width = _signed(block.size), 2 * _signed(block.parent_size) + 1
-        _load_saddle(block, w, j, s, x, y, work)
-        _reduce(work, 2 * m, 2 * m + width)
-        _fold_saddle(block, _signed(blocks[block.parent].own), w, j, s, x, y, work)
+    x, y = system.x, system.y
+    end, spare = len(answers), np.empty(work.shape[1])
+    for block in blocks[::-1]:
+        m, n, own = _signed(block.size), _signed(block.parent_size), _signed(blocks[block.parent].own)
+        if (m, n) == (2, 2):
+            _eliminate_saddle(2, 2, block, own, system, work, spare)
+        elif (m, n) == (6, 6):
+            _eliminate_saddle(6, 6, block, own, system, work, spare)
+        else:
+            _eliminate_saddle(m, n, block, own, system, work, spare)
+        width = 2 * n + 1
         end -= 2 * m * width
         for i in range(2 * m):
             for c in range(width):

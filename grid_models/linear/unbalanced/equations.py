@@ -16,15 +16,17 @@ from grid_models.errors import PowerFlowError
 from grid_models.linear.unbalanced import legs as kernels
 from grid_models.linear.unbalanced.blocks import BlockTree, tree_of_groups
 from grid_models.linear.unbalanced.legs import Curve, Gauge, Leg, ThreePhases
+from grid_models.linear.unbalanced.rows import ComplexRows
 from grid_models.network.jumps import jumps
 from grid_models.network.loads import Load
 from grid_models.network.phases import NONE, Admittances, Phases, selected
 from grid_models.network.topology import Topology
 
-#: A step this short ends a power flow. Switches of 1e-7 Ω leave round-off of a tenth of it.
+#: A power flow ends when a step is this short, or the next would be. A switch of 1e-7 Ω leaves a tenth in round-off.
 SOLVED_PU = 1e-8
 _MOST_STEPS = 60
 _LEAST_PROGRESS = 5.0  # a Jacobian is kept for as long as each step is this much shorter than the one before
+_DOUBT = 10.0  # the next step may shrink this much less than the last one did
 _LONGEST_STEP_PU = 0.3  # keeps a cold start from jumping to the solution at low voltage
 _DEAD_SHUNT = 1e-9  # gives a dead conductor beside live ones a voltage
 
@@ -67,6 +69,7 @@ class PhaseEquations:
         live = np.append(np.append(topology.live, True)[phases.node_bus] & (place[:-1] < n), True)
         shunts = sparse.diags_array(np.append(_DEAD_SHUNT * ~live[self.nodes], 0.0))
         self._admittance = (self._matrix(entries) + shunts).tocsr()
+        self._y = ComplexRows(self._admittance)
         self._source_current = np.append(phases.source_current[self.nodes], 0.0)
         self.live_legs = live[phases.legs.one] & live[phases.legs.other] & topology.live[phases.legs.bus]
         self.legs, self._curves = self._leg_table(), _table(Curve, phases.curves)
@@ -123,7 +126,7 @@ class PhaseEquations:
 
     def mismatch(self, point: Point, load: Load | None) -> Complexes:
         """The current that each node is left with."""
-        currents = self._source_current - self._admittance @ point.voltage
+        currents = self._source_current - self._y @ point.voltage
         kernels.draw(self.legs, self._curves, point.voltage, point.p, point.q, *self._or_nothing(load), currents)
         return currents
 
@@ -148,7 +151,8 @@ class PhaseEquations:
                 point.voltage[:] += change if step_pu < _LONGEST_STEP_PU else change * (_LONGEST_STEP_PU / step_pu)
             elif fresh:
                 break
-            if step_pu < tolerance_pu:
+            left_pu = step_pu * min(1.0, _DOUBT * step_pu / last_pu) if np.isfinite(last_pu) else step_pu
+            if left_pu < tolerance_pu:
                 return point, factors
             if not step_pu < min(last_pu, _LONGEST_STEP_PU) / _LEAST_PROGRESS:
                 factors = None
@@ -196,7 +200,11 @@ class PhaseEquations:
 
     def currents(self, point: Point) -> Floats:
         """Each branch's, at its more loaded end."""
-        return np.maximum(*abs(self.ammeters @ point.voltage).reshape(2, -1))
+        return np.maximum(*abs(self._ammeter_rows @ point.voltage).reshape(2, -1))
+
+    @cached_property
+    def _ammeter_rows(self) -> ComplexRows:
+        return ComplexRows(self.ammeters)
 
     def unbalance(self, point: Point) -> Floats:
         """The voltage unbalance factor of each bus's site. NaN unless that has three live phases."""

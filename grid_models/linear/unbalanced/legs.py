@@ -4,7 +4,6 @@ import numpy as np
 
 from grid_models.arrays import Complexes, Floats, Index, Ints, Row, Table
 from grid_models.compiled import inlined, kernel
-from grid_models.linear.unbalanced.blocks import Rows
 
 
 class Curve(Row):
@@ -175,24 +174,3 @@ def unbalance(sites: Table[ThreePhases], point: Complexes, count: int) -> Floats
             forward, backward
         )
     return factors
-
-
-@kernel
-def times(matrix: Rows, vector: Floats) -> Floats:
-    product = np.empty(len(matrix.start) - 1)
-    for row in range(len(product)):
-        total = 0.0
-        for k in range(np.uint64(matrix.start[row]), np.uint64(matrix.start[row + 1])):
-            total += matrix.value[k] * vector[np.uint64(matrix.column[k])]
-        product[row] = total
-    return product
-
-
-@kernel
-def times_transposed(matrix: Rows, vector: Floats, size: int) -> Floats:
-    product = np.zeros(size)
-    for row in range(len(vector)):
-        if vector[row] != 0:
-            for k in range(np.uint64(matrix.start[row]), np.uint64(matrix.start[row + 1])):
-                product[np.uint64(matrix.column[k])] += matrix.value[k] * vector[row]
-    return product

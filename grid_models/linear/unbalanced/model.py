@@ -12,12 +12,13 @@ from grid_models.linear.model import LinearModel, SparseForm
 from grid_models.linear.outputs import Outputs
 from grid_models.linear.supply import SupplyRow, answer_prices, tabulate
 from grid_models.linear.terms import Term
-from grid_models.linear.unbalanced.blocks import Rows
+from grid_models.linear.unbalanced.blocks import Saddle
 from grid_models.linear.unbalanced.equations import PhaseEquations, Point
-from grid_models.linear.unbalanced.legs import times, times_transposed
+from grid_models.linear.unbalanced.rows import Rows, as_columns, times, times_columns, times_transposed
 from grid_models.network.loads import Load
 
 _CLOSE_PU = 1e-4  # after a Newton step this short, the Jacobian is right to a hundredth of a percent
+_COLUMNS_TOGETHER = 64
 
 
 class PhaseModel(LinearModel):
@@ -80,7 +81,7 @@ class PhaseModel(LinearModel):
 
         state = times_transposed(c, np.ascontiguousarray(costs["pull"]), tree.size)
         prices = self._at_buses(buses, np.concatenate([units["push_p"], units["push_q"]]))
-        tree.solve_saddle(stiffness, jacobian, softness, state, prices)
+        tree.solve_saddle(Saddle(stiffness, jacobian, softness, state, prices))
         costs["step"] = times(c, state)
         prices = times(b, prices)
         answer_prices(terms, prices[on_p], prices[on_q])
@@ -93,11 +94,12 @@ class PhaseModel(LinearModel):
     def columns(self, buses: Ints) -> Matrix:
         key = buses.tobytes()
         if self._columns is None or self._columns[0] != key:
-            found, one = np.empty((2 * len(buses), self.outputs.size)), np.zeros(2 * self.outputs.n_buses)
-            for column, row in enumerate(self._inputs.of(buses)):
-                one[row] = 1.0
-                found[column], one[row] = self._response(self._currents(one)), 0.0
-            self._columns = key, found.T
+            inputs, found = self._inputs.of(buses), np.empty((self.outputs.size, 2 * len(buses)))
+            for first in range(0, len(inputs), _COLUMNS_TOGETHER):
+                some = slice(first, first + _COLUMNS_TOGETHER)
+                states = self._tree.solve_together(self._factors, as_columns(self._b, inputs[some], self._tree.size))
+                found[:, some] = times_columns(self._c, states)
+            self._columns = key, found
         return self._columns[1].copy()
 
     def sparse_form(self) -> SparseForm:
@@ -107,7 +109,7 @@ class PhaseModel(LinearModel):
         """
         size, n = self._tree.size, self.outputs.n_buses
         upward, impedance, downward = self._tree.sweeps(self._factors)
-        b, c = (_to_sparse(rows, size) for rows in (self._b, self._c))
+        b, c = self._b.to_sparse(size), self._c.to_sparse(size)
         parts = [[upward, None, -b.T], [-impedance, downward, None], [None, None, sparse.eye_array(2 * n)]]
         of_currents, of_injections = (sparse.csr_array((self.outputs.size, count)) for count in (size, 2 * n))
         outputs = sparse.hstack([of_currents, c, of_injections], format="csr")
@@ -239,9 +241,3 @@ def _pattern(rows: Ints, nodes: Ints, count: int) -> tuple[Ints, Ints]:
     """The starts and columns of `Rows` whose values are complex numbers, one for each node. `rows` must not fall."""
     start = np.append(0, np.cumsum(2 * np.bincount(rows, minlength=count)))
     return start, (2 * nodes.astype(np.int64)[:, None] + np.arange(2)).ravel()
-
-
-def _to_sparse(rows: Rows, width: int) -> sparse.csr_array:
-    matrix = sparse.csr_array((rows.value, rows.column, rows.start), shape=(len(rows.start) - 1, width), copy=True)
-    matrix.sum_duplicates()
-    return matrix
