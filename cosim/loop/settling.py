@@ -22,6 +22,8 @@ _MOST_COLLAPSES = 12  # power flows with no solution in one row, after which its
 class SettlingField:
     """The field's side of the rounds. `state` is the row once `telemetry` is None."""
 
+    state: GridState
+
     def __init__(self, scenario: Scenario, plant: Plant) -> None:
         self._plant, self._step_s, self._period_s = plant, scenario.settings.time.step_s, scenario.setup.period_s
         self._settling = Settling(scenario.fleet.rating, self._period_s)
