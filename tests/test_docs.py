@@ -87,11 +87,18 @@ def test_the_notebook_runs_and_is_stored_without_outputs(tmp_path):
 
 
 def test_the_tutorial_does_what_it_says(cli, tutorial):
+    printed = []
     for line in "".join(blocks("tutorial.md", "sh")).splitlines():
         if line.startswith("cosim "):
-            assert cli(*shlex.split(line)[1:])[0] == 0, line
+            status, out, _ = cli(*shlex.split(line)[1:], *["--jobs=1"] * ("capacity" in line))
+            assert status == 0, line
+            printed += out.split()
+    for quoted in blocks("tutorial.md", "text"):
+        assert " ".join(quoted.split()) in " ".join(printed)
     pc, mine = (cosim.open_result(f"{name}.h5").summary(0) for name in ("pc", "mine"))
     assert pc["voltage"]["violation_s"] == 0.04
+    assert pc["energy"]["curtailed_percent"] == pytest.approx(12, abs=0.5)
+    assert cosim.open_result("cheap_q.h5").summary(0)["energy"]["curtailed_percent"] == pytest.approx(2.3, abs=0.05)
     assert mine["voltage"]["violation_after_start_s"] > 1
     assert mine["energy"]["curtailed_percent"] < 0.1
 
