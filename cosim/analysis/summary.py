@@ -39,6 +39,8 @@ def _figures(result: Archive, optimum_rows: int | None) -> Summary:
         raise InputError(f"{result.path}: the archive is partial, and has no rows: {cause}")
     sums, step_s = _totals(result), attrs["step_s"]
     flows, control = flow_totals(result), control_figures(result)
+    # A thinned archive may have recorded no row after the start-up, and then has none to sample.
+    has_late_row = result.array("time_s", -1) >= result.start_up_s or not _judged(sums)
     about = ("name", "status", "failure", "controller", "plant_model", "solver", "seed", "weather_id", "grid_id")
     figures = {
         "file": str(result.path),
@@ -63,12 +65,12 @@ def _figures(result: Archive, optimum_rows: int | None) -> Summary:
         "network_gap": network_gap(result, sums["linear.gap.time_s"]),
         "energy": _energy(sums, step_s / 3600) | _uncontrolled(result, sums) | _unforced(result, sums, control),
         "peak_curtailment": peak_curtailment(result, control),
-        "tracking": tracking(result) if result.has_reference else None,
+        "tracking": tracking(result) if result.has_reference and has_late_row else None,
         "reactance": line_errors(result, "x"),
         "impedance": line_errors(result, "rx"),
         "settling": settling(result, control),
         "belief": belief(result, control),
-        "ac_optimum": optimum_gap(result, optimum_rows),
+        "ac_optimum": optimum_gap(result, optimum_rows) if has_late_row else None,
         "speed": _speed(result, sums["ticks"]),
         "audit": {"count": attrs["audits"], "worst_gap_pu": attrs["audit_gap_pu"]} if attrs["audits"] else None,
         "notices": result.notices,

@@ -39,7 +39,7 @@ def out_of_reach(summary: Summary) -> list[str]:
     """To follow a sentence on broken limits. Only the reference tells, and that rests on the linear model."""
     if not (infeasible_s := (summary["tracking"] or {}).get("infeasible_s")):
         return []
-    return [f"By the linear model, for {duration(infeasible_s)} no setpoint could have met them."]
+    return [f"By the linear model, for {duration(infeasible_s)} of the run no setpoint could have met them."]
 
 
 def blind_spots(summary: Summary) -> list[str]:

@@ -136,3 +136,8 @@ def test_a_study_gives_its_runs_one_start_up(tmp_path):
     assert short.changes == {"time.settle": True}
     with pytest.raises(cosim.InputError, match="ends within its start-up of 10 s"):
         plan_capacity("normal", ["droop"], 0.05, ["time.duration_s=5", "time.settle=false"])
+
+
+def test_a_row_of_the_start_up_never_stands_for_the_run(run):
+    summary = run("overvoltage", 2, MILD | {"record.every": 100, "record.reference": True}).summary()
+    assert summary["judged"] and summary["ac_optimum"] is None and summary["tracking"] is None
