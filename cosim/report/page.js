@@ -89,13 +89,16 @@ page.charts.forEach((chart, index) => {
   if (height) box.style.height = `${isMap ? Math.min(height, 1.2 * box.clientWidth) : height}px`;
   for (const axis of [layout.xaxis, layout.yaxis]) axis.automargin = true;
 
-  function draw(choice) {
+  // Each choice is plotted afresh, so that a double-click goes back to its own scale. A zoom in time is kept.
+  async function draw(choice) {
+    const zoom = chart.clock && box.layout?.xaxis.range;
+    const fresh = structuredClone(layout);
     const span = chart.spans[choice];
-    const range = span && (layout.yaxis.type === "log" ? span.map(Math.log10) : [...span]);
-    layout.yaxis = { ...layout.yaxis, range, autorange: !span };
+    if (span) fresh.yaxis.range = fresh.yaxis.type === "log" ? span.map(Math.log10) : [...span];
     const traces = unpack(chart.choices[choice][1]).map((trace) => fitted(trace, box.clientWidth));
-    // Not Plotly.react: a double-click must go back to this choice's own scale.
-    return Plotly.newPlot(box, traces, layout, OPTIONS).then(() => chart.clock && zoomTogether(box, chart.clock));
+    await Plotly.newPlot(box, traces, fresh, OPTIONS);
+    if (zoom) await Plotly.relayout(box, { "xaxis.range": zoom });
+    if (chart.clock) zoomTogether(box, chart.clock);
   }
   draw(0);
   if (chart.menu) addMenu(box, chart, draw);

@@ -139,7 +139,9 @@ def views_of(results: Sequence[Archive], summaries: Sequence[Summary], points: i
     views = [RunView(*run, points, worst["worst_bus"]) for run in runs]
     for view in views:
         alike = [other.summary for other in views if other.clock.identity == view.clock.identity]
-        view.compared_row = view.row_near(min(map(_worst_moment, alike)).time_s)
+        started_s = max(summary["start_up_s"] for summary in alike)
+        if moments := [moment for moment in map(_worst_moment, alike) if moment.time_s >= started_s]:
+            view.compared_row = view.row_near(min(moments).time_s)
     return views
 
 

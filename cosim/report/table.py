@@ -70,8 +70,8 @@ def _is_judged(summary: Summary) -> bool:
 
 def _length(summary: Summary) -> str:
     start_up = f", start-up {duration(summary['start_up_s'])}" if summary["start_up_s"] else ""
-    partial = "" if summary["status"] == "complete" else f" (partial: {summary['status']})"
-    return duration(summary["simulated_s"]) + start_up + partial
+    partial = "" if summary["status"] == "complete" else " (partial)"
+    return duration(summary["simulated_s"]) + partial + start_up
 
 
 def _deadlines(speed: Figures) -> str | None:

@@ -81,7 +81,6 @@ def _chart(study: Study, caption: str, unit: str, limit: float | None, figure: F
     ]
     layout = axes("installed PV and wind [kW]", unit) | {"showlegend": True, "shapes": []}
     layout["xaxis"] |= {"rangemode": "tozero", "exponentformat": "none", "separatethousands": True}
-    layout["margin"] = {"l": 50, "r": 10, "t": 55, "b": 50}  # on a phone the toolbar needs a line above the legend
     if limit is not None:
         layout["shapes"].append(level(limit))
     return Chart([("", traces)], layout, caption, clock="installed")

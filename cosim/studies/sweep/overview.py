@@ -94,9 +94,8 @@ def write_overview(plan: Plan, summaries: list[Summary], folder: Path) -> tuple[
         "sweep.html.j2",
         [*validity_map(plan, summaries), *figure_sections(plan, summaries)],
         title=plan.name,
-        lead=f"{len(plan.runs)} runs of {plan.runs[0].scenario_name}, varying {varied}. The table takes all of a "
-        f"controller's finished runs on the same sensors together; {table.name} has each run. "
-        + start_up_note(summaries),
+        lead=f"{len(plan.runs)} runs of {plan.runs[0].scenario_name}, varying {varied}. The table has medians of a "
+        f"controller's finished runs on the same sensors; {table.name} has each run. " + start_up_note(summaries),
         cautions=failed[:20]
         + ([f"{len(failed) - 20} more failed"] if len(failed) > 20 else [])
         + cautions(plan, summaries),
