@@ -13,18 +13,23 @@ _NOISE_BUSES = 64  # enough for a median, whatever the feeder's size
 _MEDIAN_OF_DIFFERENCE = 0.6745 * math.sqrt(2)  # of |a − b|, for independent standard normal a and b
 _LEAST_NOISE = 1e-15  # a geometric mean cannot take a zero
 
+# Where the feeder answers over twice as strongly as D says, each correction overshoots by more than it removes. It is
+# a swing when so many surprises in a row each undo this share of the last, and are larger than noise and than this.
+_SWING_SAMPLES, _SWING_SHARE, _SWING_PU, _NOT_NOISE = 6, 0.8, 1e-4, 0.9
+
 
 class Anchor:
     """Outputs and injections, low-pass filtered together, so that outputs = values + D·(injection − (p, q)).
 
     The filter acts on the model's error alone, so it adds no lag to what the model predicts, and a change of D leaves
     it valid. Its gain follows the sensor noise, which it measures from the disagreement of neighbouring voltmeters:
-    with clean data, or after a jump that noise cannot explain, the gain is 1.
+    with clean data, or after a jump that noise cannot explain, the gain is 1. A swing halves the most that it can be.
     """
 
     def __init__(self) -> None:
         self.noise = 0.0  #: the estimated standard deviation of a voltage reading [p.u.]
-        self._noise_samples = self._samples = 0
+        self._noise_samples = self._samples = self._reversals = 0
+        self._most_gain = 1.0
 
     @property
     def known(self) -> bool:
@@ -35,7 +40,7 @@ class Anchor:
 
         `metered` are the buses with a voltmeter but the substations, and `above` the next voltmeter upstream of each.
         """
-        self._samples, self._metered = 0, metered
+        self._samples, self._metered, self._surprises = 0, metered, np.zeros(len(metered))
         probes = np.flatnonzero(above >= 0)[:: 1 + len(metered) // _NOISE_BUSES]
         self._probes, self._above = metered[probes], above[probes]
 
@@ -61,17 +66,29 @@ class Anchor:
 
     def _gain(self, readings: Floats, expected: Floats) -> float:
         """The share of the surprise that noise does not explain. The noise is a running geometric mean."""
-        disagreement, mean_square = _surprise(readings, expected, self._metered, self._probes, self._above)
+        disagreement, mean_square, undone = _surprise(
+            readings, expected, self._metered, self._probes, self._above, self._surprises
+        )
         seen = max(disagreement / _MEDIAN_OF_DIFFERENCE, _LEAST_NOISE)
         self._noise_samples += 1
         weight = max(1 / self._noise_samples, _LEAST_GAIN)
         self.noise = seen if weight == 1 else self.noise * (seen / self.noise) ** weight
-        return max(1 - 2 * self.noise**2 / mean_square, 1 / self._samples, _LEAST_GAIN)
+        unexplained = 1 - 2 * self.noise**2 / mean_square
+        reverses = undone > _SWING_SHARE and mean_square > _SWING_PU**2 and unexplained > _NOT_NOISE
+        self._reversals = self._reversals + 1 if reverses else 0
+        if self._reversals == _SWING_SAMPLES:
+            self._most_gain, self._reversals = self._most_gain / 2, 0
+        return max(min(unexplained, self._most_gain), 1 / self._samples, _LEAST_GAIN)
 
 
 @kernel
-def _surprise(readings: Floats, expected: Floats, metered: Ints, probes: Ints, above: Ints) -> tuple[float, float]:
-    """Of reading less expectation: the median difference between neighbours, and the mean square."""
+def _surprise(
+    readings: Floats, expected: Floats, metered: Ints, probes: Ints, above: Ints, last: Floats
+) -> tuple[float, float, float]:
+    """Of reading less expectation: the median difference between neighbours, the mean square, and a share undone.
+
+    That is the share of the `last` surprises, which these then replace.
+    """
     differences = np.empty(len(probes))
     for k in range(len(probes)):  # sorted by insertion, which is quickest for so few
         difference = abs(readings[probes[k]] - expected[probes[k]] - (readings[above[k]] - expected[above[k]]))
@@ -81,10 +98,15 @@ def _surprise(readings: Floats, expected: Floats, metered: Ints, probes: Ints, a
             place -= 1
         differences[place] = difference
     median = (differences[(len(probes) - 1) // 2] + differences[len(probes) // 2]) / 2 if len(probes) else 0.0
-    square = 1e-300
-    for j in metered:
-        square += (readings[j] - expected[j]) ** 2
-    return median, square / len(metered)
+    square = last_square = 1e-300
+    product = 0.0
+    for k in range(len(metered)):
+        surprise = readings[metered[k]] - expected[metered[k]]
+        square += surprise**2
+        last_square += last[k] ** 2
+        product += surprise * last[k]
+        last[k] = surprise
+    return median, square / len(metered), -product / last_square
 
 
 @kernel

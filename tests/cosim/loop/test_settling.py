@@ -69,6 +69,17 @@ def test_a_row_is_where_a_fast_run_ends(run, controller, duration_s, step_s):
     np.testing.assert_allclose(settled.array("bus/v_ac_pu", 0), fast.array("bus/v_ac_pu", -1), atol=1e-4)
 
 
+def test_where_full_feedback_would_swing_the_fast_loop_still_comes_to_the_row(run):
+    keys = constant(0.8, 0.8, 1) | {
+        "grid": {"base_mva": 1, "load_scale": 0.3, "reactance_sigma_ohm": 0},
+        "ders": [{"name": "farm", "type": "pv", "bus": 17, "rating_kw": 7000}],
+        "objective": {"gamma": 0, "cost_q": 0.1},
+    }
+    fast, settled = run("normal", 5, keys).array("bus/v_ac_pu"), run("normal", 900, keys | SETTLED).array("bus/v_ac_pu")
+    assert settled.max() == pytest.approx(1.05, abs=1e-5)
+    assert abs(fast[-50:] - settled).max() < 1e-4
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_through_a_cloudy_day_pc_holds_the_limit_and_curtails_as_the_exact_solver_does(run, seed):
     outage = [{"at_s": 9000, "type": "der_outage", "der": "PV16", "duration_s": 1800}]
