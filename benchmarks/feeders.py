@@ -86,5 +86,6 @@ def with_pv(feeder: str, seed: int, count: int = 20, times_load: float = 2.5) ->
         "ders": [outlet.unit(f"pv{k}", rating_kw) for k, outlet in enumerate(drawn_outlets(feeder, seed, count))],
         "objective": {"gamma": 0},
         "controller": {"sensitivities": "jacobian"},
+        "record": {"reference": False},
         **constant(1, 1, 1),
     }

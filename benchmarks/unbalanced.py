@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -17,6 +18,7 @@ from benchmarks.loop import empty_tick
 from benchmarks.step import Case
 from cosim.report.wording import seconds
 from grid_models.linear.choice import tangent_model
+from grid_models.network.feeder import BranchKind
 from grid_models.network.topology import Topology
 from tests.opendss_support import PlainEngine
 
@@ -25,10 +27,11 @@ _CLOUDS = {"profiles": {"pv": {"cloud_cover": 0.3}}}
 _SEED, _UNITS = SEEDS[0], 20
 _NUDGE_KW = {"European LV": 0.05, "8500-node": 0.05}  # elsewhere 1; small, so that no load crosses its band's edge
 _ENGINE_TICKS = 500
+_LINE_ERROR_OHM = {"IEEE 13": 0.02, "IEEE 37": 0.005, "IEEE 123": 0.01}  # about a fifth of a line's reactance
 
 
 @contextmanager
-def _run(scenario: dict[str, Any]) -> Iterator[cosim.Result]:
+def _run(scenario: dict[str, Any] | cosim.Scenario) -> Iterator[cosim.Result]:
     with tempfile.TemporaryDirectory() as scratch, cosim.run(scenario, Path(scratch) / "run.h5") as result:
         yield result
 
@@ -97,9 +100,9 @@ def _across_events() -> Finding:
     return Finding(what, np.array(gaps), at_most=1e-6, every_round=True)
 
 
-def _loop_figures(scenario: dict[str, Any]) -> tuple[float, float, float]:
+def _loop_figures(scenario: dict[str, Any] | cosim.Scenario) -> tuple[float, float, float]:
     """The least and the most that the highest customer's voltage is after 3 s, and the objective gap [%]."""
-    with _run(scenario | {"record": {"reference": False}}) as result:
+    with _run(scenario) as result:
         highest = result["bus/v_ac_pu"].loc[3:, result.array("bus/limited")].max(axis=1)
         return highest.min(), highest.max(), result.summary(3)["ac_optimum"]["objective_gap_percent"]
 
@@ -110,6 +113,22 @@ def _closed_loop(feeder: str) -> Iterator[Finding]:
     yield every(f"{feeder}: highest customer, most above 1.05 [p.u.]", most - 1.05, at_most=5e-4)
     yield every(f"{feeder}: highest customer, most below 1.05 [p.u.]", 1.05 - least, at_most=1e-3)
     yield every(f"{feeder}: objective gap [%]", abs(gap), at_most=0.05)
+
+
+def _worth_of_lines(feeder: str, sensitivities: str) -> Iterator[Finding]:
+    """What no estimator can better: the objective gap of a controller that is told the true lines."""
+    changes = {"grid.reactance_sigma_ohm": _LINE_ERROR_OHM[feeder], "controller.sensitivities": sensitivities}
+    figures = []
+    for seed in SEEDS[:10]:
+        scenario = cosim.load_scenario(with_pv(feeder, seed), changes)
+        true, rated = scenario.grid.true, scenario.grid.rated
+        told_the_truth = replace(scenario, grid=replace(scenario.grid, rated=true))
+        moved = ~np.isclose(true.x, rated.x) & (rated.kind == BranchKind.LINE)
+        error = 100 * np.sqrt(np.mean((true.x[moved] / rated.x[moved] - 1) ** 2))
+        figures.append((error, _loop_figures(scenario)[2], _loop_figures(told_the_truth)[2]))
+    errors, on_rated, on_true = np.array(figures).T
+    yield Finding(f"{feeder}, {sensitivities}: gap on rated lines [%]", on_rated, f"{np.median(errors):.0f}% off")
+    yield Finding(f"{feeder}, {sensitivities}: gap on true lines [%]", on_true)
 
 
 def _tick(scenario: dict[str, Any]) -> float:
@@ -133,17 +152,17 @@ def _engine_tick(engine: PlainEngine) -> float:
 
 
 def _speed() -> Iterator[Finding]:
-    scenario = with_pv("IEEE 123", _SEED) | _CLOUDS | {"time": {"start": "12:00:00", "duration_s": 20}}
+    scenario = with_pv("IEEE 123", _SEED) | _CLOUDS | {"time": {"start": "12:00:00", "duration_s": 20}, "record": {}}
     engine = _engine_with_units("IEEE 123", np.full(_UNITS, 200.0), np.zeros(_UNITS))
     contenders = {
-        "default": partial(_tick, scenario | {"controller": {}}),
+        "rated": partial(_tick, scenario | {"controller": {"sensitivities": "rated"}}),
         "jacobian": partial(_tick, scenario),
         "empty": empty_tick,
         "engine": partial(_engine_tick, engine),
     }
     times = interleave(contenders, 7)
     floor = f"{seconds(np.median(times['empty']))} + {seconds(np.median(times['engine']))}"
-    for kind in ("default", "jacobian"):
+    for kind in ("rated", "jacobian"):
         ratio, detail = times[kind] / (times["empty"] + times["engine"]), f"{seconds(np.median(times[kind]))}; {floor}"
         yield Finding(f"IEEE 123, {kind}: a tick over mosaik's and the engine's", ratio, detail, at_most=2.5)
 
@@ -162,4 +181,6 @@ def measure() -> Iterator[Finding]:
     yield _across_events()
     for feeder in _SMALL:
         yield from _closed_loop(feeder)
+        for sensitivities in ("rated", "jacobian"):
+            yield from _worth_of_lines(feeder, sensitivities)
     yield from _speed()
