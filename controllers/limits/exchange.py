@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from controllers.limits.shapes import GIVE, RATINGS_IN_A_PU, Band, Limits, Site
+from controllers.limits.shapes import GIVE, RATINGS_IN_A_PU, Band, Bend, Limits, Site
+
+_SAFETY = 2.0  # too much curvature only shortens a step, and parallel or longer lines have more than is counted
 
 
 def limits(site: Site) -> Limits:
@@ -21,5 +23,12 @@ def limits(site: Site) -> Limits:
         size=np.array([RATINGS_IN_A_PU * rating]),
         give=np.array([GIVE * (site.softness[: len(fleet)].sum() or 1.0)]),
         neighbour=np.array([-1]),
+        bend=_losses(site) if site.model.follows and np.isfinite(import_) else None,
     )
     return Limits(bands=[band])
+
+
+def _losses(site: Site) -> Bend:
+    """The import holds Σ r·|I|². On its tangent alone, Q would overshoot the least losses further at every step."""
+    resistance = np.maximum(site.model.topology.feeder.r, 0.0)
+    return Bend(site.place(site.model.outputs.currents), np.tile(_SAFETY * 2 * resistance, 2))

@@ -5,6 +5,7 @@ The quantities are one vector: u, and then the linear model's outputs. Solvers k
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,12 +48,20 @@ class Limit(ABC):
         """A value for each constraint, as one for each quantity."""
 
 
+class Bend(NamedTuple):
+    """What a linear model leaves out of a quantity: ½·Σ curvature·change², over some other quantities."""
+
+    at: slice
+    curvature: Floats
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Band(Limit):
     """lower ≤ quantity ≤ upper. Either may be infinite."""
 
     lower: Floats
     upper: Floats
+    bend: Bend | None = None  #: of a band on one quantity, if a step toward its upper limit must allow for that
 
     def nearest(self, values: Floats) -> Floats:
         return np.clip(values, self.lower, self.upper)

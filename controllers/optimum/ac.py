@@ -1,19 +1,21 @@
 """The optimum of problem (1): problem (3) with the nonlinear power flow in place of equation (2)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from controllers.optimum import qp
-from controllers.problem import Box, Formulation, cost_vector, halves
+from controllers.problem import Box, Formulation, Problem, cost_vector, halves
 from controllers.protocol import Objective
 from grid_models.arrays import Floats
 from grid_models.linear.choice import AcEquations
 from grid_models.network.fleet import Fleet
 from grid_models.network.loads import Load
 
-_CONVERGED, _MOST_ITERATIONS = 1e-7, 60
+_CONVERGED, _CONVERGED_SHARE, _MOST_ITERATIONS = 1e-7, 2e-5, 100
+_SHRINKING = 0.7  # a step back that is longer than this share of the last one is a swing
+_HIGHEST_PRICE = 1e6  # times the highest cost; the multiplier of a limit that cannot be met is of this order
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ def ac_optimum(
     `start`, which stands in for elements that `equations` lacks.
     """
     topology, n = equations.topology, len(measured.voltage)
-    u, point, offset, damping, last = start, None, None, 1.0, np.inf
+    u, point, offset, search = start, None, None, _Search()
     for _ in range(_MOST_ITERATIONS):
         p, q = (np.bincount(fleet.bus, part, n) - taken for part, taken in zip(halves(u), load, strict=True))
         point = equations.solve(p, q, point if offset else equations.start_near(p, q, load, measured.voltage), load)
@@ -67,10 +69,39 @@ def ac_optimum(
         idle = values - model.rise(fleet.bus, u)
         idle[outputs.voltages][~topology.free] = objective.v_nom_pu
         problem = Formulation(model, fleet, objective).problem(*box, idle)
-        best, feasible = qp.solve(problem)
-        distance = abs(best - u).max(initial=0) / problem.unit
-        if distance * damping < _CONVERGED:
+        best, feasible = qp.solve(search.restrained(problem, u))
+        if search.has_arrived(u, best, problem):
             return Optimum(u, voltage, feasible)
-        damping, last = (damping / 2 if distance > 0.9 * last else damping), distance
-        u = u + damping * (best - u)
+        u = u + search.shortened(best - u, problem)
     raise qp.SolverError("the search for the AC optimum did not converge")
+
+
+class _Search:
+    """What keeps the iterations from swinging, since each leaves out the power flow's curvature.
+
+    Under an import limit that curvature is the losses', and can be far above the cost of Q. A price on moving then
+    stands in for it. Any other swing shortens the steps.
+    """
+
+    def __init__(self) -> None:
+        self._share, self._price = 1.0, 0.0
+        self._last: Floats | None = None
+
+    def restrained(self, problem: Problem, u: Floats) -> Problem:
+        """The problem with ½·price·‖its u − this u‖² added."""
+        cost = problem.cost + self._price
+        return replace(problem, cost=cost, target=problem.target + self._price / cost * (u - problem.target))
+
+    def has_arrived(self, u: Floats, best: Floats, problem: Problem) -> bool:
+        """Under a price, u creeps on along directions that hardly change the objective, so less is asked."""
+        tolerance = max(_CONVERGED * problem.unit, _CONVERGED_SHARE * np.linalg.norm(u) if self._price else 0.0)
+        return bool(self._share * abs(best - u).max(initial=0) < tolerance)
+
+    def shortened(self, step: Floats, problem: Problem) -> Floats:
+        last, self._last = self._last, step
+        if last is not None and step @ last < 0 and abs(step).max() > _SHRINKING * abs(last).max():
+            if problem.objective.max_import_kw is not None and self._price < _HIGHEST_PRICE * problem.cost.max():
+                self._price = max(10 * self._price, float(problem.cost.min()))
+            else:
+                self._share /= 2
+        return self._share * step

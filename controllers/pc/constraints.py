@@ -163,6 +163,7 @@ def _advance_box(terms: Table[Term], below: Table[Pair], above: Table[Pair], u: 
 
 class BandConstraints:
     def __init__(self, system: System, band: Band, gap: float) -> None:
+        self._system = system
         self._quantities, self._terms = system.part(band.at)
         self._below, self._above = _pairs(len(band.size), gap), _pairs(len(band.size), gap)
         self.take(band)
@@ -170,6 +171,16 @@ class BandConstraints:
     def take(self, band: Band) -> None:
         """The same limit in a new topology."""
         self._bounds, self._neighbour = _bounds(band, band.lower, band.upper), band.neighbour
+        self.bend = band.bend
+
+    def add_bend(self, centre: Floats) -> None:
+        """Add the bend's curvature times λ. `centre` has every quantity where the model was linearised."""
+        if self.bend is not None and self._above[0].gap < 0:
+            quantities, terms = self._system.part(self.bend.at)
+            multiplier = -self._above[0].gap * self._bounds[0].per_size
+            weight = multiplier * self.bend.curvature
+            terms["weight"] += weight
+            terms["pull"] += weight * (quantities["ahead"] - centre[self.bend.at])
 
     def add(self, path: Table[Path]) -> None:
         _add_band(self._quantities, self._terms, self._below, self._above, self._bounds, path)

@@ -47,6 +47,7 @@ class MultiplierForm:
     def __init__(self, schedule: Schedule, gain: float, period_s: float) -> None:
         self._schedule, self._gain, self._period_s = schedule, gain, period_s
         self._damped = False
+        self._sent: Floats | None = None
         self._path = Path.table(1)  # a table of one row is the quickest thing with names to fill and to pass
         self._begin()
 
@@ -62,7 +63,8 @@ class MultiplierForm:
 
     def step(self, now: Problem, ahead: Problem) -> Floats:
         self._newton_step(now, ahead, self._gain)
-        return self._caution.move(ahead, self._u, patient=self._slack_shrinks)
+        self._sent = self._caution.move(ahead, self._u, patient=self._slack_shrinks)
+        return self._sent
 
     def rest(self, problem: Problem) -> tuple[Floats, bool]:
         """Where the steps lead if the problem stays, and whether they got there.
@@ -76,7 +78,8 @@ class MultiplierForm:
             for _ in range(self._schedule.steps_to_end(self._period_s)):
                 self._newton_step(problem, problem, 1.0)
             arrived = self._come_to_rest(problem)
-        return np.clip(self._u, problem.lower, problem.upper), arrived
+        self._sent = np.clip(self._u, problem.lower, problem.upper)
+        return self._sent, arrived
 
     def _come_to_rest(self, problem: Problem) -> bool:
         still = AT_REST * (problem.upper - problem.lower).max(initial=0)
@@ -108,6 +111,9 @@ class MultiplierForm:
             objective.v_nom_pu,
             keep,
         )
+        for band in self._bands:
+            if band.bend is not None and self._sent is not None:
+                band.add_bend(now.quantities(self._sent))
         self._box.add(now, ahead, path)
         for constraints in self._constraints:
             constraints.add(path)

@@ -17,6 +17,7 @@ from grid_models.linear.choice import AcEquations, ac_equations
 from grid_models.network.topology import state_key
 
 _AFTER_EVENT_S = 1.0
+_NEGLIGIBLE = 1e-3  # of each unit's rating: an optimum that costs less than losing this is no base for a percentage
 _DEFAULT_ROWS, _DEFAULT_MOST_BUSES = 12, 600
 
 
@@ -103,11 +104,12 @@ def optimum_gap(result: Archive, count: int | None) -> dict[str, Any] | None:
         except (PowerFlowError, SolverError):
             continue  # counted below, as unsolved
     best, reached = (sum(getattr(sample, name) for sample in samples) for name in ("best_objective", "objective"))
+    negligible = result.objective.cost_p * np.sum((_NEGLIGIBLE * _fleet(result).rating) ** 2)
     return {
         "rows": len(samples),
         "unsolved_rows": len(rows) - len(samples),
         "violating_rows": sum(sample.violating for sample in samples),
-        "objective_gap_percent": 100 * (reached - best) / best if best > 0 else None,
+        "objective_gap_percent": 100 * (reached - best) / best if best > negligible * len(samples) else None,
         "extra_curtailment_kw": float(np.mean([sample.extra_curtailment_kw for sample in samples]))
         if samples
         else None,

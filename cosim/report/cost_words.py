@@ -31,9 +31,11 @@ def unforced_curtailment(summary: Summary) -> list[str]:
 
 
 def _against_optimum(optimum: Figures | None) -> list[str]:
-    if not optimum or (percent := optimum["objective_gap_percent"]) is None:
+    if not optimum or not optimum["rows"]:
         return []
-    extra_kw = optimum["extra_curtailment_kw"]
+    percent, extra_kw = optimum["objective_gap_percent"], optimum["extra_curtailment_kw"]
+    if percent is None:
+        return [f"The true AC optimum costs next to nothing; the run curtailed {extra_kw:z,.1f} kW more."]
     curtailment = f"{amount(abs(extra_kw))} kW {'more' if extra_kw >= 0 else 'less'} curtailment"
     broken = f"{optimum['violating_rows']} of the {optimum['rows']} rows sampled broke a limit"
     if abs(percent) < _WORTH_SAYING_PERCENT:

@@ -42,6 +42,7 @@ class LinearModel(ABC):
 
     topology: Topology
     outputs: Outputs
+    follows = False  #: whether `follow` moves it, so that it knows how the losses answer each power
 
     @abstractmethod
     def predict(self, p: Floats, q: Floats) -> Floats:

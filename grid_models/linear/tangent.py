@@ -62,6 +62,8 @@ class BusDraws:
 class TreeTangent(TreeModel):
     """The Jacobian of a radial feeder, in O(n). Until it first follows an operating point, it is equation (14)."""
 
+    follows = True
+
     def __init__(self, topology: Topology, flows: bool = False) -> None:
         super().__init__(topology, flows)
         self._draws, self._flows = BusDraws(topology), _Flow.table(topology.feeder.n_buses)
@@ -84,6 +86,8 @@ class TreeTangent(TreeModel):
 
 class SparseTangent(SparseModel):
     """The Jacobian of any network, by a sparse factorisation at each point. It too starts at no load."""
+
+    follows = True
 
     def __init__(self, topology: Topology, flows: bool = False) -> None:
         self._equations = PowerEquations(topology)

@@ -150,6 +150,8 @@ class PhaseModel(LinearModel):
 class PhaseTangent(PhaseModel):
     """The Jacobian wherever `follow` takes it. It starts at no load."""
 
+    follows = True
+
     def follow(self, p: Floats, q: Floats, load: Load | None = None) -> None:
         """If these lines cannot carry what the true ones do, the last Jacobian is the best there is, and stays."""
         equations = self._equations

@@ -80,6 +80,26 @@ def test_a_battery_covers_an_import_limit_and_one_out_of_reach_is_flagged(run):
     assert "import limit of 500 kW was broken" in verdict(missed.summary(0)).limits
 
 
+@pytest.mark.parametrize("time", [{}, {"settle": True, "step_s": 1}])
+@pytest.mark.parametrize("kw", [2300, 800])
+def test_cheap_q_comes_to_rest_under_an_import_limit(run, time, kw):
+    ders = [{"name": "B", "type": "storage", "spread": 0.2, "inverter_kva": 1500, "capability": "circle"}]
+    objective = {"gamma": 0, "cost_q": 1e-3, "max_import_kw": kw, "v_min_pu": 0.9}
+    keys = {"ders": ders, "objective": objective, "grid.load_scale": 0.7, "controller.sensitivities": "ac"}
+    result = run("normal", 4, keys | constant(0, 0, 1) | {"time": time})
+    assert np.ptp(result.array("der/q_kvar")[-2:], axis=0).max() < 1
+    assert result.array("der/q_kvar", -1).sum() == pytest.approx(result.array("bus/load_kvar", -1).sum(), rel=0.3)
+    if kw == 2300:
+        assert result.array("grid/source_kw", -1) == pytest.approx(kw, abs=0.1)
+        assert abs(result.summary(1)["ac_optimum"]["objective_gap_percent"]) < 0.1
+
+
+def test_an_optimum_that_costs_nothing_is_no_base_for_a_percentage(run):
+    summary = run("normal", 2, {"objective.gamma": 0}).summary(2)
+    assert summary["ac_optimum"]["objective_gap_percent"] is None
+    assert "costs next to nothing" in verdict(summary).details["Cost"]
+
+
 def test_in_congestion_pc_relieves_the_transformer_that_the_droop_overloads(run):
     settings = ({"controller.type": kind, "time.start_up_s": 2} for kind in ("pc", "droop"))
     pc, droop = (run("congestion", 4, setting).summary(2) for setting in settings)
