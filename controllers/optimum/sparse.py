@@ -10,6 +10,7 @@ from controllers.problem import Problem
 from grid_models.arrays import Floats
 
 _ROOM = 1e-9  # p.u. of margin, so that limits which are only just met leave an interior
+_REGULARISATIONS = 1e-8, 1e-7, 1e-6  # Clarabel's own; and for when that stalls, as it can on thousands of nodes
 
 
 class SparseQP(NamedTuple):
@@ -126,7 +127,10 @@ def _clarabel(hessian: Any, linear: Floats, matrix: Any, bounds: Floats, cones: 
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = 1e-13
     settings.tol_feas = 1e-11
-    upper_triangle = sparse.triu(hessian, format="csc")
-    solution = clarabel.DefaultSolver(upper_triangle, linear, matrix.tocsc(), bounds, cones, settings).solve()
-    solved = solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
-    return np.array(solution.x) if solved else None
+    upper_triangle, status = sparse.triu(hessian, format="csc"), clarabel.SolverStatus
+    for regularisation in _REGULARISATIONS:
+        settings.static_regularization_constant = regularisation
+        solution = clarabel.DefaultSolver(upper_triangle, linear, matrix.tocsc(), bounds, cones, settings).solve()
+        if solution.status not in (status.InsufficientProgress, status.NumericalError):
+            break
+    return np.array(solution.x) if solution.status in (status.Solved, status.AlmostSolved) else None
