@@ -24,6 +24,19 @@ class ExactController:
         return halves(qp.solve(self.belief.problem(observation.ahead, afresh=True))[0])
 
 
+class _Reach:
+    """Products with |D|, which bound those with D. Where D's entries share their sign, D itself serves."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._sizes = problem, problem.model.sizes(problem.bus)
+
+    def rise(self, u: Floats) -> Floats:
+        return self._problem.rise(u) if self._sizes is None else self._sizes @ u
+
+    def adjoint(self, weights: Floats) -> Floats:
+        return self._problem.adjoint(weights) if self._sizes is None else weights @ self._sizes
+
+
 class PrimalDualIteration:
     """Projected gradient descent on u, and ascent on the limits' multipliers, each call resuming from the last.
 
@@ -45,11 +58,11 @@ class PrimalDualIteration:
         prices = np.zeros(len(values)) if self._prices is None else self._prices
         flatness = np.zeros(len(problem.idle))
         flatness[problem.model.outputs.voltages] = objective.gamma
-        movable = (problem.upper > problem.lower).astype(float)
-        step = self._primal_step / (problem.cost + np.abs(problem.adjoint(flatness * problem.rise(movable))))
+        movable, reach = (problem.upper > problem.lower).astype(float), _Reach(problem)
+        step = self._primal_step / (problem.cost + np.abs(reach.adjoint(flatness * reach.rise(movable))))
         for _ in range(iterations or _MOST_ITERATIONS):
             u_before, prices_before = u, prices
-            prices = self._ascend(problem, values, prices, step * movable)
+            prices = self._ascend(problem, reach, values, prices, step * movable)
             on_outputs = flatness * (values[count:] - objective.v_nom_pu) + prices[count:]
             gradient = problem.cost * (u - problem.target) + prices[:count] + problem.adjoint(on_outputs)
             u = np.clip(u - step * gradient, problem.lower, problem.upper)
@@ -61,7 +74,7 @@ class PrimalDualIteration:
         self._u, self._prices = u, prices
         return u
 
-    def _ascend(self, problem: Problem, values: Floats, prices: Floats, step: Floats) -> Floats:
+    def _ascend(self, problem: Problem, reach: _Reach, values: Floats, prices: Floats, step: Floats) -> Floats:
         """A step on the multipliers of the limits that are broken or priced. Those limits share the safe step."""
         count, engaged = len(step), []
         for limit in (*problem.limits.of_network, *problem.limits.circles):
@@ -72,9 +85,9 @@ class PrimalDualIteration:
         for limit, active in engaged:
             probe = np.zeros(len(prices))
             probe[limit.at] = active
-            du = step * (probe[:count] + problem.adjoint(probe[count:]))
+            du = step * (probe[:count] + reach.adjoint(probe[count:]))
             give, price = limit.spread(limit.give), prices[limit.at]
-            response = limit.shared(abs(np.append(du, problem.rise(du))[limit.at]))
+            response = limit.shared(abs(np.append(du, reach.rise(du))[limit.at]))
             rate = self._dual_step / (len(engaged) * response + give)
             wanted = values[limit.at] + price * (1 / rate - give)
             new_prices[limit.at] = rate * (wanted - limit.nearest(wanted))

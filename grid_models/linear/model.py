@@ -99,6 +99,10 @@ class LinearModel(ABC):
         n, count = self.outputs.n_buses, len(buses)
         return self.change(*(np.bincount(buses, part, n).astype(float) for part in (u[:count], u[count:])))
 
+    def sizes(self, buses: Ints) -> Matrix | None:
+        """|D| at some buses, if sums over D's entries can cancel, as mutual coupling lets them. Otherwise None."""
+        return None
+
     def moved(self, values: Floats, p: Floats, q: Floats, to_p: Floats, to_q: Floats, sign: float = 1.0) -> Floats:
         """What the outputs become when the injections go from (p, q) to `sign` times (to_p, to_q)."""
         return values + self.change(sign * to_p - p, sign * to_q - q)

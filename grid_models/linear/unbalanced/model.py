@@ -102,6 +102,9 @@ class PhaseModel(LinearModel):
             self._columns = key, found
         return self._columns[1].copy()
 
+    def sizes(self, buses: Ints) -> Matrix:
+        return abs(self.columns(buses))
+
     def sparse_form(self) -> SparseForm:
         """The unknowns are the currents, the state, and the injections, each of which can enter at several nodes.
 

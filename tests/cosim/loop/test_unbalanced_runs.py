@@ -91,6 +91,15 @@ def test_other_ways_to_hold_the_limit(run, changes):
     assert voltage["settled_highest_pu"] == pytest.approx(1.05, abs=5e-4)
 
 
+@pytest.mark.parametrize("kind", ["primal_dual", "discrete_pc"])
+def test_the_iterative_rivals_converge_where_the_phases_pull_against_each_other(run, kind):
+    ders = [{"name": f"u{k}", "type": "pv", "bus": f"ridge.{k}", "rating_kw": 1500 + 300 * k} for k in (1, 2, 3)]
+    changes = {"ders": ders, "controller.type": kind, "time.step_s": 1}
+    result = run("unbalanced", 9, STEADY | changes)
+    assert result["bus/v_ac_pu"].iloc[-3:].max(axis=1).to_numpy() == pytest.approx(1.05, abs=2e-4)
+    assert result["der/p_kw"].iloc[-1].to_numpy() == pytest.approx(result.array("reference/p_kw", -1), abs=5)
+
+
 def test_a_rating_holds_in_the_most_loaded_phase(run):
     limit = {"grid.ratings": [{"buses": ["mill", "fork"], "max_a": 40}], "objective.max_loading": 1}
     result = run("unbalanced", 2.5, STEADY | limit)
