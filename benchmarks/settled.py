@@ -1,6 +1,7 @@
 """A settled row on SimBench's rural medium-voltage grid, against pandapower's own time series with a Q(V) control.
 
-The targets are set against pandapower's defaults. It is also timed at the quickest setting that gives our voltages.
+The targets are set against a DERController at its defaults, with a plain `runpp` in each of its rounds. pandapower is
+also timed at the quickest setting that gives our voltages.
 """
 
 import copy
@@ -60,7 +61,7 @@ class _CurveWithinPowerFactor(QModelQVCurve):
 
 
 def _recycled_power_flow(net: Any, **_: Any) -> None:
-    """`run_timeseries` would rebuild the network for a DERController. Its own recycling hides the voltages from it."""
+    """Keeps the network's matrices. `run_timeseries`'s own recycling would hide the voltages from a DERController."""
     pp.runpp(net, recycle={"trafo": False, "gen": False, "bus_pq": True})
 
 
@@ -97,7 +98,7 @@ class _Peer:
         control.saturate_sn_mva_activated = False  # with no inverter's limit, this step only takes time
         writer = OutputWriter(net, range(_DAY_ROWS), output_path=None, log_variables=[("res_bus", "vm_pu")])
         pp.runpp(net)
-        power_flow: dict[str, Any] = {"run": _recycled_power_flow} if setting.recycles else {}
+        power_flow: dict[str, Any] = {"run": _recycled_power_flow} if setting.recycles else {"recycle": False}
         began = perf_counter()
         run_timeseries(net, range(_DAY_ROWS), verbose=False, **power_flow)
         return (perf_counter() - began) / _DAY_ROWS, writer.output["res_bus.vm_pu"]
