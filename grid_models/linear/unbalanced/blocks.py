@@ -397,6 +397,10 @@ def _solve_saddle(blocks: Table[Block], system: Saddle, work: Matrix, answers: F
         m, n, own = _signed(block.size), _signed(block.parent_size), _signed(blocks[block.parent].own)
         if (m, n) == (2, 2):
             _eliminate_saddle(2, 2, block, own, system, work, spare)
+        elif (m, n) == (4, 2):
+            _eliminate_saddle(4, 2, block, own, system, work, spare)
+        elif (m, n) == (4, 4):
+            _eliminate_saddle(4, 4, block, own, system, work, spare)
         elif (m, n) == (6, 6):
             _eliminate_saddle(6, 6, block, own, system, work, spare)
         else:
