@@ -5,6 +5,7 @@ grid:
   source: hillside.dss
   base_mva: 1
   load_scale: 0.6
+  controls: active    # the script's regulators and capacitor
 ders:
   - {name: farm, type: pv, bus: farm, rating_kw: 900}
   - {name: ridge, type: pv, bus: ridge, phases: [3], rating_kw: 700}

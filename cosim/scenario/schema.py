@@ -4,7 +4,16 @@ import re
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from cosim.files.fields import AnyCase, Count, Integer, NonNegative, Number, Positive, Section, Share
 from cosim.scenario.clock import Calendar, Start, calendar_of, first_tick_at, named_zone
@@ -16,13 +25,20 @@ Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 Efficiency = Annotated[Number, Field(gt=0, le=1)]
 Hour = Annotated[Number, Field(ge=0, le=24)]
 
+_PLAIN_WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})")
+_ANY_WHOLE_NUMBER = re.compile(r"([-+]?[0-9](?:_?[0-9]){0,17})(?:\.0*)?")
 
-def _number_or_name(value: Any) -> Any:
-    """YAML reads the node `675.1` as a number, and a bus's number may come in quotes."""
+
+def _number_or_name(value: Any, info: ValidationInfo) -> Any:
+    """YAML reads the node `675.1` as a number, and a bus's number may come as text.
+
+    Where buses are numbered, `017` is 17. Where they are named, it is a name of its own.
+    """
     if isinstance(value, bool) or not isinstance(value, Real | str) or not str(value).strip().isprintable():
         raise ValueError("expected a bus's number or name")
     if isinstance(value, str):
-        return int(value) if re.fullmatch(r"\s*(0|-?[1-9][0-9]{0,17})\s*", value) else value.strip()
+        number = _ANY_WHOLE_NUMBER if info.context and info.context["numbered_buses"] else _PLAIN_WHOLE_NUMBER
+        return int(match[1]) if (match := number.fullmatch(value.strip())) else value.strip()
     return int(value) if value % 1 == 0 else str(value)  # type: ignore[call-overload]
 
 
@@ -202,11 +218,11 @@ class LoadGroup(Section):
 
 
 def _word_or_buses(word: str) -> BeforeValidator:
-    def check(value: Any) -> Any:
+    def check(value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, str) and value.strip().lower() in ("all", word):
             return value.strip().lower()
         if isinstance(value, list):
-            return [_number_or_name(bus) for bus in value]
+            return [_number_or_name(bus, info) for bus in value]
         raise ValueError(f"expected all, {word}, or a list of buses such as [0, 17, 32]")
 
     return BeforeValidator(check)

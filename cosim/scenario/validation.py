@@ -11,6 +11,7 @@ from pydantic_core import ErrorDetails
 from cosim.scenario.document import Document, suggest
 from cosim.scenario.schema import Settings
 from cosim.scenario.yaml_text import KeyPath
+from grid_models.readers import is_script
 
 _EXPECTED = {
     "float": "a number",
@@ -42,9 +43,11 @@ def validate(document: Document) -> tuple[Settings | None, dict[str, list[int]],
     data = copy.deepcopy(document.data)
     kept = {key: list(range(len(value))) for key, value in data.items() if isinstance(value, list)}
     broken: set[str | int] = set()
+    source = data["grid"].get("source") if isinstance(data.get("grid"), dict) else None
+    context = {"numbered_buses": not is_script(str(source))}
     for attempt in range(5):
         try:
-            return Settings.model_validate(data), kept, broken
+            return Settings.model_validate(data, context=context), kept, broken
         except ValidationError as error:
             paths = report(document, Settings, error) if attempt == 0 else [_path(data, f) for f in _findings(error)]
         broken |= {path[0] for path in paths if path}

@@ -17,8 +17,9 @@ if TYPE_CHECKING:
 
     from grid_models.ac.plant import PlantNetwork
 
-__all__ = ["Network", "is_file_source", "read_network"]
+__all__ = ["Network", "is_file_source", "is_script", "read_network"]
 
+SCRIPT_SUFFIX = ".dss"
 _KEYWORDS = ("pandapower", "simbench", "synthetic")
 
 
@@ -42,6 +43,11 @@ def is_file_source(source: str) -> bool:
     return _split(source) is None
 
 
+def is_script(source: str) -> bool:
+    """Tell whether ``source`` names an OpenDSS script, whose buses have names and not numbers."""
+    return source.strip().lower().endswith(SCRIPT_SUFFIX)
+
+
 def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | None = None) -> Network:
     """Read ``ieee33``, ``pandapower:FUNCTION``, ``simbench:CODE``, ``synthetic:N`` or a file.
 
@@ -55,11 +61,11 @@ def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | N
             findings = Findings(source)
             return Network(build_named(*named, seed, findings), tuple(findings.notices), None)
 
-        from grid_models.readers.formats import SCRIPT_SUFFIX, locate, read_file
+        from grid_models.readers.formats import locate, read_file
 
         path = locate(source, folder)
         findings = Findings(str(path))
-        if path.suffix.lower() != SCRIPT_SUFFIX:
+        if not is_script(source):
             return Network(read_file(path, base_kv, findings), tuple(findings.notices), path)
 
     from grid_models.readers.opendss import read_opendss  # not quietly, as it may say that its kernels compile

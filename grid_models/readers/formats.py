@@ -8,6 +8,7 @@ from pathlib import Path
 from pandapower import pandapowerNet
 
 from grid_models.errors import FeederError
+from grid_models.readers import SCRIPT_SUFFIX
 from grid_models.readers.feeder_file import NO_PICKLES, FeederFile, load_file
 from grid_models.readers.findings import Findings
 from grid_models.readers.matpower import read_matpower
@@ -19,7 +20,6 @@ FORMATS: dict[str, Callable[[FeederFile, Findings], pandapowerNet]] = {
     **dict.fromkeys((".m", ".mat"), read_matpower),
 }
 
-SCRIPT_SUFFIX = ".dss"
 
 _REFUSED = {
     **dict.fromkeys((".p", ".pkl", ".pickle"), NO_PICKLES),

@@ -35,6 +35,19 @@ def test_bundled_scenarios_load_and_survive_a_round_trip(load, name):
     assert load(scenario.to_yaml()).to_data() == scenario.to_data()
 
 
+@pytest.mark.parametrize("spell", ["0{}", "'{}'", "+{}", "'{}.0'", "{}.0"])
+def test_a_bus_number_in_any_spelling_under_any_key(load, spell):
+    text = """\
+grid: {source: ieee33, ratings: [{buses: [<1>, <2>], max_a: 100}]}
+ders: [{name: A, type: pv, bus: <17>, rating_kw: 1}]
+loads: [{buses: [<17>], profile: load}]
+measurement: {buses: [<17>]}
+events: [{at_s: 1, type: reconfigure, open: [[<5>, <25>]], close: [{buses: [<8>, <29>], r_ohm: 1, x_ohm: 1}]}]
+"""
+    spelled, plain = (re.sub(r"<(\d+)>", each.format(r"\g<1>"), text) for each in (spell, "{}"))
+    assert load(spelled).to_data() == load(plain).to_data()
+
+
 def test_all_mistakes_come_at_once_with_file_line_key_and_hint(load):
     text = """\
 grid: {source: ieee33}

@@ -1,4 +1,5 @@
 import contextlib
+import math
 import shutil
 import subprocess
 import sys
@@ -59,8 +60,9 @@ def test_mistakes_in_a_sweep_file(tmp_path, vary, message):
 
 @pytest.mark.parametrize("study", [name for name in bundled() if is_study(name)])
 def test_the_bundled_studies_are_valid(study):
-    runs = plan_sweep(study, []).runs
-    assert len({run.name for run in runs}) == len({run.key for run in runs}) > 100
+    plan = plan_sweep(study, [])
+    combinations = math.prod(map(len, plan.axes.values()))
+    assert len({run.name for run in plan.runs}) == len({run.key for run in plan.runs}) == combinations > 1
 
 
 def test_a_worker_needs_none_of_our_files(run, tmp_path):
