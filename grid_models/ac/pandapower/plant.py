@@ -37,6 +37,7 @@ _LOADS_SETTLED_PU = AGREEMENT_PU / 100
 _FLOW_AGREEMENT = 10 * AGREEMENT_PU  # of currents and powers, as a share of the largest one
 _MOST_RESTING_BUSES = 50_000  # over all the solvers that are kept; each bus takes under a kilobyte
 _LOAD_ROUNDS = 50  # each cuts the error by about twice the voltage drop
+_LOW_PU, _LEAP_PU = 0.85, 0.05
 
 
 class PandapowerPlant(Plant):
@@ -147,13 +148,14 @@ class FastPlant(Plant):
     """pandapower's admittance matrix, and a Newton solver that starts from the previous step's voltages.
 
     A plain runpp checks the first two steps after each switching and at new tap positions, and every
-    `audit_every`-th step. It also takes over any step at which the warm start fails.
+    `audit_every`-th step. It also takes over any step at which the warm start fails, or leaps to a low voltage.
     """
 
     def __init__(self, net: Any, feeder: Feeder, audit_every: int, moving: Sequence[Device] = ()) -> None:
         self._plain = PandapowerPlant(net, feeder, moving, numba=False, lightsim2grid=False)
         self._feeder, self._audit_every, self._until_audit = feeder, audit_every, 0
         self._newton: WarmNewton | None = None
+        self._last = np.ones(feeder.n_buses)  # the voltages of the last warm start
         self._positions = tuple(feeder.taps.position)
         self._resting: dict[tuple[float, ...], WarmNewton | None] = {}  # for other tap positions, the oldest first
         # runpp may leave its tolerance at every node, in P and in Q, and all of that can add up in one branch.
@@ -174,6 +176,8 @@ class FastPlant(Plant):
 
     def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
         fast = self._newton.solve(p, q, load_p, load_q) if self._newton else None
+        if fast and self._may_be_lower_solution(fast):
+            fast = None
         self._until_audit -= 1
         if fast and self._until_audit > 0:
             return fast
@@ -189,6 +193,13 @@ class FastPlant(Plant):
             plain = self._plain.solve(p, q, load_p, load_q, tolerance_mva=self._newton.tolerance)
         self._audit(fast, plain)
         return fast
+
+    def _may_be_lower_solution(self, fast: Flow) -> bool:
+        """The equations have a second solution at low voltage, where a warm start can land after a large step."""
+        last, self._last = self._last, fast.voltage
+        if np.fmin.reduce(fast.voltage) > _LOW_PU:
+            return False
+        return bool(voltage_gaps(fast.voltage, last).max() > _LEAP_PU)
 
     def _take_over(self, plain: Flow) -> WarmNewton | None:
         """Keep the matrices of the plain run just made, but not its voltage magnitudes, which the audit compares."""

@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import dataclasses
 from pathlib import Path
@@ -10,6 +11,7 @@ from ruamel.yaml import YAML
 
 from grid_models import PowerFlowError
 from grid_models.ac.pandapower.conversion import to_feeder
+from grid_models.ac.pandapower.network import PandapowerNetwork
 from grid_models.ac.pandapower.plant import FastPlant, PandapowerPlant
 from grid_models.ac.plant import AuditError
 from tests.support import awkward_network, runpp
@@ -168,3 +170,22 @@ def test_a_network_with_nothing_live_but_its_substation():
     pp.create_line(net, 0, 1, 1, "NA2XS2Y 1x95 RM/25 12/20 kV", in_service=False)
     feeder = to_feeder(net, 1)
     np.testing.assert_array_equal(at_load(FastPlant(net, feeder, 10), feeder, 1).voltage, [1, np.nan])
+
+
+def test_wild_steps_never_end_on_the_lower_solution():
+    network = PandapowerNetwork(pandapower.networks.case33bw())
+    feeder, random = network.to_feeder(1.0), np.random.default_rng(0)
+    fast, plain, low = network.plant(feeder, "fast", 10**9), network.checking_plant(feeder), 0
+    for _ in range(250):
+        load = np.array([feeder.load_p, feeder.load_q]) * random.uniform(0, 3.5)
+        p, q = -load
+        if random.random() < 0.7:
+            bus = random.integers(1, 33)
+            p[bus] += random.uniform(0, 25)
+            q[bus] += random.uniform(-6, 6)
+        with contextlib.suppress(PowerFlowError):
+            voltage = fast.solve(p, q, *load).voltage
+            if voltage.min() < 0.7:
+                low += 1
+                np.testing.assert_allclose(voltage, plain.solve(p, q, *load).voltage, atol=1e-6)
+    assert low > 5
