@@ -2,9 +2,9 @@
 
 from cosim.analysis.limits import Summary
 from cosim.report.wording import Figures, Lines, amount
+from cosim.scenario.controller_schema import kind_of
 
 _WORTH_SAYING_PERCENT = 0.1  # of the available energy, or of the objective
-_OPTIMISING = ("pc", "exact", "primal_dual", "discrete_pc")
 
 
 def cost_findings(summary: Summary) -> list[str]:
@@ -25,7 +25,7 @@ def unforced_curtailment(summary: Summary) -> list[str]:
     percent = summary["energy"].get("unforced_curtailed_percent", 0.0)
     if percent < _WORTH_SAYING_PERCENT:
         return []
-    flattens = summary["controller"] in _OPTIMISING and summary["gamma"] > 0
+    flattens = kind_of(summary["controller"]).optimises and summary["gamma"] > 0
     cause = ", to bring voltages nearer nominal; objective.gamma: 0 stops that" if flattens else ""
     return [f"{percent:.2f}% was curtailed while no limit bound{cause}."]
 

@@ -28,6 +28,14 @@ class Kind(NamedTuple):
     def sees_flows(self) -> bool:
         return self.acts and not self.in_inverter
 
+    @property
+    def optimises(self) -> bool:
+        """Whether it is known to minimise the scenario's objective, as all that keep a model of the feeder do."""
+        return self.takes("sensitivities")
+
+    def takes(self, key: str) -> bool:
+        return key in self.keys
+
 
 BUILT_IN = {
     "pc": Kind("controllers.pc.controller:PCController", _PC),

@@ -48,21 +48,20 @@ def stated_need_s(controller_class: type | None) -> float | None:
 
 
 def built_in_need_s(controller: ControllerSettings, step_s: float) -> float:
-    period_s = controller.period_s or step_s
-    match controller.type:
-        case "none":
-            return 0.0
-        case "droop":
-            # Volt-var has then covered 99% of a step. Volt-watt's steep curve makes it quicker than its open loop.
-            return max(2 * controller.volt_var_response_s, controller.volt_watt_response_s)
-        case "pc":
-            slowest_rate = min(controller.s_rate, controller.c_rate or math.inf)
-            return max(_correcting_s(period_s), _SCHEDULE_CONSTANTS / slowest_rate, _TIME_CONSTANTS / controller.alpha)
-        case "primal_dual" | "discrete_pc":
-            at_every_step = controller.type == "primal_dual" and controller.iterations
-            sample_s = controller.sample_s or (period_s if at_every_step else max(period_s, 1.0))
-            samples = _ITERATIONS / controller.iterations if controller.iterations else 0
-            return _correcting_s(sample_s, max(samples, _CORRECTIONS))
+    kind, period_s = controller.kind, controller.period_s or step_s
+    if not kind.acts:
+        return 0.0
+    if kind.in_inverter:
+        # Volt-var has then covered 99% of a step. Volt-watt's steep curve makes it quicker than its open loop.
+        return max(2 * controller.volt_var_response_s, controller.volt_watt_response_s)
+    if kind.takes("s_rate"):
+        slowest_rate = min(controller.s_rate, controller.c_rate or math.inf)
+        return max(_correcting_s(period_s), _SCHEDULE_CONSTANTS / slowest_rate, _TIME_CONSTANTS / controller.alpha)
+    if kind.takes("sample_s"):
+        at_every_step = controller.iterations and not kind.forecasts_a_sample
+        sample_s = controller.sample_s or (period_s if at_every_step else max(period_s, 1.0))
+        samples = _ITERATIONS / controller.iterations if controller.iterations else 0
+        return _correcting_s(sample_s, max(samples, _CORRECTIONS))
     return _correcting_s(period_s)
 
 

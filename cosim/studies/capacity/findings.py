@@ -6,11 +6,11 @@ from cosim.report.cost_words import unforced_curtailment
 from cosim.report.wording import amount
 from cosim.scenario.advice import LONG_STEP_S
 from cosim.scenario.clock import calendar_of, duration
-from cosim.scenario.controller_schema import BUILT_IN
+from cosim.scenario.controller_schema import kind_of
 from cosim.studies.capacity.plan import Contender
 from cosim.studies.capacity.search import Search
 from cosim.studies.capacity.study import Study
-from cosim.studies.capacity.trial import JUDGED_EXACTLY, Trial
+from cosim.studies.capacity.trial import Trial, is_judged_exactly
 
 _WEEK_S = 7 * 86_400
 
@@ -131,8 +131,7 @@ def verdict(search: Search) -> str:
 
 def _weighs_q(trial: Trial | None) -> bool:
     """Whether the controller minimises the objective, and so curtails before its reactive power runs out."""
-    controller = trial.summary["controller"] if trial and trial.summary else None
-    return controller in BUILT_IN and controller not in JUDGED_EXACTLY
+    return bool(trial and trial.summary and kind_of(trial.summary["controller"]).optimises)
 
 
 def cautions(study: Study) -> list[str]:
@@ -178,14 +177,13 @@ def assumptions(study: Study) -> list[str]:
     def given(key: str) -> list[str]:
         return [one.controller for one in study.plan.contenders if key in one.changes]
 
-    found = []
-    if settled := [controller for controller in given("time.settle") if controller != "none"]:
+    found, types = [], {one.controller: one.type for one in study.plan.contenders}
+    if settled := [controller for controller in given("time.settle") if kind_of(types[controller]).acts]:
         long_steps = study.plan.scenario.settings.time.step_s >= LONG_STEP_S
         cause = "The steps are long" if long_steps else f"The run ends within the start-up of {', '.join(settled)}"
         found.append(f"{cause}, so time.settle: true was set: each row is the loop's equilibrium.")
     if told := given("objective.max_loading"):
         found.append(f"For {', '.join(told)}, objective.max_loading: 1 was set, so that it keeps the ratings.")
-    types = {one.controller: one.template.data["controller"]["type"] for one in study.plan.contenders}
-    if lenient := [controller for controller, kind in types.items() if kind not in JUDGED_EXACTLY]:
+    if lenient := [controller for controller in types if not is_judged_exactly(types[controller])]:
         found.append(f"For {', '.join(lenient)}, a limit counts as held to within 0.0001 p.u., or 0.5% of a flow.")
     return found

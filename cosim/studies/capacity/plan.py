@@ -11,6 +11,7 @@ import numpy as np
 from cosim.errors import InputError
 from cosim.scenario.advice import LONG_STEP_S
 from cosim.scenario.clock import duration
+from cosim.scenario.controller_schema import kind_of
 from cosim.scenario.document import Document, Origin, locate, read_scenario
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.studies.capacity.search import Search
@@ -18,7 +19,6 @@ from cosim.studies.sweep.plan import Run, pack, with_shared_start_up
 
 USUAL_CONTROLLERS = ("none", "droop", "pc")
 
-_LOCAL = ("none", "droop")  # they know of no branch's current
 _REACH = 1000  # the search ends this many times above, or below, both the scenario's units and the feeder's load
 
 
@@ -27,6 +27,11 @@ class Contender:
     controller: str  #: as the user wrote it
     changes: dict[str, Any]  #: the keys that the study sets for it, other than the size and the recording
     template: Run
+
+    @property
+    def type(self) -> str:
+        """As the scenario resolved it."""
+        return self.template.data["controller"]["type"]
 
     def run_at(self, scale: float) -> Run:
         data = self.template.data | {"grid": self.template.data["grid"] | {"der_scale": scale}}
@@ -73,7 +78,7 @@ def plan_capacity(
     contenders, notices, contents = dict[str, Contender](), dict[str, None](), dict[str, bytes]()
     for controller in controllers or (*USUAL_CONTROLLERS, written.settings.controller.type):
         contender = _contender(document, written, controller, contents)
-        contenders.setdefault(contender.template.data["controller"]["type"], contender)
+        contenders.setdefault(contender.type, contender)
         notices |= dict.fromkeys(contender.template.notices)
     uncontrolled = contenders.get("none") or _contender(document, written, "none", contents)
     templates = with_shared_start_up([contender.template for contender in contenders.values()])
@@ -109,12 +114,12 @@ def _stated(document: Document, section: str, key: str) -> bool:
 
 def _changes(document: Document, written: Scenario, controller: str) -> dict[str, Any]:
     """What a planner takes for granted. A key that the scenario states is left as it is, wherever that can matter."""
-    settings, changes = written.settings, dict[str, Any]()
+    settings, kind, changes = written.settings, kind_of(controller), dict[str, Any]()
     long_steps = settings.time.step_s >= LONG_STEP_S and not _stated(document, "time", "settle")
     # With no control, settling only takes away the first row's start from zero, which would count as curtailment.
-    if not settings.time.settle and (long_steps or controller == "none"):
+    if not settings.time.settle and (long_steps or not kind.acts):
         changes["time.settle"] = True
-    can_keep_ratings = controller not in _LOCAL and (controller, settings.controller.form) != ("pc", "barrier")
+    can_keep_ratings = kind.sees_flows and not (kind.takes("form") and settings.controller.form == "barrier")
     if (
         can_keep_ratings
         and np.isfinite(written.grid.rated.rating).any()

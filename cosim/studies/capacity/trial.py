@@ -8,12 +8,9 @@ from cosim.analysis.dates import when
 from cosim.analysis.summary import Summary
 from cosim.archive.layout import VIOLATION_MARGIN_PU
 from cosim.report.wording import amount
+from cosim.scenario.controller_schema import kind_of
 
 Limit = Literal["voltage", "loading", "exchange", "curtailment", "settling", "failure"]
-
-#: These do not aim at a limit, so they get none of the verdict's margin, which on a feeder with little headroom would
-#: add several per cent to their capacity. A controller that rests on a limit cannot do without it.
-JUDGED_EXACTLY = ("none", "droop")
 
 _ROUND_OFF = 1e-9  # a substation may be set to the limit itself
 _BAND_PU = 0.05  # a voltage this far past its limit weighs as much as a current of twice the rating
@@ -44,8 +41,17 @@ class Trial:
         return max((fault.excess for fault in self.faults), default=0.0)
 
 
+def is_judged_exactly(controller_type: str) -> bool:
+    """Whether it gets none of the verdict's margin, as it does not aim at a limit.
+
+    On a feeder with little headroom the margin adds several per cent to the capacity. A controller that rests on a
+    limit cannot do without it.
+    """
+    return not kind_of(controller_type).sees_flows
+
+
 def faults_of(summary: Summary, max_curtailment: float) -> list[Fault]:
-    exact = summary["controller"] in JUDGED_EXACTLY
+    exact = is_judged_exactly(summary["controller"])
     of_feeder = [*_voltage(summary, exact), *_loading(summary, exact), *_exchange(summary, exact)]
     of_feeder.sort(key=lambda fault: -fault.excess)
     return [*of_feeder, *_curtailment(summary, max_curtailment), *_settling(summary)]
