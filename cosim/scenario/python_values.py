@@ -15,10 +15,8 @@ from pydantic import BaseModel
 
 from cosim.files.arguments import kind_of
 from cosim.scenario.given import CONTROLLER_KEY, NETWORK_KEY, GivenClass, GivenNetwork
-from cosim.scenario.yaml_text import KeyPath, Numeral
+from cosim.scenario.yaml_text import MOST_LEVELS, KeyPath, Numeral
 from grid_models import FeederError
-
-_DEEPEST = 50  # as for YAML. It also ends a map that holds itself
 
 _ADVICE: dict[KeyPath, str] = {
     NETWORK_KEY: "expected a feeder's name, a path or a pandapower network",
@@ -43,11 +41,11 @@ class Translator:
         try:
             return self._plain(value, path)
         except RecursionError:
-            self.refusals.append((path, f"nested over {_DEEPEST} levels deep, or it holds itself"))
+            self.refusals.append((path, f"nested over {MOST_LEVELS} levels deep, or it holds itself"))
             return None
 
     def _plain(self, value: Any, path: KeyPath) -> Any:
-        if len(path) > _DEEPEST:
+        if len(path) > MOST_LEVELS:
             raise RecursionError
         if is_network(value) or isinstance(value, type):
             return self._object(value, path)

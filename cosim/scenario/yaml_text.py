@@ -19,7 +19,7 @@ from cosim.errors import InputError
 KeyPath = tuple[str | int, ...]
 
 MOST_VALUES = 1_000_000  #: after aliases are expanded
-_DEEPEST = 50
+MOST_LEVELS = 50
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _WORDS: dict[str, Any] = {"true": True, "false": False, "null": None, "~": None, "": None}
 _WORDS |= {".nan": float("nan"), ".inf": float("inf"), "+.inf": float("inf"), "-.inf": -float("inf")}
@@ -62,13 +62,13 @@ def parse(text: str, name: str) -> tuple[Any, dict[KeyPath, int], list[str]]:
     except YAMLError as error:
         raise InputError(f"{name}: not valid YAML: {str(error).splitlines()[0]}") from None
     except RecursionError:
-        raise InputError(f"{name}: nested over {_DEEPEST} levels deep, or an alias refers to itself") from None
+        raise InputError(f"{name}: nested over {MOST_LEVELS} levels deep, or an alias refers to itself") from None
     reader = _Reader(name)
     return None if root is None else reader.read(root, ()), reader.lines, reader.problems
 
 
 def _size(node: Node, known: dict[int, int], depth: int) -> int:
-    if depth > _DEEPEST:
+    if depth > MOST_LEVELS:
         raise RecursionError
     if isinstance(node, ScalarNode):
         return 1
