@@ -70,7 +70,7 @@ class _Announcer(event.Listener):
         log = logging.getLogger(__name__)
         if not _Announcer.told and log.isEnabledFor(logging.WARNING):
             _Announcer.told = True
-            log.warning("compiling the numerical kernels for their first use, which takes up to half a minute")
+            log.warning("compiling the numerical kernels for their first use, which takes about 15 s")
 
     def on_end(self, _: event.Event) -> None:
         pass
@@ -114,7 +114,7 @@ def _file_digest(name: str) -> str:
 @cache
 def _warn_of_no_cache() -> None:
     warnings.warn(
-        "Numba cannot use its cache, so every start compiles the kernels anew, which takes half a minute. "
+        "Numba cannot use its cache, so every start compiles the kernels anew, which takes about 15 s. "
         "Set NUMBA_CACHE_DIR to an empty folder that you can write to.",
         stacklevel=1,
     )

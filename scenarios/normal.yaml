@@ -12,7 +12,7 @@ grid:
   reactance_sigma_ohm: 0.0316   # the paper's variance of 0.001
 
 plant:
-  model: ac                     # linear: close the loop on equation (2), as the paper does
+  model: ac                     # linear: close the loop on the linear model, as the paper does
 
 ders:
   - {name: PV2, type: pv, bus: 2, rating_kw: 650}

@@ -12,7 +12,7 @@ import cosim
 from cosim.cli.terminal import show, show_paragraph, show_table, show_topics, warn
 
 Archives = Annotated[
-    list[Path], typer.Argument(metavar="FILE.h5...", help="Archives from cosim run; * and ? match several.")
+    list[Path], typer.Argument(metavar="FILE.h5", help="Archives from cosim run; * and ? match several.")
 ]
 OptimumRows = Annotated[
     int | None,
@@ -29,7 +29,7 @@ def compare(
     plot: Annotated[Path | None, typer.Option(help="Also draw a figure (.png, .svg or .pdf).")] = None,
     optimum_rows: OptimumRows = None,
 ) -> None:
-    """Compare linear and AC voltages, and runs with each other."""
+    """Give each run's verdict, and their figures side by side."""
     from cosim.analysis.summary import flatten
     from cosim.files.output import write_records
 

@@ -67,7 +67,7 @@ def scenarios() -> None:
 
 
 def init(
-    name: Annotated[str, typer.Argument(help="A bundled name.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="One that cosim scenarios lists.")],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The copy [default: NAME.yaml].")] = None,
     force: Force = False,
 ) -> None:

@@ -11,7 +11,7 @@ from cosim.cli.scenarios import Overrides, Quiet, ScenarioName
 from cosim.cli.terminal import hush_compiling, progress_bar, say, show, show_paragraph, show_table, status_lines, warn
 from cosim.errors import InputError, RunError
 
-Jobs = Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one a usable core].")]
+Jobs = Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one for each core].")]
 NoProgress = Annotated[bool, typer.Option("--quiet", "-q", callback=hush_compiling, help="Show no progress.")]
 Scheduler = Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")]
 
@@ -21,7 +21,10 @@ def reproduce(
     seed: Annotated[int, typer.Option(min=0, help="Draws the weather and the line errors.")] = 0,
     quiet: NoProgress = False,
 ) -> None:
-    """Repeat the paper's experiments on the linear plant and on AC, and judge its claims."""
+    """Repeat the paper's experiments, and judge its claims.
+
+    Each runs on the linear model, as in the paper, and on AC physics.
+    """
     from cosim.studies.reproduce import experiments, publish
 
     with progress_bar("experiments", len(experiments.RUNS), quiet=quiet) as progress:
@@ -83,7 +86,10 @@ def capacity(
     overrides: Overrides = None,
     quiet: NoProgress = False,
 ) -> None:
-    """Find how much PV and wind each controller can host, and what limits it."""
+    """Find how much PV and wind each controller can host.
+
+    The scenario's units grow together until a limit breaks, or too much is curtailed.
+    """
     from cosim.studies.capacity import findings
     from cosim.studies.capacity.page import write_capacity_page
     from cosim.studies.capacity.plan import plan_capacity
@@ -137,7 +143,10 @@ def serve(
         list[str] | None, typer.Option(metavar="FILE.py:CLASS", help="Also offer this controller; repeatable.")
     ] = None,
 ) -> None:
-    """Run controllers as a remote mosaik simulator, for `controller.connect`."""
+    """Serve controllers to runs in other processes.
+
+    A run reaches them with --set controller.connect=HOST:PORT.
+    """
     from cosim.running.server import serve_controllers
 
     serve_controllers(host, port, controller or [], ready=lambda address: show(f"listening on {address}"), log=say)

@@ -25,7 +25,7 @@ def check_together(checker: Checker, setup: Setup) -> None:
         from controllers.pc.barrier import BarrierForm  # its kernels are slow to load
 
         if refused := BarrierForm.cannot_keep(setup):
-            cause = f"equation (8) has no term for {', '.join(refused)}; use form: multiplier"
+            cause = f"the barrier form has no term for {', '.join(refused)}; use form: multiplier"
             checker.refuse(("controller", "form"), cause)
     if setup.feeder.phases is not None and (asked := settings.controller.arguments().get("sensitivities")) in _AS_RATED:
         checker.notice(
