@@ -8,7 +8,7 @@ the step is Newton's on the conditions that the minimum of (4) meets:
 
 import numpy as np
 
-from controllers.limits.shapes import GIVE, Limits
+from controllers.limits.shapes import Limits
 from controllers.pc.caution import Caution
 from controllers.pc.constraints import (
     BandConstraints,
@@ -18,6 +18,7 @@ from controllers.pc.constraints import (
     Quantity,
     System,
 )
+from controllers.pc.damping import Damping
 from controllers.pc.pairs import FIRM_PU, Path
 from controllers.pc.schedule import AT_REST, Schedule
 from controllers.problem import Problem
@@ -27,12 +28,7 @@ from grid_models.compiled import kernel
 from grid_models.linear.terms import Term
 
 _LARGE_RETURN = 0.02  # of the whole range of u: when this much comes back at once, the multipliers are stale
-_STEPS_TO_REST = 40  # from a nearby state it takes about five
-
-# Limits of different kinds can bind together and ask for more than the units can do, and their multipliers then leap
-# by orders of magnitude. So after any has begun or ceased to bind, all are softened by this share for one step, and by
-# a tenth as much at each quiet step that follows. Voltage limits alone need none of it while the data change slowly.
-_DAMPING, _FADING = 0.03, 0.1
+_STEPS_TO_REST = 80  # from a nearby state it takes about five
 
 
 class MultiplierForm:
@@ -54,7 +50,7 @@ class MultiplierForm:
     def _begin(self) -> None:
         self._steps, self._limits_switched = 0, False
         self._limits: Limits | None = None
-        self._s, self._mu, self._damping = self._schedule.s(0.0), 1 / self._schedule.c(0.0), 0.0
+        self._s, self._mu, self._damping = self._schedule.s(0.0), 1 / self._schedule.c(0.0), Damping()
 
     @staticmethod
     def cannot_keep(setup: Setup) -> list[str]:
@@ -127,13 +123,11 @@ class MultiplierForm:
 
     def _move_along_path(self, keep: float) -> Table[Path]:
         self._steps += 1
-        if self._damped:
-            faded = self._damping * _FADING
-            self._damping = _DAMPING if self._limits_switched else faded * (faded > GIVE)
         s, mu, time_s = self._s, self._mu, self._steps * self._period_s
         self._s, self._mu = self._schedule.s(time_s), 1 / self._schedule.c(time_s)
         self._slack_shrinks = FIRM_PU < self._s < s
-        self._path[0] = (s, self._s, mu, self._mu, keep, self._damping)
+        damping = self._damping.next(self._limits_switched, self._slack_shrinks) if self._damped else 0.0
+        self._path[0] = (s, self._s, mu, self._mu, keep, damping)
         return self._path
 
     def _release(self) -> None:
