@@ -19,6 +19,7 @@ import numpy as np
 
 from controllers.estimation.lines import Evidence, LineEstimator
 from controllers.estimation.regression import Prior, Regression, Sample, add_sample, miss, solve
+from controllers.estimation.state import next_voltmeters
 from controllers.estimation.stretches import Stretch, find_stretches
 from controllers.protocol import Setup
 from grid_models.arrays import Floats, Row, Table
@@ -28,8 +29,11 @@ from grid_models.linear.tree import Line, TreeModel
 from grid_models.linear.tree_kernels import Edge
 
 _MEMORY_S, _LEAST_MEMORY = 3600.0, 1000.0  # lines change with temperature alone; the second is in samples
-_RECENT_SAMPLES = 10  # a sample is doubted at least as much as the fit has missed so many before it
-_FINEST_PU = 1e-6  # and never less than this, which keeps the regression within what floating point resolves
+_RECENT_SAMPLES = 10  # a sample is doubted at least as much as the fit has missed so many before it,
+_MOST_MISFIT = (
+    800.0  # up to so many times a voltmeter's variance: a larger miss is the estimate's fault, not the data's
+)
+_FINEST_PU = 1e-6  # No sample is doubted less than this, which keeps the regression within what floating point resolves
 _LOWEST, _HIGHEST = 0.05, 20.0  # bounds on an estimate over the rated value
 _SAMPLES_IN_A_ROUND = 10  # on the way to an equilibrium, where one round stands for many periods
 _FIRST_ROUNDS, _SAMPLES_IN_A_FIRST_ROUND = 20, 50  # so that the first row, too, has lines that are fully learned
@@ -115,6 +119,7 @@ class BranchFlowEstimator(LineEstimator):
     def _take_tree(self, tree: TreeModel) -> None:
         self._tree, self._draws = tree, BusDraws(tree.topology)
         self._stretches = stretches = find_stretches(tree, self._setup.measured, by_loads=self._setup.load_error > 0)
+        self._noise_is_known = bool((next_voltmeters(tree.topology, self._setup.measured)[1] >= 0).any())
         self._per_level = np.divide(1, tree.level, out=np.zeros(len(tree.level)), where=tree.level > 0)
         ends = stretches["measured"] & tree.edges["fed"]
         branch, identity = tree.edges["branch"][ends], stretches["identity"][ends]
@@ -137,8 +142,10 @@ class BranchFlowEstimator(LineEstimator):
         _start_flows(flows, draws, evidence.voltage, evidence.p, evidence.q, sample.load_p, sample.load_q)
         _sum_flows(edges, lines, stretches, flows, spreads, evidence.voltage, self._doubts)
         _sum_stretches(edges, lines, stretches, flows, sums, spreads, self._doubts)
-        _regress(edges, stretches, sums, regressions, self._findings, spreads, readings, evidence.noise, self._keep)
-        _share_out(edges, lines, stretches, self._findings, spreads, self.scales.r, self.scales.x, self._doubts)
+        findings, noise = self._findings, evidence.noise
+        most_misfit = _MOST_MISFIT * noise**2 if self._noise_is_known else np.inf
+        _regress(edges, stretches, sums, regressions, findings, spreads, readings, noise, most_misfit, self._keep)
+        _share_out(edges, lines, stretches, findings, spreads, self.scales.r, self.scales.x, self._doubts)
         tree.rescale(self.scales)
 
 
@@ -227,6 +234,7 @@ def _regress(
     spreads: _Spreads,
     readings: Floats,
     noise: float,
+    most_misfit: float,
     keep: float,
 ) -> None:
     """Add a sample to each stretch, and solve it."""
@@ -249,7 +257,8 @@ def _regress(
         fit.misfit += (miss(fit, sample) ** 2 - fit.misfit) / min(fit.count, _RECENT_SAMPLES)
         lasting = _BY_LOSSES * own.loss_doubt**2 + _BY_UNEVEN_FLOWS * own.unevenness
         lasting += _BY_MISSTATED_LOADS * load_variance * own.rise_by_load**2
-        variance = max(fit.misfit, 8 * noise * noise, _FINEST_PU**2) + lasting * min(fit.count, _LASTING_SAMPLES)
+        misfit = min(fit.misfit, most_misfit)
+        variance = max(misfit, 8 * noise * noise, _FINEST_PU**2) + lasting * min(fit.count, _LASTING_SAMPLES)
         if fit.count > 2:  # until then neither the noise nor the misfit is known
             add_sample(fit, sample, variance, keep)
         prior = Prior(spreads.offset, load_variance, own.rr, own.rx, own.xx)
