@@ -29,19 +29,21 @@ from grid_models.linear.tree import Line, TreeModel
 from grid_models.linear.tree_kernels import Edge
 
 _MEMORY_S, _LEAST_MEMORY = 3600.0, 1000.0  # lines change with temperature alone; the second is in samples
-_RECENT_SAMPLES = 10  # a sample is doubted at least as much as the fit has missed so many before it,
-_MOST_MISFIT = (
-    800.0  # up to so many times a voltmeter's variance: a larger miss is the estimate's fault, not the data's
-)
-_FINEST_PU = 1e-6  # No sample is doubted less than this, which keeps the regression within what floating point resolves
+_FINEST_PU = 1e-6  # no sample is doubted less, which keeps the regression within what floating point resolves
 _LOWEST, _HIGHEST = 0.05, 20.0  # bounds on an estimate over the rated value
 _SAMPLES_IN_A_ROUND = 10  # on the way to an equilibrium, where one round stands for many periods
 _FIRST_ROUNDS, _SAMPLES_IN_A_FIRST_ROUND = 20, 50  # so that the first row, too, has lines that are fully learned
 _FIRST_DOUBT = 0.3  # of a line's impedance, before any sample
 
-# What the spreads are taken to be, each with the weight of one line, until the lines say more. Both are low, since good
-# data soon raise them, while poor data under a wide prior would spoil rated values that are nearly right.
-_FIRST_SPREAD, _FIRST_RATIO_SPREAD = 0.03, 0.003
+# A sample is doubted as much as the fit has missed the recent ones, up to a multiple of a voltmeter's variance. A
+# larger miss is the estimate's fault, not the data's.
+_RECENT_SAMPLES, _MOST_MISFIT = 10, 800.0
+
+# What the spreads are taken to be until the lines say more. They are low, since good data soon raise them, while poor
+# data under a wide prior would spoil rated values that are nearly right. The first two count as several lines, so
+# that one line's noise cannot raise them.
+_FIRST_SPREAD, _FIRST_LENGTH_SPREAD, _FIRST_RATIO_SPREAD = 0.03, 0.04, 0.003
+_FIRST_LINES = 4.0
 
 # Unlike noise, an error of the equation itself lasts, and does not average out over up to this many samples. Without
 # that, clean voltmeters would make the fit sure of whatever explains the error.
@@ -107,7 +109,7 @@ class BranchFlowEstimator(LineEstimator):
         self.scales = self.scales._replace(r=self.scales.x.copy())
         self._keep = 1 - 1 / max(_MEMORY_S / setup.period_s, _LEAST_MEMORY)
         self._spreads = spreads = _Spreads.table(1)[0]
-        spreads.share = spreads.length = _FIRST_SPREAD**2
+        spreads.share, spreads.length = _FIRST_SPREAD**2, _FIRST_LENGTH_SPREAD**2
         spreads.ratio = _FIRST_RATIO_SPREAD**2
         spreads.load, spreads.offset = setup.load_error**2, 8 * setup.bias_pu**2  # two readings, each squared
         self._doubts = np.full(feeder.n_branches, _FIRST_DOUBT)
@@ -282,9 +284,9 @@ def _share_out(
     Each spread then moves to the mean square of its estimates, over the share of their prior that the data have
     resolved. That is MacKay's step toward the greatest likelihood.
     """
-    seen_share = seen_length = _FIRST_SPREAD**2
+    seen_share, seen_length = _FIRST_LINES * _FIRST_SPREAD**2, _FIRST_LINES * _FIRST_LENGTH_SPREAD**2
     seen_ratio = _FIRST_RATIO_SPREAD**2
-    resolved_share = resolved_length = resolved_ratio = 1.0
+    resolved_share, resolved_length, resolved_ratio = _FIRST_LINES, _FIRST_LINES, 1.0
     for k in range(len(edges) - 1, -1, -1):
         edge, found = edges[k], findings[edges[k].bus]
         if not edge.fed or found.count == 0:
