@@ -42,11 +42,13 @@ def sweep(
     quiet: Quiet = False,
 ) -> None:
     """Run every combination of the values given. Run it again to resume."""
+    from cosim.studies.sweep.cluster import require_dask
     from cosim.studies.sweep.execute import Folder, execute
     from cosim.studies.sweep.overview import cautions, overview, start_up_note, write_overview
     from cosim.studies.sweep.plan import plan_sweep
 
     _check_workers(jobs, scheduler)
+    require_dask()  # before the plan, which can take minutes
     plan = plan_sweep(file, overrides or [])
     warn(plan.notices)
     with Folder(output) as folder:

@@ -12,11 +12,12 @@ def tap_remarks(summary: Summary) -> list[str]:
     """How often they moved, and whether any hunted. One run cannot tell what it hunted against."""
     if not (taps := summary["taps"]):
         return []
-    remarks = [f"Tap changers and capacitors made {taps['moves']:,} move(s){_busiest(taps)}."]
+    remarks = [f"Tap changers and capacitors made {_count(taps['moves'], 'move')}{_busiest(taps)}."]
     if taps["hunting"]:
         hunters = sorted((each for each in taps["devices"] if each["hunts"]), key=lambda each: -each["hunts"])
         named = [
-            f"{each['name']} went back and forth {each['hunts']:,} time(s), from {when(each, 'first_hunt_time_s')}"
+            f"{each['name']} went back and forth {_count(each['hunts'], 'time')}, "
+            f"from {when(each, 'first_hunt_time_s')}"
             for each in hunters[:_MOST_NAMED]
         ]
         named += [f"and {more:,} more"] if (more := len(hunters) - len(named)) else []
@@ -24,6 +25,10 @@ def tap_remarks(summary: Summary) -> list[str]:
         if is_controlled(summary):
             remarks.append("If a run with controller.type: none has less, the controller and the taps are at odds.")
     return remarks
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _busiest(taps: Figures) -> str:
@@ -37,5 +42,5 @@ def _busiest(taps: Figures) -> str:
 
 TAP_LINES: Lines = [
     ("moves, reversals", lambda taps: f"{taps['moves']:,}, {taps['reversals']:,}"),
-    ("hunting", lambda taps: f"{taps['hunts']:,} time(s)" if taps["hunting"] else "none"),
+    ("hunting", lambda taps: _count(taps["hunts"], "time") if taps["hunting"] else "none"),
 ]

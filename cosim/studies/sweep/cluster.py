@@ -22,6 +22,13 @@ _LOCAL_SETTINGS = {
 }
 
 
+def require_dask() -> None:
+    try:
+        import distributed  # noqa: F401
+    except ImportError:
+        raise InputError("sweeps need Dask; install it with: pip install 'pc-cosim[sweep]'") from None
+
+
 def usable_cores() -> int:
     """The cores that this process may use, within its CPU affinity and its cgroup's quota."""
     from dask.system import cpu_count
@@ -32,10 +39,9 @@ def usable_cores() -> int:
 @contextlib.contextmanager
 def connect(jobs: int | None, scheduler: str | None, most_runs: int) -> Iterator[Any]:
     """A client of `scheduler`, or else of `jobs` local workers: by default one a core, and never over `most_runs`."""
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("sweeps need Dask; install it with: pip install 'pc-cosim[sweep]'") from None
+    require_dask()
+    from distributed import Client
+
     with contextlib.ExitStack() as stack:
         with _deaf_to_ctrl_c():
             cluster = scheduler or stack.enter_context(local_cluster(min(jobs or usable_cores(), most_runs)))
