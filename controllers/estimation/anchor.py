@@ -57,9 +57,8 @@ class Anchor:
             self._readings = self.values if readings is values else np.array(readings, dtype=float)
             return
         if gain is None:
-            gain = (
-                self._gain(readings, model.moved(self._readings, self.p, self.q, p, q)) if len(self._metered) else 1.0
-            )
+            voltages = self._readings[model.outputs.voltages]
+            gain = self._gain(readings, model.moved(voltages, self.p, self.q, p, q)) if len(self._metered) else 1.0
         _blend_point(self.values, self.p, self.q, values, p, q, gain)
         if readings is not values:
             _blend(self._readings, readings, gain)
@@ -101,7 +100,8 @@ def _surprise(
     square = last_square = 1e-300
     product = 0.0
     for k in range(len(metered)):
-        surprise = readings[metered[k]] - expected[metered[k]]
+        bus = np.uint64(metered[k])
+        surprise = readings[bus] - expected[bus]
         square += surprise**2
         last_square += last[k] ** 2
         product += surprise * last[k]

@@ -9,6 +9,7 @@ A limit's allowance is the excess over it that the move may end with. All figure
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,27 +45,42 @@ class Caution:
         _clip(self._sent, start, goal, problem.lower, problem.upper)
         for circle in problem.limits.circles:
             start, goal = circle.nearest(start), circle.nearest(goal)
-        idle, rise, rise_goal = problem.idle, problem.rise(start), problem.rise(goal)
-        limits, creep, share = problem.limits, 1e-12 if patient else _CREEP, 1.0
-        broken = _broken(limits, idle + rise, len(goal)) if limits.discs or len(limits.bands) > 1 else []
-        for band in limits.bands:
-            first, trade = band.at.start - len(goal), len(broken) > (band in broken)
-            allowed = _band_share(idle, rise, rise_goal, first, band.lower, band.upper, band.size, creep, trade)
-            share = min(share, allowed)
-        for disc in limits.discs:
-            first, trade = disc.at.start - len(goal), len(broken) > (disc in broken)
-            share = min(share, _disc_share(idle, rise, rise_goal, first, disc.radius, disc.size, creep, trade))
+        move = _Move(problem.idle, problem.rise(start), problem.rise(goal), 1e-12 if patient else _CREEP)
+        share, broken = move.allowed(problem.limits, len(goal), [])
+        if broken and share < 1 and len(problem.limits.of_network) > 1:
+            share, _ = move.allowed(problem.limits, len(goal), broken)
         self._sent = goal if share == 1 else start + share * (goal - start)
         return self._sent
 
 
-def _broken(limits: Limits, outputs: Floats, count: int) -> list[Limit]:
-    """`count` is the length of u, which comes before the outputs in a limit's place."""
-    return [
-        limit
-        for limit in limits.of_network
-        if limit.excess(outputs[limit.at.start - count : limit.at.stop - count]).max() > 2 * _LEEWAY
-    ]
+class _Move(NamedTuple):
+    """The outputs are idle + rise at its start, and idle + rise_goal at its goal."""
+
+    idle: Floats
+    rise: Floats
+    rise_goal: Floats
+    creep: float
+
+    def allowed(self, limits: Limits, count: int, mending: list[Limit]) -> tuple[float, list[Limit]]:
+        """The share that all limits allow while some are being mended, and the limits that the start breaks.
+
+        `count` is the length of u, which comes before the outputs in a limit's place.
+        """
+        idle, rise, rise_goal, creep = self
+        least, broken = 1.0, list[Limit]()
+        for band in limits.bands:
+            first, trade = band.at.start - count, len(mending) > (band in mending)
+            share, excess = _band_share(idle, rise, rise_goal, first, band.lower, band.upper, band.size, creep, trade)
+            least = min(least, share)
+            if excess > 2 * _LEEWAY:
+                broken.append(band)
+        for disc in limits.discs:
+            first, trade = disc.at.start - count, len(mending) > (disc in mending)
+            share, excess = _disc_share(idle, rise, rise_goal, first, disc.radius, disc.size, creep, trade)
+            least = min(least, share)
+            if excess > 2 * _LEEWAY:
+                broken.append(disc)
+        return least, broken
 
 
 @kernel
@@ -96,8 +112,8 @@ def _band_share(
     size: Floats,
     creep: float,
     trade: bool,
-) -> float:
-    """The share of the move that a band allows, whose quantities are the outputs from `first` on."""
+) -> tuple[float, float]:
+    """The share of the move that a band allows, and its worst excess at the start. It holds outputs from `first` on."""
     worst_below, worst_above, share = -np.inf, -np.inf, 1.0
     for j in range(len(size)):
         at = np.uint64(first + j)
@@ -115,13 +131,13 @@ def _band_share(
         if move * _DOUBT > room_above or -move * _DOUBT > room_below:
             room = room_above if move > 0 else room_below
             share = min(share, _trusted(room / size[j]) * size[j] / abs(move))
-    return share
+    return share, max(worst_below, worst_above)
 
 
 @kernel
 def _disc_share(
     idle: Floats, rise: Floats, rise_goal: Floats, first: int, radius: Floats, size: Floats, creep: float, trade: bool
-) -> float:
+) -> tuple[float, float]:
     """The same for a disc."""
     count, worst, share = len(size), -np.inf, 1.0
     length = np.empty(count)
@@ -139,4 +155,4 @@ def _disc_share(
             outward = (idle[p] + rise[p]) * move_p + (idle[q] + rise[q]) * move_q
             root = math.sqrt(outward**2 + move_squared * (reach - length[k]) * (reach + length[k]))
             share = min(share, (root - outward) / move_squared)
-    return share
+    return share, worst

@@ -14,6 +14,7 @@ from grid_models.linear.terms import Term
 
 _BOX_GIVE = 1e-12  # only keeps a binding bound's weight within what floating point resolves
 _NO_RANGE = 1e-12
+_NEGLIGIBLE_MULTIPLIER = 1e-9  # of a disc far from binding; left out, it spares the solver that branch
 _SLACK = 1.0  # a gap with which a constraint starts afresh, far from binding
 
 
@@ -302,6 +303,8 @@ def _add_disc(
 
         curvature = bound.per_size / (math.sqrt(square) if square > bound.upper**2 else bound.upper)
         normal.first, normal.second = first.ahead * curvature, second.ahead * curvature
+        if edge.multiplier < _NEGLIGIBLE_MULTIPLIER:
+            continue
         on_first.weight += edge.weight * normal.first**2 + edge.multiplier * curvature
         on_second.weight += edge.weight * normal.second**2 + edge.multiplier * curvature
         on_first.cross += edge.weight * normal.first * normal.second

@@ -77,6 +77,11 @@ def _add_cost(tree: Subtree, by_p: float, by_q: float, by_v: float, weight: floa
 
 
 @inlined
+def _is_free(term: Term) -> bool:
+    return term.weight == 0 and term.pull == 0
+
+
+@inlined
 def _add_current(tree: Subtree, meter: Meter, on_p: Term, on_q: Term) -> None:
     """Add the cost on a current, as two squares: of the first part plus a share of the second, and of the second."""
     share = on_p.cross / on_p.weight if on_p.weight > 0 else 0.0
@@ -161,7 +166,7 @@ def minimise(edges: Table[Edge], meters: Table[Meter], buses: Ints, terms: Table
         if edge.fed:
             tree = trees[edge.bus]
             _cross_impedance(tree, edge)
-            if flows:
+            if flows and not (_is_free(current_p[edge.branch]) and _is_free(current_q[edge.branch])):
                 _add_current(tree, meters[edge.branch], current_p[edge.branch], current_q[edge.branch])
             if edge.lossy:
                 _join_with_losses(trees[edge.parent], tree, edge)

@@ -104,5 +104,8 @@ class LinearModel(ABC):
         return None
 
     def moved(self, values: Floats, p: Floats, q: Floats, to_p: Floats, to_q: Floats, sign: float = 1.0) -> Floats:
-        """What the outputs become when the injections go from (p, q) to `sign` times (to_p, to_q)."""
-        return values + self.change(sign * to_p - p, sign * to_q - q)
+        """What `values` become when the injections go from (p, q) to `sign` times (to_p, to_q).
+
+        They are all the outputs, or the voltages alone.
+        """
+        return values + self.change(sign * to_p - p, sign * to_q - q)[: len(values)]

@@ -108,7 +108,7 @@ def moved(
     for j in range(len(p)):
         dp[j] = sign * to_p[j] - p[j]
         dq[j] = sign * to_q[j] - q[j]
-    result = _sweep(edges, meters, dp, dq)
+    result = _sweep(edges, meters if len(values) > len(edges) else meters[:0], dp, dq)
     for j in range(len(result)):
         result[j] += values[j]
     return result
