@@ -9,11 +9,10 @@ A limit's allowance is the excess over it that the move may end with. All figure
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from controllers.limits.shapes import Limit, Limits
+from controllers.limits.shapes import Limit
 from controllers.problem import Problem
 from grid_models.arrays import Floats
 from grid_models.compiled import inlined, kernel
@@ -45,42 +44,33 @@ class Caution:
         _clip(self._sent, start, goal, problem.lower, problem.upper)
         for circle in problem.limits.circles:
             start, goal = circle.nearest(start), circle.nearest(goal)
-        move = _Move(problem.idle, problem.rise(start), problem.rise(goal), 1e-12 if patient else _CREEP)
-        share, broken = move.allowed(problem.limits, len(goal), [])
+        rise, rise_goal, creep = problem.rise(start), problem.rise(goal), 1e-12 if patient else _CREEP
+        share, broken = _allowed(problem, rise, rise_goal, creep, mending=[])
         if broken and share < 1 and len(problem.limits.of_network) > 1:
-            share, _ = move.allowed(problem.limits, len(goal), broken)
+            share, _ = _allowed(problem, rise, rise_goal, creep, mending=broken)
         self._sent = goal if share == 1 else start + share * (goal - start)
         return self._sent
 
 
-class _Move(NamedTuple):
-    """The outputs are idle + rise at its start, and idle + rise_goal at its goal."""
-
-    idle: Floats
-    rise: Floats
-    rise_goal: Floats
-    creep: float
-
-    def allowed(self, limits: Limits, count: int, mending: list[Limit]) -> tuple[float, list[Limit]]:
-        """The share that all limits allow while some are being mended, and the limits that the start breaks.
-
-        `count` is the length of u, which comes before the outputs in a limit's place.
-        """
-        idle, rise, rise_goal, creep = self
-        least, broken = 1.0, list[Limit]()
-        for band in limits.bands:
-            first, trade = band.at.start - count, len(mending) > (band in mending)
-            share, excess = _band_share(idle, rise, rise_goal, first, band.lower, band.upper, band.size, creep, trade)
-            least = min(least, share)
-            if excess > 2 * _LEEWAY:
-                broken.append(band)
-        for disc in limits.discs:
-            first, trade = disc.at.start - count, len(mending) > (disc in mending)
-            share, excess = _disc_share(idle, rise, rise_goal, first, disc.radius, disc.size, creep, trade)
-            least = min(least, share)
-            if excess > 2 * _LEEWAY:
-                broken.append(disc)
-        return least, broken
+def _allowed(
+    problem: Problem, rise: Floats, rise_goal: Floats, creep: float, mending: list[Limit]
+) -> tuple[float, list[Limit]]:
+    """The share of a move that all limits allow while some are being mended, and the limits that its start breaks."""
+    idle, count, least = problem.idle, len(problem.cost), 1.0  # u comes before the outputs in a limit's place
+    broken: list[Limit] = []
+    for band in problem.limits.bands:
+        first, trade = band.at.start - count, len(mending) > (band in mending)
+        share, excess = _band_share(idle, rise, rise_goal, first, band.lower, band.upper, band.size, creep, trade)
+        least = min(least, share)
+        if excess > 2 * _LEEWAY:
+            broken.append(band)
+    for disc in problem.limits.discs:
+        first, trade = disc.at.start - count, len(mending) > (disc in mending)
+        share, excess = _disc_share(idle, rise, rise_goal, first, disc.radius, disc.size, creep, trade)
+        least = min(least, share)
+        if excess > 2 * _LEEWAY:
+            broken.append(disc)
+    return least, broken
 
 
 @kernel
