@@ -37,7 +37,8 @@ _LOADS_SETTLED_PU = AGREEMENT_PU / 100
 _FLOW_AGREEMENT = 10 * AGREEMENT_PU  # of currents and powers, as a share of the largest one
 _MOST_RESTING_BUSES = 50_000  # over all the solvers that are kept; each bus takes under a kilobyte
 _LOAD_ROUNDS = 50  # each cuts the error by about twice the voltage drop
-_LOW_PU, _LEAP_PU = 0.85, 0.05
+_LOW_PU, _HIGH_PU = 0.85, 1.25  # where the power flow has a second solution nearby, some bus is outside these
+_LEAP_PU, _APART_PU = 0.05, 0.01  # a step that may have landed on it, and a gap that is no inaccuracy
 
 
 class PandapowerPlant(Plant):
@@ -185,7 +186,7 @@ class FastPlant(Plant):
         if fast is None:
             self._newton, self._until_audit = self._take_over(plain), 1
             fast = self._newton.solve(p, q, load_p, load_q) if self._newton else None
-        if self._newton is None or fast is None:
+        if self._newton is None or fast is None or _are_two_solutions(fast, plain):
             self._newton = None
             return plain
         if voltage_gaps(fast.voltage, plain.voltage).max() > AGREEMENT_PU:
@@ -197,9 +198,7 @@ class FastPlant(Plant):
     def _may_be_lower_solution(self, fast: Flow) -> bool:
         """The equations have a second solution at low voltage, where a warm start can land after a large step."""
         last, self._last = self._last, fast.voltage
-        if np.fmin.reduce(fast.voltage) > _LOW_PU:
-            return False
-        return bool(voltage_gaps(fast.voltage, last).max() > _LEAP_PU)
+        return _is_low(fast) and bool(voltage_gaps(fast.voltage, last).max() > _LEAP_PU)
 
     def _take_over(self, plain: Flow) -> WarmNewton | None:
         """Keep the matrices of the plain run just made, but not its voltage magnitudes, which the audit compares."""
@@ -225,3 +224,13 @@ class FastPlant(Plant):
                 f"the fast solver's currents or substation power are {gap:.1e} p.u. from a plain runpp's "
                 "(plant.solver: pandapower does without it)"
             )
+
+
+def _is_low(flow: Flow) -> bool:
+    return bool(np.fmin.reduce(flow.voltage) < _LOW_PU)
+
+
+def _are_two_solutions(fast: Flow, plain: Flow) -> bool:
+    """Near collapse, two right solvers can end on different solutions. runpp's then counts."""
+    extreme = _is_low(fast) or _is_low(plain) or np.fmax.reduce(plain.voltage) > _HIGH_PU
+    return bool(extreme and voltage_gaps(fast.voltage, plain.voltage).max() > _APART_PU)
