@@ -14,4 +14,3 @@ profiles:
   pv: {type: stochastic, cloud_cover: 0.3}
 objective: {max_loading: 1.0}
 controller: {sensitivities: ac}
-record: {every: 5}

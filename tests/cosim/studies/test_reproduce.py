@@ -9,7 +9,8 @@ def test_every_figure_is_drawn_and_the_verdicts_follow_from_the_runs(cli, tmp_pa
 
     def shortened(path, overrides):
         events = {"pv_outage": {"events.0.at_s": 3, "events.0.duration_s": 1}, "reconfiguration": {"events.0.at_s": 3}}
-        return load(path, overrides | {"time.duration_s": 5} | events.get(path.stem, {}))
+        duration_s = 12 if path.stem == "overvoltage" else 5  # with `ac`, equation (8) holds its limit for 6 s
+        return load(path, overrides | {"time.duration_s": duration_s} | events.get(path.stem, {}))
 
     monkeypatch.setattr(experiments, "load_scenario", shortened)
     status, out, _ = cli("reproduce", "-o", "paper")
