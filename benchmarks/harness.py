@@ -33,7 +33,7 @@ class Finding:
         figure = f"{np.median(self.rounds):.3g} [{self.rounds.min():.3g}, {self.rounds.max():.3g}]"
         target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:g}" if self.at_most else ""
         verdict = f"{target} {'met' if self.met else 'MISSED'}" if target else ""
-        return f"{self.what:<58}{figure:<32}{verdict:<14}{self.detail}"
+        return f"{self.what:<58}{figure:<32}{verdict:<13} {self.detail}"
 
 
 def worst_seed(what: str, values: ArrayLike, at_most: float) -> Finding:
