@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import cosim
-from benchmarks.harness import SEEDS, Finding
+from benchmarks.harness import SEEDS, Finding, worst_seed
 
 Keys = dict[str, Any]
 
@@ -87,7 +87,4 @@ def measure() -> Iterator[Finding]:
         ]
     for figures in zip(*by_seed, strict=True):
         what, _, at_most = figures[0]
-        values = np.array([value for _, value, _ in figures], dtype=float)
-        missed = [str(seed) for seed, value in zip(SEEDS, values, strict=True) if not value <= at_most]
-        detail = f"by seeds {', '.join(missed)}" if missed else ""
-        yield Finding(what, values, detail, at_most=at_most, every_round=True)
+        yield worst_seed(what, [value for _, value, _ in figures], at_most)

@@ -5,9 +5,12 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from cosim.report.wording import seconds
 
 COSIM = [sys.executable, "-m", "cosim"]
 SEEDS = range(300, 320)  #: the tests use none of them
@@ -34,6 +37,11 @@ class Finding:
         target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:g}" if self.at_most else ""
         verdict = f"{target} {'met' if self.met else 'MISSED'}" if target else ""
         return f"{self.what:<58}{figure:<32}{verdict:<13} {self.detail}"
+
+
+def time_ratio(what: str, slower: np.ndarray, quicker: np.ndarray, note: str = "", **bounds: Any) -> Finding:
+    detail = f"{seconds(np.median(slower))} against {seconds(np.median(quicker))}{note}"
+    return Finding(what, slower / quicker, detail, **bounds)
 
 
 def worst_seed(what: str, values: ArrayLike, at_most: float) -> Finding:

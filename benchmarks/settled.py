@@ -21,8 +21,7 @@ from pandapower.control.controller.DERController import DERController, QModelQVC
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import cosim
-from benchmarks.harness import COSIM, Finding, interleave, peak_memory
-from cosim.report.wording import seconds
+from benchmarks.harness import COSIM, Finding, interleave, peak_memory, time_ratio
 from cosim.scenario.load import Scenario
 
 _CODE = "1-MV-rural--0-sw"
@@ -148,13 +147,9 @@ def _speed(file: Path, archive: Path) -> Iterator[Finding]:
     contenders = {"droop": partial(_row_time, droop, archive), "pc": partial(_row_time, pc, archive)}
     times = interleave({**contenders, "tuned": lambda: peer.run(tuned)[0]}, 3)
     for name, target in (("droop", 100), ("pc", 50)):
-        yield _ratio(f"{name}: times faster a row than run_timeseries", times[name], np.array([default_s]), target)
-        yield _ratio(f"{name}: the same, with pandapower tuned for speed", times[name], times["tuned"])
-
-
-def _ratio(what: str, ours_s: np.ndarray, theirs_s: np.ndarray, target: float | None = None) -> Finding:
-    detail = f"{seconds(np.median(ours_s))} against {seconds(np.median(theirs_s))}"
-    return Finding(what, theirs_s / ours_s, detail, at_least=target)
+        what = f"{name}: times faster a row than run_timeseries"
+        yield time_ratio(what, np.array([default_s]), times[name], at_least=target)
+        yield time_ratio(f"{name}: the same, with pandapower tuned for speed", times["tuned"], times[name])
 
 
 def _memory(file: Path, archive: Path) -> Finding:

@@ -9,7 +9,7 @@ import numpy as np
 
 import cosim
 from benchmarks.dense import DenseController
-from benchmarks.harness import Finding, interleave
+from benchmarks.harness import Finding, interleave, time_ratio
 from benchmarks.solvers import Ladder, Solves, ladders
 from controllers import Observation, PCController
 from controllers.estimation.belief import GridBelief
@@ -129,11 +129,6 @@ def _district(n_buses: int, overrides: dict[str, Any]) -> Case:
     return Case("large_feeder", size | overrides)
 
 
-def _ratio(what: str, slower: np.ndarray, quicker: np.ndarray, note: str = "", **bounds: Any) -> Finding:
-    detail = f"{seconds(np.median(slower))} against {seconds(np.median(quicker))}{note}"
-    return Finding(what, slower / quicker, detail, **bounds)
-
-
 def _against_solvers(case: Case, targets: dict[float, float]) -> Iterator[Finding]:
     race, buses = Race(case), f"{case.setup.feeder.n_buses:,} buses"
     yield Finding(
@@ -143,20 +138,20 @@ def _against_solvers(case: Case, targets: dict[float, float]) -> Iterator[Findin
         solver, field = race.best(accuracy)
         times = interleave({"ours": case.median_step, "solver": solver.repeated}, _ROUNDS)
         what = f"{buses}: times faster than the best QP at {accuracy:.0e}"
-        yield _ratio(what, times["solver"], times["ours"], f"; {field}", at_least=targets.get(accuracy))
+        yield time_ratio(what, times["solver"], times["ours"], f"; {field}", at_least=targets.get(accuracy))
 
 
 def _on_linear_plant() -> Iterator[Finding]:
     paper = Case("normal", _EXACT_LINEAR)
     times = interleave({"ours": paper.median_step, "dense": partial(paper.median_step, DenseController)}, 3 * _ROUNDS)
-    yield _ratio("33 buses: times faster than dense NumPy", times["dense"], times["ours"], at_least=5)
+    yield time_ratio("33 buses: times faster than dense NumPy", times["dense"], times["ours"], at_least=5)
 
     small, large = _district(1000, _EXACT_LINEAR), _district(10_000, _EXACT_LINEAR)
     yield from _against_solvers(Case("overvoltage", _EXACT_LINEAR), {})
     yield from _against_solvers(small, {_FINE: 3})
     yield from _against_solvers(large, {_FINE: 10})
     times = interleave({"small": small.median_step, "large": large.median_step}, _ROUNDS)
-    yield _ratio("step time at 10,000 buses over that at 1,000", times["large"], times["small"], at_most=13)
+    yield time_ratio("step time at 10,000 buses over that at 1,000", times["large"], times["small"], at_most=13)
 
 
 def _on_ac_plant() -> Iterator[Finding]:
@@ -170,11 +165,11 @@ def _on_ac_plant() -> Iterator[Finding]:
     cases = {name: _district(10_000, overrides) for name, overrides in keys.items()}
     times = interleave({name: case.median_step for name, case in cases.items()}, _ROUNDS)
     for name in ("ac", "jacobian"):
-        yield _ratio(f"10,000 buses, {name}: step over the linear one", times[name], times["linear"], at_most=4)
+        yield time_ratio(f"10,000 buses, {name}: step over the linear one", times[name], times["linear"], at_most=4)
     loading = cases["limited"].loading / _BINDING_LOADING
     note = f"; branches within 1% of their limit: {np.sum(loading > 0.99)}, the highest at {loading.max():.4f} of it"
     what = "10,000 buses, every branch limited: step over none"
-    yield _ratio(what, times["limited"], times["linear"], note, at_most=2)
+    yield time_ratio(what, times["limited"], times["linear"], note, at_most=2)
     for name, case in cases.items():
         yield Finding(f"10,000 buses, {name}: 99th percentile of a step [ms]", 1000 * np.array(case.tails), at_most=20)
 
