@@ -131,8 +131,5 @@ def next_voltmeters(topology: Topology, measured: np.ndarray | None) -> tuple[In
     """The buses below the substations that have a voltmeter, and for each the next one upstream, or -1."""
     if measured is None:
         return topology.order, topology.parent[topology.order]
-    above = np.full(len(measured), -1)
-    for bus, parent in zip(topology.order.tolist(), topology.parent[topology.order].tolist(), strict=True):
-        above[bus] = parent if measured[parent] else above[parent]
     metered = topology.order[measured[topology.order]]
-    return metered, above[metered]
+    return metered, topology.next_above(measured)[metered]

@@ -12,6 +12,7 @@ import numpy as np
 from controllers.protocol import Objective
 from grid_models.arrays import Floats, Ints
 from grid_models.linear.model import LinearModel
+from grid_models.linear.outputs import lengths
 from grid_models.network.fleet import Fleet
 
 #: A limit's `give` is this share of what its multiplier would move the quantity by. So it suits any feeder and base.
@@ -83,22 +84,17 @@ class Disc(Limit):
     radius: Floats
 
     def nearest(self, values: Floats) -> Floats:
-        length = _lengths(values)
+        length = lengths(values)
         return values * self.spread(np.divide(self.radius, length, np.ones(len(length)), where=length > self.radius))
 
     def excess(self, values: Floats) -> Floats:
-        return (_lengths(values) - self.radius) / self.size
+        return (lengths(values) - self.radius) / self.size
 
     def shared(self, values: np.ndarray) -> np.ndarray:
         return self.spread(values.reshape(2, -1).max(axis=0))
 
     def spread(self, values: Floats) -> Floats:
         return np.tile(values, 2)
-
-
-def _lengths(pairs: Floats) -> Floats:
-    first, second = pairs.reshape(2, -1)
-    return np.sqrt(first * first + second * second)  # five times as quick as hypot
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,8 @@
 import numpy as np
 
 from controllers.limits.shapes import GIVE, Band, Limits, Site
-from grid_models.arrays import Flags, Floats, Ints
+from grid_models.arrays import Floats
 from grid_models.network.jumps import Jumps, jumps
-from grid_models.network.topology import Topology
 
 _CLEAR_OF_JUMP_PU = 2.5e-5  # just more than a move may pass a limit by
 
@@ -22,7 +21,7 @@ def limits(site: Site) -> Limits:
         upper=upper,
         size=ones,
         give=GIVE * (_softness_of_weakest_bus(site) or 1.0) * ones,
-        neighbour=_limited_above(model.topology, limited),
+        neighbour=model.topology.next_above(limited),
     )
     return Limits(bands=[band])
 
@@ -32,14 +31,6 @@ def _keep_off_jumps(found: Jumps, lower: Floats, upper: Floats) -> None:
     for bounds, edge, inward in ((lower, found.low_pu, 1), (upper, found.high_pu, -1)):
         at_edge = abs(bounds[found.bus] - edge) < _CLEAR_OF_JUMP_PU
         bounds[found.bus[at_edge]] = edge[at_edge] + inward * _CLEAR_OF_JUMP_PU
-
-
-def _limited_above(topology: Topology, limited: Flags) -> Ints:
-    """For each bus, the next limited one toward the substation, or −1."""
-    above = topology.parent.copy()
-    while len(passed := np.flatnonzero((above >= 0) & ~limited[above])):
-        above[passed] = above[above[passed]]
-    return above
 
 
 def _softness_of_weakest_bus(site: Site) -> float:

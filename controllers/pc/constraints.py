@@ -172,16 +172,16 @@ class BandConstraints:
     def take(self, band: Band) -> None:
         """The same limit in a new topology."""
         self._bounds, self._neighbour = _bounds(band, band.lower, band.upper), band.neighbour
-        self.bend = band.bend
+        self._bend = band.bend
 
-    def add_bend(self, centre: Floats) -> None:
-        """Add the bend's curvature times λ. `centre` has every quantity where the model was linearised."""
-        if self.bend is not None and self._above[0].gap < 0:
-            quantities, terms = self._system.part(self.bend.at)
+    def add_bend(self, problem: Problem, centre: Floats) -> None:
+        """Add the bend's curvature times λ, if the band binds. `centre` is the u at which the model was linearised."""
+        if self._bend is not None and self._above[0].gap < 0:
+            quantities, terms = self._system.part(self._bend.at)
             multiplier = -self._above[0].gap * self._bounds[0].per_size
-            weight = multiplier * self.bend.curvature
+            weight = multiplier * self._bend.curvature
             terms["weight"] += weight
-            terms["pull"] += weight * (quantities["ahead"] - centre[self.bend.at])
+            terms["pull"] += weight * (quantities["ahead"] - problem.quantities(centre)[self._bend.at])
 
     def add(self, path: Table[Path]) -> None:
         _add_band(self._quantities, self._terms, self._below, self._above, self._bounds, path)

@@ -107,9 +107,9 @@ class MultiplierForm:
             objective.v_nom_pu,
             keep,
         )
-        for band in self._bands:
-            if band.bend is not None and self._sent is not None:
-                band.add_bend(now.quantities(self._sent))
+        if self._sent is not None:
+            for band in self._bands:
+                band.add_bend(now, self._sent)
         self._box.add(now, ahead, path)
         for constraints in self._constraints:
             constraints.add(path)

@@ -104,7 +104,8 @@ def optimum_gap(result: Archive, count: int | None) -> dict[str, Any] | None:
         except (PowerFlowError, SolverError):
             continue  # counted below, as unsolved
     best, reached = (sum(getattr(sample, name) for sample in samples) for name in ("best_objective", "objective"))
-    negligible = result.objective.cost_p * np.sum((_NEGLIGIBLE * _fleet(result).rating) ** 2)
+    rating = result.array("der/rating_kw") / result.feeder.base_kw
+    negligible = result.objective.cost_p * np.sum((_NEGLIGIBLE * rating) ** 2)
     return {
         "rows": len(samples),
         "unsolved_rows": len(rows) - len(samples),

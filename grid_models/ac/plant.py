@@ -17,6 +17,9 @@ from grid_models.network.taps import Taps
 #: Two solutions of the same equations agree to this [p.u.]. It is a hundredth of the least violation that counts.
 AGREEMENT_PU = 1e-6
 
+#: `perturb_lines` leaves a line at least this share of its rated impedance, which keeps that positive.
+LEAST_LINE_SCALE = 0.1
+
 
 class AuditError(PowerFlowError):
     """A fast solver disagrees with its engine."""

@@ -39,8 +39,7 @@ class Outputs:
 
     def magnitudes(self, values: Floats) -> Floats:
         """The size of each branch's current."""
-        first, second = values[self.currents].reshape(2, -1)
-        return np.sqrt(first * first + second * second)
+        return lengths(values[self.currents])
 
     def corrected(self, values: Floats, voltage: Floats | None, source_p: float, current: Floats | None) -> Floats:
         """A model's values, with measured ones in their place. A flow that is NaN was not measured, and stays.
@@ -57,3 +56,9 @@ class Outputs:
             known = (modelled > 0) & (current >= 0)
             result[self.currents].reshape(2, -1)[:] *= np.divide(current, modelled, np.ones(len(current)), where=known)
         return result
+
+
+def lengths(pairs: Floats) -> Floats:
+    """Of some pairs, given as all their firsts and then all their seconds."""
+    first, second = pairs.reshape(2, -1)
+    return np.sqrt(first * first + second * second)  # five times as quick as hypot

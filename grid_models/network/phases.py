@@ -8,12 +8,13 @@ A *node* is a conductor at a bus of the script, here called a *site*. Voltages a
 to neutral, and every power is per unit of the whole `base_mva`.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from grid_models.arrays import Complexes, Flags, Floats, Ints
+from grid_models.arrays import Complexes, Flags, Floats, Ints, Row
 
 EARTH = -1  #: in place of a node
 NONE = -1  #: in place of a branch, a control or a curve
@@ -36,13 +37,29 @@ class Admittances:
     position: Ints  #: and the position of that control at which it holds
 
 
-@dataclass(frozen=True, eq=False)
-class Curves:
+@dataclass(frozen=True)
+class Curve(Row):
     """How a power depends on v, the voltage over the rated one.
 
     From `v_min` to `v_max` it is impedance·v² + current·v + rest·v^exponent. Above, it is `above`·v². Below, the
     current runs straight from `at_min`/`v_min` to `at_low`·`v_low`, and under `v_low` the power is v².
     """
+
+    impedance: float
+    current: float
+    rest: float
+    exponent: float
+    v_low: float
+    v_min: float
+    v_max: float
+    at_min: float
+    above: float
+    at_low: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """The columns of some `Curve`s, as archives and messages hold them."""
 
     impedance: Floats
     current: Floats
@@ -54,6 +71,11 @@ class Curves:
     at_min: Floats
     above: Floats
     at_low: Floats
+
+    @classmethod
+    def of(cls, curves: Collection[Curve]) -> "Curves":
+        names = [field.name for field in fields(cls)]
+        return cls(**{name: np.array([getattr(curve, name) for curve in curves], dtype=float) for name in names})
 
 
 @dataclass(frozen=True, eq=False)

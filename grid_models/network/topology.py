@@ -61,6 +61,13 @@ class Topology:
             self.feeder.phases is None and len(self.chords) == 0 and len(self.regulated) == 0 and len(self.two_way) == 0
         )
 
+    def next_above(self, marked: Flags) -> Ints:
+        """For each bus, the next marked one toward the substation, or −1."""
+        above = self.parent.copy()
+        while len(passed := np.flatnonzero((above >= 0) & ~marked[above])):
+            above[passed] = above[above[passed]]
+        return above
+
     def loop(self, chord: int) -> list[int | str]:
         """The buses around the loop that a chord closes, or along its path between two substations."""
         up, down = self._path_to_root(self.feeder.from_bus[chord]), self._path_to_root(self.feeder.to_bus[chord])

@@ -52,9 +52,7 @@ def _place(conversion: Conversion, consumer: Consumer) -> dict[str, Any] | None:
 
 
 def _nameplate(engine: Engine, kind: str) -> dict[str, Any]:
-    def number(name: str) -> float:
-        return float(engine.value(name))
-
+    number = engine.number
     if kind == "generator":
         return {"rating_kw": number("kw")}
     if kind == "pvsystem":

@@ -42,7 +42,7 @@ class BaseCase:
         self._hold_reactive_power()
         self.solved = self._settle()
         #: Each node's voltage [V], by name, before anything is edited.
-        self.voltages = dict(zip(self.engine.node_names(), self.engine.voltages().tolist(), strict=True))
+        self.voltages = self.engine.voltages_by_node()
         self._ties_as_open_lines()
         for edit in edits:
             self.engine.run(edit)

@@ -1,31 +1,17 @@
 """A script's loads and generators, taken apart into legs, each with the engine's own dependence on voltage."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from grid_models.ac.opendss.base_case import BaseCase
 from grid_models.ac.opendss.engine import Engine
+from grid_models.network.phases import Curve
 
 _NO_LIMIT_PU = 1e6
 _DEAD_PU = 0.05
-
-
-class Curve(NamedTuple):
-    """A row of `Curves`."""
-
-    impedance: float
-    current: float
-    rest: float
-    exponent: float
-    v_low: float
-    v_min: float
-    v_max: float
-    at_min: float
-    above: float
-    at_low: float = 1.0
 
 
 class VoltageModel(NamedTuple):
@@ -51,18 +37,18 @@ class VoltageModel(NamedTuple):
 
         def continuous(z: float, i: float, p: float) -> Curve:
             at_min, at_max = (z * v * v + i * v + p for v in (low, high))
-            return constant._replace(impedance=z, current=i, rest=p, at_min=at_min, above=at_max / high**2)
+            return replace(constant, impedance=z, current=i, rest=p, at_min=at_min, above=at_max / high**2)
 
         if self.model == 8:
             return continuous(*self.zipv[:3]), continuous(*self.zipv[3:6])
         return {
             1: (constant, constant),
             2: (impedance, impedance),
-            3: (constant, constant._replace(impedance=1.0, rest=0.0)),
-            4: (constant._replace(exponent=self.cvrwatts), constant._replace(exponent=self.cvrvars)),
+            3: (constant, replace(constant, impedance=1.0, rest=0.0)),
+            4: (replace(constant, exponent=self.cvrwatts), replace(constant, exponent=self.cvrvars)),
             5: (continuous(0.0, 1.0, 0.0), continuous(0.0, 1.0, 0.0)),
-            6: (constant._replace(at_low=low**-2), impedance._replace(impedance=0.0, rest=1.0)),
-            7: (constant._replace(at_low=low**-2), impedance),
+            6: (replace(constant, at_low=low**-2), replace(impedance, impedance=0.0, rest=1.0)),
+            7: (replace(constant, at_low=low**-2), impedance),
         }[self.model]
 
 
@@ -98,7 +84,7 @@ def read_loads(case: BaseCase) -> list[Consumer]:
             continue
         number, varies = int(loads.Model), int(loads.Status) == 0
         zipv = tuple(loads.ZIPV.tolist()) if number == 8 else ()
-        band = loads.Vminpu, loads.Vmaxpu, min(float(engine.value("vlowpu")), loads.Vminpu)
+        band = loads.Vminpu, loads.Vmaxpu, min(engine.number("vlowpu"), loads.Vminpu)
         model = VoltageModel(number, *band, loads.CVRwatts, loads.CVRvars, zipv)
         multiplier = growth * (engine.solution.LoadMult if varies else 1.0)
         kva = complex(loads.kW * multiplier, loads.kvar * (1.0 if number in (6, 7) else multiplier))
@@ -120,10 +106,10 @@ def read_generators(case: BaseCase) -> dict[str, Consumer]:
         if number not in (1, 2, 7):
             case.refuse(name, f"model={number} is not modelled; use 1, 2 or 7")
             continue
-        most_pu = _NO_LIMIT_PU if number == 7 else float(engine.value("vmaxpu"))
-        model = VoltageModel(2 if number == 2 else 1, float(engine.value("vminpu")), most_pu)
+        most_pu = _NO_LIMIT_PU if number == 7 else engine.number("vmaxpu")
+        model = VoltageModel(2 if number == 2 else 1, engine.number("vminpu"), most_pu)
         delta = engine.value("conn").lower() in ("delta", "ll")
-        _, legs, _, leg_kv = connection = _connection(engine, delta, float(engine.value("kv")))
+        _, legs, _, leg_kv = connection = _connection(engine, delta, engine.number("kv"))
         volts = dict(zip(element.NodeOrder.tolist(), element.Voltages.view(complex), strict=True))
         v = np.array([abs(volts[one] - volts[other]) for one, other in legs]) / (1000 * leg_kv)
         if v.max() > _DEAD_PU and not element.IsOpen(1, 0):

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grid_models.ac.opendss.branches import Branch, list_branches
-from grid_models.ac.opendss.consumers import Consumer, Curve
+from grid_models.ac.opendss.consumers import Consumer
 from grid_models.ac.opendss.nodes import Nodes
 from grid_models.ac.opendss.survey import Element, Survey
 from grid_models.arrays import Complexes, Floats, Ints
 from grid_models.network.feeder import BranchKind, Feeder
-from grid_models.network.phases import EARTH, NONE, Admittances, Curves, Gauges, Legs, Phases, joined
+from grid_models.network.phases import EARTH, NONE, Admittances, Curve, Curves, Gauges, Legs, Phases, joined
 
 _KINDS = {"line": BranchKind.LINE, "transformer": BranchKind.TRANSFORMER, "autotrans": BranchKind.TRANSFORMER}
 
@@ -197,9 +197,7 @@ class Conversion:
         )
         bare = np.setdiff1d(gauges.bus, bus[is_load])
         own = Legs.constant(gauges.one[bare], gauges.other[bare], bare, np.ones(len(bare)))
-        return joined(consumers, own), Curves(
-            *np.array(list(curves), dtype=float).reshape(-1, len(Curve._fields)).T.copy()
-        )
+        return joined(consumers, own), Curves.of(curves)
 
 
 def _ints(values: Any) -> Ints:

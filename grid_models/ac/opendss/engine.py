@@ -18,6 +18,7 @@ from grid_models.errors import FeederError, PowerFlowError
 _TOLERANCE, _ITERATIONS = 1e-8, 200
 _ROUGH_TOLERANCE, _ROUND = 1e-4, 10  # for a circuit that cannot meet that; and the iterations between our own tests
 _CONTROL_ITERATIONS = 200
+_WHOLE_MATRIX = 2
 _TOO_MANY_CONTROL_ITERATIONS, _DEFINED_TWICE = 485, 266  # the engine's numbers for those errors
 
 
@@ -153,6 +154,15 @@ class Engine:
     def value(self, name: str) -> str:
         """A property of the selected element."""
         return str(self.element.Properties(name).Val)
+
+    def number(self, name: str) -> float:
+        return float(self.value(name))
+
+    def rebuild_matrix(self) -> None:
+        self.solution.BuildYMatrix(_WHOLE_MATRIX, False)
+
+    def voltages_by_node(self) -> dict[str, complex]:
+        return dict(zip(self.node_names(), self.voltages().tolist(), strict=True))
 
     def node_names(self) -> list[str]:
         """In the order of `voltages`, which is not that of the engine's `AllNodeNames`."""

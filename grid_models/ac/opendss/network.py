@@ -16,14 +16,13 @@ from grid_models.ac.opendss.plant import EnginePlant, FastPlant
 from grid_models.ac.opendss.sensing import regulator, tap_table
 from grid_models.ac.opendss.shapes import read_shapes
 from grid_models.ac.opendss.survey import Element, Survey
-from grid_models.ac.plant import Adoption, OwnRelays, Plant, Solver
+from grid_models.ac.plant import LEAST_LINE_SCALE, Adoption, OwnRelays, Plant, Solver
 from grid_models.ac.profiles import OwnProfiles, ProfiledNetwork, Span
 from grid_models.arrays import Matrix
 from grid_models.errors import FeederError
 from grid_models.network.feeder import Feeder
 from grid_models.network.taps import Taps
 
-_LEAST_LINE_SCALE = 0.1  # keeps a perturbed impedance positive
 _NO_REACTANCE_OHM = 2e-3  # the engine gives a switch half of this, which is no impedance to be wrong about
 
 
@@ -89,7 +88,7 @@ class OpenDssNetwork(ProfiledNetwork):
         for line, (reactance_error, ratio_error) in zip(lines, errors, strict=True):
             impedance, capacitance_nf = _line_data(line, survey.frequency_hz)
             if (rated := impedance.imag.diagonal().mean()) > _NO_REACTANCE_OHM:
-                scale = max(1 + reactance_sigma_ohm * reactance_error / rated, _LEAST_LINE_SCALE)
+                scale = max(1 + reactance_sigma_ohm * reactance_error / rated, LEAST_LINE_SCALE)
                 true = _impedance(impedance.real * scale * math.exp(ratio_sigma * ratio_error), impedance.imag * scale)
                 shunt = f"cmatrix={_triangle(capacitance_nf)}"
                 edits.append(f'edit "{line.name}" basefreq={survey.frequency_hz} {true} {shunt} length=1')

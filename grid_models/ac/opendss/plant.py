@@ -17,7 +17,6 @@ from grid_models.network.loads import Load
 from grid_models.network.phases import EARTH
 from grid_models.network.topology import Topology
 
-_WHOLE_MATRIX = 2
 _FIXED_POINT, _NEWTON = 0, 1  # the engine's two algorithms
 _DEAD_KW = 1e-9  # what a dead leg is left with, so that its nodes keep an admittance
 _POWER_AGREEMENT = 10 * AGREEMENT_PU  # of the losses and the sources' power, as a share of all the power that flows
@@ -131,7 +130,7 @@ class EnginePlant(Plant):
         """Start again from no load, with the present loads in the engine's matrix; and then by Newton's method."""
         for algorithm in (_FIXED_POINT, _NEWTON):
             self.engine.solution.Algorithm = algorithm
-            self.engine.solution.BuildYMatrix(_WHOLE_MATRIX, False)
+            self.engine.rebuild_matrix()
             self.engine.run("init")
             if converged := self.engine.solve():
                 break
@@ -140,9 +139,8 @@ class EnginePlant(Plant):
 
     def _node_order(self) -> Ints:
         """Where the engine has each of the feeder's nodes; -1 if it has dropped one that nothing is joined to."""
-        place, phases = {name: index for index, name in enumerate(self.engine.node_names())}, self._phases
-        nodes = zip(phases.node_site.tolist(), phases.node_number.tolist(), strict=True)
-        return np.array([place.get(f"{phases.site_name[site]}.{number}", -1) for site, number in nodes])
+        place = {name: index for index, name in enumerate(self.engine.node_names())}
+        return np.array([place.get(name, -1) for name in self._conversion.nodes.names])
 
     def _to_volts(self, phasors: Complexes) -> Complexes:
         volts = np.append(self.engine.voltages(), 0.0)

@@ -45,7 +45,7 @@ class TapRelay(Relay):
 
     def __init__(self, engine: Engine, name: str, transformer: str) -> None:
         engine.select(name)
-        number = _numbers(engine)
+        number = engine.number
         self.element, self.end = transformer, int(number("winding")) - 1
         self.delays = Delays(number("delay"), number("delay"), number("tapdelay"))
         self.raises = 1 if number("tapwinding") == number("winding") else -1
@@ -81,7 +81,7 @@ class CapacitorRelay(Relay):
         bank.Name = capacitor.partition(".")[2]
         self.delta = bool(bank.IsDelta)
         engine.select(name)
-        number = _numbers(engine)
+        number = engine.number
         self.element, self.end = engine.value("element").lower(), int(number("terminal")) - 1
         self.delays = Delays(number("delay"), number("delayoff"), rest_s=number("deadtime"))
         self.kind, self._on, self._off = engine.value("type").lower(), number("onsetting"), number("offsetting")
@@ -106,10 +106,6 @@ class CapacitorRelay(Relay):
         current = _pick(np.abs(amps[: self._phases]), self._ct_phase) / self._ct
         sensed = current if self.kind == "current" else np.vdot(amps, volts).imag / 1000
         return int(sensed > self._on) - int(sensed < self._off)
-
-
-def _numbers(engine: Engine) -> Callable[[str], float]:
-    return lambda name: float(engine.value(name))
 
 
 def _is_on(engine: Engine, name: str) -> bool:

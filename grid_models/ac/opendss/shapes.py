@@ -104,8 +104,8 @@ def _factors(consumer: Consumer, shape: _Shape) -> tuple[float, float]:
 def _share_of_rating(engine: Engine, generator: Consumer, shape: _Shape) -> float:
     engine.select(generator.name)
     if generator.name.startswith("pvsystem."):
-        return float(engine.value("irradiance"))
-    return 1 / float(engine.value("kw")) if shape.actual else 1.0
+        return engine.number("irradiance")
+    return 1 / engine.number("kw") if shape.actual else 1.0
 
 
 def _shaped_sources(engine: Engine, whole: Conversion) -> Iterator[Element]:

@@ -17,7 +17,6 @@ from grid_models.errors import FeederError
 _DEFAULT_AMPS = 400.0  # what the engine gives a line for which nothing states a rating
 _KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}  # by the engine's unit
 _DEAD_V = 1.0
-_WHOLE_MATRIX = 2
 
 
 class End(NamedTuple):
@@ -64,7 +63,7 @@ class Survey:
         self.elements = [_element(case, name) for kind in BRANCH_CLASSES for name in case.elements[kind]]
         self.controls: list[Control] = read_controls(case)
         loads, generators = read_loads(case), read_generators(case)
-        self.voltages = self._voltages(engine)  #: by node; with every switch closed, where the script leaves it dead
+        self.voltages = engine.voltages_by_node()  #: by node; with every switch closed, where the script leaves it dead
         case.hold_dispatch()
 
         if self._close_switches(case):
@@ -74,9 +73,6 @@ class Survey:
         self.consumers: list[Consumer] = loads + list(generators.values())
         self._check_consumers(case)
         case.raise_refusals()
-
-    def _voltages(self, engine: Engine) -> dict[str, complex]:
-        return dict(zip(engine.node_names(), engine.voltages().tolist(), strict=True))
 
     def _close_switches(self, case: BaseCase) -> bool:
         """Close them all, to learn their admittances and what lies behind them. Tells whether any was open."""
@@ -92,7 +88,7 @@ class Survey:
     def _fill_bases(self, engine: Engine) -> None:
         """The engine gives a dead bus any base at all, and none to a bus that comes after CalcVoltageBases."""
         fed = {name.partition(".")[0] for name, volts in self.voltages.items() if not abs(volts) < _DEAD_V}
-        self.voltages = self._voltages(engine) | {name: v for name, v in self.voltages.items() if abs(v) > _DEAD_V}
+        self.voltages = engine.voltages_by_node() | {name: v for name, v in self.voltages.items() if abs(v) > _DEAD_V}
         doubtful = [site for site, kv in self.site_kv.items() if kv == 0 or site not in fed]
         if doubtful and any(command.text.startswith("set voltagebases") for command in self.script.commands):
             engine.run("calcvoltagebases")
@@ -110,7 +106,7 @@ class Survey:
             moved = [control for control in self.controls if control.lowest + offset <= control.highest]
             for control in moved:
                 control.move(engine, control.lowest + offset)
-            engine.solution.BuildYMatrix(_WHOLE_MATRIX, False)
+            engine.rebuild_matrix()
             for control in moved:
                 by_name[control.element].by_position[control.lowest + offset] = _admittance(engine, control.element)
 

@@ -12,7 +12,7 @@ from grid_models.ac.pandapower.adoption import adopt_generators
 from grid_models.ac.pandapower.conversion import to_feeder
 from grid_models.ac.pandapower.demand import demand_notices
 from grid_models.ac.pandapower.plant import RUNPP_TOLERANCE, FastPlant, PandapowerPlant
-from grid_models.ac.plant import Adoption, Control, Device, Plant, PlantNetwork, Solver
+from grid_models.ac.plant import LEAST_LINE_SCALE, Adoption, Control, Device, Plant, PlantNetwork, Solver
 from grid_models.arrays import Floats
 from grid_models.network.feeder import Feeder
 from grid_models.network.taps import Taps
@@ -22,7 +22,6 @@ _CONTROLLED_ELEMENTS = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar
 _ITERATED_OPTIONS = ("distributed_slack", "enforce_q_lims", "tdpf")
 
 _RATED_TEMPERATURE_C = 20.0  # at which pandapower leaves a line's resistance as it is given
-_LEAST_LINE_SCALE = 0.1  # keeps a perturbed impedance positive
 
 _TIGHT_TOLERANCE = 1e-11  # runpp's default can leave 1e-6 p.u. on a weak low-voltage network
 _ROUND_OFF = 200 * np.finfo(float).eps  # times the largest branch admittance, a mismatch that runpp can reach
@@ -59,7 +58,7 @@ class PandapowerNetwork(PlantNetwork):
         reactance_error, ratio_error = np.random.default_rng(seed).standard_normal((len(lines), 2)).T
         rated = (lines.x_ohm_per_km * lines.length_km / lines.parallel).to_numpy(float)
         share = np.divide(reactance_sigma_ohm * reactance_error, rated, out=np.zeros(len(lines)), where=rated != 0)
-        scale = np.maximum(1 + share, _LEAST_LINE_SCALE)
+        scale = np.maximum(1 + share, LEAST_LINE_SCALE)
         lines["x_ohm_per_km"] *= scale
         lines["r_ohm_per_km"] *= scale * np.exp(ratio_sigma * ratio_error)
 

@@ -15,11 +15,11 @@ from grid_models.arrays import Complexes, Floats, Ints, Table
 from grid_models.errors import PowerFlowError
 from grid_models.linear.unbalanced import legs as kernels
 from grid_models.linear.unbalanced.blocks import BlockTree, tree_of_groups
-from grid_models.linear.unbalanced.legs import Curve, Gauge, Leg, ThreePhases
+from grid_models.linear.unbalanced.legs import Gauge, Leg, ThreePhases
 from grid_models.linear.unbalanced.rows import ComplexRows
 from grid_models.network.jumps import jumps
 from grid_models.network.loads import Load
-from grid_models.network.phases import NONE, Admittances, Phases, selected
+from grid_models.network.phases import NONE, Admittances, Curve, Phases, selected
 from grid_models.network.topology import Topology
 
 #: A power flow ends when a step is this short, or the next would be. A switch of 1e-7 Ω leaves a tenth in round-off.

@@ -4,21 +4,7 @@ import numpy as np
 
 from grid_models.arrays import Complexes, Floats, Index, Ints, Row, Table
 from grid_models.compiled import inlined, kernel
-
-
-class Curve(Row):
-    """A row of `Curves`."""
-
-    impedance: float
-    current: float
-    rest: float
-    exponent: float
-    v_low: float
-    v_min: float
-    v_max: float
-    at_min: float
-    above: float
-    at_low: float
+from grid_models.network.phases import Curve
 
 
 class Leg(Row):
