@@ -143,7 +143,7 @@ class GridBelief:
         if self._stride:
             u = self._stride.shortened(u, self.model, self._now)
         if self.guard:
-            self.guard.send(u)
+            u = self.guard.send(u)
         if self.fairness:
             self.fairness.caps = halves(u)[0]
         return halves(u)

@@ -284,6 +284,10 @@ class DiscConstraints:
         self._pairs["gap"][unlimited], self._pairs["slope"][unlimited] = _SLACK, 0.0
         self._pairs["bound"][unlimited] = False
 
+    @property
+    def binds(self) -> bool:
+        return bool((self._pairs["gap"] < 0).any())
+
     def add(self, path: Table[Path]) -> None:
         _add_disc(self._quantities, self._terms, self._pairs, self._normals, self._bounds, path)
 

@@ -22,13 +22,14 @@ from controllers.pc.constraints import (
 from controllers.pc.damping import Damping
 from controllers.pc.pairs import FIRM_PU, Path
 from controllers.pc.schedule import AT_REST, Schedule
-from controllers.problem import Problem
+from controllers.problem import Problem, halves
 from controllers.protocol import Setup
 from grid_models.arrays import Floats, Table
 from grid_models.compiled import kernel
 from grid_models.linear.terms import Term
 
 _LARGE_RETURN = 0.02  # of the whole range of u: when this much comes back at once, the multipliers are stale
+_Q_INERTIA = 0.25  # times the price of P over a unit's most Q. More would follow the optimum too slowly
 _STEPS_TO_REST = 80  # from a nearby state it takes about five
 
 
@@ -41,7 +42,7 @@ class MultiplierForm:
     Just after a limit has begun or ceased to bind, the residual is that return's own, and all of it goes.
     """
 
-    _least_damping, _binds_at_once = 0.0, False
+    _least_damping = 0.0
 
     def __init__(self, schedule: Schedule, gain: float, period_s: float) -> None:
         self._schedule, self._gain, self._period_s = schedule, gain, period_s
@@ -110,10 +111,7 @@ class MultiplierForm:
             objective.v_nom_pu,
             keep,
         )
-        if self._binds_at_once and not self._slack_shrinks:
-            self._box.meet_data(ahead)
-            for constraints in self._constraints:
-                constraints.meet_data()
+        self._prepare(ahead)
         if self._sent is not None:
             for band in self._bands:
                 band.add_bend(now, self._sent)
@@ -127,6 +125,9 @@ class MultiplierForm:
         self._limits_switched = False
         for constraints in self._constraints:
             self._limits_switched |= constraints.advance()
+
+    def _prepare(self, ahead: Problem) -> None:
+        """Between the objective's terms and the limits'."""
 
     def _move_along_path(self, keep: float) -> Table[Path]:
         self._steps += 1
@@ -172,13 +173,32 @@ class CappingForm(MultiplierForm):
     that waited for a limit would lose the sun of a whole period. The `backstop` takes the place of `Caution`.
     """
 
-    _least_damping, _binds_at_once = 0.05, True
+    _least_damping = 0.05
 
     def step(self, now: Problem, ahead: Problem) -> Floats:
         self._newton_step(now, ahead, self._gain)
         self._sent = backstop(ahead, self._u)
         self._u[:] = self._sent  # the next step linearises the discs where the units will be
         return self._sent
+
+    def _prepare(self, ahead: Problem) -> None:
+        if self._slack_shrinks:
+            return
+        self._box.meet_data(ahead)
+        for constraints in self._constraints:
+            constraints.meet_data()
+        if any(rating.binds for rating in self._discs[: len(ahead.limits.discs)]):
+            self._steady_q(ahead)
+
+    def _steady_q(self, problem: Problem) -> None:
+        """Make a step of Q dear while P is curtailed for a rating, which moves no equilibrium.
+
+        Q that circles between units then burns power, and so lets them give more. That gain nearly cancels the cost of
+        Q, which would wander, and one lost command would leave a large Q unbalanced.
+        """
+        price = halves(problem.cost * (np.minimum(problem.target, problem.upper) - self._u))[0].max(initial=0)
+        most_q = halves(problem.upper)[1]
+        halves(self._units.terms["weight"])[1][:] += _Q_INERTIA * price / np.where(most_q > 0, most_q, np.inf)
 
 
 @kernel

@@ -72,16 +72,21 @@ class Guard:
         self._problem = problem
         return self._taps.relaxed(problem)
 
-    def send(self, u: Floats) -> None:
-        """Note the answer to the last problem."""
+    def send(self, u: Floats) -> Floats:
+        """Note the answer to the last problem, and return it with its caps raised into the room that is left."""
         if (problem := self._problem) is None:
-            return
-        beyond = excess(problem, problem.limits, problem.quantities(u))
+            return u
+        values = problem.quantities(u)
+        beyond = excess(problem, problem.limits, values)
         self.at_limit = bool(beyond.max() > -_AT_AIM)
         if self._settles:
-            return
+            return u
+        self._last = u
         if self.at_limit:
             self._aimed_s = self.trip.now_s
+        elif self._sun:
+            unused = self._sun.unused(problem, u)
+            u = u + np.append(unused, 0 * unused) * self._reserve.share_that_fits(problem, values, unused)
         self.at_limit = self.trip.now_s - self._aimed_s <= self.trip.usual_s
-        self._last = u
         self.trip.send(u, np.maximum(beyond, 0.0) - self.margins.learned)
+        return u

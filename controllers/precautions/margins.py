@@ -18,6 +18,7 @@ _HALF_STEP = 0.5  # A flow adds the units' steps as squares.
 
 # The learned part goes up to a greater miss, by at most so much, and then fades with each sample.
 _MOST_STEP_PU, _FADING = 1e-3, 0.003
+_FIRST_FLOW_PU = 1e-3  # where it starts under unmetered loads, whose first swing would otherwise pass a rating
 _MOST_LEARNED_PU = _MOST_DOUBT_PU = 0.01
 _MOST_SHARE = 0.45  # of a band's width, or a disc's radius
 
@@ -45,6 +46,8 @@ class Margins:
         self._loading: Floats | float = 0.0  # in p.u. of current, beside the stated share
         self._exchange = 0.0
         self.learned = np.zeros(len(Side))  #: in p.u. of margin
+        if self._auto[Side.FLOW] and setup.load_error and not setup.settle:
+            self.learned[Side.FLOW] = _FIRST_FLOW_PU
 
     def size_up(self, model: LinearModel, sample: Measurement, noise: float, doubt: Floats | float) -> None:
         """Work out the part for known errors, on the present model."""

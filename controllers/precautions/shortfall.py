@@ -12,7 +12,7 @@ import numpy as np
 
 from controllers.limits.shapes import Band, Disc, Limits
 from controllers.problem import Problem, halves
-from grid_models.arrays import Flags, Floats
+from grid_models.arrays import Flags, Floats, Matrix
 from grid_models.linear.outputs import lengths
 from grid_models.network.feeder import Feeder
 from grid_models.network.fleet import Fleet
@@ -38,9 +38,7 @@ class Reserve:
 
     def allowed_for(self, problem: Problem, u: Floats, shortfall: Shortfalls) -> Problem:
         """`u` are the last setpoints, within the present box."""
-        count, no_q = len(u), np.zeros(len(shortfall.p))
-        changes = np.array([problem.rise(np.append(-shortfall.p * group, no_q)) for group in self._groups])
-        changes = np.hstack([np.zeros((len(changes), count)), changes])
+        changes, no_q = self._changes(problem, -shortfall.p), np.zeros(len(shortfall.p))
         together = changes.sum(axis=0)
         apart = _APART * (abs(changes).sum(axis=0) - abs(together)) / 2
         down, up = np.maximum(-together, 0) + apart, np.maximum(together, 0) + apart
@@ -59,6 +57,26 @@ class Reserve:
         discs = [_shrunk(disc, values[disc.at], changes[:, disc.at]) for disc in problem.limits.discs]
         lower = np.where(pulls, -self._most_absorbed(problem, u, np.maximum(room, 0.0)), problem.lower)
         return replace(problem, lower=lower, limits=Limits(bands, discs, problem.limits.circles))
+
+    def share_that_fits(self, problem: Problem, values: Floats, more_p: Floats) -> float:
+        """Of some more power, so that the quantities keep the network's limits on whichever phases it comes."""
+        changes = self._changes(problem, more_p)
+        up, down = np.maximum(changes, 0.0).sum(axis=0), np.maximum(-changes, 0.0).sum(axis=0)
+        needs_and_rooms = []
+        for band in problem.limits.bands:
+            needs_and_rooms.append((up[band.at], band.upper - values[band.at]))
+            needs_and_rooms.append((down[band.at], values[band.at] - band.lower))
+        for disc in problem.limits.discs:
+            needs_and_rooms.append((lengths((up + down)[disc.at]), disc.radius - lengths(values[disc.at])))
+        need, room = np.hstack(needs_and_rooms)
+        room = np.maximum(room, 0.0)
+        lacking = need > room
+        return float(np.min(room[lacking] / need[lacking], initial=1.0))
+
+    def _changes(self, problem: Problem, p: Floats) -> Matrix:
+        """What a change of P does to the network's quantities: a row for each group of units."""
+        rises = np.array([problem.rise(np.append(p * group, 0 * p)) for group in self._groups])
+        return np.hstack([np.zeros((len(rises), 2 * len(p))), rises])
 
     def _most_absorbed(self, problem: Problem, u: Floats, room: Floats) -> Floats:
         """Of Q, and of P by storage: shares of what lowers no voltage by more than its room, in today's proportions."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from controllers.precautions.shortfall import Shortfalls
-from controllers.problem import Box, halves
+from controllers.problem import Box, Problem, halves
 from controllers.protocol import Measurement
 from grid_models.arrays import Floats
 from grid_models.network.fleet import Fleet
@@ -82,6 +82,13 @@ class Sun:
         np.maximum(q_min, -most_q, out=q_min)
         np.minimum(q_max, most_q, out=q_max)
         return box
+
+    def unused(self, problem: Problem, u: Floats) -> Floats:
+        """From its cap to the most that it can give, for each unit that only its headroom holds back."""
+        (caps, q), wanted = halves(u), halves(np.minimum(problem.target, problem.upper))[0]
+        is_free = self._generates & (wanted > 0) & (caps > wanted - self._tolerance)
+        most = np.minimum(self._nameplate, np.sqrt(np.maximum(self._fleet.circle**2 - q**2, 0.0)))
+        return np.maximum(most - caps, 0.0) * is_free
 
     def shortfall(self, u: Floats, trip_s: float) -> Shortfalls:
         fleet, (caps, q) = self._fleet, halves(u)
