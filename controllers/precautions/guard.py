@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from controllers.precautions.margins import Margins, excess
+from controllers.precautions.regulators import TapsFirst, TapsFollow
 from controllers.precautions.round_trip import RoundTrip
 from controllers.precautions.shortfall import Reserve
 from controllers.precautions.sun import Sun
-from controllers.precautions.taps_first import TapsFirst
 from controllers.problem import Box, Problem, halves
-from controllers.protocol import Measurement, Setup
+from controllers.protocol import TAPS_FIRST_S, Measurement, Setup
 from grid_models.arrays import Floats
 from grid_models.linear.model import LinearModel
 
@@ -25,7 +25,8 @@ class Guard:
         self.trip, self.margins = RoundTrip(setup), Margins(setup)
         self._sun = Sun(setup.fleet, setup.available_known) if setup.sends_caps else None
         self._reserve, self._taps = Reserve(setup.feeder, setup.fleet), TapsFirst(setup)
-        self._last = np.zeros(2 * len(setup.fleet))
+        self._follow = TapsFollow() if setup.feeder.taps else None
+        self._last = self._sampled = np.zeros(2 * len(setup.fleet))
         self._model: LinearModel | None = None
         self._problem: Problem | None = None
         self._changed_s = self._aimed_s = -np.inf
@@ -48,6 +49,7 @@ class Guard:
         margins.size_up(model, sample, noise, doubt)
         if self._settles:
             return
+        self._sampled = given
         if trip.arrived(sample.time_s):
             self._last = given  # it takes the units over where they stand
         if model is not self._model:  # a switching or a tap, which no command on its way could allow for
@@ -68,6 +70,8 @@ class Guard:
             box = sun.box(told, halves(self._last)[0], self.trip.usual_s)
             u = np.clip(self._last, box.lower, box.upper)
             problem = replace(problem, target=box.target, lower=box.lower, upper=box.upper)
+            if self._follow and self.trip.usual_s > TAPS_FIRST_S:
+                problem = self._follow.allowed_for(problem, self._sampled, u)
             problem = self._reserve.allowed_for(problem, u, sun.shortfall(u, self.trip.present_s))
         self._problem = problem
         return self._taps.relaxed(problem)

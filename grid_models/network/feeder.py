@@ -151,6 +151,17 @@ class Feeder:
         """The branches that have no impedance, and so fuse their buses when closed."""
         return (self.r == 0) & (self.x == 0)
 
+    @property
+    def tap_changer(self) -> Ints:
+        """For each branch, the device among `taps` that changes its ratio, or −1."""
+        taps = self.taps
+        if self.phases is not None:
+            devices = {name: device for device, name in enumerate(taps.name)}
+            return np.array([devices.get(name, -1) for name in self.phases.element_name])[self.phases.element]
+        device, of_ratio = np.full(self.n_branches, -1), taps.quantity == TAPPED.index("ratio")
+        device[taps.place[of_ratio]] = taps.device[of_ratio]
+        return device
+
     def at_taps(self, positions: Floats | Sequence[float] | None) -> "Feeder":
         """The feeder with its `taps` at these positions. None leaves them where they are."""
         if positions is None:

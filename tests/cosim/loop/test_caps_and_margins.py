@@ -1,6 +1,7 @@
 """The optimisers where they cannot know the sun, their own errors, or the present."""
 
 import numpy as np
+import pandapower as pp
 import pytest
 
 import cosim
@@ -159,3 +160,52 @@ def test_a_first_long_move_does_not_collapse_the_voltage(controller):
     )
     trace = Trace(scenario)
     assert (trace.lowest[-1], trace.highest[-1]) == pytest.approx((0.9522, 1.05), abs=2e-4)
+
+
+@pytest.mark.parametrize("controller", ["pc", "exact"])
+def test_caps_rise_into_room_that_no_limit_needs(tmp_path, controller):
+    """The sun leaps further than any headroom, on a feeder that can take it all."""
+    keys = {"time.duration_s": 75, "controller.type": controller, "grid.der_scale": 0.2}
+    trace = Trace("field", keys | sun_from_file(tmp_path, (60, 0.3), (61, 0.95)))
+    assert trace.set_p[55:].min() > 0.95 * 0.2 * 1.56
+    assert trace.highest.max() < 1.05
+
+
+def test_raised_caps_keep_the_limit_when_the_sun_leaps(tmp_path):
+    trace = Trace("field", {"time.duration_s": 90} | sun_from_file(tmp_path, (60, 0.1), (61, 1)))
+    assert trace.set_p[59].min() > (0.1 + 0.12) * 1.56  # more than the headroom
+    assert 1.03 < trace.highest[60:].max() < 1.05
+
+
+def test_q_does_not_wander_behind_a_rating():
+    pytest.importorskip("simbench")
+    grid = {"source": "simbench:1-LV-rural1--2-sw", "adopt_generators": True}
+    keys = {"grid": grid, "time": {"start": "12:00:00", "duration_s": 1000}}
+    trace = Trace({"extends": ["utility", "meters"], **keys})
+    steps = abs(np.diff(trace.set_q[500:], axis=0)) / trace.scenario.fleet.rating
+    assert trace.p[500:].sum(axis=1).max() < 0.5 * trace.scenario.fleet.rating.sum()
+    assert steps.max() < 0.2
+
+
+def regulated_line():
+    """A regulator halfway along a weak line, with a unit behind it."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 2], [1, 3], [12, 4], "94-AL1/15-ST1A 20.0")
+    taps = {"tap_side": "lv", "tap_neutral": 0, "tap_pos": 0, "tap_min": -16, "tap_max": 16, "tap_step_percent": 0.625}
+    pp.create_transformer_from_parameters(net, 1, 2, 10, 20, 20, 0.1, 0.5, 0, 0, tap_changer_type="Ratio", **taps)
+    pp.create_load(net, 3, 2, 0.5)
+    regulator = {"buses": [1, 2], "v_pu": 1.03, "band_pu": 0.0125, "delay_s": 5}
+    return {"source": net, "controls": "active", "regulators": [regulator]}
+
+
+@pytest.mark.parametrize("controller", ["pc", "exact"])
+def test_a_slow_loop_leaves_the_regulator_its_work(controller):
+    unit = {"name": "a", "type": "pv", "bus": 3, "rating_kw": 6000}
+    keys = {"grid": regulated_line(), "ders": [unit], "time": {"duration_s": 1200}, **constant(0.4, 0, 1)}
+    trace = Trace({"extends": ["utility", "meters"], "controller": {"type": controller}, **keys})
+    rating = trace.scenario.fleet.rating
+    assert trace.set_q[600:].min() > -0.1 * rating
+    assert trace.p[600:].min() > 0.39 * rating
+    assert trace.highest[600:].max() < 1.05
