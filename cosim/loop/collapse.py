@@ -9,14 +9,14 @@ from cosim.loop.messages import Weather
 from cosim.scenario.load import Scenario
 from grid_models import PowerFlowError
 from grid_models.arrays import Floats
-from grid_models.linear.choice import linear_model
+from grid_models.linear.choice import ac_equations, linear_model
 from grid_models.network.devices import Conditions, net_injection
 from grid_models.network.jumps import jumps
 from grid_models.network.topology import Topology
 
 _NAMED_UNITS = 3
-_LOW_PU, _HIGH_PU = 0.85, 1.15  # a linear voltage beyond these points to too much power, and not to wrong data
-_NEAR_JUMP_PU = 0.02  # allows for the linear model's error
+_LOW_PU, _HIGH_PU = 0.85, 1.15  # a voltage beyond these points to too much power, and not to wrong data
+_NEAR_JUMP_PU = 0.02  # allows for the loads' dependence on voltage
 _TOO_MUCH_GENERATION = "more generation than the feeder can carry"
 
 
@@ -59,7 +59,11 @@ class Collapse(Exception):
         if feeder.phases is None or len((found := jumps(feeder.phases)).bus) == 0:
             return None
         net_p, net_q = net_injection(self.scenario.fleet.bus, self.p, self.q, now.load_p, now.load_q)
-        voltage = linear_model(self.topology).voltage(net_p, net_q)
+        equations = ac_equations(self.topology)
+        try:  # at constant power, where no load jumps
+            voltage = equations.magnitudes(equations.solve(net_p, net_q))
+        except PowerFlowError:
+            return None
         away = np.minimum(abs(voltage[found.bus] - found.low_pu), abs(voltage[found.bus] - found.high_pu))
         if np.nanmin(voltage) < _LOW_PU or np.nanmax(voltage) > _HIGH_PU or not (away < _NEAR_JUMP_PU).any():
             return None

@@ -26,3 +26,21 @@ def test_a_power_flow_lost_at_a_load_s_jump_is_not_blamed_on_the_units(tmp_path)
     with pytest.raises(cosim.RunError, match=r"load at bus b.* makes its power jump"):
         run("")
     assert run("vmaxpu=1.15").array("bus/v_ac_pu").max() == pytest.approx(1.05, abs=2e-3)
+
+
+class Cancelling:
+    """Its P and Q cancel on the linear model, which then shows an ordinary voltage."""
+
+    def __init__(self, setup):
+        self.power = 0.7 * setup.fleet.rating
+
+    def step(self, observation):
+        return self.power, -self.power
+
+
+def test_a_controller_s_collapse_is_not_blamed_on_a_jump_nearby(tmp_path):
+    (script := tmp_path / "weak.dss").write_text(SCRIPT.format(band="").replace("=0.1", "=5").replace("=1000", "=100"))
+    unit = {"name": "pv", "type": "pv", "bus": "b", "rating_kw": 20_000, "capability": "circle"}
+    written = {"grid": {"source": str(script)}, "ders": [unit], "controller": {"type": Cancelling}}
+    with pytest.raises(cosim.RunError, match="They are the cause"):
+        cosim.run(cosim.load_scenario(written, {"time.duration_s": 0.1, **constant(1, 0, 1)}), tmp_path / "run.h5")
