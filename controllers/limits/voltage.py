@@ -13,8 +13,9 @@ def limits(site: Site) -> Limits:
     model, objective = site.model, site.objective
     ones, limited = np.ones(model.outputs.n_buses), objective.limited(model.outputs.n_buses)
     lower, upper = np.where(limited, objective.v_min_pu, -np.inf), np.where(limited, objective.v_max_pu, np.inf)
-    if (phases := model.topology.feeder.phases) is not None:
-        _keep_off_jumps(jumps(phases), lower, upper)
+    feeder = model.topology.feeder
+    if (phases := feeder.phases) is not None:
+        _keep_off_jumps(feeder.memo.get(Jumps, lambda: jumps(phases)), lower, upper)
     band = Band(
         at=site.place(model.outputs.voltages),
         lower=lower,
