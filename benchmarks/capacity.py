@@ -9,7 +9,7 @@ import numpy as np
 
 import cosim
 from benchmarks.harness import Finding, time_ratio
-from cosim.studies.capacity.by_bus.plan import plan_by_bus
+from cosim.studies.capacity.by_bus.plan import Request, plan_by_bus
 from cosim.studies.capacity.by_bus.study import run_by_bus
 from cosim.studies.capacity.plan import plan_capacity
 from cosim.studies.capacity.study import run_study
@@ -46,9 +46,9 @@ def _of_all_units(file: Path, controller: str) -> Finding:
 
 
 def _by_bus(file: Path) -> Finding:
-    buses = [str(site.bus) for site in plan_by_bus(file, [], ["none"], 0.05, []).sites[:_BUSES]]
+    buses = [str(site.bus) for site in plan_by_bus(Request(file, (), ("none",), 0.05)).sites[:_BUSES]]
     began = process_time()
-    [answers] = run_by_bus(plan_by_bus(file, buses, ["none"], 0.05, []), lambda _: None)
+    [answers] = run_by_bus(plan_by_bus(Request(file, tuple(buses), ("none",), 0.05)), lambda _: None)
     study_s = np.array([process_time() - began])
     if sum(bool(answer.held and answer.limiting) for answer in answers.by_site) < _BUSES:
         raise RuntimeError(f"fewer than {_BUSES} buses have an answer")

@@ -8,27 +8,17 @@ from cosim.cli.terminal import progress_bar, say, show, show_paragraph, show_tab
 from cosim.errors import RunError
 from cosim.studies.capacity.by_bus import findings
 from cosim.studies.capacity.by_bus.page import write_bus_page
-from cosim.studies.capacity.by_bus.plan import plan_by_bus
+from cosim.studies.capacity.by_bus.plan import Request, plan_by_bus
 from cosim.studies.capacity.by_bus.study import run_by_bus
 
 
-def capacity_by_bus(
-    scenario: str,
-    buses: list[str],
-    controllers: list[str],
-    max_curtailment: float,
-    overrides: list[str],
-    *,
-    as_json: bool,
-    page: Path | None,
-    quiet: bool,
-) -> None:
+def capacity_by_bus(request: Request, jobs: int | None, *, as_json: bool, page: Path | None, quiet: bool) -> None:
     if page:
         findings.check_table_path(page.with_suffix(".csv"))
-    plan = plan_by_bus(scenario, buses, controllers, max_curtailment, overrides)
+    plan = plan_by_bus(request)
     warn(plan.plan.notices)
     with progress_bar("answers", len(plan.sites) * len(plan.plan.contenders), quiet=quiet) as progress:
-        found = run_by_bus(plan, progress)
+        found = run_by_bus(plan, progress, jobs)
     records = findings.records(plan, found)
     warn(findings.assumptions(plan))
     if as_json:

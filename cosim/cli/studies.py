@@ -114,12 +114,13 @@ def capacity(
     if bus and not by_bus:
         raise InputError("--bus names the buses for --by-bus; give that too")
     if by_bus and scheduler:
-        raise InputError("--by-bus works in this process, and cannot use --scheduler")
+        raise InputError("--by-bus works on this machine, and cannot use --scheduler")
     if by_bus:
         from cosim.cli.by_bus import capacity_by_bus
+        from cosim.studies.capacity.by_bus.plan import Request
 
-        asked = scenario, bus or [], controller or [], max_curtailment, overrides or []
-        capacity_by_bus(*asked, as_json=as_json, page=output, quiet=quiet)
+        request = Request(scenario, tuple(bus or ()), tuple(controller or ()), max_curtailment, tuple(overrides or ()))
+        capacity_by_bus(request, jobs, as_json=as_json, page=output, quiet=quiet)
         return
     plan = plan_capacity(scenario, controller or [], max_curtailment, overrides or [])
     warn(plan.notices)

@@ -1,6 +1,7 @@
 """Reaching a Dask cluster, or starting one on this machine."""
 
 import contextlib
+import importlib.util
 import logging
 import signal
 import threading
@@ -34,6 +35,12 @@ def usable_cores() -> int:
     from dask.system import cpu_count
 
     return cpu_count()
+
+
+def workers_for(jobs: int | None, most_at_once: int) -> int:
+    """As many as were asked for, or else one a core; but by default none beside this process, without Dask."""
+    has_dask = importlib.util.find_spec("distributed") is not None
+    return min(jobs or (usable_cores() if has_dask else 1), most_at_once)
 
 
 @contextlib.contextmanager

@@ -7,7 +7,6 @@ queue is kept here, and a worker is given one run, which no other may take, unti
 import asyncio
 import concurrent.futures
 import contextlib
-import importlib.util
 import pickle
 import time
 import uuid
@@ -18,7 +17,7 @@ from typing import Any
 
 from cosim import __version__
 from cosim.errors import RunError
-from cosim.studies.sweep.cluster import connect, usable_cores
+from cosim.studies.sweep.cluster import connect, workers_for
 from cosim.studies.sweep.plan import Run
 from cosim.studies.sweep.worker import Outcome, work
 
@@ -147,8 +146,7 @@ class InProcess:
 @contextlib.contextmanager
 def pool_of(jobs: int | None, scheduler: str | None, most_at_once: int) -> Iterator[Pool | InProcess]:
     """A single worker would only add its start-up. Asking for several without Dask is an error that names it."""
-    has_dask = importlib.util.find_spec("distributed") is not None
-    workers = min(jobs or (usable_cores() if has_dask else 1), most_at_once)
+    workers = workers_for(jobs, most_at_once)
     if scheduler is None and workers == 1:
         yield InProcess()
     else:

@@ -199,3 +199,8 @@ def test_bad_input_is_refused_before_any_run(cli, folder, tmp_path, arguments, m
     status, _, err = cli("capacity", folder / "balanced.yaml", *arguments)
     assert status == 2
     assert message in err
+
+
+def test_workers_give_the_answers_of_one_process(by_bus):
+    pytest.importorskip("distributed")
+    assert by_bus("droop", "--jobs", "2") == by_bus("droop", "--jobs", "1")

@@ -15,7 +15,8 @@ from cosim.scenario.clock import calendar_of
 from cosim.scenario.schema import StochasticProfile
 from cosim.studies.capacity import findings
 from cosim.studies.capacity.by_bus.plan import ADDED, BusPlan
-from cosim.studies.capacity.by_bus.study import Answer, Answers
+from cosim.studies.capacity.by_bus.search import Answer
+from cosim.studies.capacity.by_bus.study import Answers
 from cosim.studies.capacity.probe import FEEDERS_LIMITS
 from cosim.topics.loading.figures import unchecked_branches
 
@@ -162,7 +163,7 @@ def summary(answers: Answers) -> str:
     shares = ", ".join(f"{limit} at {count:,}" for limit, count in limits.most_common())
     sentences.append(f"Of the {len(answers.by_site):,} buses, the limit is {shares}.")
     if blamed := sum(answer.by_controller for answer in answers.by_site):
-        sentences.append(f"At {blamed:,}, it is the controller that breaks it.")
+        sentences.append(f"At {blamed:,} of them, it is the controller that breaks it.")
     return " ".join(sentences)
 
 

@@ -13,7 +13,8 @@ from cosim.charts.palette import LIMIT_COLOUR
 from cosim.report.html import Chapter, write_page
 from cosim.studies.capacity.by_bus import findings
 from cosim.studies.capacity.by_bus.plan import BusPlan
-from cosim.studies.capacity.by_bus.study import Answer, Answers
+from cosim.studies.capacity.by_bus.search import Answer
+from cosim.studies.capacity.by_bus.study import Answers
 from grid_models.arrays import Ints
 
 _MOST_DRAWN = 1500

@@ -1,7 +1,6 @@
 """The unit that is added, and the places where it is tried."""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -48,7 +47,19 @@ class Site:
 
 
 @dataclass(frozen=True)
+class Request:
+    """What the user asked for. With no `buses` or `controllers`, the study takes its defaults."""
+
+    scenario: str | Path
+    buses: tuple[str, ...]
+    controllers: tuple[str, ...]
+    max_curtailment: float
+    overrides: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class BusPlan:
+    request: Request
     plan: CapacityPlan  #: of the scenario with the added unit, at `NOTHING_KW`
     sites: list[Site]
     wide: Scenario  #: the same, with a terminal for each site that needs one
@@ -85,12 +96,10 @@ class BusPlan:
         return _sized(self.der, kw / self.wide.settings.grid.der_scale) | site.keys()
 
 
-def plan_by_bus(
-    name: str | Path, buses: Sequence[str], controllers: Sequence[str], max_curtailment: float, overrides: Sequence[str]
-) -> BusPlan:
-    document, written = read_written(name, overrides)
+def plan_by_bus(request: Request) -> BusPlan:
+    document, written = read_written(request.scenario, request.overrides)
     of_customers = _customers_sites(written.grid.true)
-    sites = list(dict.fromkeys(_named_site(written, bus) for bus in buses)) or of_customers
+    sites = list(dict.fromkeys(_named_site(written, bus) for bus in request.buses)) or of_customers
     if not sites:
         raise InputError(f"{document.name}: no bus has a load, so name the buses to try with --bus")
 
@@ -101,7 +110,8 @@ def plan_by_bus(
     (true, numbers), (rated, _) = connect(scenario.grid.true, units), connect(scenario.grid.rated, units)
     wide, positions = replace(scenario, grid=replace(scenario.grid, true=true, rated=rated)), true.positions()
     entries = {site: positions[number] for site, number in zip(sites, numbers, strict=True)}
-    return BusPlan(plan_of(document, scenario, controllers, max_curtailment), sites, wide, entries)
+    plan = plan_of(document, scenario, request.controllers, request.max_curtailment)
+    return BusPlan(request, plan, sites, wide, entries)
 
 
 def _number(feeder: Feeder, site: Site) -> int:

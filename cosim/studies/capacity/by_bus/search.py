@@ -1,0 +1,156 @@
+"""The search at one bus, under one controller."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from cosim import __version__
+from cosim.studies.capacity.by_bus.flows import PlainFlows
+from cosim.studies.capacity.by_bus.plan import NOTHING_KW, BusPlan, Site
+from cosim.studies.capacity.edge import Edge, finished
+from cosim.studies.capacity.limits import Limits
+from cosim.studies.capacity.plan import Contender
+from cosim.studies.capacity.probe import FEEDERS_LIMITS, Fault, Probe
+from cosim.studies.capacity.rows import Sample, can_leave_rows_out, is_worth_a_guide, sample_of, solve_rows
+from cosim.studies.capacity.search import Search, rounded
+from cosim.studies.capacity.solved import Solved
+from cosim.studies.capacity.weather import WeatherTable
+from cosim.studies.sweep.worker import work
+from grid_models.linear.choice import ac_equations
+from grid_models.network.topology import Topology
+
+_LEAST_KW = 0.1
+_REACH = 1000  # the search ends at so many times the feeder's nominal load and units
+_FIRST_RISE_PU = 0.03
+_MOST_DECIDING_ROWS = 24
+_ROWS_FOR_TAPS = 4  # before a row that is solved again, in which they can come to rest
+
+
+@dataclass(frozen=True)
+class Answer:
+    site: Site
+    held: Probe | None  #: the largest size that held on every row; its `scale` is in kW
+    limiting: Probe | None  #: None if no limit was reached
+    by_controller: bool = False  #: whether the limit that it broke holds with no control
+
+    @property
+    def fault(self) -> Fault | None:
+        return self.limiting.faults[0] if self.limiting else None
+
+
+def finder_for(shared: "Shared", contender: Contender) -> "ByFlows | ByRuns":
+    is_plain = not contender.settings.controller.kind.acts and not shared.plan.wide.grid.regulators
+    return ByFlows(shared, contender) if is_plain and _needs_no_archive(contender) else ByRuns(shared, contender)
+
+
+def _needs_no_archive(contender: Contender) -> bool:
+    """Means are taken from one, and a weather table has only the true loads."""
+    settings, objective = contender.settings, contender.settings.objective
+    on_means = objective.mean_s or objective.allowed_share or objective.outer_limits_pu
+    return can_leave_rows_out(settings) and not on_means and not settings.measurement.load_error
+
+
+def first_sizes(plan: BusPlan, most_kw: float) -> Iterator[float]:
+    """At which the unit by itself would fill a branch, or lift a bus by some per cent."""
+    feeder = plan.wide.grid.true
+    model = ac_equations(Topology(feeder, feeder.closed)).at_no_load(flows=True)
+    for bus in plan.entries.values():
+        change = model.rise(np.array([bus]), np.array([1 / feeder.base_kw, 0.0]))
+        loading = np.nan_to_num(model.outputs.magnitudes(change) / feeder.rating)
+        per_kw = max(loading.max(initial=0), change[model.outputs.voltages].max() / _FIRST_RISE_PU, _REACH / most_kw)
+        yield rounded(1 / per_kw)
+
+
+class Shared:
+    def __init__(self, plan: BusPlan) -> None:
+        self.plan, feeder = plan, plan.wide.grid.true
+        self.most_kw = _REACH * max(float(abs(feeder.load_p).sum() + plan.wide.fleet.rating.sum()) * feeder.base_kw, 1)
+
+    @cached_property
+    def weather(self) -> WeatherTable:
+        scenario = self.plan.plan.scenario
+        return WeatherTable.of(scenario, terminals=self.plan.wide.grid.true.n_buses - scenario.grid.true.n_buses)
+
+
+class ByFlows:
+    """It searches on the rows that have decided a limit so far, checks on all, and goes on with those that break."""
+
+    def __init__(self, shared: Shared, contender: Contender) -> None:
+        self._shared, self._contender = shared, contender
+        scenario = shared.plan.scenario_at(contender, None, NOTHING_KW)
+        self._flows, self._limited = PlainFlows(scenario, shared.weather, shared.plan.added), Limits(scenario).limited
+        self.nothing_added = self._flows.nothing_added.as_probe(0.0)
+        sunny = self._flows.sunny if self.nothing_added.holds else np.zeros(0, dtype=np.int64)
+        self._sunny, self._deciding = np.sort(sunny), sunny[:1].tolist()
+
+    def answer(self, site: Site, first_kw: float) -> Answer:
+        if not self.nothing_added.holds:
+            return Answer(site, None, self.nothing_added)
+        plan, bus = self._shared.plan, self._shared.plan.entries[site]
+        limits = Limits(plan.scenario_at(self._contender, site, first_kw))
+        same_limits = np.array_equal(limits.limited, self._limited)
+        changed = self._sunny if same_limits else self._shared.weather.ticks
+
+        def on_few_rows(kw: float) -> Probe:
+            return self._flows.solve(limits, bus, kw, np.unique(self._deciding).astype(np.int64))[0].as_probe(kw)
+
+        search = Edge(first_kw, _LEAST_KW, self._shared.most_kw, zero=self.nothing_added)
+        while held := finished(search, on_few_rows).largest_held:
+            checked, broken_ticks = self._flows.solve(limits, bus, held.scale, changed)
+            if not checked.faults:
+                break
+            self._deciding = [*broken_ticks, *self._deciding][:_MOST_DECIDING_ROWS]
+            search = Edge(held.scale, _LEAST_KW, held.scale, zero=self.nothing_added)
+            search.add(checked.as_probe(held.scale))
+        return Answer(site, held, search.limiting)
+
+
+class ByRuns:
+    """Both sides of an answer are whole runs. In a long one, a search on a sample of its rows says where to try."""
+
+    def __init__(self, shared: Shared, contender: Contender) -> None:
+        self._shared, self._plan, self._contender = shared, shared.plan, contender
+        self._base = self._solved(None, NOTHING_KW)
+        self.nothing_added = self._base.as_probe(0.0)
+        self._base_by_controller = self._by_controller(None, self.nothing_added)
+
+    def answer(self, site: Site, first_kw: float) -> Answer:
+        if not self.nothing_added.holds:
+            return Answer(site, None, self.nothing_added, self._base_by_controller)
+        search = self._edge(first_kw, self._base)
+        if is_worth_a_guide(self._contender.settings):
+            search = Edge.after(self._guide(site, first_kw), search.zero) or search
+        finished(search, partial(self._probe, site, self._base, None))
+        return Answer(site, search.largest_held, search.limiting, self._by_controller(site, search.limiting))
+
+    def _edge(self, first_kw: float, base: Solved) -> Edge:
+        return Edge(first_kw, _LEAST_KW, self._shared.most_kw, zero=base.as_probe(0.0))
+
+    def _guide(self, site: Site, first_kw: float) -> Search:
+        sample = sample_of(self._plan.scenario_at(self._contender, site, first_kw), self._shared.weather)
+        base = self._solved(None, NOTHING_KW, sample)
+        return finished(self._edge(first_kw, base), partial(self._probe, site, base, sample))
+
+    def _probe(self, site: Site, base: Solved, sample: Sample | None, kw: float) -> Probe:
+        solved = self._solved(site, kw, sample).beyond(base)
+        return solved.as_probe(kw, self._plan.plan.max_curtailment, of="the added energy")
+
+    def _solved(self, site: Site | None, kw: float, sample: Sample | None = None) -> Solved:
+        if sample or _needs_no_archive(self._contender):
+            return solve_rows(self._plan.scenario_at(self._contender, site, kw), self._shared.weather, sample)
+        return Solved.of(work(self._plan.run_at(self._contender, site, kw), __version__), self._contender.settings)
+
+    def _by_controller(self, site: Site | None, limiting: Probe | None) -> bool:
+        """Solves the row that broke again, with no control."""
+        if limiting is None or limiting.holds or not self._contender.settings.controller.kind.acts:
+            return False
+        fault = limiting.faults[0]
+        if fault.limit not in FEEDERS_LIMITS or fault.time_s is None or not _needs_no_archive(self._contender):
+            return fault.by_controller
+        weather, tick = self._shared.weather, round(fault.time_s / self._contender.settings.time.step_s)
+        rows = Sample(np.arange(max(tick - _ROWS_FOR_TAPS, 0), tick + 1), np.zeros(len(weather.ticks)))
+        uncontrolled = self._plan.scenario_at(self._plan.plan.uncontrolled, site, limiting.scale or NOTHING_KW)
+        alone = solve_rows(uncontrolled, weather, rows)
+        return all(other.name not in (fault.name, None) for other in alone.faults)
