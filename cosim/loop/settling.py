@@ -16,7 +16,12 @@ MOST_ROUNDS_IF_TOLD, MOST_ROUNDS = 60, 6000
 _VOLTAGE_PU, _POWER_SHARE = 1e-5, 1e-3
 _QUIET_S = 1.0  # a controller that does not say must stay quiet for this long, since it may be waiting
 _SLOWEST = 0.999  # moves are taken to shrink by at least this factor a round
+# A load's model has corners, at which a controller's sensitivities flip. Its final answers can then circle closely.
+# That is rest too, if the last so many rounds stay within so many of the tolerances above.
+_CIRCLING_ROUNDS, _CIRCLE = 20, 5.0
 _MOST_COLLAPSES = 12  # power flows with no solution in one row, after which its equilibrium is taken to have none
+
+_State = tuple[Floats, Floats, Floats]  # the voltages, and the units' P and Q
 
 
 def field_of(scenario: Scenario) -> Field:
@@ -95,15 +100,29 @@ class Settling:
         """Take the state that the controller sees first."""
         self._last, self._move = (voltage, p, q), 0.0
         self._rounds = self._quiet = 0
+        self._centre, self._strayed = self._last, 0.0
         self.settled = False
 
     def is_over(self, voltage: Floats, p: Floats, q: Floats, at_rest: bool | None) -> bool:
         """Take the state after a decision, and what the controller said of it. `settled` then says how the row ends."""
-        (last_voltage, last_p, last_q), self._last = self._last, (voltage, p, q)
-        by_power = (np.maximum(abs(p - last_p), abs(q - last_q)) * self._per_power).max(initial=0)
-        move = max(float(np.fmax.reduce(abs(voltage - last_voltage))) / _VOLTAGE_PU, by_power)
+        move, self._last = self._distance(self._last, (voltage, p, q)), (voltage, p, q)
         shrinking = min(move / self._move, _SLOWEST) if self._move else _SLOWEST
         self._move, self._rounds = move, self._rounds + 1
         self._quiet = self._quiet + 1 if move < 1 - shrinking else 0
         self.settled = self._quiet >= self._quiet_rounds if at_rest is None else at_rest and self._quiet > 0
+        if at_rest is not None and not self.settled:
+            self.settled = self._has_circled() and at_rest
         return self.settled or self._rounds >= (MOST_ROUNDS if at_rest is None else MOST_ROUNDS_IF_TOLD)
+
+    def _has_circled(self) -> bool:
+        if self._rounds <= MOST_ROUNDS_IF_TOLD - _CIRCLING_ROUNDS:
+            self._centre = self._last
+            return False
+        self._strayed = max(self._strayed, self._distance(self._centre, self._last))
+        return self._rounds >= MOST_ROUNDS_IF_TOLD and self._strayed < _CIRCLE
+
+    def _distance(self, one: _State, other: _State) -> float:
+        """In tolerances."""
+        voltage, p, q = (abs(first - second) for first, second in zip(one, other, strict=True))
+        by_power = (np.maximum(p, q) * self._per_power).max(initial=0)
+        return max(float(np.fmax.reduce(voltage)) / _VOLTAGE_PU, by_power)

@@ -61,7 +61,7 @@ class LinearModel(ABC):
         """Solve one Newton system: set every term's `step` so that their whole cost is least.
 
         There is a term for the P at each of the buses, then for each Q, and then for each output. The outputs' steps
-        are D times the others.
+        are D times the others. The pulls may be changed to others that have the same minimum.
         """
 
     @abstractmethod

@@ -70,6 +70,8 @@ class PhaseModel(LinearModel):
         """One solve of [[−CᵀWC, Jᵀ], [J, B·soft·Bᵀ]]·[state, prices] = [Cᵀ·pull, B·push]."""
         tree, b, c, n = self._tree, self._b, self._c, self.outputs.n_buses
         units, costs, (stiffness, jacobian, softness) = SupplyRow.table(len(buses)), terms[2 * len(buses) :], self._room
+        if self.outputs.flows:
+            self._move_pulls_to_units(buses, terms)
         tabulate(terms, units)
         stiffness[:], jacobian[:], softness[:] = 0.0, self._jacobian, 0.0
 
@@ -89,6 +91,15 @@ class PhaseModel(LinearModel):
         costs["step"] = times(c, state)
         prices = times(b, prices)
         answer_prices(terms, prices[on_p], prices[on_q])
+
+    def _move_pulls_to_units(self, buses: Ints, terms: Table[Term]) -> None:
+        """The same problem, with pulls that vanish at its minimum, and so does their round-off.
+
+        That is large where a current has a weight and its site no earth.
+        """
+        on_units, on_outputs = np.split(terms["pull"], [2 * len(buses)])
+        on_units += np.concatenate(self.adjoint(on_outputs))[self._inputs.of(buses)]
+        on_outputs[:] = 0.0
 
     def balance(self, buses: Ints, u: Floats, slopes: Floats) -> Floats:
         tree, matrix = self._tree, self._jacobian.copy()
