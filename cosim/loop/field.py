@@ -140,7 +140,7 @@ class Field:
             source_q=flow.source_q,
             audits=plant.audits,
             audit_gap_pu=plant.audit_gap_pu,
-            weather=None if weather.surplus is None else weather,
+            weather=weather,
             taps=self._taps,
             unbalance=flow.unbalance,
             phasors=flow.phasors,

@@ -107,7 +107,7 @@ class GridState:
     source_q: float
     audits: int
     audit_gap_pu: float
-    weather: Weather | None = None  #: as served, if uncontrolled generation varies: `now` has the load net of it
+    weather: Weather  #: as served. `now` has the load net of uncontrolled generation
     taps: Floats | None = None  #: one and the same array until something moves
     unbalance: Floats | None = None  #: as in `Flow`, like `phasors`
     phasors: Complexes | None = None
@@ -120,11 +120,11 @@ class GridState:
     @property
     def load_p(self) -> Floats:
         """What each bus consumes."""
-        return (self.weather or self.now).load_p
+        return self.weather.load_p
 
     @property
     def load_q(self) -> Floats:
-        return (self.weather or self.now).load_q
+        return self.weather.load_q
 
 
 _OF_PHASES = (Phases, Admittances, Legs, Gauges)

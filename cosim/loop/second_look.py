@@ -9,8 +9,7 @@ from cosim.archive.unbalanced import Columns
 from cosim.errors import RunError
 from cosim.loop.collapse import Collapse
 from cosim.loop.field import Field
-from cosim.loop.messages import GridState, Weather
-from cosim.loop.weather import WeatherSource
+from cosim.loop.messages import GridState
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.pass_marks import FLOW_MARGIN, VIOLATION_MARGIN_PU
 from cosim.topics.cause import Quantity, SecondLook
@@ -52,17 +51,17 @@ class WorstMoments:
     def second_looks(self) -> list[SecondLook]:
         if not self._worst:
             return []
-        field, weather = _Revisited(self._scenario), WeatherSource(self._scenario)
+        field = _Revisited(self._scenario)
         in_order = sorted(self._worst.items(), key=lambda item: item[1].tick)
-        looks = [self._look(quantity, worst, field, weather.at(worst.tick)[0]) for quantity, worst in in_order]
+        looks = [self._look(quantity, worst, field) for quantity, worst in in_order]
         return [look for look in looks if look]
 
-    def _look(self, quantity: Quantity, worst: _Worst, field: "_Revisited", weather: Weather) -> SecondLook | None:
+    def _look(self, quantity: Quantity, worst: _Worst, field: "_Revisited") -> SecondLook | None:
         state, zeros = worst.state, np.zeros_like(worst.state.p)
 
         def value(p: Floats, q: Floats = zeros, *, controlled: bool = True) -> float | None:
             try:
-                again = field.at_rest(worst.tick, weather, state, p, q, controlled=controlled)
+                again = field.at_rest(worst.tick, state, p, q, controlled=controlled)
             except (Collapse, RunError):
                 return None
             return float(self._values(self._series(again))[quantity][0])
@@ -101,9 +100,7 @@ class WorstMoments:
 class _Revisited(Field):
     """A field that can be put into any moment of its run."""
 
-    def at_rest(
-        self, tick: int, weather: Weather, was: GridState, p: Floats, q: Floats, *, controlled: bool
-    ) -> GridState:
+    def at_rest(self, tick: int, was: GridState, p: Floats, q: Floats, *, controlled: bool) -> GridState:
         """With other powers, once the taps have answered them from where they stood."""
         grid, fleet, step_s = self._scenario.grid, self._scenario.fleet, self._step_s
         self._devices = Devices(fleet, step_s, lags=False)
@@ -117,7 +114,7 @@ class _Revisited(Field):
             self._regulators = grid.network.clock(grid.regulators, grid.true.taps, timing)
             self._regulators.switch(self._topology.active)
             self._place_taps(was.taps)
-        self._begin(tick, weather)
+        self._begin(tick, was.weather)
         if self._regulators:
             self._regulators.begin_row(_TO_REST_S)
         state = self._solve(p, q)

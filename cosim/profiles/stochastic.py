@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.signal import lfilter
 from scipy.special import expit, ndtri
 
 from cosim.scenario import seeds
 from cosim.scenario.schema import StochasticProfile
 from grid_models.arrays import Floats, Matrix
+from grid_models.compiled import kernel
 
 # Time constants [s], and the sharpness of a cloud's edge. The clouds' are fitted to the ramps of the HOPE-Melpitz data.
 _CLOUD_FIELD_S, _CLOUD_SITE_S, _CLOUD_EDGE = (300.0, 21.0), (21.0, 2.9), 3.4
@@ -47,7 +47,7 @@ class SmoothNoise:
     ) -> None:
         """There are `width` processes for each stream."""
         a, b = np.exp(-1 / np.array(time_constants_s))
-        self._filter = [np.sqrt((1 - a * b) * (1 - a * a) * (1 - b * b) / (1 + a * b))], [1, -(a + b), a * b]
+        self._filter = np.sqrt((1 - a * b) * (1 - a * a) * (1 - b * b) / (1 + a * b)), a + b, a * b
         self._streams, self._width = streams, width
         self._state = np.zeros((2, len(streams) * width))
         self.draw(int(5 * max(time_constants_s)))
@@ -56,9 +56,20 @@ class SmoothNoise:
         drawn = np.empty((len(self._streams), count, self._width))
         for stream, own in zip(self._streams, drawn, strict=True):
             stream.standard_normal(out=own)
-        white = drawn.transpose(1, 0, 2).reshape(count, -1)  # no copy, with one stream or a width of 1
-        values, self._state = lfilter(*self._filter, white, axis=0, zi=self._state)
+        values = np.ascontiguousarray(drawn.transpose(1, 0, 2).reshape(count, -1))
+        _smooth(values, self._state, *self._filter)
         return values
+
+
+@kernel
+def _smooth(values: Matrix, state: Matrix, gain: float, poles_sum: float, poles_product: float) -> None:
+    """SciPy's `lfilter` down each column, in place. Going row by row is many times as quick on a large feeder."""
+    next_part, later_part = state[0], state[1]
+    for row in values:
+        for j in range(len(row)):
+            row[j] = next_part[j] + gain * row[j]
+            next_part[j] = later_part[j] + poles_sum * row[j]
+            later_part[j] = -poles_product * row[j]
 
 
 def _correlated(

@@ -14,6 +14,7 @@ from grid_models.arrays import Floats, Ints, Matrix
 
 #: From one sample to the next, PCHIP depends on these alone, so a curve through them is that of the whole series.
 _NEIGHBOURS = np.arange(-1, 3)
+_SKIPPED_AT_ONCE = 50_000  # values of noise that no tick needs; so few stay in the processor's cache
 
 
 class Trajectory(Protocol):
@@ -56,9 +57,10 @@ class Streamed:
     def _advance(self, first: int, stop: int) -> None:
         drawn = self._first + len(self._noise)
         kept = self._noise[first - self._first :]
+        while drawn < first:
+            drawn += len(self._sampler.noise(min(first - drawn, 1 + _SKIPPED_AT_ONCE // self._noise.shape[1])))
         if stop > drawn:
-            fresh = self._sampler.noise(stop - drawn)[max(first - drawn, 0) :]
-            kept = np.vstack([kept, fresh])
+            kept = np.vstack([kept, self._sampler.noise(stop - drawn)])
         self._noise, self._first = kept, first
 
     def _samples(self, seconds: Ints) -> Matrix:

@@ -138,7 +138,8 @@ class Optimum(Topic):
         """The objective means little to a controller that does not aim at it."""
         if self.extra_curtailment_kw is not None:
             sentence = self._sentence(self.objective_gap_percent, self.extra_curtailment_kw)
-            yield (COST, sentence) if run.kind.sees_flows else Aside(COST, sentence)
+            has_news = self.objective_gap_percent is not None or round(self.extra_curtailment_kw, 1) != 0
+            yield (COST, sentence) if run.kind.sees_flows and has_news else Aside(COST, sentence)
 
     def _sentence(self, percent: float | None, extra_kw: float) -> str:
         if percent is None:
