@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from controllers.precautions.round_trip import outward_s
 from controllers.protocol import Observation, Setup
 from grid_models.arrays import Floats
 
@@ -38,8 +39,7 @@ class Fairness:
         self._offering = self._on_offer(observation, sample.p)
         self._losing = np.maximum(self._offering - self.caps, 0.0) * self._generating
         if observation.round == 0 and self._lost.any():  # an equilibrium needs weights that stay
-            age_s = observation.time_s - sample.time_s
-            trip_s = age_s + setup.period_s + setup.command_delay_s + setup.fleet.response_s.max()
+            trip_s = observation.time_s - sample.time_s + outward_s(setup)
             self._weigh(0.0 if setup.settle else max(_CALM_S, _CALM_ROUND_TRIPS * trip_s))
 
     def _on_offer(self, observation: Observation, given: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from controllers.limits import all_limits
 from controllers.limits.shapes import Limits, Site
-from controllers.protocol import Objective
+from controllers.protocol import Objective, has_tiers
 from grid_models.arrays import Floats, Ints
 from grid_models.linear.model import LinearModel
 from grid_models.network.fleet import Fleet
@@ -81,7 +81,7 @@ class Formulation:
         self.model, self._bus, self._objective = model, fleet.bus, objective
         self._unit = float(fleet.rating.mean()) if objective.gamma == 0 and fleet.rating.any() else 1.0
         self._cost = cost_vector(objective, len(fleet)) / self._unit**2
-        self._tiered = objective.fairness or bool(fleet.dispatched("reserve").any())
+        self._tiered = has_tiers(fleet, fairness=objective.fairness)
         if self._tiered:  # flattening the voltages is then left to Q
             self._cost *= _tiers(fleet)
             self._objective = replace(objective, gamma=objective.gamma * _Q_TIER)

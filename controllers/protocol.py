@@ -100,6 +100,11 @@ class Setup:
         return by_p, by_q
 
 
+def has_tiers(fleet: Fleet, *, fairness: bool) -> bool:
+    """Whether the costs of problem (3) come in tiers, each used up before the next."""
+    return fairness or bool(fleet.dispatched("reserve").any())
+
+
 @dataclass(slots=True, eq=False)
 class Measurement:
     """One sample of the feeder, all of it taken at `time_s`."""

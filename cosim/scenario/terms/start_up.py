@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
 
-from controllers.protocol import TAPS_FIRST_S
+from controllers.protocol import TAPS_FIRST_S, has_tiers
 from cosim.errors import InputError
 from cosim.scenario.controller_schema import ControllerSettings
 from cosim.scenario.terms.link_terms import LinkTerms
@@ -44,7 +44,7 @@ def _needed_s(settings: Settings, fleet: Fleet, controller_class: type | None, r
     needed_s = stated_need_s(controller_class)
     if needed_s is None:
         needed_s = built_in_need_s(controller, time.step_s)
-    if controller.kind.optimises and (settings.objective.fairness or fleet.dispatched("reserve").any()):
+    if controller.kind.optimises and has_tiers(fleet, fairness=settings.objective.fairness):
         needed_s = max(needed_s, _correcting_s(controller.period_s or time.step_s, _CORRECTIONS_IN_TIERS))
     link = LinkTerms.of(settings)
     delay_s = link.samples.longest_s + link.commands.longest_s if controller.kind.acts else 0.0
