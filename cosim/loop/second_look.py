@@ -19,6 +19,7 @@ from grid_models.network.devices import Devices
 from grid_models.network.regulators import Timing
 
 _TO_REST_S = 3600.0  # longer than any tap changer needs
+_LAST_CHOICE = 1e-9  # weighs an event's own tick, which no controller can answer, and which so says least of the cause
 
 
 class _Worst(NamedTuple):
@@ -37,13 +38,15 @@ class WorstMoments:
             "export": float(scope.marks.exchange_kw[0]),
             "import": float(scope.marks.exchange_kw[1]),
         }
+        self._event_ticks = [] if scenario.settings.time.settle else list(scenario.timeline.states)
         self._worst: dict[Quantity, _Worst] = {}
 
     def add(self, first_tick: int, series: Mapping[str, np.ndarray], states: Sequence[GridState]) -> None:
         late = series["time_s"] >= self._scope.start_up_s
+        at_event = np.isin(first_tick + np.arange(len(late)), self._event_ticks)
         for quantity, values in self._values(series).items():
             excess = (values - self._marks[quantity]) * (-1 if quantity == "lowest voltage" else 1)
-            excess = np.where(late & (excess > 0), excess, 0.0)
+            excess = np.where(late & (excess > 0), excess, 0.0) * np.where(at_event, _LAST_CHOICE, 1.0)
             row = int(excess.argmax())
             if excess[row] > (self._worst[quantity].excess if quantity in self._worst else 0.0):
                 self._worst[quantity] = _Worst(excess[row], first_tick + row, states[row])

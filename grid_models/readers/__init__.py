@@ -5,11 +5,13 @@ Importing this package is cheap: pandapower loads on the first read.
 
 from __future__ import annotations
 
+import importlib.util
 import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from grid_models.errors import FeederError
 from grid_models.readers.feeder_file import load_file, reads_as_script
 from grid_models.readers.findings import Findings
 from grid_models.readers.quiet_libraries import quiet
@@ -78,6 +80,8 @@ def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | N
             net = read_content(load_file(path, base_kv, findings), findings)
             return Network(net, tuple(findings.notices), path)
 
+    if importlib.util.find_spec("dss") is None:  # said before the wait for its kernels
+        raise FeederError('an OpenDSS feeder needs the extra "opendss": pip install "pc-cosim[opendss]"')
     from grid_models.readers.opendss import read_opendss  # not quietly, as it may say that its kernels compile
 
     with quiet():

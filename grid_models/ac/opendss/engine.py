@@ -79,10 +79,8 @@ class Language(NamedTuple):
 
 @cache
 def _library() -> Any:
-    try:
-        import dss
-    except ImportError:
-        raise FeederError('an OpenDSS feeder needs the extra "opendss": pip install "pc-cosim[opendss]"') from None
+    import dss
+
     dss.DSS.AllowChangeDir = False  # before the first context, which would change the working directory
     return dss
 

@@ -37,6 +37,17 @@ def test_a_violation_that_no_setpoint_avoids_is_the_feeders(run):
     assert "Cause" not in details and "no setpoint could have met them" in details["Reach"]
 
 
+def test_an_outage_is_not_blamed_on_the_tick_at_which_the_unit_returns(run, tmp_path):
+    """Its setpoint is then still zero, and a rising load makes that tick the worst."""
+    (tmp_path / "load.csv").write_text("time_s,load\n0,0.95\n9,1\n")
+    keys = STEADY | constant(1, 0, 1) | {"ders": FAR_UNIT, "grid.load_scale": 0.65, "objective.gamma": 0}
+    keys["profiles.load"] = {"type": "file", "path": str(tmp_path / "load.csv")}
+    keys["events"] = [{"at_s": 3, "type": "der_outage", "der": "PV", "duration_s": 2}]
+    figures = run("normal", 7, keys).figures(0)
+    assert figures.voltage.lowest.time_s == 5
+    assert "Cause" not in verdict(figures).details and "Reach" in verdict(figures).details
+
+
 def test_taps_that_the_controller_drove_up_are_not_blamed(run, tmp_path):
     """Its Q draws the regulator's line drop compensation up, and then no setpoint brings the head back."""
     (tmp_path / "feeder.dss").write_text(
