@@ -1,4 +1,4 @@
-"""`pc` with the `utility` part under field conditions: three feeders on 20 seeds, and 200 random very large units."""
+"""`pc` with the `utility` part under field conditions: four feeders on 20 seeds, and 200 random very large units."""
 
 import tempfile
 from collections.abc import Callable, Iterator
@@ -42,11 +42,21 @@ def _ieee123() -> Keys:
     return {"grid": grid, "ders": _units([str(bus) for bus in buses], 200)}
 
 
+def _ieee123_by_phase() -> Keys:
+    nodes = "1.1 2.2 4.3 11.1 16.3 22.2 33.1 39.2 41.3 46.1 56.2 59.2 71.1 75.3 85.3 88.1 96.2 104.3 107.2 114.1"
+    return _ieee123() | {"ders": _units(nodes.split(), 260)}
+
+
 def _low_voltage() -> Keys:
     return {"grid": {"source": "simbench:1-LV-rural1--2-sw", "adopt_generators": True}}
 
 
-FEEDERS: dict[str, Callable[[], Keys]] = {"33-bus": _ieee33, "SimBench LV": _low_voltage, "IEEE 123": _ieee123}
+FEEDERS: dict[str, Callable[[], Keys]] = {
+    "33-bus": _ieee33,
+    "SimBench LV": _low_voltage,
+    "IEEE 123": _ieee123,
+    "IEEE 123 by phase": _ieee123_by_phase,
+}
 
 
 @contextmanager

@@ -121,9 +121,7 @@ class EnginePlant(Plant):
             self.engine.voltages()[:] = self._to_volts(self.equations.phasors(start))
         if not (self.engine.solve() or self._try_harder()):
             raise PowerFlowError("the AC power flow did not converge, with either of the engine's algorithms")
-        if self._order is None:
-            self._order = self._node_order()
-        volts = np.append(self.engine.voltages(), 0.0)[self._order]
+        volts = np.append(self.engine.voltages(), 0.0)[self._node_order()]
         return Point(np.append((volts / self._conversion.nodes.base_v)[self.equations.nodes], 0.0), p, q)
 
     def flow(self, point: Point) -> Flow:
@@ -186,12 +184,14 @@ class EnginePlant(Plant):
 
     def _node_order(self) -> Ints:
         """Where the engine has each of the feeder's nodes; -1 if it has dropped one that nothing is joined to."""
-        place = {name: index for index, name in enumerate(self.engine.node_names())}
-        return np.array([place.get(name, -1) for name in self._conversion.nodes.names])
+        if self._order is None:
+            place = {name: index for index, name in enumerate(self.engine.node_names())}
+            self._order = np.array([place.get(name, -1) for name in self._conversion.nodes.names])
+        return self._order
 
     def _to_volts(self, phasors: Complexes) -> Complexes:
         volts = np.append(self.engine.voltages(), 0.0)
-        volts[self._order] = phasors * self._conversion.nodes.base_v
+        volts[self._node_order()] = phasors * self._conversion.nodes.base_v
         return volts[:-1]
 
 

@@ -44,3 +44,10 @@ def test_a_controller_s_collapse_is_not_blamed_on_a_jump_nearby(tmp_path):
     written = {"grid": {"source": str(script)}, "ders": [unit], "controller": {"type": Cancelling}}
     with pytest.raises(cosim.RunError, match="They are the cause"):
         cosim.run(cosim.load_scenario(written, {"time.duration_s": 0.1, **constant(1, 0, 1)}), tmp_path / "run.h5")
+
+
+def test_an_engine_that_fails_at_its_first_solve_is_asked_again(cli, tmp_path):
+    weak = SCRIPT.format(band="vminpu=0.7").replace("=0.1", "=5").replace("pu=1.04", "pu=1.02")
+    (tmp_path / "weak.dss").write_text(weak.replace("kw=1000 kvar=0", "kw=9000 pf=0.95").replace("cvrwatts=-2", ""))
+    (tmp_path / "weak.yaml").write_text("grid: {source: weak.dss, load_scale: 1.2}\nders: []\n")
+    assert "unexpected" not in cli("check", tmp_path / "weak.yaml")[2]
