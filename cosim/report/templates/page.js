@@ -4,7 +4,7 @@ const arrays = page.arrays.map((text) => new Float32Array(Uint8Array.from(atob(t
 const wallClock = (ms) => new Date(ms).toISOString().slice(0, -1);
 
 const NARROW_PX = 480;
-const PRINT_PX = { width: 680, height: 260, overview: 180, font: 9 };
+const PRINT_PX = { width: 680, height: 260, font: 9, overview: { width: 480, font: 12 } };
 const LABEL_PX = { usual: 12, least: 7.5 };
 const OPTIONS = {
   responsive: true,
@@ -81,7 +81,7 @@ function show(chart, box) {
   const legendPx = !stated.showlegend ? 0 : abreast && !overview ? 45 : 25;
   const margin = hasAxes ? { l: narrow ? 50 : 70, r: narrow ? 12 : 20, b: 50 } : { l: 8, r: 8, b: 8 };
   const layout = {
-    margin: { ...margin, t: overview ? 10 : 30, b: margin.b + legendPx },
+    margin: { ...margin, t: 30, b: margin.b + legendPx },
     font: { family: "system-ui, sans-serif", size: narrow ? 11 : 12 },
     legend: { orientation: "h", x: 0, xref: "container", y: 0, yref: "container", yanchor: "bottom" },
     ...stated,
@@ -115,9 +115,9 @@ page.charts.forEach((chart, index) => {
 // Plotly does not follow the paper's width by itself.
 const drawn = () => boxes.filter((box) => box.layout);
 addEventListener("beforeprint", () => drawn().forEach((box) => {
-  const usual = box.closest(".overview") ? PRINT_PX.overview : PRINT_PX.height;
-  const width = parseFloat(getComputedStyle(box.parentElement).maxWidth) || PRINT_PX.width;
+  const usual = box.closest(".overview") ? PRINT_PX.overview : PRINT_PX;
+  const width = parseFloat(getComputedStyle(box.parentElement).maxWidth) || usual.width;
   box.onScreen = { width: null, height: null, autosize: true, "font.size": box.layout.font.size };
-  Plotly.relayout(box, { width, height: box.style.height ? box.clientHeight : usual, "font.size": PRINT_PX.font });
+  Plotly.relayout(box, { width, height: box.style.height ? box.clientHeight : PRINT_PX.height, "font.size": usual.font });
 }));
 addEventListener("afterprint", () => drawn().forEach((box) => Plotly.relayout(box, box.onScreen)));
