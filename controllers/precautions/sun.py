@@ -14,6 +14,7 @@ from grid_models.network.fleet import Fleet
 _RISE, _MOST_RISE = 0.08, 0.45  # the headroom, as a share of the rating;
 _FALL, _MOST_FALL = 0.07, 0.25  # and the share of their power that all units may lose together.
 _LEAST_RISE = 0.02
+_MOST_GAIN = 2.0  # times the sun that a unit has, which at dusk no parting cloud makes into that of noon
 
 # Room that the sun does not use is taken from other units. So a unit keeps only the share `_CALM` of the headroom, and
 # beyond that a multiple of what it has lately gained in a round trip. Over minutes, the past says nothing.
@@ -101,7 +102,7 @@ class Sun:
 
     def _headroom(self, trip_s: float) -> Floats:
         rating, calm = self._fleet.rating, min(_CALM + trip_s / _TREND_LASTS_S, 1.0)
-        most = min(_RISE * math.sqrt(trip_s), _MOST_RISE) * rating
+        most = np.minimum(min(_RISE * math.sqrt(trip_s), _MOST_RISE) * rating, _MOST_GAIN * self._remembered)
         wanted = calm * most + _TREND * np.maximum(self._given - self._trailing, 0.0)
         return np.maximum(np.minimum(wanted, most), np.maximum(_LEAST_RISE, 2 * self._fleet.resolution) * rating)
 

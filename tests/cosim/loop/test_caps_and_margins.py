@@ -209,3 +209,9 @@ def test_a_slow_loop_leaves_the_regulator_its_work(controller):
     assert trace.set_q[600:].min() > -0.1 * rating
     assert trace.p[600:].min() > 0.39 * rating
     assert trace.highest[600:].max() < 1.05
+
+
+def test_nothing_is_absorbed_at_dusk_for_the_sun_of_noon():
+    trace = Trace({"extends": ["field", "meters"], "time": {"duration_s": 700}}, sun(0.02))
+    assert abs(trace.set_q[600:]).max() < 0.01 * 1.56
+    assert trace.p[-1].min() > 0.019 * 1.56
