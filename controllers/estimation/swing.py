@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from controllers.precautions.round_trip import outward_s
 from controllers.protocol import Measurement, Setup
 
 _LEAST_PU, _NOISES = 1e-3, 5.0  # an excursion goes beyond a limit by this, and by so many deviations of the noise
@@ -17,7 +18,7 @@ class SlowSwing:
 
     def __init__(self, setup: Setup) -> None:
         self._objective, self._limited = setup.objective, setup.objective.limited(setup.feeder.n_buses)
-        self._answer_s = setup.command_delay_s + setup.period_s + float(setup.fleet.response_s.max(initial=0))
+        self._answer_s = outward_s(setup)
         self._period_s = setup.period_s
         self._sides = _Excursions(), _Excursions()
 

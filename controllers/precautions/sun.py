@@ -47,6 +47,7 @@ class Sun:
         self._lately = np.zeros(len(fleet))  # and that which can still be counted on
         self._dark = np.zeros(len(fleet), dtype=bool)
         self._trailing = np.zeros(len(fleet))  # what it gave about a round trip ago
+        self._gained = np.zeros(len(fleet))  # the most that it has lately gained over that
         self._sampled_s = np.inf
 
     def learn(self, sample: Measurement, commands: list[Floats], trip_s: float) -> None:
@@ -55,12 +56,16 @@ class Sun:
         self._trailing += (self._given - self._trailing) * -math.expm1(-since_s / trip_s)
         self._given = np.maximum(sample.p, 0.0)
         by_q = np.divide(abs(sample.q), fleet.tan_phi, np.zeros(len(fleet)), where=self._boxed & (fleet.tan_phi > 0))
-        self._proven = np.maximum(self._given, by_q)
-        lowest_cap = halves(np.min(commands, axis=0))[0] if commands else np.zeros(len(fleet))
+        lowest_cap, least_q = halves(np.abs(commands).min(axis=0) if commands else np.zeros(2 * len(fleet)))
         shows = self._given < lowest_cap - self._tolerance
+        is_hidden = ~shows & (abs(sample.q) >= least_q - self._tolerance)  # a box that lacks sun for its Q shows it too
+        # Behind a cap, both follow its own commands. Taken from one sample, they would echo those every round trip.
+        kept = math.exp(-since_s / (_STALE_TRIPS * trip_s))
+        self._gained = np.maximum(self._given - self._trailing, kept * self._gained)
+        self._proven = np.maximum.reduce([self._given, by_q, kept * self._proven * is_hidden])
         hidden = self._remembered + fleet.rating * since_s / _HOPE_GROWS_S
         self._remembered = np.where(shows, self._proven, np.clip(hidden, self._proven, fleet.rating))
-        lately = np.maximum(self._given, self._lately * math.exp(-since_s / (_STALE_TRIPS * trip_s)))
+        lately = np.maximum(self._given, kept * self._lately)
         self._lately = np.where(shows, self._given, lately)
         self._dark = shows & (self._proven <= _DARK * fleet.rating) & (sample.q == 0) & ~fleet.q_at_night
         self._sampled_s = sample.time_s
@@ -103,7 +108,7 @@ class Sun:
     def _headroom(self, trip_s: float) -> Floats:
         rating, calm = self._fleet.rating, min(_CALM + trip_s / _TREND_LASTS_S, 1.0)
         most = np.minimum(min(_RISE * math.sqrt(trip_s), _MOST_RISE) * rating, _MOST_GAIN * self._remembered)
-        wanted = calm * most + _TREND * np.maximum(self._given - self._trailing, 0.0)
+        wanted = calm * most + _TREND * self._gained
         return np.maximum(np.minimum(wanted, most), np.maximum(_LEAST_RISE, 2 * self._fleet.resolution) * rating)
 
 

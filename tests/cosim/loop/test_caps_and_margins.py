@@ -215,3 +215,13 @@ def test_nothing_is_absorbed_at_dusk_for_the_sun_of_noon():
     trace = Trace({"extends": ["field", "meters"], "time": {"duration_s": 700}}, sun(0.02))
     assert abs(trace.set_q[600:]).max() < 0.01 * 1.56
     assert trace.p[-1].min() > 0.019 * 1.56
+
+
+@pytest.mark.parametrize(("available_power", "seed"), [("known", 4), ("unknown", 2)])
+def test_caps_do_not_echo_themselves_every_round_trip(run, available_power, seed):
+    sensors = {"delay_s": 0.5, "samples_only": True, "available_power": available_power}
+    weather = {"pv": {"peak": 1, "cloud_cover": 0.5, "cloud_depth": 0.57, "correlation": 0.83}}
+    weather["wind"] = {"mean_speed_ms": 10.5, "turbulence": 0.1, "correlation": 0.83}
+    scenario = {"extends": "overvoltage", "seed": seed, "measurement": sensors, "profiles": weather}
+    result = run(scenario, 24, {"controller.sensitivities": "ac", "record.reference": False})
+    assert result.figures(0).stability.oscillation is None
