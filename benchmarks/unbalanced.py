@@ -168,7 +168,7 @@ def _speed() -> Iterator[Finding]:
 
     for sensitivities in ("rated", "jacobian"):
         large = with_pv("8500-node", _SEED, count=500, times_load=0.5) | _CLOUDS
-        case = Case(large, {"controller.sensitivities": sensitivities})
+        case = Case(large, {"controller.sensitivities": sensitivities, "time.duration_s": 10})
         detail = f"median {seconds(np.median([case.median_step() for _ in range(3)]))}"
         what = f"8500-node, 500 units, {sensitivities}: 99% of steps [ms]"
         yield Finding(what, 1000 * np.array(case.tails), detail, at_most=20)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from controllers.precautions.round_trip import outward_s
-from controllers.protocol import Observation, Setup
+from controllers.protocol import Observation, Setup, outward_s
 from grid_models.arrays import Floats
 
 # A unit's weight falls by e for each 1/_STEEPNESS by which its share lags the worst unit's, down to _LEAST_WEIGHT. So

@@ -100,6 +100,11 @@ class Setup:
         return by_p, by_q
 
 
+def outward_s(setup: Setup) -> float:
+    """From a sample's arrival until the units have gone most of the way to the answer."""
+    return setup.command_delay_s + setup.period_s + float(setup.fleet.response_s.max(initial=0))
+
+
 def has_tiers(fleet: Fleet, *, fairness: bool) -> bool:
     """Whether the costs of problem (3) come in tiers, each used up before the next."""
     return fairness or bool(fleet.dispatched("reserve").any())

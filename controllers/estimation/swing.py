@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from controllers.precautions.round_trip import outward_s
-from controllers.protocol import Measurement, Setup
+from controllers.protocol import Measurement, Setup, outward_s
 
 _LEAST_PU, _NOISES = 1e-3, 5.0  # an excursion goes beyond a limit by this, and by so many deviations of the noise
 _MOST_ROUND_TRIPS = 8  # from one to the next: delay alone makes it two to four

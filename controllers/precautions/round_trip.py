@@ -3,7 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
-from controllers.protocol import Setup
+from controllers.protocol import Setup, outward_s
 from grid_models.arrays import Floats
 
 _LAGS = 3  # time constants, after which an inverter has all but reached its setpoint
@@ -16,19 +16,11 @@ class Command(NamedTuple):
     planned: Floats  #: for each `Side`, how far past the limits it was expected to lead
 
 
-def outward_s(setup: Setup) -> float:
-    """From a sample's arrival until the units have gone most of the way to the answer."""
-    return setup.command_delay_s + setup.period_s + _lag_s(setup)
-
-
-def _lag_s(setup: Setup) -> float:
-    return float(setup.fleet.response_s.max(initial=0))
-
-
 class RoundTrip:
     def __init__(self, setup: Setup) -> None:
         self._period_s, self._outward_s = setup.period_s, outward_s(setup)
-        self._acting_s = self._outward_s + setup.period_s + (_LAGS - 1) * _lag_s(setup)
+        lag_s = float(setup.fleet.response_s.max(initial=0))
+        self._acting_s = self._outward_s + setup.period_s + (_LAGS - 1) * lag_s
         self._commands: deque[Command] = deque()
         self._sampled_s = self._in_touch_s = self.now_s = -float("inf")
         self.sample_delay_s = 0.0  #: the greatest age at which a sample has come
