@@ -59,7 +59,7 @@ class Sun:
         lowest_cap, least_q = halves(np.abs(commands).min(axis=0) if commands else np.zeros(2 * len(fleet)))
         shows = self._given < lowest_cap - self._tolerance
         is_hidden = ~shows & (abs(sample.q) >= least_q - self._tolerance)  # a box that lacks sun for its Q shows it too
-        # Behind a cap, both follow its own commands. Taken from one sample, they would echo those every round trip.
+        # Behind a cap, gain and proof follow our own commands. From one sample, they would echo those each round trip.
         kept = math.exp(-since_s / (_STALE_TRIPS * trip_s))
         self._gained = np.maximum(self._given - self._trailing, kept * self._gained)
         self._proven = np.maximum.reduce([self._given, by_q, kept * self._proven * is_hidden])
