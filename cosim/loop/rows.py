@@ -152,7 +152,8 @@ class RowBuilder:
         }
         if "der/dispatch_kw" in self._series:
             powers["der/dispatch_kw"] = [state.now.target - state.now.available for state in states]
-        if weathers := [state.weather for state in states if state.weather.surplus is not None]:
+        if UNCONTROLLED in self._series:
+            weathers = [state.weather for state in states]
             feeder, live = self._scenario.grid.true, self._modelled.topology.live
             surplus_p, surplus_q = [each.surplus for each in weathers], [each.surplus_q for each in weathers]
             powers[UNCONTROLLED] = list(np.array(surplus_p) + feeder.fixed_p * live)

@@ -105,6 +105,6 @@ def write_overview(plan: SweepPlan, finished: Finished, failures: dict[str, str]
         lead=f"{len(plan.runs)} runs of {scenarios}, varying {varied}; {table.name} has each run. "
         f"{medians.key} {start_up_note(finished)}",
         cautions=failed + cautions(plan, finished),
-        table=medians.for_page(),
+        table=medians.rows,
     )
     return table, page

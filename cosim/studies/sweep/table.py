@@ -31,9 +31,6 @@ class Table(NamedTuple):
     rows: list[list[Entry]]  #: the header first
     key: str  #: how to read it
 
-    def for_page(self) -> list[list[str]]:
-        return [list(map(str, row)) for row in self.rows]
-
     def for_terminal(self) -> list[list[list[str]]]:
         """In as many parts as it takes to fit. Each repeats the names and the limits held."""
         header, *body = self.rows

@@ -37,7 +37,7 @@ def test_the_scenario_varies_and_a_broken_limit_is_no_saving(plan, figures, tmp_
     assert {run.data["time"]["duration_s"] for run in sweep.runs} == {5}
 
     finished = [figures(4), figures(6), figures(0, 1.1), figures(0, 1.1), figures(0, 1.1), None]
-    header, *rows = table_of(sweep, finished).for_page()
+    header, *rows = (list(map(str, row)) for row in table_of(sweep, finished).rows)
     assert [(row[0], row[1], row[header.index("curtailment [%]")]) for row in rows] == [
         ("normal pc", "2 of 3", "5 (4 to 6)"),
         ("pv_outage pc", "0 of 3 (1 failed)", "broke"),
