@@ -38,6 +38,8 @@ TIE = [{"at_s": 2, "type": "reconfigure", "close": [[17, 32]]}]
 POOR_SENSORS = {"noise_pu": 1e-3, "delay_s": 0.1, "loss_rate": 0.05}
 RATING = {"buses": [0, 1], "max_a": 100}
 TWO_HOURS = {"start": "2025-06-21 11:00", "duration_s": 7200, "step_s": 1800}
+SCADA = {"time.duration_s": 150}
+HALF_A_DAY = {"time.duration_s": 45_000, "time.step_s": 300, "time.start": "2025-06-21 02:00"}
 RUNS = {
     "events": ("normal", {"events": EVENTS}),
     "linear_plant": ("normal", {"plant.model": "linear", "events": EVENTS}),
@@ -55,12 +57,19 @@ RUNS = {
     "export_limit": ("overvoltage", {"objective.max_export_kw": 3000}),
     "few_sensors": ("few_sensors", {}),
     "unbalanced": ("unbalanced", {"events": []}),
-    "settled": ("summer_day", {"time.duration_s": 45_000, "time.step_s": 300, "time.start": "2025-06-21 02:00"}),
+    "settled": ("summer_day", HALF_A_DAY),
+    "utility": ("field_day", HALF_A_DAY),
+    "utility_droop": ("field_day", {**HALF_A_DAY, "controller.type": "droop"}),
+    "scada": ("field", SCADA),
+    "scada_droop": ("field", {**SCADA, "controller.type": "droop"}),
+    "scada_none": ("field", {**SCADA, "controller.type": "none"}),
 }
-#: Archives to keep, with their figures: one with totals in place of most ticks, and one of nodes, taps and dates.
+#: Archives to keep, with their figures: one with totals in place of most ticks, one of nodes, taps and dates, and one
+#: under field conditions.
 STORED = {
     "thinned": ("few_sensors", {"time.duration_s": 3, "record.every": 50, "grid.ratings": [RATING], "events": EVENTS}),
     "unbalanced": ("unbalanced", {"events": [], "time": {**TWO_HOURS, "settle": True}}),
+    "scada": ("field", {"time.duration_s": 60}),
 }
 PINNED_SERIES = ("bus/v_ac_pu", "bus/v_linear_pu", "bus/v_estimated_pu", "der/p_kw", "der/q_kvar", "reference/p_kw")
 PINNED_ROWS = (60, 110, 149)
