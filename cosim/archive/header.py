@@ -15,6 +15,7 @@ from cosim.archive.layout import NESTED_FIELDS
 from cosim.archive.unbalanced import Columns, phase_datasets
 from cosim.scenario import plugins
 from cosim.scenario.load import Scenario
+from cosim.scenario.schema import StochasticProfile
 from cosim.scenario.terms.start_up import answer_s
 from grid_models.network.feeder import BranchKind, Feeder
 from grid_models.network.regulators import Wear
@@ -145,7 +146,10 @@ def _weather_id(scenario: Scenario) -> str:
         if source.series is not None:
             parts += [source.series.time_s, source.series.values]
         elif source.profile.type != "table":
-            parts += [source.profile.model_dump()]
+            keys = source.profile.model_dump()
+            if keys.get("noon") == StochasticProfile().noon:
+                del keys["noon"]  # so that stored ids still match
+            parts += [keys]
             parts += [settings.seed, settings.time.start, scenario.fleet.name] * (source.profile.type == "stochastic")
     for schedule in scenario.schedules:
         parts += [schedule.time_s, schedule.curves, *schedule.in_kw(scenario.grid.true.base_kw)]

@@ -21,10 +21,9 @@ _CLOUD_FIELD_S, _CLOUD_SITE_S, _CLOUD_EDGE = (300.0, 21.0), (21.0, 2.9), 3.4
 _WIND_FIELD_S, _WIND_SITE_S = (60.0, 5.0), (10.0, 2.0)
 _LOAD_FIELD_S, _LOAD_SITE_S = (120.0, 10.0), (20.0, 3.0)
 _CUT_IN_MS, _RATED_MS, _CUT_OUT_MS = 3.0, 12.0, 25.0
-# A residential day, as a share of the evening peak.
-_LOAD_SHAPE = PchipInterpolator(
-    [0, 4, 6, 8, 12, 15, 17, 19, 21, 24], [0.55, 0.42, 0.5, 0.72, 0.8, 0.74, 0.85, 1.0, 0.9, 0.55]
-)
+# A residential day: the load as a share of the evening peak, by the hour. `_load_shape` moves its midday hours.
+_LOAD_BY_HOUR = {0: 0.55, 4: 0.42, 6: 0.5, 8: 0.72, 12: 0.8, 15: 0.74, 17: 0.85, 19: 1.0, 21: 0.9, 24: 0.55}
+_MIDDAY_HOURS = (12, 15)
 
 
 @dataclass(frozen=True)
@@ -115,8 +114,16 @@ def load(profile: StochasticProfile, seed: int, name: str, n_buses: int) -> Samp
     """A daily shape, times noise that the feeder shares and as much again at each bus."""
     shared = SmoothNoise([seeds.generator(seed, "load", name)], _LOAD_FIELD_S)
     own = SmoothNoise([seeds.generator(seed, "load", name, "buses")], _LOAD_SITE_S, n_buses)
+    day = _load_shape(profile.noon)
 
     def shape(hours: Floats, noise: Matrix) -> Matrix:
-        return _LOAD_SHAPE(hours)[:, None] * np.maximum(1 + profile.noise * noise, 0)
+        return day(hours)[:, None] * np.maximum(1 + profile.noise * noise, 0)
 
     return Sampler(lambda count: shared.draw(count) + own.draw(count), shape)
+
+
+def _load_shape(noon: float) -> PchipInterpolator:
+    """Return the residential day over the hours, with its midday scaled so that it is `noon` at 12:00."""
+    midday_scale = noon / _LOAD_BY_HOUR[12]
+    shares = [share * midday_scale if hour in _MIDDAY_HOURS else share for hour, share in _LOAD_BY_HOUR.items()]
+    return PchipInterpolator(list(_LOAD_BY_HOUR), shares)

@@ -9,7 +9,8 @@ from controllers import Setup
 from controllers.optimum.qp import is_small
 from cosim.scenario.checks import hints
 from cosim.scenario.checks.checker import Checker
-from cosim.scenario.schema import LinkOutage, Settings
+from cosim.scenario.clock import Start
+from cosim.scenario.schema import Generator, LinkOutage, Settings, StochasticProfile
 from cosim.scenario.terms.link_terms import LinkTerms
 from cosim.scenario.weights import Flattening, gamma_is_chosen
 
@@ -18,6 +19,7 @@ _LITTLE_Q = 0.5  # of what the power factor allows
 _SLOW_REFERENCE = 1e6  # rows times buses: about a minute of the sparse solver
 _NO_VOLTAGE_PU = 10.0
 _MOST_ON_A_BUS = 246
+_MIDSUMMER = (6, 21)  # the month and day of the starter, whose hours of sun are chosen to suit it
 _AS_RATED = {"estimated": "rated", "ac": "jacobian"}
 
 
@@ -49,6 +51,7 @@ def check_together(checker: Checker, setup: Setup) -> None:
     _note_boxes(checker, setup)
     _note_gamma(checker, setup)
     _note_curves(checker)
+    _note_date(checker)
 
 
 def _by_part(checker: Checker, section: str, key: str) -> bool:
@@ -150,6 +153,24 @@ def _note_curves(checker: Checker) -> None:
         if (first := checker.settings.controller.arguments().get(key, [0])[0]) > _NO_VOLTAGE_PU:
             hint = hints.for_large_number(key, first, _NO_VOLTAGE_PU)
             checker.notice(f"controller.{key} starts at {first:g}, which no voltage reaches{hint}")
+
+
+def _note_date(checker: Checker) -> None:
+    """Say that invented sun and wind are the same in every season, unless the sun was set to suit the date."""
+    settings = checker.settings
+    date = Start.parse(settings.time.start).date
+    followed = {der.profile: der.type for der in settings.ders if isinstance(der, Generator)}
+    for name, use in followed.items():
+        profile = settings.profiles.get(name)
+        if date is None or not isinstance(profile, StochasticProfile):
+            continue
+        if (date.month, date.day) == _MIDSUMMER and (use == "wind" or "sunrise_h" in profile.model_fields_set):
+            continue
+        keys = "sunrise_h, sunset_h, peak and cloud_cover" if use == "pv" else "mean_speed_ms"
+        checker.notice(
+            f'the date has no effect on the invented weather of the profile "{name}"; '
+            f"for the season of {date}, set its {keys}, or give measured weather"
+        )
 
 
 def _note_boxes(checker: Checker, setup: Setup) -> None:

@@ -301,7 +301,9 @@ class StochasticProfile(Section):
     mean_speed_ms: NonNegative = 10.5
     #: For wind, the speed's standard deviation over its mean.
     turbulence: Share = 0.1
-    #: For load, the random part around a residential day that is 0.8 at noon and 1 at 19:00.
+    #: For load, the share at noon of a residential day that is 1 at 19:00. Hosting studies take a low one, such as 0.3.
+    noon: Share = 0.8
+    #: For load, the random part around that day.
     noise: Annotated[Number, Field(ge=0, le=0.5)] = 0.02
 
     @model_validator(mode="after")
@@ -315,7 +317,7 @@ class StochasticProfile(Section):
 STOCHASTIC_KEYS = {
     "pv": ("peak", "sunrise_h", "sunset_h", "cloud_cover", "cloud_depth", "correlation"),
     "wind": ("mean_speed_ms", "turbulence", "correlation"),
-    "load": ("noise",),
+    "load": ("noon", "noise"),
 }
 
 

@@ -2,17 +2,18 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from cosim.errors import InputError
+from cosim.scenario.inputs.schedules import Quantity
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.text.document import Document, Origin
 from cosim.scenario.text.yaml_text import dump
 from grid_models import Feeder, PowerFlowError, Unit
 from grid_models.ac.profiles import ProfiledNetwork, Span
+from grid_models.arrays import Floats
 from grid_models.linear.choice import ac_equations
 from grid_models.network.places import sites_for
 from grid_models.network.topology import Topology
@@ -24,6 +25,8 @@ _INVERTER_OVER_PANELS = 1.1  # which leaves 46% of the rating for Q at full powe
 _KW_WITH_NO_LOAD = 1000.0
 _MOST_RISE_PU = 0.08  # of the usual band of 0.1; the load and reactive power take some of it back
 _LOAD_SCALES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.001)
+_HEADROOM = 1.1  # a load that had to be scaled down must still have a solution with its noise on top
+_NOON_LOAD = 0.3  # of the nominal load: hosting studies take the lowest daytime load, which leaves least room for PV
 _ANY_YEAR = 2025
 _MOST_BUSES_WITH_REFERENCE = 1000
 
@@ -36,17 +39,22 @@ def starter_name(source: str) -> Path:
 
 def starter(source: str, output: Path) -> str:
     """The text of a scenario that is to be kept at `output`."""
-    bare = _scenario(source, [])
+    bare = _scenario(source)
     if str(output.resolve()) in bare.inputs:
         raise InputError(f"{output}: this is the feeder, and will not be overwritten; choose another name")
     network, year = bare.grid.rated_network, _ANY_YEAR
     grid = [f"source: {dump(_seen_from(output.parent, source)).splitlines()[0]}"]
+    own_load = False
     if isinstance(network, ProfiledNetwork) and network.has_profiles():
+        own_load = True
         first = network.own_profiles(set(), Span(first_s=0, step_s=3600, steps=1)).start
         year = first.year if first else year
         grid.append("adopt_profiles: true   # the feeder's loads and generators follow its own profiles")
-    if (load_scale := _load_carried(bare)) < 1:
-        grid.append(f"load_scale: {load_scale:g}   # with more of its nominal load, it breaks a limit with no unit")
+    day = {"start": f"{year}-06-21 00:00", "duration_s": 86_400, "step_s": 3600}
+    peak = _peak_load(source, day) if own_load else (bare.grid.rated.load_p, bare.grid.rated.load_q)
+    load_scale = _solvable_share(bare, *peak)
+    if load_scale < 1:
+        grid.append(f"load_scale: {load_scale:g}   # at the feeder's own load, the power flow has no solution")
     relays = network.own_relays()
     if relays.regulators if relays else network.saved_controls():
         grid.append("controls: active   # its regulators and capacitors move")
@@ -55,20 +63,25 @@ def starter(source: str, output: Path) -> str:
     lines = [
         "# A summer day with PV. Edit it, and then: cosim run FILE, cosim capacity FILE or cosim trial FILE",
         "extends: utility   # an operator's objective; cosim init utility copies it out",
-        f'time: {{start: "{year}-06-21 00:00", duration_s: 86400, step_s: 3600, settle: true}}',
+        f'time: {{start: "{day["start"]}", duration_s: 86400, step_s: 3600, settle: true}}',
         "grid:",
         *(f"  {line}" for line in grid),
         *_units(source, bare.grid.rated, load_scale),
         "profiles:",
-        "  pv: {sunrise_h: 5, sunset_h: 21, cloud_cover: 0.1}",
+        "  pv: {sunrise_h: 5, sunset_h: 21, cloud_cover: 0.1}   # invented: these keys set the sun, and not the date",
     ]
+    if not own_load:
+        lines.append(
+            f"  load: {{noon: {_NOON_LOAD}}}   # invented: the nominal load at 19:00, and this share of it at noon"
+        )
     if bare.grid.rated.n_buses > _MOST_BUSES_WITH_REFERENCE:
         lines.append("record: {reference: false}   # on so large a feeder, each row's exact optimum is slow to find")
     return "\n".join(lines) + "\n"
 
 
-def _scenario(source: str, ders: Sequence[Mapping[str, object]]) -> Scenario:
-    keys = {"grid": {"source": source}, "ders": list(ders), "controller": {"type": "none"}}
+def _scenario(source: str, **sections: object) -> Scenario:
+    """Return the feeder with no controller and no units, but for the `sections` of a scenario that are given."""
+    keys = {"grid": {"source": source}, "ders": [], "controller": {"type": "none"}} | sections
     return build_scenario(Document("--feeder", keys, {(): Origin("--feeder", Path.cwd())}), "starter")
 
 
@@ -82,24 +95,37 @@ def _seen_from(folder: Path, source: str) -> str:
         return str(Path(source).resolve())
 
 
-def _load_carried(bare: Scenario) -> float:
-    """The largest share of its load at which the feeder keeps its lower limit and its ratings.
+def _peak_load(source: str, day: dict[str, object]) -> tuple[Floats, Floats]:
+    """Return each bus's active and reactive load [p.u.] when the feeder's own profiles are highest on that day."""
+    scenario = _scenario(source, grid={"source": source, "adopt_profiles": True}, time=day)
+    hours_s = np.arange(24) * 3600.0
 
-    If there is none, it is the largest at which the power flow has a solution.
+    def by_hour(quantity: Quantity) -> np.ndarray:
+        load = np.zeros((scenario.grid.rated.n_buses, len(hours_s)))
+        for schedule in scenario.schedules:
+            latest = np.maximum(np.searchsorted(schedule.time_s, hours_s, side="right") - 1, 0)
+            load += schedule.weights(quantity, len(load)) @ schedule.curves[latest].T
+        return load
+
+    load_p = by_hour("load_p")
+    peak_hour = load_p.sum(axis=0).argmax()
+    return load_p[:, peak_hour], by_hour("load_q")[:, peak_hour]
+
+
+def _solvable_share(bare: Scenario, load_p: Floats, load_q: Floats) -> float:
+    """Return 1 if the power flow has a solution at this load [p.u.], or else the largest share at which it has one.
+
+    A limit that the load breaks is no reason to scale it: that is the feeder as it is, and the verdict reports it.
     """
-    feeder, objective = bare.grid.rated, bare.setup.objective
-    plant, limited = bare.grid.rated_network.checking_plant(feeder), objective.limited(feeder.n_buses)
-    solved = []
+    plant = bare.grid.rated_network.checking_plant(bare.grid.rated)
     for scale in _LOAD_SCALES:
-        load_p, load_q = scale * feeder.load_p, scale * feeder.load_q
+        tried = scale if scale == 1 else scale * _HEADROOM
         try:
-            flow = plant.solve(-load_p, -load_q, load_p, load_q)
+            plant.solve(-tried * load_p, -tried * load_q, tried * load_p, tried * load_q)
         except PowerFlowError:
             continue
-        if not (flow.voltage[limited] < objective.v_min_pu).any() and not (flow.current > feeder.rating).any():
-            return scale
-        solved.append(scale)
-    return max(solved, default=1.0)
+        return scale
+    return 1.0
 
 
 def _units(source: str, feeder: Feeder, load_scale: float) -> list[str]:
@@ -110,7 +136,7 @@ def _units(source: str, feeder: Feeder, load_scale: float) -> list[str]:
     else:
         kw, among = _KW_WITH_NO_LOAD, "all"
     roofs = {"name": "PV", "type": "pv", "spread": _SPREAD, "among": among, "rating_kw": kw}
-    rating_kw = float(f"{kw * _share_carried(_scenario(source, [roofs])):.2g}")
+    rating_kw = float(f"{kw * _share_carried(_scenario(source, ders=[roofs])):.2g}")
     roofs |= {"rating_kw": f"{rating_kw:g}", "inverter_kva": f"{_INVERTER_OVER_PANELS * rating_kw:g}"}
     keys = ", ".join(f"{key}: {value}" for key, value in roofs.items())
     return [f"ders:   # a unit at half of the {'buses' if among == 'all' else among}", f"  - {{{keys}}}"]
