@@ -1,5 +1,6 @@
 """What a single cell looks like: a number, a time stamp, a missing value or a word."""
 
+import datetime as dt
 import re
 from collections.abc import Collection
 from decimal import Decimal
@@ -16,7 +17,21 @@ class Row(NamedTuple):
 
 
 class Stored(str):
-    """A number that a workbook holds as such, so that its decimal mark is not in doubt."""
+    """A number that a workbook or a Parquet file holds as such, so that its decimal mark is not in doubt."""
+
+
+class StoredTime(str):
+    """A time stamp that a Parquet file holds as such. Its text is for the layout and messages, and is not parsed."""
+
+    __slots__ = ("moment",)
+    moment: dt.datetime
+
+    @classmethod
+    def of(cls, moment: dt.datetime, is_date: bool) -> "StoredTime":
+        """Make the cell for `moment`. `is_date` says that its whole column holds dates with no clock time."""
+        cell = cls(moment.date() if is_date else moment)
+        cell.moment = moment
+        return cell
 
 
 MISSING_WORDS = frozenset(

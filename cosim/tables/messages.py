@@ -59,6 +59,8 @@ class Hint(StrEnum):
     DECIMAL = 'set decimal: "{}" for {}'
     MISSING = "set missing: {} to leave such cells out"
     SCALE = "set scale: {:.4g} {}"
+    CUMULATIVE = "set cumulative: true if it is a register"
+    NOT_CUMULATIVE = "set cumulative: false if each value is for its own interval"
     MAX_SHARE = "set max_share: {:.0f} if such values are meant"
 
 

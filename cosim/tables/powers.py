@@ -1,6 +1,8 @@
 """From a table of meters, with a column or with rows for each, to the powers that a run needs."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -14,18 +16,35 @@ from cosim.tables.layout.choice import choose_columns, find_column, find_where, 
 from cosim.tables.layout.meter_columns import find_meter_columns, find_values
 from cosim.tables.layout.slots import Slots, find_slots
 from cosim.tables.layout.table import Column, Table, find_layout
-from cosim.tables.layout.units import check_unit, without_unit
+from cosim.tables.layout.units import (
+    PowerUnit,
+    check_unit,
+    energy_to_power,
+    first_unit,
+    names_power,
+    unit_in,
+    without_unit,
+)
 from cosim.tables.messages import Hint, Messages, as_yaml, listed, quote
 from cosim.tables.opening.formats import open_file
 from cosim.tables.spec import TableProfile
 from cosim.tables.times.clocks import RunClock, Times
 from cosim.tables.values.meter_rows import read_meters
 from cosim.tables.values.readings import on_clock, read_values
-from cosim.tables.values.samples import order_samples
-from cosim.tables.values.window import find_window
+from cosim.tables.values.registers import (
+    RegisterEvidence,
+    classify_readings,
+    note_register,
+    note_suspected_register,
+    to_interval_energies,
+)
+from cosim.tables.values.samples import Samples, order_samples
+from cosim.tables.values.window import complete_days, find_window
 from grid_models.arrays import Floats, Ints
 
 _MOST_NOTICES = 10  # about single columns, of which there may be thousands
+#: A step in the run below this share of the file's usual step shows that a quicker meter was installed.
+_QUICKER_STEP_SHARE = 0.7
 
 
 class Owner(NamedTuple):
@@ -73,23 +92,87 @@ def read_powers(
     """The meters, and the notices. `owner_of` says whom a name stands for, unless the scenario has `stated` it."""
     messages = Messages(path.name)
     table = find_layout(open_file(path, spec, messages), spec, messages)
-    metered, repairs = list[Metered](), dict[str, list[str]]()
-    for each in _MeterFinder(table, spec, run, owner_of, stated, reactive).read():
-        try:
-            samples = order_samples(each.times, each.values, each.lines, each.messages)
-            time_s, kept = find_window(samples, each.times, run, spec, each.messages)
-        except InputError as error:
-            raise InputError(f"{error} (in column {each.column})") from None
-        step_in_run = float(np.median(np.diff(time_s)))  # a meter may have been replaced by a quicker one
-        step_s = step_in_run if step_in_run < 0.7 * samples.step_s else samples.step_s
-        check_unit(each.column, each.labels, step_s, spec.scale, messages)
-        same_times = metered and np.array_equal(time_s, metered[-1].time_s)
-        time_s = metered[-1].time_s if same_times else time_s.copy()  # one copy for all
-        power, lines = samples.values[kept] * spec.scale, samples.lines[kept].astype(np.int32)
-        metered.append(Metered(each.owner, each.column, time_s, power, lines))
-        for notice in each.messages.notices:
-            repairs.setdefault(notice, []).append(each.column)
-    return metered, messages.notices + _each_once(repairs, len(metered), messages)
+    collector = _PowerCollector(spec, run, messages)
+    # A series that leaves it open, such as an empty house's constant reading, is read as most others in its unit are.
+    undecided: list[tuple[int, _Readings, RegisterEvidence]] = []
+    register_majority = Counter[PowerUnit | None]()
+    for place, meter in enumerate(_MeterFinder(table, spec, run, owner_of, stated, reactive).read()):
+        with _naming_column(meter):
+            samples = order_samples(meter.times, meter.values, meter.lines, meter.messages)
+        evidence = classify_readings(samples, meter.labels, table.spec.cumulative)
+        if evidence in (RegisterEvidence.POSSIBLE, RegisterEvidence.SUSPECTED) and not names_power(meter.labels):
+            undecided.append((place, meter, evidence))
+        else:
+            register_majority[first_unit(meter.labels)] += 1 if evidence is RegisterEvidence.REGISTER else -1
+            collector.add(place, meter, samples, evidence)
+    for place, meter, evidence in undecided:
+        samples = order_samples(meter.times, meter.values, meter.lines, meter.messages)
+        follows_registers = register_majority[first_unit(meter.labels)] > 0
+        collector.add(place, meter, samples, RegisterEvidence.REGISTER if follows_registers else evidence)
+    return collector.finish()
+
+
+@contextmanager
+def _naming_column(meter: _Readings) -> Iterator[None]:
+    """Add the meter's column to any error that is raised."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error} (in column {meter.column})") from None
+
+
+class _PowerCollector:
+    """Turns each meter's samples into its power during the run, and gathers the notices of all meters."""
+
+    def __init__(self, spec: TableProfile, run: RunClock, messages: Messages) -> None:
+        self._spec = spec
+        self._run = run
+        self._messages = messages
+        self._powers: dict[int, Metered] = {}
+        self._last_time_s = np.empty(0)
+        self._columns_of_notice: dict[str, list[str]] = {}
+        self._columns_of_evidence: dict[RegisterEvidence, list[str]] = {evidence: [] for evidence in RegisterEvidence}
+
+    def add(self, place: int, meter: _Readings, samples: Samples, evidence: RegisterEvidence) -> None:
+        """Cut the run out of a meter's samples, and scale it to kW or kvar. `place` is its position in the result."""
+        is_register = evidence is RegisterEvidence.REGISTER
+        with _naming_column(meter):
+            if is_register:
+                samples = to_interval_energies(samples, meter.messages)
+            samples = complete_days(samples, meter.times, self._run, meter.messages)
+            time_s, kept = find_window(samples, meter.times, self._run, self._spec, meter.messages)
+
+        scale = self._spec.scale
+        if is_register and abs(scale) == 1:
+            scale *= energy_to_power(meter.labels, samples.step_s)
+        else:
+            step_in_run_s = float(np.median(np.diff(time_s)))
+            is_quicker = not is_register and step_in_run_s < _QUICKER_STEP_SHARE * samples.step_s
+            check_unit(
+                meter.column, meter.labels, step_in_run_s if is_quicker else samples.step_s, scale, self._messages
+            )
+
+        if not np.array_equal(time_s, self._last_time_s):  # meters with the same times share one array
+            self._last_time_s = time_s.copy()
+        power = samples.values[kept] * scale
+        lines = samples.lines[kept].astype(np.int32)
+        self._powers[place] = Metered(meter.owner, meter.column, self._last_time_s, power, lines)
+        self._columns_of_evidence[evidence].append(meter.column)
+        for notice in meter.messages.notices:
+            self._columns_of_notice.setdefault(notice, []).append(meter.column)
+
+    def finish(self) -> tuple[list[Metered], list[str]]:
+        """Return the powers in the order of the file, and each notice once."""
+        messages = self._messages
+        if registers := self._columns_of_evidence[RegisterEvidence.REGISTER]:
+            scaled = "scale multiplies its rise in one usual step"
+            if abs(self._spec.scale) == 1:
+                scaled = "the power is its rise per hour, taken as kWh or kvarh unless it names a unit"
+            note_register(listed(registers), scaled, messages)
+        if suspected := self._columns_of_evidence[RegisterEvidence.SUSPECTED]:
+            note_suspected_register(listed(suspected), messages)
+        powers = [self._powers[place] for place in sorted(self._powers)]
+        return powers, messages.notices + _each_once(self._columns_of_notice, len(powers), messages)
 
 
 @dataclass(frozen=True)
@@ -226,8 +309,11 @@ class _MeterFinder:
                 cause = f"meters {quote(names_of[owner])} and {quote(name)} both stand for {as_yaml(owner.name)}"
                 raise messages.error(cause, Hint.COLUMNS, line=meter.lines[0])
             own = Messages(messages.name)
-            times, lines, own_values = on_clock(meter.times, meter.lines, meter.values, choice, self.run, spec, own)
+            times, lines, own_values = on_clock(meter.times, meter.lines, meter.values, choice, self.run, table, own)
             labels = [*choice.values[0].labels, *meter.units, *selected]
+            names_kvar = any(unit and unit.is_reactive for unit in map(unit_in, labels))
+            if self.reactive and slots and spec.kvar_path == spec.path and not names_kvar:
+                raise messages.error("kvar_path: the rows that are read from this file hold P, and not Q")
             yield _Readings(owner, quote(" ".join(meter.names)), labels, times, lines, own_values[0], own)
         if absent:
             names = listed([as_yaml(name) for name in absent])

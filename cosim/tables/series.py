@@ -14,9 +14,16 @@ from cosim.tables.opening.formats import open_file
 from cosim.tables.spec import FileProfile
 from cosim.tables.times.clocks import RunClock
 from cosim.tables.values.readings import read_values
+from cosim.tables.values.registers import (
+    RegisterEvidence,
+    classify_readings,
+    note_register,
+    note_suspected_register,
+    to_interval_energies,
+)
 from cosim.tables.values.samples import order_samples
 from cosim.tables.values.shares import PER_W_M2, Role, to_shares
-from cosim.tables.values.window import find_window
+from cosim.tables.values.window import complete_days, find_window
 from grid_models.arrays import Floats
 
 
@@ -47,6 +54,13 @@ def read_series(spec: FileProfile, path: Path, run: RunClock, role: Role, solar:
         messages.note(f"column {column} was read, with 1000 W/m² as a share of 1")
         spec = spec.model_copy(update={"scale": PER_W_M2})
     samples = order_samples(times, values, lines, messages)
+    evidence = classify_readings(samples, column.labels, table.spec.cumulative)
+    if evidence is RegisterEvidence.REGISTER:
+        note_register(str(column), f"scale multiplies its rise in {samples.step_s:g} s", messages)
+        samples = to_interval_energies(samples, messages)
+    elif evidence is RegisterEvidence.SUSPECTED:
+        note_suspected_register(str(column), messages)
+    samples = complete_days(samples, times, run, messages)
     time_s, kept = find_window(samples, times, run, spec, messages)
     shares = to_shares(samples, kept, column, role, spec, messages)
     return Series(time_s, shares, tuple(messages.notices))

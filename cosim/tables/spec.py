@@ -55,7 +55,7 @@ TimeUnit = Literal["ms", "s", "min", "h", "epoch_s", "epoch_ms", "epoch_us", "ep
 
 
 class FileProfile(Section):
-    """A measured profile: one column of a text table, an Excel sheet, a Parquet file or an EPW file."""
+    """A measured profile: one column of a text table, an Excel sheet, or a Parquet, EPW or NEM12 file."""
 
     #: One column of a file. What these keys leave open about its layout is found from the file.
     type: Annotated[Literal["file"], AnyCase]
@@ -67,6 +67,9 @@ class FileProfile(Section):
     where: dict[str, Annotated[str | tuple[str, ...], BeforeValidator(_cell_texts)]] | None = None
     #: The factor from the file's unit to a share, or for a `table` to kW.
     scale: Number = 1.0
+    #: Whether the values are readings of a cumulative register, of which differences are taken. By default the
+    #: heading and the values show it.
+    cumulative: bool | None = None
     #: The time between rows. It replaces any time in the file.
     step_s: Positive | None = None
     #: The clock time of the first row, with `step_s`, or of elapsed time 0. By default it is the run's start.

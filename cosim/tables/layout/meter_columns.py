@@ -6,7 +6,7 @@ from collections.abc import Callable
 from cosim.tables.cells import kind_of
 from cosim.tables.layout.choice import find_column, is_index, one_of
 from cosim.tables.layout.table import Column, Table, words
-from cosim.tables.layout.units import unit_in
+from cosim.tables.layout.units import first_unit
 from cosim.tables.spec import TableProfile
 
 _ID = r"( ?(id|no|nr|num|number|name|code|ref))?"
@@ -55,7 +55,7 @@ def find_meter_columns(
 def find_values(table: Table, free: list[Column], reactive: bool, spec: TableProfile) -> list[Column]:
     """The column of P, or of Q, if `column` or its unit shows it. With none, the table must have just one."""
     numeric = [column for column in free if column.kind == "number" and not is_index(column, table)]
-    units = {column.index: next(filter(None, map(unit_in, column.labels)), None) for column in numeric}
+    units = {column.index: first_unit(column.labels) for column in numeric}
     fitting = [column for column in numeric if (unit := units[column.index]) and unit.is_reactive == reactive]
     rivals = [c for c in numeric if not units[c.index] and _VALUE.search(words(" ".join(c.labels)))]
     if spec.column is not None and not (reactive and len(fitting) == 1):

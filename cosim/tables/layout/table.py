@@ -9,7 +9,6 @@ from statistics import mode
 
 from cosim.tables.cells import MISSING_WORDS, Kind, Row, kind_of, tidy
 from cosim.tables.messages import Hint, Messages, quote
-from cosim.tables.opening import epw
 from cosim.tables.opening.formats import Bulk, Contents
 from cosim.tables.spec import FileProfile
 
@@ -44,6 +43,7 @@ class Table:
     bulk: Bulk | None
     spec: FileProfile  #: the keys that it is read with
     messages: Messages
+    time_zone: str | None  #: the file's clock, if the format fixes it
 
 
 def words(label: str) -> str:
@@ -59,8 +59,7 @@ def is_comment(row: Row) -> bool:
 def find_layout(contents: Contents, spec: FileProfile, messages: Messages) -> Table:
     """Learn from the first rows what each column holds, and where the data begins."""
     rows, delimiter = contents.rows, contents.delimiter
-    if contents.is_epw or (contents.bulk and contents.bulk.is_parquet):  # the format fixes the line of the names
-        spec = spec.model_copy(update={"header": epw.NAMES_LINE if contents.is_epw else 1})
+    spec = spec.model_copy(update=contents.keys)
     head: list[Row] = []
     filled: list[Row] = []
     for row in rows:
@@ -101,7 +100,18 @@ def find_layout(contents: Contents, spec: FileProfile, messages: Messages) -> Ta
         columns.append(Column(index, labels, kind, [tidy(cell) for cell in sample]))
     after = filled[top - 1].line if top else 0
     body = chain((row for row in head if row.line > after), rows)
-    return Table(columns, header, body, delimiter, contents.dates_1904, after + 1, contents.bulk, spec, messages)
+    return Table(
+        columns,
+        header,
+        body,
+        delimiter,
+        contents.dates_1904,
+        after + 1,
+        contents.bulk,
+        spec,
+        messages,
+        contents.time_zone,
+    )
 
 
 def _no_numbers(filled: list[Row], spec: FileProfile, messages: Messages) -> Exception:

@@ -53,6 +53,22 @@ def without_unit(label: str) -> str:
     return label[: match.start()].rstrip(" _-,/([") if match and closes else label
 
 
+def first_unit(labels: Iterable[str]) -> PowerUnit | None:
+    """Return the unit of the first label that names one."""
+    return next(filter(None, map(unit_in, labels)), None)
+
+
+def names_power(labels: Iterable[str]) -> bool:
+    """Return whether a label states a power, such as kW, or the energy of an interval, such as kWh/hh."""
+    return any(unit and (not unit.is_energy or unit.span_s) for unit in map(unit_in, labels))
+
+
+def energy_to_power(labels: Iterable[str], step_s: float) -> float:
+    """Return the factor from the energy of `step_s` seconds to kW or kvar. Labels with no unit mean kWh or kvarh."""
+    unit = first_unit(labels)
+    return (unit.kilo if unit else 1.0) * 3600 / step_s
+
+
 def check_unit(column: str, labels: Iterable[str], step_s: float, scale: float, messages: Messages) -> None:
     """Refuse labels whose unit `scale` does not turn into kW or kvar."""
     units = {label: unit_in(label) for label in labels}

@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,15 @@ from cosim.errors import InputError
 from cosim.files.decoding import decode
 from cosim.tables.cells import Row, Stored, kind_of
 from cosim.tables.messages import Hint, Messages, as_yaml, listed, quote
-from cosim.tables.opening import epw, parquet
+from cosim.tables.opening import epw, nem12, parquet
 from cosim.tables.opening.delimited import find_delimiter, split
 from cosim.tables.spec import FileProfile, TableProfile
 
 MAX_BYTES = 200_000_000
 MAX_LINES = 3_000_000
+MAX_VALUES = 120_000_000
+#: With `where`, only the selected values count. The rows that are searched for them may be this many times more.
+_SEARCHED_ROWS_FACTOR = 10
 BULK_BYTES = 10_000_000  #: rows for each meter are read in bulk from this size on, and then beyond those limits
 _HEAD_BYTES, _HEAD_ROWS = 2_000_000, 1000  # enough to show the layout
 _MAX_SHEET_ROWS = 1_048_576  # Excel's own limit
@@ -32,7 +35,7 @@ class Bulk:
 
     path: Path
     encoding: str = "utf-8"
-    is_parquet: bool = False
+    parquet_reader: parquet.ParquetReader | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Contents:
     dates_1904: bool = False  #: a workbook that counts its days from 1904
     is_epw: bool = False
     bulk: Bulk | None = None
+    keys: dict[str, Any] = field(default_factory=dict)  #: the profile's keys that the format fixes
+    time_zone: str | None = None  #: the file's clock, if the format fixes it
 
 
 def open_file(path: Path, spec: FileProfile, messages: Messages) -> Contents:
@@ -61,8 +66,9 @@ def open_file(path: Path, spec: FileProfile, messages: Messages) -> Contents:
         cause = f"sheet: this is a {'Parquet' if is_parquet else 'text'} file, which has no sheets"
         raise messages.error(cause, Hint.REMOVE.format("sheet"))
     if is_parquet:
-        rows = parquet.first_rows(path, _HEAD_ROWS, messages)
-        return Contents(iter(rows), bulk=Bulk(path, is_parquet=True))
+        max_rows = MAX_VALUES * (_SEARCHED_ROWS_FACTOR if spec.where else 1)
+        reader = parquet.ParquetReader(path, max_rows, MAX_BYTES, messages)
+        return Contents(iter(reader.first_rows(_HEAD_ROWS)), bulk=Bulk(path, parquet_reader=reader), keys={"header": 1})
 
     if not too_large and data.count(b"\n") > MAX_LINES:
         too_large = _too_many_lines(messages)
@@ -81,7 +87,13 @@ def open_file(path: Path, spec: FileProfile, messages: Messages) -> Contents:
         raise _too_many_lines(messages)
     lines = text.split("\n")
     if epw.is_epw(lines):
-        return Contents(split(epw.as_table(lines, messages), ",", messages), ",", is_epw=True)
+        rows = split(epw.as_table(lines, messages), ",", messages)
+        return Contents(rows, ",", is_epw=True, keys={"header": epw.NAMES_LINE})
+    if delimiter := nem12.find_delimiter(lines):
+        if too_large:
+            raise too_large
+        rows = iter(nem12.read_rows(lines, delimiter, spec, messages))
+        return Contents(rows, delimiter, keys={"header": 1, "cumulative": False}, time_zone=nem12.MARKET_TIME_ZONE)
     delimiter = find_delimiter(lines, spec, messages)
     bulk = Bulk(path, spec.encoding or ("cp1252" if notice else "utf-8")) if in_bulk else None
     return Contents(_ending_in(too_large, split(lines, delimiter, messages)), delimiter, bulk=bulk)

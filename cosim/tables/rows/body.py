@@ -10,13 +10,18 @@ import numpy as np
 
 from cosim.tables.cells import MISSING_WORDS, Row, kind_of, same_cells, tidy
 from cosim.tables.layout.choice import Choice, key_of
-from cosim.tables.layout.table import Column, Table, is_comment
+from cosim.tables.layout.table import Column, Table, is_comment, words
 from cosim.tables.messages import Hint, Messages, as_yaml, listed, quote
 from grid_models.arrays import Floats, Ints
 
 SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|min|minimum|max|maximum)\b.*", re.I)
+_WHOLE_NUMBER = re.compile(r"\d+(\.0)?")  # pandas writes 17.0 in a column that has a gap
 _MAX_FOOTER_ROWS = 30
-_MAX_TAG_COLUMNS = 8  # bounds the memory spent on them
+#: All columns that may tell series apart are kept up to this many cells, which bounds the memory spent on them.
+_MAX_TAG_CELLS = 3_000_000
+#: Beyond that, only this many of the likeliest are.
+MIN_TAG_COLUMNS = 8
+_ID_HEADING = re.compile(r"(id|\b(no|nr|number|name|code|meter|building|house|site|customer|channel|register|unit))$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +67,11 @@ def read_body(table: Table, choice: Choice) -> Body:
         lines.append(row.line)
         for index, column in cells.items():
             column.append(tidy(found[index]))
+        if len(tags) > MIN_TAG_COLUMNS and len(tags) > tag_limit(len(lines)):
+            for tag in tags[MIN_TAG_COLUMNS:]:
+                if tag not in used:
+                    del cells[tag.index]
+            tags = tags[:MIN_TAG_COLUMNS]
 
     end = _end_of_data(cells[used[0].index], bool(time))
     if not end:
@@ -88,10 +98,22 @@ def read_body(table: Table, choice: Choice) -> Body:
 
 
 def tags_of(table: Table, choice: Choice) -> list[Column]:
-    """The columns that may say what series a row belongs to, beyond what `where` has settled."""
+    """The columns that may say what series a row belongs to, beyond what `where` has settled, likeliest first."""
     used = {column.index for column in choice.used}
     unsettled = [column for column, wanted in choice.where if len(wanted) > 1 and column not in choice.meters]
-    return (unsettled + [c for c in table.columns if c.index not in used and _could_be_tag(c)])[:_MAX_TAG_COLUMNS]
+    candidates = [column for column in table.columns if column.index not in used and _could_be_tag(column)]
+
+    def rank(column: Column) -> tuple[bool, bool, bool]:
+        is_named = any(_ID_HEADING.search(words(label)) for label in column.labels)
+        is_all_zero = not any(cell.strip("0.") for cell in column.sample)  # such as an appliance that nobody has
+        return not is_named, column.kind != "word", is_all_zero
+
+    return unsettled + sorted(candidates, key=rank)
+
+
+def tag_limit(row_count: int) -> int:
+    """Return how many of the columns of `tags_of` are kept for a table of so many rows."""
+    return max(MIN_TAG_COLUMNS, _MAX_TAG_CELLS // max(row_count, 1))
 
 
 def selected_cells(present: Collection[str], wanted: tuple[str, ...], column: Column, messages: Messages) -> set[str]:
@@ -132,7 +154,8 @@ def _rows_per_time(instants: Floats) -> float:
 
 
 def _could_be_tag(column: Column) -> bool:
-    return column.kind == "word" or (column.kind == "number" and all(map(str.isdecimal, column.sample)))
+    are_names = (_WHOLE_NUMBER.fullmatch(cell) or kind_of(cell) == "word" for cell in column.sample)
+    return column.kind == "word" or (column.kind == "number" and all(are_names))
 
 
 def _is_names(cells: list[str]) -> bool:

@@ -6,18 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cosim.tables.cells import MISSING_WORDS, NUMBER, Row, same_cells, tidy
+from cosim.tables.cells import MISSING_WORDS, NUMBER, Row, Stored, StoredTime, same_cells, tidy
 from cosim.tables.layout.choice import Choice
 from cosim.tables.layout.table import Column, Table, is_comment
 from cosim.tables.messages import Hint
-from cosim.tables.opening import parquet
+from cosim.tables.opening import formats
 from cosim.tables.opening.formats import Bulk
-from cosim.tables.rows.body import SUMMARY, Body, read_body, selected_cells, tags_of
+from cosim.tables.rows.body import MIN_TAG_COLUMNS, SUMMARY, Body, read_body, selected_cells, tag_limit, tags_of
 from cosim.tables.rows.numbers import decimal_mark, read_numbers
 from grid_models.arrays import Flags, Floats, Ints
 
 CHUNK_CELLS = 3_000_000
-MAX_VALUES = 120_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,7 @@ class Chunk:
 
 def clean(cell: str) -> str:
     """A cell as a `Body` has it."""
-    return tidy(cell.strip())
+    return cell if isinstance(cell, Stored | StoredTime) else tidy(cell.strip())
 
 
 def read_chunks(table: Table, choice: Choice) -> Iterator[Chunk]:
@@ -53,14 +52,19 @@ def read_chunks(table: Table, choice: Choice) -> Iterator[Chunk]:
 def _in_bulk(bulk: Bulk, table: Table, choice: Choice) -> Iterator[Chunk]:
     # A column that differs in every row, such as a running number, tells no series apart and is costly as text.
     tags = [tag for tag in tags_of(table, choice) if 2 * len(set(tag.sample)) <= len(tag.sample)]
+    reader = bulk.parquet_reader
+    tags = tags[: tag_limit(reader.row_count) if reader else MIN_TAG_COLUMNS]
     keys = [*choice.time, *choice.meters, *(column for column, _ in choice.where)]
     texts, numbers = sorted({column.index for column in keys + tags}), [column.index for column in choice.values]
     sample = [cell for column in choice.values for cell in column.sample]
     mark = table.spec.decimal or decimal_mark(sample, table)
     table = replace(table, spec=table.spec.model_copy(update={"decimal": mark}))
     count = max(CHUNK_CELLS // len(table.columns), 1)
-    if bulk.is_parquet:
-        frames = parquet.frames(bulk.path, texts, numbers, count, table.messages)
+    too_many = table.messages.error(f"the file has over {formats.MAX_VALUES:,} values", Hint.CUT)
+    if reader:
+        if not choice.where and reader.row_count * len(numbers) > formats.MAX_VALUES:
+            raise too_many
+        frames = reader.frames(texts, numbers, count)
     else:
         frames = _text_frames(bulk, table, texts, numbers, count)
 
@@ -78,8 +82,8 @@ def _in_bulk(bulk: Bulk, table: Table, choice: Choice) -> Iterator[Chunk]:
             matching = {cell for each in wanted for cell in same_cells(present[column.index], each)}
             kept &= frame[column.index].isin([cell for cell in cells if cells[cell] in matching]).to_numpy()
         frame, lines = frame[kept], lines[kept]
-        if (total := total + len(frame) * len(numbers)) > MAX_VALUES:
-            raise table.messages.error(f"the file has over {MAX_VALUES:,} values", Hint.CUT)
+        if (total := total + len(frame) * len(numbers)) > formats.MAX_VALUES:
+            raise too_many
         if len(frame):
             values = [_numbers(frame[column.index], lines, column, table) for column in choice.values]
             yield Chunk(lines, frame[texts], np.array(values), tags)

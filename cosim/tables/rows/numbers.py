@@ -1,7 +1,7 @@
 """Cells into numbers, under the decimal mark that the file shows."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from cosim.tables.cells import MISSING_WORDS, NUMBER, Stored
 from cosim.tables.layout.table import Column, Table
 from cosim.tables.messages import Hint, as_yaml, quote
 from cosim.tables.spec import FileProfile
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Flags, Floats, Ints
 
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '%"), ",": str.maketrans("dD,", "ee.", ". '%")}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -58,13 +58,18 @@ def read_numbers(cells: list[str], lines: Ints, column: Column, table: Table) ->
 def without_markers(numbers: Floats, spec: FileProfile) -> Floats:
     """Put NaN for the numbers that mark a missing value."""
     own = [float(word.translate(_TO_PYTHON["."])) for word in spec.missing if NUMBER["."].fullmatch(word)]
-    numbers = np.where(np.isin(numbers, [*_MARKERS, *own]), np.nan, numbers)
-    possible = np.isin(numbers, _POSSIBLE_MARKERS)
+    numbers = np.where(_is_among(numbers, [*_MARKERS, *own]), np.nan, numbers)
+    possible = _is_among(numbers, _POSSIBLE_MARKERS)
     others = numbers[~possible & ~np.isnan(numbers)]
     if others.any():
         outlying = np.where(numbers < 0, numbers / 5 < min(others.min(), 0), numbers / 5 > np.abs(others).max())
         numbers[possible & outlying] = np.nan
     return numbers
+
+
+def _is_among(numbers: Floats, markers: Sequence[float]) -> Flags:
+    """Return which numbers are markers, also where a Parquet file holds them in single precision."""
+    return np.isin(numbers, np.union1d(markers, np.array(markers, dtype=np.float32)))
 
 
 def _marks(cell: str) -> list[str]:

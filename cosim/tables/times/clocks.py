@@ -52,6 +52,7 @@ class Times:
     days: Ints | None = None  #: the dates as written, since 1970: 24:00 has the date of the day that it ends
     any_year: bool = False  #: the file has no year, so that of `days` means nothing
     remarks: str = ""  #: zones that stood in brackets after the stamps
+    stored_zone: str | None = None  #: the zone that a Parquet file states for the stamps
 
     @property
     def instants(self) -> Floats:
@@ -77,6 +78,8 @@ def zone_in(label: str, times: Times) -> str | None:
     """The zone that the time's heading names, if the stamps have none of their own."""
     if times.offsets is not None or times.since == "run":
         return None
+    if times.stored_zone:
+        return times.stored_zone
     label = f"{label} {times.remarks}"
     found = set(re.findall("[a-z]+", label.lower()))
     for names, zone in _SEASONAL.items():

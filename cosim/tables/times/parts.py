@@ -67,6 +67,8 @@ def read_parts(parts: Parts, numbers: dict[str, Floats], body: Body, table: Tabl
     if times.days is None:
         raise messages.error("this row has no date", Hint.CORRECT, line=lines[0])
     days = times.days + days_on.astype(np.int64)
+    if times.stored_zone:  # the offset at midnight does not hold all through a day on which the clock changes
+        times = replace(times, offsets=None)
     return replace(
         times, seconds=times.seconds + DAY_S * days_on + clock_s, days=days, any_year=any_year or times.any_year
     )

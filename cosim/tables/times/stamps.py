@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from cosim.tables.cells import DAY_S, clock_of, match_instant, match_interval, start_clock
+from cosim.tables.cells import DAY_S, StoredTime, clock_of, match_instant, match_interval, start_clock
 from cosim.tables.messages import Hint, Messages, quote
-from cosim.tables.times.clocks import Times, offset_of
+from cosim.tables.times.clocks import EPOCH, Times, offset_of
 from cosim.tables.times.dates import has_year, read_dates
 from grid_models.arrays import Floats, Ints
 
@@ -19,6 +19,9 @@ def read_stamps(
     cells: list[str], lines: Ints, order: str | None, label: str, run_date: dt.date | None, messages: Messages
 ) -> Times:
     """Read cells with a date, a clock time or both. A date alone is midnight, and an interval is its start."""
+    moments = [cell.moment for cell in cells if isinstance(cell, StoredTime)]
+    if moments and len(moments) == len(cells):
+        return _stored_times(moments)
     ends_like_offsets = _offsets_are_ends(cells)
     seconds = np.zeros(len(cells))
     dates: list[str] = []
@@ -54,6 +57,17 @@ def read_stamps(
     day_of = read_dates(first_lines, order, label, run_date, messages)
     days = np.array([day_of[date] for date in dates])
     return Times(seconds + DAY_S * days, "1970", known_offsets, days, not has_year(dates[0]), remarked)
+
+
+def _stored_times(moments: list[dt.datetime]) -> Times:
+    """Take over the times of a column that the file holds as time stamps. All have a zone, or none has."""
+    days = np.array([moment.toordinal() for moment in moments]) - EPOCH.toordinal()
+    clock_s = np.array([3600 * each.hour + 60 * each.minute + each.second + each.microsecond / 1e6 for each in moments])
+    zone = moments[0].tzinfo
+    if zone is None:
+        return Times(DAY_S * days + clock_s, "1970", days=days)
+    offsets = np.array([(moment.utcoffset() or dt.timedelta()).total_seconds() for moment in moments])
+    return Times(DAY_S * days + clock_s, "1970", offsets, days, stored_zone=str(zone))
 
 
 def _offsets_are_ends(cells: list[str]) -> bool:

@@ -1,5 +1,7 @@
 """Find the run within the file's time, and check that the data covers it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cosim.tables.cells import DAY_S
@@ -14,14 +16,60 @@ _MARGIN = 2  # samples kept on each side
 _GAP_STEPS = 5
 
 
+def complete_days(samples: Samples, times: Times, run: RunClock, messages: Messages) -> Samples:
+    """Add the one midnight that a file of whole days lacks, if the run cannot be covered without it.
+
+    A day's intervals are stamped either at their ends, as from 00:30 to 24:00, or at their starts, as from 00:00 to
+    23:30. Either way the file holds the whole day, and the midnight takes the value of the interval that it bounds.
+    """
+    first_s = samples.instants[0] + samples.offsets[0]
+    last_s = samples.instants[-1] + samples.offsets[-1]
+    step_s = samples.step_s
+    if step_s >= DAY_S:
+        return samples
+    if _is_midnight(first_s - step_s) and _is_midnight(last_s):
+        rows = np.insert(np.arange(samples.values.size), 0, 0)
+        instants = np.insert(samples.instants, 0, samples.instants[0] - step_s)
+        notice = "the stamps are at the ends of their intervals, so the first value also stands for 00:00"
+    elif _is_midnight(first_s) and _is_midnight(last_s + step_s):
+        rows = np.append(np.arange(samples.values.size), -1)
+        instants = np.append(samples.instants, samples.instants[-1] + step_s)
+        notice = "the stamps are at the starts of their intervals, so the last value also stands for 24:00"
+    else:
+        return samples
+    if _covering_spans(samples, times, run):
+        return samples
+    completed = replace(
+        samples,
+        instants=instants,
+        offsets=samples.offsets[rows],
+        values=samples.values[rows],
+        lines=samples.lines[rows],
+        clashes=samples.clashes[rows],
+    )
+    if not _covering_spans(completed, times, run):
+        return samples
+    messages.note(notice)
+    return completed
+
+
+def _is_midnight(clock_s: float) -> bool:
+    return round(clock_s, 3) % DAY_S == 0
+
+
+def _covering_spans(samples: Samples, times: Times, run: RunClock) -> list[tuple[float, slice]]:
+    """Return each instant at which the run could start within the data, with the samples that it would span."""
+    origins = _origins(samples, times, run)
+    return [(origin, span) for origin in origins if (span := _span(samples.instants, origin, run.duration_s))]
+
+
 def find_window(
     samples: Samples, times: Times, run: RunClock, spec: FileProfile, messages: Messages
 ) -> tuple[Floats, slice]:
     """The samples that the run needs: their seconds from its start, and their places."""
     limit = (spec.max_gap_s or _GAP_STEPS * samples.step_s) + _TOLERANCE_S
     other_run = Hint.SHORTEN_RUN if times.since == "run" else Hint.MOVE_RUN
-    origins = _origins(samples, times, run)
-    covered = [(origin, span) for origin in origins if (span := _span(samples.instants, origin, run.duration_s))]
+    covered = _covering_spans(samples, times, run)
     if not covered:
         raise messages.error(_not_covered(samples, times, run), other_run)
     origin, span = next(
@@ -92,7 +140,8 @@ def _note_clock(
         if spec.step_s and run.start_s:
             messages.note("the first row was taken as the start of the run", Hint.START)
         return
-    days = np.unique((samples.instants + samples.offsets) // DAY_S)
+    clock_s = samples.instants + samples.offsets
+    days = np.unique((clock_s[:-1] if _is_midnight(clock_s[-1]) else clock_s) // DAY_S)  # 24:00 begins no new day
     if days.size > 1 and times.since == "midnight":
         messages.note(
             f"the file spans {days.size} days without dates, and day {wall // DAY_S - days[0] + 1:g} was used"
@@ -109,6 +158,13 @@ def _note_clock(
 
 def _not_covered(samples: Samples, times: Times, run: RunClock) -> str:
     first, last = (_show(samples.instants[i] + samples.offsets[i], times.since) for i in (0, -1))
+    if times.since == "midnight":
+        first_day, last_day = (samples.instants[[0, -1]] + samples.offsets[[0, -1]]) // DAY_S
+        if last == "00:00:00":
+            last = "24:00:00"
+            last_day -= 1
+        if last_day > first_day:
+            last += f" of day {last_day - first_day + 1:g}"
     start = "0 s"
     if times.since != "run":
         start = _show(run.start_s, "midnight")

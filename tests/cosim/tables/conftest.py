@@ -1,10 +1,17 @@
+import datetime as dt
+
 import openpyxl
+import pandas as pd
 import pytest
 
+from cosim.tables.opening import formats
 from cosim.tables.powers import Owner, read_powers
+from cosim.tables.rows import chunks
 from cosim.tables.series import Series, read_series
 from cosim.tables.spec import FileProfile, TableProfile
 from cosim.tables.times.clocks import RunClock
+
+BUSES = {str(bus): Owner("bus", bus) for bus in range(1, 60)}
 
 
 @pytest.fixture
@@ -24,5 +31,38 @@ def read(tmp_path):
         spec = FileProfile(type="file", path=path.name, **keys)
         assert FileProfile(**spec.model_dump(mode="json")) == spec
         return read_series(spec, path, run, role, solar)
+
+    return read
+
+
+@pytest.fixture(params=["rows", "bulk"])
+def either_reader(request, monkeypatch):
+    if request.param == "bulk":
+        monkeypatch.setattr(formats, "BULK_BYTES", 0)
+        monkeypatch.setattr(chunks, "CHUNK_CELLS", 40)
+
+
+@pytest.fixture
+def meters(tmp_path):
+    """Each meter's bus, times and powers during the run, and the notices."""
+
+    def read(content, date=dt.date(2024, 3, 14), at=10, duration_s=1200, reactive=False, **keys):
+        path = tmp_path / "m.csv"
+        if isinstance(content, pd.DataFrame):
+            pytest.importorskip("pyarrow")
+            content.to_parquet(path)
+        else:
+            path.write_text(content, encoding="utf-8")
+        spec = TableProfile(type="table", path=path.name, **keys)
+        assert TableProfile(**spec.model_dump(mode="json")) == spec
+        stated = {key: Owner("bus", bus) for key, bus in (spec.columns or {}).items()}
+        found, read.notices = read_powers(
+            spec, path, RunClock(date, 3600 * at, None, duration_s), BUSES.get, stated, reactive
+        )
+        powers = {}
+        for each in found:
+            during = (each.time_s >= 0) & (each.time_s <= duration_s)
+            powers[each.owner.name] = powers.get(each.owner.name, 0) + pd.Series(each.power, each.time_s)[during]
+        return powers
 
     return read

@@ -58,6 +58,7 @@ AUTUMN = at("2021-10-31 02:59", "2021-10-31 02:00", "2021-10-31 02:01", "2021-10
 SPRING = at("2021-03-28 01:59", "2021-03-28 03:00", "2021-03-28 03:01")
 BERLIN = {"time_zone": "Europe/Berlin"}
 EVEN = {"step_s": 60, "start": "12:00"}
+SHORT_REGISTER = {"role": "load", "max_share": 1e4}
 MENDED = {"content": PLAIN}
 CASES = [
     Case(Hint.SAVE_AS, b"\xd0\xcf\x11\xe0", {}, MENDED),
@@ -160,6 +161,8 @@ CASES = [
     Case(Hint.SCALE, minutes(values=[-25, -50, -75, -100])),
     Case(Hint.SCALE, minutes(values=[-0.25, -0.5, -0.75])),
     Case(Hint.MAX_SHARE, minutes(values=[*VALUES, 5.5, 5.5])),
+    Case(Hint.CUMULATIVE, minutes(values=[900, 900.25, 900.75, 901.5, 902.5], top="time,kWh\n"), SHORT_REGISTER),
+    Case(Hint.NOT_CUMULATIVE, minutes(top="time,counter\n")),
     Case(Hint.COLUMNS, PLAIN, TABLE, {"columns": {"p": 3}}),
     Case(
         Hint.COLUMNS,

@@ -9,55 +9,15 @@ import pytest
 from cosim.errors import InputError
 from cosim.tables.layout.units import unit_in
 from cosim.tables.opening import formats
-from cosim.tables.powers import Owner, read_powers
 from cosim.tables.rows import chunks
-from cosim.tables.spec import TableProfile
-from cosim.tables.times.clocks import RunClock
 
 SEEDS = range(3)
-
-DAY = dt.date(2024, 3, 14)
-
-BUSES = {str(bus): Owner("bus", bus) for bus in range(1, 60)}
 
 LONG = "time,bus,kw\n" + "".join(
     f"2024-03-14 10:{m}0,{bus},{kw + m}\n" for m in range(3) for bus, kw in ((5, 41), (6, 7))
 )
 
 POWERS = {5: [41, 42, 43], 6: [7, 8, 9]}
-
-
-@pytest.fixture(params=["rows", "bulk"])
-def either_reader(request, monkeypatch):
-    if request.param == "bulk":
-        monkeypatch.setattr(formats, "BULK_BYTES", 0)
-        monkeypatch.setattr(chunks, "CHUNK_CELLS", 40)
-
-
-@pytest.fixture
-def meters(tmp_path):
-    """Each meter's bus, times and powers during the run, and the notices."""
-
-    def read(content, date=DAY, at=10, duration_s=1200, reactive=False, **keys):
-        path = tmp_path / "m.csv"
-        if isinstance(content, pd.DataFrame):
-            pytest.importorskip("pyarrow")
-            content.to_parquet(path)
-        else:
-            path.write_text(content, encoding="utf-8")
-        spec = TableProfile(type="table", path=path.name, **keys)
-        assert TableProfile(**spec.model_dump(mode="json")) == spec
-        stated = {key: Owner("bus", bus) for key, bus in (spec.columns or {}).items()}
-        found, read.notices = read_powers(
-            spec, path, RunClock(date, 3600 * at, None, duration_s), BUSES.get, stated, reactive
-        )
-        powers = {}
-        for each in found:
-            during = (each.time_s >= 0) & (each.time_s <= duration_s)
-            powers[each.owner.name] = powers.get(each.owner.name, 0) + pd.Series(each.power, each.time_s)[during]
-        return powers
-
-    return read
 
 
 def values(powers):
