@@ -21,8 +21,8 @@ from cosim.tables.spec import FileProfile
 #: The market's clock, which has no summer time.
 MARKET_TIME_ZONE = "+10:00"
 
-_HEADER_RECORD = re.compile(r'"?100"? *([,;\t|]) *"?NEM1[23]\b', re.I)
-_CHANNEL_AND_DAY = re.compile(r'"?200"? *([,;\t|]).*\n"?300"? *\1 *"?\d{8}\b')
+_HEADER_RECORD = re.compile(r'^"?100"? *([,;\t|]) *"?NEM1[23]\b', re.I | re.M)
+_CHANNEL_AND_DAY = re.compile(r'^"?200"? *([,;\t|]).*[a-z].*\n"?300"? *\1 *"?\d{8}\b', re.I | re.M)
 _DATE = re.compile(r"(\d{4})(\d\d)(\d\d)")
 _QUALITY_FLAG = re.compile(r"[AEFNSV](\d\d)?", re.I)
 #: The quality flag of intervals that have no data. Their values are written as 0.
@@ -58,9 +58,9 @@ class _MeterDay:
 
 
 def find_delimiter(lines: list[str]) -> str | None:
-    """Return the delimiter if the lines begin like a NEM12 or NEM13 file, and otherwise None."""
+    """Return the delimiter if the first lines are those of a NEM12 or NEM13 file, and otherwise None."""
     top = "\n".join(line.strip() for line in lines[:20] if line.strip(" ,;\t|"))
-    match = _HEADER_RECORD.match(top) or _CHANNEL_AND_DAY.match(top)
+    match = _HEADER_RECORD.search(top) or _CHANNEL_AND_DAY.search(top)
     return match[1] if match else None
 
 
@@ -95,6 +95,7 @@ def read_rows(lines: list[str], delimiter: str, spec: FileProfile, messages: Mes
 def _read_days(lines: list[str], delimiter: str, messages: Messages) -> list[_MeterDay]:
     """Go through the records, and return the days in the order of the file."""
     days: list[_MeterDay] = []
+    titles = []
     channel = None
     for row in split(lines, delimiter, messages):
         if not any(row.cells):
@@ -108,8 +109,11 @@ def _read_days(lines: list[str], delimiter: str, messages: Messages) -> list[_Me
             days.append(_read_day(row, channel, messages))
         elif record == "400" and days:
             _blank_null_intervals(row, days[-1], messages)
+        elif channel is None and not record.isdecimal():
+            titles.append(row.line)
         elif record not in ("100", "500", "900"):
             raise messages.error(f"NEM12 has no record {quote(record)} in this place", Hint.CORRECT, line=row.line)
+    messages.repaired(titles, "title row(s) skipped")
     return days
 
 

@@ -37,7 +37,8 @@ def complete_days(samples: Samples, times: Times, run: RunClock, messages: Messa
         notice = "the stamps are at the starts of their intervals, so the last value also stands for 24:00"
     else:
         return samples
-    if _covering_spans(samples, times, run):
+    has_empty_midnight = np.isin(instants[[0, -1]], samples.missing_instants).any()
+    if has_empty_midnight or _covering_spans(samples, times, run):
         return samples
     completed = replace(
         samples,

@@ -33,7 +33,7 @@ PLAIN = HEADER + channel() + "900\n"
     [
         PLAIN,
         channel(),
-        "\n" + PLAIN.replace("\n", ",,,\r\n"),
+        "sep=,\n\n" + PLAIN.replace("\n", ",,,\r\n"),
         PLAIN.replace(",", ";").replace(".", ","),
         HEADER + channel(days=[14], flag="V") + "400,1,20,A,,\n400,21,48,S53,9,\n500,O,S01,20240315,\n900\n",
         HEADER + channel(days=[13]) + channel(days=[14, 15], minutes=5),

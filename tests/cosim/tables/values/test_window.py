@@ -49,6 +49,11 @@ def test_no_midnight_is_added_unless_the_run_needs_it(read):
     assert read(half_hours(range(1, 49)), at=0.5).time_s[0] == 0
 
 
+def test_a_midnight_with_no_value_is_not_made_up(read):
+    with pytest.raises(InputError, match="does not cover"):
+        read(half_hours(range(49)).replace("0.30", "NaN"), at=0)
+
+
 @pytest.mark.parametrize(("last", "shown"), [(48, "24:00:00"), (50, "01:00:00 of day 2")])
 def test_a_part_of_a_day_is_refused_with_its_times_in_order(read, last, shown):
     with pytest.raises(InputError, match=rf"from 01:00:00 \(line 2\) to {shown} "):
