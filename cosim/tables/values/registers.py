@@ -153,7 +153,7 @@ def _peak_rate(rates: Floats) -> float:
     rising = np.sort(rates[rates > 0])
     if not rising.size:
         return float(np.median(np.abs(rates)))
-    left_out = 1 + np.count_nonzero(rates < 0) + rising.size // 100
+    left_out = 1 + int(np.count_nonzero(rates < 0)) + rising.size // 100
     return float(rising[max(rising.size - 1 - left_out, (rising.size - 1) // 2)])
 
 
