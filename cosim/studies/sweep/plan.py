@@ -7,12 +7,16 @@ import json
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field, ValidationError
 
+import controllers
+import cosim
+import grid_models
 from cosim import __version__
 from cosim.errors import InputError
 from cosim.files.fields import Number, Positive, Section
@@ -42,6 +46,24 @@ class _Range(Section):
     step: Positive = 1.0
 
 
+@cache
+def source_digest() -> str:
+    """Return the SHA-256 of pc-cosim's own source, as it was when this process first asked.
+
+    The version number stays the same while a contributor edits the code, so it cannot say whether a stored result is
+    still the one that the code would give.
+    """
+    files = {}
+    for package in (cosim, controllers, grid_models):
+        root = Path(package.__path__[0])
+        for path in root.rglob("*.py"):
+            module = path.relative_to(root.parent).with_suffix("").parts
+            # An editor's scratch files are no modules, and only an installed copy has the scenarios under `bundled`.
+            if all(part.isidentifier() for part in module) and "bundled" not in module:
+                files[".".join(module)] = _hash(path.read_text(encoding="utf-8"))  # as text, for any line endings
+    return _hash(json.dumps(files, sort_keys=True))
+
+
 @dataclass(frozen=True)
 class Run:
     """All that a worker needs, so that it needs no disk in common with us."""
@@ -53,9 +75,10 @@ class Run:
     files: dict[str, bytes]  #: the feeder, profiles and code that it names, by their paths here
     inputs: dict[str, str]
     notices: tuple[str, ...]
-    key: str  #: changes when any input does
+    key: str  #: changes when any input does, or pc-cosim's own source
     start_up_s: float = 0.0
     optimum_rows: int | None = None  #: as `Result.summary` takes it
+    source: str = field(default_factory=source_digest)  #: the digest of the code with which it must be run
 
     @property
     def last_tick_s(self) -> float:
@@ -201,7 +224,7 @@ def pack(scenario: Scenario, values: dict[str, Any], contents: dict[str, bytes])
         paths.append(path)
         return scenario.inputs[path]
 
-    fingerprint = json.dumps([__version__, relocated(data, by_content), code], sort_keys=True)
+    fingerprint = json.dumps([__version__, source_digest(), relocated(data, by_content), code], sort_keys=True)
     for path in set(paths) - set(contents):
         contents[path] = Path(path).read_bytes()
     files = {path: contents[path] for path in paths}

@@ -14,7 +14,7 @@ from cosim.running.runner import run_directly
 from cosim.scenario.load import build_scenario
 from cosim.scenario.text.document import read_text
 from cosim.scenario.text.yaml_text import dump
-from cosim.studies.sweep.plan import Run, relocated
+from cosim.studies.sweep.plan import Run, relocated, source_digest
 from cosim.topics.figures import Figures
 
 FIGURES_AS_DATA = TypeAdapter(Figures)
@@ -36,6 +36,8 @@ def work(job: Run, version: str) -> Outcome:
     """
     if version != __version__:
         return Outcome(None, f"a worker has pc-cosim {__version__}, and this sweep needs {version}")
+    if job.source != source_digest():
+        return Outcome(None, "a worker's pc-cosim has other source code than this study's; update it, and start again")
     with tempfile.TemporaryDirectory(prefix="cosim-") as scratch:
         output = Path(scratch) / "run.h5"
         failure = figures = diverged_s = None

@@ -9,9 +9,11 @@ import pandas as pd
 import pytest
 from distributed import Client
 
+import controllers
 import cosim
 from cosim.scenario.text.bundle import bundled, is_study
-from cosim.studies.sweep.plan import plan_sweep
+from cosim.studies.sweep.execute import Folder
+from cosim.studies.sweep.plan import plan_sweep, source_digest
 from cosim.studies.sweep.validity import CLASSES, classify
 from cosim.studies.sweep.worker import work
 from tests.support import assert_same_numbers
@@ -82,6 +84,28 @@ def test_a_worker_needs_none_of_our_files(run, tmp_path):
     with cosim.open_result(tmp_path / "back.h5") as back:
         assert_same_numbers(alone, back)
         assert back.scenario == alone.scenario
+
+
+def test_no_run_is_reused_or_made_after_the_products_source_was_edited(tmp_path, monkeypatch, request):
+    source = shutil.copytree(controllers.__path__[0], tmp_path / "controllers", ignore=shutil.ignore_patterns("*.nb?"))
+    (tmp_path / "s.yaml").write_text("scenario: normal\nset: {time.duration_s: 0.1}\nvary: {seed: [5]}\n")
+    request.addfinalizer(source_digest.cache_clear)
+
+    def planned_in_a_new_process():
+        source_digest.cache_clear()
+        with monkeypatch.context() as patch:
+            patch.setattr(controllers, "__path__", [str(source)])
+            source_digest()
+        return plan_sweep(tmp_path / "s.yaml", []).runs[0]
+
+    before = planned_in_a_new_process()
+    with Folder(tmp_path / "out") as folder:
+        assert folder.store(before, work(before, cosim.__version__)) is None
+        assert folder.is_finished(planned_in_a_new_process())
+        with (source / "protocol.py").open("a") as edited:
+            edited.write("EDITED = True\n")
+        assert not folder.is_finished(planned_in_a_new_process())
+    assert "other source code" in work(before, cosim.__version__).failure
 
 
 def test_a_local_sweep_survives_failed_runs_and_resumes(cli, tmp_path):
