@@ -115,9 +115,10 @@ def _trajectory(scenario: Scenario, source: ProfileUse) -> Trajectory:
         assert source.series is not None
         return Interpolated(source.series.time_s, source.series.values)
     seed = seeds.of_weather(settings.seed, settings.timing.from_s)
+    sampler: stochastic.ProfileModel
     if source.use == "load":
-        sampler = stochastic.load(profile, seed, source.name, len(source.members))
+        sampler = stochastic.DemandModel(profile, seed, source.name, len(source.members))
     else:
-        model = stochastic.sun if source.use == "pv" else stochastic.wind
+        model = stochastic.SolarModel if source.use == "pv" else stochastic.WindModel
         sampler = model(profile, seed, [scenario.fleet.name[unit] for unit in source.members])
     return Streamed(sampler, Start.parse(settings.time.start).seconds + settings.timing.from_s)

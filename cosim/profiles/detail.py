@@ -1,6 +1,7 @@
 """`replay.clouds`: seeded clouds and load noise on data that are too coarse to have any. They keep the data's means."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -61,9 +62,11 @@ class Detail:
         seed, names = seeds.of_weather(scenario.settings.seed, scenario.settings.timing.from_s), scenario.fleet.name
         self._clouds, self._noise = list[tuple[Ints, Ripple]](), list[tuple[Ints, Ripple]]()
         for span_s, units in coarse_units(scenario).items():
-            self._clouds.append((units, Ripple(_light(seed, [names[unit] for unit in units]), span_s)))
+            sun = stochastic.SolarModel(_MODEL, seed, [names[unit] for unit in units])
+            self._clouds.append((units, Ripple(partial(_light, sun), span_s)))
         for span_s, buses in coarse_loads(scenario).items() if of_loads else ():
-            self._noise.append((buses, Ripple(_demand(seed, len(buses)), span_s)))
+            load = stochastic.DemandModel(_MODEL, seed, "replay", len(buses))
+            self._noise.append((buses, Ripple(partial(_demand, load), span_s)))
 
     def add_to(self, block: dict[Quantity, Matrix], times: Floats) -> None:
         for units, ripple in self._clouds:
@@ -74,15 +77,14 @@ class Detail:
             block["load_q"][:, buses] *= factor
 
 
-def _light(seed: int, sites: list[str]) -> Callable[[int], Matrix]:
-    """What the default clouds let through, over its mean."""
-    sun = stochastic.sun(_MODEL, seed, sites)
-    return lambda count: sun(np.full(count, (_MODEL.sunrise_h + _MODEL.sunset_h) / 2)) / _MEAN_LIGHT
+def _light(sun: stochastic.SolarModel, count: int) -> Matrix:
+    """Draw `count` seconds of the light that the clouds let through at noon, over its mean."""
+    return sun(np.full(count, (_MODEL.sunrise_h + _MODEL.sunset_h) / 2)) / _MEAN_LIGHT
 
 
-def _demand(seed: int, n_buses: int) -> Callable[[int], Matrix]:
-    load = stochastic.load(_MODEL, seed, "replay", n_buses)
-    return lambda count: _MODEL.noise * load.noise(count)
+def _demand(load: stochastic.DemandModel, count: int) -> Matrix:
+    """Draw `count` seconds of each bus's load noise, as a share of its load."""
+    return _MODEL.noise * load.noise(count)
 
 
 def coarse_units(scenario: Scenario) -> dict[int, Ints]:

@@ -1,11 +1,14 @@
-"""Seeded models of sun, wind and load, sampled once a second.
+"""Synthetic PV, wind and load profiles, for a scenario that has no measured ones.
 
-Each is a function of smooth Gaussian processes. Samples are drawn in order and on demand, so they do not depend on
-the run's length or step.
+Each model is a fixed function of the time of day and of smooth Gaussian noise, and gives one sample a second. The noise
+is drawn in order and on demand from the scenario's seed, so the samples do not depend on the run's length or time step.
+`trajectories.Streamed` interpolates between them.
+
+The models hold no closures, so that a run that is under way can be copied and pickled.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -16,113 +19,194 @@ from cosim.scenario.schema import StochasticProfile
 from grid_models.arrays import Floats, Matrix
 from grid_models.compiled import kernel
 
-# Time constants [s], and the sharpness of a cloud's edge. The clouds' are fitted to the ramps of the HOPE-Melpitz data.
-_CLOUD_FIELD_S, _CLOUD_SITE_S, _CLOUD_EDGE = (300.0, 21.0), (21.0, 2.9), 3.4
-_WIND_FIELD_S, _WIND_SITE_S = (60.0, 5.0), (10.0, 2.0)
-_LOAD_FIELD_S, _LOAD_SITE_S = (120.0, 10.0), (20.0, 3.0)
-_CUT_IN_MS, _RATED_MS, _CUT_OUT_MS = 3.0, 12.0, 25.0
-# A residential day: the load as a share of the evening peak, by the hour. `_load_shape` moves its midday hours.
+# The two time constants [s] of each noise process. All sites share a slow process, and each has a fast one of its own.
+# Those of the clouds are fitted to the ramps of the HOPE-Melpitz irradiance data. Those of wind and load are assumed.
+_CLOUD_SHARED_S = (300.0, 21.0)
+_CLOUD_LOCAL_S = (21.0, 2.9)
+_WIND_SHARED_S = (60.0, 5.0)
+_WIND_LOCAL_S = (10.0, 2.0)
+_LOAD_SHARED_S = (120.0, 10.0)
+_LOAD_LOCAL_S = (20.0, 3.0)
+
+#: A noise filter first runs for so many of its longer time constant, after which it has forgotten its start at zero.
+_WARM_UP_TIME_CONSTANTS = 5
+#: The slope of a cloud's edge, per standard deviation of the noise. It is fitted with the clouds' time constants.
+_CLOUD_EDGE_SLOPE = 3.4
+#: The clear-sky arc is a sine to this power, since low sun passes through more air than a plain sine allows for.
+_CLEAR_SKY_EXPONENT = 1.2
+
+# The power curve of a typical wind turbine [m/s].
+_CUT_IN_SPEED = 3.0
+_RATED_SPEED = 12.0
+_CUT_OUT_SPEED = 25.0
+
+#: A residential day's load by the hour, as a share of the evening peak.
 _LOAD_BY_HOUR = {0: 0.55, 4: 0.42, 6: 0.5, 8: 0.72, 12: 0.8, 15: 0.74, 17: 0.85, 19: 1.0, 21: 0.9, 24: 0.55}
+#: The hours whose load a profile's `noon` scales.
 _MIDDAY_HOURS = (12, 15)
 
 
-@dataclass(frozen=True)
-class Sampler:
-    """A model in two parts, since every second's noise must be drawn, but only the seconds in use need shaping."""
-
-    noise: Callable[[int], Matrix]  #: a row for each of so many next seconds, with a column for each site
-    shape: Callable[[Floats, Matrix], Matrix]  #: the values, from the hours of the day and their rows of noise
-
-    def __call__(self, hours: Floats) -> Matrix:
-        """The values of the next seconds, which are at these hours of the day."""
-        return self.shape(hours, self.noise(len(hours)))
-
-
 class SmoothNoise:
-    """Stationary Gaussian processes of variance 1: white noise through two first-order lags."""
+    """Independent stationary Gaussian processes of variance 1, with one sample a second.
+
+    Each is white noise e through two first-order lags, which makes it autoregressive of order 2:
+
+        x[k] = (a + b)·x[k−1] − a·b·x[k−2] + g·e[k],    a = exp(−1 s/τ₁),  b = exp(−1 s/τ₂)
+
+    The gain g = √((1 − ab)(1 − a²)(1 − b²)/(1 + ab)) gives it the variance 1.
+
+    Args:
+        streams: the sources of white noise.
+        time_constants_s: τ₁ and τ₂ [s].
+        width: the number of processes that draw from each stream.
+    """
 
     def __init__(
         self, streams: Sequence[np.random.Generator], time_constants_s: tuple[float, float], width: int = 1
     ) -> None:
-        """There are `width` processes for each stream."""
         a, b = np.exp(-1 / np.array(time_constants_s))
-        self._filter = np.sqrt((1 - a * b) * (1 - a * a) * (1 - b * b) / (1 + a * b)), a + b, a * b
-        self._streams, self._width = streams, width
-        self._state = np.zeros((2, len(streams) * width))
-        self.draw(int(5 * max(time_constants_s)))
+        self._gain = np.sqrt((1 - a * b) * (1 - a * a) * (1 - b * b) / (1 + a * b))
+        self._poles_sum = a + b
+        self._poles_product = a * b
+        self._streams = streams
+        self._width = width
+        self._filter_state = np.zeros((2, len(streams) * width))
+        self.draw(int(_WARM_UP_TIME_CONSTANTS * max(time_constants_s)))
 
     def draw(self, count: int) -> Matrix:
-        drawn = np.empty((len(self._streams), count, self._width))
-        for stream, own in zip(self._streams, drawn, strict=True):
-            stream.standard_normal(out=own)
-        values = np.ascontiguousarray(drawn.transpose(1, 0, 2).reshape(count, -1))
-        _smooth(values, self._state, *self._filter)
+        """Return the next `count` seconds, with a row for each second and a column for each process."""
+        white = np.empty((len(self._streams), count, self._width))
+        for stream, of_stream in zip(self._streams, white, strict=True):
+            stream.standard_normal(out=of_stream)
+        values = np.ascontiguousarray(white.transpose(1, 0, 2).reshape(count, -1))
+        _filter_columns(values, self._filter_state, self._gain, self._poles_sum, self._poles_product)
         return values
 
 
 @kernel
-def _smooth(values: Matrix, state: Matrix, gain: float, poles_sum: float, poles_product: float) -> None:
-    """SciPy's `lfilter` down each column, in place. Going row by row is many times as quick on a large feeder."""
-    next_part, later_part = state[0], state[1]
+def _filter_columns(values: Matrix, state: Matrix, gain: float, poles_sum: float, poles_product: float) -> None:
+    """Apply `SmoothNoise`'s filter down each column, in place, and leave its `state` ready for the next rows.
+
+    This is SciPy's `lfilter`, but going row by row is many times as quick on a large feeder.
+    """
+    for_next_row = state[0]
+    for_row_after = state[1]
     for row in values:
         for j in range(len(row)):
-            row[j] = next_part[j] + gain * row[j]
-            next_part[j] = later_part[j] + poles_sum * row[j]
-            later_part[j] = -poles_product * row[j]
+            row[j] = for_next_row[j] + gain * row[j]
+            for_next_row[j] = for_row_after[j] + poles_sum * row[j]
+            for_row_after[j] = -poles_product * row[j]
 
 
-def _correlated(
-    seed: int,
-    kind: str,
-    sites: Sequence[str],
-    correlation: float,
-    field_s: tuple[float, float],
-    site_s: tuple[float, float],
-) -> Callable[[int], Matrix]:
-    """A slow process that all sites share, plus a fast one that depends only on each site's name."""
-    field = SmoothNoise([seeds.generator(seed, kind)], field_s)
-    own = SmoothNoise([seeds.generator(seed, kind, site) for site in sites], site_s)
-    return lambda count: np.sqrt(correlation) * field.draw(count) + np.sqrt(1 - correlation) * own.draw(count)
+class ProfileModel(ABC):
+    """A synthetic profile for several sites. Its arrays have a row for each second and a column for each site.
+
+    Drawing the noise is apart from shaping it. Every second's noise must be drawn, but a run with a long time step
+    needs the values of only a few seconds.
+    """
+
+    @abstractmethod
+    def noise(self, count: int) -> Matrix:
+        """Draw the noise of the next `count` seconds."""
+
+    @abstractmethod
+    def shape(self, hours: Floats, noise: Matrix) -> Matrix:
+        """Return the profile at some seconds, from their hours of the day and their rows of noise."""
+
+    def __call__(self, hours: Floats) -> Matrix:
+        """Return the profile at the next seconds, which fall at these hours of the day."""
+        return self.shape(hours, self.noise(len(hours)))
 
 
-def sun(profile: StochasticProfile, seed: int, sites: Sequence[str]) -> Sampler:
-    """A clear day's arc, times the share of the light that passes the clouds."""
-    sky = _correlated(seed, "sun", sites, profile.correlation, _CLOUD_FIELD_S, _CLOUD_SITE_S)
+class _WeatherModel(ProfileModel):
+    """A model whose noise is √ρ·shared + √(1 − ρ)·local, so that any two sites have the profile's `correlation` ρ.
 
-    def shape(hours: Floats, noise: Matrix) -> Matrix:
-        day = (hours - profile.sunrise_h) / (profile.sunset_h - profile.sunrise_h)
-        clear = profile.peak * np.where((day > 0) & (day < 1), abs(np.sin(np.pi * day)) ** 1.2, 0.0)
-        shade = expit(_CLOUD_EDGE * (noise + ndtri(profile.cloud_cover)))
-        return clear[:, None] * (1 - profile.cloud_depth * shade)
+    A site's local noise depends only on the seed and on its name, so adding a DER changes no other DER's weather.
 
-    return Sampler(sky, shape)
+    Args:
+        profile: the scenario's keys for the model.
+        seed: the scenario's seed for the weather.
+        sites: the names of the DERs.
+    """
 
+    _STREAM: str  #: names the model's random streams
+    _SHARED_S: tuple[float, float]
+    _LOCAL_S: tuple[float, float]
 
-def wind(profile: StochasticProfile, seed: int, sites: Sequence[str]) -> Sampler:
-    """A turbulent speed through a cubic power curve."""
-    gusts = _correlated(seed, "wind", sites, profile.correlation, _WIND_FIELD_S, _WIND_SITE_S)
+    def __init__(self, profile: StochasticProfile, seed: int, sites: Sequence[str]) -> None:
+        self._profile = profile
+        self._shared = SmoothNoise([seeds.generator(seed, self._STREAM)], self._SHARED_S)
+        self._local = SmoothNoise([seeds.generator(seed, self._STREAM, site) for site in sites], self._LOCAL_S)
 
-    def shape(hours: Floats, noise: Matrix) -> Matrix:
-        speed = profile.mean_speed_ms * (1 + profile.turbulence * noise)
-        power = (speed**3 - _CUT_IN_MS**3) / (_RATED_MS**3 - _CUT_IN_MS**3)
-        return np.clip(power, 0, 1) * (speed < _CUT_OUT_MS)
-
-    return Sampler(gusts, shape)
-
-
-def load(profile: StochasticProfile, seed: int, name: str, n_buses: int) -> Sampler:
-    """A daily shape, times noise that the feeder shares and as much again at each bus."""
-    shared = SmoothNoise([seeds.generator(seed, "load", name)], _LOAD_FIELD_S)
-    own = SmoothNoise([seeds.generator(seed, "load", name, "buses")], _LOAD_SITE_S, n_buses)
-    day = _load_shape(profile.noon)
-
-    def shape(hours: Floats, noise: Matrix) -> Matrix:
-        return day(hours)[:, None] * np.maximum(1 + profile.noise * noise, 0)
-
-    return Sampler(lambda count: shared.draw(count) + own.draw(count), shape)
+    def noise(self, count: int) -> Matrix:
+        correlation = self._profile.correlation
+        return np.sqrt(correlation) * self._shared.draw(count) + np.sqrt(1 - correlation) * self._local.draw(count)
 
 
-def _load_shape(noon: float) -> PchipInterpolator:
+class SolarModel(_WeatherModel):
+    """PV's available power, as a share of its rating: a clear day's arc times the light that passes the clouds.
+
+        P = peak·sin(π·d)^1.2·(1 − cloud_depth·shade),    shade = logistic(3.4·(noise + Φ⁻¹(cloud_cover)))
+
+    Here d runs from 0 at sunrise to 1 at sunset, and Φ is the standard normal distribution function. So a site is more
+    than half shaded for the share `cloud_cover` of the time.
+    """
+
+    _STREAM = "sun"
+    _SHARED_S = _CLOUD_SHARED_S
+    _LOCAL_S = _CLOUD_LOCAL_S
+
+    def shape(self, hours: Floats, noise: Matrix) -> Matrix:
+        profile = self._profile
+        share_of_day = (hours - profile.sunrise_h) / (profile.sunset_h - profile.sunrise_h)
+        is_day = (share_of_day > 0) & (share_of_day < 1)
+        clear_sky = profile.peak * np.where(is_day, abs(np.sin(np.pi * share_of_day)) ** _CLEAR_SKY_EXPONENT, 0.0)
+        shade = expit(_CLOUD_EDGE_SLOPE * (noise + ndtri(profile.cloud_cover)))
+        return clear_sky[:, None] * (1 - profile.cloud_depth * shade)
+
+
+class WindModel(_WeatherModel):
+    """A wind turbine's available power, as a share of its rating: a turbulent speed v through a cubic power curve.
+
+        v = mean_speed_ms·(1 + turbulence·noise),    P = (v³ − v_cut_in³)/(v_rated³ − v_cut_in³)
+
+    P is kept between 0 and 1, and is 0 from the cut-out speed on.
+    """
+
+    _STREAM = "wind"
+    _SHARED_S = _WIND_SHARED_S
+    _LOCAL_S = _WIND_LOCAL_S
+
+    def shape(self, hours: Floats, noise: Matrix) -> Matrix:
+        speed = self._profile.mean_speed_ms * (1 + self._profile.turbulence * noise)
+        power = (speed**3 - _CUT_IN_SPEED**3) / (_RATED_SPEED**3 - _CUT_IN_SPEED**3)
+        return np.clip(power, 0, 1) * (speed < _CUT_OUT_SPEED)
+
+
+class DemandModel(ProfileModel):
+    """Each bus's load, as a share of its nominal load: a residential day's shape times 1 + `noise`·(shared + local).
+
+    Args:
+        profile: the scenario's keys for the model.
+        seed: the scenario's seed for the weather.
+        name: the profile's name, which gives it random streams of its own.
+        n_buses: the number of buses that follow it.
+    """
+
+    def __init__(self, profile: StochasticProfile, seed: int, name: str, n_buses: int) -> None:
+        self._profile = profile
+        self._shared = SmoothNoise([seeds.generator(seed, "load", name)], _LOAD_SHARED_S)
+        self._local = SmoothNoise([seeds.generator(seed, "load", name, "buses")], _LOAD_LOCAL_S, n_buses)
+        self._daily_shape = _daily_load_shape(profile.noon)
+
+    def noise(self, count: int) -> Matrix:
+        return self._shared.draw(count) + self._local.draw(count)
+
+    def shape(self, hours: Floats, noise: Matrix) -> Matrix:
+        return self._daily_shape(hours)[:, None] * np.maximum(1 + self._profile.noise * noise, 0)
+
+
+def _daily_load_shape(noon: float) -> PchipInterpolator:
     """Return the residential day over the hours, with its midday scaled so that it is `noon` at 12:00."""
     midday_scale = noon / _LOAD_BY_HOUR[12]
     shares = [share * midday_scale if hour in _MIDDAY_HOURS else share for hour, share in _LOAD_BY_HOUR.items()]

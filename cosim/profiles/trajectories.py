@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from cosim.profiles.stochastic import Sampler
+from cosim.profiles.stochastic import ProfileModel
 from grid_models.arrays import Floats, Ints, Matrix
 
 #: From one sample to the next, PCHIP depends on these alone, so a curve through them is that of the whole series.
@@ -41,7 +41,7 @@ class Interpolated:
 class Streamed:
     """A sampler's output, of which only a window is kept, so no call may start before the one before it."""
 
-    def __init__(self, sampler: Sampler, start_s: float) -> None:
+    def __init__(self, sampler: ProfileModel, start_s: float) -> None:
         self._sampler, self._start_s = sampler, start_s
         self._first = -1  # the second of the window's first row
         self._noise = sampler.noise(3)

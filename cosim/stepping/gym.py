@@ -1,6 +1,13 @@
-"""The core as a Gymnasium environment."""
+"""A scenario as a Gymnasium environment, in which a learning agent takes the controller's place.
 
+`FeederEnv` steps the same `Core` as any other run, and translates at its edges: an action becomes each DER's P and Q
+setpoints, the controller's `Observation` becomes one vector, and the true state of the feeder becomes the reward.
+Users get it from `cosim.make_env`. docs/reference/python.md describes the spaces.
+"""
+
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
@@ -19,134 +26,223 @@ from grid_models.arrays import Floats
 from grid_models.compiled import kernel
 from grid_models.network.devices import nameplate_limits
 
-Vector = NDArray[np.float32]
+#: An action or an observation.
+GymVector = NDArray[np.float32]
+#: What `step` returns: the observation, the reward, `terminated`, `truncated` and `info`.
+Transition = tuple[GymVector, float, bool, bool, dict[str, Any]]
 
-_LARGEST = 1e6  # of an observed value
-_COLLAPSE_PU = 1.0  # each step that a lost power flow cuts off counts as this far past a limit, so that it never pays
+#: The bound of every observed value [p.u., or s]. No real value comes near it, and Gymnasium asks for a finite one.
+_OBSERVATION_BOUND = 1e6
+#: When the power flow has no solution, each step that is left costs as much as a violation of this size [p.u.]. No
+#: solvable step costs that much, so an agent never gains by ending the episode early.
+_COLLAPSE_VIOLATION_PU = 1.0
+#: The `sample_age_s` that is observed until the first sample arrives. No real age is negative.
+_NO_SAMPLE_AGE_S = -1.0
 
 
-class _Passed:
-    """Keeps the ticks of one step, in the place of a recording."""
+class _StateBuffer:
+    """Takes the place of the core's recording, and keeps only the true states of the step that is under way."""
 
     def __init__(self) -> None:
-        self.ticks, self.states = 0, dict[int, GridState]()
+        self.ticks = 0
+        self.states: dict[int, GridState] = {}  #: by tick
 
     def start_clock(self) -> None:
-        pass
+        """Do nothing, since an episode is not timed."""
 
     def add(self, state: GridState, decision: Decision) -> None:
+        """Keep the state of a tick that has ended."""
         self.states[self.ticks] = state
         self.ticks += 1
 
 
-class FeederEnv(gymnasium.Env[Vector, Vector]):
-    """A step is one of the controller's periods; with `time.settle`, one row.
+class FeederEnv(gymnasium.Env[GymVector, GymVector]):
+    """An environment whose step is one control period; with `time.settle`, one row of the time series.
 
-    Public beside Gymnasium's own: `setup`, `observation`, `parts` and `action_for`.
+    Beside Gymnasium's own members, `setup`, `observation`, `parts` and `action_for` are public.
+
+    Args:
+        scenario: the feeder, its DERs and the length of an episode.
+        reward: a function of one tick's `Truth`, or None for the default reward.
     """
 
     def __init__(self, scenario: Scenario, reward: Callable[[Truth], float] | None) -> None:
-        self._first = self._scenario = scenario
+        self._given_scenario = scenario
+        self._scenario = scenario  # with the seed of the present episode
         self.setup: Setup = scenario.setup
         self._reward = reward or Reward(self.setup)
         self._core: Core | None = None
         self._ended = True
-        fleet, feeder, count = scenario.fleet, self.setup.feeder, len(scenario.fleet)
-        rated = nameplate_limits(fleet)
-        self._least = np.append(-np.minimum(fleet.charge, fleet.inverter), rated.q_min)
-        self._range = np.append(np.minimum(fleet.rating, fleet.inverter), rated.q_max) - self._least
-        self.action_space = gymnasium.spaces.Box(0.0, 1.0, (2 * count,))
 
-        buses = feeder.n_buses
-        self._rated = np.flatnonzero(np.isfinite(feeder.rating))
-        self._rating = feeder.rating[self._rated]
-        sizes = {
-            "voltage": buses,
-            "loading": len(self._rated),
-            "p": count,
-            "q": count,
-            "source_p": 1,
-            "sample_age_s": 1,
-        }
-        self._no_sample = np.append(np.zeros(sum(sizes.values()) - 1), -1.0)
-        sizes |= {"load_p": buses, "load_q": buses, "available": count, "p_min": count, "p_max": count}
-        ends = np.cumsum(list(sizes.values())).tolist()
-        #: Where each quantity stands in an observation.
-        self.parts = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
-        self.observation_space = gymnasium.spaces.Box(-_LARGEST, _LARGEST, (ends[-1],))
+        time = scenario.settings.time
+        self._ticks_per_step = 1 if time.settle else round(self.setup.period_s / time.step_s)
+
+        fleet = scenario.fleet
+        rated = nameplate_limits(fleet)
+        self._lowest_setpoints = np.append(-np.minimum(fleet.charge, fleet.inverter), rated.q_min)
+        highest_setpoints = np.append(np.minimum(fleet.rating, fleet.inverter), rated.q_max)
+        self._setpoint_ranges = highest_setpoints - self._lowest_setpoints
+        self.action_space = gymnasium.spaces.Box(0.0, 1.0, (2 * len(fleet),))
+
+        feeder = self.setup.feeder
+        self._rated_branches = np.flatnonzero(np.isfinite(feeder.rating))
+        self._branch_ratings = feeder.rating[self._rated_branches]
+        #: The slice of an observation that holds each quantity.
+        self.parts = _observation_parts(feeder.n_buses, len(self._rated_branches), len(fleet))
+        self._before_any_sample = np.append(np.zeros(self.parts["sample_age_s"].start), _NO_SAMPLE_AGE_S)
+        length = max(part.stop for part in self.parts.values())
+        self.observation_space = gymnasium.spaces.Box(-_OBSERVATION_BOUND, _OBSERVATION_BOUND, (length,))
 
     @property
     def observation(self) -> Observation:
-        """The last one as a controller's class would get it. Do not change it."""
-        assert self._core is not None
+        """The last observation in the form that a controller's class gets. Do not change its arrays."""
+        if self._core is None:
+            raise InputError("there is no observation yet; call reset")
         return self._core.observation
 
-    def action_for(self, p: ArrayLike, q: ArrayLike) -> Floats:
-        """The action that sends these setpoints [p.u.]."""
-        above_least = np.append(p, q) - self._least
-        return np.divide(above_least, self._range, np.zeros(len(above_least)), where=self._range > 0).clip(0, 1)
+    def action_for(self, p: ArrayLike, q: ArrayLike) -> GymVector:
+        """Return the action that sends these setpoints, as far as they are within the DERs' ratings.
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Vector, dict[str, Any]]:
-        """The seed is the scenario's `seed`. With none, the first episode has the scenario's, and later ones draw."""
-        if seed is None and self._core is None:
-            seed = self._first.settings.seed
+        Args:
+            p: each DER's active power [p.u.].
+            q: each DER's reactive power [p.u.].
+        """
+        above_lowest = np.append(p, q) - self._lowest_setpoints
+        ranges = self._setpoint_ranges
+        shares = np.divide(above_lowest, ranges, np.zeros(len(ranges)), where=ranges > 0)
+        return shares.clip(0, 1).astype(np.float32)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[GymVector, dict[str, Any]]:
+        """Begin an episode, and return its first observation and `info`.
+
+        Args:
+            seed: takes the place of the scenario's `seed`. Without it, one is drawn from `np_random`, which Gymnasium
+                seeds from the operating system unless an earlier call or the caller has seeded it.
+            options: not used.
+        """
         super().reset(seed=seed)
-        self._scenario = reseeded(self._first, int(self.np_random.integers(2**63)) if seed is None else seed)
-        self.setup, self._passed = self._scenario.setup, _Passed()
-        self._core = Core(self._scenario, self._passed, Witness(self.setup, at_rest=True))
+        if seed is None:
+            seed = int(self.np_random.integers(2**63))
+        self._scenario = reseeded(self._given_scenario, seed)
+        self.setup = self._scenario.setup
+        self._buffer = _StateBuffer()
+        # The last action must be followed by an observation too, so the core's run goes on past the episode's end.
+        longer = _lengthened(self._scenario, self._ticks_per_step)
+        self._core = Core(longer, self._buffer, Witness(self.setup, at_rest=True))
         self._core.start()
         self._ended = False
-        return self._observed(), _info(self._truth(0, self._core.truth))
+        return self._observation_vector(), _info(self._truth(0, self._core.truth))
 
-    def step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
-        core, shares = self._core, np.asarray(action, dtype=float)
+    def step(self, action: GymVector) -> Transition:
+        """Send an action, and run to the controller's next step.
+
+        Args:
+            action: from 0 to 1, a share of each DER's rated range of P, and then of Q.
+
+        Returns:
+            The observation that follows the action, the mean reward of the ticks in between, whether the power flow
+            lost its solution, whether the scenario's time is over, and the last tick's `Truth` as a dictionary.
+        """
+        core = self._core
         if core is None or self._ended:
             raise InputError("no episode is under way; call reset")
-        if shares.shape != self._range.shape or not np.isfinite(shares.sum()):
-            raise InputError(f"an action is {len(self._range)} finite numbers: a share for each P, then for each Q")
-        setpoints, began = self._least + self._range * shares, core.tick
-        count, states = len(setpoints) // 2, self._passed.states
+        p, q = self._setpoints_of(action)
+        first_tick = core.tick
         try:
-            while core.tick == began:  # in a settled run, until the taps too are at rest
-                core.advance(setpoints[:count], setpoints[count:])
+            while core.tick == first_tick:  # with `time.settle`, a row takes rounds until the taps too are at rest
+                core.advance(p, q)
         except Diverged as error:
-            return self._collapsed(began, error)
-        if not self.setup.settle:  # the first came before the action, and the last has yet to be recorded
-            states[min(core.tick, self._passed.ticks - core.done)] = core.truth
-            if len(states) > 1:
-                del states[began]
+            return self._end_by_collapse(first_tick, error)
+
+        states = self._buffer.states
+        if not self.setup.settle:  # a setpoint acts from the tick after it is sent
+            del states[first_tick]
+            states[core.tick] = core.truth
         truths = [self._truth(tick, state) for tick, state in states.items()]
         states.clear()
-        self._ended = core.done
-        return self._observed(), sum(map(self._reward, truths)) / len(truths), False, core.done, _info(truths[-1])
+        reward = sum(map(self._reward, truths)) / len(truths)
+        self._ended = core.tick >= self._scenario.settings.time.ticks
+        return self._observation_vector(), reward, False, self._ended, _info(truths[-1])
 
-    def _collapsed(self, tick: int, error: Diverged) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
-        time, self._ended = self._scenario.settings.time, True
-        steps_left = np.ceil((time.ticks - tick) * (1 if time.settle else time.step_s / self.setup.period_s))
-        return self._observed(), -PENALTY * _COLLAPSE_PU * float(steps_left), True, False, {"failure": str(error)}
+    def _setpoints_of(self, action: ArrayLike) -> tuple[Floats, Floats]:
+        """Return the P and Q [p.u.] that an action stands for."""
+        shares = np.asarray(action, dtype=float)
+        ranges = self._setpoint_ranges
+        if shares.shape != ranges.shape or not np.isfinite(shares.sum()):
+            raise InputError(f"an action is {len(ranges)} finite numbers: a share for each P, then for each Q")
+        setpoints = self._lowest_setpoints + ranges * shares
+        n_units = len(setpoints) // 2
+        return setpoints[:n_units], setpoints[n_units:]
+
+    def _end_by_collapse(self, tick: int, error: Diverged) -> Transition:
+        """End the episode in the step that began at `tick`, in which the power flow had no solution."""
+        self._ended = True
+        steps_left = math.ceil((self._scenario.settings.time.ticks - tick) / self._ticks_per_step)
+        reward = -PENALTY * _COLLAPSE_VIOLATION_PU * steps_left
+        return self._observation_vector(), reward, True, False, {"failure": str(error)}
 
     def _truth(self, tick: int, state: GridState) -> Truth:
         return truth_of(state, tick * self._scenario.settings.time.step_s, self._scenario.grid.true)
 
-    def _observed(self) -> Vector:
-        seen, sampled = self.observation, [self._no_sample]
-        if (sample := seen.measurement) and sample.current is not None:
-            loading, age_s = sample.current[self._rated] / self._rating, seen.time_s - sample.time_s
-            sampled = [sample.voltage, loading, sample.p, sample.q, np.array([sample.source_p, age_s])]
-        now = seen.now
-        values = np.concatenate([*sampled, now.load_p, now.load_q, now.available, now.p_min, now.p_max])
-        return _known(values, _LARGEST).astype(np.float32)
+    def _observation_vector(self) -> GymVector:
+        """Return the present observation, laid out as `parts` says."""
+        observation = self.observation
+        sample = observation.measurement
+        if sample and sample.current is not None:
+            loading = sample.current[self._rated_branches] / self._branch_ratings
+            age_s = observation.time_s - sample.time_s
+            measured = [sample.voltage, loading, sample.p, sample.q, np.array([sample.source_p, age_s])]
+        else:
+            measured = [self._before_any_sample]
+        now = observation.now
+        values = np.concatenate([*measured, now.load_p, now.load_q, now.available, now.p_min, now.p_max])
+        return _clip_without_nan(values, _OBSERVATION_BOUND).astype(np.float32)
+
+
+def _observation_parts(n_buses: int, n_rated_branches: int, n_units: int) -> dict[str, slice]:
+    """Return each quantity's slice of an observation: first what was measured, then the loads and the DERs' limits."""
+    lengths = {
+        "voltage": n_buses,
+        "loading": n_rated_branches,
+        "p": n_units,
+        "q": n_units,
+        "source_p": 1,
+        "sample_age_s": 1,
+        "load_p": n_buses,
+        "load_q": n_buses,
+        "available": n_units,
+        "p_min": n_units,
+        "p_max": n_units,
+    }
+    parts = {}
+    start = 0
+    for name, length in lengths.items():
+        parts[name] = slice(start, start + length)
+        start += length
+    return parts
+
+
+def _lengthened(scenario: Scenario, ticks: int) -> Scenario:
+    """Return a scenario that lasts so many ticks longer. A profile that has ended by then keeps its last value."""
+    time = scenario.settings.time
+    longer = time.model_copy(update={"duration_s": (time.ticks + ticks) * time.step_s})
+    return replace(scenario, settings=scenario.settings.model_copy(update={"time": longer}))
 
 
 def _info(truth: Truth) -> dict[str, Any]:
-    """Gymnasium compares these, and so they hold no NaN."""
-    return truth._asdict() | {"voltage": _known(truth.voltage, np.inf), "loading": _known(truth.loading, np.inf)}
+    """Return a tick's truth as an `info`. It holds no NaN, because Gymnasium's checks compare two for equality."""
+    info = truth._asdict()
+    info["voltage"] = _clip_without_nan(truth.voltage, np.inf)
+    info["loading"] = _clip_without_nan(truth.loading, np.inf)
+    return info
 
 
 @kernel
-def _known(values: Floats, largest: float) -> Floats:
-    """With 0 for NaN."""
-    known = np.empty(len(values))
+def _clip_without_nan(values: Floats, bound: float) -> Floats:
+    """Return the values clipped to ±`bound`, with 0 in place of NaN."""
+    clipped = np.empty(len(values))
     for j in range(len(values)):
-        known[j] = 0.0 if np.isnan(values[j]) else min(max(values[j], -largest), largest)
-    return known
+        clipped[j] = 0.0 if np.isnan(values[j]) else min(max(values[j], -bound), bound)
+    return clipped

@@ -1,5 +1,7 @@
 """A linear model of any network, held as a factorised sparse matrix."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -23,6 +25,14 @@ class SparseModel(LinearModel):
             self._factors = splu(form.matrix)
         except RuntimeError as error:
             raise PowerFlowError("the network's Jacobian is singular") from error
+
+    def __getstate__(self) -> dict[str, Any]:
+        """SciPy's LU factors cannot be copied or pickled, so a copy factorises the matrix again."""
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._factors = splu(self._form.matrix)
 
     def become(self, other: "SparseModel") -> None:
         """Take another model's place, with its factors."""

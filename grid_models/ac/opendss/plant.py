@@ -1,6 +1,8 @@
 """The AC power flow of an unbalanced feeder: the engine's, and a fast solver that is audited against it."""
 
+import copy
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -55,14 +57,21 @@ class EnginePlant(Plant):
         self._moment: Moment | None = None
         self._source_pu = {source.Name.lower(): source.pu for source in self.engine.circuit.Vsources}
 
+    def __getstate__(self) -> tuple[Any, ...]:
+        """An engine cannot be copied or pickled, so a new one is brought to the same switches, taps and time."""
+        return self._arguments, self._closed, self.feeder.taps.position, self._time_s, self.equations
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        arguments, closed, tap_positions, time_s, equations = state
+        EnginePlant.__init__(self, *arguments)
+        self.switch(closed)
+        self.move_taps(tap_positions)
+        self.begin_step(time_s)
+        self.equations = equations
+
     def __deepcopy__(self, memo: object) -> "EnginePlant":
-        """An engine cannot be copied, so a new one is brought to the same switches, taps and time."""
-        twin = EnginePlant(*self._arguments)
-        twin.switch(self._closed)
-        twin.move_taps(self.feeder.taps.position)
-        twin.begin_step(self._time_s)
-        twin.equations = self.equations
-        return twin
+        """The copy shares all but the engine."""
+        return copy.copy(self)
 
     def begin_step(self, time_s: float) -> None:
         self._time_s = time_s

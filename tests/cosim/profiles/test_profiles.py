@@ -13,7 +13,7 @@ MEASURED_RAMPS = {1: [0.003, 0.019, 0.049, 0.081], 10: [0.017, 0.13, 0.29, 0.40]
 
 
 def test_clouds_ramp_and_correlate_like_measured_ones():
-    sun = stochastic.sun(StochasticProfile(), 5, list("abcd"))(np.full(200_000, 12.0))
+    sun = stochastic.SolarModel(StochasticProfile(), 5, list("abcd"))(np.full(200_000, 12.0))
     assert sun.mean() == pytest.approx(0.59, abs=0.04)
     for lag, measured in MEASURED_RAMPS.items():
         np.testing.assert_allclose(
@@ -25,14 +25,14 @@ def test_clouds_ramp_and_correlate_like_measured_ones():
 
 def test_the_wind_follows_its_power_curve():
     def power(speed):
-        return stochastic.wind(StochasticProfile(mean_speed_ms=speed, turbulence=0), 0, ["a"])(np.zeros(1)).item()
+        return stochastic.WindModel(StochasticProfile(mean_speed_ms=speed, turbulence=0), 0, ["a"])(np.zeros(1)).item()
 
     assert [power(speed) for speed in (2, 8, 12, 20, 26)] == [0, pytest.approx(485 / 1701), 1, 1, 0]
 
 
 def test_a_streamed_window_is_the_whole_curve_and_its_derivative():
     def sampler():
-        return stochastic.sun(StochasticProfile(), 1, ["a", "b"])
+        return stochastic.SolarModel(StochasticProfile(), 1, ["a", "b"])
 
     seconds = np.arange(-1, 40)
     whole, streamed = PchipInterpolator(seconds, sampler()(12 + seconds / 3600)), Streamed(sampler(), 43_200)
@@ -81,8 +81,8 @@ def test_a_measured_column_reaches_the_units(run, tmp_path):
 
 def test_long_steps_see_the_same_curve_as_short_ones():
     seconds = np.arange(-1, 5000)
-    whole = PchipInterpolator(seconds, stochastic.load(StochasticProfile(), 1, "load", 3)(12 + seconds / 3600))
-    streamed = Streamed(stochastic.load(StochasticProfile(), 1, "load", 3), 43_200)
+    whole = PchipInterpolator(seconds, stochastic.DemandModel(StochasticProfile(), 1, "load", 3)(12 + seconds / 3600))
+    streamed = Streamed(stochastic.DemandModel(StochasticProfile(), 1, "load", 3), 43_200)
     for times in ([0.0, 900.0], [450.5, 1350.5], [3000.0], [3000.25, 4990.0]):
         np.testing.assert_allclose(streamed(np.array(times)), whole(times), atol=1e-14)
 
