@@ -37,16 +37,20 @@ def command(inverter, share_of_p, var):
     controls.write()
 
 
+def mean_phase_volts(readings):
+    """A phase that the inverter lacks reads 0 V."""
+    volts = [readings.PhVphA.cvalue, readings.PhVphB.cvalue, readings.PhVphC.cvalue]
+    return sum(volts) / max(np.count_nonzero(volts), 1)
+
+
 def sample(setup, inverters, meter, time_s, load):
-    """None until the first readings have arrived."""
     feeder, watt = setup.feeder, 1000 * setup.feeder.base_kw
     readings, totals = [inverter.models[103][0] for inverter in inverters], meter.models[203][0]
     for model in (*readings, totals):
         model.read()
-    if totals.W.cvalue is None:
-        return None
     volts = np.full(feeder.n_buses, np.nan)
-    volts[feeder.source], volts[setup.fleet.bus] = totals.PhV.cvalue, [each.PhVphA.cvalue for each in readings]
+    volts[feeder.source] = totals.PhV.cvalue
+    volts[setup.fleet.bus] = [mean_phase_volts(each) for each in readings]
     p, q = np.array([(each.W.cvalue, each.VAr.cvalue) for each in readings]).T.copy() / watt
     voltage = volts * np.sqrt(3) / (1000 * feeder.bus_kv)
     return Measurement(time_s, voltage, p, q, *load, feeder.closed, source_p=totals.W.cvalue / watt)
@@ -68,11 +72,11 @@ def main(address, name, *overrides):
     for step in itertools.count():
         time_s = step * setup.period_s
         time.sleep(max(began + time_s - time.monotonic(), 0))
-        if measured := sample(setup, inverters, meter, time_s, load):
-            p, q = controller.step(Observation(time_s, measured, feeder.closed, full_sun, full_sun))
-            shares, reactive = np.clip(p / fleet.rating, 0, 1), np.trunc(1000 * feeder.base_kw * q)
-            for inverter, share, var in zip(inverters, shares.tolist(), reactive.tolist(), strict=True):
-                command(inverter, share, var)
+        measured = sample(setup, inverters, meter, time_s, load)
+        p, q = controller.step(Observation(time_s, measured, feeder.closed, full_sun, full_sun))
+        shares, reactive = np.clip(p / fleet.rating, 0, 1), np.trunc(1000 * feeder.base_kw * q)
+        for inverter, share, var in zip(inverters, shares.tolist(), reactive.tolist(), strict=True):
+            command(inverter, share, var)
 
 
 if __name__ == "__main__":

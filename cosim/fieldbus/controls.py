@@ -1,20 +1,43 @@
-"""An inverter's control points: which values they take, when they revert, and the setpoints that they come to."""
+"""An inverter's commands: the values that each control point accepts, and the P and Q setpoints that they add up to.
+
+Clients command through SunSpec's models 123 (immediate controls), 124 (storage) and 704 (IEEE 1547 controls). Their
+points come in groups, here called *functions*, such as the limit on active power. A function has a switch that enables
+it, a revert timer that acts when the client falls silent, and in the two older models a ramp time.
+
+`SunSpecInverter` passes each write to `InverterControls`, and asks it for the setpoints once a control period.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Literal, NamedTuple
 
 from cosim.fieldbus.registers import RegisterMap
 
-_ON_OFF, _PERCENT, _SIGNED_PERCENT, _TIME = (0, 1), (0, 100), (-100, 100), (0, math.inf)
-_LIMITS_CHARGE, _LIMITS_DISCHARGE = 1, 2  # the bits of `StorCtl_Mod`
-_REACTIVE_FIRST = 1
+# The least and the most that a kind of point accepts.
+_ON_OFF = (0, 1)
+_PERCENT = (0, 100)
+_SIGNED_PERCENT = (-100, 100)
+_SECONDS = (0, math.inf)
+
+# The bits of 124.StorCtl_Mod.
+_LIMITS_CHARGING = 1
+_LIMITS_DISCHARGING = 2
+# Values of model 704's enumerations.
+_REACTIVE_PRIORITY = 1  # of VarSetPri: on the capability circle, P gives way to Q
+_SET_IN_VARS = 4  # of VarSetMod; the modes before it are percentages
+_UNDER_EXCITED = 1  # of a power factor's Ext: the inverter absorbs reactive power
+
+#: The point of model 123 that holds the percentage, in the modes 1 to 3 of VArPct_Mod.
+_VAR_PERCENT_POINTS = ("123.VArWMaxPct", "123.VArMaxPct", "123.VArAvalPct")
+
+Axis = Literal["p", "q"]
 
 
-class Nameplate(NamedTuple):
-    """In W, var and VA."""
+class InverterRatings(NamedTuple):
+    """An inverter's nameplate, in W, var and VA. None is negative."""
 
-    w: float
+    w: float  #: for a battery, when discharging
     charge_w: float
     va: float
     inject_var: float
@@ -22,111 +45,241 @@ class Nameplate(NamedTuple):
     storage: bool
 
 
-class _Function(NamedTuple):
-    """Some points that are commanded together. A write to any of them starts the timer anew."""
+class OperatingRange(NamedTuple):
+    """What an inverter can do at present, in W and var, as far as the run has told it."""
 
-    ranges: Mapping[str, tuple[float, float]]
-    timer: str
-    reverts_to: dict[str, str | float]  #: the value that each point then takes, or the point that holds it
-    remaining: str | None = None
-
-
-def _of_704(name: str, values: dict[str, tuple[float, float]], modes: int = 0) -> _Function:
-    reverting = {f"704.{point}": span for point, span in {f"{name}Ena": _ON_OFF, **values}.items()}
-    ranges = reverting | {f"{point}Rvrt": span for point, span in reverting.items()}
-    ranges |= {f"704.{name}Mod": (0, modes - 1)} if modes else {}
-    return _Function(ranges, f"704.{name}RvrtTms", {point: f"{point}Rvrt" for point in reverting}, f"704.{name}RvrtRem")
+    least_w: float
+    most_w: float
+    least_var: float
+    most_var: float
 
 
-def _functions(plate: Nameplate) -> list[_Function]:
-    shares_of_q = dict.fromkeys(("123.VArWMaxPct", "123.VArMaxPct", "123.VArAvalPct"), _SIGNED_PERCENT)
-    watts = {"WSet": (-plate.charge_w, plate.w), "WSetPct": _SIGNED_PERCENT if plate.storage else _PERCENT}
-    rates = {"124.StorCtl_Mod": (0, 3), "124.OutWRte": _SIGNED_PERCENT, "124.InWRte": _SIGNED_PERCENT}
-    return [
-        _Function({"123.Conn": _ON_OFF}, "123.Conn_RvrtTms", {"123.Conn": 1}),
-        _Function(
-            {"123.WMaxLimPct": _PERCENT, "123.WMaxLim_Ena": _ON_OFF}, "123.WMaxLimPct_RvrtTms", {"123.WMaxLim_Ena": 0}
-        ),
-        _Function(
-            shares_of_q | {"123.VArPct_Mod": (0, 3), "123.VArPct_Ena": _ON_OFF},
-            "123.VArPct_RvrtTms",
-            {"123.VArPct_Ena": 0},
-        ),
-        _of_704("WMaxLimPct", {"WMaxLimPct": _PERCENT}),
-        _of_704("WSet", watts, modes=2),
-        _of_704("VarSet", {"VarSet": (-plate.absorb_var, plate.inject_var), "VarSetPct": _SIGNED_PERCENT}, modes=5),
-        *([_Function(rates, "124.InOutWRte_RvrtTms", {"124.StorCtl_Mod": 0})] if plate.storage else []),
+class _ControlFunction(NamedTuple):
+    """Some points that are commanded together. A write to any of them starts the revert timer anew."""
+
+    switch: str  #: the point that is 0 while the function is disabled
+    ranges: Mapping[str, tuple[float, float]]  #: each point that a client may change, with what it accepts
+    timer: str  #: the point that holds the revert time [s], of which 0 is never
+    reverts_to: Mapping[str, str | float]  #: the value that each point then takes, or the point that holds that value
+    remaining: str | None = None  #: the point that shows the time that is left [s]
+    ramp: tuple[Axis, str] | None = None  #: the setpoint that it ramps, and the point that holds the ramp time [s]
+
+
+class _SetpointRamp(NamedTuple):
+    """A setpoint's straight course to its target, which may itself move meanwhile."""
+
+    start: float  #: [W or var]
+    began_s: float
+    duration_s: float
+
+    def value(self, target: float, now_s: float) -> float:
+        elapsed_s = now_s - self.began_s
+        if elapsed_s >= self.duration_s:
+            return target
+        return self.start + (target - self.start) * elapsed_s / self.duration_s
+
+
+def _older_function(
+    prefix: str, switch: str, values: Mapping[str, tuple[float, float]], axis: Axis
+) -> _ControlFunction:
+    """Return a function of model 123 or 124. When its timer runs out, it is disabled.
+
+    `WinTms` lets a device wait for a random time up to that long before it acts. These inverters never wait.
+    """
+    ranges = {switch: _ON_OFF, **values, f"{prefix}_WinTms": _SECONDS, f"{prefix}_RmpTms": _SECONDS}
+    return _ControlFunction(switch, ranges, f"{prefix}_RvrtTms", {switch: 0}, ramp=(axis, f"{prefix}_RmpTms"))
+
+
+def _function_of_704(name: str, values: Mapping[str, tuple[float, float]], modes: int = 0) -> _ControlFunction:
+    """Return a function of model 704. When its timer runs out, each point takes the value of its `Rvrt` twin."""
+    ranges = {}
+    reverts_to = {}
+    for point, accepted in {f"{name}Ena": _ON_OFF, **values}.items():
+        group, dot, member = point.partition(".")  # the twin of PFWInj.PF is PFWInjRvrt.PF
+        twin = f"704.{group}Rvrt{dot}{member}"
+        ranges[f"704.{point}"] = ranges[twin] = accepted
+        reverts_to[f"704.{point}"] = twin
+    if modes:
+        ranges[f"704.{name}Mod"] = (0, modes - 1)
+    return _ControlFunction(f"704.{name}Ena", ranges, f"704.{name}RvrtTms", reverts_to, f"704.{name}RvrtRem")
+
+
+def _control_functions(ratings: InverterRatings, points: RegisterMap) -> list[_ControlFunction]:
+    """Return all that an inverter has. `points` must hold its ratings already."""
+
+    def accepted(rating: float, published: str) -> int:
+        """A published rating may have been rounded up, and a client that clips to it must not be refused."""
+        return math.ceil(max(rating, points[published]))
+
+    watts = (-accepted(ratings.charge_w, "702.WChaRteMaxRtg"), accepted(ratings.w, "702.WMaxRtg"))
+    reactive = (-accepted(ratings.absorb_var, "702.VarMaxAbsRtg"), accepted(ratings.inject_var, "702.VarMaxInjRtg"))
+    var_percent = {**dict.fromkeys(_VAR_PERCENT_POINTS, _SIGNED_PERCENT), "123.VArPct_Mod": (0, 3)}
+    connection = {"123.Conn": _ON_OFF, "123.Conn_WinTms": _SECONDS}
+    functions = [
+        _ControlFunction("123.Conn_RvrtTms", connection, "123.Conn_RvrtTms", {"123.Conn": 1}),  # it has no switch
+        _older_function("123.WMaxLimPct", "123.WMaxLim_Ena", {"123.WMaxLimPct": _PERCENT}, "p"),
+        _older_function("123.OutPFSet", "123.OutPFSet_Ena", {"123.OutPFSet": (-1, 1)}, "q"),
+        _older_function("123.VArPct", "123.VArPct_Ena", var_percent, "q"),
+        _function_of_704("PFWInj", {"PFWInj.PF": (0, 1), "PFWInj.Ext": _ON_OFF}),
+        _function_of_704("PFWAbs", {"PFWAbs.PF": (0, 1), "PFWAbs.Ext": _ON_OFF}),
+        _function_of_704("WMaxLimPct", {"WMaxLimPct": _PERCENT}),
+        _function_of_704("WSet", {"WSet": watts, "WSetPct": _SIGNED_PERCENT if ratings.storage else _PERCENT}, modes=2),
+        _function_of_704("VarSet", {"VarSet": reactive, "VarSetPct": _SIGNED_PERCENT}, modes=5),
     ]
+    if ratings.storage:
+        rates = {"124.StorCtl_Mod": (0, 3), "124.OutWRte": _SIGNED_PERCENT, "124.InWRte": _SIGNED_PERCENT}
+        functions.append(_older_function("124.InOutWRte", "124.StorCtl_Mod", rates | {"124.ChaGriSet": _ON_OFF}, "p"))
+    return functions
 
 
-class Controls:
-    """`clock` gives seconds, for the revert timers."""
+class InverterControls:
+    """The control points of one inverter.
 
-    def __init__(self, points: RegisterMap, plate: Nameplate, clock: Callable[[], float]) -> None:
-        self._points, self._plate, self._clock, self._functions = points, plate, clock, _functions(plate)
-        self._ranges = {
-            name: span for each in self._functions for name, span in (*each.ranges.items(), (each.timer, _TIME))
-        }
-        self._due: dict[str, float] = {}  # by timer
-        points.update(123, WMaxLimPct_SF=-2, VArPct_SF=-2, OutPFSet_SF=-3, OutPFSet=1, OutPFSet_Ena=0)
-        points.update(123, Conn_WinTms=0, WMaxLimPct_WinTms=0, WMaxLimPct_RmpTms=0, VArPct_WinTms=0, VArPct_RmpTms=0)
-        points.update(704, WMaxLimPct_SF=-2, WSetPct_SF=-2, VarSetPct_SF=-2, WSet_SF=0, VarSet_SF=0)
-        points.update(704, PFWInjEna=0, PFWAbsEna=0, VarSetPri=_REACTIVE_FIRST)
-        if plate.storage:
-            points.update(124, InOutWRte_SF=-2, InOutWRte_WinTms=0, InOutWRte_RmpTms=0)
-        for name in (*self._ranges, *(each.remaining for each in self._functions if each.remaining)):
-            points[name] = 100 if name.endswith(("WMaxLimPct", "WMaxLimPctRvrt", "WRte")) else 0
-        points["123.Conn"] = 1
+    Args:
+        points: its registers, with the ratings filled in.
+        ratings: its nameplate.
+        clock: gives the time [s] for the revert timers and the ramps.
+    """
+
+    def __init__(self, points: RegisterMap, ratings: InverterRatings, clock: Callable[[], float]) -> None:
+        self._points = points
+        self._ratings = ratings
+        self._clock = clock
+        self._functions = _control_functions(ratings, points)
+        self._ranges: dict[str, tuple[float, float]] = {}
+        for function in self._functions:
+            self._ranges |= {**function.ranges, function.timer: _SECONDS}
+        self._reverts_at_s: dict[str, float] = {}  # by the name of each timer that is running
+        self._ramps: dict[Axis, _SetpointRamp] = {}
+        self._range = OperatingRange(0.0, 0.0, 0.0, 0.0)
+        self._set_defaults()
+
+    def _set_defaults(self) -> None:
+        """Leave the inverter connected, with every function disabled and at a value that would restrict nothing."""
+        points = self._points
+        points.update(123, WMaxLimPct_SF=-2, VArPct_SF=-2, OutPFSet_SF=-3)
+        points.update(704, WMaxLimPct_SF=-2, WSetPct_SF=-2, VarSetPct_SF=-2, WSet_SF=0, VarSet_SF=0, PF_SF=-3)
+        if self._ratings.storage:
+            points.update(124, InOutWRte_SF=-2)
+        for name in self._ranges:
+            points[name] = 1 if name.endswith(".PF") else 0
+        for function in self._functions:
+            if function.remaining:
+                points[function.remaining] = 0
+        points.update(123, Conn=1, WMaxLimPct=100, OutPFSet=1)
+        points.update(704, WMaxLimPct=100, WMaxLimPctRvrt=100, VarSetPri=_REACTIVE_PRIORITY)
+        if self._ratings.storage:
+            points.update(124, InWRte=100, OutWRte=100, ChaGriSet=1)
 
     def write(self, offset: int, words: Sequence[int]) -> None:
-        self.revert()
-        reached = set(self._points.write(offset, words, self._ranges))
-        for function in self._functions:
-            if reached & {function.timer, *function.ranges}:
-                self._due[function.timer] = self._clock() + (self._points[function.timer] or math.inf)
-                if function.remaining:
-                    self._points[function.remaining] = self._points[function.timer]
+        """Take a client's write, or raise as `RegisterMap.check_write` does and change nothing."""
+        self.run_timers()
+        points = self._points
+        reached = set(points.check_write(offset, words, self._ranges))
+        written = [function for function in self._functions if reached & {function.timer, *function.ranges}]
+        with self._ramping(written, self._clock()):
+            points.words[offset : offset + len(words)] = words
+        for function in written:
+            revert_s = points[function.timer] if points[function.switch] else 0  # it stands still while disabled
+            self._reverts_at_s.pop(function.timer, None)
+            if revert_s:
+                self._reverts_at_s[function.timer] = self._clock() + revert_s
+            if function.remaining:
+                points[function.remaining] = revert_s
 
-    def revert(self) -> None:
-        """Let the timers run until now."""
+    def run_timers(self) -> None:
+        """Count the revert timers down to the present, and revert each function whose time is up."""
         points = self._points
         for function in self._functions:
-            left_s = self._due.get(function.timer, math.inf) - self._clock()
-            if function.remaining and left_s < math.inf:
+            if function.timer not in self._reverts_at_s:
+                continue
+            left_s = self._reverts_at_s[function.timer] - self._clock()
+            if function.remaining:
                 points[function.remaining] = math.ceil(max(left_s, 0))
             if left_s <= 0:
-                del self._due[function.timer]
-                for name, source in function.reverts_to.items():
-                    points[name] = points[source] if isinstance(source, str) else source
+                with self._ramping([function], self._reverts_at_s.pop(function.timer)):
+                    for name, source in function.reverts_to.items():
+                        points[name] = points[source] if isinstance(source, str) else source
 
-    def setpoints(self, least_var: float, most_var: float) -> tuple[float, float]:
-        """P and Q [W, var], given the Q that is available now."""
-        self.revert()
-        return (self._active(), self._reactive(least_var, most_var)) if self._points["123.Conn"] else (0.0, 0.0)
+    def setpoints(self, present: OperatingRange) -> tuple[float, float]:
+        """Return the P [W] and Q [var] that the commands ask for now. The DER clips them to what it can do."""
+        self._range = present
+        self.run_timers()
+        if not self._points["123.Conn"]:
+            return 0.0, 0.0
+        now_s = self._clock()
+        w = self._ramped("p", self._active_target(), now_s)
+        return w, self._ramped("q", self._reactive_target(w), now_s)
 
-    def _active(self) -> float:
-        """All that a generator has, or nothing from a battery, unless `WSet` says otherwise. Every cap then holds."""
-        points, plate = self._points, self._plate
-        watts = 0.0 if plate.storage else plate.w
+    @contextmanager
+    def _ramping(self, functions: Sequence[_ControlFunction], now_s: float) -> Iterator[None]:
+        """Start a ramp for each setpoint whose target the `with` block changes, with these functions' ramp time.
+
+        A client that repeats its command leaves the target as it is, and so does not disturb a ramp.
+        """
+        before = self._targets()
+        yield
+        for axis, target in self._targets().items():
+            if target != before[axis]:
+                times_s = [self._points[each.ramp[1]] for each in functions if each.ramp and each.ramp[0] == axis]
+                start = self._ramped(axis, before[axis], now_s)
+                self._ramps[axis] = _SetpointRamp(start, now_s, max(times_s, default=0.0))
+
+    def _ramped(self, axis: Axis, target: float, now_s: float) -> float:
+        return self._ramps[axis].value(target, now_s) if axis in self._ramps else target
+
+    def _targets(self) -> dict[Axis, float]:
+        w = self._active_target()
+        return {"p": w, "q": self._reactive_target(w)}
+
+    def _active_target(self) -> float:
+        """Return P [W]: all that a generator has, or 0 for a battery, unless `WSet` is enabled. Then all limits act."""
+        points = self._points
+        ratings = self._ratings
+        w = 0.0 if ratings.storage else ratings.w
         if points["704.WSetEna"]:
-            watts = points["704.WSet"] if points["704.WSetMod"] else plate.w * points["704.WSetPct"] / 100
-        if plate.storage and (limits := int(points["124.StorCtl_Mod"])):
-            rate = points["124.WChaMax"] / 100
-            watts = max(watts, -rate * points["124.InWRte"]) if limits & _LIMITS_CHARGE else watts
-            watts = min(watts, rate * points["124.OutWRte"]) if limits & _LIMITS_DISCHARGE else watts
-        for enabled, cap in (("123.WMaxLim_Ena", "123.WMaxLimPct"), ("704.WMaxLimPctEna", "704.WMaxLimPct")):
-            watts = min(watts, plate.w * points[cap] / 100) if points[enabled] else watts
-        return watts
+            w = points["704.WSet"] if points["704.WSetMod"] else ratings.w * points["704.WSetPct"] / 100
+        if ratings.storage:
+            limits = int(points["124.StorCtl_Mod"])
+            if limits & _LIMITS_CHARGING:
+                w = max(w, -ratings.charge_w * points["124.InWRte"] / 100)
+            if limits & _LIMITS_DISCHARGING:
+                w = min(w, ratings.w * points["124.OutWRte"] / 100)
+            if not points["124.ChaGriSet"]:  # it may charge only from PV behind its own inverter, and has none
+                w = max(w, 0.0)
+        for switch, limit in (("123.WMaxLim_Ena", "123.WMaxLimPct"), ("704.WMaxLimPctEna", "704.WMaxLimPct")):
+            if points[switch]:
+                w = min(w, ratings.w * points[limit] / 100)
+        return w
 
-    def _reactive(self, least_var: float, most_var: float) -> float:
-        """Model 704 comes before 123."""
-        points, plate = self._points, self._plate
-        # What 100% is in each of `VarSetMod`'s modes, when absorbing and when injecting.
-        bases = [(plate.w,) * 2, (plate.absorb_var, plate.inject_var), (-least_var, most_var), (plate.va,) * 2]
+    def _reactive_target(self, set_w: float) -> float:
+        """Return Q [var] at a P setpoint [W]. Model 704 comes before 123, and in each a set Q before a power factor."""
+        points = self._points
+        w = min(max(set_w, self._range.least_w), self._range.most_w)
         if points["704.VarSetEna"]:
-            mode, percent = int(points["704.VarSetMod"]), points["704.VarSetPct"]
-            return points["704.VarSet"] if mode == len(bases) else bases[mode][percent > 0] * percent / 100
+            mode = int(points["704.VarSetMod"])
+            return points["704.VarSet"] if mode == _SET_IN_VARS else self._var_of_percent(mode, points["704.VarSetPct"])
+        group = "704.PFWInj" if w >= 0 else "704.PFWAbs"
+        if points[f"{group}Ena"]:
+            var = self._var_at_power_factor(w, points[f"{group}.PF"])
+            return -var if points[f"{group}.Ext"] == _UNDER_EXCITED else var
         if points["123.VArPct_Ena"] and (mode := int(points["123.VArPct_Mod"])):
-            percent = points[("123.VArWMaxPct", "123.VArMaxPct", "123.VArAvalPct")[mode - 1]]
-            return bases[mode - 1][percent > 0] * percent / 100
+            return self._var_of_percent(mode - 1, points[_VAR_PERCENT_POINTS[mode - 1]])
+        if points["123.OutPFSet_Ena"]:  # in EEI's convention, a positive power factor has Q against P
+            power_factor = points["123.OutPFSet"]
+            return math.copysign(self._var_at_power_factor(w, abs(power_factor)), -w * power_factor)
         return 0.0
+
+    def _var_of_percent(self, mode: int, percent: float) -> float:
+        """Return Q [var] for a percentage of the rated P, the rated Q, the available Q or the rated S, by `mode`."""
+        ratings = self._ratings
+        if percent > 0:
+            bases = (ratings.w, ratings.inject_var, self._range.most_var, ratings.va)
+        else:
+            bases = (ratings.w, ratings.absorb_var, -self._range.least_var, ratings.va)
+        return bases[mode] * percent / 100
+
+    def _var_at_power_factor(self, w: float, power_factor: float) -> float:
+        """Return |Q| = |P|·tan φ [var], but at most S·sin φ, where the power factor meets the rated apparent power."""
+        angle = math.acos(power_factor)
+        return min(abs(w) * math.tan(angle), self._ratings.va * math.sin(angle))

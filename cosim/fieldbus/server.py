@@ -1,44 +1,79 @@
-"""pymodbus's server, on a thread of its own, in front of some devices."""
+"""A Modbus TCP server in front of the SunSpec devices, as a site's gateway is in front of real ones.
+
+pymodbus speaks the protocol, on a thread of its own, so that no client can hold the run up. This module hands its reads
+and writes to the devices, and turns their refusals into Modbus exceptions.
+"""
 
 import asyncio
 import contextlib
+import gc
 import logging
 import socket
 import threading
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from pymodbus.constants import ExcCodes
+from pymodbus.pdu import ExceptionResponse, ModbusPDU
+from pymodbus.pdu.register_message import ReadWriteMultipleRegistersRequest
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from cosim.errors import RunError
-from cosim.fieldbus.devices import Inverter, Meter
-from cosim.fieldbus.registers import BASE_ADDRESS, NotWritable, OutOfRange
+from cosim.fieldbus.registers import BASE_ADDRESS, NotWritable, OutOfRange, RegisterMap
 
-_OF_HOLDING_REGISTERS = (3, 6, 16, 22, 23)  # Modbus's function codes
+#: Modbus's function codes for holding registers: read, write one, write several, mask write, and write and read.
+_HOLDING_REGISTER_FUNCTIONS = (3, 6, 16, 22, 23)
 
 
-class Gateway:
-    """The devices have the unit ids 1, 2 and so on. Hold `lock` to touch them."""
+class ModbusDevice(Protocol):
+    """What the gateway needs of an inverter or a meter."""
 
-    def __init__(self, devices: Sequence[Inverter | Meter]) -> None:
-        self._devices, self.lock = devices, threading.Lock()
-        self.asked = threading.Event()  #: set at the first request to any device
-        self.commands = self.refused = 0
+    points: RegisterMap
+
+    def refresh(self) -> None:
+        """Bring the registers up to date, before a client reads them."""
+
+    def write(self, offset: int, words: Sequence[int]) -> None:
+        """Take a write from `offset` registers after `BASE_ADDRESS` on, or raise `NotWritable` or `OutOfRange`."""
+
+
+class _CheckedReadWriteRequest(ReadWriteMultipleRegistersRequest):
+    """Function 23, which writes and then reads. pymodbus's own keeps the write when it refuses the read."""
+
+    async def datastore_update(self, context: Any, device_id: int) -> ModbusPDU:
+        if 1 <= self.read_count <= self.MAX_READ_COUNT:  # pymodbus refuses any other count before it writes
+            read = await context.async_getValues(device_id, self.function_code, self.read_address, self.read_count)
+            if isinstance(read, ExcCodes):
+                return ExceptionResponse(self.function_code, read)
+        return await super().datastore_update(context, device_id)
+
+
+class ModbusGateway:
+    """Serves some devices under the unit ids 1, 2 and so on. While it listens, hold `lock` to touch a device."""
+
+    def __init__(self, devices: Sequence[ModbusDevice]) -> None:
+        self._devices = devices
+        self.lock = threading.Lock()
+        self.first_request = threading.Event()  #: set when a client first reads or writes
+        self.commands = 0  #: the number of writes that a device took
+        self.refused = 0  #: and of those that it refused
 
     @contextlib.contextmanager
     def listening(self, host: str, port: int) -> Iterator[int]:
-        """Give the port, which is a free one if `port` is 0."""
+        """Serve for the length of a `with` block, which gets the port. If `port` is 0, a free one is chosen."""
         try:
-            socket.create_server((host, port)).close()  # pymodbus would not say why it cannot
+            socket.create_server((host, port)).close()  # pymodbus would not say why it cannot listen
         except OSError as error:
             raise RunError(f"controller.listen: cannot listen on {host}:{port}: {error.strerror}") from None
-        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # a client's rubbish is no news of ours
+        # A malformed request is the client's trouble. At worst it ends that client's connection, and is not logged.
+        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
         loop = asyncio.new_event_loop()
-        loop.set_exception_handler(lambda *_: None)  # it ends that client's connection, and nothing else
+        loop.set_exception_handler(lambda *_: None)
         server = loop.run_until_complete(self._start(host, port))
+        # Python collects garbage on any thread, and freeing an old OpenDSS engine on the server's thread can crash.
+        gc.collect()
         thread = threading.Thread(target=loop.run_forever, name="modbus", daemon=True)
         thread.start()
         try:
@@ -54,29 +89,46 @@ class Gateway:
             SimDevice(
                 unit_id,
                 [SimData(BASE_ADDRESS, values=list(device.points.words), datatype=DataType.REGISTERS)],
-                action=partial(self._serve, device),
+                action=partial(self._answer, device),
             )
             for unit_id, device in enumerate(self._devices, start=1)
         ]
-        server = ModbusTcpServer(served, address=(host, port))
+        server = ModbusTcpServer(served, address=(host, port), custom_pdu=[_CheckedReadWriteRequest])
+        # pymodbus answers several other functions with made-up data. One that it cannot decode gets exception 1.
+        server.decoder.pdu_table = {code: server.decoder.pdu_table[code] for code in _HOLDING_REGISTER_FUNCTIONS}
         await server.serve_forever(background=True)
         return server
 
-    async def _serve(
-        self, device: Inverter | Meter, code: int, start: int, address: int, count: int, shown: list[int], words: Any
+    async def _answer(
+        self,
+        device: ModbusDevice,
+        function_code: int,
+        first_address: int,
+        address: int,
+        count: int,
+        served_words: list[int],
+        written_words: Any,
     ) -> ExcCodes | None:
-        """pymodbus answers from `shown`, its own copy of the registers."""
-        self.asked.set()
-        if code not in _OF_HOLDING_REGISTERS:
-            return ExcCodes.ILLEGAL_FUNCTION
-        offset = address - start
+        """Carry out a read or a write, and return the Modbus exception if it is refused.
+
+        Args:
+            device: the one that is addressed. pymodbus gives the other arguments.
+            function_code: of the request.
+            first_address: of the device's registers.
+            address: of the first register of the request.
+            count: the number of registers in the request.
+            served_words: pymodbus's own copy of the registers, from which it answers a read.
+            written_words: the new contents of the registers, or None for a read.
+        """
+        self.first_request.set()
+        offset = address - first_address
         with self.lock:
-            if not words:
+            if not written_words:
                 device.refresh()
-                shown[offset : offset + count] = device.points.words[offset : offset + count]
+                served_words[offset : offset + count] = device.points.words[offset : offset + count]
                 return None
             try:
-                device.write(offset, words)
+                device.write(offset, written_words)
             except (NotWritable, OutOfRange) as refusal:
                 self.refused += 1
                 return ExcCodes.ILLEGAL_ADDRESS if isinstance(refusal, NotWritable) else ExcCodes.ILLEGAL_VALUE

@@ -78,9 +78,9 @@ def _run(
 
         recording.after_tick = after_tick
         if on_bus:
-            from cosim.fieldbus.adapter import serve  # it needs an extra
+            from cosim.fieldbus.adapter import serve_sunspec  # it needs an extra
 
-            loop = partial(serve, attributes=attributes, stopped=stop.is_set)
+            loop = partial(serve_sunspec, attributes=attributes, stopped=stop.is_set)
         try:
             _outside_event_loop(lambda: loop(scenario, recording))
         except BaseException as error:

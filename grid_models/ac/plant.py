@@ -152,6 +152,10 @@ class PlantNetwork(ABC):
     def bus_kv(self) -> dict[int, float]:
         """Each bus's rated voltage."""
 
+    @abstractmethod
+    def frequency_hz(self) -> float:
+        """The network's rated frequency."""
+
     def bus_numbers(self) -> dict[str, int]:
         """The number of each bus, by what a scenario calls it, in lower case."""
         return {str(bus): bus for bus in self.bus_kv()}

@@ -59,6 +59,9 @@ class OpenDssNetwork(ProfiledNetwork):
         site_kv = self._conversion.survey.site_kv
         return {number: math.sqrt(3) * site_kv[bus.site] for number, bus in enumerate(self._conversion.nodes.buses)}
 
+    def frequency_hz(self) -> float:
+        return self._whole.survey.frequency_hz
+
     def bus_numbers(self) -> dict[str, int]:
         return {bus.site: number for number, bus in enumerate(self._conversion.nodes.buses)}
 

@@ -42,6 +42,9 @@ class PandapowerNetwork(PlantNetwork):
     def bus_kv(self) -> dict[int, float]:
         return self._net.bus.vn_kv.to_dict()
 
+    def frequency_hz(self) -> float:
+        return float(self._net.f_hz)
+
     def coordinates(self) -> Complexes:
         return np.array([_point(geo) for geo in self._net.bus.reindex(columns=["geo"]).geo], dtype=complex)
 

@@ -6,19 +6,19 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from struct import pack
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from dss import DSS
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from sunspec2.modbus.modbus import ModbusClientException
 
 import cosim
-from cosim.fieldbus.devices import Inverter, Meter
-from cosim.fieldbus.server import Gateway
+from cosim.fieldbus.adapter import SunSpecDevices
 from cosim.loop.core import Core
 from cosim.report.verdict import verdict
-from grid_models.network.devices import nameplate_limits
 from tests.support import COSIM, constant
 
 UNITS = [
@@ -26,34 +26,54 @@ UNITS = [
     {"name": "battery", "type": "storage", "bus": 31, "charge_kw": 100, "discharge_kw": 200},
 ]
 KEYS = {"ders": UNITS, "plant.capability": "circle", "measurement.noise_pu": 0.01, **constant(0.5, 0, 1)}
+TAN_PHI = 0.75  # at a power factor of 0.8
 
 
-@pytest.fixture(scope="module")
-def core():
-    core = Core(cosim.load_scenario("normal", KEYS))
+def started(scenario):
+    core = Core(scenario)
     core.start()
-    core.advance(np.array([0.03, -0.005]), np.array([-0.01, 0.0]))
     return core
 
 
-@pytest.fixture
-def bus(core):
-    """Clients of the two inverters and the meter, the clock, and `kw`: what the inverters then ask of the units."""
-    setup, bus = cosim.load_scenario("normal", KEYS).setup, SimpleNamespace(time_s=0.0)
-    inverters = [Inverter(setup, unit, nameplate_limits(setup.fleet), lambda: bus.time_s) for unit in range(2)]
-    meter = Meter(setup)
-    meter.show(core.observation)
-    bus.kw = lambda unit=0: pytest.approx(1e4 * np.array(inverters[unit].exchange(core.observation)))
-    bus.kw(0), bus.kw(1)
-    bus.gateway = Gateway([*inverters, meter])
+@contextlib.contextmanager
+def served(scenario, core):
+    """Give a client of each device by its name, the clock, and `kw`: what an inverter then asks of its unit."""
+    bus = SimpleNamespace(time_s=0.0)
+    bus.devices = SunSpecDevices(scenario, core, lambda: bus.time_s)
+    bus.gateway = bus.devices.gateway
+    bus.kw = lambda unit=0: pytest.approx(scenario.grid.true.base_kw * np.array(bus.devices.exchange())[:, unit])
     with bus.gateway.listening("127.0.0.1", 0) as bus.port, contextlib.ExitStack() as stack:
-        for unit_id, name in enumerate(("roof", "battery", "meter"), start=1):
+        for unit_id, name in enumerate([*scenario.fleet.name, "meter"], start=1):
             device = SunSpecModbusClientDeviceTCP(slave_id=unit_id, ipaddr="127.0.0.1", ipport=bus.port)
             device.scan()
             device.connect()
             stack.callback(device.disconnect)
             setattr(bus, name, device)
         yield bus
+
+
+@pytest.fixture(scope="module")
+def scenario():
+    return cosim.load_scenario("normal", KEYS)
+
+
+@pytest.fixture(scope="module")
+def core(scenario):
+    core = started(scenario)
+    core.advance(np.array([0.03, -0.005]), np.array([-0.01, 0.0]))
+    return core
+
+
+@pytest.fixture
+def bus(scenario, core):
+    with served(scenario, core) as bus:
+        yield bus
+
+
+def read(device, model, *names):
+    points = device.models[model][0]
+    points.read()
+    return [getattr(points, name).cvalue for name in names]
 
 
 def write(device, model, **values):
@@ -92,12 +112,210 @@ def test_ratings_and_readings_are_the_scenarios_and_the_samples(bus, core):
         (1, 704, {"WSet": -60_000, "WSetMod": 1}, [0, 0]),
         (1, 704, {"WSet": -60_000, "WSetMod": 1, "WSetEna": 1}, [-60, 0]),
         (1, 124, {"OutWRte": -25, "StorCtl_Mod": 2}, [-50, 0]),
-        (1, 124, {"InWRte": -50, "StorCtl_Mod": 1}, [100, 0]),
+        (1, 124, {"InWRte": -50, "StorCtl_Mod": 1}, [50, 0]),
+        (1, 124, {"OutWRte": -25, "StorCtl_Mod": 2, "ChaGriSet": 0}, [0, 0]),
+        (0, 123, {"OutPFSet": 0.8, "OutPFSet_Ena": 1}, [800, -400 * TAN_PHI]),  # the sun gives 400 kW
+        (0, 123, {"OutPFSet": -0.8, "OutPFSet_Ena": 1, "WMaxLimPct": 25, "WMaxLim_Ena": 1}, [200, 200 * TAN_PHI]),
     ],
 )
 def test_a_command_acts_once_it_is_enabled(bus, unit, model, values, kw):
     write((bus.roof, bus.battery)[unit], model, **values)
     assert kw == bus.kw(unit)
+
+
+def test_every_mandatory_point_is_there_before_the_first_sample_has_arrived():
+    scenario = cosim.load_scenario("normal", KEYS | {"measurement.delay_s": 1})
+    core = started(scenario)
+    assert core.observation.measurement is None
+    with served(scenario, core) as bus:
+        models = [model for device in (bus.roof, bus.battery, bus.meter) for model in device.model_list]
+    assert {model.model_id for model in models} == {1, 103, 120, 121, 122, 123, 124, 160, 203, 701, 702, 704, 713}
+    missing = [
+        f"{model.model_id}.{name}"
+        for model in models
+        for name, point in model.points.items()
+        if point.cvalue is None and (point.pdef.get("mandatory") == "M" or point.pdef.get("standards"))
+    ]
+    assert missing == []
+
+
+def test_the_models_of_the_first_release_keep_their_addresses(bus):
+    def addresses(device):
+        return {model.model_id: model.model_addr - 40_000 for model in device.model_list}
+
+    shared = {1: 2, 103: 70, 120: 122, 121: 150, 123: 182}
+    assert addresses(bus.roof).items() >= (shared | {701: 208, 702: 363, 704: 415}).items()
+    assert addresses(bus.battery).items() >= (shared | {124: 208, 701: 234, 702: 389, 704: 441, 713: 508}).items()
+    assert addresses(bus.meter) == {1: 2, 203: 70}
+
+
+def test_a_balanced_feeders_phases_add_up_to_the_totals(bus, core):
+    volts = 12660 * core.observation.measurement.voltage[17]
+    amps = np.hypot(3e5, 1e5) / (3**0.5 * volts)
+    line_volts = read(bus.roof, 701, "LLV", "VL1L2", "VL3L1") + read(bus.roof, 103, "PPVphBC")
+    assert line_volts == pytest.approx([volts] * 4, abs=1)
+    assert read(bus.roof, 701, "WL1", "WL3", "AL2", "PF", "Hz") == pytest.approx([1e5, 1e5, amps, 0.949, 60], rel=1e-3)
+    assert read(bus.roof, 103, "PF") == [pytest.approx(94.87)]  # positive, since it absorbs Q
+    w, va, ppv, *phases = read(bus.meter, 203, "W", "VA", "PPV", "WphA", "AphB", "A")
+    assert phases == pytest.approx([w / 3, va / (3**0.5 * ppv), 3**0.5 * va / ppv], rel=2e-3)
+    assert read(bus.roof, 122, "PVConn", "StorConn", "WAval") == [7, 0, 4e5]
+
+
+def test_an_unbalanced_feeders_phases_are_those_of_the_engine():
+    keys = {"events": [], "grid.controls": "fixed", "grid.load_scale": 1, **constant(1, 0, 1)}
+    scenario = cosim.load_scenario("unbalanced", keys)
+    core = started(scenario)
+    engine = DSS.NewContext()
+    engine.Text.Command = f'redirect "{scenario.grid.source}"'
+    engine.ActiveCircuit.Solution.Solve()
+
+    def phasors(name):
+        return engine.ActiveCircuit.Buses[name].Voltages.view(complex)
+
+    with served(scenario, core) as bus:
+        school = phasors("school")
+        assert read(bus.school, 701, "VL1", "VL2", "VL3") == pytest.approx(abs(school), rel=5e-4)
+        assert np.ptp(abs(school)) > 10
+        line_volts = abs(school - np.roll(school, -1))
+        assert read(bus.school, 701, "VL1L2", "VL2L3", "VL3L1") == pytest.approx(line_volts, rel=0.01)
+        assert read(bus.ridge, 701, "ACType", "VL1", "VL2") == pytest.approx([0, abs(phasors("ridge")[2]), 0], rel=5e-4)
+        for name, ac_type in (("orchard", 0), ("house", 1)):
+            across = abs(np.diff(phasors(name))[0])
+            assert read(getattr(bus, name), 701, "ACType", "LLV") == pytest.approx([ac_type, across], rel=5e-4)
+        assert read(bus.meter, 203, "PPV", "Hz") == pytest.approx([69_000, 60], rel=0.01)
+
+        core.advance(0.5 * scenario.fleet.rating, np.zeros(5))
+        bus.devices.exchange()
+        volts, *amps = read(bus.house, 701, "LLV", "AL1", "AL2", "AL3")
+        assert amps == pytest.approx([1e4 / volts, 1e4 / volts, 0], rel=1e-3)
+
+
+def test_energy_is_counted_and_a_trip_is_shown():
+    keys = {
+        "time.step_s": 1,
+        "ders.roof.protection": "ieee1547",
+        "ders.roof.rating_kw": 8000,
+        "measurement.noise_pu": 0,
+    }
+    scenario = cosim.load_scenario("normal", KEYS | keys | {"ders.roof.inverter_kva": 8000, "time.duration_s": 60})
+    core = started(scenario)
+    with served(scenario, core) as bus:
+        for _ in range(37):  # the battery takes 100 kW from the second tick, and the roof passes 1.1 p.u.
+            core.advance(np.array([0.4, -0.01]), np.zeros(2))
+            bus.devices.exchange()
+        assert read(bus.battery, 701, "TotWhAbs", "TotWhInj") == [1000, 0]
+        bus.battery.models[160][0].read()
+        charging, discharging = bus.battery.models[160][0].module[2:]
+        assert (charging.DCW.cvalue, charging.DCWH.cvalue, discharging.DCW.cvalue) == (1e5, 1000, 0)
+        assert core.truth.tripped[0] and read(bus.roof, 701, "Alrm", "ConnSt") == [16, 0]
+        assert read(bus.roof, 103, "WH") == [pytest.approx(4e6 * 13 / 3600, abs=1)]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"grid.adopt_profiles": True},
+        {"profiles.load": {"type": "constant", "value": 600}},
+        {"profiles.load": {"type": "constant"}, "events": [{"at_s": 1, "type": "load_step", "factor": 600}]},
+    ],
+)
+def test_the_meters_range_allows_for_a_load_far_above_its_nominal_power(tmp_path, keys):
+    (tmp_path / "feeder.dss").write_text(
+        "New Circuit.t bus1=s basekv=12.47 pu=1.01\nNew Line.a bus1=s bus2=b length=2 units=km\n"
+        "New LoadShape.metered npts=2 interval=12 mult=[600 600]\n"
+        "New Load.l bus1=b kv=12.47 kw=1 pf=0.95 daily=metered\nSet VoltageBases=[12.47]\nCalcVoltageBases\n"
+    )
+    document = {
+        "time": {"duration_s": 5, "step_s": 1},
+        "grid": {"source": str(tmp_path / "feeder.dss")},
+        "ders": [{"name": "roof", "type": "pv", "bus": "b", "rating_kw": 10}],
+    }
+    scenario = cosim.load_scenario(document, keys)
+    core = started(scenario)
+    with served(scenario, core) as bus:
+        core.advance(np.zeros(1), np.zeros(1))
+        bus.devices.exchange()
+        assert read(bus.meter, 203, "W") == [pytest.approx(6e5, rel=0.01)]
+
+
+def test_a_unit_accepts_the_ratings_that_it_publishes():
+    sizes_kw = [800, 327.68, 3.0009, *np.random.default_rng(0).uniform(1, 2000, 3).tolist()]
+    ders = [{"name": f"PV{k}", "type": "pv", "bus": 17, "rating_kw": kw} for k, kw in enumerate(sizes_kw)]
+    ders.append({"name": "battery", "type": "storage", "bus": 3, "charge_kw": 412.368, "discharge_kw": 50})
+    scenario = cosim.load_scenario("normal", {"ders": ders})
+    with served(scenario, started(scenario)) as bus:
+        for device in (getattr(bus, der["name"]) for der in ders):
+            w, charge, inject, absorb = read(device, 702, "WMaxRtg", "WChaRteMaxRtg", "VarMaxInjRtg", "VarMaxAbsRtg")
+            write(device, 704, WSet=w, WSetRvrt=-charge, VarSet=inject, VarSetRvrt=-absorb)
+            assert read(device, 704, "WSet", "VarSetRvrt") == pytest.approx([w, -absorb], abs=1)
+        with pytest.raises(ModbusClientException, match=r"exception:? 3"):
+            write(bus.PV0, 704, WSet=800_100)
+
+
+def test_a_batterys_rates_are_percentages_of_the_rating_in_their_own_direction(bus):
+    assert read(bus.battery, 124, "WChaMax") == [1e5]
+    write(bus.battery, 124, StorCtl_Mod=3, InWRte=50, OutWRte=50)
+    for set_w, kw in ((-100_000, -50), (200_000, 100)):
+        write(bus.battery, 704, WSetEna=1, WSetMod=1, WSet=set_w)
+        assert bus.kw(1) == [kw, 0]
+
+
+def test_model_704_has_a_power_factor_for_each_direction(bus):
+    controls = bus.battery.models[704][0]
+    controls.PFWInj.PF.cvalue, controls.PFWInj.Ext.value = 0.8, 1
+    controls.PFWAbs.PF.cvalue, controls.PFWAbs.Ext.value = 0.8, 0
+    for set_kw, kvar in ((40, -40 * TAN_PHI), (-20, 20 * TAN_PHI)):
+        write(bus.battery, 704, PFWInjEna=1, PFWAbsEna=1, WSetEna=1, WSetMod=1, WSet=1000 * set_kw)
+        assert bus.kw(1) == [set_kw, kvar]
+
+
+def test_what_evcc_and_open_dynamic_export_send_is_followed(bus):
+    for name, value in (("ChaGriSet", 1), ("StorCtl_Mod", 2), ("OutWRte", -30), ("InOutWRte_RvrtTms", 0)):
+        write(bus.battery, 124, **{name: value})  # evcc's charging from the grid, one point at a time
+    assert bus.kw(1) == [-60, 0]
+
+    controls = bus.roof.models[123][0]  # open-dynamic-export writes back all that it has read, with its changes
+    first = controls.model_addr + controls.Conn_WinTms.offset
+    block = np.frombuffer(bus.roof.read(first, 21), ">u2").copy()
+    for name, word in (("Conn_RvrtTms", 60), ("WMaxLim_Ena", 1), ("WMaxLimPct", 2500), ("WMaxLimPct_RvrtTms", 60)):
+        block[controls.points[name].offset - controls.Conn_WinTms.offset] = word
+    bus.roof.write(first, block.tobytes())
+    assert bus.kw() == [200, 0]
+
+
+def test_a_ramp_time_spreads_a_change_and_its_reversion(bus):
+    write(bus.roof, 123, WMaxLimPct=50, WMaxLim_Ena=1, WMaxLimPct_RmpTms=4, WMaxLimPct_RvrtTms=10)
+    bus.time_s = 1
+    write(bus.roof, 123, WMaxLimPct=50)  # saying it again starts the timer anew, but not the ramp
+    for bus.time_s, kw in ((1, 700), (3, 500), (10, 400), (12, 500), (15, 800)):
+        assert bus.kw() == [kw, 0]
+
+
+def test_a_timer_stands_still_while_its_function_is_disabled(bus):
+    write(bus.roof, 704, WMaxLimPctEna=1, WMaxLimPct=25, WMaxLimPctRvrt=0, WMaxLimPctEnaRvrt=1, WMaxLimPctRvrtTms=3)
+    write(bus.roof, 704, WMaxLimPctEna=0)
+    bus.time_s = 10
+    assert bus.kw() == [800, 0] and read(bus.roof, 704, "WMaxLimPctEna", "WMaxLimPctRvrtRem") == [0, 0]
+    write(bus.roof, 704, WMaxLimPctEna=1)
+    for bus.time_s, kw in ((12, 200), (13, 0)):
+        assert bus.kw() == [kw, 0]
+
+
+def test_only_the_functions_of_holding_registers_are_served(bus):
+    cap = bus.roof.models[123][0].model_addr + bus.roof.models[123][0].WMaxLimPct.offset
+    with socket.create_connection(("127.0.0.1", bus.port), timeout=30) as link:
+
+        def ask(pdu):
+            link.sendall(pack(">HHHB", 1, 0, len(pdu) + 1, 1) + pdu)
+            return link.recv(300)[7:]
+
+        assert ask(pack(">BHHHHBH", 23, 10, 1, cap, 1, 2, 3000)) == bytes([0x80 + 23, 2])  # it reads outside the map
+        assert read(bus.roof, 123, "WMaxLimPct") == [100]
+        assert ask(pack(">BHHHHBH", 23, cap, 1, cap, 1, 2, 3000)) == pack(">BBH", 23, 2, 3000)
+        others = [pack(">BHH", code, 40_000, 1) for code in (1, 2, 4)] + [bytes([code]) for code in (7, 11, 12, 17)]
+        others += [pack(">BHH", 8, 0, 1), pack(">BBBHHH", 20, 7, 6, 1, 0, 1), pack(">BBBHHHH", 21, 9, 6, 1, 0, 1, 5)]
+        for pdu in [*others, pack(">BH", 24, 40_000), bytes([43, 14, 1, 0])]:
+            assert ask(pdu) == bytes([0x80 + pdu[0], 1])
 
 
 def test_timers_revert_and_a_write_starts_them_anew(bus):
@@ -118,7 +336,7 @@ def test_a_bad_write_gets_an_exception_and_changes_nothing(bus):
     for address, words, code in (
         (at["WMaxLimPctEna"], [1, 15_000], 3),  # 150%, behind a good value
         (at["VarSetMod"], [5], 3),
-        (at["PFWInjEna"], [1], 3),
+        (at["AntiIslEna"], [1], 3),
         (at["VarSet"], [1], 2),  # half of it
         (at["WMaxLimPct_SF"], [0], 2),
         (readings.model_addr + readings.W.offset, [0], 2),
