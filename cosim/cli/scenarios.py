@@ -50,13 +50,14 @@ def run(
 def check(scenario: ScenarioName, overrides: Overrides = None) -> None:
     """Validate a scenario and describe it, after trying its first step."""
     from cosim.loop.first_step import try_first_step
-    from cosim.scenario.describe import describe
+    from cosim.scenario.describe import base_case_standing, describe
 
     loaded = cosim.load_scenario(scenario, overrides)
     warn(loaded.notices)
     try_first_step(loaded)
+    standing = base_case_standing(loaded)
     understood = describe(loaded)
-    show(f"{scenario} is valid", bold=True)
+    show(f"{scenario} {standing}", bold=True)
     show_table(understood, header=False)
 
 

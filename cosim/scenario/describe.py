@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from controllers import Objective
+from cosim.errors import InputError
 from cosim.scenario import plugins
 from cosim.scenario.clock import duration
 from cosim.scenario.inputs.sources import ProfileUse
@@ -68,6 +69,24 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
     return lines + [(f"at {settings.moment(tick * time.step_s)}", label) for tick, _, label in scenario.timeline.events]
 
 
+def base_case_standing(scenario: Scenario) -> str:
+    """Return what `cosim check` calls a scenario whose run can start, as the end of a sentence.
+
+    An OpenDSS script whose base case has no solution is never valid, as its taps and its generators' powers are read
+    from that solution. Raises `InputError` for it, unless it has a solution at a lower `grid.load_scale` that is stated.
+    """
+    grid = scenario.grid
+    if grid.rated.phases is None or (grid.network.solves_base_case() and _base_flow(scenario) is not None):
+        return "is valid"
+    load_scale = scenario.settings.grid.load_scale
+    if load_scale < 1 and _base_flow(scenario, load_scale) is not None:
+        return f"can start with grid.load_scale at {load_scale:g}, but the script's own base case has no solution"
+    raise InputError(
+        f"{scenario.settings.grid.source}: the script's base case has no solution; check the units of its loads and "
+        "impedances, or lower its load with Set LoadMult"
+    )
+
+
 def _size(feeder: Feeder) -> str:
     if feeder.phases is None:
         return f"{feeder.n_buses}"
@@ -101,12 +120,14 @@ def _limits(feeder: Feeder, objective: Objective, flow: Flow | None) -> str:
     return text
 
 
-def _base_flow(scenario: Scenario) -> Flow | None:
-    """The feeder as its source gives it: nominal load, rated lines and no units."""
+def _base_flow(scenario: Scenario, load_scale: float = 1.0) -> Flow | None:
+    """The feeder as its source gives it: nominal load or a multiple of it, rated lines and no units."""
     feeder = scenario.grid.rated
     plant = scenario.grid.rated_network.checking_plant(feeder)
+    load_p = load_scale * feeder.load_p
+    load_q = load_scale * feeder.load_q
     try:
-        return plant.solve(-feeder.load_p, -feeder.load_q, feeder.load_p, feeder.load_q)
+        return plant.solve(-load_p, -load_q, load_p, load_q)
     except PowerFlowError:
         return None
 

@@ -204,6 +204,10 @@ class PlantNetwork(ABC):
     def checking_plant(self, feeder: Feeder) -> Plant:
         """The engine's own solver, quick to start and tightly converged, for a few single power flows."""
 
+    def solves_base_case(self) -> bool:
+        """Whether the engine, as it read the source, found a power flow at the source's own load."""
+        return True
+
     def own_dispatch(self, fleet: Fleet) -> Dispatch | None:
         """What the adopted units do with no controller, if the run follows profiles that say so."""
         return None

@@ -10,6 +10,7 @@ from grid_models.errors import FeederError, PowerFlowError
 
 BRANCH_CLASSES = ("line", "transformer", "autotrans", "reactor", "capacitor")
 POWER_CLASSES = ("load", "generator", "pvsystem", "storage")
+ZIPV_MODEL = 8  #: of a Load
 _PROTECTION = ("fuse", "relay", "recloser")
 _DISPATCH = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 _METERS = ("monitor", "energymeter", "sensor")
@@ -44,6 +45,8 @@ class BaseCase:
 
         self._disable(_PROTECTION, "never trip")
         self._disable(_METERS)
+        #: The voltage [p.u.] below which the engine drops a load, by the names of those that have one.
+        self.cutoffs_pu = self._read_cutoffs()
         self._hold_reactive_power()
         self.solved = self._settle()
         if not (self.solved and np.isfinite(self.engine.voltages()).all()):
@@ -148,6 +151,28 @@ class BaseCase:
             "it neither holds the voltage nor follows it"
         )
 
+    def _read_cutoffs(self) -> dict[str, float]:
+        """Return the loads' ZIPV cut-offs, which get a notice since a run does not model them."""
+        loads = self.engine.circuit.Loads
+        cutoffs_pu = {
+            f"load.{load.Name.lower()}": float(load.ZIPV[-1])
+            for load in loads
+            if int(load.Model) == ZIPV_MODEL and load.ZIPV[-1] > 0
+        }
+        if cutoffs_pu:
+            highest = max(cutoffs_pu, key=cutoffs_pu.__getitem__)
+            self.notices.append(
+                f"the cut-off of {len(cutoffs_pu)} load(s) of model 8, their seventh ZIPV value, is not modelled: "
+                f"{highest} stays on below {cutoffs_pu[highest]:g} p.u., where OpenDSS drops it"
+            )
+        return cutoffs_pu
+
+    def _remove_cutoffs(self) -> None:
+        for name in self.cutoffs_pu:
+            loads = self.engine.circuit.Loads
+            loads.Name = name.partition(".")[2]
+            self.engine.run(f'edit "{name}" zipv={[*loads.ZIPV.tolist()[:6], 0]}')
+
     def _model(self, element: str) -> int:
         self.engine.select(element)
         return int(self.engine.value("model"))
@@ -161,6 +186,10 @@ class BaseCase:
     def _settle(self) -> bool:
         if self._comes_to_rest():
             return True
+        if self.cutoffs_pu:  # near one, the engine's iteration turns the load on and off for ever
+            self._remove_cutoffs()
+            if self._comes_to_rest():
+                return True
         if self.engine.solve():
             self._report_hunting()
             return True

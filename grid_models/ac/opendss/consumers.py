@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grid_models.ac.opendss.base_case import BaseCase
+from grid_models.ac.opendss.base_case import ZIPV_MODEL, BaseCase
 from grid_models.ac.opendss.engine import Engine
 from grid_models.arrays import Floats
 from grid_models.network.phases import Curve
@@ -48,7 +48,7 @@ class VoltageModel(NamedTuple):
             at_min, at_max = (z * v * v + i * v + p for v in (low, high))
             return replace(constant, impedance=z, current=i, rest=p, at_min=at_min, above=at_max / high**2)
 
-        if self.model == 8:
+        if self.model == ZIPV_MODEL:
             return continuous(*self.zipv[:3]), continuous(*self.zipv[3:6])
         return {
             1: (constant, constant),
@@ -100,7 +100,7 @@ def read_loads(case: BaseCase) -> list[Consumer]:
         if engine.element.IsOpen(1, 0):
             continue
         number, varies = int(loads.Model), int(loads.Status) == 0
-        zipv = tuple(loads.ZIPV.tolist()) if number == 8 else ()
+        zipv = (*loads.ZIPV.tolist()[:6], 0.0) if number == ZIPV_MODEL else ()  # with no cut-off
         least_pu, most_pu = max(loads.Vminpu, _LEAST_PU), max(loads.Vmaxpu, _LEAST_PU)
         band = least_pu, most_pu, min(engine.number("vlowpu"), loads.Vminpu)
         model = VoltageModel(number, *band, loads.CVRwatts, loads.CVRvars, zipv)

@@ -1,10 +1,12 @@
 """One instance of the OpenDSS engine, with its traps disarmed. All others reach dss-python through this module."""
 
 import contextlib
+import itertools
 import json
+import re
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -23,6 +25,13 @@ _CONTROL_ITERATIONS = 200
 _WHOLE_MATRIX = 2
 _HUNTING_ROUNDS = 6  # of the controls, in which to see which of them still act
 
+#: Properties that take a line's or a line code's default of 400 A away. The engine hands a rating on from wires, cables,
+#: geometries, codes and `like`, so whatever rating a line then has is one that the script states.
+UNRATED = "normamps=0 ratings=[0]"
+_RATED_BY_DEFAULT = re.compile(r'^new "line(code)?\.[^"]*"')
+#: From a stranded node to earth [Ω]. It draws 0.05 W at 7.2 kV, should a switch bring the node to life.
+_LEAK_OHM = 1e9
+
 
 class Command(NamedTuple):
     text: str
@@ -37,7 +46,7 @@ class Script:
     commands: list[Command] = field(default_factory=list)
     data: dict[str, bytes] = field(default_factory=dict)  #: files, by the names that the commands use
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
-    rated: set[str] = field(default_factory=set)  #: the objects whose rating is stated
+    line_amps: dict[str, float] = field(default_factory=dict)  #: the `normamps` that lines state themselves [A]
     time_mode: str = ""  #: yearly, daily or duty: the last of these that it sets, though no command does
 
     def place_of(self, element: str) -> str:
@@ -96,6 +105,7 @@ class Engine:
         self.solution = self.circuit.Solution
         self.tolerance = _TOLERANCE
         self._floats = False  # whether the engine's own test of convergence has been found wanting
+        self.stranded: list[str] = []  #: the nodes that have been given a leak to earth
         self.hunted_at = ""  #: the place of a script's last `Solve` that ran out of control iterations
         weakref.finalize(self, context.ClearAll).atexit = False  # a context that is dropped keeps its memory
 
@@ -108,7 +118,8 @@ class Engine:
         with script.unpacked() as folder:
             self.context.DataPath = str(folder)
             for command in script.commands:
-                error = self._error_in(command)
+                unrated = _RATED_BY_DEFAULT.sub(rf"\g<0> {UNRATED}", command.text)
+                error = self._error_in(command._replace(text=unrated))
                 if error == DEFINED_TWICE:  # on Windows a warning, after which the script goes on
                     self._error_in(command._replace(text=command.text.replace("new", "edit", 1)))
                     redefinitions.append(command.place)
@@ -171,7 +182,32 @@ class Engine:
     def _converges(self, solve: Callable[[], None], tolerance: float, least_iterations: int = 2) -> bool:
         self.solution.Tolerance, self.solution.MinIterations = tolerance, least_iterations
         solve()
+        if stranded := self._newly_stranded():
+            self.earth(stranded)
+            solve()
         return bool(self.solution.Converged)
+
+    def _newly_stranded(self) -> list[str]:
+        """Return the nodes whose voltage is no number although the sources' are, but for those already earthed."""
+        is_lost = ~np.isfinite(self.voltages())
+        if not is_lost.any():
+            return []
+        if not all(np.isfinite(self.element.Voltages).all() for _source in self.circuit.Vsources):
+            return []
+        lost = itertools.compress(self.node_names(), is_lost)
+        return [node for node in lost if node not in self.stranded]
+
+    def earth(self, nodes: Sequence[str]) -> None:
+        """Give a leak to earth to some nodes that have no path to it, such as those of a delta load with no line.
+
+        Without one they make the engine's matrix singular, and it finds no convergence although the rest is solved.
+        The leak is a Fault, which is no part of the feeder that is read.
+        """
+        for node in nodes:
+            self.run(f'new fault.cosim_leak_{len(self.stranded)} phases=1 bus1="{node}" r={_LEAK_OHM}')
+            self.stranded.append(node)
+        if nodes:
+            self.run("init")
 
     def _polish(self) -> bool:
         """Iterate until the voltages between each bus's nodes are at rest.
@@ -198,6 +234,12 @@ class Engine:
     def value(self, name: str) -> str:
         """A property of the selected element."""
         return str(self.element.Properties(name).Val)
+
+    def value_of(self, kind: str, name: str, key: str) -> str:
+        """Return a property of any object, such as a shape. The engine's `?` command would cut a name at a dot."""
+        self.circuit.SetActiveClass(kind)
+        self.context.ActiveClass.Name = name
+        return str(self.circuit.ActiveDSSElement.Properties(key).Val)
 
     def number(self, name: str) -> float:
         return float(self.value(name))

@@ -14,7 +14,7 @@ from grid_models.ac.opendss.checks import check_base_case
 from grid_models.ac.opendss.control_queue import ControlQueue
 from grid_models.ac.opendss.controls import control_notices
 from grid_models.ac.opendss.conversion import Conversion
-from grid_models.ac.opendss.engine import Script
+from grid_models.ac.opendss.engine import UNRATED, Script
 from grid_models.ac.opendss.plant import EnginePlant, FastPlant
 from grid_models.ac.opendss.sensing import regulator, tap_table
 from grid_models.ac.opendss.shapes import read_shapes
@@ -97,7 +97,7 @@ class OpenDssNetwork(ProfiledNetwork):
             raise FeederError(f"a line needs two different buses that share a phase, which {one} and {other} are not")
         name, numbers, unit = f"line.added_{len(self._edits)}", ".".join(map(str, shared)), np.eye(len(shared))
         ends = f'phases={len(shared)} bus1="{one}.{numbers}" bus2="{other}.{numbers}"'
-        line = f"new {name} {ends} {_impedance(r_ohm * unit, x_ohm * unit)} cmatrix={_triangle(0 * unit)}"
+        line = f"new {name} {UNRATED} {ends} {_impedance(r_ohm * unit, x_ohm * unit)} cmatrix={_triangle(0 * unit)}"
         self._edit([line, f"open {name} 1", f"open {name} 2"])
         return self._conversion.first_branch[name]
 
@@ -131,6 +131,9 @@ class OpenDssNetwork(ProfiledNetwork):
 
     def notices(self) -> list[str]:
         return list(self._notices)
+
+    def solves_base_case(self) -> bool:
+        return self._whole.survey.base_voltages is not None
 
     def beyond_feeder(self) -> list[str]:
         return []

@@ -38,8 +38,7 @@ def _followed(engine: Engine, survey: Survey, mode: str) -> Iterator[str]:
 
 def _fault(engine: Engine, kind: str, name: str, last_s: float) -> str | None:
     def numbers(key: str) -> Floats:
-        engine.run(f'? "{kind}.{name}.{key}"')
-        return np.array(engine.context.Text.Result.strip("[] ").replace(",", " ").split(), dtype=float)
+        return np.array(engine.value_of(kind, name, key).strip("[] ").replace(",", " ").split(), dtype=float)
 
     count, interval_s = numbers("npts").item(), numbers("sinterval").item()
     if kind == "loadshape" and count > 1:  # as text, a long one would take seconds

@@ -14,7 +14,6 @@ from grid_models.ac.opendss.engine import Engine, Script
 from grid_models.arrays import Complexes, Floats
 from grid_models.errors import FeederError
 
-_DEFAULT_AMPS = 400.0  # what the engine gives a line for which nothing states a rating
 _KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}  # by the engine's unit
 _DEAD_V = 1.0
 _MOST_POSITIONS = 10_000
@@ -181,15 +180,21 @@ def _element(case: BaseCase, name: str) -> Element:
 
 
 def _stated_amps(case: BaseCase, name: str) -> float:
-    """A line's rating may also come from its code or its wires, and a reactor's or a capacitor's from its kvar."""
-    engine, amps = case.engine, case.engine.element.NormalAmps
-    if name.startswith("line."):
-        stated = amps != _DEFAULT_AMPS or bool(
-            {name, f"linecode.{engine.value('linecode').lower()}"} & case.script.rated
-        )
-    else:
-        stated = bool({"normamps", "kvar"}.intersection(engine.stated()))
-    return amps if stated and amps > 0 else math.nan
+    """Return the selected element's rating [A], or NaN if the script states none.
+
+    A reactor's or a capacitor's may come from its kvar. A line that the engine leaves unrated may have stated a rating
+    before it named a code or wires that have none, or it may have only seasonal ratings, of which the lowest counts.
+    """
+    engine = case.engine
+    amps = engine.element.NormalAmps
+    if not name.startswith("line."):
+        is_stated = bool({"normamps", "kvar"}.intersection(engine.stated()))
+        return amps if is_stated and amps > 0 else math.nan
+    if not amps > 0:
+        amps = case.script.line_amps.get(name, 0.0)
+    if amps > 0:
+        return amps
+    return min((seasonal for seasonal in _numbers(engine, "ratings").tolist() if seasonal > 0), default=math.nan)
 
 
 def _winding_amps(engine: Engine, element: Element) -> list[float]:

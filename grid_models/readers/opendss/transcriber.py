@@ -4,6 +4,7 @@ The engine never sees the user's text. Each line is taken apart here, and writte
 property under its full name, so that no abbreviation, position or variable can mean something else to the engine.
 """
 
+import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from grid_models.readers.feeder_file import MAX_FILE_MB, FeederFile, load_file
 from grid_models.readers.findings import Findings, listing
 from grid_models.readers.opendss import paths, vocabulary
 from grid_models.readers.opendss.coordinates import read_coordinates
+from grid_models.readers.opendss.curve_points import as_arrays
 from grid_models.readers.opendss.limits import MOST_NESTED, ScriptLimits
 from grid_models.readers.opendss.syntax import LineError, Word, completed, lines, words
 from grid_models.readers.opendss.variables import Variables
@@ -42,6 +44,7 @@ class Transcriber:
         self._folder, self._place = Path(), str(findings.file)
         self._class = self._name = ""  # of the object that `~` continues
         self._copied = False  # whether that object was last given `like`
+        self._curve_sizes: dict[str, int] = {}  # the `npts` of each XYCurve that has stated it
         self._commands: dict[str, Callable[[list[Word]], None]] = {
             "new": lambda rest: self._define("new", rest),
             "edit": lambda rest: self._define("edit", rest),
@@ -56,7 +59,7 @@ class Transcriber:
             "buscoords": lambda rest: self._coordinates(rest, latitude_first=False),
             "latlongcoords": lambda rest: self._coordinates(rest, latitude_first=True),
             "setbusxy": self._set_coordinates,
-            **dict.fromkeys(("clear", "clearall"), lambda rest: self._emit("clear")),
+            **dict.fromkeys(("clear", "clearall"), lambda rest: self._clear()),
         }
 
     def transcribe(self, path: Path) -> Script:
@@ -206,12 +209,30 @@ class Transcriber:
                 self._note(f"the property {name} was left out, as it could load a library or write a file")
             elif (self._class, name) == ("fuse", "action") and word.value:
                 kept.append(_fuse_state(word))
+            elif (self._class, name) == ("xycurve", "points") and word.value.strip():
+                arrays = as_arrays(word, self._curve_sizes.get(self._name))
+                kept += [self._for_engine(array) for array in arrays]
             elif word.value.strip():
                 kept.append(self._for_engine(word._replace(name=name)))
-                self._copied = self._copied or name == "like"
-                if name in vocabulary.RATINGS:
-                    self._script.rated.add(f"{self._class}.{self._name}")
+                self._remember(kept[-1])
         return kept
+
+    def _remember(self, word: Word) -> None:
+        """Keep what a property of the present object means for later lines, or for the object's rating."""
+        if word.name == "like":
+            self._copied = True
+        elif (self._class, word.name) == ("xycurve", "npts"):
+            self._curve_sizes[self._name] = int(word.value)
+        elif (self._class, word.name) == ("line", "normamps"):
+            with contextlib.suppress(ValueError):  # in-line maths is left to the engine
+                self._script.line_amps[f"line.{self._name}"] = float(word.value)
+        elif self._class in ("transformer", "autotrans") and word.name in ("normamps", "ratings"):
+            self._note(f"OpenDSS rates a transformer by its normhkva, so its {word.name} has no effect")
+
+    def _clear(self) -> None:
+        self._script.line_amps.clear()
+        self._curve_sizes.clear()
+        self._emit("clear")
 
     def _normalises(self, action: Word) -> bool:
         return self._class == "loadshape" and action.value.lower().startswith("n")

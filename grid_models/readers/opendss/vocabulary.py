@@ -44,9 +44,6 @@ FILE_PROPERTIES = frozenset({"csvfile", "sngfile", "dblfile", "pqcsvfile"})
 #: The first word of an array that comes from a file, as in `mult=(file=day.csv)`.
 ARRAY_FILES = ("file", "dblfile", "sngfile")
 
-#: Properties that give a conductor its rating. Without one, the engine assumes 400 A.
-RATINGS = frozenset({"normamps", "ratings"})
-
 
 def time_mode(written: str) -> str | None:
     return next((mode for start, mode in TIME_MODES.items() if written.lower().startswith(start)), None)

@@ -40,7 +40,20 @@ def test_an_unbalanced_feeder_is_judged_at_the_runs_own_load(cli):
     write(Path(), "New Load.huge bus1=a kv=12.47 kw=900000 vminpu=0.001 vlowpu=0")
     Path("heavy.yaml").write_text("grid: {source: Master.dss}\nders: [{name: roof, type: pv, bus: a, rating_kw: 9}]")
     assert cli("check", "heavy.yaml")[0] == 2
-    assert cli("check", "heavy.yaml", "--set", "grid.load_scale=0.001")[0] == 0
+    status, out, _ = cli("check", "heavy.yaml", "--set", "grid.load_scale=0.001")
+    assert status == 0
+    assert "valid" not in out
+    assert "the script's own base case has no solution" in " ".join(out.split())
+
+
+def test_a_script_whose_base_case_has_no_solution_is_not_valid_though_its_first_step_has_one(cli):
+    shape = "New LoadShape.low npts=1 interval=24 mult=[0.001]"
+    write(Path(), f"{shape}\nNew Load.huge bus1=a kv=12.47 kw=900000 vminpu=0.001 vlowpu=0 daily=low")
+    Path("heavy.yaml").write_text("grid: {source: Master.dss, adopt_profiles: true}\ncontroller: {type: none}")
+    status, out, err = cli("check", "heavy.yaml")
+    assert status == 2
+    assert "valid" not in out
+    assert "base case has no solution" in " ".join(err.split())
 
 
 def test_a_peer_is_not_called(cli):
