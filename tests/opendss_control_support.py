@@ -1,10 +1,8 @@
-"""Generated scripts with regulators and switched capacitors, and the engine's own time series of their positions."""
+"""Generated scripts with regulators and switched capacitors, and runs of them with no controller."""
 
-import dss
 import numpy as np
 
 import cosim
-from tests.opendss_support import PlainEngine
 
 ROWS = 48
 
@@ -142,7 +140,10 @@ def generated(seed, step_s, more=""):
 
 
 def run_without_control(path, rows, step_s, settle=False, **grid):
-    """From the end of the first step after midnight, where the engine's series has its first row."""
+    """From the end of the first step after midnight, where the engine's series has its first row.
+
+    Returns the result, and the notices about the profiles.
+    """
     start = f"{step_s // 3600:02}:{step_s // 60 % 60:02}:{step_s % 60:02}"
     scenario = {
         "time": {"start": start, "duration_s": rows * step_s, "step_s": step_s, "settle": settle},
@@ -150,29 +151,6 @@ def run_without_control(path, rows, step_s, settle=False, **grid):
         "controller": {"type": "none"},
         "record": {"reference": False},
     }
-    return cosim.run(scenario, path.with_suffix(".h5"), force=True)
-
-
-def engine_positions(path, elements, rows, step_s, mode, control_mode="static"):
-    """As far as the engine gets: it gives up at a row in which its controls hunt."""
-    engine, found = PlainEngine(path), []
-    circuit, taps = engine.circuit, {}
-    for regulator in circuit.RegControls:
-        taps[f"transformer.{regulator.Transformer.lower()}"] = regulator.Name
-
-    def position(element):
-        if element in taps:
-            circuit.RegControls.Name = taps[element]
-            return circuit.RegControls.TapNumber
-        circuit.Capacitors.Name = element.partition(".")[2]
-        return 0 if circuit.ActiveCktElement.IsOpen(1, 0) else sum(circuit.Capacitors.States)
-
-    engine.run(f"set controlmode={control_mode}", f"set mode={mode} stepsize={step_s}s number=1")
-    for _ in range(rows):
-        try:
-            engine.solve()
-        except dss.DSSException as error:
-            assert "Max Control Iterations" in str(error)
-            break
-        found.append([position(element) for element in elements])
-    return np.reshape(found, (-1, len(elements)))
+    loaded = cosim.load_scenario(scenario)
+    notices = " ".join(each for each in loaded.notices if each.startswith("grid.adopt_profiles"))
+    return cosim.run(loaded, path.with_suffix(".h5"), force=True), notices

@@ -1,9 +1,7 @@
-"""Seeded scripts whose elements move over time, and the plain engine's time series of them."""
+"""Seeded scripts whose elements move over time."""
 
 import dss
 import numpy as np
-
-from tests.opendss_support import PlainEngine
 
 MODES = ("yearly", "daily", "duty")
 
@@ -245,13 +243,3 @@ def property_names(kind):
     context.Text.Command = "new circuit.probe"
     context.Text.Command = f"new {kind}.probe"
     return {name.lower() for name in context.ActiveCircuit.ActiveDSSElement.AllPropertyNames}
-
-
-def engine_series(path, mode, first_s, step_s, steps, nodes, controls="off"):
-    """The voltages [p.u.] in the engine's own mode, with a row for each step."""
-    engine, rows = PlainEngine(path), []
-    engine.run(f"set mode={mode} stepsize={step_s} number=1 controlmode={controls} hour=0 sec={first_s - step_s}")
-    for _ in range(steps):
-        engine.solve()
-        rows.append(engine.voltages(nodes))
-    return np.array(rows)

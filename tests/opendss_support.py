@@ -1,9 +1,11 @@
 """Scripts for the tests of unbalanced feeders, and the plain engine to hold our results against."""
 
+import re
 from pathlib import Path
 
 import dss
 import numpy as np
+import pandas as pd
 
 from cosim.scenario.text.bundle import bundled
 from grid_models.readers import read_network
@@ -90,6 +92,54 @@ def write(folder, more="", name="Master.dss"):
 
 def network(path):
     return read_network(str(path), Path()).unbalanced
+
+
+def with_own_series(text, mode, step_s, steps, first_s=None, options=""):
+    """Return a script that ends by solving a time series, with a monitor at both ends of each of its lines.
+
+    The first row is at `first_s`, or else one step after midnight, as in OpenDSS.
+    """
+    lines = re.findall(r"new line\.(\S+)", text, re.IGNORECASE)
+    monitors = [f"New Monitor.{line}_{end} element=line.{line} terminal={end}" for line in lines for end in (1, 2)]
+    clock = "" if first_s is None else f"hour=0 sec={first_s - step_s}"
+    precision = "Set tolerance=1e-10 maxiterations=300 maxcontroliter=100"
+    series = f"Set mode={mode} stepsize={step_s}s number={steps} {clock} {options}"
+    return "\n".join([text, *monitors, precision, series, "Solve", ""])
+
+
+def monitored_voltages(path):
+    """Run a script untouched in a plain engine, and return what its monitors saw [p.u.], with a column for each node.
+
+    The engine gives up at a row in which its controls hunt. The rows before that one are returned.
+    """
+    dss.DSS.AllowChangeDir = False
+    context = dss.DSS.NewContext()
+    circuit = context.ActiveCircuit
+    rows = slice(None)
+    try:
+        context.Text.Command = f'redirect "{path}"'
+    except dss.DSSException as error:
+        assert "Max Control Iterations" in str(error)
+        rows = slice(-1)
+    columns = {}
+    for monitor in circuit.Monitors:
+        volts = monitor.AsMatrix()[rows, 2::2]  # the magnitudes, after the hour and the second
+        end = monitor.Terminal - 1
+        circuit.SetActiveElement(monitor.Element)
+        line = circuit.ActiveCktElement
+        site = line.BusNames[end].partition(".")[0]
+        numbers = line.NodeOrder.reshape(2, -1)[end]
+        circuit.SetActiveBus(site)
+        for conductor, number in enumerate(numbers):
+            columns[f"{site}.{number}"] = volts[:, conductor].astype(float) / (1000 * circuit.ActiveBus.kVBase)
+    return pd.DataFrame(columns)
+
+
+def gap_from_monitors(result, path):
+    """Return the largest difference between a run's voltages and those of a script's own monitors [p.u.]."""
+    theirs = monitored_voltages(path)
+    ours = result["bus/v_ac_pu"][theirs.columns].to_numpy()
+    return abs(ours[: len(theirs)] - theirs.to_numpy()).max()
 
 
 class PlainEngine:

@@ -73,7 +73,7 @@ def base_case_standing(scenario: Scenario) -> str:
     """Return what `cosim check` calls a scenario whose run can start, as the end of a sentence.
 
     An OpenDSS script whose base case has no solution is never valid, as its taps and its generators' powers are read
-    from that solution. Raises `InputError` for it, unless it has a solution at a lower `grid.load_scale` that is stated.
+    from that solution. Raises `InputError` for it, unless the scenario's `grid.load_scale` gives it a solution.
     """
     grid = scenario.grid
     if grid.rated.phases is None or (grid.network.solves_base_case() and _base_flow(scenario) is not None):

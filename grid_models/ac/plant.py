@@ -219,8 +219,12 @@ class PlantNetwork(ABC):
     # An engine whose taps cannot move leaves the rest as it is.
 
     def own_relays(self) -> OwnRelays | None:
-        """For an engine whose source states every relay in full. The methods below are then not used."""
+        """For an engine whose source states every relay in full. The methods after the next are then not used."""
         return None
+
+    def let_own_relays_act(self) -> None:
+        """Take in that the run lets the relays of `own_relays` move their taps and capacitors."""
+        raise NotImplementedError
 
     def saved_controls(self) -> list[Control]:
         """The voltage controls that the network's source states."""

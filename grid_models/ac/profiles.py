@@ -25,6 +25,7 @@ class Span(NamedTuple):
     first_s: float
     step_s: float
     steps: int
+    settle: bool = False  #: whether each tick is an equilibrium
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ class _Effect(NamedTuple):
 def build_controls(checker: Checker, network: PlantNetwork, feeder: Feeder) -> tuple[Taps, list[Regulator]]:
     """The devices that move, and their relays. The network is told of them."""
     if (relays := network.own_relays()) is not None:
-        return _own(checker, relays)
+        return _own(checker, network, relays)
     own = {control.device: _Request(control, Relay().delay_s, None) for control in network.saved_controls()}
     requests = list((own | _stated(checker, network, feeder)).values())
     if not _may_move(checker, len(requests)):
@@ -68,7 +68,7 @@ def _may_move(checker: Checker, count: int) -> bool:
     return active and count > 0
 
 
-def _own(checker: Checker, relays: OwnRelays) -> tuple[Taps, list[Regulator]]:
+def _own(checker: Checker, network: PlantNetwork, relays: OwnRelays) -> tuple[Taps, list[Regulator]]:
     for key, element in (("regulators", "RegControl"), ("capacitors", "CapControl")):
         if getattr(checker.settings.grid, key):
             checker.refuse(("grid", key), f"an OpenDSS feeder has its controls in its script; add a {element} there")
@@ -78,6 +78,7 @@ def _own(checker: Checker, relays: OwnRelays) -> tuple[Taps, list[Regulator]]:
         checker.refuse(("grid", "controls"), "an OpenDSS feeder's relays read AC phasors, so they need plant.model: ac")
     for notice in relays.notices:
         checker.notice(f"grid.controls: {notice}")
+    network.let_own_relays_act()
     return relays.taps, relays.regulators
 
 

@@ -52,7 +52,7 @@ def read_own_profiles(checker: Checker, grid: Networks) -> OwnProfiles | None:
 def _span(checker: Checker) -> Span:
     time, timing = checker.settings.time, checker.settings.timing
     lead_in_ticks = int(timing.lead_in_s / time.step_s)
-    return Span(time.start_s + timing.from_s, time.step_s, max(time.ticks - lead_in_ticks, 1))
+    return Span(time.start_s + timing.from_s, time.step_s, max(time.ticks - lead_in_ticks, 1), time.settle)
 
 
 def _during_run(checker: Checker, own: OwnProfiles, first: dt.datetime) -> OwnProfiles:

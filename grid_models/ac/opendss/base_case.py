@@ -6,17 +6,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from grid_models.ac.opendss.engine import Engine, Script
+from grid_models.ac.opendss.own_series import own_series
 from grid_models.errors import FeederError, PowerFlowError
 
 BRANCH_CLASSES = ("line", "transformer", "autotrans", "reactor", "capacitor")
 POWER_CLASSES = ("load", "generator", "pvsystem", "storage")
 ZIPV_MODEL = 8  #: of a Load
-_PROTECTION = ("fuse", "relay", "recloser")
-_DISPATCH = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
-_METERS = ("monitor", "energymeter", "sensor")
-_KNOWN = {*BRANCH_CLASSES, *POWER_CLASSES, *_PROTECTION, *_DISPATCH, *_METERS}
+PROTECTION = ("fuse", "relay", "recloser")
+DISPATCH = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
+METERS = ("monitor", "energymeter", "sensor")
+_KNOWN = {*BRANCH_CLASSES, *POWER_CLASSES, *PROTECTION, *DISPATCH, *METERS}
 _KNOWN |= {"vsource", "regcontrol", "capcontrol", "swtcontrol"}
-_MOVERS = ("regcontrol", "capcontrol", "swtcontrol", *_DISPATCH)
+_MOVERS = ("regcontrol", "capcontrol", "swtcontrol", *DISPATCH)
+CONTROLS = (*_MOVERS, *PROTECTION)  #: the classes that act on other elements
 _SAME_HZ = 1e-3
 _MOST_REFUSALS = 10
 _USERS_MODEL = 6  # of a Generator
@@ -30,7 +32,9 @@ class BaseCase:
         self.script, self.engine = script, Engine()
         self.notices: list[str] = []
         self._refusals: list[str] = []
-        if again := self.engine.load(script):
+        self.own_series = own = own_series(script)
+        # A `Solve` that ends the script with a series never meets the nominal load, at which a fuse might blow.
+        if again := self.engine.load(own.start if own and own.is_last else script):
             self.notices.append(f"{len(again)} element(s) are defined twice, as at {again[0]}; the later values count")
         self._check_options()
         self._list_elements()
@@ -43,8 +47,8 @@ class BaseCase:
         self._check_sources()
         self.raise_refusals()
 
-        self._disable(_PROTECTION, "never trip")
-        self._disable(_METERS)
+        self._disable(PROTECTION, "never trip")
+        self._disable(METERS)
         #: The voltage [p.u.] below which the engine drops a load, by the names of those that have one.
         self.cutoffs_pu = self._read_cutoffs()
         self._hold_reactive_power()
@@ -69,7 +73,7 @@ class BaseCase:
 
     def hold_dispatch(self) -> None:
         """Stop all controls but those of taps and capacitors."""
-        self._disable(_DISPATCH, "act in the base case only; what they set there is then held")
+        self._disable(DISPATCH, "act in the base case only; what they set there is then held")
         self._disable(("swtcontrol",))
 
     def open_element(self, element: str, ends: Sequence[int] | None = None) -> None:

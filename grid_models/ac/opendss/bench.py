@@ -49,6 +49,7 @@ class Series:
     """The engine's answers, by the names of the elements. Of a stretch of equal rows, only the ends are kept."""
 
     mode: str  #: yearly, daily or duty
+    span: Span  #: the steps that were solved
     time_s: Floats  #: from the run's start
     values: Matrix  #: a row for each time, in the single precision of the engine's monitors
     powers: dict[str, Power]
@@ -82,6 +83,8 @@ class Series:
 
 def _time_mode(survey: Survey) -> str:
     """The engine's mode that a script is written for. A load's daily shape is its yearly one too, unless it has one."""
+    if survey.own_series and survey.own_series.is_solved:
+        return survey.own_series.mode
     stated, shapes = survey.script.time_mode, survey.shapes
     if stated and any(getattr(each, stated) for each in shapes):
         return stated
@@ -120,7 +123,7 @@ def record(survey: Survey, rating_kw: Mapping[str, float], span: Span) -> Series
         offered[name] = panel_kw
     for name, volts in sources.items():
         values[:, volts] /= base_volts[name]
-    return Series(mode, time_s, values, powers, offered, batteries, sources)
+    return Series(mode, span, time_s, values, powers, offered, batteries, sources)
 
 
 def _of(kind: str, names: Collection[str]) -> list[str]:

@@ -1,12 +1,14 @@
 """The engine's loop of controls within one step of a time series: sample, act, and solve again."""
 
 import copy
+import math
 from collections import Counter
 
 import numpy as np
 
 from grid_models.ac.opendss.controls import Control
 from grid_models.ac.opendss.conversion import Conversion
+from grid_models.ac.opendss.own_series import OwnSeries
 from grid_models.ac.opendss.relays import Action, Reading
 from grid_models.ac.opendss.sensing import Sensing
 from grid_models.arrays import Complexes, Flags, Floats
@@ -17,6 +19,31 @@ _STATIC_FROM_S = 60.0
 _MOST_VISITS = 4  # to the same positions in one row. They are then hunting, and the engine would give up.
 
 
+def control_mode(stated: str, own: OwnSeries | None, timing: Timing) -> str:
+    """Return the control mode of a run: static, time or off.
+
+    A run in the steps of the script's own series has that series' mode. In other steps `static` would let a tap answer
+    within a fraction of a second, or the duty mode's `time` make it wait for an hour, so the rows' length decides.
+
+    Parameters
+    ----------
+    stated
+        The script's ControlMode in its base case.
+    own
+        The script's own series, if it has one and the run follows its profiles.
+    timing
+        That of the run's rows.
+    """
+    if own is not None:
+        is_own_step = math.isclose(own.step_s, timing.step_s)
+        if own.control_mode == "off" or (is_own_step and own.control_mode in ("static", "time")):
+            return own.control_mode
+    elif stated == "off":
+        return stated
+    is_static = stated != "time" and (timing.settle or timing.step_s >= _STATIC_FROM_S)
+    return "static" if is_static else "time"
+
+
 class ControlQueue(Clock):
     """A script's relays, in one of the engine's two control modes.
 
@@ -24,12 +51,14 @@ class ControlQueue(Clock):
     action waits for the first row at which it is due.
     """
 
-    def __init__(self, conversion: Conversion, controls: list[Control], timing: Timing) -> None:
+    def __init__(self, conversion: Conversion, controls: list[Control], timing: Timing, own: OwnSeries | None) -> None:
         start = np.array([control.start for control in controls], dtype=float)
         super().__init__([control.relay.delays.first_s for control in controls], start)
         self._relays = copy.deepcopy([control.relay for control in controls])
-        self._sensing, self._start_s, self._mode = Sensing(conversion, self._relays), timing.start_s, controls[0].mode
-        self._static = self._mode != "time" and (timing.settle or timing.step_s >= _STATIC_FROM_S)
+        self._sensing = Sensing(conversion, self._relays)
+        self._start_s = timing.start_s
+        self.mode = control_mode(controls[0].mode, own, timing)
+        self._static = self.mode == "static"
         self._row, self._step_s = -1, timing.step_s
         self._visits = Counter[tuple[int, ...]]()
         self._rounds = 0
@@ -48,12 +77,12 @@ class ControlQueue(Clock):
 
     def react(self, voltage: Floats, phasors: Complexes | None = None) -> bool:
         assert phasors is not None
-        if self._mode == "off":
-            return False
         before = tuple(relay.position for relay in self._relays)
-        if self._row == 0 and before != tuple(self.positions):  # the engine resets its controls as a series begins
-            self.positions = np.array(before, dtype=float)
+        if before != tuple(self.positions):  # a series may start from other positions than the base case's
+            Clock.place(self, np.array(before, dtype=float))
             return True
+        if self.mode == "off":
+            return False
         self._visits[before] += 1
         if self._visits[before] > _MOST_VISITS:
             return False

@@ -1,5 +1,6 @@
 """A script's regulators and switched capacitors, each as a whole number: its position."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import numpy as np
 from grid_models.ac.opendss.base_case import BRANCH_CLASSES, BaseCase
 from grid_models.ac.opendss.capacitor_relay import CapacitorRelay
 from grid_models.ac.opendss.engine import Engine
+from grid_models.ac.opendss.own_series import OwnSeries
 from grid_models.ac.opendss.relays import Relay
 from grid_models.ac.opendss.tap_relay import TapRelay
 
@@ -26,6 +28,17 @@ class Control(ABC):
     @abstractmethod
     def move(self, engine: Engine, position: int) -> None: ...
 
+    @abstractmethod
+    def position_in(self, engine: Engine) -> int:
+        """Return where it stands in an engine that has run the same script."""
+
+    @abstractmethod
+    def relay_in(self, engine: Engine, was_solved: bool) -> Relay:
+        """Return its relay as it is in such an engine, which has just been set to a time mode.
+
+        `was_solved` tells whether that engine has solved a snapshot, so that the relay has seen a power flow.
+        """
+
 
 @dataclass(frozen=True)
 class Regulator(Control):
@@ -36,12 +49,33 @@ class Regulator(Control):
         transformers.Name, transformers.Wdg = _name(self.element), self.relay.tap_winding
         transformers.Tap = self.relay.scale.tap(position)
 
+    def position_in(self, engine: Engine) -> int:
+        transformers = engine.circuit.Transformers
+        transformers.Name = _name(self.element)
+        transformers.Wdg = self.relay.tap_winding
+        return self.relay.scale.position(transformers.Tap)
+
+    def relay_in(self, engine: Engine, was_solved: bool) -> Relay:
+        relay = copy.deepcopy(self.relay)
+        relay.place(self.position_in(engine))
+        if not was_solved:
+            relay.look_forward()
+        return relay
+
 
 @dataclass(frozen=True)
 class SwitchedCapacitor(Control):
     def move(self, engine: Engine, position: int) -> None:
         engine.select(self.element).Close(1, 0)
         engine.run(f'edit "{self.element}" states={[int(step < position) for step in range(self.highest)]}')
+
+    def position_in(self, engine: Engine) -> int:
+        bank = engine.circuit.Capacitors
+        bank.Name = _name(self.element)
+        return 0 if engine.element.IsOpen(1, 0) else int(np.sum(bank.States))
+
+    def relay_in(self, engine: Engine, was_solved: bool) -> Relay:
+        return CapacitorRelay(engine, self.name, self.element)
 
 
 def read_controls(case: BaseCase) -> list[Control]:
@@ -83,7 +117,7 @@ def _regulator(engine: Engine, name: str, element: str) -> Regulator:
     scale = relay.scale
     doubt = "start between two taps, and keep that offset after they have reached an end of their range"
     doubt *= scale.is_between_steps
-    return Regulator(name, element, scale.start, scale.lowest, scale.highest, relay, _mode(engine), doubt)
+    return Regulator(name, element, scale.start, scale.lowest, scale.highest, relay, engine.control_mode(), doubt)
 
 
 def _capacitor(engine: Engine, name: str, element: str) -> SwitchedCapacitor:
@@ -96,25 +130,21 @@ def _capacitor(engine: Engine, name: str, element: str) -> SwitchedCapacitor:
         (engine.element.Open if is_open else engine.element.Close)(1, 0)
     start, has_gap = 0 if is_open else int(np.sum(bank.States)), bool((np.diff(bank.States) > 0).any())
     doubt = "start with a step off below one that is on; a run takes the steps in order"
-    return SwitchedCapacitor(name, element, start, 0, bank.NumSteps, relay, _mode(engine), doubt * has_gap)
+    return SwitchedCapacitor(name, element, start, 0, bank.NumSteps, relay, engine.control_mode(), doubt * has_gap)
 
 
-def control_notices(controls: list[Control]) -> list[str]:
+def control_notices(controls: list[Control], own: OwnSeries | None) -> list[str]:
     """For a run in which they may move."""
     notices = []
     if (mode := controls[0].mode) == "off":
-        notices.append("the script sets ControlMode=off, so no tap or capacitor moves; remove that option")
+        unless = " outside its own time series" if own and own.control_mode != "off" else ""
+        notices.append(f"the script sets ControlMode=off, so no tap or capacitor moves{unless}; remove that option")
     elif mode not in ("static", "time"):
         notices.append(f"the script's ControlMode={mode} is not followed; the controls act as they do without it")
     for doubt in dict.fromkeys(control.doubt for control in controls if control.doubt):
         elements = [control.element for control in controls if control.doubt == doubt]
         notices.append(f"{len(elements)} element(s), such as {elements[0]}, {doubt}")
     return notices
-
-
-def _mode(engine: Engine) -> str:
-    engine.run("get controlmode")
-    return str(engine.context.Text.Result).lower()
 
 
 def _name(element: str) -> str:

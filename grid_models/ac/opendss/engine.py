@@ -21,12 +21,13 @@ from grid_models.errors import FeederError, PowerFlowError
 # The engine's own 1e-4 and 15 iterations leave errors that are as large as a violation.
 _TOLERANCE, _ITERATIONS = 1e-8, 200
 _ROUGH_TOLERANCE, _ROUND = 1e-4, 10  # for a circuit that cannot meet that; and the iterations between our own tests
+_FLOATING_ITERATIONS = 30  # which take such a circuit to round-off, in a step that cannot be solved again
 _CONTROL_ITERATIONS = 200
 _WHOLE_MATRIX = 2
 _HUNTING_ROUNDS = 6  # of the controls, in which to see which of them still act
 
-#: Properties that take a line's or a line code's default of 400 A away. The engine hands a rating on from wires, cables,
-#: geometries, codes and `like`, so whatever rating a line then has is one that the script states.
+#: Properties that take a line's or a line code's default of 400 A away. The engine hands a rating on from wires,
+#: cables, geometries, codes and `like`, so whatever rating a line then has is one that the script states.
 UNRATED = "normamps=0 ratings=[0]"
 _RATED_BY_DEFAULT = re.compile(r'^new "line(code)?\.[^"]*"')
 #: From a stranded node to earth [Ω]. It draws 0.05 W at 7.2 kV, should a switch bring the node to life.
@@ -47,7 +48,10 @@ class Script:
     data: dict[str, bytes] = field(default_factory=dict)  #: files, by the names that the commands use
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
     line_amps: dict[str, float] = field(default_factory=dict)  #: the `normamps` that lines state themselves [A]
-    time_mode: str = ""  #: yearly, daily or duty: the last of these that it sets, though no command does
+    #: `set mode` and `set stepsize`, which are not run with the others, by the index of the command that follows them.
+    #: The mode is yearly, daily, duty or snapshot.
+    clock_commands: dict[int, list[Command]] = field(default_factory=dict)
+    time_mode: str = ""  #: yearly, daily or duty: the last of these that it sets
 
     def place_of(self, element: str) -> str:
         """The file and line that define an element."""
@@ -104,7 +108,7 @@ class Engine:
         self.circuit, self.element = context.ActiveCircuit, context.ActiveCircuit.ActiveCktElement
         self.solution = self.circuit.Solution
         self.tolerance = _TOLERANCE
-        self._floats = False  # whether the engine's own test of convergence has been found wanting
+        self.floats = False  #: whether the engine's own test of convergence has been found wanting
         self.stranded: list[str] = []  #: the nodes that have been given a leak to earth
         self.hunted_at = ""  #: the place of a script's last `Solve` that ran out of control iterations
         weakref.finalize(self, context.ClearAll).atexit = False  # a context that is dropped keeps its memory
@@ -173,11 +177,30 @@ class Engine:
     def solve(self) -> bool:
         """Solve with every control at rest, and tell whether that converged. The engine raises nothing if not."""
         try:
-            if not self._floats and self._converges(self.solution.SolveNoControl, self.tolerance):
+            if not self.floats and self._converges(self.solution.SolveNoControl, self.tolerance):
                 return True
             return self._polish()
         except self.error:
             return False
+
+    def solve_step(self) -> bool:
+        """Solve the next step of a time series, with the controls, and tell whether that converged."""
+        self.solution.Tolerance = _ROUGH_TOLERANCE if self.floats else self.tolerance
+        self.solution.MinIterations = _FLOATING_ITERATIONS if self.floats else 2
+        try:
+            self.run("solve")  # as a command, which also revives an engine whose controls did not settle
+        except self.error:
+            return False
+        return bool(self.solution.Converged) or self.solve()
+
+    def iterations(self) -> int:
+        """Return how many iterations the last solution took, over all the rounds of its controls."""
+        return int(max(self.solution.Iterations, 2 * self.solution.ControlIterations))
+
+    def control_mode(self) -> str:
+        """Return the present control mode, in lower case."""
+        self.run("get controlmode")
+        return str(self.context.Text.Result).lower()
 
     def _converges(self, solve: Callable[[], None], tolerance: float, least_iterations: int = 2) -> bool:
         self.solution.Tolerance, self.solution.MinIterations = tolerance, least_iterations
@@ -223,7 +246,7 @@ class Engine:
                 return False
             change, size = self.voltages() - before, np.bincount(bus, abs(before))[bus] + 1.0
             if (abs(change - change[first_node]) < self.tolerance * size).all():
-                self._floats = True
+                self.floats = True
                 return True
         return False
 

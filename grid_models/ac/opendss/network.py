@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from grid_models.ac.opendss.conversion import Conversion
 from grid_models.ac.opendss.engine import UNRATED, Script
 from grid_models.ac.opendss.plant import EnginePlant, FastPlant
 from grid_models.ac.opendss.sensing import regulator, tap_table
+from grid_models.ac.opendss.series_check import SeriesCheck, check_series
 from grid_models.ac.opendss.shapes import read_shapes
 from grid_models.ac.opendss.survey import Element, Survey
 from grid_models.ac.plant import LEAST_LINE_SCALE, Adoption, LoadPart, OwnRelays, Plant, Solver
@@ -41,6 +43,9 @@ class OpenDssNetwork(ProfiledNetwork):
         self._whole = self._conversion  #: as the script has it
         self._rating_kw: dict[str, float] = {}  #: of the adopted units
         self._series: Series | None = None  #: once `own_profiles` has been asked for
+        self._check: SeriesCheck | None = None  #: likewise
+        self._checks: dict[object, SeriesCheck] = {}  #: shared with all copies, as a study loads a scenario often
+        self._taps_move = False
         self._notices = self._conversion.survey.notices + check_base_case(self._conversion)
 
     @property
@@ -83,7 +88,11 @@ class OpenDssNetwork(ProfiledNetwork):
 
     def own_profiles(self, adopted: Collection[str], span: Span) -> OwnProfiles:
         own, self._series = read_shapes(self._whole, {name: self._rating_kw[name] for name in adopted}, span)
-        return own
+        asked = frozenset(adopted), span, self._taps_move
+        if asked not in self._checks:
+            self._checks[asked] = check_series(self._whole, self._series, adopted, self._taps_move)
+        self._check = self._checks[asked]
+        return replace(own, notices=own.notices + self._check.notices)
 
     def own_dispatch(self, fleet: Fleet) -> Dispatch | None:
         return self._series.dispatch(fleet, self._rating_kw) if self._series and self._rating_kw else None
@@ -120,11 +129,20 @@ class OpenDssNetwork(ProfiledNetwork):
         if not controls:
             return OwnRelays(Taps(), [], [])
         regulators = [regulator(self._conversion, control) for control in controls]
-        return OwnRelays(tap_table(controls), regulators, control_notices(controls))
+        return OwnRelays(tap_table(controls), regulators, control_notices(controls, self._whole.survey.own_series))
+
+    def let_own_relays_act(self) -> None:
+        self._taps_move = True
 
     def clock(self, regulators: Sequence[Regulator], taps: Taps, timing: Timing) -> Clock:
-        """The relays start as the whole script leaves them, with the generators that were adopted since."""
-        return ControlQueue(self._conversion, self._whole.survey.controls, timing)
+        """The relays start as the whole script has them, with the generators that were adopted since.
+
+        That is as its time series starts, in a run that follows its profiles, and otherwise as in its base case.
+        """
+        survey = self._whole.survey
+        if self._check is None:
+            return ControlQueue(self._conversion, survey.controls, timing, None)
+        return ControlQueue(self._conversion, self._check.controls, timing, survey.own_series)
 
     def to_feeder(self, base_mva: float) -> Feeder:
         return self._conversion.to_feeder(base_mva)

@@ -1,173 +1,198 @@
-"""Holds some moments of a run with no controller against the engine's own time series of the whole script."""
+"""Holds a run with no controller against the engine's own time series of the whole script, as a scenario loads.
 
-import contextlib
-import copy
-from collections.abc import Collection, Iterator
-from dataclasses import replace
+Both sides go through the run's steps in order, each with its own taps, batteries and fuel. Where that would take more
+than a second or two, the rest of the run is compared at its telling moments only.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from grid_models.ac.opendss.bench import Series, start_before
-from grid_models.ac.opendss.consumers import CONSTANT_POWER
+from grid_models.ac.opendss.base_case import CONTROLS
+from grid_models.ac.opendss.bench import Series
+from grid_models.ac.opendss.controls import Control
 from grid_models.ac.opendss.conversion import Conversion
-from grid_models.ac.opendss.course import Course
-from grid_models.ac.opendss.engine import Engine
+from grid_models.ac.opendss.engine_series import EngineSeries
+from grid_models.ac.opendss.series_causes import causes_at, last_resort, standing_causes
+from grid_models.ac.opendss.uncontrolled_run import UncontrolledRun
 from grid_models.ac.plant import voltage_gaps
-from grid_models.ac.profiles import Span
-from grid_models.errors import PowerFlowError
-from grid_models.linear.unbalanced.equations import PhaseEquations, Point
-from grid_models.network.feeder import Feeder
-from grid_models.network.topology import Topology
+from grid_models.arrays import Complexes, Floats
 
 SERIES_AGREEMENT_PU = 1e-5
-_MOST_STEPS, _MOST_VOLTAGES = 100, 20_000  # up to these, every step is compared
-_STATES = {-1: "charging", 0: "idling", 1: "discharging"}
-_PASSIVE, _HELD = ("fuse", "relay", "recloser", "monitor", "energymeter"), ("regcontrol", "capcontrol", "swtcontrol")
-_DISPATCH = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
+
+#: The work to spend on steps in order, in nodes times iterations of a power flow. It is about two seconds' worth, and
+#: is counted and not timed, so that a scenario always gets the same notices.
+_MOST_WORK = 4e6
+#: How many times that to spend on finding a difference that the script gives reason to expect.
+_PATIENCE = 10
+#: What an iteration costs beside its nodes, in nodes.
+_OVERHEAD_NODES = 250
+#: What a power flow of the run's side costs, in iterations of the engine.
+_ITERATIONS_PER_FLOW = 2
+
+
+class SeriesCheck(NamedTuple):
+    notices: list[str]
+    controls: list[Control]  #: the script's, with their relays as its series starts
 
 
 class _Gap(NamedTuple):
+    """The largest difference in one step."""
+
     size_pu: float
     node: str
     time_s: float
-    suspects: list[str]
-    other_solution_pu: float  #: how far from this solution our equations come to rest when they start from no load
+    phasors: Complexes  #: of the run's nodes [p.u.]
+    positions_differ: bool  #: those of the taps and capacitors
 
 
-def check_series(whole: Conversion, series: Series, adopted: Collection[str], span: Span) -> Iterator[str]:
-    """The notices. Taps and capacitors stay as in the base case, on both sides."""
-    if whole.survey.base_voltages is None:
-        return
-    comparison = _Comparison(whole, series, adopted, span)
-    steps = _steps(series, span, len(whole.nodes.buses))
-    gaps = [gap for step in steps if (gap := comparison.at(step))]
-    engines = f"the engine's own {series.mode} mode"
-    if len(gaps) < len(steps):
-        yield (
-            f"{len(steps) - len(gaps)} of {len(steps)} moments could not be held against {engines}, for want of a "
-            "solution of the power flow"
-        )
-    if gaps and (worst := max(gaps)).size_pu > SERIES_AGREEMENT_PU:
-        cause = " and ".join(worst.suspects) or "an element near it has a setting that is not modelled"
-        yield (
-            f"with no controller, the run differs from {engines} by {worst.size_pu:.2g} p.u., at {worst.node} after "
-            f"{worst.time_s:.10g} s (the most in the {len(gaps)} of {span.steps} steps that were compared): {cause}"
-        )
-    if (apart_pu := max((gap.other_solution_pu for gap in gaps), default=0.0)) > SERIES_AGREEMENT_PU:
-        yield (
-            f"at some moments the power flow has two solutions, seen {apart_pu:.2g} p.u. apart, as where a load's "
-            f"power jumps at its vminpu or vmaxpu; the run may take another than {engines} does"
-        )
+def check_series(whole: Conversion, series: Series, adopted: Collection[str], taps_move: bool) -> SeriesCheck:
+    """Compare the two, and return a notice with the size of any difference.
+
+    Parameters
+    ----------
+    whole
+        The circuit before any generator was adopted.
+    series
+        What its loads, generators and sources do in the run.
+    adopted
+        The names of the generators that are units, and so keep their power at any voltage.
+    taps_move
+        Whether the run lets regulators and capacitors move. The engine always does.
+    """
+    comparison = _Comparison(whole, series, adopted, taps_move)
+    comparison.run()
+    return SeriesCheck(list(comparison.notices()), comparison.reference.controls)
 
 
-def _steps(series: Series, span: Span, n_nodes: int) -> list[int]:
-    """All of a small run; or else its ends and middle, and where load, generation and their sum are least and most."""
-    if span.steps <= min(_MOST_STEPS, _MOST_VOLTAGES / n_nodes):
-        return list(range(span.steps))
-    weights = np.zeros((series.values.shape[1], 2), dtype=series.values.dtype)
+def _telling_steps(series: Series) -> set[int]:
+    """Return the run's ends and middle, and where load, generation, their sum and each source's voltage are extreme."""
+    span = series.span
+    values = series.values[:-1]
+    weights = np.zeros((values.shape[1], 2), dtype=values.dtype)
     for name, power in series.powers.items():
         weights[power.p, int(name.startswith("load."))] += power.kva.real
-    generation, load = (series.values[:-1] @ weights).T
-    rows = [extreme(total) for total in (load, generation, load + generation) for extreme in (np.argmin, np.argmax)]
+    generation, load = (values @ weights).T
+    net_load = load + generation
+    rows = [extreme(total) for total in (load, generation, net_load) for extreme in (np.argmin, np.argmax)]
+    for column in series.source_share.values():
+        by_voltage = np.lexsort((-net_load, values[:, column]))  # a high source with a light load is the highest
+        rows += [by_voltage[0], by_voltage[-1]]
     found = np.minimum(np.rint(series.time_s[rows] / span.step_s).astype(int), span.steps - 1)
-    return sorted({0, span.steps // 2, span.steps - 1, *found.tolist()})
+    return {0, span.steps // 2, span.steps - 1, *found.tolist()}
 
 
 class _Comparison:
-    def __init__(self, whole: Conversion, series: Series, adopted: Collection[str], span: Span) -> None:
-        self._whole, self._series, self._adopted, self._span = whole, series, adopted, span
-        self._feeder = feeder = _with_constant_powers(whole, adopted)
-        self._course, self._equations = Course(whole, feeder, series), PhaseEquations(Topology(feeder, feeder.closed))
-        self._engine = engine = Engine()
-        engine.load(whole.survey.script)
-        names = [name.lower() for name in engine.circuit.AllElementNames]
-        self._names = [name for index, name in enumerate(names) if engine.circuit.CktElements(index).Enabled]
-        self._disable(_PASSIVE)
-        engine.settle()
-        self._disable(_HELD)
-        engine.run(f"set mode={series.mode} number=1")
-        self._next_step = 0
+    def __init__(self, whole: Conversion, series: Series, adopted: Collection[str], taps_move: bool) -> None:
+        self._whole = whole
+        self._series = series
+        self._adopted = adopted
+        self.reference = EngineSeries(whole, series)
+        self._run = UncontrolledRun(whole, series, adopted, self.reference.controls if taps_move else [])
+        self._expected = standing_causes(whole, self.reference)
+        self._telling = _telling_steps(series)
+        self._worst: _Gap | None = None  # of those that are over the agreement
+        self._apart_pu = 0.0  # the furthest that two solutions of one power flow were seen from each other
+        self._tried = 0  # steps
+        self._unsolved = 0
+        self._engine_iterations = 0
+        self._unchecked_from_s: float | None = None
 
-    def _disable(self, kinds: Collection[str]) -> None:
-        for name in self._names:
-            if name.partition(".")[0] in kinds:
-                self._engine.select(name).Enabled = False
+    def run(self) -> None:
+        for step in self._steps_in_order():
+            if self._is_spent():
+                self._unchecked_from_s = step * self._series.span.step_s
+                for later in sorted(each for each in self._telling if each >= step):
+                    self.reference.skip_to(later)
+                    self._compare(later, has_skipped=True)
+                return
+            self._compare(step, has_skipped=False)
 
-    def at(self, step: int) -> _Gap | None:
-        """None where either side finds no solution. Steps must rise."""
-        time_s, equations, nodes = step * self._span.step_s, self._equations, self._whole.nodes
-        moment = self._course.at(self._series.row_at(time_s))
-        if not self._engine_solves(step):
-            return None
-        by_node = self._engine.voltages_by_node()
-        volts = np.array([by_node.get(name, 0.0) for name in nodes.names])
-        load = moment.load.real.copy(), moment.load.imag.copy()
-        theirs = Point(np.append((volts / nodes.base_v)[equations.nodes], 0.0), -load[0], -load[1])
-        equations = equations.under(moment.phases)
-        try:
-            ours = equations.solve(theirs.p, theirs.q, theirs, load)
-        except PowerFlowError:
-            return None
-        voltage = equations.magnitudes(ours)
-        gaps = voltage_gaps(voltage, equations.magnitudes(theirs))
-        suspects = list(self._suspects(ours)) if gaps.max() > SERIES_AGREEMENT_PU else []
-        other = voltage
-        with contextlib.suppress(PowerFlowError):
-            other = equations.magnitudes(equations.solve(theirs.p, theirs.q, self._equations.no_load_point, load))
-        node = self._feeder.bus_name[gaps.argmax()]
-        return _Gap(float(gaps.max()), node, time_s, suspects, float(voltage_gaps(voltage, other).max()))
+    def _steps_in_order(self) -> Sequence[int]:
+        """Return all steps; or, where nothing carries over from one to the next, those at which some power changes."""
+        span = self._series.span
+        reference = self.reference
+        has_memory = reference.fuelled or any(reference.elements[kind] for kind in (*CONTROLS, "storage"))
+        if has_memory or any(" cvrcurve=" in text for text, _ in self._whole.survey.script.commands):
+            return range(span.steps)
+        steps = np.rint(self._series.time_s / span.step_s).astype(int)
+        return [step for step in steps.tolist() if step < span.steps]
 
-    def _engine_solves(self, step: int) -> bool:
-        engine, time_s = self._engine, step * self._span.step_s
-        if step != self._next_step:  # the batteries have not been through the steps between
-            now = self._series.values[self._series.row_at(time_s)]
-            for name, battery in self._series.batteries.items():
-                engine.run(f'edit "{name}" kwhstored={now[battery.kwh]} state={_STATES[int(now[battery.state])]}')
-        self._next_step = step + 1
-        start_before(engine, self._span.first_s + time_s, self._span.step_s)
-        engine.solution.Tolerance = engine.tolerance
-        try:
-            engine.run("solve")  # as a command, which also revives an engine whose controls did not settle
-        except engine.error:
-            return False
-        return bool(engine.solution.Converged) or engine.solve()
+    def _is_spent(self) -> bool:
+        iterations = self._engine_iterations + _ITERATIONS_PER_FLOW * self._run.power_flows
+        work = iterations * (len(self._whole.nodes.names) + _OVERHEAD_NODES)
+        is_searching = self._expected and self._worst is None
+        return work > _MOST_WORK * (_PATIENCE if is_searching else 1)
 
-    def _suspects(self, point: Point) -> Iterator[str]:
-        """What the script has that a run is known not to follow."""
-        engine, kinds = self._engine, {name.partition(".")[0] for name in self._names}
-        yield from (f"its {kind} acts in the base case only" for kind in _DISPATCH if kind in kinds)
-        phasors = np.append(self._equations.phasors(point) * self._whole.nodes.base_v, 0.0)
-        causes = {}
-        for leg in self._whole.consumer_legs:
-            name, model = leg.consumer.name, leg.consumer.model
-            voltage = abs(phasors[leg.one] - phasors[leg.other]) / (1000 * leg.consumer.leg_kv)
-            in_band = model.vminpu <= voltage <= model.vmaxpu
-            engine.select(name)
-            if leg.consumer.is_load:
-                if model.model == 4 and engine.value("cvrcurve"):
-                    causes["a load's cvrcurve is not followed"] = name
-            elif name in self._adopted and (model.model != 1 or not in_band):
-                causes["an adopted unit keeps its power where the engine makes it an impedance"] = name
-            elif name.startswith("storage.") and leg.consumer.delta and len(leg.consumer.legs) == 1 and not in_band:
-                causes["outside its band, the engine gives a battery between two phases a third of its power"] = name
-            elif engine.value("model") == "3":
-                causes["a generator that holds a voltage keeps its Q of the base case"] = name
-            elif engine.value("model") == "7" or any(map(self._is_set, ("balanced", "limitcurrent"))):
-                causes["an inverter's limit or balance of its currents is not followed"] = name
-        yield from (f"{cause} ({name})" for cause, name in causes.items())
+    def _compare(self, step: int, has_skipped: bool) -> None:
+        run = self._run
+        time_s = step * self._series.span.step_s
+        phasors = self.reference.solve(step)
+        self._engine_iterations += self.reference.engine.iterations()
+        self._tried += 1
+        if has_skipped:
+            run.hold_taps(self.reference.positions())
+        if not run.solve(time_s, phasors) or phasors is None:
+            self._unsolved += 1
+            return
 
-    def _is_set(self, name: str) -> bool:
-        """Whether the selected element has such a property, and it is yes."""
-        has_it = name in map(str.lower, self._engine.element.AllPropertyNames)
-        return has_it and self._engine.value(name).lower() == "yes"
+        theirs = run.magnitudes_of(phasors)
+        gaps = voltage_gaps(run.voltage, theirs)
+        if step in self._telling:
+            self._note_other_solution(run.solution_from(None))
+        if gaps.max() > SERIES_AGREEMENT_PU:
+            nearest = run.solution_from(phasors)
+            self._note_other_solution(nearest)
+            gaps = voltage_gaps(nearest, theirs)
+        if gaps.max() > (self._worst.size_pu if self._worst else SERIES_AGREEMENT_PU):
+            node = run.feeder.bus_name[gaps.argmax()]
+            positions_differ = self.reference.positions() != run.positions()
+            self._worst = _Gap(float(gaps.max()), node, time_s, run.phasors(), positions_differ)
 
+    def _note_other_solution(self, voltage: Floats) -> None:
+        self._apart_pu = max(self._apart_pu, float(voltage_gaps(self._run.voltage, voltage).max()))
 
-def _with_constant_powers(whole: Conversion, adopted: Collection[str]) -> Feeder:
-    """The feeder, with the adopted generators as a run has them."""
-    changed = copy.copy(whole)
-    changed.consumer_legs = [
-        leg._replace(consumer=replace(leg.consumer, model=CONSTANT_POWER)) if leg.consumer.name in adopted else leg
-        for leg in whole.consumer_legs
-    ]
-    return changed.to_feeder(1.0)
+    def notices(self) -> Iterator[str]:
+        engines = f"the engine's own {self._series.mode} mode"
+        own = self._whole.survey.own_series
+        if own and own.changed_at:
+            yield (
+                f"the script changes the circuit or its clock after a time series has begun ({own.changed_at}); the "
+                "run is one series of the circuit as the script leaves it, and is held against that"
+            )
+        if self._unsolved:
+            yield (
+                f"{self._unsolved} of {self._tried} moments could not be held against {engines}, for want of a "
+                "solution of the power flow"
+            )
+        if worst := self._worst:
+            among = ""
+            if self._unchecked_from_s is not None:
+                among = f" (the most in the {self._tried} of {self._series.span.steps} steps that were compared)"
+            yield (
+                f"with no controller, the run differs from {engines} by {worst.size_pu:.2g} p.u., at {worst.node} "
+                f"after {worst.time_s:.10g} s{among}: {' and '.join(self._causes(worst))}"
+            )
+        elif self._expected and self._unchecked_from_s is not None:
+            yield (
+                f"the run was held against {engines} for its first {self._unchecked_from_s:.10g} s and at a few "
+                f"moments after that, and may differ at others: {' and '.join(self._expected)}"
+            )
+        if self._apart_pu > SERIES_AGREEMENT_PU:
+            yield (
+                f"at some moments the power flow has two solutions, seen {self._apart_pu:.2g} p.u. apart, as where a "
+                f"load's power jumps at its vminpu or vmaxpu; the run may take another than {engines} does"
+            )
+
+    def _causes(self, gap: _Gap) -> list[str]:
+        causes = self._expected + causes_at(self._whole, self.reference, self._adopted, gap.phasors)
+        queue = self._run.queue
+        if not gap.positions_differ:
+            return causes or [last_resort(self.reference)]
+        if queue is None:
+            return ["its taps and capacitors stay as in the base case, unless grid.controls is active", *causes]
+        if queue.mode != self.reference.control_mode:
+            modes = f"in the control mode {queue.mode}, and the script's in {self.reference.control_mode}"
+            return [f"in these steps its taps and capacitors move {modes}", *causes]
+        return [*causes, "its taps or capacitors come to other positions"]

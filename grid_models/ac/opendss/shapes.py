@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 
 from grid_models.ac.opendss.bench import Series, record
 from grid_models.ac.opendss.conversion import Conversion
-from grid_models.ac.opendss.series_check import check_series
 from grid_models.ac.profiles import Follower, OwnProfiles, Span
 
 _MOST_STEPS = 600_000  # a year of minutes
@@ -15,10 +14,10 @@ def read_shapes(whole: Conversion, rating_kw: Mapping[str, float], span: Span) -
     """`whole` is the circuit before any generator was adopted, and `rating_kw` has those that were."""
     notices, stride = [], math.ceil(span.steps / _MOST_STEPS)
     if stride > 1:
-        span = Span(span.first_s, stride * span.step_s, math.ceil(span.steps / stride))
+        span = span._replace(step_s=stride * span.step_s, steps=math.ceil(span.steps / stride))
         notices.append(f"the run has so many ticks that the shapes are read only every {span.step_s:g} s")
     series = record(whole.survey, rating_kw, span)
-    notices += [*_unfollowed(whole, series), *check_series(whole, series, rating_kw, span)]
+    notices += _unfollowed(whole, series)
     notices += [
         f"the voltage of {name} follows its shape, of which the linear model and the AC optimum know nothing"
         for name in series.source_share

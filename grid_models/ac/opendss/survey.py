@@ -55,7 +55,11 @@ class Survey:
         case = BaseCase(script, edits)
         engine, self.script, self.notices = case.engine, script, case.notices
         self.base_voltages = case.voltages if case.solved else None  #: of the script as it is, by node
+        self.own_series = case.own_series
+        self.cutoffs_pu = case.cutoffs_pu
         engine.solve()
+        self.stranded = list(engine.stranded)  #: the nodes that have no path to earth, nor to a source
+        self.floats = engine.floats  #: whether the engine cannot meet its tolerance, for a bus that nothing earths
         self.frequency_hz = engine.solution.Frequency
         self.nodes = [name.lower() for name in engine.circuit.AllNodeNames]
         self.site_kv = _site_kv(engine)  #: to neutral

@@ -34,6 +34,10 @@ class TapScale(NamedTuple):
     def tap(self, position: int) -> float:
         return min(max(self.start_tap + (position - self.start) * self.step, self.least_tap), self.most_tap)
 
+    def position(self, tap: float) -> int:
+        """Return the position that is nearest to a tap [p.u.]."""
+        return min(max(self.start + round((tap - self.start_tap) / self.step), self.lowest), self.highest)
+
     @property
     def is_between_steps(self) -> bool:
         return abs(math.remainder(self.start_tap - self.least_tap, self.step)) > 1e-3 * self.step
@@ -98,6 +102,10 @@ class TapRelay(Relay):
         high_is_delta = deltas[0 if kvs[0] >= kvs[1] else 1]
         #: A winding in delta lies between its phase and the next one, or the one before.
         self._rotation = 1 if deltas[0] == deltas[1] or high_is_delta == leads or self._phases < 3 else -1
+
+    def look_forward(self) -> None:
+        """Take the forward settings, as a regulator does until it has seen its power reverse."""
+        self._reversed = False
 
     def sample(self, reading: Reading, now_s: float) -> None:
         across = self._across(reading.volts)

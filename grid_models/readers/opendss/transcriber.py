@@ -25,6 +25,7 @@ from grid_models.readers.opendss.variables import Variables
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")
 # Padding, page breaks, and the marks of files that were joined. Inside a word, such a character is damage.
 _STRAY = re.compile(r"(?<!\S)[\x00\x0b\x0c\x1a\ufeff]+|(?<![\x00\x1a])[\x00\x0b\x0c\x1a]+(?![^\s,)\]!])")
+_STEP_SIZE = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?[hms]?", re.ASCII)
 _FUSE_PHASES = 6  # the most that the engine gives one
 
 
@@ -283,11 +284,24 @@ class Transcriber:
                 self._select(f"{word.value}.")
             elif option == "datapath":
                 self._change_folder(word.value)
-            elif option == "mode" and (mode := vocabulary.time_mode(word.value)):
-                self._script.time_mode = mode
-                self._leave_out("set mode")
-            elif option != "mode" or not word.value.lower().startswith("s"):
+            elif option == "mode":
+                self._set_mode(word.value)
+            else:
+                if option in ("stepsize", "h") and _STEP_SIZE.fullmatch(word.value.strip()):
+                    self._note_clock(f"stepsize={word.value.strip()}")
                 self._leave_out(f"set {option}")
+
+    def _set_mode(self, written: str) -> None:
+        """A mode in which elements do not follow their shapes counts as a snapshot."""
+        mode = vocabulary.time_mode(written)
+        self._script.time_mode = mode or self._script.time_mode
+        self._note_clock(f"mode={mode or 'snapshot'}")
+        if not written.lower().startswith("s"):
+            self._leave_out("set mode")
+
+    def _note_clock(self, setting: str) -> None:
+        script = self._script
+        script.clock_commands.setdefault(len(script.commands), []).append(Command(f"set {setting}", self._place))
 
     def _solve(self, rest: list[Word]) -> None:
         """Always a snapshot, as the mode is never set. It lets the controls settle where the script has them settle."""

@@ -23,7 +23,7 @@ WITH_ROOF = {
 
 
 def last_row(folder, more, keys):
-    """Run the shop's feeder with no controller. Returns the voltage at its far end, the power drawn, and the notices."""
+    """Run the shop's feeder with no controller. Returns its far end's voltage, the power drawn, and the notices."""
     (path := folder / "feeder.dss").write_text(SHOP.format(more))
     time = {"start": "12:00", "duration_s": 1800, "step_s": 900, "settle": True}
     scenario = cosim.load_scenario({"grid": {"source": str(path)}, "time": time, "controller": {"type": "none"}}, keys)
@@ -158,5 +158,5 @@ def test_wires_of_400_amperes_are_found_overloaded(tmp_path):
     last_row(tmp_path, more, WITH_ROOF | {"profiles.pv.value": 0})
     engines_percent = PlainEngine(tmp_path / "feeder.dss").circuit.PDElements.AllPctNorm()[-1]
     with cosim.open_result(tmp_path / "run.h5") as result:
-        assert result["line/loading_percent"]["line.wire"].max() == pytest.approx(engines_percent, abs=1e-3)
+        assert result.summary(0)["loading"]["worst"]["percent"] == pytest.approx(engines_percent, abs=1e-3)
     assert engines_percent > 115

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import cosim
-from grid_models.ac.opendss import bench, shapes
-from tests.opendss_series_support import MODES, NETWORK, VARIED, Draw, engine_series, property_names
+from grid_models.ac.opendss import bench, series_check, shapes
+from tests.opendss_series_support import MODES, NETWORK, VARIED, Draw, property_names
+from tests.opendss_support import gap_from_monitors, with_own_series
 
 SCRIPTS = 12
 STEP_S = 7200
@@ -61,12 +62,20 @@ NOTICED = {
 
 @pytest.fixture
 def series(tmp_path):
-    """Run a script with no controller. Gives the result, and its largest gap from the engine in a mode."""
+    """Run a script with no controller. Gives the result, and its largest gap from the script's own series in a mode.
+
+    With `bare`, the run gets the script without that series, and so has to find the mode itself.
+    """
     results = []
 
-    def run(text, mode="daily", adopt=False, steps=12, step_s=STEP_S, first_s=0, controls="off", changes=None):
-        path = tmp_path / f"feeder{len(results)}.dss"
-        path.write_text(text if text.startswith("Clear") else NETWORK.format(elements=text))
+    def run(text, mode="daily", adopt=False, steps=12, step_s=STEP_S, first_s=0, bare=False, changes=None):
+        text = text if text.startswith("Clear") else NETWORK.format(elements=text)
+        whole = tmp_path / f"feeder{len(results)}.dss"
+        whole.write_text(with_own_series(text, mode, step_s, steps, first_s))
+        path = whole
+        if bare:
+            path = whole.with_stem(f"bare{len(results)}")
+            path.write_text(text)
         keys = {
             "grid": {"source": str(path), "base_mva": 1, "adopt_profiles": True, "adopt_generators": adopt},
             "time": {"start": f"{first_s // 3600:02}:00", "step_s": step_s, "duration_s": steps * step_s},
@@ -75,9 +84,8 @@ def series(tmp_path):
         }
         scenario = cosim.load_scenario(keys, {"time.settle": True} | (changes or {}))
         results.append(result := cosim.run(scenario, path.with_suffix(".h5")))
-        expected = engine_series(path, mode, first_s, step_s, steps, result.array("bus/name"), controls)
         notices = " ".join(each for each in scenario.notices if each.startswith("grid.adopt_profiles"))
-        return result, abs(result.array("bus/v_ac_pu") - expected).max(), notices
+        return result, gap_from_monitors(result, whole), notices
 
     yield run
     for result in results:
@@ -190,19 +198,23 @@ NOT_FOLLOWED = {
         New StorageController.c element=line.a modedischarge=peakshave kwtarget=500 monphase=avg""",
     "holds a voltage": "New Generator.g bus1=b kv=12.47 kw=500 model=3 vpu=1.005 maxkvar=900 minkvar=-900 pvfactor=0.1",
     "makes it an impedance": f"{PV} vmaxpu=1",
-    "cvrcurve": "New Load.c bus1=b kv=12.47 kw=900 model=4 cvrcurve=d yearly=d\nSet mode=yearly",
+    "cvrcurve": "New Load.c bus1=b kv=12.47 kw=900 model=4 cvrcurve=d yearly=d",
     "balance of its currents": "New Generator.g bus1=b kv=12.47 kw=2000 daily=d model=7 balanced=yes",
     "limit or balance": "New PVSystem.p bus1=b kv=15 pmpp=2000 kva=2000 daily=d limitcurrent=yes",
     "a third": "New Storage.s bus1=b.2.3 phases=1 conn=delta kv=12.47 kwrated=900 kva=900 kvar=300 vminpu=1.05",
 }
 
 
+def noticed_size(notices):
+    return float(re.search(r"mode by (\S+) p\.u\.", notices)[1])
+
+
 @pytest.mark.parametrize("cause", NOT_FOLLOWED)
 def test_what_is_not_followed_gets_a_notice_with_its_size(series, cause):
     mode, adopt = "yearly" if cause == "cvrcurve" else "daily", "impedance" in cause
-    _, gap, notices = series(DAY + NOT_FOLLOWED[cause], mode, adopt, 6, 14400, controls="static")
+    _, gap, notices = series(DAY + NOT_FOLLOWED[cause], mode, adopt, 6, 14400)
     assert cause in notices
-    assert float(re.search(r"mode by (\S+) p\.u\.", notices)[1]) == pytest.approx(gap, rel=0.1)
+    assert noticed_size(notices) == pytest.approx(gap, rel=0.1)
 
 
 def test_a_load_that_jumps_gets_a_notice_of_its_two_solutions(series):
@@ -218,10 +230,71 @@ BATTERY = """New LoadShape.cycle npts=4 interval=6 mult=[-1 0.6 1 0]
 
 def test_a_long_run_is_read_in_blocks_and_checked_at_some_moments(series, monkeypatch):
     monkeypatch.setattr(bench, "_BLOCK_VALUES", 100)
+    monkeypatch.setattr(series_check, "_MOST_WORK", 20_000)
     result, gap, notices = series(f"{DAY}{PV}\n{BATTERY}", adopt=True, steps=120, step_s=1800)
     assert gap < 1e-6 and notices == ""
     energy = result["der/energy_kwh"]["storage.s"]
     assert [energy.iloc[0], energy.min(), energy.max()] == pytest.approx([600, 300, 1500])
+
+
+SOURCE_SWELLS = f"""{PV} vmaxpu=1.05
+    New LoadShape.swell npts=24 interval=1 mult={[1] * 9 + [1.06] + [1] * 14}
+    Edit Vsource.source daily=swell"""
+TIMED_BATTERY = """New Storage.s bus1=b kv=12.47 kwrated=800 kva=800 kwhrated=1600 %stored=80 timechargetrig=-1
+    New StorageController.c element=line.a modedischarge=time timedischargetrigger=16 %ratekw=100
+    ~ timechargetrigger=-1"""
+DIESEL = "New Generator.diesel bus1=b kv=12.47 kw=900 pf=1 daily=d usefuel=yes fuelkwh=4000 %reserve=10"
+BRIEF_DIFFERENCES = {
+    "counted at rated voltage": f"""New LoadShape.evening npts=24 interval=1 mult={[0] * 14 + [1] * 3 + [0] * 7}
+        New Storage.s bus1=b kv=12 kwrated=800 kva=800 kwhrated=1600 %stored=80 model=2 dispmode=follow daily=evening
+        """,
+    "storagecontroller": TIMED_BATTERY,
+    "makes it an impedance": SOURCE_SWELLS,
+    "cut-off": "New Load.x bus1=b kv=12.47 kw=300 model=8 zipv=[.2 .3 .5 .6 .3 .1 1.1]",
+    "fuse.f has opened line.b": "New Fuse.f monitoredobj=line.b ratedcurrent=45",
+}
+
+
+@pytest.mark.parametrize("cause", BRIEF_DIFFERENCES)
+def test_a_difference_in_any_step_of_a_day_gets_a_notice_with_its_size(series, cause):
+    _, gap, notices = series(DAY + BRIEF_DIFFERENCES[cause], adopt="impedance" in cause, steps=288, step_s=300)
+    assert cause in notices
+    assert noticed_size(notices) == pytest.approx(gap, rel=0.05)
+
+
+@pytest.mark.parametrize("most_work", [0, 20_000, series_check._MOST_WORK])
+def test_fuel_that_runs_out_is_no_difference(series, monkeypatch, most_work):
+    monkeypatch.setattr(series_check, "_MOST_WORK", most_work)
+    result, gap, notices = series(DAY + DIESEL, steps=144, step_s=600)
+    assert result.array("bus/uncontrolled_kw")[-1].sum() == pytest.approx(0, abs=0.01)
+    assert gap < 1e-6 and notices == ""
+
+
+def test_a_run_that_is_too_long_to_compare_is_compared_where_its_source_is_highest(series, monkeypatch):
+    monkeypatch.setattr(series_check, "_MOST_WORK", 0)
+    _, gap, notices = series(DAY + SOURCE_SWELLS, adopt=True, steps=144, step_s=600)
+    assert noticed_size(notices) == pytest.approx(gap, rel=0.05)
+    assert "of 144 steps that were compared" in notices
+
+
+@pytest.mark.parametrize(("most_work", "words"), [(20_000, "differs from"), (1000, "may differ at others")])
+def test_a_difference_that_is_likely_is_looked_for_longer_or_else_told_of(series, monkeypatch, most_work, words):
+    monkeypatch.setattr(series_check, "_MOST_WORK", most_work)
+    notices = series(DAY + TIMED_BATTERY, steps=144, step_s=600)[2]
+    assert words in notices and "storagecontroller" in notices
+
+
+def test_the_mode_that_a_script_solves_counts_though_no_shape_is_for_it(series):
+    _, gap, notices = series("New LoadShape.d 2 12 [0 1]\nNew Generator.g bus1=b kv=12.47 kw=500 daily=d", "yearly")
+    assert gap < 1e-6 and "generator.g, keep one power" in notices
+
+
+@pytest.mark.parametrize(("between", "is_noticed"), [("", False), ("Load.l.kw=500", True), ("Set mode=daily", True)])
+def test_a_change_in_the_middle_of_a_scripts_series_gets_a_notice(tmp_path, between, is_noticed):
+    path = tmp_path / "feeder.dss"
+    path.write_text(f"{NETWORK.format(elements=DAY)}Solve mode=daily number=12\n{between}\nSolve")
+    notices = cosim.load_scenario({"grid": {"source": str(path), "adopt_profiles": True}}).notices
+    assert any("after a time series has begun" in each and "feeder.dss:11" in each for each in notices) == is_noticed
 
 
 def test_a_run_with_too_many_ticks_says_how_often_the_shapes_are_read(series, monkeypatch):
@@ -238,9 +311,9 @@ def test_the_scripts_own_mode_counts_and_shapes_for_another_get_a_notice(series)
     text = f"""{DAY}New LoadShape.y npts=2 interval=12 mult=[0.1 0.7]
         Edit Load.l yearly=y
         New Generator.g bus1=b kv=12.47 kw=500 daily=d"""
-    _, gap, notices = series(text, "yearly")
+    _, gap, notices = series(text, "yearly", bare=True)
     assert gap < 1e-6 and "such as generator.g, keep one power" in notices
-    _, gap, notices = series(f"{text}\nSet mode=daily", "daily")
+    _, gap, notices = series(f"{text}\nSet mode=daily", "daily", bare=True)
     assert gap < 1e-6 and notices == ""
 
 

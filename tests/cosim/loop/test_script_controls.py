@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 
 import cosim
+from grid_models.ac.opendss import series_check
 from grid_models.ac.opendss.engine import language
 from tests.opendss_control_support import (
     ROWS,
     capacitor_settings,
-    engine_positions,
     generated,
     regulator_settings,
     run_without_control,
 )
+from tests.opendss_support import gap_from_monitors, with_own_series
 
 GENERATED_SCRIPTS = 3
 
@@ -44,20 +45,24 @@ def written(folder, more, shape=DAY, step_s=300):
     return path
 
 
-def both_series(path, rows, step_s, mode, *, settle=False, control_mode="static", **grid):
-    with run_without_control(path, rows, step_s, settle, **grid) as result:
-        ours = result["tap/position"]
-    return ours.to_numpy(), engine_positions(path, list(ours.columns), rows, step_s, mode, control_mode)
+def against_own_series(path, rows, step_s, mode, *, settle=False, options="", **grid):
+    """End a script with a series, and run it. Returns the positions, the gap from its monitors [p.u.], and notices."""
+    path.write_text(with_own_series(path.read_text(), mode, step_s, rows, options=options))
+    result, notices = run_without_control(path, rows, step_s, settle, **grid)
+    with result:
+        positions = result["tap/position"].to_numpy() if grid.get("controls") != "fixed" else None
+        return positions, gap_from_monitors(result, path), notices
 
 
 @pytest.mark.parametrize("seed", range(GENERATED_SCRIPTS))
 @pytest.mark.parametrize(("step_s", "mode"), [(5, "duty"), (900, "daily")])
-def test_generated_scripts(tmp_path, seed, step_s, mode):
-    (path := tmp_path / "feeder.dss").write_text(generated(seed, step_s))
+@pytest.mark.parametrize("snapshot", ["", "Set tolerance=1e-10 maxiterations=300 maxcontroliter=100\nSolve"])
+def test_generated_scripts(tmp_path, seed, step_s, mode, snapshot):
+    (path := tmp_path / "feeder.dss").write_text(generated(seed, step_s, snapshot))
     settle, adopt = mode == "daily" and seed % 2 == 0, seed % 3 == 0
-    ours, engines = both_series(path, ROWS, step_s, mode, settle=settle, adopt_generators=adopt)
-    assert np.diff(engines, axis=0).any()
-    np.testing.assert_array_equal(ours[: len(engines)], engines)
+    positions, gap, notices = against_own_series(path, ROWS, step_s, mode, settle=settle, adopt_generators=adopt)
+    assert np.diff(positions, axis=0).any()
+    assert gap < 1e-6 and "differs" not in notices
 
 
 def test_every_property_is_varied_or_accounted_for():
@@ -73,7 +78,9 @@ def test_every_property_is_varied_or_accounted_for():
 
 @pytest.mark.parametrize(("setting", "moves", "lowest_pu"), [("maxtapchange=0", 0, 0.8664), ("band=0.5", 18, 0.95)])
 def test_a_day_of_one_regulator(tmp_path, setting, moves, lowest_pu):
-    with run_without_control(written(tmp_path, f"Edit RegControl.r {setting}"), 288, 300) as result:
+    result, notices = run_without_control(written(tmp_path, f"Edit RegControl.r {setting}"), 288, 300)
+    assert "differs" not in notices
+    with result:
         assert result.summary(0)["taps"]["moves"] == moves
         assert result["bus/v_ac_pu"]["b.1"].min() == pytest.approx(lowest_pu, abs=1e-2 if moves else 1e-4)
 
@@ -81,16 +88,76 @@ def test_a_day_of_one_regulator(tmp_path, setting, moves, lowest_pu):
 def test_the_on_delay_follows_the_dead_time(tmp_path):
     bank = BANK + "type=kvar onsetting=400 offsetting=-300 delay=30 delayoff=10 deadtime=300"
     path = written(tmp_path, f"Disable RegControl.r\n{bank}", [1.0] * 20 + [0.1] * 100 + [1.0] * 250, 1)
-    ours, engines = both_series(path, 370, 1, "duty")
-    np.testing.assert_array_equal(ours, engines)
-    assert (2 + np.flatnonzero(np.diff(ours[:, 0]))).tolist() == [31, 361]
+    positions, gap, _ = against_own_series(path, 370, 1, "duty")
+    assert gap < 1e-6
+    assert (2 + np.flatnonzero(np.diff(positions[:, 0]))).tolist() == [31, 361]
 
 
-@pytest.mark.parametrize("control_mode", ["time", "off"])
-def test_the_scripts_own_control_mode_counts(tmp_path, control_mode):
-    path = written(tmp_path, f"Solve\nSet ControlMode={control_mode}", [1.0] * 12 + [0.2] * 8)
-    ours, engines = both_series(path, 20, 300, "daily", control_mode=control_mode)
-    np.testing.assert_array_equal(ours, engines)
+STEPS = [0.3] * 4 + [1.0] * 8 + [0.2] * 8
+
+
+@pytest.mark.parametrize(
+    ("before", "mode", "step_s", "options"),
+    [
+        ("", "daily", 900, ""),
+        ("", "daily", 900, "controlmode=time"),
+        ("", "daily", 900, "controlmode=off"),
+        ("Solve", "duty", 900, ""),
+        ("Solve", "daily", 5, ""),
+        ("Solve", "duty", 5, "controlmode=static"),
+        ("Solve\nSet ControlMode=time", "daily", 300, ""),
+        ("Solve\nSet ControlMode=off", "daily", 300, ""),
+        ("Set ControlMode=off", "duty", 5, ""),
+        ("Set LoadMult=0.1\nSolve\nSet LoadMult=1", "duty", 5, ""),
+    ],
+)
+def test_the_series_starts_and_acts_as_the_script_has_it(tmp_path, before, mode, step_s, options):
+    path = written(tmp_path, "Edit RegControl.r band=3", STEPS, step_s)
+    path.write_text(path.read_text() + before)
+    _, gap, notices = against_own_series(path, len(STEPS), step_s, mode, options=options)
+    assert gap < 1e-6 and notices == ""
+
+
+def test_the_wear_counts_from_where_the_series_starts(tmp_path):
+    path = written(tmp_path, "", [0.0] * 4)
+    path.write_text(with_own_series(path.read_text() + "Edit RegControl.r vreg=120", "daily", 300, 4))
+    result, _ = run_without_control(path, 4, 300)
+    with result:
+        assert result["tap/position"].to_numpy() == pytest.approx(0)
+        assert result.summary(0)["taps"]["moves"] == 0
+
+
+def test_controls_that_would_hunt_only_in_a_snapshot_that_the_script_never_solves(tmp_path):
+    path = written(tmp_path, f"Disable RegControl.r\n{BANK} type=kvar onsetting=1000 offsetting=900", [0.2, 0.3])
+    _, gap, notices = against_own_series(path, 2, 300, "daily")
+    assert gap < 1e-6 and notices == ""
+
+
+@pytest.mark.parametrize(
+    ("options", "controls", "cause"),
+    [("", "fixed", "unless grid.controls is active"), ("controlmode=multirate", "active", "the script's in multirate")],
+)
+def test_taps_that_do_not_move_as_the_engines_get_a_notice_with_the_size(tmp_path, options, controls, cause):
+    path = written(tmp_path, "", STEPS, 5)
+    _, gap, notices = against_own_series(path, len(STEPS), 5, "daily", options=options, controls=controls)
+    assert cause in notices
+    assert f"by {gap:.2g} p.u." in notices
+
+
+def test_in_other_steps_than_the_scripts_the_rows_length_decides_and_a_notice_says_so(tmp_path):
+    path = written(tmp_path, "", STEPS, 5)
+    path.write_text(with_own_series(path.read_text(), "daily", 3600, 24))
+    result, notices = run_without_control(path, len(STEPS), 5)
+    with result:
+        assert result["tap/position"].to_numpy()[:3] == pytest.approx(0)  # the first delay is three rows
+    assert "move in the control mode time, and the script's in static" in notices
+
+
+def test_steps_that_the_comparison_skips_cause_no_notice(tmp_path, monkeypatch):
+    monkeypatch.setattr(series_check, "_MOST_WORK", 20_000)
+    path = written(tmp_path, f"{BANK} type=kvar onsetting=700 offsetting=-500")
+    _, gap, notices = against_own_series(path, len(DAY), 300, "duty")
+    assert gap < 1e-6 and notices == ""
 
 
 @pytest.mark.parametrize(

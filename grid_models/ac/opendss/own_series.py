@@ -1,0 +1,105 @@
+"""The time series that a script asks for itself, with `Set mode` and `Solve`.
+
+A script's commands leave the mode out, so each `Solve` among them is a snapshot. This module recovers the rest: the
+state from which the script's series starts, its step, and its control mode.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from grid_models.ac.opendss.engine import Command, Engine, Script
+
+_SET_MODE = "set mode="
+_SET_CONTROL_MODE = "set controlmode="
+_SNAPSHOT = "snapshot"
+#: The starts of commands that change no power flow, and so may stand between the parts of one series.
+_HARMLESS = (
+    *(f'{verb} "{kind}.' for verb in ("new", "edit") for kind in ("monitor", "energymeter")),
+    *(f"set {option}=" for option in ("voltagebases", "tolerance", "maxiterations", "maxcontroliter")),
+    "calcvoltagebases",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnSeries:
+    """A script's series: the last that it solves, or else the one that it leaves set up for its user's `Solve`."""
+
+    mode: str  #: yearly, daily or duty
+    step_s: float
+    control_mode: str  #: in lower case, such as static, time or off
+    is_solved: bool  #: whether the script has the `Solve` itself
+    is_last: bool  #: whether no change of the circuit or of the options follows its beginning
+    start: Script  #: the script with only those snapshots that come before its first series
+    changed_at: str  #: the place, if any, at which it changes the circuit or the clock after a series has begun
+
+
+def own_series(script: Script) -> OwnSeries | None:
+    """Return the script's series, or None if it has only snapshots."""
+    if not script.clock_commands:
+        return None
+    walk = _Walk()
+    start = []
+    for command, is_of_clock in _in_order(script):
+        if command.text.startswith('new "circuit.'):
+            walk = _Walk()
+        if walk.take(command) and not is_of_clock:
+            start.append(command)
+    is_solved = bool(walk.solved_mode)
+    mode = walk.solved_mode or walk.mode
+    if mode == _SNAPSHOT:
+        return None
+
+    probe = Engine()  # each mode brings its own step and control mode, which later options may replace
+    options = walk.solved_options if is_solved else walk.options
+    probe.load(Script(script.file, [Command("new circuit.probe", script.file), *options]))
+    return OwnSeries(
+        mode=mode,
+        step_s=probe.solution.StepSize,
+        control_mode=probe.control_mode(),
+        is_solved=is_solved,
+        is_last=not (walk.changed_at or walk.reset_at),
+        start=replace(script, commands=start),
+        changed_at=walk.changed_at,
+    )
+
+
+def _in_order(script: Script) -> Iterator[tuple[Command, bool]]:
+    """Yield all commands as the script has them, each with whether it is one of `clock_commands`."""
+    for index in range(len(script.commands) + 1):
+        for command in script.clock_commands.get(index, ()):
+            yield command, True
+        if index < len(script.commands):
+            yield script.commands[index], False
+
+
+class _Walk:
+    """The engine's mode, as the commands for one circuit go by."""
+
+    def __init__(self) -> None:
+        self.mode = _SNAPSHOT
+        self.options: list[Command] = []  #: those so far that set the mode, the step or the control mode
+        self.solved_mode = ""  #: of the last `Solve` that was no snapshot
+        self.solved_options: list[Command] = []  #: as they stood then
+        self.changed_at = ""
+        self.reset_at = ""  #: the place of the first option since a series began
+
+    def take(self, command: Command) -> bool:
+        """Take in the next command, and tell whether it belongs to the circuit from which the series starts."""
+        text = command.text
+        has_begun = bool(self.solved_mode)
+        if text.startswith(_SET_MODE):
+            self.mode = text.removeprefix(_SET_MODE)
+        if text.startswith((_SET_MODE, _SET_CONTROL_MODE, "set stepsize=")):
+            self.options.append(command)
+            if has_begun:
+                self.reset_at = self.reset_at or command.place
+            return not has_begun
+        if text == "solve":
+            if self.mode != _SNAPSHOT:
+                self.solved_mode = self.mode
+                self.solved_options = list(self.options)
+                self.changed_at = self.changed_at or self.reset_at
+            return not self.solved_mode
+        if has_begun and not text.startswith(_HARMLESS):
+            self.changed_at = self.changed_at or command.place
+        return True

@@ -1,0 +1,82 @@
+"""Why a run with no controller may differ from the engine's time series: what it does not follow of a script."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from grid_models.ac.opendss.base_case import DISPATCH, PROTECTION
+from grid_models.ac.opendss.conversion import ConsumerLeg, Conversion
+from grid_models.ac.opendss.engine import Engine
+from grid_models.ac.opendss.engine_series import EngineSeries
+from grid_models.ac.opendss.relays import is_on
+from grid_models.arrays import Complexes
+
+_CUTOFF_WIDTH_PU = 0.01  # the engine begins to drop a load this far above its cut-off
+
+
+def standing_causes(whole: Conversion, reference: EngineSeries) -> list[str]:
+    """Return the causes that can be told from the script alone, and are likely to act at some time."""
+    followed = {control.name for control in whole.survey.controls}
+    causes = [
+        f"its {kind} acts in the base case only"
+        for kind in (*DISPATCH, "regcontrol", "capcontrol")
+        if set(reference.elements[kind]) - followed
+    ]
+    for battery in reference.elements["storage"]:
+        reference.engine.select(battery)
+        if reference.engine.value("model") != "1":
+            return [*causes, f"the energy of a battery that is an impedance is counted at rated voltage ({battery})"]
+    return causes
+
+
+def causes_at(whole: Conversion, reference: EngineSeries, adopted: Collection[str], phasors: Complexes) -> list[str]:
+    """Return the causes among the loads, generators and switches, given the voltages of the run's nodes [p.u.]."""
+    engine = reference.engine
+    volts = np.append(phasors * whole.nodes.base_v, 0.0)
+    elements = {}
+    for leg in whole.consumer_legs:
+        name = leg.consumer.name
+        voltage_pu = abs(volts[leg.one] - volts[leg.other]) / (1000 * leg.consumer.leg_kv)
+        if name in whole.survey.cutoffs_pu and voltage_pu < whole.survey.cutoffs_pu[name] + _CUTOFF_WIDTH_PU:
+            elements["a load's ZIPV cut-off is not modelled"] = name
+        elif cause := _of_consumer(engine, leg, voltage_pu, name in adopted):
+            elements[cause] = name
+    causes = [f"{cause} ({name})" for cause, name in elements.items()]
+    return causes + list(_of_switches(reference))
+
+
+def last_resort(reference: EngineSeries) -> str:
+    """Return the likeliest cause where none is known."""
+    if reference.elements["storage"] or reference.fuelled:
+        return "stored energy and fuel are counted at rated voltage, or some setting is not modelled"
+    return "an element near it has a setting that is not modelled"
+
+
+def _of_consumer(engine: Engine, leg: ConsumerLeg, voltage_pu: float, is_adopted: bool) -> str | None:
+    consumer = leg.consumer
+    model = consumer.model
+    is_in_band = model.vminpu <= voltage_pu <= model.vmaxpu
+    engine.select(consumer.name)
+    if consumer.is_load:
+        return "a load's cvrcurve is not followed" if model.model == 4 and engine.value("cvrcurve") else None
+    if is_adopted and (model.model != 1 or not is_in_band):
+        return "an adopted unit keeps its power where the engine makes it an impedance"
+    if consumer.name.startswith("storage.") and consumer.delta and len(consumer.legs) == 1 and not is_in_band:
+        return "outside its band, the engine gives a battery between two phases a third of its power"
+    if engine.value("model") == "3":
+        return "a generator that holds a voltage keeps its Q of the base case"
+    properties = [name.lower() for name in engine.element.AllPropertyNames]
+    if engine.value("model") == "7" or any(is_on(engine, n) for n in ("balanced", "limitcurrent") if n in properties):
+        return "an inverter's limit or balance of its currents is not followed"
+    return None
+
+
+def _of_switches(reference: EngineSeries) -> Iterator[str]:
+    engine = reference.engine
+    for name in (name for kind in (*PROTECTION, "swtcontrol") for name in reference.elements[kind]):
+        engine.select(name)
+        terminal = int(engine.number("switchedterm"))
+        switched = engine.value("switchedobj")
+        if switched and engine.select(switched).IsOpen(terminal, 0):
+            yield f"in the engine {name} has opened {switched.lower()}, and in a run it never acts"
+            return

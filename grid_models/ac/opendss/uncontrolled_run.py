@@ -1,0 +1,129 @@
+"""A run with no controller, cut down to what the comparison with the engine's time series needs."""
+
+import contextlib
+import copy
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from grid_models.ac.opendss.bench import Series
+from grid_models.ac.opendss.consumers import CONSTANT_POWER
+from grid_models.ac.opendss.control_queue import ControlQueue
+from grid_models.ac.opendss.controls import Control
+from grid_models.ac.opendss.conversion import Conversion
+from grid_models.ac.opendss.course import Course
+from grid_models.ac.opendss.engine_series import timing_of
+from grid_models.ac.opendss.sensing import tap_table
+from grid_models.arrays import Complexes, Floats
+from grid_models.errors import PowerFlowError
+from grid_models.linear.unbalanced.equations import PhaseEquations, Point
+from grid_models.network.feeder import Feeder
+from grid_models.network.topology import Topology
+
+
+class UncontrolledRun:
+    """The power flows and the relays of a run with no controller, without the rest of the loop.
+
+    `controls` are those that move: all of the script's, or none.
+    """
+
+    def __init__(self, whole: Conversion, series: Series, adopted: Collection[str], controls: list[Control]) -> None:
+        self._series = series
+        self._base_positions = [control.start for control in whole.survey.controls]
+        self.feeder = feeder = _with_constant_powers(whole, adopted)
+        self._course = Course(whole, feeder, series)
+        self._network = self._equations = PhaseEquations(Topology(feeder, feeder.closed))
+        self.queue: ControlQueue | None = None
+        self._relays_act = bool(controls)
+        if controls:
+            self.feeder = replace(feeder, taps=tap_table(controls))
+            self.queue = ControlQueue(whole, controls, timing_of(series), whole.survey.own_series)
+            self.queue.switch(self._network.topology.active)
+        self.power_flows = 0
+        self.voltage = np.zeros(0)  #: of each bus, in the last power flow [p.u.]
+        self._row: int | None = None  # of the series, that the last power flow answers
+        self._load = feeder.load_p, feeder.load_q
+        self._factors: Floats | None = None
+        self._point: Point | None = None
+        with contextlib.suppress(PowerFlowError):  # a run starts from here, which decides the side of a load's jump
+            self._point = self._equations.solve(-feeder.load_p, -feeder.load_q, load=self._load)
+
+    def solve(self, time_s: float, engines_phasors: Complexes | None) -> bool:
+        """Solve the next step, with the relays' moves in it, and tell whether there is a solution."""
+        row = self._series.row_at(time_s)
+        if self.queue:
+            self.queue.begin_row(self._series.span.step_s)
+        try:
+            if self._row is None or not np.array_equal(self._series.values[row], self._series.values[self._row]):
+                self._solve_row(row, engines_phasors)
+            while self.queue and self._relays_act and self.queue.react(self.voltage, self.phasors()):
+                self._move_taps(self.queue.positions)
+                self._solve_row(row, engines_phasors)
+        except PowerFlowError:
+            self._row = None
+            return False
+        return True
+
+    def hold_taps(self, positions: list[int]) -> None:
+        """Where taps move at all, stop their relays and take these positions."""
+        self._relays_act = False
+        if self.queue and positions != self.positions():
+            self._move_taps(np.array(positions, dtype=float))
+
+    def positions(self) -> list[int]:
+        return self.feeder.taps.position.astype(int).tolist() if self.queue else self._base_positions
+
+    def phasors(self) -> Complexes:
+        """Return the voltage of each node, in the last power flow [p.u.]."""
+        assert self._point is not None
+        return self._equations.phasors(self._point)
+
+    def magnitudes_of(self, phasors: Complexes) -> Floats:
+        """Return the voltage of each bus, given those of the nodes."""
+        return self._equations.magnitudes(self._point_at(phasors))
+
+    def solution_from(self, phasors: Complexes | None) -> Floats:
+        """Return the buses' voltages if the last power flow starts from these, or from no load. It may have several."""
+        self.power_flows += 1
+        try:
+            point, _ = self._equations.converge(self._point_at(phasors), self._load, self._factors)
+        except PowerFlowError:
+            return self.voltage
+        return self._equations.magnitudes(point)
+
+    def _move_taps(self, positions: Floats) -> None:
+        self.feeder = self.feeder.at_taps(positions)
+        self._network = PhaseEquations(Topology(self.feeder, self.feeder.closed))
+        self._factors = None
+        self._row = None
+
+    def _solve_row(self, row: int, engines_phasors: Complexes | None) -> None:
+        """Start from the last solution. Where that fails the engine takes over, as it does in a run."""
+        moment = self._course.at(row)
+        self._equations = equations = self._network.under(moment.phases)
+        self._load = moment.load.real.copy(), moment.load.imag.copy()
+        self.power_flows += 1
+        try:
+            start = self._point_at(self.phasors() if self._point else None)
+            self._point, self._factors = equations.converge(start, self._load, self._factors)
+        except PowerFlowError:
+            self._point, self._factors = equations.converge(self._point_at(engines_phasors), self._load, None)
+        self.voltage = equations.magnitudes(self._point)
+        self._row = row
+
+    def _point_at(self, phasors: Complexes | None) -> Point:
+        """Return the present load at some voltages of the nodes, or else at those of no load."""
+        equations = self._equations
+        voltage = equations.no_load_point.voltage if phasors is None else np.append(phasors[equations.nodes], 0.0)
+        return Point(voltage, -self._load[0], -self._load[1])
+
+
+def _with_constant_powers(whole: Conversion, adopted: Collection[str]) -> Feeder:
+    """The feeder, with the adopted generators as a run has them."""
+    changed = copy.copy(whole)
+    changed.consumer_legs = [
+        leg._replace(consumer=replace(leg.consumer, model=CONSTANT_POWER)) if leg.consumer.name in adopted else leg
+        for leg in whole.consumer_legs
+    ]
+    return changed.to_feeder(1.0)
