@@ -48,7 +48,7 @@ def causes_at(whole: Conversion, reference: EngineSeries, adopted: Collection[st
 def last_resort(reference: EngineSeries) -> str:
     """Return the likeliest cause where none is known."""
     if reference.elements["storage"] or reference.fuelled:
-        return "stored energy and fuel are counted at rated voltage, or some setting is not modelled"
+        return "a battery or a generator with fuel may be in another state, as a run dispatches it at rated voltage"
     return "an element near it has a setting that is not modelled"
 
 

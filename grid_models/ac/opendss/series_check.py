@@ -164,7 +164,7 @@ class _Comparison:
         if self._unsolved:
             yield (
                 f"{self._unsolved} of {self._tried} moments could not be held against {engines}, for want of a "
-                "solution of the power flow"
+                "solution of the power flow with the controls at rest"
             )
         if worst := self._worst:
             among = ""
