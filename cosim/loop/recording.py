@@ -8,6 +8,8 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 import cosim.topics.oscillation.turns  # noqa: F401 (its kernel loads now, and not in the middle of a run)
 from controllers.optimum.qp import is_small
 from cosim.archive import header
@@ -15,13 +17,16 @@ from cosim.archive.unbalanced import Columns
 from cosim.archive.writer import ArchiveWriter
 from cosim.errors import InputError, RunError
 from cosim.files.reservation import Reservation
+from cosim.loop.attribution import Attribution
 from cosim.loop.messages import Decision, GridState
+from cosim.loop.no_der_flows import flows_of
 from cosim.loop.reference import Tick
 from cosim.loop.rows import RowBuilder, series_of
 from cosim.loop.second_look import WorstMoments
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import FlowMarks
+from cosim.scenario.terms.pass_marks import PassMarks
 from cosim.topics.figures import SUMS
+from cosim.topics.no_der import FINDINGS_AS_JSON
 from cosim.topics.sums import Scope, Units
 from cosim.topics.terms import Terms
 from cosim.topics.totals import Totals
@@ -63,12 +68,14 @@ class Recording:
         self._block_ticks = self._most_ticks if is_small(objective, feeder.n_buses, len(scenario.fleet)) else 1
         fixed, series = header.fixed_datasets(scenario), series_of(scenario)
         units = Units(Columns(scenario.grid.true).of_buses(scenario.fleet.bus), fixed["der/rating_kw"][0])
-        marks = FlowMarks(objective, feeder, units.rating_kw.sum())
+        marks = PassMarks(objective, feeder)
         scope = Scope(
             objective, marks, feeder.bus_id, storage, scenario.start_up_s, units, Terms.of(attributes, series)
         )
         self._totals = Totals([kind for kind in SUMS if kind.costly or settings.record.every > 1], series, scope)
-        self._worst = WorstMoments(scenario, scope) if settings.controller.kind.acts else None
+        by_conductor = PassMarks(objective, scenario.grid.true)
+        self._attribution = Attribution(scenario, by_conductor, scope.terms)
+        self._worst = WorstMoments(scenario, by_conductor) if settings.controller.kind.acts else None
         fixed |= {path: (names, "text") for path, names in self._totals.names().items()}
         fixed |= {path: (values, "mixed") for path, values in self._totals.datasets().items()}
         attributes |= {"loop_time_s": 0.0, "audits": 0, "audit_gap_pu": 0.0}
@@ -118,13 +125,23 @@ class Recording:
             )
         attributes["notices"] = json.dumps(self._notices)
         try:
-            if self._worst and status == "complete":
-                attributes["second_looks"] = json.dumps([asdict(look) for look in self._worst.second_looks()])
+            if status == "complete":
+                attributes |= self._causes()
             self._writer.close({"status": status, **attributes} | ({"failure": failure} if failure else {}))
             if status == "complete":
                 self._reservation.commit()
         finally:
             self._reservation.release()
+
+    def _causes(self) -> dict[str, str]:
+        """Return the attributes that say whose doing the violations were."""
+        attributes = {}
+        if findings := self._attribution.findings():
+            attributes["no_der"] = FINDINGS_AS_JSON.dump_json(findings).decode()
+        if self._worst:
+            looks = self._worst.second_looks(by_place=findings is not None)
+            attributes["second_looks"] = json.dumps([asdict(look) for look in looks])
+        return attributes
 
     def _write(self) -> None:
         ticks, self._buffer[:] = self._buffer[:], []
@@ -134,8 +151,11 @@ class Recording:
             began = perf_counter()
             every, rows = self._builder.build(self.ticks - len(ticks), ticks)
             self._totals.add(every)
+            states = [state for state, _ in ticks]
+            flows = flows_of(np.arange(self.ticks - len(ticks), self.ticks), states)
+            by_ders = self._attribution.add(flows, states)
             if self._worst:
-                self._worst.add(self.ticks - len(ticks), every, [state for state, _ in ticks])
+                self._worst.add(flows, states, by_ders)
             state, self._written_at = ticks[-1][0], perf_counter()
             affordable = len(ticks) * _BLOCK_WALL_S / (self._written_at - began)  # a slow reference makes blocks short
             self._block_ticks = int(max(1, min(self._most_ticks, _BLOCK_GROWTH * self._block_ticks, affordable)))

@@ -5,20 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.archive.unbalanced import Columns
 from cosim.errors import RunError
 from cosim.loop.collapse import Collapse
 from cosim.loop.field import Field
 from cosim.loop.messages import GridState
+from cosim.loop.no_der_flows import TO_REST_S, flows_of
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import FLOW_MARGIN, VIOLATION_MARGIN_PU
-from cosim.topics.cause import Quantity, SecondLook
-from cosim.topics.sums import Scope
-from grid_models.arrays import Floats
+from cosim.scenario.terms.pass_marks import Flows, Limit, PassMarks, Quantity
+from cosim.topics.cause import SecondLook
+from grid_models.arrays import Floats, Matrix
 from grid_models.network.devices import Devices
 from grid_models.network.regulators import Timing
 
-_TO_REST_S = 3600.0  # longer than any tap changer needs
 _LAST_CHOICE = 1e-9  # weighs an event's own tick, which no controller can answer, and which so says least of the cause
 
 
@@ -26,78 +24,67 @@ class _Worst(NamedTuple):
     excess: float
     tick: int
     state: GridState
+    limit: Limit
+    column: int | None  #: the one place to look at; None for the worst of all
 
 
 class WorstMoments:
-    def __init__(self, scenario: Scenario, scope: Scope) -> None:
-        self._scenario, self._scope, self._columns = scenario, scope, Columns(scenario.grid.true)
-        self._marks: dict[Quantity, float] = {
-            "highest voltage": scope.objective.v_max_pu + VIOLATION_MARGIN_PU,
-            "lowest voltage": scope.objective.v_min_pu - VIOLATION_MARGIN_PU,
-            "highest loading": 100 * scope.marks.loading_limit * (1 + FLOW_MARGIN),
-            "export": float(scope.marks.exchange_kw[0]),
-            "import": float(scope.marks.exchange_kw[1]),
-        }
+    def __init__(self, scenario: Scenario, marks: PassMarks) -> None:
+        self._scenario = scenario
+        self._marks = marks
         self._event_ticks = [] if scenario.settings.time.settle else list(scenario.timeline.states)
-        self._worst: dict[Quantity, _Worst] = {}
+        self._worst: dict[tuple[Quantity, bool], _Worst] = {}
 
-    def add(self, first_tick: int, series: Mapping[str, np.ndarray], states: Sequence[GridState]) -> None:
-        late = series["time_s"] >= self._scope.start_up_s
-        at_event = np.isin(first_tick + np.arange(len(late)), self._event_ticks)
-        for quantity, values in self._values(series).items():
-            excess = (values - self._marks[quantity]) * (-1 if quantity == "lowest voltage" else 1)
-            excess = np.where(late & (excess > 0), excess, 0.0) * np.where(at_event, _LAST_CHOICE, 1.0)
-            row = int(excess.argmax())
-            if excess[row] > (self._worst[quantity].excess if quantity in self._worst else 0.0):
-                self._worst[quantity] = _Worst(excess[row], first_tick + row, states[row])
+    def add(self, flows: Flows, states: Sequence[GridState], by_ders: Mapping[Quantity, Matrix]) -> None:
+        """Take the next ticks, and the excess that counts against the DERs at each of them and each place."""
+        late = flows.ticks * self._scenario.settings.time.step_s >= self._scenario.start_up_s
+        weight = late * np.where(np.isin(flows.ticks, self._event_ticks), _LAST_CHOICE, 1.0)
+        for quantity, values in self._marks.values(flows).items():
+            limit = self._marks.limits[quantity]
+            for by_place, excess in ((False, limit.excess(values)), (True, by_ders[quantity])):
+                by_row = weight * np.fmax(np.fmax.reduce(excess, axis=1) - limit.allowed_excess(), 0.0)
+                row = int(by_row.argmax())
+                earlier = self._worst.get((quantity, by_place))
+                if by_row[row] > (earlier.excess if earlier else 0.0):
+                    column = int(excess[row].argmax()) if by_place else None
+                    worst = _Worst(by_row[row], int(flows.ticks[row]), states[row], limit, column)
+                    self._worst[quantity, by_place] = worst
 
-    def second_looks(self) -> list[SecondLook]:
-        if not self._worst:
+    def second_looks(self, *, by_place: bool) -> list[SecondLook]:
+        """Return a look at the worst moment of each broken limit.
+
+        The worst may be a violation that exists with no DER, and so hide what the controller did elsewhere. With
+        `by_place`, the worst place that counts against the DERs is looked at too, and kept if it tells more.
+        """
+        wanted = [worst for worst in self._worst.values() if worst.column is None or by_place]
+        if not wanted:
             return []
         field = _Revisited(self._scenario)
-        in_order = sorted(self._worst.items(), key=lambda item: item[1].tick)
-        looks = [self._look(quantity, worst, field) for quantity, worst in in_order]
-        return [look for look in looks if look]
+        looks = [look for worst in sorted(wanted, key=lambda each: each.tick) if (look := self._look(worst, field))]
+        blamed = {look.quantity for look in looks if look.place is None and (look.caused or look.worsened)}
+        return [look for look in looks if look.place is None or look.quantity not in blamed]
 
-    def _look(self, quantity: Quantity, worst: _Worst, field: "_Revisited") -> SecondLook | None:
-        state, zeros = worst.state, np.zeros_like(worst.state.p)
+    def _look(self, worst: _Worst, field: "_Revisited") -> SecondLook | None:
+        state = worst.state
+        limit = worst.limit
+        zeros = np.zeros_like(state.p)
 
         def value(p: Floats, q: Floats = zeros, *, controlled: bool = True) -> float | None:
             try:
                 again = field.at_rest(worst.tick, state, p, q, controlled=controlled)
             except (Collapse, RunError):
                 return None
-            return float(self._values(self._series(again))[quantity][0])
+            values = self._marks.values(flows_of(np.array([worst.tick]), [again]))[limit.quantity][0]
+            return float(values[np.nanargmax(limit.past(values)) if worst.column is None else worst.column])
 
         if (controlled := value(state.p, state.q)) is None:
             return None
         uncontrolled = value(state.now.available, controlled=False)
-        others = map(value, (state.now.p_min, zeros, state.now.p_max)) if quantity == "highest loading" else ()
+        others = map(value, (state.now.p_min, zeros, state.now.p_max)) if limit.kind == "loading" else ()
         best = min((other for other in others if other is not None), default=None)
         time_s = round(worst.tick * self._scenario.settings.time.step_s, 9)
-        return SecondLook(quantity, time_s, self._marks[quantity], controlled, uncontrolled, best)
-
-    def _series(self, state: GridState) -> dict[str, np.ndarray]:
-        feeder = self._scenario.grid.true
-        series = {
-            "bus/v_ac_pu": state.v_ac,
-            "line/current_a": state.current * feeder.base_a,
-            "grid/source_kw": state.source_p * feeder.base_kw,
-        }
-        return self._columns.rows({name: np.array([row]) for name, row in series.items()})
-
-    def _values(self, series: Mapping[str, np.ndarray]) -> dict[Quantity, Floats]:
-        """Of each tick. NaN where nothing is limited."""
-        voltage = series["bus/v_ac_pu"]
-        voltage = voltage[:, self._scope.objective.limited(voltage.shape[1])]
-        loading = 100 * series["line/current_a"] / self._scope.marks.rating_a
-        return {
-            "highest voltage": np.fmax.reduce(voltage, axis=1, initial=np.nan),
-            "lowest voltage": np.fmin.reduce(voltage, axis=1, initial=np.nan),
-            "highest loading": np.fmax.reduce(loading, axis=1, initial=np.nan),
-            "export": -series["grid/source_kw"],
-            "import": series["grid/source_kw"],
-        }
+        place = None if worst.column is None else self._marks.place(limit, worst.column)
+        return SecondLook(limit.quantity, time_s, limit.mark, controlled, uncontrolled, best, place)
 
 
 class _Revisited(Field):
@@ -113,13 +100,13 @@ class _Revisited(Field):
         self._enter(self._states[max(at for at in self._states if at <= tick)])
         if was.taps is not None:
             start_s = self._scenario.settings.time.start_s + self._replay.shift_s + tick * step_s
-            timing = Timing(start_s, _TO_REST_S, settle=True)
+            timing = Timing(start_s, TO_REST_S, settle=True)
             self._regulators = grid.network.clock(grid.regulators, grid.true.taps, timing)
             self._regulators.switch(self._topology.active)
             self._place_taps(was.taps)
         self._begin(tick, was.weather)
         if self._regulators:
-            self._regulators.begin_row(_TO_REST_S)
+            self._regulators.begin_row(TO_REST_S)
         state = self._solve(p, q)
         while self._regulate(state):
             state = self._solve(p, q)

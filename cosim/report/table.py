@@ -18,7 +18,12 @@ _NO_EXCURSION = {"trip", "settling"}  # kinds of check
 def short_table(runs: Sequence[Figures]) -> list[Row]:
     """The few figures by which runs are compared first."""
     columns = list(map(_headlines, runs))
-    return [(label, [column[label] for column in columns]) for label in columns[0]]
+    rows = [(label, [column[label] for column in columns]) for label in columns[0]]
+    if any(figures.energy.withheld for figures in runs):
+        unknown = ["not recorded" if figures.energy.withheld_kwh is None else "none" for figures in runs]
+        cells = [figures.energy.withheld or other for figures, other in zip(runs, unknown, strict=True)]
+        rows.append(("dispatch withheld", cells))
+    return rows
 
 
 def _headlines(figures: Figures) -> dict[str, str]:
@@ -40,7 +45,8 @@ def _headlines(figures: Figures) -> dict[str, str]:
 
 def _limits(figures: Figures) -> str:
     if broken := [check.kind for check in figures.checks if check.broken and figures.limits_held is False]:
-        return "broken: " + ", ".join(dict.fromkeys(broken))
+        as_with_no_der = ", as with no DER" if figures.ders_held else ""
+        return "broken: " + ", ".join(dict.fromkeys(broken)) + as_with_no_der
     if not verdict(figures).held:
         return "in doubt" if figures.limits_held else "not judged"
     return "held" + " on means" * figures.run.on_means + ", where checked" * bool(figures.loading.unchecked)

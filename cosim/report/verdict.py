@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from cosim.topics.figures import Figures
+from cosim.topics.figures import FEEDERS_LIMITS, Figures
 from cosim.topics.topic import CAVEATS, CLOSING_HEADINGS, LINEAR_MODEL, START_UP, Aside, Remark
 
 _IF_UNJUDGED = ("Supply", "Real time", CAVEATS, LINEAR_MODEL)  # the headings that are left, with the start-up's
@@ -53,6 +53,8 @@ def _remarks(figures: Figures) -> Iterator[Remark]:
     run, during = figures.run, []
     if run.status != "complete":
         yield CAVEATS, f"The run ended after {run.duration(run.simulated_s)} of {run.duration(run.planned_s)}."
+    if figures.no_der and any(check.broken for check in figures.checks if check.kind in FEEDERS_LIMITS):
+        yield figures.no_der.remark()
     for remark in (remark for topic in figures.topics for remark in topic.remarks(run)):
         heading, text = remark
         if heading == START_UP:

@@ -10,7 +10,7 @@ from cosim.scenario import plugins
 from cosim.scenario.clock import duration
 from cosim.scenario.inputs.sources import ProfileUse
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import VIOLATION_MARGIN_PU
+from cosim.scenario.terms.pass_marks import VIOLATION_MARGIN_PU, past_voltage_limits
 from grid_models import PowerFlowError
 from grid_models.ac.plant import Flow
 from grid_models.network.feeder import BranchKind, Feeder
@@ -109,7 +109,7 @@ def _limits(feeder: Feeder, objective: Objective, flow: Flow | None) -> str:
     text = f"{objective.v_min_pu:g} to {objective.v_max_pu:g} p.u. at {where}"
     if flow is None:
         return text
-    excess = np.nan_to_num(np.maximum(flow.voltage - objective.v_max_pu, objective.v_min_pu - flow.voltage))
+    excess = np.nan_to_num(past_voltage_limits(flow.voltage, objective.v_min_pu, objective.v_max_pu))
     for among, verb in (
         (limited, "the base case breaks them at"),
         (real & ~limited, "not limited, and outside them, are"),

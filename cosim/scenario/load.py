@@ -24,6 +24,7 @@ from cosim.scenario.schema import STOCHASTIC_KEYS, Settings, StochasticProfile
 from cosim.scenario.terms.briefing import build_setup, limited_buses
 from cosim.scenario.terms.link_terms import LinkTerms
 from cosim.scenario.terms.start_up import start_up_s, stated_need_s
+from cosim.scenario.terms.volts import note_protection_in_pu, objective_in_volts
 from cosim.scenario.text.document import Document, Overrides, read_argument
 from cosim.scenario.text.given import PREFIX, Given
 from cosim.scenario.text.yaml_text import dump
@@ -146,6 +147,8 @@ def build_scenario(document: Document, name: str) -> Scenario:
     timeline = build_timeline(checker, grid, units) if grid else None
     fleet = Fleet.of([placed.unit for placed in units], grid.rated) if grid else None
     if grid and fleet is not None:
+        settings = settings.model_copy(update={"objective": objective_in_volts(checker, grid.rated, fleet)})
+        note_protection_in_pu(checker, grid.rated, fleet)
         check_together(checker, build_setup(settings, grid.rated, fleet))
     document.raise_problems()
     assert grid is not None and timeline is not None and fleet is not None

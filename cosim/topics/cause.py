@@ -3,8 +3,9 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Self
 
+from cosim.scenario.terms.pass_marks import Limit, Quantity
 from cosim.topics.exchange import Exchange
 from cosim.topics.loading.figures import Loading
 from cosim.topics.means.figures import Means
@@ -12,8 +13,6 @@ from cosim.topics.run import RunFacts
 from cosim.topics.topic import Remark, Source, Topic
 from cosim.topics.tracking import Tracking
 from cosim.topics.voltage.figures import Voltage
-
-Quantity = Literal["highest voltage", "lowest voltage", "highest loading", "export", "import"]
 
 _WORSE_SHARE = 1.1  # of the excess that there is with no control
 _NOT_TOLD = (
@@ -32,9 +31,11 @@ class SecondLook:
     controlled: float  #: under the controller's setpoints, with the taps at rest
     uncontrolled: float | None  #: likewise with no control; None if that has no solution
     best: float | None  #: of the loading, with all units at their least P, at zero, or at their most
+    place: str | None = None  #: the one bus or branch that these values are of; None for the worst of all
 
     def excess(self, value: float) -> float:
-        return self.mark - value if self.quantity == "lowest voltage" else value - self.mark
+        """Return how far a value is past the mark, in its own unit."""
+        return Limit(self.quantity, self.mark, tolerance=0.0, scale=1.0).past(value)
 
     @property
     def caused(self) -> bool:
@@ -50,7 +51,8 @@ class SecondLook:
         value = self.uncontrolled
         shown = f"{value:.4f} p.u." if "voltage" in self.quantity else f"{value:,.1f} kW"
         shown = f"{value:,.0f}%" if self.quantity == "highest loading" else shown
-        return f"the {self.quantity} at {run.when(self.time_s)} would have been {shown}"
+        what = f"{self.quantity.split()[-1]} of {self.place}" if self.place else self.quantity
+        return f"the {what} at {run.when(self.time_s)} would have been {shown}"
 
 
 @dataclass(frozen=True)
@@ -99,9 +101,9 @@ class Cause(Topic):
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
         blame = self.blame(run)
         yield from (("Cause", sentence) for sentence in blame)
-        for look in self.second_looks:
-            if look.best is not None and look.excess(look.best) <= 0 and run.kind.sees_flows and not self.told_ratings:
-                yield "Cause", _NOT_TOLD
+        avoidable = any(look.best is not None and look.excess(look.best) <= 0 for look in self.second_looks)
+        if avoidable and run.kind.sees_flows and not self.told_ratings:
+            yield "Cause", _NOT_TOLD
         if self.out_of_reach_s and not blame:
             given = " and ".join(self.reach_depends_on)
             given = f", with the {given} as the run had left them" if given else ""

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from cosim.scenario.terms.pass_marks import export_and_import
+from cosim.scenario.terms.pass_marks import FLOW_MARGIN, Quantity, exchange_limit, export_and_import
 from cosim.topics.loading.figures import FLOWS
 from cosim.topics.means.figures import Means
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Peaks, Sums, Ticks
 from cosim.topics.topic import START_UP, Check, Remark, Rows, Source, Topic
-from cosim.topics.wording import amount
+
+_WAYS: tuple[Quantity, ...] = ("export", "import")
 
 
 @dataclass
@@ -35,6 +36,7 @@ class PeakPower(NamedTuple):
 class Direction:
     held: bool | None  #: None with no limit, or no tick to judge
     limit_kw: float | None
+    tolerance_kw: float | None  #: how far past the limit still passes
     peak_ever: PeakPower  #: with the start-up
     peak: PeakPower
     over_s: float
@@ -53,46 +55,36 @@ class Exchange(Topic):
     def of(cls, source: Source) -> Self | None:
         if not source.has(_Sums):
             return None
-        peaks, objective = source.sums(_Sums).exchange_kw, source.result.objective
+        peaks = source.sums(_Sums).exchange_kw
         late_kw, late_s = peaks.judged()
         directions, means = [], source.topic(Means)
-        limits_kw = {"export": objective.max_export_kw, "import": objective.max_import_kw}
-        for index, (name, limit_kw) in enumerate(limits_kw.items()):
-            broken = means.breaks(source.run, name) if means else late_kw[index] > source.marks.exchange_kw[index]
-            judged = limit_kw is not None and source.run.judged
+        for index, way in enumerate(_WAYS):
+            limit = source.marks.limits.get(way)
+            held = None
+            if limit and source.run.judged:
+                held = not (means.breaks(source.run, way) if means else limit.is_broken(late_kw[index]))
             direction = Direction(
-                held=not broken if judged else None,
-                limit_kw=limit_kw,
+                held=held,
+                limit_kw=limit.bound if limit else None,
+                tolerance_kw=limit.tolerance if limit else None,
                 peak_ever=PeakPower(float(peaks.peak[index]), round(float(peaks.peak_time_s[index]), 9)),
                 peak=PeakPower(float(late_kw[index]), round(float(late_s[index]), 9)),
                 over_s=source.length_s(peaks.ticks_over[index]),
                 over_after_start_s=source.length_s(peaks.late_ticks_over[index]),
             )
             directions.append(direction)
-        held = [direction.held for direction in directions if direction.held is not None]
-        return cls(all(held) if held else None, *directions)
+        judged = [direction.held for direction in directions if direction.held is not None]
+        return cls(all(judged) if judged else None, *directions)
 
     @property
-    def _named(self) -> tuple[tuple[str, Direction], ...]:
+    def _named(self) -> tuple[tuple[Quantity, Direction], ...]:
         return ("export", self.outward), ("import", self.inward)
 
     def checks(self, run: RunFacts) -> Iterator[Check]:
         for name, flow in self._named:
             if flow.held is not None and flow.limit_kw is not None and not run.on_means:
-                yield Check(
-                    kind="exchange",
-                    name=f"Highest {name}",
-                    unit="kW",
-                    value=flow.peak.kw,
-                    limit=flow.limit_kw,
-                    excess=(flow.peak.kw - flow.limit_kw) / max(flow.limit_kw, 1.0),  # a limit may be zero
-                    broken=not flow.held,
-                    broken_s=flow.over_after_start_s,
-                    text=f"the {name} reaches {amount(flow.peak.kw)} kW at {run.when(flow.peak.time_s)}, "
-                    f"against a limit of {amount(flow.limit_kw)} kW",
-                    place="substations",
-                    time_s=flow.peak.time_s,
-                )
+                limit = exchange_limit(name, flow.limit_kw, flow.tolerance_kw or 0.0)
+                yield Check.of(limit, flow.peak.kw, "substations", flow.peak.time_s, run, flow.over_after_start_s)
 
     def faults(self, run: RunFacts) -> Iterator[str]:
         for name, flow in self._named:
@@ -108,6 +100,8 @@ class Exchange(Topic):
                 yield "Exchange", f"Tick by tick, the highest {name} was {flow.peak.words(run)}."
             elif flow.held:
                 yield "Exchange", f"The {name} stayed within its limit of {flow.limit_kw:,.6g} kW."
+            if flow.held and flow.tolerance_kw and flow.tolerance_kw > FLOW_MARGIN * (flow.limit_kw or 0.0):
+                yield "Exchange", f"A limit so near zero is held to within {flow.tolerance_kw:.3g} kW."
             if early_s := round(flow.over_s - flow.over_after_start_s, 9):
                 yield START_UP, f"the {name} was over its limit for {run.duration(early_s)}"
 

@@ -18,6 +18,7 @@ from cosim.topics.linear_model.lines import Lines
 from cosim.topics.linear_model.network import NetworkGap
 from cosim.topics.loading.figures import Loading
 from cosim.topics.means.figures import Means
+from cosim.topics.no_der import NoDer
 from cosim.topics.optimum import Optimum
 from cosim.topics.oscillation.figures import Stability
 from cosim.topics.run import RunFacts, TickCount
@@ -37,6 +38,7 @@ class Topics:
     """In the order of the verdict, the table and the report. A topic's name here is its key in `--json`."""
 
     settling: Settling | None
+    no_der: NoDer | None
     cause: Cause | None
     fieldbus: Fieldbus | None
     samples: Samples | None
@@ -64,7 +66,7 @@ class Topics:
 #: The class of each, without the `| None`.
 TOPICS: dict[str, Any] = {field.name: (*get_args(field.type), field.type)[0] for field in fields(Topics)}
 SUMS = [TickCount, *(sums for topic in TOPICS.values() for sums in topic.sums)]
-_JUDGED_ON_MEANS = {"voltage", "loading", "exchange"}  # kinds of check
+FEEDERS_LIMITS = frozenset({"voltage", "loading", "exchange"})  #: the kinds of check that can be judged on means
 
 
 @dataclass(frozen=True)
@@ -82,10 +84,25 @@ class Figures(Topics):
         return [check for topic in self.topics for check in topic.checks(self.run)]
 
     @property
+    def der_checks(self) -> list[Check]:
+        """Return the checks by which `capacity` and `trial` judge: they leave out what exists with no DER."""
+        if self.no_der is None:
+            return self.checks
+        return self.no_der.der_checks + [check for check in self.checks if check.kind not in FEEDERS_LIMITS]
+
+    @property
     def limits_held(self) -> bool | None:
         """As far as they are known. None if the run ended within its start-up, or before its first mean did."""
-        broken = {check.kind for check in self.checks if check.broken}
-        if not self.run.judged or (self.run.too_short_for_a_mean and broken <= _JUDGED_ON_MEANS):
+        return self._held(self.checks)
+
+    @property
+    def ders_held(self) -> bool | None:
+        """As `limits_held`, but for the violations that exist with no DER and that the DERs do not make worse."""
+        return self._held(self.der_checks)
+
+    def _held(self, checks: list[Check]) -> bool | None:
+        broken = {check.kind for check in checks if check.broken}
+        if not self.run.judged or (self.run.too_short_for_a_mean and broken <= FEEDERS_LIMITS):
             return None
         return not broken
 

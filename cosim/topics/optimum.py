@@ -10,7 +10,7 @@ from controllers.optimum.ac import Measured, ac_optimum, objective_value
 from controllers.optimum.qp import SolverError
 from controllers.problem import Box
 from cosim.archive.reader import Archive
-from cosim.scenario.terms.pass_marks import FlowMarks
+from cosim.scenario.terms.pass_marks import PassMarks
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.run import RunFacts
 from cosim.topics.topic import COST, Aside, Measure, Remark, Rows, Score, Source, Topic
@@ -92,9 +92,9 @@ def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> S
 def _breaks_flow_limit(result: Archive, row: int) -> bool:
     if not result.objective.limits_flows:
         return False
-    marks = FlowMarks(result.objective, result.feeder, result.array("der/rating_kw").sum())
+    marks = PassMarks(result.objective, result.feeder)
     flows = {name: result.array(name, slice(row, row + 1)) for name in ("line/current_a", "grid/source_kw")}
-    return bool(marks.broken(flows)[0])
+    return bool(marks.flow_is_broken(flows)[0])
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,12 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 from cosim.archive.reader import Archive
 from cosim.charts.chart import Chart
 from cosim.charts.view import RunView
-from cosim.scenario.terms.pass_marks import FlowMarks
+from cosim.scenario.terms.pass_marks import Limit, PassMarks
 from cosim.topics.run import Extreme, RunFacts, TickCount
 from cosim.topics.sums import Peak, Scope, Sums, Units
 from cosim.topics.terms import Terms
 from cosim.topics.totals import Totals
+from cosim.topics.wording import against_limit
 
 T = TypeVar("T", bound="Topic")
 S = TypeVar("S", bound=Sums)
@@ -43,6 +44,23 @@ class Check(NamedTuple):
     text: str  #: a clause that gives the value, with its place and moment
     place: str | None
     time_s: float | None
+
+    @classmethod
+    def of(cls, limit: Limit, value: float, place: str, time_s: float, run: RunFacts, broken_s: float) -> "Check":
+        """Hold the worst value of a voltage, a loading or an exchange against its limit."""
+        return cls(
+            kind=limit.kind,
+            name=limit.name,
+            unit=limit.unit,
+            value=value,
+            limit=limit.bound,
+            excess=limit.excess(value),
+            broken=limit.is_broken(value),
+            broken_s=broken_s,
+            text=against_limit(limit, place, value, run.when(time_s)),
+            place=place,
+            time_s=time_s,
+        )
 
 
 class Rows(NamedTuple):
@@ -131,7 +149,7 @@ class Source:
             Units(result.unit_positions, result.array("der/rating_kw")),
             Terms.of(result.attrs, result.series),
         )
-        self.marks = marks = FlowMarks(result.objective, result.feeder, units.rating_kw.sum())
+        self.marks = marks = PassMarks(result.objective, result.feeder)
         self.scope = Scope(
             result.objective, marks, result.feeder.bus_id, result.storage, result.start_up_s, units, terms
         )

@@ -1,5 +1,7 @@
 """Numbers as sentences and tables give them."""
 
+from cosim.scenario.terms.pass_marks import Limit
+
 _MOST_NAMED = 3
 
 
@@ -29,3 +31,20 @@ def first_few(clauses: list[str], of: int) -> str:
     named = clauses[:_MOST_NAMED]
     more = [f"and {of - len(named):,} more"] if of > len(named) else []
     return "; ".join(named + more)
+
+
+def against_limit(limit: Limit, place: str, value: float, when: str, with_no_der: float | None = None) -> str:
+    """Return a clause on a limited quantity at a place and moment, with its value with no DER if that is given."""
+
+    def shown(value: float) -> str:
+        return {"voltage": f"{value:.5f} p.u.", "loading": f"{value:.2f}%", "exchange": f"{amount(value)} kW"}[
+            limit.kind
+        ]
+
+    if limit.kind == "voltage":
+        clause = f"{place} {'rises' if limit.sign > 0 else 'falls'} to {shown(value)} at {when}"
+    elif limit.kind == "loading":
+        clause = f"{place} carries {shown(value)} of its rating at {when}"
+    else:
+        clause = f"the {limit.quantity} reaches {shown(value)} at {when}, against a limit of {shown(limit.bound)}"
+    return clause if with_no_der is None else f"{clause} ({shown(with_no_der)} with no DER)"

@@ -15,6 +15,10 @@ from grid_models.network.terminals import nodes_behind
 _MEAN_S, _MEAN_PARTS = 600.0, 200  # the moving mean is kept in so many parts, whatever the step
 _SAME_TIME_S = 1e-7
 
+NOMINAL_V = 230.0  #: to neutral, of low-voltage networks in Europe and Australia
+IN_VOLTS = ("vde4105", "as4777")  #: the standards whose settings are volts, and which are kept here in p.u. of that
+_SAME_SYSTEM = 0.12  # as a share: such networks are modelled on bases from 380 V to 440 V between phases
+
 
 class Stage(NamedTuple):
     """It trips once the voltage has been past `pu` for `after_s`."""
@@ -68,8 +72,21 @@ STANDARDS = {
 }
 
 
+def base_volts(feeder: Feeder) -> Floats:
+    """Return each bus's base voltage to neutral [V]."""
+    return 1000 * feeder.bus_kv / math.sqrt(3)
+
+
+def is_nominally_230_v(volts: Floats) -> Flags:
+    return abs(volts / NOMINAL_V - 1) < _SAME_SYSTEM
+
+
 class Protection:
-    """A voltage lasts for its tick, and the relay acts from the next. Of several phases, the worst counts."""
+    """A voltage lasts for its tick, and the relay acts from the next. Of several phases, the worst counts.
+
+    A standard in volts reads volts, whatever base the feeder's model has. On another voltage level, the inverter is
+    taken to be behind a transformer of its own that gives it 230 V at 1 p.u.
+    """
 
     def __init__(self, fleet: Fleet, feeder: Feeder, step_s: float) -> None:
         standards = [STANDARDS[name] for name in fleet.protection]
@@ -79,6 +96,9 @@ class Protection:
         self._size, self._step_s = fleet.size, step_s
         nodes = [_nodes(feeder, bus) for bus in fleet.bus.tolist()]
         self._nodes, self._starts = np.concatenate(nodes), np.cumsum([0, *map(len, nodes[:-1])])
+        volts = base_volts(feeder)[self._nodes]
+        in_volts = np.repeat(np.isin(fleet.protection, IN_VOLTS), list(map(len, nodes))) & is_nominally_230_v(volts)
+        self._to_own_pu = np.where(in_volts, volts / NOMINAL_V, 1.0)
         self._above_s, self._below_s = np.zeros((2, 2, len(fleet)))
         self._normal_s, self._back_for_s = np.zeros(len(fleet)), np.full(len(fleet), np.inf)
         self._mean = _MovingMean(len(self._nodes), step_s) if np.isfinite(self._set.mean_pu).any() else None
@@ -96,7 +116,9 @@ class Protection:
 
     def watch(self, voltage: Floats, running: Flags) -> None:
         """Take a tick's voltages. A unit that is not `running` cannot trip."""
-        own, limits, step_s = voltage[self._nodes], self._set, self._step_s
+        own = voltage[self._nodes] * self._to_own_pu
+        limits = self._set
+        step_s = self._step_s
         highest, lowest = np.maximum.reduceat(own, self._starts), np.minimum.reduceat(own, self._starts)
         above, below = (highest > self._over_pu) & running, (lowest < self._under_pu) & running
         self._above_s, self._below_s = (self._above_s + step_s) * above, (self._below_s + step_s) * below
@@ -121,7 +143,7 @@ def _nodes(feeder: Feeder, bus: int) -> np.ndarray:
 
 
 class _MovingMean:
-    """Over ten minutes. Before the run, the voltage is taken to have been 1 p.u."""
+    """Over ten minutes. Before the run, the voltage is taken to have been nominal."""
 
     def __init__(self, count: int, step_s: float) -> None:
         self._ticks_a_part = max(1, round(_MEAN_S / _MEAN_PARTS / step_s))

@@ -1,43 +1,210 @@
-"""When a voltage, a current or an exchange counts as past its limit."""
+"""How far a voltage, a current or an exchange is past its limit, and when that counts as a violation.
+
+The verdict, the recorder and the studies all ask a `Limit`, so that they cannot disagree.
+"""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from controllers import Objective
 from grid_models import Feeder
-from grid_models.arrays import Flags, Floats, Matrix
+from grid_models.arrays import Flags, Floats, Ints, Matrix
+from grid_models.network.feeder import BranchKind
 
-#: A voltage is past its limit when it exceeds it by more than this.
+#: A voltage is past its limit when it exceeds it by more than this [p.u.].
 VIOLATION_MARGIN_PU = 1e-4
 #: A current or a power is, when it exceeds it by more than this share.
 FLOW_MARGIN = 0.005
-#: A voltage this far past its limit weighs as much as a current of twice the rating.
+#: A voltage this far past its limit [p.u.] weighs as much as a current of twice the rating.
 VOLTAGE_BAND_PU = 0.05
+#: An excess this small is none, even where no tolerance applies: a substation may be set to the limit itself.
+ROUND_OFF = 1e-9
+
+# A share of a limit of zero is no tolerance. So an exchange passes if it is under this share of the feeder's nominal
+# load, which does not grow with the units; or, on a feeder with little load, under this power [kW].
+_NO_EXCHANGE_SHARE = 0.001
+_NO_EXCHANGE_KW = 0.1
+
+Quantity = Literal["highest voltage", "lowest voltage", "highest loading", "export", "import"]
+Value = TypeVar("Value", float, np.ndarray)
+
+#: For each quantity, the kind of its limit, its unit, and its name among the verdict's checks.
+_WORDS: dict[Quantity, tuple[str, str, str]] = {
+    "highest voltage": ("voltage", "p.u.", "Highest voltage"),
+    "lowest voltage": ("voltage", "p.u.", "Lowest voltage"),
+    "highest loading": ("loading", "% of its rating", "Most loaded branch"),
+    "export": ("exchange", "kW", "Highest export"),
+    "import": ("exchange", "kW", "Highest import"),
+}
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One bound on a quantity. Values are in p.u., in per cent of the rating, or in kW; NaN is never past it."""
+
+    quantity: Quantity
+    bound: float
+    tolerance: float  #: how far past the bound a value still passes
+    scale: float  #: how far past the bound an excess of 1 is
+
+    @property
+    def kind(self) -> str:
+        return _WORDS[self.quantity][0]
+
+    @property
+    def unit(self) -> str:
+        return _WORDS[self.quantity][1]
+
+    @property
+    def name(self) -> str:
+        return _WORDS[self.quantity][2]
+
+    @property
+    def sign(self) -> int:
+        """Return 1 for an upper bound, and −1 for a lower one."""
+        return -1 if self.quantity == "lowest voltage" else 1
+
+    @property
+    def mark(self) -> float:
+        """Return the furthest value that passes."""
+        return self.bound + self.sign * self.tolerance
+
+    def past(self, value: Value) -> Value:
+        """Return how far a value is past the bound, in its own unit. It is negative inside."""
+        return self.sign * (value - self.bound)
+
+    def excess(self, value: Value) -> Value:
+        """Return the same on a scale that all limits share."""
+        return self.past(value) / self.scale
+
+    def allowed_excess(self, *, exact: bool = False) -> float:
+        """Return the excess that still passes: the tolerance, or with `exact` only round-off."""
+        return ROUND_OFF if exact else self.tolerance / self.scale
+
+    def is_broken(self, value: float) -> bool:
+        return bool(self.excess(value) > self.allowed_excess())
+
+    def excess_by_ders(self, value: Matrix, with_no_der: Matrix | None) -> Matrix:
+        """Return the excess that counts against the DERs, given the values at the same places and moments without them.
+
+        Where the limit holds with no DER, or that was not solved (NaN), the whole excess counts. Where it is broken
+        already, only what the DERs add beyond the tolerance counts; if they add no more, the result is −∞.
+        """
+        excess = np.fmax(self.excess(value), -np.inf)
+        if with_no_der is None:
+            return excess
+        existing = self.excess(with_no_der)
+        added = excess - existing - self.allowed_excess()
+        return np.where(existing > ROUND_OFF, np.where(added > 0, added, -np.inf), excess)
+
+
+def voltage_limits(v_min_pu: float, v_max_pu: float) -> tuple[Limit, Limit]:
+    """Return the upper limit, and then the lower one."""
+    return (
+        Limit("highest voltage", v_max_pu, VIOLATION_MARGIN_PU, VOLTAGE_BAND_PU),
+        Limit("lowest voltage", v_min_pu, VIOLATION_MARGIN_PU, VOLTAGE_BAND_PU),
+    )
+
+
+def loading_limit(percent: float) -> Limit:
+    return Limit("highest loading", percent, FLOW_MARGIN * percent, percent)
+
+
+def exchange_limit(way: Quantity, limit_kw: float, tolerance_kw: float) -> Limit:
+    """Return the limit on "export" or "import"."""
+    return Limit(way, limit_kw, tolerance_kw, max(limit_kw, 1.0))  # a limit may be zero
+
+
+def past_voltage_limits(voltage: Value, v_min_pu: float, v_max_pu: float) -> Value:
+    """Return how far voltages are past the nearer limit [p.u.]. It is negative inside them."""
+    upper, lower = voltage_limits(v_min_pu, v_max_pu)
+    past = np.maximum(upper.past(voltage), lower.past(voltage))
+    return past if isinstance(voltage, np.ndarray) else float(past)
 
 
 def outside_limits(voltage: Matrix, objective: Objective) -> Flags:
-    over = voltage > objective.v_max_pu + VIOLATION_MARGIN_PU
-    under = voltage < objective.v_min_pu - VIOLATION_MARGIN_PU
-    return (over | under) & objective.limited(voltage.shape[-1])
+    upper, lower = voltage_limits(objective.v_min_pu, objective.v_max_pu)
+    return ((voltage > upper.mark) | (voltage < lower.mark)) & objective.limited(voltage.shape[-1])
 
 
 def export_and_import(source_kw: Floats) -> Matrix:
     return np.column_stack([-source_kw, source_kw])
 
 
-class FlowMarks:
-    """The highest currents and powers that pass. One that has no limit is NaN, and so is never exceeded."""
+class Flows(NamedTuple):
+    """Some power flows [p.u.], with a row for each."""
 
-    def __init__(self, objective: Objective, feeder: Feeder, installed_kw: float) -> None:
+    ticks: Ints
+    voltage: Matrix
+    current: Matrix
+    source_p: Floats
+
+
+class PassMarks:
+    """All the limits that a scenario sets on a feeder, and the places where they apply."""
+
+    def __init__(self, objective: Objective, feeder: Feeder) -> None:
+        self._feeder = feeder
         self._limits_loading = objective.max_loading is not None
-        self.loading_limit = objective.max_loading or 1.0  #: the share of its rating that a branch may carry
+        self.buses = np.flatnonzero(objective.limited(feeder.n_buses) & ~feeder.terminal)
+        self._branches = np.flatnonzero(np.isfinite(feeder.rating))
+        self.loading = loading_limit(100 * (objective.max_loading or 1.0))
         self.rating_a = feeder.rating * feeder.base_a
-        self.current_a = self.rating_a * self.loading_limit * (1 + FLOW_MARGIN)
-        limit_kw = np.array([objective.max_export_kw, objective.max_import_kw], dtype=float)
-        self.exchange_kw = limit_kw + FLOW_MARGIN * np.maximum(abs(limit_kw), installed_kw)  # a limit may be zero
 
-    def broken(self, rows: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The rows in which a limit that the objective sets on a flow is broken."""
+        #: Those that apply somewhere.
+        self.limits = {limit.quantity: limit for limit in voltage_limits(objective.v_min_pu, objective.v_max_pu)}
+        if len(self._branches):
+            self.limits["highest loading"] = self.loading
+        no_exchange_kw = max(_NO_EXCHANGE_SHARE * float(abs(feeder.load_p).sum()) * feeder.base_kw, _NO_EXCHANGE_KW)
+        stated: dict[Quantity, float | None] = {"export": objective.max_export_kw, "import": objective.max_import_kw}
+        for way, limit_kw in stated.items():
+            if limit_kw is not None:
+                self.limits[way] = exchange_limit(way, limit_kw, max(FLOW_MARGIN * limit_kw, no_exchange_kw - limit_kw))
+
+        #: The highest currents, and the highest export and import, that pass. NaN where there is no limit.
+        self.current_a = self.rating_a * self.loading.mark / 100
+        self.exchange_kw = np.array([self.limits[way].mark if way in self.limits else np.nan for way in stated])
+
+    def values(self, flows: Flows) -> dict[Quantity, Matrix]:
+        """Return each limited quantity, with a row for each flow and a column for each place where it is limited."""
+        voltage = flows.voltage[:, self.buses]
+        import_kw = flows.source_p[:, None] * self._feeder.base_kw
+        values: dict[Quantity, Matrix] = {
+            "highest voltage": voltage,
+            "lowest voltage": voltage,
+            "highest loading": 100 * flows.current[:, self._branches] / self._feeder.rating[self._branches],
+            "export": -import_kw,
+            "import": import_kw,
+        }
+        return {quantity: values[quantity] for quantity in self.limits}
+
+    def places(self, limit: Limit) -> int:
+        """Return the number of columns that a limit has in `values`."""
+        return {"voltage": len(self.buses), "loading": len(self._branches), "exchange": 1}[limit.kind]
+
+    def place(self, limit: Limit, column: int) -> str:
+        """Return what people call a column of `values`, such as "bus 17" or "transformer t1"."""
+        if limit.kind == "voltage":
+            return f"bus {self._bus_labels[self.buses[column]]}"
+        if limit.kind == "exchange":
+            return "substations"
+        branch = self._branches[column]
+        return f"{BranchKind(self._feeder.kind[branch]).name.lower()} {self._branch_labels[branch]}"
+
+    @cached_property
+    def _bus_labels(self) -> list[int | str]:
+        return self._feeder.labels
+
+    @cached_property
+    def _branch_labels(self) -> list[str]:
+        labels = self._feeder.line_labels
+        return [labels[line] for line in self._feeder.line_of]
+
+    def flow_is_broken(self, rows: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return, for each of an archive's rows, whether a limit that the objective sets on a flow is broken."""
         overloaded = (rows["line/current_a"] > self.current_a).any(axis=1) & self._limits_loading
-        return overloaded | (export_and_import(rows["grid/source_kw"]) > self.exchange_kw).any(axis=1)
+        return np.asarray(overloaded | (export_and_import(rows["grid/source_kw"]) > self.exchange_kw).any(axis=1))

@@ -39,7 +39,7 @@ def _record(study: Study, contender: Contender) -> dict[str, Any]:
         "time_s": fault and fault.time_s,
         "time": fault and calendar.stamp(fault.time_s),
         "curtailed_percent": _curtailed_percent(held),
-        "holds_with_no_unit": study.no_unit.holds,
+        "holds_with_no_unit": study.no_unit.keeps_all_limits,
         "verdict": verdict(search),
         "cautions": cautions(study),
         "set": contender.changes,
@@ -98,7 +98,22 @@ def table(study: Study) -> list[list[str]]:
 def outcome(probe: Probe) -> str:
     """A run in a few words."""
     broken = ", ".join(dict.fromkeys(fault.limit for fault in probe.faults))
-    return f"{_size(probe)} {f'does not hold ({broken})' if broken else 'holds'}"
+    return f"{_size(probe)} {f'does not hold ({broken})' if broken else holds(probe)}"
+
+
+def holds(probe: Probe | None) -> str:
+    """Return the verb for a size that holds. It is not a plain one if a limit is broken all the same."""
+    return "holds, but for what exists with no DER" if probe and probe.existing else "holds"
+
+
+def existing_caution(probe: Probe) -> list[str]:
+    """Return a caution on the violations that a run has with no DER too, if it has any."""
+    if not probe.existing:
+        return []
+    return [
+        f"The feeder breaks its limits with no unit: {probe.existing}. Such violations do not count against the DERs, "
+        "unless the DERs drive them further out."
+    ]
 
 
 def _size(probe: Probe) -> str:
@@ -112,7 +127,7 @@ def _faults(probe: Probe) -> str:
 def verdict(search: Search) -> str:
     held, limiting, probes = search.largest_held, search.limiting, search.probes
     if limiting is None:
-        sentences = [f"No limit was reached: the largest size tried, {_size(probes[-1])}, holds."]
+        sentences = [f"No limit was reached: the largest size tried, {_size(probes[-1])}, {holds(held)}."]
         if held and held.figures and held.figures.energy.available_kwh == 0:
             sentences.append("The units have no sun or wind in this run; check time.start and the profiles.")
     elif held is None:
@@ -121,7 +136,7 @@ def verdict(search: Search) -> str:
             f"At best, with {_size(limiting)}, {_faults(limiting)}.",
         ]
     else:
-        sentences = [f"{_size(held)} holds.", f"With {_size(limiting)}, {_faults(limiting)}."]
+        sentences = [f"{_size(held)} {holds(held)}.", f"With {_size(limiting)}, {_faults(limiting)}."]
     if limiting and (figures := limiting.figures) and figures.cause:
         sentences += figures.cause.blame(figures.run)
     limits = {fault.limit for fault in limiting.faults} if limiting else set()
@@ -137,6 +152,8 @@ def verdict(search: Search) -> str:
         )
     if (judged := held or limiting) and judged.figures and (text := judged.figures.energy.unforced(judged.figures.run)):
         sentences.append(f"With {_size(judged)}, {text}")
+    if held and held.figures and (withheld := held.figures.energy.withheld):
+        sentences.append(f"With {_size(held)}, {withheld} of the batteries' dispatch is withheld.")
     return " ".join(sentences)
 
 
@@ -147,7 +164,8 @@ def _weighs_q(probe: Probe | None) -> bool:
 
 def cautions(study: Study) -> list[str]:
     """What a reader must know before trusting the answers."""
-    fleet, found = study.plan.scenario.fleet, []
+    fleet = study.plan.scenario.fleet
+    found = existing_caution(study.no_unit)
     if not study.no_unit.holds:
         crashed = study.no_unit.faults[0].limit == "failure"
         lead = "With no unit," if crashed else "The feeder breaks its limits with no unit:"
@@ -159,7 +177,8 @@ def cautions(study: Study) -> list[str]:
 
 
 def scenario_cautions(plan: CapacityPlan) -> list[str]:
-    settings, found = plan.scenario.settings, []
+    settings = plan.scenario.settings
+    found = [plan.load]
     if settings.plant.model == "linear":
         found.append("The limits were checked on the linear model, not on AC physics, because of plant.model.")
     unsettled = [one.controller for one in plan.contenders if not one.template.data["time"]["settle"]]

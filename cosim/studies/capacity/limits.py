@@ -1,114 +1,87 @@
 """The limits, held against power flows as they come, with no archive in between."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import FLOW_MARGIN, VIOLATION_MARGIN_PU, VOLTAGE_BAND_PU, FlowMarks
-from cosim.studies.capacity.probe import ROUND_OFF, Fault, is_judged_exactly
-from cosim.topics.wording import amount
-from grid_models.arrays import Floats, Ints, Matrix
-from grid_models.network.feeder import BranchKind
-
-#: The limits, by the names of the verdict's checks.
-NAMES = ("Highest voltage", "Lowest voltage", "Most loaded branch", "Highest export", "Highest import")
-HIGHEST, LOWEST, LOADING, EXPORT, IMPORT = range(len(NAMES))
+from cosim.scenario.terms.pass_marks import ROUND_OFF, Flows, PassMarks, Quantity
+from cosim.studies.capacity.probe import Fault, is_judged_exactly
+from cosim.topics.wording import against_limit
+from grid_models.arrays import Flags
 
 
-class Flows(NamedTuple):
-    """Some power flows [p.u.], with a row for each."""
+class Limits(PassMarks):
+    """A scenario's limits, as `capacity` holds its controller to them."""
 
-    ticks: Ints
-    voltage: Matrix
-    current: Matrix
-    source_p: Floats
-
-
-class Limits:
     def __init__(self, scenario: Scenario) -> None:
-        self._settings, self._feeder = scenario.settings, scenario.grid.true
-        feeder, objective = self._feeder, scenario.setup.objective
-        marks = FlowMarks(objective, feeder, scenario.fleet.rating.sum() * feeder.base_kw)
-        self._v_min, self._v_max, self._most_loading = objective.v_min_pu, objective.v_max_pu, marks.loading_limit
-        self.limited = np.flatnonzero(objective.limited(feeder.n_buses) & ~feeder.terminal)
-        self._exchange_kw = np.array([objective.max_export_kw, objective.max_import_kw], dtype=float)
-        self._exchange_scale_kw = np.maximum(self._exchange_kw, 1.0)  # a limit may be zero
-
+        super().__init__(scenario.setup.objective, scenario.grid.true)
+        self.settings = scenario.settings
         self.exact = is_judged_exactly(scenario.settings.controller.type)
-        of_voltage = VIOLATION_MARGIN_PU / VOLTAGE_BAND_PU
-        of_exchange = (marks.exchange_kw - self._exchange_kw) / self._exchange_scale_kw
-        margins = np.nan_to_num([of_voltage, of_voltage, FLOW_MARGIN, *of_exchange])
-        self.allowed = np.full(len(NAMES), ROUND_OFF) if self.exact else margins  #: the excess that still passes
-
-    def excess(self, flows: Flows) -> Matrix:
-        """For each row and limit, on the scale of the verdict's checks. It is −∞ where nothing is limited."""
-        voltage, import_kw = flows.voltage[:, self.limited], flows.source_p * self._feeder.base_kw
-        excess = np.empty((len(voltage), len(NAMES)))
-        excess[:, HIGHEST] = (np.fmax.reduce(voltage, axis=1, initial=-np.inf) - self._v_max) / VOLTAGE_BAND_PU
-        excess[:, LOWEST] = (self._v_min - np.fmin.reduce(voltage, axis=1, initial=np.inf)) / VOLTAGE_BAND_PU
-        loading = np.fmax.reduce(flows.current / self._feeder.rating, axis=1, initial=-np.inf)
-        excess[:, LOADING] = loading / self._most_loading - 1
-        exchange_kw = np.column_stack([-import_kw, import_kw])
-        excess[:, [EXPORT, IMPORT]] = np.fmax((exchange_kw - self._exchange_kw) / self._exchange_scale_kw, -np.inf)
-        return excess
-
-    def fault(self, limit: int, excess: float, flows: Flows, row: int) -> Fault:
-        """A limit that one of the flows breaks, with its place and moment."""
-        feeder, time_s = self._feeder, round(float(flows.ticks[row] * self._settings.time.step_s), 9)
-        when = self._settings.moment(time_s)
-        if limit in (HIGHEST, LOWEST):
-            find, verb = (np.nanargmax, "rises") if limit == HIGHEST else (np.nanargmin, "falls")
-            bus = self.limited[find(flows.voltage[row, self.limited])]
-            place = f"bus {feeder.labels[bus]}"
-            text = f"{place} {verb} to {flows.voltage[row, bus]:.5f} p.u. at {when}"
-            return Fault("voltage", excess, text, place, time_s, NAMES[limit])
-        if limit == LOADING:
-            loading = flows.current[row] / feeder.rating
-            place = self._branch(int(np.nanargmax(loading)))
-            text = f"{place} carries {100 * np.nanmax(loading):.2f}% of its rating at {when}"
-            return Fault("loading", excess, text, place, time_s, NAMES[limit])
-        way, kw = "export" if limit == EXPORT else "import", abs(flows.source_p[row]) * feeder.base_kw
-        limit_kw = self._exchange_kw[limit - EXPORT]
-        text = f"the {way} reaches {amount(kw)} kW at {when}, against a limit of {amount(limit_kw)} kW"
-        return Fault("exchange", excess, text, "substations", time_s, NAMES[limit])
-
-    def _branch(self, branch: int) -> str:
-        feeder = self._feeder
-        kind = BranchKind(feeder.kind[branch]).name.lower()
-        if feeder.phases is not None:
-            return f"{kind} {feeder.phases.element_name[feeder.phases.element[branch]].partition('.')[2]}"
-        start, end = feeder.from_bus[: branch + 1], feeder.to_bus[: branch + 1]
-        count = ((start == start[-1]) & (end == end[-1])).sum()
-        return f"{kind} {feeder.bus_id[start[-1]]}-{feeder.bus_id[end[-1]]}" + (f"#{count}" if count > 1 else "")
 
 
 class Worst:
-    """The furthest that each limit has been passed, or the nearest that it has been approached."""
+    """The furthest that the DERs have taken each quantity past its limit, or the nearest that they have come to it."""
 
     def __init__(self, limits: Limits) -> None:
-        self._limits, self._excess = limits, np.full(len(NAMES), -np.inf)
-        self._faults: dict[int, Fault] = {}
+        self._limits = limits
+        self._excess = dict.fromkeys(limits.limits, -np.inf)
+        self._faults: dict[Quantity, Fault] = {}
+        self._existing: dict[Quantity, Fault] = {}
         self._broken: list[tuple[float, int]] = []  # the excess and the tick of each row that breaks a limit
 
-    def add(self, flows: Flows) -> None:
-        excess, allowed = self._limits.excess(flows), self._limits.allowed
-        for limit, row in enumerate(excess.argmax(axis=0).tolist()):
-            if excess[row, limit] > max(self._excess[limit], allowed[limit]):
-                self._faults[limit] = self._limits.fault(limit, float(excess[row, limit]), flows, row)
-        self._excess = np.maximum(self._excess, excess.max(axis=0))
-        broken = (excess > allowed).any(axis=1)
-        self._broken += zip(excess[broken].max(axis=1).tolist(), flows.ticks[broken].tolist(), strict=True)
+    def add(self, flows: Flows, with_no_der: Flows | None = None) -> None:
+        """Take some rows, and the same rows with no DER as far as they have been solved."""
+        no_der_values = self._limits.values(with_no_der) if with_no_der else {}
+        broken_by = np.full(len(flows.ticks), -np.inf)
+        for quantity, values in self._limits.values(flows).items():
+            limit = self._limits.limits[quantity]
+            allowed = limit.allowed_excess(exact=self._limits.exact)
+            alone = no_der_values.get(quantity)
+            excess = limit.excess_by_ders(values, alone)
+            by_row = excess.max(axis=1)
+            if by_row.max() > max(self._excess[quantity], allowed):
+                self._faults[quantity] = self._fault(quantity, flows, excess, values, alone)
+            self._excess[quantity] = max(self._excess[quantity], float(by_row.max()))
+            broken_by = np.maximum(broken_by, np.where(by_row > allowed, by_row, -np.inf))
+            if alone is not None:
+                self._add_existing(quantity, flows, alone, limit.excess(values) > allowed)
+        broken = np.isfinite(broken_by)
+        self._broken += zip(broken_by[broken].tolist(), flows.ticks[broken].tolist(), strict=True)
+
+    def _add_existing(self, quantity: Quantity, flows: Flows, alone: np.ndarray, broken: Flags) -> None:
+        excess = np.where(broken, self._limits.limits[quantity].excess_by_ders(alone, None), -np.inf)
+        if excess.max() > (self._existing[quantity].excess if quantity in self._existing else ROUND_OFF):
+            self._existing[quantity] = self._fault(quantity, flows, excess, alone, None)
+
+    def _fault(
+        self, quantity: Quantity, flows: Flows, excess: np.ndarray, values: np.ndarray, alone: np.ndarray | None
+    ) -> Fault:
+        """Return the highest of `excess`, with its place and moment."""
+        limit = self._limits.limits[quantity]
+        settings = self._limits.settings
+        row, column = divmod(int(excess.argmax()), excess.shape[1])
+        time_s = round(float(flows.ticks[row] * settings.time.step_s), 9)
+        place = self._limits.place(limit, column)
+        existing = alone is not None and limit.excess(alone[row, column]) > ROUND_OFF
+        with_no_der = float(alone[row, column]) if alone is not None and existing else None
+        text = against_limit(limit, place, float(values[row, column]), settings.moment(time_s), with_no_der)
+        return Fault(limit.kind, float(excess[row, column]), text, place, time_s, limit.name)
 
     @property
     def faults(self) -> list[Fault]:
         return sorted(self._faults.values(), key=lambda fault: -fault.excess)
 
     @property
+    def existing(self) -> str:
+        """As in a `Probe`."""
+        return "; ".join(fault.text for fault in self._existing.values())
+
+    @property
     def gaps(self) -> dict[str, float]:
         """As in a `Probe`."""
-        telling = np.isfinite(self._excess) & self._limits.exact
-        return {NAMES[limit]: float(self._excess[limit]) for limit in np.flatnonzero(telling)}
+        telling = {quantity: excess for quantity, excess in self._excess.items() if np.isfinite(excess)}
+        return {
+            self._limits.limits[quantity].name: excess for quantity, excess in telling.items() if self._limits.exact
+        }
 
     def broken_ticks(self, most: int) -> list[int]:
         """The worst first."""

@@ -13,7 +13,7 @@ from cosim.studies.capacity.search import Search
 from cosim.studies.capacity.study import Study
 from cosim.topics.figures import Figures
 
-Figure = Callable[[Figures], float]
+Figure = Callable[[Figures], float | None]
 
 _SHOWN_PAST_ANSWER = 2.05  # a run at twice the answer still shows; a wild first guess would flatten all else
 
@@ -40,24 +40,25 @@ def _sections(study: Study) -> list[Chapter]:
     most_percent = 100 * study.plan.max_curtailment
     curtailment = _chart(study, "Curtailed energy", "%", most_percent, lost_percent)
     violations = _chart(study, "Time past a limit, for the limit that is broken longest", "% of the run", None, _past)
-    checks = {check.name: check for run in runs for check in run.checks}
+    checks = {check.name: check for run in runs for check in run.der_checks}
     limits = [_chart(study, name, check.unit, check.limit, partial(_checked, name)) for name, check in checks.items()]
     key = (
         "Each mark is a run: a dot holds, a cross does not, and the star is the largest that holds. A dashed line is "
         "a limit. Runs far above the answer, and those that did not reach their end, are left out."
     )
+    left_out = ", but for the violations that exist with no DER" * any(run.no_der for run in runs)
     return [
         Chapter("Curtailment and violations", key, [curtailment, violations]),
-        Chapter("The limits", "The worst value of each run, after any start-up.", limits),
+        Chapter("The limits", f"The worst value of each run, after any start-up{left_out}.", limits),
     ]
 
 
-def _checked(name: str, figures: Figures) -> float:
-    return next((check.value for check in figures.checks if check.name == name), 0.0)
+def _checked(name: str, figures: Figures) -> float | None:
+    return next((check.value for check in figures.der_checks if check.name == name), None)
 
 
 def _past(figures: Figures) -> float:
-    return 100 * max(check.broken_s for check in figures.checks) / figures.run.simulated_s
+    return 100 * max((check.broken_s for check in figures.der_checks), default=0) / figures.run.simulated_s
 
 
 def _chart(study: Study, caption: str, unit: str, limit: float | None, figure: Figure) -> Chart:
@@ -76,10 +77,11 @@ def _trace(controller: str, search: Search, figure: Figure, colour: str) -> Trac
     held = search.largest_held
     most = _SHOWN_PAST_ANSWER * held.scale if held else float("inf")
     shown = [probe for probe in search.probes if probe.figures and probe.scale <= most]
+    values = [figure(probe.figures) for probe in shown if probe.figures]
     return {
         "name": plain(controller),
         "x": [probe.installed_kw for probe in shown],
-        "y": [round(figure(probe.figures), 6) for probe in shown if probe.figures],
+        "y": [None if value is None else round(value, 6) for value in values],
         "text": [findings.outcome(probe) for probe in shown],
         "hovertemplate": "%{y:.5~g}<br>%{text}",
         "mode": "lines+markers",

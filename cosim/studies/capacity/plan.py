@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from cosim.scenario.controller_schema import kind_of
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.schema import Settings
 from cosim.scenario.text.document import Document, Origin
+from cosim.studies.capacity.load_assumed import load_assumed
 from cosim.studies.capacity.search import Search
 from cosim.studies.contenders import USUAL_CONTROLLERS, granted_keys, is_given, read_written
 from cosim.studies.sweep.plan import Run, pack, with_shared_start_up
@@ -55,6 +57,11 @@ class CapacityPlan:
     def kw_per_scale(self) -> float:
         fleet, settings = self.scenario.fleet, self.scenario.settings
         return float(fleet.rating[~fleet.storage].sum() * self.scenario.grid.rated.base_kw / settings.grid.der_scale)
+
+    @cached_property
+    def load(self) -> str:
+        """Return sentences on the load that the study assumes."""
+        return load_assumed(self.scenario)
 
     def new_search(self) -> Search:
         grid, feeder = self.scenario.settings.grid, self.scenario.grid.rated

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 from cosim.scenario.controller_schema import kind_of
 from cosim.scenario.schema import Settings
+from cosim.scenario.terms.pass_marks import ROUND_OFF
 from cosim.studies.sweep.worker import Outcome
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
-from cosim.topics.figures import Figures
+from cosim.topics.figures import FEEDERS_LIMITS, Figures
 from cosim.topics.wording import amount
 
-ROUND_OFF = 1e-9  #: a substation may be set to the limit itself
 NO_CURTAILMENT = 1e-6  #: a solver leaves this share where nothing is held back
-FEEDERS_LIMITS = ("voltage", "loading", "exchange")
 CURTAILMENT = "Curtailment"  #: among a probe's gaps
 
 
@@ -36,10 +35,17 @@ class Probe:
     #: Each limit's excess by its name, negative while it holds. One on which the controller may rest is left out, as it
     #: tells nothing of how near the edge is.
     gaps: dict[str, float] = field(default_factory=dict, repr=False)
+    #: Clauses on the worst violations that exist with no DER too, and so are not among the faults.
+    existing: str = ""
 
     @property
     def holds(self) -> bool:
         return not self.faults
+
+    @property
+    def keeps_all_limits(self) -> bool:
+        """Tell whether it holds with no violation left out."""
+        return self.holds and not self.existing
 
     @property
     def excess(self) -> float:
@@ -60,8 +66,9 @@ def probe_of(outcome: Outcome, settings: Settings, scale: float, installed_kw: f
     if (figures := outcome.figures) is not None:
         gaps = {CURTAILMENT: lost_percent(figures) / 100 - max_curtailment}
         if is_judged_exactly(figures.run.controller):
-            gaps |= {check.name: check.excess for check in figures.checks if check.kind in FEEDERS_LIMITS}
-        return Probe(scale, installed_kw, faults_of(figures, max_curtailment), figures, gaps)
+            gaps |= {check.name: check.excess for check in figures.der_checks if check.kind in FEEDERS_LIMITS}
+        existing = figures.no_der.listed if figures.no_der else ""
+        return Probe(scale, installed_kw, faults_of(figures, max_curtailment), figures, gaps, existing)
     if (time_s := outcome.diverged_s) is not None:
         return Probe(scale, installed_kw, [collapse(time_s, settings.moment(time_s), outcome.by_controller)])
     return Probe(scale, installed_kw, [failure(str(outcome.failure))])
@@ -72,7 +79,7 @@ def faults_of(figures: Figures, max_curtailment: float) -> list[Fault]:
     blamed = bool(figures.cause and any(look.caused for look in figures.cause.second_looks))
     faults = [
         Fault(check.kind, check.excess, check.text, check.place, check.time_s, check.name, blamed)
-        for check in figures.checks
+        for check in figures.der_checks
         if check.broken or (exact and check.excess > ROUND_OFF)
     ]
     return in_order(faults + _curtailment(figures, max_curtailment))

@@ -8,9 +8,11 @@ import numpy as np
 from cosim.errors import Diverged, RunError
 from cosim.loop.core import step_through
 from cosim.loop.messages import Decision, GridState
+from cosim.loop.no_der_flows import NoDerFlows, flows_of
 from cosim.scenario.load import Scenario
 from cosim.scenario.schema import Settings
-from cosim.studies.capacity.limits import EXPORT, HIGHEST, LOADING, Flows, Limits, Worst
+from cosim.scenario.terms.pass_marks import Flows
+from cosim.studies.capacity.limits import Limits, Worst
 from cosim.studies.capacity.probe import Fault, collapse, failure
 from cosim.studies.capacity.solved import Solved
 from cosim.studies.capacity.weather import WeatherTable
@@ -25,6 +27,7 @@ BLOCK_ROWS = 256
 _FEWEST_TO_CHOOSE_FROM = 600  # rows; a shorter run costs little more than setting one up
 _ROWS_PER_SAMPLED, _LEAST_SAMPLED, _MOST_SAMPLED = 60, 40, 240
 _WORST_OF_EACH_LIMIT = 6
+_RELIEVED_BY_CURTAILING = ("highest voltage", "highest loading", "export")
 _SIZES = ("rating", "inverter", "circle", "max_p", "inject", "absorb", "q_from", "full_q_from")
 
 
@@ -56,18 +59,23 @@ def sample_of(scenario: Scenario, weather: WeatherTable, *, coarse: bool = False
     feeder, fleet, limits = scenario.grid.true, scenario.fleet, Limits(scenario)
     model, no_q = linear_model(Topology(feeder, feeder.closed), flows=True), np.zeros(len(fleet))
     outputs, weather, blocks = model.outputs, replace(weather, rating=fleet.rating * ~fleet.storage), []
-    for ticks in np.array_split(weather.ticks, -(-len(weather.ticks) // BLOCK_ROWS)):
-        rows = (weather.at(tick)[0] for tick in ticks.tolist())
-        injections = (net_injection(fleet.bus, now.resource, no_q, now.net_load_p, now.net_load_q) for now in rows)
+
+    def predicted(ticks: Ints, injections: list[tuple[Floats, Floats]]) -> Flows:
         values = np.array([model.predict(p, q) for p, q in injections])
         current = np.hypot(*np.hsplit(values[:, outputs.currents], 2))
-        blocks.append(
-            limits.excess(Flows(ticks, values[:, outputs.voltages], current, values[:, outputs.source.start]))
-        )
+        return Flows(ticks, values[:, outputs.voltages], current, values[:, outputs.source.start])
+
+    for ticks in np.array_split(weather.ticks, -(-len(weather.ticks) // BLOCK_ROWS)):
+        rows = [weather.at(tick)[0] for tick in ticks.tolist()]
+        injections = [net_injection(fleet.bus, now.resource, no_q, now.net_load_p, now.net_load_q) for now in rows]
+        values = limits.values(predicted(ticks, injections))
+        with_no_der = limits.values(predicted(ticks, [(-now.net_load_p, -now.net_load_q) for now in rows]))
+        by_ders = [limit.excess_by_ders(values[name], with_no_der[name]) for name, limit in limits.limits.items()]
+        blocks.append(np.column_stack([excess.max(axis=1) for excess in by_ders]))
     excess = np.vstack(blocks)
     worst = np.argsort(-excess, axis=0)[:_WORST_OF_EACH_LIMIT, np.isfinite(excess).any(axis=0)]
 
-    order = np.argsort(excess[:, [HIGHEST, LOADING, EXPORT]].max(axis=1))
+    order = np.argsort(excess[:, [quantity in _RELIEVED_BY_CURTAILING for quantity in limits.limits]].max(axis=1))
     count = _LEAST_SAMPLED if coarse else int(np.clip(len(order) // _ROWS_PER_SAMPLED, _LEAST_SAMPLED, _MOST_SAMPLED))
     chance = (weather.shares @ weather.rating)[order] * np.linspace(1 / len(order), 1, len(order)) ** 3
     weights = np.zeros(len(order))
@@ -92,7 +100,11 @@ class Tally:
 
     def __init__(self, scenario: Scenario, weather: WeatherTable, weights: Floats | None = None) -> None:
         self.ticks = 0
-        self._scenario, self._weather, self._worst = scenario, weather, Worst(Limits(scenario))
+        self._scenario = scenario
+        self._weather = weather
+        limits = Limits(scenario)
+        self._worst = Worst(limits)
+        self._no_der = NoDerFlows(scenario, limits, exact=limits.exact)
         self._weights, self._generators = weights, scenario.fleet.rating * ~scenario.fleet.storage
         self._states: list[GridState] = []
         self._available = self._curtailed = 0.0
@@ -111,7 +123,8 @@ class Tally:
             return Solved([Fault("settling", 1.0, text, time_s=time_s)], {})
         kwh = self._scenario.grid.true.base_kw * settings.time.step_s / SECONDS_PER_HOUR
         available = self._available if self._weights is None else self._weather.share_sums @ self._generators
-        return Solved(self._worst.faults, self._worst.gaps, float(available * kwh), self._curtailed * kwh)
+        worst = self._worst
+        return Solved(worst.faults, worst.gaps, float(available * kwh), self._curtailed * kwh, worst.existing)
 
     def start_clock(self) -> None:
         pass
@@ -125,9 +138,12 @@ class Tally:
             self._judge(self._weather.ticks[self.ticks - len(self._states) : self.ticks], self._states)
             self._states = []
 
+    def _with_no_der(self, flows: Flows, states: list[GridState]) -> Flows | None:
+        return self._no_der.behind(flows, states)
+
     def _judge(self, ticks: Ints, states: list[GridState]) -> None:
-        voltage, current = np.array([state.v_ac for state in states]), np.array([state.current for state in states])
-        self._worst.add(Flows(ticks, voltage, current, np.array([state.source_p for state in states])))
+        flows = flows_of(ticks, states)
+        self._worst.add(flows, self._with_no_der(flows, states))
         available, generating = np.array([state.now.available for state in states]), self._generators > 0
         held_back = (available - np.array([state.p for state in states])) @ generating
         self._available += float(available.sum())

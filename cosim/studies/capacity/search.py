@@ -7,7 +7,8 @@ down the worst excess until some size holds, then up to the edge, and last looks
 import math
 from dataclasses import dataclass, field
 
-from cosim.studies.capacity.probe import FEEDERS_LIMITS, Probe
+from cosim.studies.capacity.probe import Probe
+from cosim.topics.figures import FEEDERS_LIMITS
 
 PRECISION = 0.01
 

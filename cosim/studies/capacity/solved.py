@@ -14,6 +14,7 @@ class Solved:
     gaps: dict[str, float]  #: as in a `Probe`
     available_kwh: float = 0.0  #: 0 if the run did not reach its end
     curtailed_kwh: float = 0.0
+    existing: str = ""  #: as in a `Probe`
 
     @classmethod
     def of(cls, outcome: Outcome, settings: Settings) -> Self:
@@ -21,7 +22,7 @@ class Solved:
         if (figures := probe.figures) is None:
             return cls(probe.faults, {})
         gaps = {name: gap for name, gap in probe.gaps.items() if name != CURTAILMENT}
-        return cls(probe.faults, gaps, figures.energy.available_kwh, lost_kwh(figures))
+        return cls(probe.faults, gaps, figures.energy.available_kwh, lost_kwh(figures), probe.existing)
 
     def beyond(self, other: "Solved") -> "Solved":
         """With the energies that it has over another's."""
@@ -38,4 +39,4 @@ class Solved:
             gaps[CURTAILMENT] = excess = share - max_curtailment
             if excess > NO_CURTAILMENT:
                 faults.append(Fault("curtailment", excess, f"{100 * share:.2f}% of {of} is curtailed"))
-        return Probe(scale, scale, in_order(faults), gaps=gaps)
+        return Probe(scale, scale, in_order(faults), gaps=gaps, existing=self.existing)

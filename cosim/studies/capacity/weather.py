@@ -3,7 +3,8 @@
 import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
+from typing import IO, Self
 
 import numpy as np
 
@@ -19,7 +20,11 @@ class Spool:
     """Rows of numbers in a scratch file, since a year of a large feeder's would not fit in memory."""
 
     def __init__(self) -> None:
-        self._file, self._count = tempfile.TemporaryFile(prefix="cosim-"), 0  # noqa: SIM115 (`rows` closes it)
+        self._count = 0
+
+    @cached_property
+    def _file(self) -> IO[bytes]:
+        return tempfile.TemporaryFile(prefix="cosim-")  # `rows` closes it
 
     def add(self, parts: Iterable[Floats]) -> None:
         try:

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 from cosim.scenario.clock import calendar_of, duration
 from cosim.scenario.schema import StochasticProfile
 from cosim.studies.contenders import granted_sentences
-from cosim.studies.trial.replays import Replayed
+from cosim.studies.trial.replays import Replayed, existing_in
 from cosim.studies.trial.study import Cell, Trial
 from cosim.studies.trial.windows import MOST_EVENTS, event_moments
 from cosim.topics.wording import counted
 
 _MILDER_PU = 0.002  # by which replays may fall short of the long run unremarked
+_BUT_FOR_EXISTING = ", but for the violations that exist with no DER"
 _CYCLES = 5  # that it takes to tell an oscillation
 
 
@@ -49,6 +50,8 @@ def answer(cells: list[Cell]) -> str:
         for held, wording in wordings.items()
         if (names := [cell.pairing.conditions for cell in cells if cell.held is held])
     ]
+    if existing_in(each for cell in cells if cell.held for each in cell.replays):
+        clauses[0] += _BUT_FOR_EXISTING
     return "; ".join(clauses) + "."
 
 
@@ -66,7 +69,8 @@ def of_cell(cell: Cell) -> str:
     if cell.held is None:
         return f"{under}, the scenario is too short for objective.mean_s, so it was not judged."
     if cell.held:
-        return f"{under}, it held in {'its one run' if len(cell.replays) == 1 else f'all {len(cell.replays)} runs'}."
+        runs = "its one run" if len(cell.replays) == 1 else f"all {len(cell.replays)} runs"
+        return f"{under}, it held in {runs}{_BUT_FOR_EXISTING if existing_in(cell.replays) else ''}."
     worst, broken = cell.worst, sum(each.held is False for each in cell.replays)
     where = f", at {_listed(worst.case.window.reasons)}" if worst.case.window.reasons else ""
     if len(cell.replays) == 1:
@@ -88,6 +92,7 @@ def of_run(replayed: Replayed) -> str:
     if figures.stability and (swing := figures.stability.oscillation):
         period = duration(float(f"{swing.period_s:.3g}"))
         clauses.insert(0, f"the loop oscillates by {swing.swing_pu:.2g} p.u. with a period of {period}")
+    clauses = clauses or ["every limit is broken with no DER too"]
     sentences = ["; ".join(clauses) + ".", *(figures.cause.blame(figures.run) if figures.cause else ())]
     if "voltage" in replayed.faults and figures.taps and figures.taps.excursion_s:
         by_taps, outside = duration(figures.taps.excursion_s), duration(figures.voltage.violation_after_start_s)
@@ -133,6 +138,11 @@ LINK_KEY = (
 def cautions(trial: Trial) -> list[str]:
     """What a reader must know before trusting the table."""
     found = []
+    if existing := existing_in(each for cell in trial.cells for each in cell.replays):
+        found.append(
+            f"The feeder breaks its limits with no DER: {existing.listed}. Such violations do not count against a "
+            'controller, unless the DERs drive them further out; "as with no DER" says that there was no other.'
+        )
     for keys in dict.fromkeys(map(tuple, filter(None, trial.plan.kept.values()))):
         names = [name for name, kept in trial.plan.kept.items() if tuple(kept) == keys]
         found.append(f"The scenario states {_listed(keys)}, and that stays under {_listed(names)}.")
@@ -159,8 +169,8 @@ def _of_long_runs(trial: Trial) -> Iterator[str]:
         cells = trial.by_controller[controller]
         if (figures := outcome.figures) is None:
             yield f"The long run with {controller} failed, and was searched only that far: {outcome.failure}"
-        elif figures.limits_held is False and any(cell.held for cell in cells):
-            broken = next(check for check in figures.checks if check.broken)
+        elif figures.ders_held is False and any(cell.held for cell in cells):
+            broken = next(check for check in figures.der_checks if check.broken)
             yield f"Although replays held, the long run with {controller} did not: {broken.text}."
     alone = trial.long_runs.get("none")
     replays = [each.figures.voltage for cell in trial.by_controller["none"] for each in cell.replays if each.figures]

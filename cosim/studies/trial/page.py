@@ -12,7 +12,7 @@ from cosim.result import Result
 from cosim.scenario.text.yaml_text import dump
 from cosim.studies.trial import findings, tables
 from cosim.studies.trial.dispatch import Dispatcher
-from cosim.studies.trial.replays import worst_of
+from cosim.studies.trial.replays import existing_in, worst_of
 from cosim.studies.trial.study import Cell, Trial
 from cosim.topics.voltage.charts import extremes
 
@@ -47,6 +47,8 @@ def write_trial_page(trial: Trial, dispatcher: Dispatcher, path: Path) -> None:
 
 def _style(cells: list[Cell]) -> str:
     verdicts = {cell.held for cell in cells}
+    if verdicts == {True} and existing_in(each for cell in cells for each in cell.replays):
+        return "open"
     return "held" if verdicts == {True} else "broken" if verdicts == {False} else "open"
 
 

@@ -1,6 +1,7 @@
 """One window replayed in time: its plain scenario, and how it came out."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from cosim.studies.sweep.plan import Run
 from cosim.studies.sweep.worker import Outcome
 from cosim.studies.trial.windows import State, Window
 from cosim.topics.figures import Figures
+from cosim.topics.no_der import NoDer
 from cosim.topics.topic import Check
 
 #: The lead-in is so many start-ups, and ticks at least. A longer delay gets more once that is under the third.
@@ -130,8 +132,8 @@ class Replayed:
 
     @cached_property
     def checks(self) -> list[Check]:
-        """The nearest to its limit first, or the furthest past it."""
-        return sorted(self.figures.checks if self.figures else [], key=lambda check: -check.excess)
+        """The nearest to its limit first, or the furthest past it. What exists with no DER is left out."""
+        return sorted(self.figures.der_checks if self.figures else [], key=lambda check: -check.excess)
 
     @property
     def trips(self) -> int:
@@ -143,17 +145,19 @@ class Replayed:
         if (figures := self.figures) is None:
             return ["failure" if self.outcome.diverged_s is None else "collapse"]
         oscillates = figures.stability is not None and figures.stability.oscillation is not None
-        broken = [check.kind for check in self.checks if check.broken] if figures.limits_held is False else []
+        broken = [check.kind for check in self.checks if check.broken] if figures.ders_held is False else []
         return list(dict.fromkeys(["oscillation"] * oscillates + broken))
 
     @property
     def held(self) -> bool | None:
         """None if nothing broke, but the window is too short to judge."""
-        return False if self.faults or self.figures is None else self.figures.limits_held
+        return False if self.faults or self.figures is None else self.figures.ders_held
 
     @property
     def excursion_pu(self) -> float:
-        """How far the voltage went past a limit, tick by tick."""
+        """How far the voltage went past a limit, tick by tick; or, if it is past it with no DER, how much further."""
+        if self.figures and self.figures.no_der:
+            return self.figures.no_der.der_excursion_pu
         return max(self.figures.voltage.excess_pu(self.figures.voltage.worst), 0.0) if self.figures else math.inf
 
     @property
@@ -176,3 +180,9 @@ def worst_of(replays: list[Replayed]) -> Replayed:
 def all_held(replays: list[Replayed]) -> bool | None:
     verdicts = {replayed.held for replayed in replays}
     return False if False in verdicts else None if None in verdicts else True
+
+
+def existing_in(replays: Iterable[Replayed]) -> NoDer | None:
+    """Return the violations that exist with no DER, of the replay that has most; None if no replay has any."""
+    found = [each.figures.no_der for each in replays if each.figures and each.figures.no_der]
+    return max(found, key=lambda no_der: no_der.count, default=None)

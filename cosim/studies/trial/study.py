@@ -18,6 +18,7 @@ from cosim.studies.trial.windows import (
     Window,
     event_moments,
     extremes,
+    hidden_extremes,
     windows_around,
 )
 
@@ -98,6 +99,7 @@ def _windows(plan: Plan, long_runs: dict[str, LongRun], outcomes: dict[str, Outc
         if outcome.diverged_s is not None
     ]
     moments = [*event_moments(settings)[:MOST_EVENTS], *collapses, *extremes(list(long_runs.values()))]
+    moments += hidden_extremes([outcome.figures for outcome in outcomes.values() if outcome.figures])
     return windows_around(moments, plan.window_s, plan.end_s, settings)
 
 

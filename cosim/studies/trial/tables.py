@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.scenario.clock import duration
 from cosim.studies.trial import findings
-from cosim.studies.trial.replays import Replayed, all_held, worst_of
+from cosim.studies.trial.replays import Replayed, all_held, existing_in, worst_of
 from cosim.studies.trial.study import Cell, Trial
 
 _MOST_FAULTS = 2  # named in a table's cell
@@ -67,7 +67,7 @@ def over_seeds(cell: Cell) -> dict[str, Spread]:
 
 def _held(replays: list[Replayed]) -> str:
     if (held := all_held(replays)) is not False:
-        return "yes" if held else "not judged"
+        return "not judged" if held is None else "as with no DER" if existing_in(replays) else "yes"
     faults = findings.faults_of(replays)
     return f"no: {', '.join(faults[:_MOST_FAULTS])}{', …' * (len(faults) > _MOST_FAULTS)}"
 
@@ -146,6 +146,7 @@ def _of_worst(replays: list[Replayed]) -> dict[str, Any]:
     figures = worst.figures
     return {
         "held": all_held(replays),
+        "holds_with_no_unit": existing_in(replays) is None,
         "faults": findings.faults_of(replays),
         "window": worst.case.window.name,
         "highest_pu": figures and figures.voltage.highest.pu,

@@ -11,6 +11,7 @@ from cosim.archive.layout import UNCONTROLLED
 from cosim.archive.reader import Archive
 from cosim.scenario.clock import Start, calendar_of
 from cosim.scenario.schema import Settings
+from cosim.topics.figures import Figures
 from grid_models.arrays import Floats
 
 MOST_EVENTS = 4
@@ -97,6 +98,9 @@ def _hardness(result: Archive, rows: Mapping[str, np.ndarray]) -> Iterator[tuple
         yield "the most import", rows["grid/source_kw"]
     curtailed_kw = (rows["der/available_kw"] - rows["der/p_kw"])[:, ~result.storage].sum(axis=1)
     yield "the most curtailment", _above_round_off(curtailed_kw)
+    # The feeder's own violations may be the extremes above, and then none of them is a moment that tries the DERs.
+    offered_kw = rows["der/available_kw"].sum(axis=1) * ("no_der" in result.attrs)
+    yield "the most sun and wind", _above_round_off(offered_kw)
     uncontrolled_kw = rows[UNCONTROLLED].sum(axis=1) if UNCONTROLLED in rows else 0.0
     yield "net", rows["der/available_kw"].sum(axis=1) + uncontrolled_kw - rows["bus/load_kw"].sum(axis=1)
 
@@ -112,6 +116,14 @@ def extremes(runs: list[LongRun]) -> Iterator[Moment]:
         hardness = np.concatenate([run.hardness[reason] for run in runs])
         if not np.isnan(hardness).all():
             yield Moment(reason, float(time_s[np.nanargmax(hardness)]))
+
+
+def hidden_extremes(runs: list[Figures]) -> Iterator[Moment]:
+    """Yield the moments at which the DERs break a limit worst, where a violation with no DER may hide them."""
+    broken = [check for run in runs if run.no_der for check in run.no_der.der_checks if check.broken]
+    worst = {check.name: check for check in sorted(broken, key=lambda check: check.excess)}
+    for check in worst.values():
+        yield Moment(f"the worst {check.kind} that the DERs cause", check.time_s or 0.0)
 
 
 def event_moments(settings: Settings) -> list[Moment]:

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from cosim.archive.layout import UNCONTROLLED
 from cosim.topics.energy.binding import BINDING_SERIES, binding
 from cosim.topics.energy.charts import panels
@@ -13,6 +15,8 @@ from cosim.topics.topic import COST, Aside, Measure, Panel, Remark, Rows, Score,
 from cosim.topics.wording import amount
 
 WORTH_SAYING_PERCENT = 0.1
+
+_DISPATCH = "der/dispatch_kw"
 
 
 @dataclass
@@ -61,6 +65,21 @@ class _HeldBack(Sums):
             self.peak_curtailed_unit = float(curtailed_kw[row].argmax())
 
 
+@dataclass
+class _Dispatch(Sums):
+    needs = (_DISPATCH, "der/p_kw")
+    table = "dispatch_"
+
+    dispatch_kw: float = 0  #: what the batteries were to take or give
+    withheld_kw: float = 0  #: the part of it that they did not
+
+    def add(self, ticks: Ticks) -> None:
+        dispatch_kw = ticks.played[_DISPATCH]
+        followed_kw = np.clip(np.sign(dispatch_kw) * ticks.played["der/p_kw"], 0.0, abs(dispatch_kw))
+        self.dispatch_kw += float(abs(dispatch_kw).sum())
+        self.withheld_kw += float((abs(dispatch_kw) - followed_kw).sum())
+
+
 @dataclass(frozen=True)
 class PeakCurtailment:
     kw: float
@@ -70,7 +89,7 @@ class PeakCurtailment:
 
 @dataclass(frozen=True)
 class Energy(Topic):
-    sums = (_Powers, _HeldBack)
+    sums = (_Powers, _HeldBack, _Dispatch)
 
     load_kwh: float
     loss_kwh: float
@@ -83,6 +102,8 @@ class Energy(Topic):
     unforced_curtailed_kwh: float | None  #: None if the archive's totals are older than these
     unforced_curtailed_percent: float | None
     peak_curtailment: PeakCurtailment | None  #: None if under a watt
+    withheld_kwh: float | None  #: of the batteries' dispatch. None if the archive's totals are older than this
+    withheld_percent: float | None
 
     @classmethod
     def of(cls, source: Source) -> Self:
@@ -97,6 +118,8 @@ class Energy(Topic):
         if held_back and held_back.peak_curtailed_kw >= 1e-3:
             unit = source.result.labels("der")[int(held_back.peak_curtailed_unit)]
             peak = PeakCurtailment(held_back.peak_curtailed_kw, round(held_back.peak_curtailed_time_s, 9), unit)
+        dispatch = source.sums(_Dispatch) if source.has(_Dispatch) else _Dispatch()
+        dispatch_known = source.has(_Dispatch) or _DISPATCH not in source.result.series
         return cls(
             load_kwh=sums.load_kw * step_h,
             loss_kwh=sums.loss_kw * step_h,
@@ -109,7 +132,16 @@ class Energy(Topic):
             unforced_curtailed_kwh=unforced_kw * source.run.step_s / 3600 if held_back else None,
             unforced_curtailed_percent=percent(unforced_kw) if held_back else None,
             peak_curtailment=peak,
+            withheld_kwh=dispatch.withheld_kw * step_h if dispatch_known else None,
+            withheld_percent=100 * dispatch.withheld_kw / (dispatch.dispatch_kw or np.inf) if dispatch_known else None,
         )
+
+    @property
+    def withheld(self) -> str | None:
+        """Return the share and the energy of the batteries' dispatch that was withheld, if it is worth saying."""
+        if (self.withheld_percent or 0.0) < WORTH_SAYING_PERCENT:
+            return None
+        return f"{self.withheld_percent:.2f}% ({amount(self.withheld_kwh or 0.0)} kWh)"
 
     @property
     def nothing_curtailed(self) -> bool:
@@ -125,6 +157,8 @@ class Energy(Topic):
             yield Aside(COST, f"Of the available energy, {self.curtailed_percent:.2f}% was curtailed.")
         if sentence := self.unforced(run):
             yield COST, sentence
+        if self.withheld:
+            yield COST, f"Of the energy that the batteries were to take or give, {self.withheld} was withheld."
 
     def unforced(self, run: RunFacts) -> str | None:
         """A sentence on what was curtailed with no need."""
@@ -141,6 +175,7 @@ class Energy(Topic):
             "uncontrolled generation": None if self.uncontrolled_kwh is None else amount(self.uncontrolled_kwh),
             "losses": amount(self.loss_kwh),
             "charged, discharged": ", ".join(map(amount, stored)) if any(stored) else None,
+            "dispatch withheld": amount(self.withheld_kwh or 0.0) if self.withheld else None,
         }
         yield Rows("Energy{whole} [kWh]", cells)
 

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from cosim.scenario.terms.pass_marks import loading_limit
 from cosim.topics.loading.charts import highest_loading, loading_diagram
 from cosim.topics.means.figures import Means
 from cosim.topics.run import RunFacts
@@ -86,7 +87,7 @@ class Loading(Topic):
             recorded=source.has(Currents),
             rated_branches=int(rated.sum()),
             unrated_branches=int((~rated & ~result.feeder.ideal).sum()),
-            limit_percent=100 * marks.loading_limit,
+            limit_percent=marks.loading.bound,
         )
         if not source.has(Currents) or not rated.any():
             return with_ratings()
@@ -130,19 +131,7 @@ class Loading(Topic):
     def checks(self, run: RunFacts) -> Iterator[Check]:
         if self.held is not None and not run.on_means and (worst := self.worst):
             place = f"{worst.kind} {worst.branch}"
-            yield Check(
-                kind="loading",
-                name="Most loaded branch",
-                unit="% of its rating",
-                value=worst.percent,
-                limit=self.limit_percent,
-                excess=worst.percent / self.limit_percent - 1,
-                broken=not self.held,
-                broken_s=self._late_s,
-                text=f"{place} carries {worst.percent:.2f}% of its rating at {run.when(worst.time_s)}",
-                place=place,
-                time_s=worst.time_s,
-            )
+            yield Check.of(loading_limit(self.limit_percent), worst.percent, place, worst.time_s, run, self._late_s)
 
     def faults(self, run: RunFacts) -> Iterator[str]:
         if self.held is False and not run.on_means:

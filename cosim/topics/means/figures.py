@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from cosim.scenario.terms.pass_marks import VIOLATION_MARGIN_PU, VOLTAGE_BAND_PU
+from cosim.scenario.terms.pass_marks import VOLTAGE_BAND_PU, Limit, past_voltage_limits, voltage_limits
 from cosim.topics.means.windows import Tally, Windows
 from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.topic import CAVEATS, Check, Measure, Remark, Rows, Score, Source, Topic
@@ -36,6 +36,7 @@ class Flow:
     place: str
     value: float
     limit: float
+    excess: float  #: as in a `Check`
     time_s: float
     means_over: int
 
@@ -109,10 +110,9 @@ class Means(Topic):
 
     def breaks(self, run: RunFacts, quantity: str) -> bool:
         """Of the "highest voltage", "lowest voltage", "highest loading", "export" or "import"."""
-        low_pu, high_pu = self.limits_pu
-        excess_pu = {"highest voltage": self.highest.pu - high_pu, "lowest voltage": low_pu - self.lowest.pu}
-        if quantity in excess_pu:
-            return excess_pu[quantity] > VIOLATION_MARGIN_PU and self._voltage_broken(run)
+        for limit, extreme in self._against(self.limits_pu):
+            if limit.quantity == quantity:
+                return limit.is_broken(extreme.pu) and self._voltage_broken(run)
         return any(not flow.held for flow in self.flows if quantity.endswith(flow.name))
 
     def _voltage_broken(self, run: RunFacts) -> bool:
@@ -120,8 +120,16 @@ class Means(Topic):
 
     @property
     def _excess_pu(self) -> float:
-        low_pu, high_pu = self.limits_pu
-        return max(self.highest.pu - high_pu, low_pu - self.lowest.pu)
+        return past_voltage_limits(self._worst.pu, *self.limits_pu)
+
+    @property
+    def _worst(self) -> Extreme:
+        """Return the mean that is furthest past a voltage limit, or nearest to one."""
+        return max(self.lowest, self.highest, key=lambda extreme: past_voltage_limits(extreme.pu, *self.limits_pu))
+
+    def _against(self, limits_pu: list[float]) -> Iterator[tuple[Limit, Extreme]]:
+        """Pair the upper and the lower limit with the mean that comes nearest to each."""
+        return zip(voltage_limits(*limits_pu), (self.highest, self.lowest), strict=True)
 
     def _broken(self, run: RunFacts) -> bool:
         return any(check.broken for check in self.checks(run))
@@ -138,7 +146,7 @@ class Means(Topic):
                 unit=flow.unit,
                 value=flow.value,
                 limit=flow.limit,
-                excess=(flow.value - flow.limit) / max(flow.limit, 1.0),  # a limit may be zero
+                excess=flow.excess,
                 broken=not flow.held,
                 broken_s=self._time_s(run, flow.means_over),
                 text=f"the mean {flow.name} over {run.duration(self.length_s)} reaches {flow.words(run)}",
@@ -149,24 +157,13 @@ class Means(Topic):
     def _voltage_checks(self, run: RunFacts) -> Iterator[Check]:
         broken_s = self._time_s(run, self.outside)
         if self.outer_limits_pu:
-            low_pu, high_pu = self.outer_limits_pu
-            for side, verb, extreme, limit, excess_pu in (
-                ("Highest", "rises", self.highest, high_pu, self.highest.pu - high_pu),
-                ("Lowest", "falls", self.lowest, low_pu, low_pu - self.lowest.pu),
-            ):
-                yield Check(
-                    kind="voltage",
+            for limit, extreme in self._against(self.outer_limits_pu):
+                side, verb = ("Highest", "rises") if limit.sign > 0 else ("Lowest", "falls")
+                check = Check.of(limit, extreme.pu, f"bus {extreme.bus}", extreme.time_s, run, broken_s)
+                yield check._replace(
                     name=f"{side} mean voltage",
-                    unit="p.u.",
-                    value=extreme.pu,
-                    limit=limit,
-                    excess=excess_pu / VOLTAGE_BAND_PU,
-                    broken=excess_pu > VIOLATION_MARGIN_PU,
-                    broken_s=broken_s,
                     text=f"the mean of bus {extreme.bus} over {run.duration(self.length_s)} {verb} to "
                     f"{extreme.pu:.5f} p.u. from {run.when(extreme.time_s)}",
-                    place=f"bus {extreme.bus}",
-                    time_s=extreme.time_s,
                 )
         if run.allowed_share:
             excess = self.worst_bus.share - run.allowed_share
@@ -201,8 +198,7 @@ class Means(Topic):
 
     def faults(self, run: RunFacts) -> Iterator[str]:
         if self._voltage_broken(run):
-            low_pu, high_pu = self.limits_pu
-            worst = self.highest if self.highest.pu - high_pu > low_pu - self.lowest.pu else self.lowest
+            worst = self._worst
             yield (
                 f"The voltage limits were broken on AC{run.after_start_up}, judged on {self.words(run)}: "
                 f"{self._at_worst_bus(run)}. The worst was {worst.pu:.4f} p.u. "
@@ -242,30 +238,32 @@ def _loading(source: Source, tally: Tally) -> Iterator[Flow]:
     marks, peaks, result = source.marks, tally.current_a, source.result
     if np.isfinite(marks.rating_a).any():
         worst = int(np.nanargmax(peaks.peak / marks.rating_a))
+        percent = float(100 * peaks.peak[worst] / marks.rating_a[worst])
         yield Flow(
             held=not peaks.ticks_any_over,
             name="loading",
             unit="%",
             place=f"{result.array('line/kind')[worst]} {result.labels('line')[worst]}",
-            value=float(100 * peaks.peak[worst] / marks.rating_a[worst]),
-            limit=100 * marks.loading_limit,
+            value=percent,
+            limit=marks.loading.bound,
+            excess=marks.loading.excess(percent),
             time_s=round(float(peaks.peak_time_s[worst]), 9),
             means_over=int(peaks.ticks_any_over),
         )
 
 
 def _exchange(source: Source, tally: Tally) -> Iterator[Flow]:
-    objective, peaks = source.result.objective, tally.exchange_kw
-    limits_kw = {"export": objective.max_export_kw, "import": objective.max_import_kw}
-    for index, (name, limit_kw) in enumerate(limits_kw.items()):
-        if limit_kw is not None:
+    peaks = tally.exchange_kw
+    for index, limit in enumerate([source.marks.limits.get("export"), source.marks.limits.get("import")]):
+        if limit:
             yield Flow(
                 held=not peaks.ticks_over[index],
-                name=name,
+                name=limit.quantity,
                 unit="kW",
                 place="substations",
                 value=float(peaks.peak[index]),
-                limit=limit_kw,
+                limit=limit.bound,
+                excess=limit.excess(float(peaks.peak[index])),
                 time_s=round(float(peaks.peak_time_s[index]), 9),
                 means_over=int(peaks.ticks_over[index]),
             )

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from cosim.scenario.terms.pass_marks import VIOLATION_MARGIN_PU, VOLTAGE_BAND_PU
+from cosim.scenario.terms.pass_marks import past_voltage_limits, voltage_limits
 from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.sums import Peak, Sums, Ticks, count
 from cosim.topics.topic import CAVEATS, START_UP, Check, Measure, Panel, Remark, Rows, Score, Source, Topic
@@ -107,7 +107,7 @@ class Voltage(Topic):
 
     def excess_pu(self, extreme: Extreme) -> float:
         """How far past the nearer limit; negative inside them."""
-        return max(extreme.pu - self.v_max_pu, self.v_min_pu - extreme.pu)
+        return past_voltage_limits(extreme.pu, self.v_min_pu, self.v_max_pu)
 
     @property
     def worst(self) -> Extreme:
@@ -116,23 +116,9 @@ class Voltage(Topic):
     def checks(self, run: RunFacts) -> Iterator[Check]:
         if run.on_means:
             return
-        for name, verb, extreme, limit, excess_pu in (
-            ("Highest voltage", "rises", self.highest, self.v_max_pu, self.highest.pu - self.v_max_pu),
-            ("Lowest voltage", "falls", self.lowest, self.v_min_pu, self.v_min_pu - self.lowest.pu),
-        ):
-            yield Check(
-                kind="voltage",
-                name=name,
-                unit="p.u.",
-                value=extreme.pu,
-                limit=limit,
-                excess=excess_pu / VOLTAGE_BAND_PU,
-                broken=excess_pu > VIOLATION_MARGIN_PU,
-                broken_s=self.violation_after_start_s,
-                text=f"bus {extreme.bus} {verb} to {extreme.pu:.5f} p.u. at {run.when(extreme.time_s)}",
-                place=f"bus {extreme.bus}",
-                time_s=extreme.time_s,
-            )
+        limits = voltage_limits(self.v_min_pu, self.v_max_pu)
+        for limit, extreme in zip(limits, (self.highest, self.lowest), strict=True):
+            yield Check.of(limit, extreme.pu, f"bus {extreme.bus}", extreme.time_s, run, self.violation_after_start_s)
 
     def faults(self, run: RunFacts) -> Iterator[str]:
         if not run.on_means and (peaks := self._peaks(run, self.lowest, self.highest)):
@@ -169,11 +155,11 @@ class Voltage(Topic):
 
     def _peaks(self, run: RunFacts, lowest: Extreme, highest: Extreme) -> dict[Extreme, str]:
         """A clause for each that is past its limit."""
-        sides = (highest, "rose", highest.pu - self.v_max_pu), (lowest, "fell", self.v_min_pu - lowest.pu)
+        upper, lower = voltage_limits(self.v_min_pu, self.v_max_pu)
         return {
             peak: f"{verb} to {peak.pu:.4f} p.u. ({run.where(peak)})"
-            for peak, verb, excess_pu in sides
-            if excess_pu > VIOLATION_MARGIN_PU
+            for peak, verb, limit in ((highest, "rose", upper), (lowest, "fell", lower))
+            if limit.is_broken(peak.pu)
         }
 
     def rows(self, run: RunFacts) -> Iterator[Rows]:

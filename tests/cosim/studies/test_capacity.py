@@ -80,12 +80,12 @@ def test_loading_equals_runpp(capacity):
     assert found["place"].startswith("line 0")
 
 
-def test_pv_that_lifts_an_undervoltage_holds_in_a_window(capacity):
+def test_an_undervoltage_that_pv_only_lifts_counts_at_no_size(capacity):
     found = capacity("none", "grid.load_scale=15", "objective.max_export_kw=0")
     edge_kw = runpp_edge_kw(lambda net: net.res_ext_grid.p_mw[0], load_scale=15)
     assert edge_kw / 1.01 <= found["installed_kw"] <= edge_kw
     assert (found["limited_by"], found["holds_with_no_unit"]) == ("exchange", False)
-    assert "Not every smaller size holds" in found["verdict"]
+    assert all(trial["broken"] == [] for trial in found["trials"] if trial["installed_kw"] < found["installed_kw"])
 
 
 def test_pc_keeps_a_rating_until_it_curtails_its_share(capacity, tmp_path):
@@ -130,7 +130,7 @@ def test_no_sun_never_breaks_a_feeder_nor_mends_it(capacity):
     assert (sound["der_scale"], sound["limited_by"]) == (None, None)
     assert "no sun or wind" in sound["verdict"]
     broken = capacity("none", "profiles.pv.value=0", "grid.load_scale=10")
-    assert (broken["der_scale"], broken["limited_by"], broken["holds_with_no_unit"]) == (0, "voltage", False)
+    assert (broken["der_scale"], broken["limited_by"], broken["holds_with_no_unit"]) == (None, None, False)
 
 
 def test_rows_that_do_not_settle_do_not_hold(capacity, tmp_path, monkeypatch):

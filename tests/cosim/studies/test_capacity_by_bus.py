@@ -151,7 +151,8 @@ def test_a_feeder_that_is_broken_already_is_told_from_a_controller_that_breaks_i
         "    def step(self, seen): return seen.now.available, seen.now.q_min\n"
     )
     broken = by_bus("none", "--set=grid.load_scale=4")[2]
-    assert (broken["added_kw"], broken["holds_with_nothing_added"], broken["caused_by_controller"]) == (0, False, False)
+    assert broken["added_kw"] > 0
+    assert (broken["holds_with_nothing_added"], broken["caused_by_controller"]) == (False, False)
     harmed = by_bus("mine.py:Sink", "--bus=2", "--set=ders.farm.power_factor=0.1")[2]
     assert (harmed["added_kw"], harmed["holds_with_nothing_added"], harmed["caused_by_controller"]) == (0, False, True)
     later = by_bus("mine.py:Sink", "--bus=2", "--set=ders.farm.power_factor=0.4")[2]

@@ -50,7 +50,7 @@ def test_means_are_those_of_pandas_with_dead_buses_and_any_thinning(run, monkeyp
 
 
 def test_a_short_surge_passes_on_means_and_is_still_told(run):
-    assert len(faults_of(run(STEADY, 40, surge(5, 2)).figures(0), 1)) == 3
+    assert sum(check.broken for check in run(STEADY, 40, surge(5, 2)).figures(0).checks) == 3
     result = run(STEADY, 40, surge(5, 2) | {"objective.mean_s": 20})
     summary, figures = result.summary(0), result.figures(0)
     assert summary["limits_held"] is summary["loading"]["held"] is summary["exchange"]["held"] is True

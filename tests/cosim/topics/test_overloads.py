@@ -95,7 +95,7 @@ def test_limits_and_their_margins(on_village, tmp_path, excess, held):
 
     free = result.summary(0)
     loading = free["loading"]["settled_worst"]["percent"] / 100
-    export_kw = free["exchange"]["export"]["peak_kw"] - (excess - 1) * 150  # the PV's rating is above the limit
+    export_kw = free["exchange"]["export"]["peak_kw"] / excess
     figures = judged(max_loading=loading / excess)
     assert figures.loading.held is verdict(figures).held is held
     figures = judged(max_export_kw=export_kw)

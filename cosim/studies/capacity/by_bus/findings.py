@@ -17,7 +17,7 @@ from cosim.studies.capacity import findings
 from cosim.studies.capacity.by_bus.plan import ADDED, BusPlan
 from cosim.studies.capacity.by_bus.search import Answer
 from cosim.studies.capacity.by_bus.study import Answers
-from cosim.studies.capacity.probe import FEEDERS_LIMITS
+from cosim.topics.figures import FEEDERS_LIMITS
 from cosim.topics.loading.figures import unchecked_branches
 
 _OF_THE_RUN = ("settling", "controller", "failure")  # limits that show nothing of the feeder's
@@ -63,7 +63,7 @@ def records(plan: BusPlan, found: list[Answers]) -> list[Record]:
                 time_s=fault.time_s if fault else None,
                 time=calendar.stamp(fault.time_s) if fault else None,
                 caused_by_controller=answer.by_controller,
-                holds_with_nothing_added=answers.nothing_added.holds,
+                holds_with_nothing_added=answers.nothing_added.keeps_all_limits,
                 verdict=verdict(answer),
                 unit=plan.unit_keys(site, kw) if kw else None,
                 set=contender.changes,
@@ -115,10 +115,11 @@ def limit_words(answer: Answer) -> str:
 
 def verdict(answer: Answer) -> str:
     held, limiting = answer.held, answer.limiting
+    holds = findings.holds(held)
     if limiting is None:
-        return f"No limit was reached: the largest size tried, {kilowatts(held.scale if held else 0)} kW, holds."
+        return f"No limit was reached: the largest size tried, {kilowatts(held.scale if held else 0)} kW, {holds}."
     size = f"{kilowatts(limiting.scale)} kW" if limiting.scale else "nothing added"
-    sentences = [f"{kilowatts(held.scale)} kW holds."] if held else []
+    sentences = [f"{kilowatts(held.scale)} kW {holds}."] if held else []
     sentences.append(f"With {size}, {'; '.join(fault.text for fault in limiting.faults)}.")
     if answer.by_controller and limiting.faults[0].limit in FEEDERS_LIMITS:
         sentences.append("That is the controller's doing: with no control, that limit holds then.")
@@ -150,7 +151,9 @@ def summary(answers: Answers) -> str:
     if not answers.nothing_added.holds:
         answer = answers.by_site[0]
         of_feeder = answer.fault and answer.fault.limit in FEEDERS_LIMITS and not answer.by_controller
-        lead = "The feeder breaks its limits as it stands, so no bus was tried." if of_feeder else "No bus was tried."
+        lead = (
+            "The units that are there break a limit already, so no bus was tried." if of_feeder else "No bus was tried."
+        )
         return f"{lead} {verdict(answer)}"
     if len(answers.by_site) == 1:
         return verdict(answers.by_site[0])
@@ -194,7 +197,7 @@ def cautions(plan: BusPlan, found: list[Answers]) -> list[str]:
     feeder = plan.wide.grid.true
     rated, ideal = np.isfinite(feeder.rating[feeder.lines]), feeder.ideal[feeder.lines]
     unchecked = unchecked_branches(int(rated.sum()), int((~rated & ~ideal).sum()))
-    texts = []
+    texts = findings.existing_caution(found[0].nothing_added)
     if untried := [answers.contender.controller for answers in found if not answers.nothing_added.holds]:
         texts.append(f"With {', '.join(untried)}, the scenario does not hold with nothing added, so no bus was tried.")
     if all(answer.fault is None for answers in found for answer in answers.by_site):

@@ -7,7 +7,8 @@ import numpy as np
 from cosim.errors import RunError
 from cosim.loop.messages import GridState
 from cosim.scenario.load import Scenario
-from cosim.studies.capacity.limits import Flows, Limits, Worst
+from cosim.scenario.terms.pass_marks import Flows
+from cosim.studies.capacity.limits import Limits, Worst
 from cosim.studies.capacity.probe import collapse
 from cosim.studies.capacity.rows import BLOCK_ROWS, Tally
 from cosim.studies.capacity.solved import Solved
@@ -25,6 +26,16 @@ class _Keeping(Tally):
     def __init__(self, scenario: Scenario, weather: WeatherTable) -> None:
         super().__init__(scenario, weather)
         self.spool = Spool()
+        self.no_der_spool = Spool()
+        self.no_der_rows: dict[int, int] = {}  #: for each tick that was solved with no DER, its row in that spool
+
+    def _with_no_der(self, flows: Flows, states: list[GridState]) -> Flows | None:
+        behind = super()._with_no_der(flows, states)
+        for tick, voltage, current, source_p in zip(*behind, strict=True) if behind else ():
+            if not np.isnan(source_p):
+                self.no_der_rows[int(tick)] = len(self.no_der_rows)
+                self.no_der_spool.add([voltage, current, np.array([source_p])])
+        return behind
 
     def _judge(self, ticks: Ints, states: list[GridState]) -> None:
         super()._judge(ticks, states)
@@ -42,6 +53,8 @@ class PlainFlows:
         if self.nothing_added.faults:
             return
         self._p, self._q, self._load_p, self._load_q = np.hsplit(keeping.spool.rows(), 4)
+        self._no_der_rows = keeping.no_der_rows
+        self._no_der = keeping.no_der_spool.rows() if keeping.no_der_rows else None
         self._settings, self._feeder, self._sun = scenario.settings, grid.true, weather.shares[:, added].copy()
         self._plant = grid.network.plant(grid.true, grid.solver, _FEWER_AUDITS * scenario.settings.plant.audit_every)
         self._closed: Flags | None = None
@@ -65,8 +78,9 @@ class PlainFlows:
                 self._plant.switch(topology.closed)
             rating = kw / self._feeder.base_kw * topology.live[bus]
             for first in range(0, len(span), BLOCK_ROWS):
+                block = span[first : first + BLOCK_ROWS]
                 try:
-                    worst.add(self._flows(bus, rating, span[first : first + BLOCK_ROWS]))
+                    worst.add(self._flows(bus, rating, block), self._with_no_der(block))
                 except AuditError as error:
                     raise RunError(f"at {self._settings.moment(self._tick * step_s)} {error}") from error
                 except PowerFlowError:
@@ -75,6 +89,15 @@ class PlainFlows:
                         self._tick
                     ]
         return Solved(worst.faults, worst.gaps), worst.broken_ticks(_KEPT_BROKEN_ROWS)
+
+    def _with_no_der(self, ticks: Ints) -> Flows | None:
+        """Return the rows that break a limit with nothing added. In any other row, a violation is the added unit's."""
+        if self._no_der is None:
+            return None
+        rows = np.array([self._no_der_rows.get(tick, -1) for tick in ticks.tolist()])
+        values = np.where(rows[:, None] >= 0, self._no_der[rows], np.nan)
+        voltage, current, source_p = np.hsplit(values, [self._feeder.n_buses, -1])
+        return Flows(ticks, voltage, current, source_p[:, 0])
 
     def _flows(self, bus: int, rating: float, ticks: Ints) -> Flows:
         plant, step_s, flows = self._plant, self._settings.time.step_s, []

@@ -1,7 +1,7 @@
 """The search at one bus, under one controller."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,12 +12,13 @@ from cosim.studies.capacity.by_bus.plan import NOTHING_KW, BusPlan, Site
 from cosim.studies.capacity.edge import Edge, finished
 from cosim.studies.capacity.limits import Limits
 from cosim.studies.capacity.plan import Contender
-from cosim.studies.capacity.probe import FEEDERS_LIMITS, Fault, Probe
+from cosim.studies.capacity.probe import Fault, Probe
 from cosim.studies.capacity.rows import Sample, can_leave_rows_out, is_worth_a_guide, sample_of, solve_rows
 from cosim.studies.capacity.search import Search, rounded
 from cosim.studies.capacity.solved import Solved
 from cosim.studies.capacity.weather import WeatherTable
 from cosim.studies.sweep.worker import work
+from cosim.topics.figures import FEEDERS_LIMITS
 from grid_models.linear.choice import ac_equations
 from grid_models.network.topology import Topology
 
@@ -80,7 +81,7 @@ class ByFlows:
     def __init__(self, shared: Shared, contender: Contender) -> None:
         self._shared, self._contender = shared, contender
         scenario = shared.plan.scenario_at(contender, None, NOTHING_KW)
-        self._flows, self._limited = PlainFlows(scenario, shared.weather, shared.plan.added), Limits(scenario).limited
+        self._flows, self._limited = PlainFlows(scenario, shared.weather, shared.plan.added), Limits(scenario).buses
         self.nothing_added = self._flows.nothing_added.as_probe(0.0)
         sunny = self._flows.sunny if self.nothing_added.holds else np.zeros(0, dtype=np.int64)
         self._sunny, self._deciding = np.sort(sunny), sunny[:1].tolist()
@@ -90,7 +91,7 @@ class ByFlows:
             return Answer(site, None, self.nothing_added)
         plan, bus = self._shared.plan, self._shared.plan.entries[site]
         limits = Limits(plan.scenario_at(self._contender, site, first_kw))
-        same_limits = np.array_equal(limits.limited, self._limited)
+        same_limits = np.array_equal(limits.buses, self._limited)
         changed = self._sunny if same_limits else self._shared.weather.ticks
 
         def on_few_rows(kw: float) -> Probe:
@@ -104,6 +105,7 @@ class ByFlows:
             self._deciding = [*broken_ticks, *self._deciding][:_MOST_DECIDING_ROWS]
             search = Edge(held.scale, _LEAST_KW, held.scale, zero=self.nothing_added)
             search.add(checked.as_probe(held.scale))
+        held = held and replace(held, existing=self.nothing_added.existing)  # it was searched on a few rows only
         return Answer(site, held, search.limiting)
 
 

@@ -1,0 +1,201 @@
+"""Sorts a run's violations into those that exist with no DER and those that count against the DERs.
+
+Each bus and branch is compared with itself at the same moment, so that an overload in one place hides nothing in
+another. The recorder feeds it every tick, and stores what it found for the topic `NoDer`.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.loop.messages import GridState
+from cosim.loop.no_der_flows import NoDerFlows
+from cosim.scenario.clock import first_tick_at
+from cosim.scenario.load import Scenario
+from cosim.scenario.terms.pass_marks import ROUND_OFF, Flows, Limit, PassMarks, Quantity, voltage_limits
+from cosim.topics.no_der import Finding, Findings
+from cosim.topics.terms import Terms
+from grid_models.arrays import Floats, Matrix
+
+_MOST_KEPT = 5  # of the places that are past a limit with no DER
+
+
+class _Peaks:
+    """For each place of one limit, the highest excess so far, with its moment and its values."""
+
+    def __init__(self, places: int) -> None:
+        self.excess = np.full(places, -np.inf)
+        self.time_s = np.zeros(places)
+        self.value = np.zeros(places)
+        self.with_no_der = np.full(places, np.nan)
+
+    def add(self, time_s: Floats, excess: Matrix, value: Matrix, with_no_der: Matrix | None) -> None:
+        places = np.flatnonzero(excess.max(axis=0) > self.excess)
+        rows = excess[:, places].argmax(axis=0)
+        self.excess[places] = excess[rows, places]
+        self.time_s[places] = time_s[rows]
+        self.value[places] = value[rows, places]
+        self.with_no_der[places] = np.nan if with_no_der is None else with_no_der[rows, places]
+
+
+class _Ledger:
+    """The account of one limit, over ticks or over means.
+
+    With an `allowed_share`, a bus is in violation only if more than that share of its means is past the limits.
+    """
+
+    def __init__(self, limit: Limit, places: int, *, exact: bool, allowed_share: float = 0.0) -> None:
+        self.limit = limit
+        self.allowed_share = allowed_share
+        self.existing = _Peaks(places)
+        self.by_ders = _Peaks(places)
+        self.rows_broken_by_ders = 0
+        self.rows_outside = np.zeros(places)
+        self.rows_live = np.zeros(places)
+        self._exact = exact
+
+    def add(self, time_s: Floats, value: Matrix, with_no_der: Matrix | None) -> None:
+        limit = self.limit
+        by_ders = limit.excess_by_ders(value, with_no_der)
+        self.by_ders.add(time_s, by_ders, value, with_no_der)
+        self.rows_broken_by_ders += int((by_ders > limit.allowed_excess()).any(axis=1).sum())
+        if self.allowed_share:
+            self.rows_outside += (limit.excess(value) > limit.allowed_excess()).sum(axis=0)
+            self.rows_live += np.isfinite(value).sum(axis=0)
+        if with_no_der is not None:
+            existing = limit.excess(with_no_der)
+            in_both = (existing > ROUND_OFF) & (limit.excess(value) > limit.allowed_excess(exact=self._exact))
+            self.existing.add(time_s, np.where(in_both, existing, -np.inf), value, with_no_der)
+
+
+class _Window:
+    """The mean that is being taken of one quantity, in the run and with no DER."""
+
+    def __init__(self, time_s: float, places: int) -> None:
+        self.time_s = time_s
+        self.ticks = 0
+        self._totals = np.zeros((2, places))
+        self._live = np.zeros(places)
+
+    def add(self, value: Matrix, with_no_der: Matrix | None) -> None:
+        """A tick that was not solved again keeps its limits, and stands in for itself."""
+        stand_in = value if with_no_der is None else np.where(np.isnan(with_no_der), value, with_no_der)
+        self._totals += np.nansum([value, stand_in], axis=1)
+        self._live += np.isfinite(value).sum(axis=0)
+        self.ticks += len(value)
+
+    def enter_in(self, ledger: _Ledger) -> None:
+        value, with_no_der = self._totals / np.where(self._live > 0, self._live, np.nan)
+        ledger.add(np.array([self.time_s]), value[None], with_no_der[None])
+
+
+class Attribution:
+    def __init__(self, scenario: Scenario, marks: PassMarks, terms: Terms) -> None:
+        time = scenario.settings.time
+        self._marks = marks
+        self._terms = terms
+        self._first_judged = first_tick_at(scenario.start_up_s, time.step_s)
+        self._on_means = terms.asks_for_means and time.ticks - self._first_judged >= terms.mean_ticks
+        self._exact = self._on_means or not scenario.settings.controller.kind.sees_flows  # as `capacity` judges
+        self._no_der = NoDerFlows(scenario, marks, exact=self._exact)
+        self._windows: dict[Quantity, _Window] = {}
+        self._excursion_pu = 0.0
+        self._ledgers = list(self._new_ledgers())
+
+    def _new_ledgers(self) -> Iterator[_Ledger]:
+        share = self._terms.allowed_share if self._on_means else 0.0
+        for limit in self._marks.limits.values():
+            places = self._marks.places(limit)
+            yield _Ledger(limit, places, exact=self._exact, allowed_share=share if limit.kind == "voltage" else 0.0)
+        if share and self._terms.outer_limits_pu:
+            for limit in voltage_limits(*self._terms.outer_limits_pu):
+                yield _Ledger(limit, self._marks.places(limit), exact=self._exact)
+
+    def add(self, flows: Flows, states: Sequence[GridState]) -> dict[Quantity, Matrix]:
+        """Take the next ticks, and return the excess that counts against the DERs at each of them and each place."""
+        judged = flows.ticks >= self._first_judged
+        behind = self._no_der.behind(flows, states, judged)
+        values = self._marks.values(flows)
+        with_no_der = self._marks.values(behind) if behind else {}
+        by_ders = {
+            quantity: limit.excess_by_ders(values[quantity], with_no_der.get(quantity))
+            for quantity, limit in self._marks.limits.items()
+        }
+        if not judged.any():
+            return by_ders
+        time_s = flows.ticks[judged].astype(float) * self._terms.step_s
+        for quantity, limit in self._marks.limits.items():
+            if limit.kind == "voltage":
+                self._excursion_pu = max(self._excursion_pu, limit.scale * float(by_ders[quantity][judged].max()))
+            alone = with_no_der[quantity][judged] if behind else None
+            if self._on_means:
+                self._add_to_means(quantity, time_s, values[quantity][judged], alone)
+            else:
+                for ledger in self._ledgers_of(quantity):
+                    ledger.add(time_s, values[quantity][judged], alone)
+        return by_ders
+
+    def _ledgers_of(self, quantity: Quantity) -> list[_Ledger]:
+        return [ledger for ledger in self._ledgers if ledger.limit.quantity == quantity]
+
+    def _add_to_means(self, quantity: Quantity, time_s: Floats, value: Matrix, with_no_der: Matrix | None) -> None:
+        first = 0
+        while first < len(time_s):
+            window = self._windows.setdefault(quantity, _Window(float(time_s[first]), value.shape[1]))
+            rows = slice(first, first + self._terms.mean_ticks - window.ticks)
+            window.add(value[rows], None if with_no_der is None else with_no_der[rows])
+            if window.ticks == self._terms.mean_ticks:
+                self._close_window(quantity)
+            first = rows.stop
+
+    def _close_window(self, quantity: Quantity) -> None:
+        window = self._windows.pop(quantity)
+        for ledger in self._ledgers_of(quantity):
+            window.enter_in(ledger)
+
+    def findings(self) -> Findings | None:
+        """End the run, and return None if none of its violations exists with no DER."""
+        for quantity, window in list(self._windows.items()):
+            if 2 * window.ticks >= self._terms.mean_ticks:  # as the verdict counts a last mean
+                self._close_window(quantity)
+        existing: dict[tuple[str, str], Finding] = {}
+        by_ders = []
+        for ledger in self._ledgers:
+            in_violation = self._in_violation(ledger)
+            for column in np.flatnonzero(in_violation & np.isfinite(ledger.existing.excess)).tolist():
+                found = self._finding(ledger, ledger.existing, column)
+                key = (found.quantity, found.place)  # a line has a column for each conductor
+                if key not in existing or found.excess > existing[key].excess:
+                    existing[key] = found
+            excess = np.where(in_violation, ledger.by_ders.excess, -np.inf)
+            if np.isfinite(excess.max()):
+                row_s = self._terms.step_s * (self._terms.mean_ticks if self._on_means else 1)
+                found = self._finding(ledger, ledger.by_ders, int(excess.argmax()))
+                by_ders.append(replace(found, broken_s=round(ledger.rows_broken_by_ders * row_s, 9)))
+        if not existing:
+            return None
+        ranked = sorted(existing.values(), key=lambda found: -found.excess)
+        worst_of_each = {found.quantity: found for found in reversed(ranked)}
+        listed = sorted(ranked, key=lambda found: found is not worst_of_each[found.quantity])[:_MOST_KEPT]
+        return Findings(len(existing), listed, by_ders, self._excursion_pu)
+
+    def _in_violation(self, ledger: _Ledger) -> np.ndarray:
+        """Flag the places that can count: with an allowed share, the buses that have more of their means outside."""
+        if not ledger.allowed_share:
+            return np.ones(len(ledger.rows_live), dtype=bool)
+        outside = sum(each.rows_outside for each in self._ledgers if each.allowed_share)
+        return outside > ledger.allowed_share * ledger.rows_live
+
+    def _finding(self, ledger: _Ledger, peaks: _Peaks, column: int) -> Finding:
+        limit = ledger.limit
+        with_no_der = float(peaks.with_no_der[column])
+        return Finding(
+            quantity=limit.quantity,
+            limit=limit.bound,
+            place=self._marks.place(limit, column),
+            time_s=round(float(peaks.time_s[column]), 9),
+            value=float(peaks.value[column]),
+            with_no_der=with_no_der if limit.excess(with_no_der) > ROUND_OFF else None,
+            excess=float(peaks.excess[column]),
+        )

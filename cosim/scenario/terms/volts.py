@@ -1,0 +1,57 @@
+"""Standards that are written for 230 V, on a feeder whose base voltage is another."""
+
+import numpy as np
+
+from cosim.scenario.checks.checker import Checker
+from cosim.scenario.schema import ObjectiveSettings
+from cosim.scenario.terms.briefing import build_setup
+from grid_models import Feeder, Fleet
+from grid_models.network.protection import IN_VOLTS, NOMINAL_V, base_volts, is_nominally_230_v
+
+_PART_IN_VOLTS = "en50160"
+_SAME_BASE = 0.005  # as a share: 400 V between phases is 230.9 V to neutral, and the same nominal voltage
+_LOW_VOLTAGE_KV = 1.0
+
+
+def objective_in_volts(checker: Checker, feeder: Feeder, fleet: Fleet) -> ObjectiveSettings:
+    """Return the objective, with the limits that EN 50160 sets around 230 V in p.u. of the feeder's own base.
+
+    One pair of limits serves all limited buses, so where their bases differ it stays as it is, with a notice.
+    """
+    objective = checker.settings.objective
+    files = {key: checker.document.origin(("objective", key)) for key in ("v_min_pu", "v_max_pu", "outer_limits_pu")}
+    keys = [
+        key for key, origin in files.items() if origin.is_part and origin.file and origin.file.stem == _PART_IN_VOLTS
+    ]
+    if not keys:
+        return objective
+    limited = build_setup(checker.settings, feeder, fleet).objective.limited(feeder.n_buses)
+    volts = base_volts(feeder)[limited]
+    off_nominal = volts[is_nominally_230_v(volts) & (abs(volts / NOMINAL_V - 1) > _SAME_BASE)]
+    if len(off_nominal) == 0:
+        return objective
+    base = f"{off_nominal[0]:.4g} V to neutral"
+    if not np.allclose(volts, off_nominal[0]):
+        checker.notice(
+            f"{_PART_IN_VOLTS} is written for {NOMINAL_V:g} V, but is applied in p.u. here, also at buses with a "
+            f"base of {base}; to apply it in volts, name only those under objective.limited_buses"
+        )
+        return objective
+    scaled = {key: (np.array(getattr(objective, key)) * NOMINAL_V / off_nominal[0]).round(6).tolist() for key in keys}
+    in_volts = objective.model_copy(update=scaled)
+    checker.notice(
+        f"{_PART_IN_VOLTS} is written for {NOMINAL_V:g} V, so on this feeder's base of {base} the voltage limits are "
+        f"{in_volts.v_min_pu:.4f} to {in_volts.v_max_pu:.4f} p.u."
+    )
+    return in_volts
+
+
+def note_protection_in_pu(checker: Checker, feeder: Feeder, fleet: Fleet) -> None:
+    """Say so if protection that is written in volts sits on a low-voltage bus that is far from 230 V."""
+    volts = base_volts(feeder)[fleet.bus]
+    misplaced = np.isin(fleet.protection, IN_VOLTS) & ~is_nominally_230_v(volts)
+    for unit in np.flatnonzero(misplaced & (feeder.bus_kv[fleet.bus] < _LOW_VOLTAGE_KV))[:1]:
+        checker.notice(
+            f"{fleet.protection[unit]} is written for {NOMINAL_V:g} V, but the base of {fleet.name[unit]} is "
+            f"{volts[unit]:.4g} V to neutral, so its settings are taken in p.u."
+        )

@@ -1,0 +1,45 @@
+"""The load that a capacity study assumes. Less load leaves less room for PV, so the answer depends on it."""
+
+import math
+
+import numpy as np
+
+from cosim.loop.weather import WeatherSource
+from cosim.scenario.load import Scenario
+from cosim.scenario.schema import StochasticProfile
+from cosim.topics.wording import amount
+
+_MOST_ROWS = 2000  # of a run with more, an even sample is looked at
+_WEEK_S = 7 * 86_400  # no more is looked at, since the weather of a year takes long to work out
+_SUNNY_SHARE = 0.7  # of the units' highest power: the hours that decide a capacity
+
+
+def load_assumed(scenario: Scenario) -> str:
+    """Return a sentence on where the load comes from, and how low it is while the units give most."""
+    time = scenario.settings.time
+    ticks = min(time.ticks, math.ceil(_WEEK_S / time.step_s))
+    feeder = scenario.grid.true
+    source = WeatherSource(scenario)
+    rows = (source.at(tick)[0] for tick in range(0, ticks, math.ceil(ticks / _MOST_ROWS)))
+    load, offered = np.array([(row.load_p.sum(), row.resource @ ~scenario.fleet.storage) for row in rows]).T
+    if not load.any():
+        return "The feeder has no load."
+    lowest = load[offered >= _SUNNY_SHARE * offered.max()].min()
+    nominal = feeder.load_p.sum()
+    share = f", or {100 * lowest / nominal:.0f}% of the nominal load," if nominal > 0 else ""
+    subject = "It" if ticks == time.ticks else "In the first week, it"
+    return (
+        f"The load {_origin(scenario)}. {subject} is as low as {amount(lowest * feeder.base_kw)} kW{share} while the "
+        f"units give most, and peaks at {amount(load.max() * feeder.base_kw)} kW."
+    )
+
+
+def _origin(scenario: Scenario) -> str:
+    grid = scenario.settings.grid
+    origins = ["the feeder's own profiles"] if grid.adopt_profiles else []
+    for source in scenario.sources:
+        if source.use == "load":
+            invented = isinstance(source.profile, StochasticProfile)
+            origins.append(f"{'an invented day' if invented else 'the scenario'} (profiles.{source.name})")
+    scaled = f", times {grid.load_scale:g} (grid.load_scale)" if grid.load_scale != 1 else ""
+    return f"follows {' and '.join(origins)}{scaled}"

@@ -1,0 +1,121 @@
+"""The violations that exist with no DER, and what is left to count against the DERs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+from pydantic import TypeAdapter
+
+from cosim.scenario.terms.pass_marks import Limit, Quantity
+from cosim.topics.run import RunFacts
+from cosim.topics.topic import Check, Remark, Rows, Source, Topic
+from cosim.topics.wording import against_limit, first_few
+
+HEADING = "With no DER"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One limit at one place and moment. Values are in p.u., in per cent of the rating, or in kW."""
+
+    quantity: Quantity
+    limit: float
+    place: str
+    time_s: float
+    value: float  #: in the run
+    with_no_der: float | None  #: None if the limit holds there with no DER
+    excess: float
+    broken_s: float = 0.0  #: for how long the DERs broke this limit, at any place
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the recorder stores, as the attribute `no_der`."""
+
+    count: int  #: of the places that are past a limit both in the run and with no DER, at the same moment
+    existing: list[Finding]  #: the worst of them, with the worst of each limit first
+    by_ders: list[Finding]  #: for each limit, the highest excess that counts against the DERs
+    excursion_pu: float  #: how far the DERs took a voltage past its limit, or further past it, tick by tick
+
+
+FINDINGS_AS_JSON = TypeAdapter(Findings)
+
+
+@dataclass(frozen=True)
+class Violation:
+    """One that exists with no DER."""
+
+    quantity: Quantity
+    place: str
+    value: float
+    time_s: float
+    text: str
+
+
+@dataclass(frozen=True)
+class NoDer(Topic):
+    """It applies if some violation of the run exists with no DER too."""
+
+    count: int
+    violations: list[Violation]
+    ders_held: bool  #: whether the DERs broke no limit of voltage, loading or exchange, and drove none further out
+    der_excursion_pu: float
+    der_checks: list[Check]  #: of those limits, without the violations that do not count against the DERs
+
+    @classmethod
+    def of(cls, source: Source) -> Self | None:
+        if "no_der" not in source.result.attrs:
+            return None
+        run = source.run
+        found = FINDINGS_AS_JSON.validate_json(source.result.attrs["no_der"])
+
+        def limit_of(finding: Finding) -> Limit:
+            return replace(source.marks.limits[finding.quantity], bound=finding.limit)
+
+        violations = []
+        for each in found.existing:
+            assert each.with_no_der is not None
+            text = against_limit(limit_of(each), each.place, each.with_no_der, _when(run, each))
+            violations.append(Violation(each.quantity, each.place, each.with_no_der, each.time_s, text))
+        checks = [_check(run, limit_of(each), each) for each in found.by_ders]
+        return cls(found.count, violations, not any(check.broken for check in checks), found.excursion_pu, checks)
+
+    @property
+    def listed(self) -> str:
+        """Return clauses on the worst few violations."""
+        return first_few([violation.text for violation in self.violations], self.count)
+
+    def remark(self) -> Remark:
+        """Return the verdict's paragraph, for a run that broke a limit."""
+        existing = f"{'This violation exists' if self.count == 1 else 'These violations exist'} with no DER too"
+        if self.ders_held:
+            return HEADING, f"{existing}: {self.listed}. The DERs took nothing past a limit, or further past it."
+        caused = "; ".join(check.text for check in self.der_checks if check.broken)
+        return HEADING, f"{existing}: {self.listed}. But it is due to the DERs that {caused}."
+
+    def rows(self, run: RunFacts) -> Iterator[Rows]:
+        cells = {"places past a limit": f"{self.count:,}", "the DERs add to that": "no" if self.ders_held else "yes"}
+        yield Rows(HEADING, cells)
+
+
+def _when(run: RunFacts, finding: Finding) -> str:
+    return run.when(finding.time_s) + f", as a mean over {run.duration(run.mean_s)}" * bool(run.on_means and run.mean_s)
+
+
+def _check(run: RunFacts, limit: Limit, finding: Finding) -> Check:
+    name = limit.name
+    if run.on_means:
+        name = f"{'Highest' if limit.sign > 0 else 'Lowest'} mean {finding.quantity.split()[-1]}"
+    return Check(
+        kind=limit.kind,
+        name=name,
+        unit=limit.unit,
+        value=finding.value,
+        limit=limit.bound,
+        excess=finding.excess,
+        broken=finding.excess > limit.allowed_excess(),
+        broken_s=finding.broken_s,
+        text=against_limit(limit, finding.place, finding.value, _when(run, finding), finding.with_no_der),
+        place=finding.place,
+        time_s=finding.time_s,
+    )
