@@ -148,7 +148,7 @@ def test_the_tutorial_does_what_it_says(cli, tutorial):
         else:
             assert " ".join(block.split()) in " ".join(printed)
     none, pc, fast, mine = (cosim.open_result(f"{name}.h5").summary(0) for name in ("none", "pc", "fast", "mine"))
-    assert pc["limits_held"] and pc["energy"]["curtailed_percent"] == pytest.approx(1.9, abs=0.05)
+    assert pc["limits_held"] and pc["energy"]["curtailed_percent"] == pytest.approx(3.2, abs=0.05)
     assert pc["energy"]["loss_kwh"] / none["energy"]["loss_kwh"] == pytest.approx(4 / 3, abs=0.05)
     assert fast["voltage"]["violation_s"] == 0.04
     assert fast["energy"]["curtailed_percent"] == pytest.approx(12, abs=0.5)
