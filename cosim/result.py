@@ -98,9 +98,9 @@ class Result(Archive):
         return plot_comparison([self._judged()], [self._last_figures or self.figures(0)])
 
     def _judged(self) -> Archive:
-        from cosim.archive.start_up import judged_alike
+        from cosim.archive.start_up import with_common_start_up
 
-        return judged_alike([self])[0]
+        return with_common_start_up([self])[0]
 
     def _title(self) -> str:
         return f"{self.path}: {self.attrs['name']}, {self.attrs['controller']}, {self.rows} rows, {self.status}"

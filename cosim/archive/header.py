@@ -1,4 +1,8 @@
-"""What an archive holds besides its rows: enough to analyse the run, and to repeat it."""
+"""All that an archive holds besides its time series, which is enough to analyse the run and to repeat it.
+
+That is its HDF5 attributes, and its *fixed* datasets: the scenario, the network, the DERs and the events. `Recording`
+gets them here from the scenario, and hands them to `ArchiveWriter` before the first tick.
+"""
 
 import dataclasses
 import hashlib
@@ -12,14 +16,19 @@ import numpy as np
 
 from cosim import __version__
 from cosim.archive.layout import NESTED_FIELDS
-from cosim.archive.unbalanced import Columns, phase_datasets
+from cosim.archive.unbalanced import UNIT_BY_DTYPE_KIND, Columns, phase_datasets
 from cosim.scenario import plugins
 from cosim.scenario.load import Scenario
 from cosim.scenario.schema import StochasticProfile
 from cosim.scenario.terms.start_up import answer_s
 from grid_models.network.feeder import BranchKind, Feeder
+from grid_models.network.fleet import SECONDS_PER_HOUR
 from grid_models.network.regulators import Wear
 
+#: Fixed datasets by their names, each as its values and its unit.
+FixedDatasets = dict[str, tuple[Any, str]]
+
+#: The libraries that bear on a run's numbers, whose versions are stored.
 _PACKAGES = (
     "mosaik",
     "mosaik-api-v3",
@@ -31,13 +40,20 @@ _PACKAGES = (
     "clarabel",
     "h5py",
 )
+#: The unit of a `Feeder`'s field, by the end of its name. Other fields are per unit, counts or flags.
+_UNIT_BY_SUFFIX = {"mva": "MVA", "kv": "kV", "rad": "rad"}
+# An id is a hash of values that are rounded to so many decimals, so that round-off does not change it. Sixteen hex
+# digits of it are kept, which is enough to tell any two runs apart.
+_ID_DECIMALS = 9
+_ID_LENGTH = 16
 
 
 def attributes(scenario: Scenario) -> dict[str, Any]:
+    """Return the attributes that are known before a scenario runs. docs/reference/archive.md describes them."""
     settings = scenario.settings
-    versions = {"pc-cosim": __version__, "python": platform.python_version()} | {
-        name: version(name) for name in _PACKAGES + ("dss-python",) * (scenario.grid.true.phases is not None)
-    }
+    packages = _PACKAGES if scenario.grid.true.phases is None else (*_PACKAGES, "dss-python")
+    versions = {"pc-cosim": __version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in packages}
     return {
         "name": scenario.name,
         "seed": settings.seed,
@@ -61,12 +77,15 @@ def attributes(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def fixed_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
-    """Each with its unit."""
-    network, fleet, events = scenario.grid.true, scenario.fleet, scenario.timeline.events
-    columns, objective = Columns(network), scenario.setup.objective
-    true, rated = columns.feeder(), columns.feeder(scenario.grid.rated)
-    datasets: dict[str, tuple[Any, str]] = {
+def fixed_datasets(scenario: Scenario) -> FixedDatasets:
+    """Return the datasets of a scenario's archive that have no row for each tick."""
+    network = scenario.grid.true
+    fleet = scenario.fleet
+    events = scenario.timeline.events
+    columns = Columns(network)
+    true = columns.feeder()
+    rated = columns.feeder(scenario.grid.rated)
+    datasets: FixedDatasets = {
         "scenario": (scenario.to_yaml(), "text"),
         **scenario.given.datasets(),
         "bus/id": (true.bus_id, "number"),
@@ -87,29 +106,38 @@ def fixed_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
         "event/type": ([kind for _, kind, _ in events], "text"),
         "event/label": ([label for _, _, label in events], "text"),
     }
-    for name in (field.name for field in dataclasses.fields(Feeder) if field.name not in NESTED_FIELDS):
-        value = getattr(network, name)
-        by_type = {"f": "p.u.", "i": "number", "b": "flag"}[np.asarray(value).dtype.kind]
-        unit = {"mva": "MVA", "kv": "kV", "rad": "rad"}.get(name.rpartition("_")[2], by_type)
-        datasets[f"network/{name}"] = (value, unit)
-    if not scenario.setup.reads_all:
-        measured = scenario.setup.measured
-        datasets["bus/voltmeter"] = (
-            np.ones(true.n_buses, dtype=bool) if measured is None else measured[: true.n_buses],
-            "flag",
-        )
+    datasets |= _network_datasets(network)
+    setup = scenario.setup
+    if not setup.reads_all:
+        has_voltmeter = np.ones(true.n_buses, dtype=bool) if setup.measured is None else setup.measured[: true.n_buses]
+        datasets["bus/voltmeter"] = (has_voltmeter, "flag")
     if fleet.storage.any():
         datasets["der/dispatch"] = (list(fleet.dispatch), "text")
         datasets["der/charge_efficiency"] = (fleet.charge_efficiency, "number")
         datasets["der/discharge_efficiency"] = (fleet.discharge_efficiency, "number")
-    if objective.limited_buses is not None:
-        datasets["bus/limited"] = (objective.limited(true.n_buses), "flag")
-    of_phases = phase_datasets(network, scenario.grid.rated, fleet.bus)
-    return datasets | (_tap_datasets(scenario) if true.taps else {}) | of_phases
+    if setup.objective.limited_buses is not None:
+        datasets["bus/limited"] = (setup.objective.limited(true.n_buses), "flag")
+    if true.taps:
+        datasets |= _tap_datasets(scenario)
+    return datasets | phase_datasets(network, scenario.grid.rated, fleet.bus)
 
 
-def _tap_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
-    feeder, regulators = scenario.grid.true, scenario.grid.regulators
+def _network_datasets(network: Feeder) -> FixedDatasets:
+    """Return each plain field of the true network, from which `Archive.network` builds it again."""
+    datasets = {}
+    for field in dataclasses.fields(Feeder):
+        if field.name not in NESTED_FIELDS:
+            value = getattr(network, field.name)
+            suffix = field.name.rpartition("_")[2]
+            unit = _UNIT_BY_SUFFIX.get(suffix, UNIT_BY_DTYPE_KIND[np.asarray(value).dtype.kind])
+            datasets[f"network/{field.name}"] = (value, unit)
+    return datasets
+
+
+def _tap_datasets(scenario: Scenario) -> FixedDatasets:
+    """Return the settings of the on-load tap changers (OLTC) and switched capacitors, with no operations yet."""
+    feeder = scenario.grid.true
+    regulators = scenario.grid.regulators
     unworn = wear_datasets([Wear(position, position) for position in feeder.taps.position])
     table = {name: column for name, column in dataclasses.asdict(feeder.taps).items() if name != "name"}
     return {
@@ -126,21 +154,23 @@ def _tap_datasets(scenario: Scenario) -> dict[str, tuple[Any, str]]:
 
 
 def wear_datasets(wear: Sequence[Wear]) -> dict[str, np.ndarray]:
-    """What each tap changer and capacitor has done so far. The recorder overwrites these as the run goes."""
+    """Return what each tap changer and capacitor has done so far, as datasets. They are overwritten as a run goes."""
     names = [field.name for field in dataclasses.fields(Wear)] if wear else []
     return {f"tap/{name}": np.array([getattr(each, name) for each in wear]) for name in names}
 
 
 def _digest(*parts: Any) -> str:
+    """Return a short hash of arrays and plain values. Adding 0 turns flags into numbers, and −0.0 into 0.0."""
     digest = hashlib.sha256()
     for part in parts:
-        digest.update((part + 0).round(9).tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
-    return digest.hexdigest()[:16]
+        digest.update((part + 0).round(_ID_DECIMALS).tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return digest.hexdigest()[:_ID_LENGTH]
 
 
 def _weather_id(scenario: Scenario) -> str:
-    """Equal for two runs whose units and loads follow the same curves."""
-    settings, parts = scenario.settings, list[Any]()
+    """Return an id that two runs share if their DERs and loads follow the same profiles."""
+    settings = scenario.settings
+    parts: list[Any] = []
     for source in scenario.sources:
         parts += [source.use, source.members]
         if source.series is not None:
@@ -150,7 +180,8 @@ def _weather_id(scenario: Scenario) -> str:
             if keys.get("noon") == StochasticProfile().noon:
                 del keys["noon"]  # so that stored ids still match
             parts += [keys]
-            parts += [settings.seed, settings.time.start, scenario.fleet.name] * (source.profile.type == "stochastic")
+            if source.profile.type == "stochastic":
+                parts += [settings.seed, settings.time.start, scenario.fleet.name]
     for schedule in scenario.schedules:
         parts += [schedule.time_s, schedule.curves, *schedule.in_kw(scenario.grid.true.base_kw)]
     if replay := settings.replay:
@@ -159,14 +190,17 @@ def _weather_id(scenario: Scenario) -> str:
 
 
 def _grid_id(scenario: Scenario) -> str:
-    """Equal for two runs with the same true network, units and events, whatever their per-unit base."""
-    true, fleet, step_s = scenario.grid.true, scenario.fleet, scenario.settings.time.step_s
+    """Return an id that two runs share if they have the same true network, DERs and events, on any per-unit base."""
+    true = scenario.grid.true
+    fleet = scenario.fleet
+    step_s = scenario.settings.time.step_s
     lines = (true.from_bus, true.to_bus, true.r * true.base_ohm, true.x * true.base_ohm, true.ratio, true.closed)
-    powers = (true.load_p, true.load_q, true.fixed_p, fleet.rating, fleet.inverter, fleet.max_energy / 3600)
+    powers = (true.load_p, true.load_q, true.fixed_p, fleet.rating, fleet.inverter, fleet.max_energy / SECONDS_PER_HOUR)
     events = [(round(tick * step_s, 6), label) for tick, _, label in scenario.timeline.events]
-    shares = (true.load_z_p, true.load_i_p, true.load_z_q, true.load_i_q)
-    two_way = (true.r_asym * true.base_ohm, true.x_asym * true.base_ohm)
-    rare = [part for group in (shares, two_way) if np.any(group) for part in group]  # so that stored ids still match
+    # These count only where a feeder has them, so that the ids in archives that are older than they are still match.
+    zip_shares = (true.load_z_p, true.load_i_p, true.load_z_q, true.load_i_q)
+    asymmetry = (true.r_asym * true.base_ohm, true.x_asym * true.base_ohm)
+    optional = [part for group in (zip_shares, asymmetry) if np.any(group) for part in group]
     return _digest(
         true.bus_id,
         true.held_pu,
@@ -175,7 +209,7 @@ def _grid_id(scenario: Scenario) -> str:
         fleet.tan_phi,
         *(power * true.base_mva for power in powers),
         events,
-        *rare,
+        *optional,
         *scenario.grid.regulators,
         *([] if true.phases is None else [true.bus_name, true.phases.position]),
     )

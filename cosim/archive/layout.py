@@ -1,9 +1,15 @@
-"""The names, shapes and units of an archive's time series."""
+"""The names, columns and units of an archive's time series, which the writer and the reader share.
 
+A series is an HDF5 dataset with a row for each recorded tick. To add one, list it in `SERIES`, fill it in
+`cosim.loop.rows`, and describe it in docs/reference/archive.md. Stored archives must keep opening, so no name changes.
+"""
+
+#: The attribute `format`, which tells an archive from other HDF5 files.
 FORMAT = "pc-cosim"
+#: It rises only if older releases could no longer read an archive. A new dataset is no reason.
 FORMAT_VERSION = 1
 
-#: The series that every archive has: what their columns are, if they have any, and their unit.
+#: The series that every archive has. Each has what its columns stand for, or None for a single number, and its unit.
 REQUIRED_SERIES: dict[str, tuple[str | None, str]] = {
     "time_s": (None, "s"),
     "bus/v_ac_pu": ("bus", "p.u."),
@@ -28,7 +34,7 @@ REQUIRED_SERIES: dict[str, tuple[str | None, str]] = {
     "controller/step_time_s": (None, "s"),
 }
 
-#: Each dataset with a row for each recorded tick. An archive may lack those listed here, by its age or its scenario.
+#: All series. An archive may lack those that are added here, because it is older or its scenario has no use for them.
 SERIES = REQUIRED_SERIES | {
     "bus/uncontrolled_kw": ("bus", "kW"),
     "bus/uncontrolled_kvar": ("bus", "kvar"),
@@ -61,8 +67,8 @@ NESTED_FIELDS = frozenset({"taps", "bus_name", "phases"})
 #: The series that only an unbalanced feeder has: the voltage unbalance factor, at each node of a three-phase bus.
 UNBALANCE = "bus/unbalance_percent"
 
-#: The three linear voltages, by the names under which they are compared with AC.
+#: The voltages of the linear model (LinDistFlow) with the true, the rated and the controller's estimated lines.
 LINEAR_VOLTAGES = {"linear": "bus/v_linear_pu", "rated": "bus/v_rated_pu", "estimated": "bus/v_estimated_pu"}
 
-#: The paper's controller needs this long to lock on. An archive that states no start-up has this one.
+#: The start-up of an archive that states none [s]. The paper's controller needs this long to reach its optimum.
 START_UP_S = 1.5

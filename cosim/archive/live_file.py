@@ -1,7 +1,10 @@
-"""An HDF5 file, open for reading, that others may have open and a run may still be writing.
+"""Opens an HDF5 file for reading, even while others have it open and a run is still writing it.
+
+`Archive` does all its reading through this module. A read counts only if the file did not change while it was made, and
+is otherwise made again.
 
 HDF5 shares one handle, with its cache, among all who open a path in a process, and refuses those whose locking differs.
-Given a Python file instead, it shares nothing and takes no lock.
+So it is given a Python file object instead, with which it shares nothing and takes no lock.
 """
 
 import io
@@ -16,16 +19,30 @@ import h5py
 
 from cosim.errors import InputError
 
-Value = TypeVar("Value")
+T = TypeVar("T")
 
+#: A file's time of last change [ns] and its size [bytes]. While these stay the same, so does its content.
+_FileVersion = tuple[int, int]
+
+#: What h5py raises for a file that is damaged, or in the middle of a write.
 _HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError)
+#: The first bytes of every HDF5 file.
 _SIGNATURE = b"\x89HDF"
+#: The pause before a read that failed is made again [s]. It is about as long as a run takes for one write.
 _RETRY_S = 0.02
-_AT_REST_S = 0.5  # far longer than a run's pauses in the middle of a write
-_PATIENCE_S = 10.0  # a run writes about once a second, so this is many chances to read between two writes
+#: A file that cannot be read and has not changed for this long is damaged [s]. No run pauses so long within a write.
+_UNCHANGED_S = 0.5
+#: How long a file that keeps changing is tried [s]. A run writes about once a second, so this gives many chances.
+_GIVE_UP_S = 10.0
 
 
 class LiveFile:
+    """An HDF5 file on a disk. It is closed by `close()`, or when nothing refers to it any more.
+
+    Raises:
+        InputError: if `path` is no file, or cannot be opened.
+    """
+
     def __init__(self, path: Path) -> None:
         self._path = path
         if not path.is_file():
@@ -36,43 +53,52 @@ class LiveFile:
             raise InputError(f"{path}: no permission to read it") from None
         except OSError as error:
             raise InputError(f"{path}: cannot be opened: {error.strerror}") from None
-        self._views: dict[tuple[int, int], h5py.File] = {}  # at most one, under the stamp that the file had then
-        self.close = weakref.finalize(self, _close, self._views, self._raw)
+        self._handles: dict[_FileVersion, h5py.File] = {}  # at most one, by the version that it was opened on
+        self.close = weakref.finalize(self, _close, self._handles, self._raw)
 
-    def read(self, reader: Callable[[h5py.File], Value]) -> Value:
-        """What `reader` takes from the file. It is called again if the file changed meanwhile."""
+    def read(self, reader: Callable[[h5py.File], T]) -> T:
+        """Return what the function `reader` takes from the open file. It is called again if the file changed meanwhile.
+
+        Raises:
+            InputError: if the file is closed, is damaged, or never stays unchanged for long enough.
+        """
         if self._raw.closed:
             raise InputError(f"{self._path}: the archive has been closed; cosim.open_result opens it again")
-        began = changed = time.monotonic()
-        while time.monotonic() - began < _PATIENCE_S:
-            stamp = self._stamp()
+        began = time.monotonic()
+        changed = began
+        while time.monotonic() - began < _GIVE_UP_S:
+            version = self._version()
             try:
-                value = reader(self._view(stamp))
-                if self._stamp() == stamp:
+                value = reader(self._handle(version))
+                if self._version() == version:
                     return value
             except InputError:
                 raise
             except _HDF5_ERRORS as error:
-                _close_views(self._views)
+                _close_handles(self._handles)
                 time.sleep(_RETRY_S)
-                if self._stamp() != stamp:
+                if self._version() != version:
                     changed = time.monotonic()
-                elif time.monotonic() - changed > _AT_REST_S:
+                elif time.monotonic() - changed > _UNCHANGED_S:
                     raise InputError(f"{self._path}: {self._diagnosis(error)}") from None
         raise InputError(f"{self._path}: the file is being written; try again when that has finished")
 
-    def _stamp(self) -> tuple[int, int]:
+    def _version(self) -> _FileVersion:
         status = os.fstat(self._raw.fileno())
         return status.st_mtime_ns, status.st_size
 
-    def _view(self, stamp: tuple[int, int]) -> h5py.File:
-        """HDF5 caches the file's index. With a stale one it would fail, or give zeros for rows that it cannot find."""
-        if stamp not in self._views:
-            _close_views(self._views)
-            self._views[stamp] = h5py.File(self._raw, "r", rdcc_nbytes=0)
-        return self._views[stamp]
+    def _handle(self, version: _FileVersion) -> h5py.File:
+        """Return an HDF5 handle that was opened on this version of the file.
+
+        HDF5 caches the file's index. With a stale one it would fail, or give zeros for rows that it cannot find.
+        """
+        if version not in self._handles:
+            _close_handles(self._handles)
+            self._handles[version] = h5py.File(self._raw, "r", rdcc_nbytes=0)
+        return self._handles[version]
 
     def _diagnosis(self, error: Exception) -> str:
+        """Return the reason, for users, why a file that is not being written cannot be read."""
         start = bytearray(len(_SIGNATURE))
         self._raw.seek(0)
         self._raw.readinto(start)
@@ -86,20 +112,23 @@ class LiveFile:
 
 
 class MemoryFile(LiveFile):
-    """One that is finished, and on no disk."""
+    """A finished HDF5 file in memory, as a `Simulation` with no `output` leaves it."""
 
     def __init__(self, content: io.BytesIO) -> None:
         self._file = h5py.File(content, "r")
         self.close: Any = self._file.close
 
-    def read(self, reader: Callable[[h5py.File], Value]) -> Value:
+    def read(self, reader: Callable[[h5py.File], T]) -> T:
         if not self._file:
             raise InputError("the archive has been closed")
         return reader(self._file)
 
 
 class _ForkSafeFile(io.FileIO):
-    """Keeps its own position. Forked processes share the operating system's, and would read each other's bytes."""
+    """A file that keeps its own read position.
+
+    Forked processes share the position that the operating system keeps, and would read each other's bytes.
+    """
 
     _position = 0
 
@@ -116,11 +145,11 @@ class _ForkSafeFile(io.FileIO):
         return count
 
 
-def _close_views(views: dict[tuple[int, int], h5py.File]) -> None:
-    while views:
-        views.popitem()[1].close()
+def _close_handles(handles: dict[_FileVersion, h5py.File]) -> None:
+    while handles:
+        handles.popitem()[1].close()
 
 
-def _close(views: dict[tuple[int, int], h5py.File], raw: io.FileIO) -> None:
-    _close_views(views)
+def _close(handles: dict[_FileVersion, h5py.File], raw: io.FileIO) -> None:
+    _close_handles(handles)
     raw.close()

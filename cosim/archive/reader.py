@@ -1,4 +1,10 @@
-"""Reading an archive. Nothing in it is ever run."""
+"""`Archive`: an open archive, whose datasets it gives as arrays, as pandas tables and as the network of any row.
+
+The metrics, charts and exports all read through it, and `cosim.Result` adds the summary and the plot for users. It
+reads archives of earlier releases and of runs that are unfinished. It never runs anything that an archive holds.
+
+pandas and SciPy are imported only where they are needed, since they are slow to load.
+"""
 
 from __future__ import annotations
 
@@ -38,11 +44,28 @@ if TYPE_CHECKING:
 
     from grid_models.network.topology import Topology
 
+#: The number of values of a series that `blocks` reads at once. That is 256 kB, which stays in the processor's cache.
 _BLOCK_VALUES = 32_768
 
 
 class Archive:
-    """An archive, open for reading: its datasets as arrays and as pandas tables."""
+    """An archive that is open for reading. It has the rows that the file held when it was opened.
+
+    Attributes:
+        attrs: the file's HDF5 attributes.
+        status: `complete`, `interrupted` or `failed`.
+        series: the names of its time series.
+        rows: the number of rows of each.
+        start_up_s: the time at the run's beginning that is not judged [s].
+        objective: the weights and limits of the run.
+        has_reference: whether it holds the optimal setpoints of each row, to compare the controller's with.
+        has_every_tick: whether each tick is a row. Otherwise the totals over ticks are stored beside the rows.
+        is_settled: whether it is a quasi-static time series (QSTS), with the control loop at equilibrium in each row.
+        is_unbalanced: whether its columns are the nodes of an unbalanced feeder.
+
+    Raises:
+        InputError: if `path` is not an archive that this release can read.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -54,20 +77,25 @@ class Archive:
             raise
 
     def _read_header(self, file: h5py.File) -> None:
-        self.attrs: dict[str, Any] = {key: _native(value) for key, value in file.attrs.items()}
+        self.attrs: dict[str, Any] = {key: _to_python(value) for key, value in file.attrs.items()}
         self._check_format()
         self.status: str = self.attrs["status"]
         self.start_up_s: float = self.attrs.get("start_up_s", START_UP_S)
         self.has_reference = "reference" in file
         self.series = [name for name in SERIES if name in REQUIRED_SERIES or name in file]
         self.rows: int = min(self.attrs["rows"], *(len(file[name]) for name in self.series))
-        # A limit that was not set, or that is newer than the archive, is not stored.
-        keys = [f.name for f in dataclasses.fields(Objective) if f.name in self.attrs]
-        limited = tuple(np.flatnonzero(file["bus/limited"][()]).tolist()) if "bus/limited" in file else None
-        self.objective = Objective(**{key: self.attrs[key] for key in keys} | {"limited_buses": limited})
+        self.objective = self._read_objective(file)
         self.is_unbalanced = "network/phases" in file
-        self.is_settled = "grid/settled" in self.series  #: each row is meant to be an equilibrium
+        self.is_settled = "grid/settled" in self.series
         self.has_every_tick: bool = self.attrs["record_every"] == 1
+
+    def _read_objective(self, file: h5py.File) -> Objective:
+        """A limit that was not set, or that is newer than the archive, is not stored and takes its default."""
+        keys = {
+            field.name: self.attrs[field.name] for field in dataclasses.fields(Objective) if field.name in self.attrs
+        }
+        limited = tuple(np.flatnonzero(file["bus/limited"][()]).tolist()) if "bus/limited" in file else None
+        return Objective(**keys | {"limited_buses": limited})
 
     def __enter__(self) -> Self:
         return self
@@ -76,29 +104,36 @@ class Archive:
         self.close()
 
     def close(self) -> None:
+        """Close the file, as the end of a `with` block does."""
         self._file.close()
 
     def __getitem__(self, name: str) -> pd.DataFrame | pd.Series:
-        """A time series, indexed by time [s], with a column for each bus, unit or line if it has any."""
+        """Return a time series, indexed by time [s], with a column for each bus, DER or line if it has columns."""
         if name not in self.series:
             raise KeyError(f"{name} is not one of {', '.join(self.series)}")
         return self.table(name, slice(None))
 
     def table(self, name: str, rows: slice) -> pd.DataFrame | pd.Series:
+        """Return some rows of a time series, as indexing gives them all. Its unit is in the table's `attrs`."""
         import pandas as pd
 
         axis, unit = SERIES[name]
-        values, index = self.array(name, rows), pd.Index(self.array("time_s", rows), name="time_s")
-        table = (
-            pd.Series(values, index, name=name)
-            if axis is None
-            else pd.DataFrame(values, index, pd.Index(self.labels(axis), name=axis))
-        )
+        values = self.array(name, rows)
+        index = pd.Index(self.array("time_s", rows), name="time_s")
+        if axis is None:
+            table = pd.Series(values, index, name=name)
+        else:
+            table = pd.DataFrame(values, index, pd.Index(self.labels(axis), name=axis))
         table.attrs["units"] = unit
         return table
 
     def array(self, name: str, rows: Any = slice(None)) -> np.ndarray:
-        """Any dataset as a NumPy array; of a time series, optionally one row or a slice of them."""
+        """Return any dataset as a NumPy array.
+
+        Args:
+            name: such as `bus/v_ac_pu`.
+            rows: of a time series, one row's number or a slice. It is ignored for a fixed dataset.
+        """
         chosen = range(self.rows)[rows] if name in SERIES else None
 
         def read(file: h5py.File) -> np.ndarray:
@@ -111,29 +146,35 @@ class Archive:
         return self._file.read(read)
 
     def has(self, name: str) -> bool:
+        """Return whether the archive has a dataset or a group of this name."""
         return self._file.read(lambda file: name in file)
 
     def blocks(self, names: Sequence[str], rows: range | None = None) -> Iterator[dict[str, np.ndarray]]:
-        """Some series, a bounded number of rows at a time."""
+        """Yield some series a few rows at a time, so that a long run is analysed in bounded memory.
+
+        Args:
+            names: of the series, which are the keys of each block.
+            rows: consecutive rows, by default all.
+        """
         rows = range(self.rows) if rows is None else rows
         size = max(1, _BLOCK_VALUES // max(self.feeder.n_buses, len(self.unit_positions)))
         for start in rows[::size]:
             yield {name: self.array(name, slice(start, min(start + size, rows.stop))) for name in names}
 
     def labels(self, axis: str) -> list[Any]:
-        """What people call the columns of the buses, the lines, the units or the taps."""
+        """Return the names of the columns of a series whose axis is `bus`, `line`, `der` or `tap`."""
         if axis == "bus":
             return list(self.feeder.labels)
         return self.network.line_labels if axis == "line" else self.array(f"{axis}/name").tolist()
 
     @property
     def scenario(self) -> str:
-        """The resolved YAML."""
+        """The scenario as YAML, with every default written out."""
         return str(self.array("scenario"))
 
     @cached_property
     def calendar(self) -> Calendar:
-        """The dates of the run's seconds, from its scenario."""
+        """The calendar that gives each time of the run its date, from the scenario's `time.start`."""
         keys, _, _ = parse(self.scenario, f"{self.path}: its scenario")
         try:
             return calendar_of(keys)
@@ -142,6 +183,7 @@ class Archive:
 
     @property
     def notices(self) -> list[str]:
+        """What was repaired or assumed for the run, one sentence each."""
         return json.loads(self.attrs["notices"])
 
     @cached_property
@@ -151,6 +193,7 @@ class Archive:
 
     @cached_property
     def columns(self) -> Columns:
+        """The conversion between the archive's columns and the buses and branches of `network`."""
         return Columns(self.network)
 
     @cached_property
@@ -159,7 +202,7 @@ class Archive:
         present = self._file.read(lambda file: set(file["network"]))
         stored = [field.name for field in dataclasses.fields(Feeder) if field.name in present - NESTED_FIELDS]
         try:
-            fields = {name: _native(self.array(f"network/{name}")) for name in stored}
+            fields = {name: _to_python(self.array(f"network/{name}")) for name in stored}
             if self.is_unbalanced:
                 fields["bus_name"] = tuple(self.array("network/bus_name").tolist())
                 fields["phases"] = read_nested("network/phases", Phases, self.array)
@@ -168,7 +211,7 @@ class Archive:
             raise InputError(f"{self.path}: the archive is damaged or incomplete ({error})") from None
 
     def rated_phases(self) -> Phases | None:
-        """Those of `network`, with the lines as they are rated."""
+        """Return the per-phase network with the lines as the controller was told them, or None if it is balanced."""
         if (phases := self.network.phases) is None or not self.has("network/rated_admittances"):
             return phases
         rated = read_nested("network/rated_admittances", Admittances, self.array)
@@ -181,11 +224,11 @@ class Archive:
         return Taps(tuple(self.labels("tap")), **{name: self.array(f"network/taps/{name}") for name in columns})
 
     def taps_at(self, row: int) -> np.ndarray | None:
-        """A row's tap positions; None if nothing was free to move."""
+        """Return the positions of the tap changers and capacitors in a row, or None if none was free to move."""
         return self.array("tap/position", row) if "tap/position" in self.series else None
 
     def feeder_at(self, row: int) -> Feeder:
-        """The true network at a row's tap positions, with its uncontrolled generation."""
+        """Return the true network with a row's tap positions and uncontrolled generation."""
         feeder = self.network.at_taps(self.taps_at(row))
         if UNCONTROLLED not in self.series:
             return feeder
@@ -193,33 +236,34 @@ class Archive:
         return feeder.with_generation(self.bus_powers(UNCONTROLLED, row), q)
 
     def topology_at(self, row: int) -> Topology:
-        """Of `feeder_at`."""
-        from grid_models.network.topology import Topology  # SciPy is slow to load, and reading needs none
+        """Return the topology of `feeder_at(row)`, with that row's open and closed branches."""
+        from grid_models.network.topology import Topology
 
         return Topology(self.feeder_at(row), self.columns.at_branches(self.array("line/closed", row)))
 
     def bus_powers(self, name: str, row: int) -> np.ndarray:
-        """A row of a series in kW or kvar, for the buses of `network` [p.u.]."""
+        """Return a row of a series that is in kW or kvar, as a power at each bus of `network` [p.u.]."""
         return self.columns.at_buses(self.array(name, row) / self.network.base_kw, 0.0)
 
     @cached_property
     def storage(self) -> np.ndarray:
-        """Which units are batteries."""
+        """Which DERs are batteries."""
         return self.array("der/type") == "storage"
 
     @cached_property
     def unit_buses(self) -> np.ndarray:
-        """The position of each unit's bus in `network`."""
+        """The position of each DER's bus in `network`."""
         return self.array("network/unit_bus") if self.has("network/unit_bus") else self.unit_positions
 
     @cached_property
     def unit_positions(self) -> np.ndarray:
-        """The column of each unit's bus."""
+        """The column of each DER's bus."""
         position = self.feeder.positions()
         return np.array([position[bus] for bus in self.array("der/bus").tolist()], dtype=np.int64)
 
     @property
     def buses(self) -> pd.DataFrame:
+        """A table of each bus's rated voltage, nominal load and uncontrolled generation, and whether it is a source."""
         feeder = self.feeder
         nominal = {"nominal_kw": feeder.load_p, "nominal_kvar": feeder.load_q, "fixed_generation_kw": feeder.fixed_p}
         columns = {"rated_kv": feeder.bus_kv, "substation": feeder.source}
@@ -227,23 +271,26 @@ class Archive:
 
     @property
     def units(self) -> pd.DataFrame:
+        """A table of each DER's type, bus and rating."""
         columns = {
             "type": self.array("der/type"),
-            "bus": self._sites(self.unit_positions),
+            "bus": self._bus_names(self.unit_positions),
             "rating_kw": self.array("der/rating_kw"),
         }
         return self._frame("der", columns, if_stored="nodes")
 
     @property
     def lines(self) -> pd.DataFrame:
-        feeder, names = self.feeder, ("kind", "r_ohm", "x_ohm", "r_rated_ohm", "x_rated_ohm")
-        columns = {"from_bus": self._sites(feeder.from_bus), "to_bus": self._sites(feeder.to_bus)}
+        """A table of each line's or transformer's ends, its true and its rated impedance, and its rated current."""
+        feeder = self.feeder
+        names = ("kind", "r_ohm", "x_ohm", "r_rated_ohm", "x_rated_ohm")
+        columns = {"from_bus": self._bus_names(feeder.from_bus), "to_bus": self._bus_names(feeder.to_bus)}
         columns |= {name: self.array(f"line/{name}") for name in names}
         return self._frame("line", columns | {"rating_a": feeder.rating * feeder.base_a}, if_stored="name")
 
     @property
     def taps(self) -> pd.DataFrame:
-        """The tap changers and capacitors that were free to move: their settings, and what they did."""
+        """A table of the tap changers and capacitors that were free to move, with their settings and operations."""
         import pandas as pd
 
         names = ["bus", "low_pu", "high_pu", "delay_s", *(field.name for field in dataclasses.fields(Wear))]
@@ -256,15 +303,17 @@ class Archive:
 
     @property
     def events(self) -> pd.DataFrame:
+        """A table of each event's time [s], type and description."""
         import pandas as pd
 
         return pd.DataFrame({name: self.array(f"event/{name}") for name in ("time_s", "type", "label")})
 
-    def _sites(self, buses: Ints) -> np.ndarray:
+    def _bus_names(self, buses: Ints) -> np.ndarray:
+        """Return the name of the bus of each of these columns, without a node's number."""
         return np.array([self.feeder.site_label(bus) for bus in range(self.feeder.n_buses)])[buses]
 
     def _frame(self, axis: str, columns: dict[str, Any], if_stored: str = "") -> pd.DataFrame:
-        """`if_stored` names a last column that only some archives have."""
+        """Return a table with a row for each label of an axis. `if_stored` is a last column that some archives have."""
         import pandas as pd
 
         if if_stored and self.has(f"{axis}/{if_stored}"):
@@ -282,6 +331,7 @@ class Archive:
 
 
 def _rows_of(dataset: h5py.Dataset, rows: range) -> np.ndarray:
+    """Return the rows of a range, which may be empty or run backwards."""
     if not rows:
         return dataset[:0]
     if rows.step < 0:  # HDF5 reads forwards only
@@ -289,6 +339,7 @@ def _rows_of(dataset: h5py.Dataset, rows: range) -> np.ndarray:
     return dataset[rows[0] : rows[-1] + 1 : rows.step]
 
 
-def _native(value: Any) -> Any:
+def _to_python(value: Any) -> Any:
+    """Return a NumPy scalar as a Python number, and bytes as text. An array stays as it is."""
     value = value.item() if isinstance(value, np.generic) else value
     return value.decode(errors="replace") if isinstance(value, bytes) else value

@@ -86,12 +86,12 @@ def export(
 
 
 def _open_all(stack: contextlib.ExitStack, files: list[Path], optimum_rows: int | None) -> tuple[list[Any], list[Any]]:
-    from cosim.archive.start_up import judged_alike
+    from cosim.archive.start_up import with_common_start_up
     from cosim.report.side_by_side import cautions
     from cosim.topics.figures import figures_of
 
     opened = [stack.enter_context(cosim.open_result(file)) for pattern in files for file in _matches(pattern)]
-    results = judged_alike(opened)
+    results = with_common_start_up(opened)
     runs = [figures_of(result, optimum_rows) for result in results]
     warn(list(cautions(runs)), "warning")
     return results, runs

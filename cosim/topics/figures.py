@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, get_args
 
 from cosim.archive.reader import Archive
-from cosim.archive.start_up import judged_after
+from cosim.archive.start_up import with_start_up
 from cosim.errors import InputError
 from cosim.topics.belief import Belief
 from cosim.topics.cause import Cause
@@ -116,6 +116,6 @@ def figures_of(result: Archive, optimum_rows: int | None = None) -> Figures:
     found: dict[str, Any] = {name: source.topic(topic) for name, topic in TOPICS.items()}
     figures = Figures(run=source.run, **found)
     if figures.limits_held and figures.run.own_start_up_s < result.start_up_s:
-        alone = figures_of(judged_after(result, figures.run.own_start_up_s), 0)
+        alone = figures_of(with_start_up(result, figures.run.own_start_up_s), 0)
         return replace(figures, broke_alone=not alone.limits_held)
     return figures

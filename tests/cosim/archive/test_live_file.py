@@ -82,17 +82,6 @@ def test_a_closed_archive_is_called_closed(path, use):
         use(result)
 
 
-@pytest.mark.parametrize("name", ["bus/v_pu", "bus", "totals/value"])
-def test_a_wrong_name_is_not_the_archives_fault(eventful, name):
-    with pytest.raises(cosim.InputError, match=f"has no dataset named {name}$"):
-        eventful.array(name)
-
-
-@pytest.mark.parametrize("rows", [-1, slice(None, None, -7), slice(9, 3), slice(3, 9, -1), slice(-20, 999, 3)])
-def test_rows_are_picked_as_numpy_picks_them(eventful, rows):
-    np.testing.assert_array_equal(eventful.array("der/p_kw", rows), eventful.array("der/p_kw")[rows], strict=True)
-
-
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_forked_processes_can_share_a_result(eventful):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cosim.archive.start_up import judged_alike
+from cosim.archive.start_up import with_common_start_up
 from cosim.charts.scales import share_scales
 from cosim.report.page import write_report
 from cosim.report.plot import plot_comparison
@@ -17,7 +17,7 @@ BUS_VOLTAGES, GAP_MAP = "Linear against AC voltage", "Where and when the linear 
 def pair(run):
     """The archives of pc and the droop, and their figures."""
     settings = [{"controller.type": kind, "time.step_s": 0.1} for kind in ("pc", "droop")]
-    results = judged_alike([run("overvoltage", 13, setting) for setting in settings])
+    results = with_common_start_up([run("overvoltage", 13, setting) for setting in settings])
     return results, [figures_of(result, 0) for result in results]
 
 

@@ -7,7 +7,7 @@ import h5py
 import pytest
 
 import cosim
-from cosim.archive.start_up import judged_alike
+from cosim.archive.start_up import with_common_start_up
 from cosim.report.verdict import verdict
 from cosim.studies.capacity.plan import plan_capacity
 from cosim.studies.sweep.plan import plan_sweep
@@ -95,7 +95,7 @@ def test_a_neighbours_start_up_hides_no_violation(cli, run, droop):
     result = run("overvoltage", 12, MILD | sag)
     (summary, _), _ = compared(cli, result, droop)
     assert (summary["limits_held"], summary["limits_held_after_own_start_up"]) == (True, False)
-    words = verdict(figures_of(judged_alike([result, droop])[0], 0))
+    words = verdict(figures_of(with_common_start_up([result, droop])[0], 0))
     assert words.held is None and "after its own, of 1.5 s, this run broke a limit" in words.limits
 
 
