@@ -6,9 +6,8 @@ import numpy as np
 
 from cosim.loop.messages import Weather
 from cosim.profiles import stochastic
-from cosim.profiles.detail import Detail
-from cosim.profiles.scheduled import Scheduled
-from cosim.profiles.trajectories import Interpolated, Streamed, Trajectory
+from cosim.profiles.interpolation import ProfileCurve, ScheduledPowers, SeriesCurve, SyntheticCurve
+from cosim.profiles.variability import AddedVariability
 from cosim.scenario import seeds
 from cosim.scenario.clock import Start
 from cosim.scenario.inputs.schedules import Quantity, generation_varies
@@ -35,13 +34,13 @@ class WeatherSource:
             for source in scenario.sources
             if len(source.members) and not isinstance(source.profile, TableProfile)
         ]
-        self._scheduled = Scheduled(scenario.schedules, scenario.grid.true.n_buses, len(scenario.fleet))
+        self._scheduled = ScheduledPowers(scenario.schedules, scenario.grid.true.n_buses, len(scenario.fleet))
         self._generation_varies = generation_varies(scenario.schedules)
-        drawn = sum(len(source.members) for source, curve in self._trajectories if isinstance(curve, Streamed))
+        drawn = sum(len(source.members) for source, curve in self._trajectories if isinstance(curve, SyntheticCurve))
         width = max(scenario.grid.true.n_buses + len(scenario.fleet), drawn * self._step_s)  # noise comes each second
         self._block_ticks = int(np.clip(_BLOCK_VALUES / width, 1, _BLOCK_TICKS))
         self._first = self._stop = 0
-        self._detail = Detail(scenario, of_loads=load_noise) if scenario.settings.timing.clouds else None
+        self._detail = AddedVariability(scenario, of_loads=load_noise) if scenario.settings.timing.clouds else None
         unmetered = scenario.settings.measurement.load_error
         self._stated = WeatherSource(_as_planned(scenario), load_noise=False) if unmetered else None
         self._factors = load_factors(scenario.settings, scenario.grid.true.n_buses)
@@ -107,13 +106,13 @@ def _as_planned(scenario: Scenario) -> Scenario:
     )
 
 
-def _trajectory(scenario: Scenario, source: ProfileUse) -> Trajectory:
+def _trajectory(scenario: Scenario, source: ProfileUse) -> ProfileCurve:
     profile, settings = source.profile, scenario.settings
     if isinstance(profile, ConstantProfile):
-        return Interpolated(np.array([0.0, 1.0]), np.full(2, profile.value))
+        return SeriesCurve(np.array([0.0, 1.0]), np.full(2, profile.value))
     if not isinstance(profile, StochasticProfile):
         assert source.series is not None
-        return Interpolated(source.series.time_s, source.series.values)
+        return SeriesCurve(source.series.time_s, source.series.values)
     seed = seeds.of_weather(settings.seed, settings.timing.from_s)
     sampler: stochastic.ProfileModel
     if source.use == "load":
@@ -121,4 +120,4 @@ def _trajectory(scenario: Scenario, source: ProfileUse) -> Trajectory:
     else:
         model = stochastic.SolarModel if source.use == "pv" else stochastic.WindModel
         sampler = model(profile, seed, [scenario.fleet.name[unit] for unit in source.members])
-    return Streamed(sampler, Start.parse(settings.time.start).seconds + settings.timing.from_s)
+    return SyntheticCurve(sampler, Start.parse(settings.time.start).seconds + settings.timing.from_s)

@@ -2,7 +2,7 @@
 
 Each model is a fixed function of the time of day and of smooth Gaussian noise, and gives one sample a second. The noise
 is drawn in order and on demand from the scenario's seed, so the samples do not depend on the run's length or time step.
-`trajectories.Streamed` interpolates between them.
+`interpolation.SyntheticCurve` interpolates between them.
 
 The models hold no closures, so that a run that is under way can be copied and pickled.
 """

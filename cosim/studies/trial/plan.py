@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError
-from cosim.profiles.detail import coarse_loads, coarse_units
+from cosim.profiles.variability import coarse_loads, coarse_units
 from cosim.scenario import plugins
 from cosim.scenario.advice import LONG_STEP_S
 from cosim.scenario.checks.validation import validate

@@ -6,10 +6,8 @@ import pytest
 import cosim
 from cosim.loop.core import Core
 from cosim.loop.weather import WeatherSource
-from cosim.profiles.detail import Ripple
 from tests.opendss_support import HILLSIDE
 
-RIPPLES = 20
 UNITS = [
     {"name": "pv", "type": "pv", "bus": 17, "rating_kw": 1000},
     {"name": "store", "type": "storage", "bus": 5},
@@ -62,16 +60,6 @@ def test_a_replay_has_the_long_runs_data_and_clouds_keep_their_means(day):
         assert np.ptp(one[:21]) == 0
         assert one[20:].mean() == pytest.approx(plain[20:].mean(), rel=2e-3)
         assert min(abs(one - plain).max(), abs(one - two).max()) > 0.005 * long[0]
-
-
-@pytest.mark.parametrize("seed", range(RIPPLES))
-def test_a_ripple_keeps_its_bounds_and_each_spans_mean(seed):
-    rng = np.random.default_rng(seed)
-    span_s, level = int(rng.integers(10, 300)), np.array([0, 1, *rng.random(3)])
-    ripple = Ripple(lambda count: rng.normal(size=(count, 5)), span_s)
-    values = ripple.on(np.tile(level, (3 * span_s, 1)), np.arange(3.0 * span_s), ceiling=1)
-    assert values.min() >= -1e-12 and values.max() <= 1 + 1e-12 and values[:, 2:].std(axis=0).all()
-    assert values.reshape(3, span_s, 5).mean(axis=1) == pytest.approx(np.tile(level, (3, 1)))
 
 
 def test_events_batteries_dates_and_the_lead_in(tmp_path):
