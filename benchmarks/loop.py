@@ -12,7 +12,7 @@ import numpy as np
 import cosim
 from benchmarks.harness import Finding, interleave
 from cosim.running.world import new_world
-from cosim.simulators.base import TickSimulator, model
+from cosim.simulators.base import TickSimulator, model_description
 from cosim.simulators.wiring import connect
 from cosim.topics.wording import seconds
 
@@ -24,7 +24,7 @@ class Idle(TickSimulator):
     """Does nothing, and sends nothing but None."""
 
     def __init__(self) -> None:
-        super().__init__({"Idle": model([], _ATTRIBUTES)})
+        super().__init__({"Idle": model_description([], _ATTRIBUTES)})
         self.set_clock(1.0, 1.0)
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:

@@ -1,4 +1,18 @@
-"""The four mosaik simulators: thin adapters, with no physics. docs/reference/python.md lists their entities."""
+"""The parts of the control loop as simulators of mosaik, the co-simulation framework.
+
+They are thin adapters around `cosim.loop`, and hold no physics. Through them a controller can be in another process,
+and users can connect simulators of their own.
+
+    profiles.py           PV, wind and load at each tick
+    grid.py               the plant: the feeder's AC power flow, with its DERs and sensors
+    controller.py         the controller
+    recorder.py           the archive's writer
+    wiring.py             `add_loop`, which starts and connects the four
+    base.py               what they share
+    mosaik_internals.py   the few private parts of mosaik that are needed
+
+docs/reference/python.md lists their entities and attributes.
+"""
 
 from cosim.simulators.controller import ControllerSimulator
 from cosim.simulators.grid import GridSimulator

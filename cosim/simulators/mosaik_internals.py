@@ -1,4 +1,8 @@
-"""All that we use of mosaik's private parts. Its test fails when a release of mosaik changes them."""
+"""Every use of mosaik's private attributes, in one place.
+
+mosaik has no public way to stop a world that has failed, or to run many iterations at one time step. setup.cfg pins its
+minor version for that reason, and this module's test fails when another version changes what is used here.
+"""
 
 import asyncio
 import sys
@@ -8,17 +12,17 @@ from mosaik_api_v3.connection import Channel
 
 
 def simulator_tasks(world: mosaik.World) -> list[asyncio.Task[None]]:
-    """The task that steps each simulator of a world that has been run."""
+    """Return the asyncio task that steps each simulator of a world that has been run."""
     return [runner.task for runner in world._async_world._get_sim_runners().values()]
 
 
 def is_simulator_task(task: asyncio.Task[object]) -> bool:
-    """Unlike `simulator_tasks`, this also serves a world that failed before it ran."""
+    """Return whether a task steps a simulator. Unlike `simulator_tasks`, it works if the world failed before it ran."""
     return task.get_name().startswith("Runner")
 
 
 async def stop_simulators(world: mosaik.World) -> None:
-    """`World.shutdown` as a coroutine, which can be given a time limit. The world counts as shut down even so."""
+    """Do what `World.shutdown` does, as a coroutine that can be timed out. The world counts as shut down even then."""
     try:
         await world._async_world.shutdown()
     finally:
@@ -26,7 +30,7 @@ async def stop_simulators(world: mosaik.World) -> None:
 
 
 def allow_long_loops(world: mosaik.World) -> None:
-    """Lift the limit on rounds at one time. The grid ends each row's rounds itself."""
+    """Lift mosaik's limit on iterations at one time step. With `time.settle`, the plant has a limit of its own."""
     world._async_world.max_loop_iterations = sys.maxsize
 
 
@@ -41,5 +45,5 @@ def forget_cancelled_waits(world: mosaik.World) -> None:
 
 
 def receiver_task(channel: Channel) -> asyncio.Task[None]:
-    """The task that reads a channel. It ends when the peer is gone or sends nonsense."""
+    """Return the task that reads a channel. It ends when the peer disconnects or sends an invalid message."""
     return channel._receiver_task

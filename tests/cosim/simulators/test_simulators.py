@@ -4,7 +4,7 @@ import pytest
 import cosim
 from cosim.running.world import new_world
 from cosim.simulators import SIM_CONFIG, add_loop
-from cosim.simulators.base import TickSimulator, model, received
+from cosim.simulators.base import TickSimulator, model_description, received
 
 HEARD = []
 
@@ -13,7 +13,7 @@ class Neighbour(TickSimulator):
     """Sends a number, and notes what it is sent."""
 
     def __init__(self):
-        super().__init__({"Neighbour": model([], ["number", "heard"])})
+        super().__init__({"Neighbour": model_description([], ["number", "heard"])})
         self.set_clock(0.01, 0.02)
 
     def create(self, num, model):
