@@ -171,6 +171,6 @@ def serve(
 
     A run reaches them with --set controller.connect=HOST:PORT.
     """
-    from cosim.running.server import serve_controllers
+    from cosim.running.controller_server import serve_controllers
 
     serve_controllers(host, port, controller or [], ready=lambda address: show(f"listening on {address}"), log=say)

@@ -1,4 +1,10 @@
-"""Running a scenario: pacing, signals, and an archive whatever happens."""
+"""`run`, which runs a scenario and returns its archive.
+
+There are three loops, which step the same parts: a mosaik world (`world.py`), the core alone, which is quicker and
+serves the studies, and the Modbus server (`cosim.fieldbus`). This module puts the same things around each. It opens the
+recording, paces the ticks in real time if asked, lets Ctrl-C act between two ticks, and finishes the archive whatever
+ends the run.
+"""
 
 import asyncio
 import contextlib
@@ -37,20 +43,31 @@ def run(
         real_time: pace the ticks by the wall clock.
         progress: called after each tick with the number done.
 
-    Raises `InputError` before anything runs, and `RunError` or `Interrupted` later. Their `archive` has the rows.
+    Raises:
+        InputError: for a mistake in the scenario or the arguments, before anything runs.
+        RunError: if the run fails. Its `archive` is the path of the rows up to then.
+        Interrupted: after Ctrl-C or SIGTERM, with an `archive` likewise.
     """
     hint = "; overrides go to load_scenario" if isinstance(output, Mapping | list) else ""
     path = None if output is None else as_path("output", output, "the archive's path", hint)
-    force, real_time = as_flag("force", force), as_flag("real_time", real_time)
+    force = as_flag("force", force)
+    real_time = as_flag("real_time", real_time)
     if not (callable(progress) or progress is None or progress is False):
         raise wrong("progress", "a function that takes the number of ticks done", progress)
     return _run(simulate, as_scenario(scenario), path, force=force, real_time=real_time, progress=progress)
 
 
 def run_directly(scenario: Scenario, output: Path) -> Result:
-    """The same archive as from `run`, sooner. Only a controller in another process needs mosaik."""
+    """Run a scenario for a study. It gives the same archive as `run` does, sooner.
+
+    It uses mosaik only if the controller is in another process.
+
+    Args:
+        scenario: the one to run.
+        output: the archive's path, at which no file may be yet.
+    """
     if scenario.settings.controller.kind.on_bus:
-        raise InputError("controller.type: sunspec runs in real time, with your client, and so not in a study")
+        raise InputError("controller.type: sunspec runs in real time with your Modbus client, so a study cannot use it")
     return _run(simulate if scenario.settings.controller.connect else step_through, scenario, output)
 
 
@@ -63,8 +80,10 @@ def _run(
     real_time: bool = False,
     progress: Callable[[int], None] | None = None,
 ) -> Result:
-    on_bus, attributes = scenario.settings.controller.kind.on_bus, dict[str, Any]()
-    pacer = _Pacer(scenario.settings.time.step_s, attributes) if real_time or on_bus else None
+    """Call `loop` with a new recording, and finish that however the loop ends. The other arguments are `run`'s."""
+    on_bus = scenario.settings.controller.kind.on_bus
+    attributes: dict[str, Any] = {}  # for the archive; the pacer and the Modbus loop fill them in
+    pacer = _RealTimePacer(scenario.settings.time.step_s, attributes) if real_time or on_bus else None
     with _deferred_signals() as stop:
         recording = Recording(scenario, path, force=force)
 
@@ -74,7 +93,7 @@ def _run(
             if pacer:
                 pacer.wait(ticks, stop)
             if stop.is_set() and ticks < scenario.settings.time.ticks:
-                raise _Stop
+                raise _StopRequested
 
         recording.after_tick = after_tick
         if on_bus:
@@ -84,9 +103,9 @@ def _run(
         try:
             _outside_event_loop(lambda: loop(scenario, recording))
         except BaseException as error:
-            stopped = isinstance(error, _Stop | KeyboardInterrupt)
+            stopped = isinstance(error, _StopRequested | KeyboardInterrupt)
             recording.finish(None if stopped else str(error) or type(error).__name__, **attributes)
-            outcome = _outcome(error, stopped, recording.ticks * scenario.settings.time.step_s)
+            outcome = _error_for_caller(error, stopped, recording.ticks * scenario.settings.time.step_s)
             outcome.archive = recording.path
             if outcome is error:
                 raise
@@ -95,11 +114,12 @@ def _run(
     return Result(recording.path)
 
 
-class _Stop(Exception):
-    """Ends the loop between two ticks."""
+class _StopRequested(Exception):
+    """Ends the loop between two ticks, when the user has asked for that."""
 
 
-def _outcome(error: BaseException, stopped: bool, time_s: float) -> RunError | Interrupted:
+def _error_for_caller(error: BaseException, stopped: bool, time_s: float) -> RunError | Interrupted:
+    """Return what `run` raises for an error that ended the loop `time_s` seconds into the run."""
     if stopped:
         return Interrupted(f"interrupted at {time_s:g} s")
     return error if isinstance(error, RunError) else RunError(f"at {time_s:g} s: {type(error).__name__}: {error}")
@@ -107,7 +127,10 @@ def _outcome(error: BaseException, stopped: bool, time_s: float) -> RunError | I
 
 @contextlib.contextmanager
 def _deferred_signals() -> Iterator[threading.Event]:
-    """Ctrl-C and SIGTERM set the event, so that no write is cut short. A second one acts at once."""
+    """Within the `with` block, let Ctrl-C and SIGTERM only set an event, so that no write is cut short.
+
+    A second signal acts at once. Python handles signals on the main thread alone, so on any other this does nothing.
+    """
     stop = threading.Event()
 
     def handle(number: int, frame: object) -> None:
@@ -125,7 +148,7 @@ def _deferred_signals() -> Iterator[threading.Event]:
 
 
 def _outside_event_loop(work: Callable[[], None]) -> None:
-    """mosaik runs an event loop of its own, which needs another thread where one is running, as in a notebook."""
+    """Call `work`, on another thread if this one has an event loop running, as in a notebook. mosaik needs its own."""
     if not _in_event_loop():
         return work()
     with ThreadPoolExecutor(1) as thread:
@@ -140,18 +163,27 @@ def _in_event_loop() -> bool:
     return True
 
 
-class _Pacer:
-    """Holds each tick until its time is up, and counts in `attributes` those that were not done by then."""
+class _RealTimePacer:
+    """Holds each tick until its time has come on the wall clock, and counts the ticks that end after that.
+
+    Args:
+        step_s: the length of a tick [s].
+        attributes: the archive's, in which it keeps `missed_deadlines` and `worst_lateness_s`.
+    """
 
     def __init__(self, step_s: float, attributes: dict[str, Any]) -> None:
-        self._step_s, self._attributes = step_s, attributes
+        self._step_s = step_s
+        self._attributes = attributes
         attributes.update(missed_deadlines=0, worst_lateness_s=0.0)
 
     def wait(self, ticks: int, stop: threading.Event) -> None:
-        if ticks == 1:  # the clock starts after the first tick, whose audit takes longer than any other work
-            self._origin = time.perf_counter() - ticks * self._step_s
+        """Return when the time of `ticks` ticks has passed, or sooner if `stop` is set."""
+        if (
+            ticks == 1
+        ):  # the clock starts after the first tick, whose check of the fast solver is far slower than a tick
+            self._started_at = time.perf_counter() - self._step_s
             return
-        late_s = time.perf_counter() - self._origin - ticks * self._step_s
+        late_s = time.perf_counter() - self._started_at - ticks * self._step_s
         if late_s > 0:
             self._attributes["missed_deadlines"] += 1
             self._attributes["worst_lateness_s"] = max(self._attributes["worst_lateness_s"], late_s)

@@ -1,4 +1,8 @@
-"""One scenario in a mosaik world of its own."""
+"""Runs one scenario in a mosaik world of its own, as `cosim run` does.
+
+Most of the module is for when that goes wrong. It turns the failure of a controller in another process into a plain
+message, gives up on one that is silent, and shuts the world down in whatever state it was left.
+"""
 
 import asyncio
 import contextlib
@@ -13,11 +17,20 @@ from cosim.scenario.load import Scenario
 from cosim.simulators import SIM_CONFIG, add_loop
 from cosim.simulators.mosaik_internals import is_simulator_task, simulator_tasks, stop_simulators
 
+#: How often the watchdog looks for progress [s]. It is the accuracy of `controller.timeout_s`.
 _POLL_S = 0.25
+#: How long the simulators get to stop [s]. Only a controller whose process has frozen needs more.
+_STOP_TIMEOUT_S = 1.0
 
 
 def new_world(sim_config: dict[str, Any], step_s: float, loop: asyncio.AbstractEventLoop | None = None) -> mosaik.World:
-    """A quiet world in which one time step is one tick."""
+    """Return a world that prints nothing.
+
+    Args:
+        sim_config: mosaik's configuration of the simulators.
+        step_s: the world's time resolution [s].
+        loop: the event loop to run on, by default a new one.
+    """
     return mosaik.World(
         sim_config,
         time_resolution=step_s,
@@ -29,38 +42,54 @@ def new_world(sim_config: dict[str, Any], step_s: float, loop: asyncio.AbstractE
 
 
 def simulate(scenario: Scenario, recording: Recording) -> None:
-    """Run the loop to its end, or raise what ended it."""
-    settings, loop = scenario.settings, asyncio.new_event_loop()
+    """Run a scenario to its end, or raise the error that ended it.
+
+    Args:
+        scenario: the one to run.
+        recording: takes each tick. The caller finishes it.
+    """
+    settings = scenario.settings
     address = settings.controller.connect
-    world = new_world(
-        SIM_CONFIG | ({"cosim.Controller": {"connect": address}} if address else {}), settings.time.step_s, loop
-    )
+    sim_config = SIM_CONFIG | ({"cosim.Controller": {"connect": address}} if address else {})
+    loop = asyncio.new_event_loop()
+    world = new_world(sim_config, settings.time.step_s, loop)
     loop.set_exception_handler(lambda loop, context: None)  # the first failure is raised here; the rest follow from it
     watchdog = _Watchdog(loop, recording, settings.controller.timeout_s) if address else None
     try:
         add_loop(world, scenario, recording)
         world.run(settings.time.ticks, print_progress=False, shutdown=False)
         if recording.ticks < settings.time.ticks:  # mosaik can swallow what ended the run
-            raise _swallowed(world)
+            raise _swallowed_error(world)
     except (Exception, asyncio.CancelledError) as error:
-        if watchdog is None or not _is_the_peers(error):
+        if watchdog is None or not _is_remote_failure(error):
             raise
-        raise RunError(f"the controller at {address} {_what_happened(error, watchdog, recording.ticks)}") from error
+        what_happened = _describe_remote_failure(error, watchdog, recording.ticks)
+        raise RunError(f"the controller at {address} {what_happened}") from error
     finally:
         _shut_down(world, loop)
 
 
 class _Watchdog:
-    """Cancels the world's tasks when the loop has sat waiting for a peer too long. Our own slow steps do not count."""
+    """Cancels the world's tasks when a controller in another process has not answered for `timeout_s` seconds.
+
+    It counts its own polls, and not the wall clock. A slow power flow blocks the polls too, and so does not count.
+    """
 
     def __init__(self, loop: asyncio.AbstractEventLoop, recording: Recording, timeout_s: float) -> None:
-        self._loop, self._recording, self.timeout_s = loop, recording, timeout_s
-        self._sent, self._waited_s, self.fired = 0, 0.0, False
+        self._loop = loop
+        self._recording = recording
+        self._messages_sent = 0
+        self._waited_s = 0.0
+        self.timeout_s = timeout_s
+        self.fired = False
         loop.call_later(_POLL_S, self._poll)
 
     def _poll(self) -> None:
-        self._waited_s = self._waited_s + _POLL_S if self._recording.messages_sent == self._sent else 0.0
-        self._sent = self._recording.messages_sent
+        if self._recording.messages_sent == self._messages_sent:
+            self._waited_s += _POLL_S
+        else:
+            self._waited_s = 0.0
+        self._messages_sent = self._recording.messages_sent
         self.fired = self._waited_s >= self.timeout_s
         if self.fired:
             for task in asyncio.all_tasks(self._loop):
@@ -69,21 +98,26 @@ class _Watchdog:
             self._loop.call_later(_POLL_S, self._poll)
 
 
-def _swallowed(world: mosaik.World) -> BaseException:
-    tasks = simulator_tasks(world)
-    return next((error for task in tasks if task.done() and (error := task.exception())), KeyboardInterrupt())
+def _swallowed_error(world: mosaik.World) -> BaseException:
+    """Return the error of a simulator that failed. If none did, mosaik has caught a Ctrl-C."""
+    for task in simulator_tasks(world):
+        if task.done() and (error := task.exception()):
+            return error
+    return KeyboardInterrupt()
 
 
-def _is_the_peers(error: BaseException) -> bool:
+def _is_remote_failure(error: BaseException) -> bool:
+    """Return whether an error comes from the controller's process or the connection to it, and not from the plant."""
     connection = ConnectionError | asyncio.IncompleteReadError | asyncio.CancelledError | RemoteException | SystemExit
     return isinstance(error, connection) or type(error).__module__.startswith("mosaik")
 
 
-def _what_happened(error: BaseException, watchdog: _Watchdog, tick: int) -> str:
+def _describe_remote_failure(error: BaseException, watchdog: _Watchdog, tick: int) -> str:
+    """Return the end of a sentence that begins "the controller at HOST:PORT"."""
     if isinstance(error, RemoteException):
         return f"failed: {error.remote_msg}"
     if watchdog.fired:
-        return f"gave no answer for {watchdog.timeout_s:g} s at tick {tick}: dead, or over controller.timeout_s"
+        return f"gave no answer for {watchdog.timeout_s:g} s at tick {tick}; if it is slow, raise controller.timeout_s"
     if "connect to" in str(error):
         return "cannot be reached; start it with cosim serve"
     return f"closed the connection at tick {tick}"
@@ -97,7 +131,7 @@ def _shut_down(world: mosaik.World, loop: asyncio.AbstractEventLoop) -> None:
             if is_simulator_task(task):
                 task.cancel()
         with contextlib.suppress(Exception, asyncio.CancelledError):
-            await asyncio.wait_for(stop_simulators(world), 1.0)
+            await asyncio.wait_for(stop_simulators(world), _STOP_TIMEOUT_S)
         others = asyncio.all_tasks() - {asyncio.current_task()}
         for task in others:
             task.cancel()
