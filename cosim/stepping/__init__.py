@@ -1,1 +1,10 @@
-"""The core, for a loop of the user's own: as it is, and as a Gymnasium environment."""
+"""Runs that the user's own program steps, where `cosim.running` runs a scenario from start to finish.
+
+    simulation.py    `Simulation`: the caller sends setpoints, and gets the next observation
+    gym.py           the same loop as a Gymnasium environment
+    environment.py   `make_env`, which creates that environment
+    reward.py        its default reward
+    truth.py         the feeder's true state, as both show it to users
+
+Both step `cosim.loop.core.Core` directly, with no mosaik.
+"""

@@ -20,7 +20,7 @@ from cosim.loop.control import Witness
 from cosim.loop.core import Core
 from cosim.loop.messages import Decision, GridState
 from cosim.scenario.load import Scenario, reseeded
-from cosim.stepping.reward import PENALTY, Reward
+from cosim.stepping.reward import VIOLATION_PENALTY, DefaultReward
 from cosim.stepping.truth import Truth, truth_of
 from grid_models.arrays import Floats
 from grid_models.compiled import kernel
@@ -70,7 +70,7 @@ class FeederEnv(gymnasium.Env[GymVector, GymVector]):
         self._given_scenario = scenario
         self._scenario = scenario  # with the seed of the present episode
         self.setup: Setup = scenario.setup
-        self._reward = reward or Reward(self.setup)
+        self._reward = reward or DefaultReward(self.setup)
         self._core: Core | None = None
         self._ended = True
 
@@ -180,7 +180,7 @@ class FeederEnv(gymnasium.Env[GymVector, GymVector]):
         """End the episode in the step that began at `tick`, in which the power flow had no solution."""
         self._ended = True
         steps_left = math.ceil((self._scenario.settings.time.ticks - tick) / self._ticks_per_step)
-        reward = -PENALTY * _COLLAPSE_VIOLATION_PU * steps_left
+        reward = -VIOLATION_PENALTY * _COLLAPSE_VIOLATION_PU * steps_left
         return self._observation_vector(), reward, True, False, {"failure": str(error)}
 
     def _truth(self, tick: int, state: GridState) -> Truth:

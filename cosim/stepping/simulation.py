@@ -1,4 +1,8 @@
-"""A scenario that the user's own loop steps."""
+"""`Simulation`: a run in which the user's own loop is the controller.
+
+It wraps the loop's `Core` and a `Recording`. It checks the caller's setpoints, hands out copies so that the caller
+cannot change what is recorded, and finishes the archive however the run ends.
+"""
 
 import copy
 import io
@@ -20,16 +24,19 @@ from cosim.result import Result, ResultInMemory
 from cosim.scenario.controller_schema import BUILT_IN
 from cosim.scenario.load import Scenario, as_scenario, reseeded
 from cosim.stepping.truth import Truth, truth_of
+from grid_models.arrays import Floats
 
-_BY_CLASS = {kind.path: name for name, kind in BUILT_IN.items()}
-_SHORTEST_S = 1e-9  # a step time of 0 would mark a tick between two steps
+#: The `controller.type` of each built-in controller, by its `module:Class`.
+_TYPE_BY_CLASS = {kind.path: name for name, kind in BUILT_IN.items()}
+#: The least computing time that a step is recorded with [s]. In an archive, 0 marks a tick between two steps.
+_SHORTEST_STEP_TIME_S = 1e-9
 
 
 class Simulation:
-    """A run whose controller is the caller: `reset`, then `step` until `done`.
+    """A run whose controller is the caller. Call `reset`, and then `step` until it is `done`.
 
     Args:
-        scenario: anything that `run` takes. Its `controller` keys give the period and the forecast.
+        scenario: anything that `run` takes. Its `controller` keys give the control period and the forecast.
         output: where to keep the archive of the last run. Without it, no file is written.
         force: replace a file that was there before.
     """
@@ -43,11 +50,12 @@ class Simulation:
     ) -> None:
         self._output = None if output is None else as_path("output", output, "the archive's path")
         self._force = as_flag("force", force)
-        self._first = self._scenario = as_scenario(scenario)
+        self._given_scenario = as_scenario(scenario)
+        self._scenario = self._given_scenario  # with the seed of the present run
         self._core: Core | None = None
-        self._recording: Recording | None = None  # while a run is under way
+        self._recording: Recording | None = None  # None unless a run is under way
         self._result: Result | None = None
-        self._kept: Path | io.BytesIO = io.BytesIO()  # where the archive is
+        self._archive: Path | io.BytesIO = io.BytesIO()  # in a file, or in memory
 
     def __enter__(self) -> Self:
         return self
@@ -57,7 +65,7 @@ class Simulation:
 
     @property
     def setup(self) -> Setup:
-        """What a controller is built from."""
+        """The rated feeder, the DERs and the objective, from which a controller is built. It is a copy."""
         return copy.deepcopy(self._scenario.setup)
 
     @property
@@ -67,8 +75,9 @@ class Simulation:
 
     @property
     def truth(self) -> Truth:
-        """At the tick of the last observation; at the last tick, once the run is done."""
-        core, time = self._started(), self._scenario.settings.time
+        """The feeder's true state at the tick of the last observation, or at the last tick once the run is done."""
+        core = self._started()
+        time = self._scenario.settings.time
         return truth_of(core.truth, min(core.tick, time.ticks - 1) * time.step_s, self._scenario.grid.true)
 
     @property
@@ -77,65 +86,91 @@ class Simulation:
         if not self.done:
             raise InputError("the run is not done; step it to its end, or close it")
         if self._result is None:
-            self._result = Result(self._kept) if isinstance(self._kept, Path) else ResultInMemory(self._kept)
+            self._result = Result(self._archive) if isinstance(self._archive, Path) else ResultInMemory(self._archive)
         return self._result
 
     @property
     def verdict(self) -> str:
-        """Of a run that is done, as `cosim run --details` gives it."""
+        """The verdict on a run that is done, as `cosim run --details` prints it."""
         from cosim.report.verdict import verdict
 
         words = verdict(self.result.figures())
         return "\n".join([words.limits, *(f"{heading}: {text}" for heading, text in words.details.items())])
 
     def reset(self, seed: int | None = None) -> Observation:
-        """Begin a run, with the scenario's seed or another. One that is under way is dropped."""
-        scenario = self._first if seed is None else reseeded(self._first, as_seed("seed", seed))
+        """Begin a run, and return its first observation. A run that is under way is dropped, with its archive.
+
+        Args:
+            seed: takes the place of the scenario's `seed`.
+        """
+        scenario = self._given_scenario
+        if seed is not None:
+            scenario = reseeded(scenario, as_seed("seed", seed))
         if self._recording:
             self._finish()
-            if isinstance(self._kept, Path):
-                self._kept.unlink()
-        self._scenario, self._core, self._result = scenario, None, None
-        self._kept = self._output or io.BytesIO()
-        self._recording = Recording(scenario, self._kept, force=self._force)
+            if isinstance(self._archive, Path):
+                self._archive.unlink()
+        self._scenario = scenario
+        self._core = None
+        self._result = None
+        self._archive = self._output or io.BytesIO()
+        self._recording = Recording(scenario, self._archive, force=self._force)
         self._witness = Witness(scenario.setup)
         self._core = Core(scenario, self._recording, self._witness)
-        return self._after(self._core.start)
+        return self._observe_after(self._core.start)
 
     def step(self, p: ArrayLike, q: ArrayLike) -> Observation:
-        """Send each unit's setpoints [p.u.], and run one period; with `time.settle`, one round.
+        """Send setpoints, run to the controller's next step, and return the observation there.
 
-        Raises `RunError` if the run fails, as when the power flow has no solution. It is then done.
+        That is one control period later. With `time.settle` it is one iteration towards the row's equilibrium.
+
+        Args:
+            p: each DER's active power [p.u.], with generation positive.
+            q: each DER's reactive power [p.u.].
+
+        Raises:
+            RunError: if the run fails, as when the power flow has no solution. It is then done.
         """
-        core, count = self._started(), len(self._scenario.fleet)
+        core = self._started()
+        n_units = len(self._scenario.fleet)
         if self.done:
             raise InputError("the run is done; reset begins another")
-        if fault := fault_in((p, q), count):
-            raise InputError(f"step takes p and q, each {count} finite numbers, and was given {fault}")
-        took_s, signature = max(perf_counter() - self._handed_out_at, _SHORTEST_S), self._observation.answered
+        if mistake := fault_in((p, q), n_units):
+            raise InputError(f"step takes p and q, each {n_units} finite numbers, and was given {mistake}")
+        step_time_s = max(perf_counter() - self._handed_out_at, _SHORTEST_STEP_TIME_S)
         setpoints = np.array([p, q], dtype=float)
-        built_in = signature.controller() if signature and np.array_equal(signature.p, setpoints[0]) else None
-        if built_in is not self._witness.controller:
-            self._witness.watch(built_in, at_rest=True if built_in else None)
-        return self._after(lambda: core.advance(setpoints[0], setpoints[1], took_s))
+        self._follow_built_in_controller(setpoints[0])
+        return self._observe_after(lambda: core.advance(setpoints[0], setpoints[1], step_time_s))
 
     def close(self) -> None:
         """End a run that is under way. Its archive has the rows so far."""
         if self._recording:
             self._finish()
 
+    def _follow_built_in_controller(self, p: Floats) -> None:
+        """If a built-in controller gave these setpoints, record its estimates too, as `cosim run` would.
+
+        Such a controller signs the observation that it answers. If the caller has changed the answer, it is theirs.
+        """
+        signature = self._observation.answered
+        built_in = signature.controller() if signature and np.array_equal(signature.p, p) else None
+        if built_in is not self._witness.controller:
+            self._witness.watch(built_in, at_rest=True if built_in else None)
+
     def _started(self) -> Core:
+        """Return the core of the present run."""
         if self._core is None:
             raise InputError("call reset first")
         return self._core
 
-    def _after(self, move: Callable[[], None]) -> Observation:
+    def _observe_after(self, move: Callable[[], None]) -> Observation:
+        """Start or advance the core by calling `move`, finish the archive if the run ends, and observe."""
         core = self._started()
         try:
             move()
         except RunError as error:
             self._finish(str(error))
-            error.archive = self._kept if isinstance(self._kept, Path) else None
+            error.archive = self._archive if isinstance(self._archive, Path) else None
             raise
         if core.done:
             self._finish()
@@ -144,10 +179,13 @@ class Simulation:
         return self._observation
 
     def _finish(self, failure: str | None = None) -> None:
-        recording, self._recording = self._recording, None
+        """Close the archive of the run that is under way. `failure` is the message of the error that ended it."""
+        recording = self._recording
         assert recording is not None
-        kind = type(self._witness.controller)
-        recording.finish(failure, controller=_BY_CLASS.get(f"{kind.__module__}:{kind.__name__}", "own loop"))
+        self._recording = None
+        controller_class = type(self._witness.controller)
+        class_path = f"{controller_class.__module__}:{controller_class.__name__}"
+        recording.finish(failure, controller=_TYPE_BY_CLASS.get(class_path, "own loop"))
         if self._output:
-            self._kept = recording.path
-            self._force |= self._kept == self._output  # a later run may replace what this one wrote
+            self._archive = recording.path
+            self._force |= self._archive == self._output  # a later run may replace what this one wrote

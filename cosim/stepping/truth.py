@@ -1,4 +1,8 @@
-"""The feeder as it truly is at one tick, for users."""
+"""The true state of the feeder at one tick, in the form that users get.
+
+A controller sees only late and noisy measurements. `Simulation.truth`, and the reward and `info` of the Gymnasium
+environment, give what the AC power flow really was. `Truth` is the public part of the loop's own `GridState`.
+"""
 
 from typing import NamedTuple
 
@@ -10,22 +14,28 @@ from grid_models.arrays import Flags, Floats
 
 
 class Truth(NamedTuple):
-    """What no controller sees. Powers are per unit, and the arrays are indexed as in an `Observation`."""
+    """The solved AC power flow of one tick. Its arrays are indexed as those of an `Observation` are."""
 
-    time_s: float
-    voltage: Floats  #: on AC; NaN where dead
-    loading: Floats  #: of each branch, as a share of its rating; NaN where that is not known
-    p: Floats
-    q: Floats
-    available: Floats
-    target: Floats  #: what is available, or a battery's `dispatch`
-    source_p: float
-    loss: float
-    tripped: Flags
+    time_s: float  #: since the run began
+    voltage: Floats  #: at each bus [p.u.]; NaN where the bus is dead
+    loading: Floats  #: each branch's current over its rating; NaN where the rating is not known
+    p: Floats  #: the active power that each DER delivers [p.u.]
+    q: Floats  #: its reactive power [p.u.]
+    available: Floats  #: the power that sun or wind offer it [p.u.]
+    target: Floats  #: what it would give with no limit in the way: `available`, or a battery's `dispatch` [p.u.]
+    source_p: float  #: the active power from all substations into the feeder [p.u.]
+    loss: float  #: the network's active losses [p.u.]
+    tripped: Flags  #: the DERs that their voltage protection has disconnected
 
 
 def truth_of(state: GridState, time_s: float, feeder: Feeder) -> Truth:
-    """It shares no array with the run."""
+    """Return a tick's truth. It shares no array with the run, so a user may change it.
+
+    Args:
+        state: the tick's solved state.
+        time_s: its time since the run began [s].
+        feeder: gives the branches' ratings.
+    """
     return Truth(
         time_s=time_s,
         voltage=state.v_ac.copy(),
