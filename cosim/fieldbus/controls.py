@@ -97,7 +97,8 @@ def _function_of_704(name: str, values: Mapping[str, tuple[float, float]], modes
     for point, accepted in {f"{name}Ena": _ON_OFF, **values}.items():
         group, dot, member = point.partition(".")  # the twin of PFWInj.PF is PFWInjRvrt.PF
         twin = f"704.{group}Rvrt{dot}{member}"
-        ranges[f"704.{point}"] = ranges[twin] = accepted
+        ranges[f"704.{point}"] = accepted
+        ranges[twin] = accepted
         reverts_to[f"704.{point}"] = twin
     if modes:
         ranges[f"704.{name}Mod"] = (0, modes - 1)

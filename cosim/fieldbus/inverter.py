@@ -36,12 +36,21 @@ _HIGHEST_RATED_PU = 1.10
 #: An inverter counts as throttled while it gives at least this share of a setpoint that is below its rating.
 _AT_SETPOINT_SHARE = 0.99
 
-# Values of SunSpec's enumerations and bit fields, each with the point that it belongs to.
-_PV, _PV_WITH_STORAGE = 4, 82  # 120.DERTyp
-_SINGLE_PHASE, _SPLIT_PHASE, _THREE_PHASE = range(3)  # 701.ACType
-_CATEGORY_A, _CATEGORY_B = range(2)  # 702.NorOpCatRtg
-_CATEGORY_I, _CATEGORY_III = 0, 2  # 702.AbnOpCatRtg
-_EMPTY, _DISCHARGING, _CHARGING, _FULL, _HOLDING = range(2, 7)  # 124.ChaSt
+# Values of SunSpec's enumerations and bit fields, each group with the point that it belongs to.
+_PV = 4  # 120.DERTyp
+_PV_WITH_STORAGE = 82
+_SINGLE_PHASE = 0  # 701.ACType
+_SPLIT_PHASE = 1
+_THREE_PHASE = 2
+_CATEGORY_A = 0  # 702.NorOpCatRtg
+_CATEGORY_B = 1
+_CATEGORY_I = 0  # 702.AbnOpCatRtg
+_CATEGORY_III = 2
+_EMPTY = 2  # 124.ChaSt
+_DISCHARGING = 3
+_CHARGING = 4
+_FULL = 5
+_HOLDING = 6
 _GRID_DISCONNECT = 1 << 4  # 103.Evt1 and 701.Alrm
 _GRID_FOLLOWING = 1  # 701.DERMode
 _LIMIT_AND_FIXED_MODES = 0b1111  # 702.CtrlModes: a limit on P, fixed P, fixed Q and fixed power factor
