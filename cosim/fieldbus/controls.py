@@ -73,6 +73,7 @@ class _SetpointRamp(NamedTuple):
     duration_s: float
 
     def value(self, target: float, now_s: float) -> float:
+        """Return the setpoint [W or var] at a time, given its present target."""
         elapsed_s = now_s - self.began_s
         if elapsed_s >= self.duration_s:
             return target

@@ -37,6 +37,7 @@ class AcReading(NamedTuple):
 
     @property
     def va(self) -> float:
+        """The apparent power S [VA]."""
         return math.hypot(self.w, self.var)
 
     @property
