@@ -14,7 +14,7 @@ from cosim.loop.messages import GridState
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.pass_marks import Flows, PassMarks
 from grid_models import PowerFlowError
-from grid_models.ac.plant import Flow, Plant
+from grid_models.ac.plant import AcPlant, PowerFlowResult
 from grid_models.arrays import Flags, Floats, Ints
 from grid_models.network.regulators import Timing
 from grid_models.network.topology import Topology
@@ -39,7 +39,7 @@ def flows_of(ticks: Ints, states: Sequence[GridState]) -> Flows:
 class _Solved(NamedTuple):
     time_s: float
     state: GridState  #: the run's
-    flow: Flow  #: with no DER
+    flow: PowerFlowResult  #: with no DER
     near: Flags  #: for each limit and place, whether that flow is past it or close to it
 
 
@@ -91,7 +91,7 @@ class NoDerFlows:
             flags.append(limit.excess(values) > (excess or limit.allowed_excess(exact=self._exact)))
         return np.hstack(flags)
 
-    def _flow(self, tick: int, state: GridState, broken: Flags) -> Flow | None:
+    def _flow(self, tick: int, state: GridState, broken: Flags) -> PowerFlowResult | None:
         """Return None if the feeder has no solution without its DERs. The whole violation then counts against them."""
         time_s = tick * self._scenario.settings.time.step_s
         last = self._last
@@ -111,11 +111,11 @@ class NoDerFlows:
         return flow
 
     @cached_property
-    def _plant(self) -> Plant:
+    def _plant(self) -> AcPlant:
         grid = self._scenario.grid
         return grid.network.plant(grid.true, grid.solver, self._scenario.settings.plant.audit_every)
 
-    def _solve(self, time_s: float, state: GridState) -> Flow:
+    def _solve(self, time_s: float, state: GridState) -> PowerFlowResult:
         """Solve with the taps at rest. They start where the run has them, so that a dead band makes no difference."""
         grid = self._scenario.grid
         settings = self._scenario.settings

@@ -12,7 +12,7 @@ from cosim.scenario.inputs.sources import ProfileUse
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.pass_marks import VIOLATION_MARGIN_PU, past_voltage_limits
 from grid_models import PowerFlowError
-from grid_models.ac.plant import Flow
+from grid_models.ac.plant import PowerFlowResult
 from grid_models.network.feeder import BranchKind, Feeder
 from grid_models.network.loads import dependent_buses
 from grid_models.network.regulators import Regulator
@@ -101,7 +101,7 @@ def _relay(feeder: Feeder, relay: Regulator) -> str:
     return f"keeps bus {bus} from {relay.low_pu:.4g} to {relay.high_pu:.4g} p.u.{less}, {after}"
 
 
-def _limits(feeder: Feeder, objective: Objective, flow: Flow | None) -> str:
+def _limits(feeder: Feeder, objective: Objective, flow: PowerFlowResult | None) -> str:
     """Where they apply, and where the base case breaks them."""
     real, noun = ~feeder.terminal, "buses" if feeder.phases is None else "nodes"
     limited = objective.limited(feeder.n_buses) & real
@@ -120,7 +120,7 @@ def _limits(feeder: Feeder, objective: Objective, flow: Flow | None) -> str:
     return text
 
 
-def _base_flow(scenario: Scenario, load_scale: float = 1.0) -> Flow | None:
+def _base_flow(scenario: Scenario, load_scale: float = 1.0) -> PowerFlowResult | None:
     """The feeder as its source gives it: nominal load or a multiple of it, rated lines and no units."""
     feeder = scenario.grid.rated
     plant = scenario.grid.rated_network.checking_plant(feeder)
@@ -132,7 +132,7 @@ def _base_flow(scenario: Scenario, load_scale: float = 1.0) -> Flow | None:
         return None
 
 
-def _loading(feeder: Feeder, flow: Flow | None) -> str:
+def _loading(feeder: Feeder, flow: PowerFlowResult | None) -> str:
     rated = np.isfinite(feeder.rating)
     if not rated.any():
         return "not checked: no branch has a rating (grid.ratings sets them)"
@@ -146,7 +146,7 @@ def _loading(feeder: Feeder, flow: Flow | None) -> str:
     return f"{text}; up to {loading[worst]:.1f}% ({kind} {start}-{end}) in the base case"
 
 
-def _base_case(feeder: Feeder, flow: Flow | None) -> str:
+def _base_case(feeder: Feeder, flow: PowerFlowResult | None) -> str:
     if flow is None:
         return "the power flow does not converge at nominal load; check the feeder's units, or lower grid.load_scale"
     voltage = flow.voltage[~feeder.terminal]

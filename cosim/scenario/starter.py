@@ -12,7 +12,7 @@ from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.text.document import Document, Origin
 from cosim.scenario.text.yaml_text import dump
 from grid_models import Feeder, PowerFlowError, Unit
-from grid_models.ac.profiles import ProfiledNetwork, Span
+from grid_models.ac.profiles import ProfiledNetwork, TimeGrid
 from grid_models.arrays import Floats
 from grid_models.linear.choice import ac_equations
 from grid_models.network.places import sites_for
@@ -47,7 +47,7 @@ def starter(source: str, output: Path) -> str:
     own_load = False
     if isinstance(network, ProfiledNetwork) and network.has_profiles():
         own_load = True
-        first = network.own_profiles(set(), Span(first_s=0, step_s=3600, steps=1)).start
+        first = network.own_profiles(set(), TimeGrid(first_s=0, step_s=3600, steps=1)).start
         year = first.year if first else year
         grid.append("adopt_profiles: true   # the feeder's loads and generators follow its own profiles")
     day = {"start": f"{year}-06-21 00:00", "duration_s": 86_400, "step_s": 3600}

@@ -5,7 +5,7 @@ Where it is not, the gap between linear and AC voltages holds more than the erro
 
 import numpy as np
 
-from grid_models.ac.plant import Plant, voltage_gaps
+from grid_models.ac.plant import AcPlant, voltage_gaps
 from grid_models.arrays import Floats
 from grid_models.errors import PowerFlowError
 from grid_models.linear.choice import ac_equations
@@ -15,7 +15,7 @@ from grid_models.network.topology import Topology
 _LOAD_SHARES = (1.0, 0.3, 0.03, 0.0)
 
 
-def gaps_under_load(plant: Plant, topology: Topology, load_scale: float) -> Floats | None:
+def gaps_under_load(plant: AcPlant, topology: Topology, load_scale: float) -> Floats | None:
     """How far the plant's voltage is, at each bus, from the feeder's own AC solution with no units.
 
     It is taken at the highest share of the load at which both have a solution. None if there is no such share.

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from grid_models.ac.plant import Flow
+from grid_models.ac.plant import PowerFlowResult
 from grid_models.arrays import Complexes, Floats, Index, Ints, Row, Table
 from grid_models.compiled import inlined, kernel
 from grid_models.linear.equations import jacobian
@@ -57,7 +57,7 @@ class NodalNetwork:
 _SLACK_P, _SLACK_Q, _SPARE_PLACES = 1, 2, 3
 
 
-class Entry(Row):
+class AdmittanceEntry(Row):
     """One entry g + jb of the admittance matrix."""
 
     row: Index
@@ -66,7 +66,7 @@ class Entry(Row):
     b: float
 
 
-class Node(Row):
+class NewtonNode(Row):
     """A node, and its places in the work vector, which holds mismatches before a solve and changes after it."""
 
     fixed_p: float
@@ -110,16 +110,16 @@ class WarmNewton:
         self._p_row[with_angle] = np.arange(len(with_angle))
         self._q_row[network.pq] = np.arange(len(with_angle), self._size)
 
-        self._entries = entries = Entry.table(admittance.nnz)
+        self._entries = entries = AdmittanceEntry.table(admittance.nnz)
         entries["row"], entries["column"] = admittance.row, admittance.col
         entries["g"], entries["b"] = admittance.data.real, admittance.data.imag
-        self._nodes = nodes = Node.table(count)
+        self._nodes = nodes = NewtonNode.table(count)
         nodes["fixed_p"], nodes["fixed_q"], nodes["shunt_g"] = network.power.real, network.power.imag, network.shunt_g
         self._loads = _dependent_loads(feeder, network.node)
         self._steps: Table[Substitution] | None = None
 
-    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow | None:
-        """The power flow, as `Plant.solve` gives it. None if it fails, after which this solver is spent."""
+    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> PowerFlowResult | None:
+        """The power flow, as `AcPlant.solve` gives it. None if it fails, after which this solver is spent."""
         network = self._network
         for _ in range(_JACOBIANS):
             if self._steps is None:
@@ -144,7 +144,7 @@ class WarmNewton:
                 self.tolerance,
             )
             if converged:
-                return Flow(voltage, loss, current, source_p, source_q)
+                return PowerFlowResult(voltage, loss, current, source_p, source_q)
             self._steps = None
         return None
 
@@ -196,7 +196,7 @@ def _squared(phasor: complex) -> float:
 
 
 @inlined
-def _network_mismatch(x: Floats, entries: Table[Entry], nodes: Table[Node], point: Complexes) -> float:
+def _network_mismatch(x: Floats, entries: Table[AdmittanceEntry], nodes: Table[NewtonNode], point: Complexes) -> float:
     """Set x to the fixed injections less what flows into the network, and return the losses."""
     x[:], loss = 0.0, 0.0
     for k in range(len(entries)):
@@ -214,7 +214,7 @@ def _network_mismatch(x: Floats, entries: Table[Entry], nodes: Table[Node], poin
 
 
 @inlined
-def _newton_step(x: Floats, steps: Table[Substitution], nodes: Table[Node], point: Complexes) -> None:
+def _newton_step(x: Floats, steps: Table[Substitution], nodes: Table[NewtonNode], point: Complexes) -> None:
     """Turn the mismatches in x into changes of angle and magnitude, and apply them."""
     for k in range(len(steps)):
         step = steps[k]
@@ -246,8 +246,8 @@ def _currents(ammeters: Table[Ammeter], unmetered: Floats, point: Complexes) -> 
 
 @kernel
 def _iterate(
-    entries: Table[Entry],
-    nodes: Table[Node],
+    entries: Table[AdmittanceEntry],
+    nodes: Table[NewtonNode],
     steps: Table[Substitution],
     loads: Table[DependentLoad],
     ammeters: Table[Ammeter],

@@ -27,7 +27,7 @@ class AuditError(PowerFlowError):
 
 
 @dataclass(slots=True, eq=False)
-class Flow:
+class PowerFlowResult:
     """A solved power flow [p.u.]. Dead buses have NaN voltages."""
 
     voltage: Floats
@@ -46,7 +46,7 @@ def voltage_gaps(one: Floats, other: Floats) -> Floats:
     return np.abs(np.nan_to_num(one) - np.nan_to_num(other))
 
 
-class Plant(ABC):
+class AcPlant(ABC):
     """The true AC power flow, tick after tick. Buses and branches are those of its network's `Feeder`."""
 
     audits = 0  #: how often it has checked itself against its engine
@@ -57,7 +57,7 @@ class Plant(ABC):
         """Set the branches' states."""
 
     @abstractmethod
-    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
+    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> PowerFlowResult:
         """The power flow at each bus's injection of units less load, of which the load may depend on voltage.
 
         Raises `PowerFlowError` if there is none.
@@ -71,7 +71,7 @@ class Plant(ABC):
         raise NotImplementedError
 
 
-class AuditedPlant(Plant):
+class AuditedPlant(AcPlant):
     """A fast solver that its engine checks at the first step, the second, and then every `audit_every`-th."""
 
     engine_name: str  #: as a sentence has it
@@ -88,12 +88,12 @@ class AuditedPlant(Plant):
     def _plan_audit(self, *, after_first: bool) -> None:
         self._until_audit = 1 if after_first else self._audit_every
 
-    def _hold_voltages(self, fast: Flow, plain: Flow) -> None:
+    def _audit_voltages(self, fast: PowerFlowResult, plain: PowerFlowResult) -> None:
         gap = float(voltage_gaps(fast.voltage, plain.voltage).max())
         self.audits, self.audit_gap_pu = self.audits + 1, max(self.audit_gap_pu, gap)
-        self._hold("voltages", gap, AGREEMENT_PU)
+        self._require_within("voltages", gap, AGREEMENT_PU)
 
-    def _hold(self, what: str, gap: float, limit: float) -> None:
+    def _require_within(self, what: str, gap: float, limit: float) -> None:
         if gap > limit:
             raise AuditError(
                 f"the fast solver's {what} are {gap:.1e} p.u. from {self.engine_name}'s, over the limit of {limit:.1g} "
@@ -101,23 +101,23 @@ class AuditedPlant(Plant):
             )
 
 
-class Device(NamedTuple):
+class TapDevice(NamedTuple):
     """A tap changer or a switched shunt, as its engine knows it."""
 
     table: str
     number: int
 
 
-class Control(NamedTuple):
+class VoltageControl(NamedTuple):
     """A device that keeps the voltage of a bus within a band. With only a setpoint, the two ends are equal."""
 
-    device: Device
+    device: TapDevice
     bus: int
     low_pu: float
     high_pu: float
 
 
-class Solver(NamedTuple):
+class SolverChoice(NamedTuple):
     name: str  #: as `plant.solver` has it
     notices: list[str]
 
@@ -193,15 +193,15 @@ class PlantNetwork(ABC):
         """The names of what the plant models in this network, and a `Feeder` cannot."""
 
     @abstractmethod
-    def choose_solver(self, wanted: str) -> Solver:
+    def choose_solver(self, wanted: str) -> SolverChoice:
         """The solver that was asked for, or the engine's own if that cannot model the network."""
 
     @abstractmethod
-    def plant(self, feeder: Feeder, solver: str, audit_every: int) -> Plant:
+    def plant(self, feeder: Feeder, solver: str, audit_every: int) -> AcPlant:
         """The plant of a run, with a solver that `choose_solver` gave."""
 
     @abstractmethod
-    def checking_plant(self, feeder: Feeder) -> Plant:
+    def checking_plant(self, feeder: Feeder) -> AcPlant:
         """The engine's own solver, quick to start and tightly converged, for a few single power flows."""
 
     def solves_base_case(self) -> bool:
@@ -226,26 +226,26 @@ class PlantNetwork(ABC):
         """Take in that the run lets the relays of `own_relays` move their taps and capacitors."""
         raise NotImplementedError
 
-    def saved_controls(self) -> list[Control]:
+    def saved_controls(self) -> list[VoltageControl]:
         """The voltage controls that the network's source states."""
         return []
 
-    def transformer_of(self, feeder: Feeder, branch: int) -> Device | None:
+    def transformer_of(self, feeder: Feeder, branch: int) -> TapDevice | None:
         """The transformer that a branch stands for, if it is one."""
         return None
 
-    def shunts_at(self, bus: int) -> list[Device]:
+    def shunts_at(self, bus: int) -> list[TapDevice]:
         """Those in service."""
         return []
 
-    def positions_of(self, device: Device) -> Floats:
+    def positions_of(self, device: TapDevice) -> Floats:
         """The positions that a device can take."""
         raise NotImplementedError
 
-    def tap_table(self, feeder: Feeder, devices: Sequence[Device]) -> Taps:
+    def tap_table(self, feeder: Feeder, devices: Sequence[TapDevice]) -> Taps:
         """What each of those positions does to the feeder."""
         raise NotImplementedError
 
-    def let_move(self, devices: Sequence[Device]) -> None:
+    def let_move(self, devices: Sequence[TapDevice]) -> None:
         """Name the devices of the feeder's `taps`, for this network's plants."""
         raise NotImplementedError

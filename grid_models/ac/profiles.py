@@ -10,7 +10,7 @@ from grid_models.ac.plant import PlantNetwork
 from grid_models.arrays import Floats, Matrix
 
 
-class Follower(NamedTuple):
+class ProfiledElement(NamedTuple):
     """An element whose power is its nominal one, or `scale`, times a shape."""
 
     shape: int  #: a column of `OwnProfiles.shapes`
@@ -19,7 +19,7 @@ class Follower(NamedTuple):
     scale: float | None = None  #: [kW or kvar], where the shape is no multiple of the nominal power
 
 
-class Span(NamedTuple):
+class TimeGrid(NamedTuple):
     """A run's ticks. The first is counted from the start of its year, or of its day if it has no date."""
 
     first_s: float
@@ -38,12 +38,12 @@ class OwnProfiles:
     time_s: Floats  #: true seconds from `start`, whatever the clocks do
     shapes: Matrix  #: a row for each time
     generation_shapes: dict[str, int]  #: the columns that a generator may follow, by name
-    load_p: list[Follower]
-    load_q: list[Follower]
-    generation: list[Follower]  #: active power fed in by what nobody controls, storage included
+    load_p: list[ProfiledElement]
+    load_q: list[ProfiledElement]
+    generation: list[ProfiledElement]  #: active power fed in by what nobody controls, storage included
     units: dict[str, int]  #: the shape of each adopted generator that has one, as a share of its rating
     notices: list[str]
-    generation_q: list[Follower] = field(default_factory=list)
+    generation_q: list[ProfiledElement] = field(default_factory=list)
 
 
 class ProfiledNetwork(PlantNetwork):
@@ -57,5 +57,5 @@ class ProfiledNetwork(PlantNetwork):
         return self.has_profiles()
 
     @abstractmethod
-    def own_profiles(self, adopted: Collection[str], span: Span) -> OwnProfiles:
+    def own_profiles(self, adopted: Collection[str], span: TimeGrid) -> OwnProfiles:
         """The profiles, given the names of the units that `adopt_generators` took. Raises `FeederError` if faulty."""

@@ -8,7 +8,7 @@ from cosim.scenario.checks.checker import Checker
 from cosim.scenario.grid.ratings import branches_named
 from cosim.scenario.schema import Relay
 from cosim.scenario.text.yaml_text import KeyPath
-from grid_models.ac.plant import Control, Device, OwnRelays, PlantNetwork
+from grid_models.ac.plant import OwnRelays, PlantNetwork, TapDevice, VoltageControl
 from grid_models.network.feeder import Feeder
 from grid_models.network.regulators import Regulator
 from grid_models.network.taps import TAPPED, Taps
@@ -19,7 +19,7 @@ _LEAST_STEP = 1e-9  # a smaller change of ratio or admittance is round-off
 
 
 class _Request(NamedTuple):
-    control: Control
+    control: VoltageControl
     delay_s: float
     path: KeyPath | None  #: None for the feeder's own
 
@@ -82,13 +82,13 @@ def _own(checker: Checker, network: PlantNetwork, relays: OwnRelays) -> tuple[Ta
     return relays.taps, relays.regulators
 
 
-def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[Device, _Request]:
-    settings, requests = checker.settings.grid, dict[Device, _Request]()
+def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[TapDevice, _Request]:
+    settings, requests = checker.settings.grid, dict[TapDevice, _Request]()
 
-    def request(path: KeyPath, relay: Relay, device: Device, bus: int) -> None:
+    def request(path: KeyPath, relay: Relay, device: TapDevice, bus: int) -> None:
         if device in requests:
             checker.refuse(path, "an earlier entry controls the same device")
-        control = Control(device, bus, relay.v_pu - relay.band_pu / 2, relay.v_pu + relay.band_pu / 2)
+        control = VoltageControl(device, bus, relay.v_pu - relay.band_pu / 2, relay.v_pu + relay.band_pu / 2)
         requests[device] = _Request(control, relay.delay_s, path)
 
     for index, regulator in enumerate(settings.regulators):

@@ -12,7 +12,7 @@ from cosim.scenario.clock import Calendar, Start, duration
 from cosim.scenario.grid.network import Networks
 from cosim.scenario.inputs.schedules import Quantity, Schedule, Summand
 from grid_models import FeederError
-from grid_models.ac.profiles import Follower, OwnProfiles, ProfiledNetwork, Span
+from grid_models.ac.profiles import OwnProfiles, ProfiledElement, ProfiledNetwork, TimeGrid
 from grid_models.network.feeder import Feeder
 
 _KEY = ("grid", "adopt_profiles")
@@ -49,10 +49,10 @@ def read_own_profiles(checker: Checker, grid: Networks) -> OwnProfiles | None:
     return own if "time" in checker.broken or own.start is None else _during_run(checker, own, own.start)
 
 
-def _span(checker: Checker) -> Span:
+def _span(checker: Checker) -> TimeGrid:
     time, timing = checker.settings.time, checker.settings.timing
     lead_in_ticks = int(timing.lead_in_s / time.step_s)
-    return Span(time.start_s + timing.from_s, time.step_s, max(time.ticks - lead_in_ticks, 1), time.settle)
+    return TimeGrid(time.start_s + timing.from_s, time.step_s, max(time.ticks - lead_in_ticks, 1), time.settle)
 
 
 def _during_run(checker: Checker, own: OwnProfiles, first: dt.datetime) -> OwnProfiles:
@@ -103,7 +103,7 @@ def own_schedules(
             "and their available power is clipped to between 0 and 1"
         )
 
-    kinds: dict[Quantity, tuple[list[Follower], np.ndarray]] = {
+    kinds: dict[Quantity, tuple[list[ProfiledElement], np.ndarray]] = {
         "load_p": (own.load_p, feeder.load_p),
         "load_q": (own.load_q, feeder.load_q),
         "surplus": (own.generation, np.zeros(feeder.n_buses)),

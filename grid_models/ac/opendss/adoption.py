@@ -15,7 +15,7 @@ from grid_models.network.phases import NONE
 def adopt(conversion: Conversion, case: BaseCase) -> Adoption:
     """Each unit is named as its element is, with the class."""
     units, left, assumed = [], [], 0
-    for consumer in conversion.survey.consumers:
+    for consumer in conversion.snapshot.consumers:
         if consumer.is_load:
             continue
         case.engine.select(consumer.name)

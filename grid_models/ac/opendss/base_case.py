@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from grid_models.ac.opendss.engine import Engine, Script
-from grid_models.ac.opendss.own_series import own_series
+from grid_models.ac.opendss.script_qsts import script_qsts
 from grid_models.errors import FeederError, PowerFlowError
 
 BRANCH_CLASSES = ("line", "transformer", "autotrans", "reactor", "capacitor")
@@ -32,7 +32,7 @@ class BaseCase:
         self.script, self.engine = script, Engine()
         self.notices: list[str] = []
         self._refusals: list[str] = []
-        self.own_series = own = own_series(script)
+        self.script_qsts = own = script_qsts(script)
         # A `Solve` that ends the script with a series never meets the nominal load, at which a fuse might blow.
         if again := self.engine.load(own.start if own and own.is_last else script):
             self.notices.append(f"{len(again)} element(s) are defined twice, as at {again[0]}; the later values count")
@@ -204,13 +204,13 @@ class BaseCase:
 
     def _report_hunting(self) -> None:
         """A script whose own `Solve` fails so is refused, as OpenDSS stops there too."""
-        names = self.engine.restless_controls()
-        restless = [each for kind in _MOVERS for each in self.elements[kind] if each.partition(".")[2] in names]
+        names = self.engine.hunting_controls()
+        hunting = [each for kind in _MOVERS for each in self.elements[kind] if each.partition(".")[2] in names]
         cause = "the script's controls do not settle"
-        if restless:
-            cause += f", as {', '.join(restless[:_MOST_REFUSALS])} cannot come to rest"
+        if hunting:
+            cause += f", as {', '.join(hunting[:_MOST_REFUSALS])} cannot come to rest"
         if self.engine.hunted_at:
-            place = self.script.place_of(restless[0]) if restless else self.engine.hunted_at
+            place = self.script.place_of(hunting[0]) if hunting else self.engine.hunted_at
             raise FeederError(f"{place}: {cause}; make each band wider than the step that it switches, or disable it")
         self.engine.solve()
         self.notices.append(f"{cause}; they start where the engine left them")

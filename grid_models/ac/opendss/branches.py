@@ -7,11 +7,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from grid_models.ac.opendss.nodes import Nodes
-from grid_models.ac.opendss.survey import Element, Survey
+from grid_models.ac.opendss.snapshot import CircuitElement, CircuitSnapshot
 from grid_models.network.phases import NONE
 
 
-class Branch(NamedTuple):
+class ConductorBranch(NamedTuple):
     element: int  #: among the survey's
     from_bus: int
     to_bus: int
@@ -20,24 +20,31 @@ class Branch(NamedTuple):
     to_end: int
 
 
-def list_branches(survey: Survey, nodes: Nodes) -> list[Branch]:
+def list_branches(snapshot: CircuitSnapshot, nodes: Nodes) -> list[ConductorBranch]:
     """In the order of their elements. A shunt has none."""
     branches, spare = [], []
-    for index, element in enumerate(survey.elements):
+    for index, element in enumerate(snapshot.elements):
         for end in range(1, len(element.ends)):
-            starts, stops = _carriers(element, 0, end, nodes), _carriers(element, end, 0, nodes)
+            starts, stops = (
+                _conductors_with_buses(element, 0, end, nodes),
+                _conductors_with_buses(element, end, 0, nodes),
+            )
             count = min(len(starts), len(stops))
             pairs = list(zip(starts, stops, strict=False))
             if element.has_windings and element.phases == 1 and count:
                 others = [(starts[0], stop) for stop in stops[1:]] + [(start, stops[0]) for start in starts[1:]]
-                spare += [Branch(index, a[1], b[1], a[0], b[0], end) for a, b in others]
+                spare += [ConductorBranch(index, a[1], b[1], a[0], b[0], end) for a, b in others]
                 pairs = pairs[:1]
-            branches += [Branch(index, a[1], b[1], a[0], b[0], end) for a, b in pairs if NONE != a[1] != b[1] != NONE]
-    sources = [nodes.bus(source.ends[0].site, node) for source in survey.sources for node in source.ends[0].nodes]
-    return sorted(branches + _needed(spare, branches, sources, len(nodes.buses)), key=lambda branch: branch.element)
+            branches += [
+                ConductorBranch(index, a[1], b[1], a[0], b[0], end) for a, b in pairs if NONE != a[1] != b[1] != NONE
+            ]
+    sources = [nodes.bus(source.ends[0].site, node) for source in snapshot.sources for node in source.ends[0].nodes]
+    return sorted(
+        branches + _needed_spares(spare, branches, sources, len(nodes.buses)), key=lambda branch: branch.element
+    )
 
 
-def _carriers(element: Element, end: int, far_end: int, nodes: Nodes) -> list[tuple[int, int]]:
+def _conductors_with_buses(element: CircuitElement, end: int, far_end: int, nodes: Nodes) -> list[tuple[int, int]]:
     """The conductors of one end, each with its bus."""
     site, numbers, _ = element.ends[end]
     first, buses = end * len(numbers), [nodes.bus(site, number) for number in numbers]
@@ -49,7 +56,9 @@ def _carriers(element: Element, end: int, far_end: int, nodes: Nodes) -> list[tu
     return [each for each in carriers if each[1] != NONE] if element.phases == 1 else carriers[: element.phases]
 
 
-def _needed(spare: list[Branch], branches: list[Branch], sources: list[int], count: int) -> list[Branch]:
+def _needed_spares(
+    spare: list[ConductorBranch], branches: list[ConductorBranch], sources: list[int], count: int
+) -> list[ConductorBranch]:
     """A single-phase winding between two phases feeds its second one only if nothing else does, as in an open delta."""
     ends = [(branch.from_bus, branch.to_bus) for branch in branches] + [(bus, count) for bus in sources if bus != NONE]
     one, other = np.array(ends, dtype=np.int32).T

@@ -1,39 +1,46 @@
 """Checks of what was read from a script: against the engine, and for the slips that the engine lets pass."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from grid_models.ac.opendss.bases import check_bases
 from grid_models.ac.opendss.conversion import Conversion
+from grid_models.ac.opendss.nodes import Nodes
+from grid_models.ac.opendss.snapshot import CircuitElement, CircuitSnapshot, ElementTerminal
 from grid_models.ac.plant import AGREEMENT_PU, voltage_gaps
 from grid_models.arrays import Floats
 from grid_models.errors import FeederError, PowerFlowError
 from grid_models.linear.unbalanced.equations import PhaseEquations, Point
 from grid_models.network.feeder import BranchKind, Feeder
-from grid_models.network.phases import EARTH
+from grid_models.network.phases import EARTH, NONE
 from grid_models.network.topology import Topology
 
 _LIKELY_PU = 0.7, 1.3  # a voltage outside this has a wrong base
 _LIKELY_RATIO = 0.88, 1.13  # of a transformer at no load, in p.u.; taps reach 10%, and 208 V for 240 V is 13%
+# Of a rated voltage over its base. Windings are rated up to 10% above their system, and seldom below it.
+_LIKELY_RATING_PU = 0.945, 1.11
+_MATCHING_RATING_PU = 0.975, 1.025  # for a base that nobody chose
 
 
 def check_base_case(conversion: Conversion) -> list[str]:
     """The notices. Raises `FeederError` if there is no feeder."""
-    survey, nodes, feeder = conversion.survey, conversion.nodes, conversion.to_feeder(1.0)
+    snapshot, nodes, feeder = conversion.snapshot, conversion.nodes, conversion.to_feeder(1.0)
     if feeder.n_branches == 0:
-        raise FeederError(f"{survey.script.file}: the circuit has no line or transformer")
+        raise FeederError(f"{snapshot.script.file}: the circuit has no line or transformer")
     if not (feeder.source[feeder.from_bus] | feeder.source[feeder.to_bus]).any():
-        source = survey.sources[0]
+        source = snapshot.sources[0]
         raise FeederError(
-            f"{survey.script.place_of(source.name)}: {source.name}: no line or transformer is joined to its bus, "
+            f"{snapshot.script.place_of(source.name)}: {source.name}: no line or transformer is joined to its bus, "
             f"{source.ends[0].site}, so the feeder is dead; check its bus1"
         )
-    misfits = check_bases(survey, nodes)
-    if survey.base_voltages is None:
+    misfits = check_bases(snapshot, nodes)
+    if snapshot.base_voltages is None:
         return misfits
     equations = PhaseEquations(Topology(feeder, feeder.closed))
-    volts = np.array([survey.base_voltages.get(name, 0.0) for name in nodes.names])
+    volts = np.array([snapshot.base_voltages.get(name, 0.0) for name in nodes.names])
     theirs = Point(np.append((volts / nodes.base_v)[equations.nodes], 0.0), -feeder.load_p, -feeder.load_q)
     return [
         *(list(_wrong_bases(equations, equations.magnitudes(theirs))) or misfits),
@@ -69,7 +76,7 @@ def _outside(values: Floats, band: tuple[float, float]) -> np.ndarray:
 
 def _floating_stars(conversion: Conversion) -> Iterator[str]:
     """Constant powers from each phase to an earth that nothing else touches have several solutions."""
-    nodes, voltages = conversion.nodes, conversion.survey.base_voltages or {}
+    nodes, voltages = conversion.nodes, conversion.snapshot.base_voltages or {}
     floating = {
         leg.consumer.name: leg.consumer
         for leg in conversion.consumer_legs
@@ -96,3 +103,55 @@ def _disagreement(equations: PhaseEquations, theirs: Point) -> Iterator[str]:
             f"the circuit as it was read is {gaps.max():.2g} p.u. from the engine's solution of the script, at "
             f"{feeder.bus_name[gaps.argmax()]}; a load or generator near it has a setting that is not modelled"
         )
+
+
+class BaseMismatch(NamedTuple):
+    site: str
+    base_kv: float  #: both line to line
+    rated_kv: float
+    element: str
+
+    def __str__(self) -> str:
+        return (
+            f"bus {self.site} has a base voltage of {self.base_kv:.4g} kV, "
+            f"where {self.element} is rated for {self.rated_kv:.4g} kV"
+        )
+
+
+def check_bases(snapshot: CircuitSnapshot, nodes: Nodes) -> list[str]:
+    """A notice if a stated base is unlikely. Raises `FeederError` if one of the engine's default bases is wrong."""
+    stated = snapshot.script.has("set voltagebases") or snapshot.script.has("setkvbase")
+    if not stated and (misfits := list(_misfits(snapshot, nodes, _MATCHING_RATING_PU))):
+        raise FeederError(
+            f"{snapshot.script.file}: the script sets no VoltageBases, so with the engine's defaults {misfits[0]}; "
+            "put Set VoltageBases=[...] before CalcVoltageBases, with each level's nominal kV, line to line"
+        )
+    misfits = list(_misfits(snapshot, nodes, _LIKELY_RATING_PU))
+    return [
+        f"{misfit}, so its rated voltage reads {misfit.rated_kv / misfit.base_kv:.2f} p.u., and a verdict on "
+        f"{len(misfits)} bus(es) may be wrong; list every level in Set VoltageBases, before CalcVoltageBases"
+        for misfit in misfits[:1]
+    ]
+
+
+def _misfits(snapshot: CircuitSnapshot, nodes: Nodes, band: tuple[float, float]) -> Iterator[BaseMismatch]:
+    """The sites whose base fits none of the ratings on their level, each with the nearest one."""
+    ratings: dict[int, dict[float, str]] = defaultdict(dict)
+    for element in snapshot.sources + snapshot.elements:
+        for end, rated_kv in zip(element.ends, element.rated_kv, strict=False):
+            kv = _line_to_line_kv(element, end, rated_kv, nodes)
+            ratings[nodes.level[nodes.site[end.site]]].setdefault(kv, element.name)
+    for site in dict.fromkeys(bus.site for bus in nodes.buses):
+        base_kv, rated = math.sqrt(3) * snapshot.site_kv[site], ratings[nodes.level[nodes.site[site]]]
+        if rated and not any(band[0] < kv / base_kv < band[1] for kv in rated):
+            _, nearest = min((abs(kv - base_kv), kv) for kv in rated)
+            yield BaseMismatch(site, base_kv, nearest, rated[nearest])
+
+
+def _line_to_line_kv(element: CircuitElement, end: ElementTerminal, rated_kv: float, nodes: Nodes) -> float:
+    """The base on which an end's rated voltage would be 1 p.u. A source's is the side of a polygon of its phases."""
+    if element.phases > 1:
+        return rated_kv * (1 if element.has_windings else math.sqrt(3) / 2 / math.sin(math.pi / element.phases))
+    if sum(nodes.bus(end.site, node) != NONE for node in end.nodes) < 2:
+        return math.sqrt(3) * rated_kv
+    return math.sqrt(3) * rated_kv / 2 if nodes.split[nodes.site[end.site]] else rated_kv

@@ -6,10 +6,10 @@ from collections import Counter
 
 import numpy as np
 
-from grid_models.ac.opendss.controls import Control
+from grid_models.ac.opendss.controls import ScriptControl
 from grid_models.ac.opendss.conversion import Conversion
-from grid_models.ac.opendss.own_series import OwnSeries
-from grid_models.ac.opendss.relays import Action, Reading
+from grid_models.ac.opendss.relays import QueuedAction, RelayReading
+from grid_models.ac.opendss.script_qsts import ScriptQsts
 from grid_models.ac.opendss.sensing import Sensing
 from grid_models.arrays import Complexes, Flags, Floats
 from grid_models.network.regulators import MOST_ROUNDS, SAME_TIME_S, Clock, Timing
@@ -19,7 +19,7 @@ _STATIC_FROM_S = 60.0
 _MOST_VISITS = 4  # to the same positions in one row. They are then hunting, and the engine would give up.
 
 
-def control_mode(stated: str, own: OwnSeries | None, timing: Timing) -> str:
+def control_mode(stated: str, own: ScriptQsts | None, timing: Timing) -> str:
     """Return the control mode of a run: static, time or off.
 
     A run in the steps of the script's own series has that series' mode. In other steps `static` would let a tap answer
@@ -51,7 +51,9 @@ class ControlQueue(Clock):
     action waits for the first row at which it is due.
     """
 
-    def __init__(self, conversion: Conversion, controls: list[Control], timing: Timing, own: OwnSeries | None) -> None:
+    def __init__(
+        self, conversion: Conversion, controls: list[ScriptControl], timing: Timing, own: ScriptQsts | None
+    ) -> None:
         start = np.array([control.start for control in controls], dtype=float)
         super().__init__([control.relay.delays.first_s for control in controls], start)
         self._relays = copy.deepcopy([control.relay for control in controls])
@@ -95,7 +97,7 @@ class ControlQueue(Clock):
                 return True
         return False
 
-    def _sample_and_act(self, readings: list[Reading]) -> bool:
+    def _sample_and_act(self, readings: list[RelayReading]) -> bool:
         """Tells whether any action was due."""
         now_s = self._start_s + self._row * self._step_s
         for relay, reading in zip(self._relays, readings, strict=True):
@@ -110,7 +112,7 @@ class ControlQueue(Clock):
         return first_s <= until_s
 
 
-def _pop(queue: list[Action], until_s: float) -> Action | None:
+def _pop(queue: list[QueuedAction], until_s: float) -> QueuedAction | None:
     first = min(queue, key=lambda action: action.due_s, default=None)
     if first is None or first.due_s > until_s:
         return None

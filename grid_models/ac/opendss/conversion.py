@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grid_models.ac.opendss.branches import Branch, list_branches
+from grid_models.ac.opendss.branches import ConductorBranch, list_branches
 from grid_models.ac.opendss.consumers import Consumer
 from grid_models.ac.opendss.nodes import Nodes
-from grid_models.ac.opendss.survey import Element, Survey
+from grid_models.ac.opendss.snapshot import CircuitElement, CircuitSnapshot
 from grid_models.arrays import Complexes, Floats, Ints, Table
 from grid_models.network.feeder import BranchKind, Feeder
 from grid_models.network.phases import EARTH, NONE, Admittances, Curve, Gauges, Legs, Phases, joined
@@ -32,23 +32,23 @@ class ConsumerLeg(NamedTuple):
 class Conversion:
     """The numbering of a surveyed circuit, which holds for any per-unit base."""
 
-    def __init__(self, survey: Survey) -> None:
-        self.survey, self.nodes = survey, Nodes(survey)
-        self.branches = list_branches(survey, self.nodes)
+    def __init__(self, snapshot: CircuitSnapshot) -> None:
+        self.snapshot, self.nodes = snapshot, Nodes(snapshot)
+        self.branches = list_branches(snapshot, self.nodes)
         switchable = list(dict.fromkeys(branch.element for branch in self.branches))
-        self.elements = [survey.elements[index] for index in switchable]  #: those that have branches
-        self.by_name = {element.name: element for element in survey.elements + survey.sources}
-        self.first_branch = {survey.elements[b.element].name: k for k, b in reversed(list(enumerate(self.branches)))}
+        self.elements = [snapshot.elements[index] for index in switchable]  #: those that have branches
+        self.by_name = {element.name: element for element in snapshot.elements + snapshot.sources}
+        self.first_branch = {snapshot.elements[b.element].name: k for k, b in reversed(list(enumerate(self.branches)))}
         #: The first of the feeder's legs, in order.
-        self.consumer_legs = [leg for consumer in survey.consumers for leg in self._legs_of(consumer)]
+        self.consumer_legs = [leg for consumer in snapshot.consumers for leg in self._legs_of(consumer)]
 
     def to_feeder(self, base_mva: float) -> Feeder:
         nodes, branches, base_va = self.nodes, self.branches, 1e6 * base_mva
         n, count = len(nodes.buses), len(branches)
         phases = self._phases(base_va)
-        elements = [self.survey.elements[branch.element] for branch in branches]
+        elements = [self.snapshot.elements[branch.element] for branch in branches]
         to_bus = _ints(branch.to_bus for branch in branches)
-        bus_kv = math.sqrt(3) * np.array([self.survey.site_kv[bus.site] for bus in nodes.buses])
+        bus_kv = math.sqrt(3) * np.array([self.snapshot.site_kv[bus.site] for bus in nodes.buses])
         bus_kv = bus_kv.round(12)
         impedance = np.array([_ohms(*each) for each in zip(elements, branches, strict=True)], dtype=complex)
         impedance *= base_mva / bus_kv[to_bus] ** 2
@@ -96,10 +96,10 @@ class Conversion:
         return total
 
     def _phases(self, base_va: float) -> Phases:
-        survey, nodes, branches = self.survey, self.nodes, self.branches
-        every = survey.elements + survey.sources
+        snapshot, nodes, branches = self.snapshot, self.nodes, self.branches
+        every = snapshot.elements + snapshot.sources
         first_conductor = np.cumsum([0] + [len(element.admittance) for element in every])
-        x, y = np.array([survey.script.coordinates.get(site, (np.nan, np.nan)) for site in nodes.site]).T
+        x, y = np.array([snapshot.script.coordinates.get(site, (np.nan, np.nan)) for site in nodes.site]).T
         gauges = Gauges(
             one=_ints(nodes.node(bus.site, bus.one) for bus in nodes.buses),
             other=_ints(nodes.node(bus.site, bus.other) for bus in nodes.buses),
@@ -125,7 +125,7 @@ class Conversion:
             from_conductor=_ints(first_conductor[branch.element] + branch.from_conductor for branch in branches),
             to_conductor=_ints(first_conductor[branch.element] + self._metered(branch) for branch in branches),
             referred=np.array([self._referred(branch) for branch in branches], dtype=float),
-            position=_ints(control.start for control in survey.controls),
+            position=_ints(control.start for control in snapshot.controls),
             admittances=self._admittances(every, first_conductor, base_va),
             curves=curves,
             legs=legs,
@@ -135,25 +135,25 @@ class Conversion:
     def source_current(self, base_va: float, share: Mapping[str, float]) -> Complexes:
         """At each node, with some of the sources at a share of their voltage in the base case."""
         current = np.zeros(len(self.nodes.base_v) + 1, dtype=complex)
-        for source in self.survey.sources:
-            own = share.get(source.name, 1.0) * self.survey.source_current[source.name]
+        for source in self.snapshot.sources:
+            own = share.get(source.name, 1.0) * self.snapshot.source_current[source.name]
             np.add.at(current, self.nodes_of(source)[: source.phases], own)
         return current[:-1] * self.nodes.base_v / base_va
 
-    def nodes_of(self, element: Element) -> Ints:
+    def nodes_of(self, element: CircuitElement) -> Ints:
         return _ints(self.nodes.node(end.site, number) for end in element.ends for number in end.nodes)
 
-    def _metered(self, branch: Branch) -> int:
+    def _metered(self, branch: ConductorBranch) -> int:
         """The conductor whose current counts at the to end. The engine loads a transformer by its first winding."""
-        return branch.from_conductor if self.survey.elements[branch.element].has_windings else branch.to_conductor
+        return branch.from_conductor if self.snapshot.elements[branch.element].has_windings else branch.to_conductor
 
-    def _referred(self, branch: Branch) -> float:
-        element, kv = self.survey.elements[branch.element], self.survey.site_kv
+    def _referred(self, branch: ConductorBranch) -> float:
+        element, kv = self.snapshot.elements[branch.element], self.snapshot.site_kv
         start, stop = element.ends[0], element.ends[branch.to_end]
         return kv[stop.site] / kv[start.site] * (stop.rated_a / start.rated_a if element.has_windings else 1.0)
 
-    def _admittances(self, elements: list[Element], first_conductor: Ints, base_va: float) -> Admittances:
-        controls = {control.element: number for number, control in enumerate(self.survey.controls)}
+    def _admittances(self, elements: list[CircuitElement], first_conductor: Ints, base_va: float) -> Admittances:
+        controls = {control.element: number for number, control in enumerate(self.snapshot.controls)}
         rows, columns, values, conductors, labels = [], [], [], [], []
         for element, first in zip(elements, first_conductor, strict=False):
             nodes, branch = self.nodes_of(element), self.first_branch.get(element.name, NONE)
@@ -169,7 +169,7 @@ class Conversion:
                 columns.append(nodes[column])
                 values.append(matrix[row, column])
                 conductors.append(first + row)
-                labels.append((element.kind == "vsource", element.name in self.survey.shunts, branch, *state))
+                labels.append((element.kind == "vsource", element.name in self.snapshot.shunts, branch, *state))
         row, column, base_v = np.concatenate(rows), np.concatenate(columns), self.nodes.base_v
         by_entry = np.repeat(labels, list(map(len, rows)), axis=0).T.copy()
         of_source, of_shunt, branches, closed, control_of, position = by_entry
@@ -195,7 +195,7 @@ class Conversion:
             model: [curves.setdefault(curve, len(curves)) for curve in model.curves()]
             for model in dict.fromkeys(leg.consumer.model for leg in found)
         }
-        base_kv = np.array([self.survey.site_kv[leg.consumer.site] for leg in found])
+        base_kv = np.array([self.snapshot.site_kv[leg.consumer.site] for leg in found])
         consumers = Legs(
             one=_ints(leg.one for leg in found),
             other=_ints(leg.other for leg in found),
@@ -222,7 +222,7 @@ def shares(bus: Ints, power: Floats, is_load: np.ndarray) -> Floats:
     return np.divide(power, total, out=1 / np.maximum(count, 1.0), where=total != 0) * is_load
 
 
-def _ohms(element: Element, branch: Branch) -> complex:
+def _ohms(element: CircuitElement, branch: ConductorBranch) -> complex:
     """A conductor's own impedance; a winding's short-circuit impedance."""
     at, count = branch.to_conductor, len(element.ends[0].nodes)
     if element.has_windings:

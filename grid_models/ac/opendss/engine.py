@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grid_models.ac.opendss.rehearsal import DEFINED_TWICE, TOO_MANY_CONTROL_ITERATIONS, rehearse
+from grid_models.ac.opendss.dry_run import DEFINED_TWICE, TOO_MANY_CONTROL_ITERATIONS, run_in_subprocess
 from grid_models.arrays import Complexes
 from grid_models.errors import FeederError, PowerFlowError
 
@@ -34,7 +34,7 @@ _RATED_BY_DEFAULT = re.compile(r'^new "line(code)?\.[^"]*"')
 _LEAK_OHM = 1e9
 
 
-class Command(NamedTuple):
+class ScriptCommand(NamedTuple):
     text: str
     place: str  #: the file and line that it comes from
 
@@ -44,13 +44,13 @@ class Script:
     """Commands that are safe to run, and all that they read."""
 
     file: str
-    commands: list[Command] = field(default_factory=list)
+    commands: list[ScriptCommand] = field(default_factory=list)
     data: dict[str, bytes] = field(default_factory=dict)  #: files, by the names that the commands use
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
     line_amps: dict[str, float] = field(default_factory=dict)  #: the `normamps` that lines state themselves [A]
     #: `set mode` and `set stepsize`, which are not run with the others, by the index of the command that follows them.
     #: The mode is yearly, daily, duty or snapshot.
-    clock_commands: dict[int, list[Command]] = field(default_factory=dict)
+    clock_commands: dict[int, list[ScriptCommand]] = field(default_factory=dict)
     time_mode: str = ""  #: yearly, daily or duty: the last of these that it sets
 
     def place_of(self, element: str) -> str:
@@ -70,10 +70,10 @@ class Script:
                 (Path(folder) / name).write_bytes(content)
             yield Path(folder)
 
-    def rehearse(self) -> None:
+    def dry_run(self) -> None:
         """Raise `FeederError` if the script would take the process down."""
         with self.unpacked() as folder:
-            failure = rehearse([each.text for each in self.commands], folder)
+            failure = run_in_subprocess([each.text for each in self.commands], folder)
         if failure is None:
             return
         if failure.command >= len(self.commands):
@@ -135,7 +135,7 @@ class Engine:
         self.solution.MaxControlIterations = _CONTROL_ITERATIONS
         return redefinitions
 
-    def _error_in(self, command: Command) -> int | None:
+    def _error_in(self, command: ScriptCommand) -> int | None:
         """Run a command of a script. Only two errors are borne: `settle` allows more control iterations."""
         try:
             self.run(command.text)
@@ -151,7 +151,7 @@ class Engine:
         try:
             if self._converges(self.solution.Solve, self.tolerance):
                 return True
-            return self._converges(self.solution.Solve, _ROUGH_TOLERANCE, _ROUND) and self._polish()
+            return self._converges(self.solution.Solve, _ROUGH_TOLERANCE, _ROUND) and self._iterate_floating()
         except self.error as error:
             if error.args[0] != TOO_MANY_CONTROL_ITERATIONS:
                 raise PowerFlowError(_in_one_line(error)) from None
@@ -162,7 +162,7 @@ class Engine:
         """After too many control iterations the engine solves nothing until it is given a command."""
         self.run("//")
 
-    def restless_controls(self) -> set[str]:
+    def hunting_controls(self) -> set[str]:
         """The names, without their class, of the controls that still act. They are left to."""
         names: set[str] = set()
         with contextlib.suppress(self.error):
@@ -179,7 +179,7 @@ class Engine:
         try:
             if not self.floats and self._converges(self.solution.SolveNoControl, self.tolerance):
                 return True
-            return self._polish()
+            return self._iterate_floating()
         except self.error:
             return False
 
@@ -232,7 +232,7 @@ class Engine:
         if nodes:
             self.run("init")
 
-    def _polish(self) -> bool:
+    def _iterate_floating(self) -> bool:
         """Iterate until the voltages between each bus's nodes are at rest.
 
         Where nothing earths a bus, round-off can move all its nodes together by 1e-5 p.u., for ever. The engine tests

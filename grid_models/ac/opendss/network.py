@@ -10,19 +10,18 @@ import numpy as np
 
 from grid_models.ac.opendss.adoption import adopt
 from grid_models.ac.opendss.base_case import BaseCase
-from grid_models.ac.opendss.bench import Series
 from grid_models.ac.opendss.checks import check_base_case
 from grid_models.ac.opendss.control_queue import ControlQueue
 from grid_models.ac.opendss.controls import control_notices
 from grid_models.ac.opendss.conversion import Conversion
 from grid_models.ac.opendss.engine import UNRATED, Script
-from grid_models.ac.opendss.plant import EnginePlant, FastPlant
+from grid_models.ac.opendss.load_shapes import SampledShapes, read_shapes
+from grid_models.ac.opendss.plant import FastOpenDssPlant, OpenDssPlant
+from grid_models.ac.opendss.qsts_check import QstsCheck, check_qsts
 from grid_models.ac.opendss.sensing import regulator, tap_table
-from grid_models.ac.opendss.series_check import SeriesCheck, check_series
-from grid_models.ac.opendss.shapes import read_shapes
-from grid_models.ac.opendss.survey import Element, Survey
-from grid_models.ac.plant import LEAST_LINE_SCALE, Adoption, LoadPart, OwnRelays, Plant, Solver
-from grid_models.ac.profiles import OwnProfiles, ProfiledNetwork, Span
+from grid_models.ac.opendss.snapshot import CircuitElement, CircuitSnapshot
+from grid_models.ac.plant import LEAST_LINE_SCALE, AcPlant, Adoption, LoadPart, OwnRelays, SolverChoice
+from grid_models.ac.profiles import OwnProfiles, ProfiledNetwork, TimeGrid
 from grid_models.arrays import Matrix
 from grid_models.errors import FeederError
 from grid_models.network.dispatch import Dispatch
@@ -40,17 +39,17 @@ class OpenDssNetwork(ProfiledNetwork):
     def __init__(self, script: Script) -> None:
         self._script, self._edits = script, tuple[str, ...]()
         self._converted: Conversion | None = None
-        self._whole = self._conversion  #: as the script has it
+        self._original = self._conversion  #: as the script has it
         self._rating_kw: dict[str, float] = {}  #: of the adopted units
-        self._series: Series | None = None  #: once `own_profiles` has been asked for
-        self._check: SeriesCheck | None = None  #: likewise
-        self._checks: dict[object, SeriesCheck] = {}  #: shared with all copies, as a study loads a scenario often
+        self._series: SampledShapes | None = None  #: once `own_profiles` has been asked for
+        self._check: QstsCheck | None = None  #: likewise
+        self._checks: dict[object, QstsCheck] = {}  #: shared with all copies, as a study loads a scenario often
         self._taps_move = False
-        self._notices = self._conversion.survey.notices + check_base_case(self._conversion)
+        self._notices = self._conversion.snapshot.notices + check_base_case(self._conversion)
 
     @property
     def _conversion(self) -> Conversion:
-        self._converted = self._converted or Conversion(Survey(self._script, self._edits))
+        self._converted = self._converted or Conversion(CircuitSnapshot(self._script, self._edits))
         return self._converted
 
     def _edit(self, commands: list[str]) -> None:
@@ -61,11 +60,11 @@ class OpenDssNetwork(ProfiledNetwork):
         return copy.copy(self)
 
     def bus_kv(self) -> dict[int, float]:
-        site_kv = self._conversion.survey.site_kv
+        site_kv = self._conversion.snapshot.site_kv
         return {number: math.sqrt(3) * site_kv[bus.site] for number, bus in enumerate(self._conversion.nodes.buses)}
 
     def frequency_hz(self) -> float:
-        return self._whole.survey.frequency_hz
+        return self._original.snapshot.frequency_hz
 
     def bus_numbers(self) -> dict[str, int]:
         return {bus.site: number for number, bus in enumerate(self._conversion.nodes.buses)}
@@ -81,16 +80,16 @@ class OpenDssNetwork(ProfiledNetwork):
         return adoption
 
     def has_profiles(self) -> bool:
-        return any(map(any, self._whole.survey.shapes))
+        return any(map(any, self._original.snapshot.shapes))
 
     def can_follow_profiles(self) -> bool:
-        return self.has_profiles() or not all(each.is_load for each in self._whole.survey.consumers)
+        return self.has_profiles() or not all(each.is_load for each in self._original.snapshot.consumers)
 
-    def own_profiles(self, adopted: Collection[str], span: Span) -> OwnProfiles:
-        own, self._series = read_shapes(self._whole, {name: self._rating_kw[name] for name in adopted}, span)
+    def own_profiles(self, adopted: Collection[str], span: TimeGrid) -> OwnProfiles:
+        own, self._series = read_shapes(self._original, {name: self._rating_kw[name] for name in adopted}, span)
         asked = frozenset(adopted), span, self._taps_move
         if asked not in self._checks:
-            self._checks[asked] = check_series(self._whole, self._series, adopted, self._taps_move)
+            self._checks[asked] = check_qsts(self._original, self._series, adopted, self._taps_move)
         self._check = self._checks[asked]
         return replace(own, notices=own.notices + self._check.notices)
 
@@ -112,24 +111,26 @@ class OpenDssNetwork(ProfiledNetwork):
 
     def perturb_lines(self, reactance_sigma_ohm: float, ratio_sigma: float, seed: np.random.SeedSequence) -> None:
         """Each line's whole matrix is scaled, by the error of the mean of its conductors' own reactances."""
-        survey, edits = self._conversion.survey, []
-        lines = [element for element in survey.elements if element.kind == "line"]
+        snapshot, edits = self._conversion.snapshot, []
+        lines = [element for element in snapshot.elements if element.kind == "line"]
         errors = np.random.default_rng(seed).standard_normal((len(lines), 2))
         for line, (reactance_error, ratio_error) in zip(lines, errors, strict=True):
-            impedance, capacitance_nf = _line_data(line, survey.frequency_hz)
+            impedance, capacitance_nf = _line_data(line, snapshot.frequency_hz)
             if (rated := impedance.imag.diagonal().mean()) > _NO_REACTANCE_OHM:
                 scale = max(1 + reactance_sigma_ohm * reactance_error / rated, LEAST_LINE_SCALE)
                 true = _impedance(impedance.real * scale * math.exp(ratio_sigma * ratio_error), impedance.imag * scale)
                 shunt = f"cmatrix={_triangle(capacitance_nf)}"
-                edits.append(f'edit "{line.name}" basefreq={survey.frequency_hz} {true} {shunt} length=1')
+                edits.append(f'edit "{line.name}" basefreq={snapshot.frequency_hz} {true} {shunt} length=1')
         self._edit(edits)
 
     def own_relays(self) -> OwnRelays:
-        controls = self._conversion.survey.controls
+        controls = self._conversion.snapshot.controls
         if not controls:
             return OwnRelays(Taps(), [], [])
         regulators = [regulator(self._conversion, control) for control in controls]
-        return OwnRelays(tap_table(controls), regulators, control_notices(controls, self._whole.survey.own_series))
+        return OwnRelays(
+            tap_table(controls), regulators, control_notices(controls, self._original.snapshot.script_qsts)
+        )
 
     def let_own_relays_act(self) -> None:
         self._taps_move = True
@@ -139,10 +140,10 @@ class OpenDssNetwork(ProfiledNetwork):
 
         That is as its time series starts, in a run that follows its profiles, and otherwise as in its base case.
         """
-        survey = self._whole.survey
+        snapshot = self._original.snapshot
         if self._check is None:
-            return ControlQueue(self._conversion, survey.controls, timing, None)
-        return ControlQueue(self._conversion, self._check.controls, timing, survey.own_series)
+            return ControlQueue(self._conversion, snapshot.controls, timing, None)
+        return ControlQueue(self._conversion, self._check.controls, timing, snapshot.script_qsts)
 
     def to_feeder(self, base_mva: float) -> Feeder:
         return self._conversion.to_feeder(base_mva)
@@ -151,25 +152,25 @@ class OpenDssNetwork(ProfiledNetwork):
         return list(self._notices)
 
     def solves_base_case(self) -> bool:
-        return self._whole.survey.base_voltages is not None
+        return self._original.snapshot.base_voltages is not None
 
     def beyond_feeder(self) -> list[str]:
         return []
 
-    def choose_solver(self, wanted: str) -> Solver:
+    def choose_solver(self, wanted: str) -> SolverChoice:
         if wanted == "pandapower":
-            return Solver("opendss", ["pandapower cannot solve an unbalanced feeder, so plant.solver is opendss"])
-        return Solver(wanted, [])
+            return SolverChoice("opendss", ["pandapower cannot solve an unbalanced feeder, so plant.solver is opendss"])
+        return SolverChoice(wanted, [])
 
-    def plant(self, feeder: Feeder, solver: str, audit_every: int) -> Plant:
-        plain = EnginePlant(self._conversion, self._edits, feeder, self._series)
-        return FastPlant(plain, audit_every) if solver == "fast" else plain
+    def plant(self, feeder: Feeder, solver: str, audit_every: int) -> AcPlant:
+        plain = OpenDssPlant(self._conversion, self._edits, feeder, self._series)
+        return FastOpenDssPlant(plain, audit_every) if solver == "fast" else plain
 
-    def checking_plant(self, feeder: Feeder) -> Plant:
-        return EnginePlant(self._conversion, self._edits, feeder)
+    def checking_plant(self, feeder: Feeder) -> AcPlant:
+        return OpenDssPlant(self._conversion, self._edits, feeder)
 
 
-def _line_data(line: Element, frequency_hz: float) -> tuple[np.ndarray, Matrix]:
+def _line_data(line: CircuitElement, frequency_hz: float) -> tuple[np.ndarray, Matrix]:
     """A whole line's series impedance [Ω] and shunt capacitance [nF]."""
     count = len(line.ends[0].nodes)
     own, across = line.admittance[:count, :count], line.admittance[:count, count:]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from grid_models.ac.opendss.survey import Element, End, Survey
+from grid_models.ac.opendss.snapshot import CircuitElement, CircuitSnapshot, ElementTerminal
 from grid_models.arrays import Ints
 from grid_models.network.phases import EARTH, NONE
 
@@ -18,7 +18,7 @@ _NEUTRAL_PU = 0.3  # a node after the phases whose voltage is below this is a ne
 _LEAK = 1e-4  # of a winding's own admittance; the engine gives each far less than this to earth
 
 
-class Bus(NamedTuple):
+class FeederBus(NamedTuple):
     """One voltage."""
 
     site: str
@@ -34,10 +34,10 @@ class Bus(NamedTuple):
 class Nodes:
     """The positions of a circuit's sites, nodes and buses."""
 
-    def __init__(self, survey: Survey) -> None:
-        self.site = {name: position for position, name in enumerate(survey.site_kv)}
+    def __init__(self, snapshot: CircuitSnapshot) -> None:
+        self.site = {name: position for position, name in enumerate(snapshot.site_kv)}
         self.numbers: dict[str, list[int]] = defaultdict(list)
-        for name in survey.nodes:
+        for name in snapshot.nodes:
             site, _, number = name.rpartition(".")
             self.numbers[site].append(int(number))
         pairs = [(site, number) for site in self.site for number in sorted(self.numbers[site])]
@@ -45,18 +45,20 @@ class Nodes:
         self.names = [f"{site}.{number}" for site, number in pairs]
         self.node_site = np.array([self.site[site] for site, _ in pairs])
         self.node_number = np.array([number for _, number in pairs])
-        self.base_v = 1000 * np.array(list(survey.site_kv.values()))[self.node_site]
-        self.level = self._zones([element for element in survey.elements if not element.has_windings])  #: of each site
-        self.earthed = self._earthed(survey)
-        for site, number in _inner_nodes(survey):
+        self.base_v = 1000 * np.array(list(snapshot.site_kv.values()))[self.node_site]
+        self.level = self._zones(
+            [element for element in snapshot.elements if not element.has_windings]
+        )  #: of each site
+        self.earthed = self._earthed(snapshot)
+        for site, number in _inner_nodes(snapshot):
             self.numbers[site].remove(number)
-        self.split = np.array([self._is_split(survey, site) for site in self.site])
+        self.split = np.array([self._is_split(snapshot, site) for site in self.site])
 
-        self.buses: list[Bus] = []
+        self.buses: list[FeederBus] = []
         self._between: dict[tuple[str, frozenset[int]], int] = {}
         self.node_bus = np.full(len(pairs), NONE)
         for site in self.site:
-            self._add_buses(survey, site)
+            self._add_buses(snapshot, site)
 
     def node(self, site: str, number: int) -> int:
         return self._node[site, number] if number else EARTH
@@ -74,37 +76,37 @@ class Nodes:
         """Whether the site is two wires with one voltage between them."""
         return not self.earthed[self.site[site]] and len(self.numbers[site]) == 2
 
-    def _add_buses(self, survey: Survey, site: str) -> None:
-        numbers, low_v = sorted(self.numbers[site]), _NEUTRAL_PU * 1000 * survey.site_kv[site]
-        neutrals = [n for n in numbers if n > _LAST_PHASE and abs(survey.voltages[f"{site}.{n}"]) < low_v]
+    def _add_buses(self, snapshot: CircuitSnapshot, site: str) -> None:
+        numbers, low_v = sorted(self.numbers[site]), _NEUTRAL_PU * 1000 * snapshot.site_kv[site]
+        neutrals = [n for n in numbers if n > _LAST_PHASE and abs(snapshot.voltages[f"{site}.{n}"]) < low_v]
         phases = [number for number in numbers if number not in neutrals]
         if self.earthed[self.site[site]] or len(phases) not in (2, 3):
-            found = [Bus(site, phase, min(neutrals, default=0), 1.0) for phase in phases]
+            found = [FeederBus(site, phase, min(neutrals, default=0), 1.0) for phase in phases]
         else:
             phases = [3, 1] if phases == [1, 3] else phases
             pairs = zip(phases, phases[1:] + phases[: len(phases) - 2], strict=False)
-            found = [Bus(site, one, other, 1 / math.sqrt(3)) for one, other in pairs]
+            found = [FeederBus(site, one, other, 1 / math.sqrt(3)) for one, other in pairs]
         for phase, bus in zip(phases, [*range(len(found)), 0], strict=False):  # two wires share their one bus
             self.node_bus[self._node[site, phase]] = len(self.buses) + bus
         for each in found:
             self._between[site, frozenset((each.one, each.other))] = len(self.buses)
             self.buses.append(each)
 
-    def _is_split(self, survey: Survey, site: str) -> bool:
+    def _is_split(self, snapshot: CircuitSnapshot, site: str) -> bool:
         """Whether its first two nodes are in opposition, as on the two halves of a centre-tapped winding."""
-        one, other, *_ = [survey.voltages[f"{site}.{number}"] for number in sorted(self.numbers[site])] + [0j, 0j]
+        one, other, *_ = [snapshot.voltages[f"{site}.{number}"] for number in sorted(self.numbers[site])] + [0j, 0j]
         return bool(self.earthed[self.site[site]] and abs(one + other) < _OPPOSED * abs(one - other))
 
-    def _earthed(self, survey: Survey) -> np.ndarray:
+    def _earthed(self, snapshot: CircuitSnapshot) -> np.ndarray:
         """Sites are earthed if wires join them to a source, or to a winding or reactor that has an end at earth."""
-        earthed = [self.site[source.ends[0].site] for source in survey.sources]
-        for element in survey.elements:
+        earthed = [self.site[source.ends[0].site] for source in snapshot.sources]
+        for element in snapshot.elements:
             if element.kind != "capacitor":
                 earthed += [self.site[end.site] for end in element.ends if _earths(element, end)]
-        zone = self._zones([element for element in survey.elements if element.kind != "transformer"])
+        zone = self._zones([element for element in snapshot.elements if element.kind != "transformer"])
         return np.isin(zone, zone[earthed])
 
-    def _zones(self, elements: list[Element]) -> Ints:
+    def _zones(self, elements: list[CircuitElement]) -> Ints:
         """A number for each site, which those share that the elements join. A shunt in delta has only one end."""
         joined = [[self.site[end.site] for end in element.ends[:2]] for element in elements if len(element.ends) > 1]
         one, other = np.array(joined, dtype=np.int32).reshape(-1, 2).T
@@ -112,19 +114,19 @@ class Nodes:
         return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 
 
-def _inner_nodes(survey: Survey) -> set[tuple[str, int]]:
+def _inner_nodes(snapshot: CircuitSnapshot) -> set[tuple[str, int]]:
     """The nodes that are neither a phase nor a neutral wire: the star point of a bank, or the middle of a filter."""
-    users: dict[tuple[str, int], list[Element]] = defaultdict(list)
-    for element in survey.sources + survey.elements:
+    users: dict[tuple[str, int], list[CircuitElement]] = defaultdict(list)
+    for element in snapshot.sources + snapshot.elements:
         for node in _nodes_of(element):
             users[node].append(element)
-    served = {(consumer.site, number) for consumer in survey.consumers for leg in consumer.legs for number in leg}
-    return {node for node, elements in users.items() if node not in served and _is_inner(survey, node, elements)}
+    served = {(consumer.site, number) for consumer in snapshot.consumers for leg in consumer.legs for number in leg}
+    return {node for node, elements in users.items() if node not in served and _is_inner(snapshot, node, elements)}
 
 
-def _is_inner(survey: Survey, node: tuple[str, int], users: list[Element]) -> bool:
+def _is_inner(snapshot: CircuitSnapshot, node: tuple[str, int], users: list[CircuitElement]) -> bool:
     def volts(site: str, number: int) -> float:
-        return abs(survey.voltages.get(f"{site}.{number}", 0.0))
+        return abs(snapshot.voltages.get(f"{site}.{number}", 0.0))
 
     site, number = node
     if all(element.kind in ("capacitor", "reactor") for element in users):
@@ -138,11 +140,11 @@ def _is_inner(survey: Survey, node: tuple[str, int], users: list[Element]) -> bo
     return not others and stars == [number] and number > _LAST_PHASE
 
 
-def _nodes_of(element: Element) -> set[tuple[str, int]]:
+def _nodes_of(element: CircuitElement) -> set[tuple[str, int]]:
     return {(end.site, number) for end in element.ends for number in end.nodes if number}
 
 
-def _earths(element: Element, end: End) -> bool:
+def _earths(element: CircuitElement, end: ElementTerminal) -> bool:
     """A delta winding has a spare conductor at earth, which carries nothing. A star may be earthed by its `rneut`."""
     first = element.ends.index(end) * len(end.nodes)
     own = slice(first, first + len(end.nodes))

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from grid_models.ac.opendss.base_case import POWER_CLASSES, BaseCase
-from grid_models.ac.opendss.bench import Series
 from grid_models.ac.opendss.consumers import CONSTANT_POWER, VoltageModel
 from grid_models.ac.opendss.conversion import Conversion
-from grid_models.ac.opendss.course import Course, Moment
-from grid_models.ac.plant import AGREEMENT_PU, AuditedPlant, Flow, Plant, voltage_gaps
+from grid_models.ac.opendss.injections import StepInjections, TimeVaryingInjections
+from grid_models.ac.opendss.load_shapes import SampledShapes
+from grid_models.ac.plant import AGREEMENT_PU, AcPlant, AuditedPlant, PowerFlowResult, voltage_gaps
 from grid_models.arrays import Complexes, Flags, Floats, Ints
 from grid_models.errors import PowerFlowError
 from grid_models.linear.unbalanced.equations import PhaseEquations, Point
@@ -26,7 +26,7 @@ _POWER_AGREEMENT = 10 * AGREEMENT_PU  # of the losses and the sources' power, as
 _NO_KW = 1e-3  # a difference that is none, even where nothing flows
 
 
-class EnginePlant(Plant):
+class OpenDssPlant(AcPlant):
     """The engine's own solve at every step.
 
     Each leg of the script's loads and generators is a single-phase load with the same dependence on voltage, so that it
@@ -34,12 +34,12 @@ class EnginePlant(Plant):
     """
 
     def __init__(
-        self, conversion: Conversion, edits: Sequence[str], feeder: Feeder, series: Series | None = None
+        self, conversion: Conversion, edits: Sequence[str], feeder: Feeder, series: SampledShapes | None = None
     ) -> None:
         assert feeder.phases is not None
         self._arguments, self._time_s = (conversion, edits, feeder, series), 0.0
         self._conversion, self.feeder, self._phases = conversion, feeder, feeder.phases
-        self._case = case = BaseCase(conversion.survey.script, edits)
+        self._case = case = BaseCase(conversion.snapshot.script, edits)
         self.engine = case.engine
         case.hold_dispatch()
         for element in (element for kind in POWER_CLASSES for element in case.elements[kind]):
@@ -52,9 +52,9 @@ class EnginePlant(Plant):
         self._kva, self._fed_legs = np.zeros(0, dtype=complex), np.zeros(0, dtype=np.int64)
         for leg, each in enumerate(conversion.consumer_legs):
             self._add_load(leg, each.consumer.leg_kv, each.consumer.model)
-        course = Course(conversion, feeder, series) if series else None
-        self._course = course if course and course.matters else None
-        self._moment: Moment | None = None
+        injections = TimeVaryingInjections(conversion, feeder, series) if series else None
+        self._injections = injections if injections and injections.is_needed else None
+        self._step_injections: StepInjections | None = None
         self._source_pu = {source.Name.lower(): source.pu for source in self.engine.circuit.Vsources}
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -63,33 +63,35 @@ class EnginePlant(Plant):
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         arguments, closed, tap_positions, time_s, equations = state
-        EnginePlant.__init__(self, *arguments)
+        OpenDssPlant.__init__(self, *arguments)
         self.switch(closed)
         self.move_taps(tap_positions)
         self.begin_step(time_s)
         self.equations = equations
 
-    def __deepcopy__(self, memo: object) -> "EnginePlant":
+    def __deepcopy__(self, memo: object) -> "OpenDssPlant":
         """The copy shares all but the engine."""
         return copy.copy(self)
 
     def begin_step(self, time_s: float) -> None:
         self._time_s = time_s
-        if self._course is None or (self._moment and self._moment.row == self._course.row_at(time_s)):
+        if self._injections is None or (
+            self._step_injections and self._step_injections.row == self._injections.row_at(time_s)
+        ):
             return
-        self._moment = self._course.at(self._course.row_at(time_s))
-        self._phases = self._moment.phases
+        self._step_injections = self._injections.at(self._injections.row_at(time_s))
+        self._phases = self._step_injections.phases
         self.equations = self.equations.under(self._phases)
         sources = self.engine.circuit.Vsources
-        for source, share in self._moment.source_share.items():
+        for source, share in self._step_injections.source_share.items():
             sources.Name = name = source.partition(".")[2]
             sources.pu = share * self._source_pu[name]
 
     def less_surplus(self, p: Floats, q: Floats) -> tuple[Floats, Floats]:
         """The injections without what the script's generators give in their own legs."""
-        if self._moment is None:
+        if self._step_injections is None:
             return p, q
-        surplus = self._moment.surplus * self.equations.topology.live
+        surplus = self._step_injections.surplus * self.equations.topology.live
         return p - surplus.real, q - surplus.imag
 
     def switch(self, closed: Flags) -> None:
@@ -111,15 +113,15 @@ class EnginePlant(Plant):
 
     def _renew_equations(self) -> None:
         equations = PhaseEquations(Topology(self.feeder, self._closed))
-        self.equations = equations.under(self._phases) if self._moment else equations
+        self.equations = equations.under(self._phases) if self._step_injections else equations
 
     def _move_engine_taps(self) -> None:
-        controls, positions = self._conversion.survey.controls, self.feeder.taps.position
+        controls, positions = self._conversion.snapshot.controls, self.feeder.taps.position
         for device in np.flatnonzero(positions != self._engine_taps).tolist():
             controls[device].move(self.engine, int(positions[device]))
         self._engine_taps = positions
 
-    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
+    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> PowerFlowResult:
         return self.flow(self.solved_point(*self.less_surplus(p, q), (load_p, load_q)))
 
     def solved_point(self, p: Floats, q: Floats, load: Load, start: Point | None = None) -> Point:
@@ -128,21 +130,21 @@ class EnginePlant(Plant):
         self._set_powers(p, q, load)
         if start is not None:
             self.engine.voltages()[:] = self._to_volts(self.equations.phasors(start))
-        if not (self.engine.solve() or self._try_harder()):
+        if not (self.engine.solve() or self._solve_from_no_load()):
             raise PowerFlowError("the AC power flow did not converge, with either of the engine's algorithms")
         volts = np.append(self.engine.voltages(), 0.0)[self._node_order()]
         return Point(np.append((volts / self._conversion.nodes.base_v)[self.equations.nodes], 0.0), p, q)
 
-    def flow(self, point: Point) -> Flow:
+    def flow(self, point: Point) -> PowerFlowResult:
         """With the losses and the sources' power of the engine's last solution."""
         circuit, base_kw = self.engine.circuit, self.feeder.base_kw
         return self.flow_with(point, float(circuit.Losses[0]) / 1000 / base_kw, -complex(*circuit.TotalPower) / base_kw)
 
-    def flow_with(self, point: Point, loss: float, source: complex) -> Flow:
+    def flow_with(self, point: Point, loss: float, source: complex) -> PowerFlowResult:
         equations = self.equations
         voltage, current, unbalance = equations.magnitudes(point), equations.currents(point), equations.unbalance(point)
         phasors = equations.phasors(point) if self.feeder.taps else None
-        return Flow(voltage, loss, current, source.real, source.imag, unbalance, phasors)
+        return PowerFlowResult(voltage, loss, current, source.real, source.imag, unbalance, phasors)
 
     def _add_load(self, leg: int, kv: float, model: VoltageModel) -> None:
         phases = self._phases
@@ -180,7 +182,7 @@ class EnginePlant(Plant):
     def _rated_kv(self, leg: int) -> float:
         return float(self.feeder.bus_kv[self._phases.legs.bus[leg]])
 
-    def _try_harder(self) -> bool:
+    def _solve_from_no_load(self) -> bool:
         """Start again from no load, with the present loads in the engine's matrix; and then by Newton's method."""
         for algorithm in (_FIXED_POINT, _NEWTON):
             self.engine.solution.Algorithm = algorithm
@@ -204,7 +206,7 @@ class EnginePlant(Plant):
         return volts[:-1]
 
 
-class FastPlant(AuditedPlant):
+class FastOpenDssPlant(AuditedPlant):
     """Newton's method on the engine's admittances, from the previous step's voltages and with its Jacobian.
 
     The audits begin again after each switching, and one follows when a tap or a capacitor first comes to a position:
@@ -212,9 +214,9 @@ class FastPlant(AuditedPlant):
     """
 
     engine_name, engine_solver = "the engine", "opendss"
-    _flow: Flow
+    _flow: PowerFlowResult
 
-    def __init__(self, plain: EnginePlant, audit_every: int) -> None:
+    def __init__(self, plain: OpenDssPlant, audit_every: int) -> None:
         super().__init__(audit_every)
         self._plain = plain
         self._point: Point | None = None
@@ -238,14 +240,14 @@ class FastPlant(AuditedPlant):
         self._plain.begin_step(time_s)
         self._asked = b""
 
-    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> Flow:
+    def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> PowerFlowResult:
         asked = b"".join([each.tobytes() for each in (p, q, load_p, load_q)])
         audit_is_due = self._audit_is_due()
         if audit_is_due or asked != self._asked:  # a settled row often ends with a round in which nothing moves
             self._flow, self._asked = self._solve(p, q, (load_p, load_q), audited=audit_is_due), asked
         return self._flow
 
-    def _solve(self, p: Floats, q: Floats, load: Load, *, audited: bool) -> Flow:
+    def _solve(self, p: Floats, q: Floats, load: Load, *, audited: bool) -> PowerFlowResult:
         equations = self._plain.equations
         p, q = self._plain.less_surplus(p, q)
         try:
@@ -263,7 +265,7 @@ class FastPlant(AuditedPlant):
         self._point = point
         return flow
 
-    def _audit(self, fast: Flow, point: Point, load: Load) -> None:
+    def _audit(self, fast: PowerFlowResult, point: Point, load: Load) -> None:
         """Some of the engine's load models jump at the edge of their band, and there the equations have two solutions.
 
         So where the engine comes to another one, or to none, it is asked whether it stays at this one.
@@ -278,8 +280,8 @@ class FastPlant(AuditedPlant):
                 break
         if plain is None:
             raise PowerFlowError("the engine's power flow did not converge, so it cannot confirm the fast solver's")
-        self._hold_voltages(fast, plain)
+        self._audit_voltages(fast, plain)
         gap = max(abs(fast.loss - plain.loss), abs(fast.source_p - plain.source_p), abs(fast.source_q - plain.source_q))
         flowing = np.hypot(point.p, point.q).sum() + abs(plain.loss) + np.hypot(plain.source_p, plain.source_q)
         slack = self._plain.equations.round_off + _NO_KW / self._plain.feeder.base_kw
-        self._hold("losses or source power", gap, _POWER_AGREEMENT * flowing + slack)
+        self._require_within("losses or source power", gap, _POWER_AGREEMENT * flowing + slack)

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from grid_models.ac.opendss.controls import Control
+from grid_models.ac.opendss.controls import ScriptControl
 from grid_models.ac.opendss.conversion import Conversion
-from grid_models.ac.opendss.relays import Node, Reading, Relay
+from grid_models.ac.opendss.relays import ControlRelay, NodeId, RelayReading
 from grid_models.arrays import Complexes, Flags, Ints
 from grid_models.linear.unbalanced.rows import TappedRows
 from grid_models.network.phases import EARTH, NONE
@@ -28,7 +28,7 @@ class _Probe(NamedTuple):
 class Sensing:
     """Works out each relay's reading from the nodes' voltages, with one product for them all."""
 
-    def __init__(self, conversion: Conversion, relays: list[Relay]) -> None:
+    def __init__(self, conversion: Conversion, relays: list[ControlRelay]) -> None:
         self._conversion, self._count = conversion, 0
         self._entries: list[tuple[np.ndarray, ...]] = []
         self._probes = [self._probe(relay) for relay in relays]
@@ -38,20 +38,20 @@ class Sensing:
         """It never changes."""
         return self
 
-    def read(self, phasors: Complexes, positions: Sequence[int], active: Flags) -> list[Reading]:
+    def read(self, phasors: Complexes, positions: Sequence[int], active: Flags) -> list[RelayReading]:
         values, readings = (self._matrix.at(np.array(positions)) @ phasors).tolist(), []
         for volts, remote_volts, terminals, branch in self._probes:
             amps = [values[terminal] for terminal in terminals]
             if branch is not None and not active[branch]:
                 amps = [[0j] * len(terminal) for terminal in amps]
-            readings.append(Reading(values[volts], values[remote_volts], amps))
+            readings.append(RelayReading(values[volts], values[remote_volts], amps))
         return readings
 
-    def _probe(self, relay: Relay) -> _Probe:
+    def _probe(self, relay: ControlRelay) -> _Probe:
         conversion, amps = self._conversion, []
         volts, remote_volts = self._voltmeters(relay.nodes), self._voltmeters(relay.remote_nodes)
         if element := conversion.by_name.get(relay.element):
-            moved = [each.element for each in conversion.survey.controls]
+            moved = [each.element for each in conversion.snapshot.controls]
             control = moved.index(relay.element) if relay.element in moved else NONE
             by_position = {0: element.admittance} if control == NONE else element.by_position
             rows = self._add_rows(conversion.nodes_of(element), by_position, control)
@@ -59,7 +59,7 @@ class Sensing:
             amps = [slice(first, first + conductors) for first in range(rows.start, rows.stop, conductors)]
         return _Probe(volts, remote_volts, amps, conversion.first_branch.get(relay.element))
 
-    def _voltmeters(self, nodes: list[Node]) -> slice:
+    def _voltmeters(self, nodes: list[NodeId]) -> slice:
         numbers = np.array([self._conversion.nodes.node(*node) for node in nodes], dtype=np.int64)
         return self._add_rows(numbers, {0: np.eye(len(nodes))}, NONE)
 
@@ -74,7 +74,7 @@ class Sensing:
         return slice(self._count - len(nodes), self._count)
 
 
-def tap_table(controls: list[Control]) -> Taps:
+def tap_table(controls: list[ScriptControl]) -> Taps:
     """It lists the positions only. What they do is in the feeder's `phases`."""
     settings = [np.arange(control.lowest, control.highest + 1.0) for control in controls]
     device = np.repeat(np.arange(len(controls)), list(map(len, settings)))
@@ -84,11 +84,11 @@ def tap_table(controls: list[Control]) -> Taps:
     return Taps(names, position, device, np.concatenate(settings), nowhere, nowhere, np.zeros(len(device)))
 
 
-def regulator(conversion: Conversion, control: Control) -> Regulator:
+def regulator(conversion: Conversion, control: ScriptControl) -> Regulator:
     relay, nodes = control.relay, conversion.nodes
     held = relay.remote_nodes if relay.remote_nodes and math.isfinite(relay.band_v[0]) else relay.nodes
     site, bus = held[0][0], next((nodes.bus(*node) for node in held if nodes.bus(*node) != NONE), 0)
-    base_v = 1000 * conversion.survey.site_kv[site] * (math.sqrt(3) if relay.delta else 1.0)
+    base_v = 1000 * conversion.snapshot.site_kv[site] * (math.sqrt(3) if relay.delta else 1.0)
     low_pu, high_pu = (volts / base_v for volts in relay.band_v)
     delays = relay.delays
     return Regulator(

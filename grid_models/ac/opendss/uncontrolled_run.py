@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from grid_models.ac.opendss.bench import Series
 from grid_models.ac.opendss.consumers import CONSTANT_POWER
 from grid_models.ac.opendss.control_queue import ControlQueue
-from grid_models.ac.opendss.controls import Control
+from grid_models.ac.opendss.controls import ScriptControl
 from grid_models.ac.opendss.conversion import Conversion
-from grid_models.ac.opendss.course import Course
-from grid_models.ac.opendss.engine_series import timing_of
+from grid_models.ac.opendss.injections import TimeVaryingInjections
+from grid_models.ac.opendss.load_shapes import SampledShapes
+from grid_models.ac.opendss.qsts_reference import timing_of
 from grid_models.ac.opendss.sensing import tap_table
 from grid_models.arrays import Complexes, Floats
 from grid_models.errors import PowerFlowError
@@ -28,17 +28,19 @@ class UncontrolledRun:
     `controls` are those that move: all of the script's, or none.
     """
 
-    def __init__(self, whole: Conversion, series: Series, adopted: Collection[str], controls: list[Control]) -> None:
+    def __init__(
+        self, original: Conversion, series: SampledShapes, adopted: Collection[str], controls: list[ScriptControl]
+    ) -> None:
         self._series = series
-        self._base_positions = [control.start for control in whole.survey.controls]
-        self.feeder = feeder = _with_constant_powers(whole, adopted)
-        self._course = Course(whole, feeder, series)
+        self._base_positions = [control.start for control in original.snapshot.controls]
+        self.feeder = feeder = _with_constant_powers(original, adopted)
+        self._injections = TimeVaryingInjections(original, feeder, series)
         self._network = self._equations = PhaseEquations(Topology(feeder, feeder.closed))
         self.queue: ControlQueue | None = None
         self._relays_act = bool(controls)
         if controls:
             self.feeder = replace(feeder, taps=tap_table(controls))
-            self.queue = ControlQueue(whole, controls, timing_of(series), whole.survey.own_series)
+            self.queue = ControlQueue(original, controls, timing_of(series), original.snapshot.script_qsts)
             self.queue.switch(self._network.topology.active)
         self.power_flows = 0
         self.voltage = np.zeros(0)  #: of each bus, in the last power flow [p.u.]
@@ -100,9 +102,9 @@ class UncontrolledRun:
 
     def _solve_row(self, row: int, engines_phasors: Complexes | None) -> None:
         """Start from the last solution. Where that fails the engine takes over, as it does in a run."""
-        moment = self._course.at(row)
-        self._equations = equations = self._network.under(moment.phases)
-        self._load = moment.load.real.copy(), moment.load.imag.copy()
+        step_injections = self._injections.at(row)
+        self._equations = equations = self._network.under(step_injections.phases)
+        self._load = step_injections.load.real.copy(), step_injections.load.imag.copy()
         self.power_flows += 1
         try:
             start = self._point_at(self.phasors() if self._point else None)
@@ -119,11 +121,11 @@ class UncontrolledRun:
         return Point(voltage, -self._load[0], -self._load[1])
 
 
-def _with_constant_powers(whole: Conversion, adopted: Collection[str]) -> Feeder:
+def _with_constant_powers(original: Conversion, adopted: Collection[str]) -> Feeder:
     """The feeder, with the adopted generators as a run has them."""
-    changed = copy.copy(whole)
+    changed = copy.copy(original)
     changed.consumer_legs = [
         leg._replace(consumer=replace(leg.consumer, model=CONSTANT_POWER)) if leg.consumer.name in adopted else leg
-        for leg in whole.consumer_legs
+        for leg in original.consumer_legs
     ]
     return changed.to_feeder(1.0)

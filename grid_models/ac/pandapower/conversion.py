@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grid_models.ac.pandapower.demand import bus_demand, remove_demand
-from grid_models.ac.pandapower.internals import Case, build_case
+from grid_models.ac.pandapower.internals import PerUnitCase, build_case
 from grid_models.ac.pandapower.loading import ratings_ka
 from grid_models.ac.pandapower.windings import delta_equivalents
 from grid_models.arrays import Flags, Floats, Ints
 from grid_models.network.feeder import BranchKind, Feeder
 
 
-class Element(NamedTuple):
+class BranchTable(NamedTuple):
     """A pandapower table of branches."""
 
     table: str
@@ -25,9 +25,9 @@ class Element(NamedTuple):
 
 #: Branches come in this order, then the bus switches, then the windings.
 TWO_ENDED = {
-    BranchKind.LINE: Element("line", "from_bus", "to_bus", "l"),
-    BranchKind.TRANSFORMER: Element("trafo", "hv_bus", "lv_bus", "t"),
-    BranchKind.IMPEDANCE: Element("impedance", "from_bus", "to_bus", None),
+    BranchKind.LINE: BranchTable("line", "from_bus", "to_bus", "l"),
+    BranchKind.TRANSFORMER: BranchTable("trafo", "hv_bus", "lv_bus", "t"),
+    BranchKind.IMPEDANCE: BranchTable("impedance", "from_bus", "to_bus", None),
 }
 
 
@@ -114,7 +114,7 @@ def _positions(net: Any, buses: Any) -> Ints:
     return net.bus.index.get_indexer(buses).astype(np.int64)
 
 
-def _two_ended(net: Any, case: Case, kind: BranchKind) -> list[_Branch]:
+def _two_ended(net: Any, case: PerUnitCase, kind: BranchKind) -> list[_Branch]:
     element = TWO_ENDED[kind]
     table, values = net[element.table], case.branches[element.table]
     opened = net.switch[(net.switch.et == element.switch_code) & ~net.switch.closed.astype(bool)]
@@ -133,7 +133,7 @@ def _two_ended(net: Any, case: Case, kind: BranchKind) -> list[_Branch]:
     return [_Branch(*row) for row in zip(*columns, strict=True)]
 
 
-def _hanging_ends(net: Any, element: Element, opened: Any) -> Ints:
+def _hanging_ends(net: Any, element: BranchTable, opened: Any) -> Ints:
     """The bus on which each branch still hangs, if `opened` switches cut it off at its other end only; else -1."""
     table = net[element.table]
     ends = np.full(len(table), -1)
@@ -146,7 +146,7 @@ def _hanging_ends(net: Any, element: Element, opened: Any) -> Ints:
     return ends
 
 
-def _bus_switches(net: Any, case: Case) -> list[_Branch]:
+def _bus_switches(net: Any, case: PerUnitCase) -> list[_Branch]:
     table = net.switch[net.switch.et == "b"]
     impedance = np.where(table.z_ohm > 0, case.branches["switch"].impedance, 0j)
     rows = zip(table.bus, table.element, table.closed.astype(bool), impedance, strict=True)

@@ -12,7 +12,7 @@ _WARDS = ("ward", "xward")
 _TRACE = 1e-12
 
 
-class Parts(NamedTuple):
+class ZipParts(NamedTuple):
     """Active or reactive power at 1 p.u. [MW or Mvar], and how much of that is constant impedance and current."""
 
     total: Any
@@ -30,14 +30,14 @@ class Demand(NamedTuple):
 
 def bus_demand(net: Any) -> tuple[Demand, Demand]:
     """The active and the reactive load. A bus's shares are those of its loads, weighted by their power."""
-    active, reactive = np.zeros((2, len(Parts._fields), len(net.bus)))
+    active, reactive = np.zeros((2, len(ZipParts._fields), len(net.bus)))
     for name, (p, q) in _consumers(net).items():
         used = _is_load(net, name)
         buses = net.bus.index.get_indexer(net[name].bus[used])
         for sums, parts in ((active, p), (reactive, q)):
             for total, part in zip(sums, parts, strict=True):
                 np.add.at(total, buses, np.broadcast_to(np.asarray(part, dtype=float), used.shape)[used])
-    return _shares(Parts(*active)), _shares(Parts(*reactive))
+    return _shares(ZipParts(*active)), _shares(ZipParts(*reactive))
 
 
 def remove_demand(net: Any) -> None:
@@ -78,32 +78,35 @@ def _is_load(net: Any, name: str) -> Flags:
     return _running(table) & ((table.ps_mw + table.pz_mw).to_numpy(float) >= 0 if name in _WARDS else True)
 
 
-def _consumers(net: Any) -> dict[str, tuple[Parts, Parts]]:
+def _consumers(net: Any) -> dict[str, tuple[ZipParts, ZipParts]]:
     """The active and reactive power of each row, by table."""
     load, phased, motor = net.load, net.asymmetric_load, net.motor
     per_percent = 0.01 if net.user_pf_options.get("voltage_depend_loads", True) else 0.0
 
-    def zip_parts(power: Any, axis: str) -> Parts:
+    def zip_parts(power: Any, axis: str) -> ZipParts:
         total = power * load.scaling
-        return Parts(total, *(total * load[f"const_{kind}_{axis}_percent"] * per_percent for kind in "zi"))
+        return ZipParts(total, *(total * load[f"const_{kind}_{axis}_percent"] * per_percent for kind in "zi"))
 
     motor_p = motor.pn_mech_mw * motor.loading_percent / motor.efficiency_percent * motor.scaling
     motor_q = abs(motor_p * np.tan(np.arccos(motor.cos_phi.to_numpy(float))))
     consumers = {
         "load": (zip_parts(load.p_mw, "p"), zip_parts(load.q_mvar, "q")),
         "asymmetric_load": (
-            Parts((phased.p_a_mw + phased.p_b_mw + phased.p_c_mw) * phased.scaling),
-            Parts((phased.q_a_mvar + phased.q_b_mvar + phased.q_c_mvar) * phased.scaling),
+            ZipParts((phased.p_a_mw + phased.p_b_mw + phased.p_c_mw) * phased.scaling),
+            ZipParts((phased.q_a_mvar + phased.q_b_mvar + phased.q_c_mvar) * phased.scaling),
         ),
-        "motor": (Parts(motor_p), Parts(motor_q)),
+        "motor": (ZipParts(motor_p), ZipParts(motor_q)),
     }
     for name in _WARDS:
         ward = net[name]
-        consumers[name] = Parts(ward.ps_mw + ward.pz_mw, ward.pz_mw), Parts(ward.qs_mvar + ward.qz_mvar, ward.qz_mvar)
+        consumers[name] = (
+            ZipParts(ward.ps_mw + ward.pz_mw, ward.pz_mw),
+            ZipParts(ward.qs_mvar + ward.qz_mvar, ward.qz_mvar),
+        )
     return consumers
 
 
-def _shares(parts: Parts) -> Demand:
+def _shares(parts: ZipParts) -> Demand:
     total = np.where(parts.total == 0, _TRACE * (abs(parts.impedance) + abs(parts.current)), parts.total)
     divisor = np.where(total == 0, 1.0, total)
     return Demand(total, parts.impedance / divisor, parts.current / divisor)

@@ -1,6 +1,6 @@
 """All that is taken from pandapower's private parts: its matrices, before and after a power flow.
 
-This is why pandapower is pinned to one minor version. tests/grid_models/ac/test_internals.py says when they change.
+This is why pandapower is pinned to one minor version. The tests of this module fail when those parts change.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from pandapower.pypower.makeYbus import branch_vectors
 from scipy import sparse
 
 from grid_models.ac.newton import Ammeter, NodalNetwork
-from grid_models.ac.plant import Flow
+from grid_models.ac.plant import PowerFlowResult
 from grid_models.arrays import Complexes, Flags, Floats, Ints, Table
 from grid_models.network.admittance import TwoPorts
 from grid_models.network.feeder import Feeder
@@ -24,7 +24,7 @@ _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 
 
 @dataclass(frozen=True, eq=False)
-class Branches:
+class BranchParameters:
     """The branches of one table, each an ideal transformer at its from end and then a π section [p.u.]."""
 
     impedance: Complexes
@@ -35,7 +35,7 @@ class Branches:
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class PerUnitCase:
     """A network as runpp sees it [p.u.]. Arrays by bus are in the order of the bus table."""
 
     injection: Complexes  #: of the elements with a set power
@@ -43,10 +43,12 @@ class Case:
     angle_rad: Floats  #: as set at the substations
     star_shunt: Complexes  #: at the inner bus of each three-winding transformer
     star_arms: TwoPorts  #: the branches of "trafo3w"
-    branches: dict[str, Branches]  #: by table. "trafo3w" has all the high-voltage windings, then the middle, then low
+    branches: dict[
+        str, BranchParameters
+    ]  #: by table. "trafo3w" has all the high-voltage windings, then the middle, then low
 
 
-class Ends(NamedTuple):
+class MeteredEnds(NamedTuple):
     """One end of each of some branches. A branch's current is the largest of its ends' weighted currents."""
 
     branch: Ints  #: positions in the feeder
@@ -57,7 +59,7 @@ class Ends(NamedTuple):
     by_power: bool = False  #: whether the current counts times its bus's voltage [p.u.]
 
 
-def build_case(net: Any, base_mva: float) -> Case:
+def build_case(net: Any, base_mva: float) -> PerUnitCase:
     """What runpp would solve under the network's saved options. This overwrites the network's private entries."""
     _init_runpp_options(
         net,
@@ -86,7 +88,7 @@ def build_case(net: Any, base_mva: float) -> Case:
     rows = {name: case["branch"].real[slice(*lookups["branch"].get(name, (0, 0)))] for name in _BRANCH_TABLES}
     rebase = base_mva / net.sn_mva
     tt, ff, ft, tf = (admittance / rebase for admittance in branch_vectors(rows["trafo3w"], len(rows["trafo3w"])))
-    return Case(
+    return PerUnitCase(
         injection=injection[own],
         shunt=shunt[own],
         angle_rad=np.radians(bus[own, idx_bus.VA]),
@@ -96,12 +98,12 @@ def build_case(net: Any, base_mva: float) -> Case:
     )
 
 
-def _branches(rows: np.ndarray, rebase: float) -> Branches:
+def _branches(rows: np.ndarray, rebase: float) -> BranchParameters:
     def column(real: int, imaginary: int) -> Any:
         return rows[:, real] + 1j * rows[:, imaginary]
 
     ratio = np.where(rows[:, idx_brch.TAP] == 0, 1.0, rows[:, idx_brch.TAP])
-    return Branches(
+    return BranchParameters(
         impedance=column(idx_brch.BR_R, idx_brch.BR_X) * rebase,
         impedance_asym=column(idx_brch.BR_R_ASYM, idx_brch.BR_X_ASYM) * rebase,
         shunt=column(idx_brch.BR_G, idx_brch.BR_B) / rebase,
@@ -110,7 +112,9 @@ def _branches(rows: np.ndarray, rebase: float) -> Branches:
     )
 
 
-def last_solved(net: Any, injected: Complexes, flow: Flow, feeder: Feeder, ends: list[Ends]) -> NodalNetwork | None:
+def last_solved(
+    net: Any, injected: Complexes, flow: PowerFlowResult, feeder: Feeder, ends: list[MeteredEnds]
+) -> NodalNetwork | None:
     """The equations of the last runpp, less what was `injected` at each bus. None if only substations are live."""
     case = net._ppc["internal"]
     if "V" not in case or len(case["pv"]) + len(case["pq"]) == 0:
@@ -139,7 +143,7 @@ def at_slack(net: Any, buses: Any) -> Flags:
     return net._ppc["bus"][net._pd2ppc_lookups["bus"][buses], idx_bus.BUS_TYPE] == idx_bus.REF
 
 
-def _ammeters(net: Any, feeder: Feeder, ends: list[Ends]) -> Table[Ammeter]:
+def _ammeters(net: Any, feeder: Feeder, ends: list[MeteredEnds]) -> Table[Ammeter]:
     """One for each end of the branches that the last runpp solved."""
     case = net._ppc["internal"]
     solved = case["branch"]
@@ -165,7 +169,7 @@ def _ammeters(net: Any, feeder: Feeder, ends: list[Ends]) -> Table[Ammeter]:
     return table
 
 
-def _case_rows(net: Any, ends: Ends) -> Ints:
+def _case_rows(net: Any, ends: MeteredEnds) -> Ints:
     """The rows of pandapower's branch matrix that these ends belong to; -1 for a switch that is open."""
     first, _ = net._pd2ppc_lookups["branch"].get(ends.table, (0, 0))
     if ends.table == "switch":

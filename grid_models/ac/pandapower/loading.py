@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from grid_models.ac.pandapower.internals import SIDES, Ends
+from grid_models.ac.pandapower.internals import SIDES, MeteredEnds
 from grid_models.ac.pandapower.windings import winding_pairs
 from grid_models.arrays import Floats
 
@@ -13,39 +13,41 @@ _MOST_KA = 20.0  # several times what any one circuit carries
 _MOST_MVA = 9_899.0
 
 
-def branch_ends(net: Any) -> list[Ends]:
+def branch_ends(net: Any) -> list[MeteredEnds]:
     """The ends of all branches, in the feeder's order, but for ideal switches, whose current no power flow gives."""
     ends, first = [], 0
     for table, sides in (("line", ("from", "to")), ("trafo", ("hv", "lv")), ("impedance", ("from", "to"))):
         row = np.arange(len(net[table]))
         for side in sides:
             weight = (net.trafo.vn_hv_kv / net.trafo.vn_lv_kv).to_numpy(float) if side == "hv" else np.ones(len(row))
-            ends.append(Ends(first + row, table, row, side, weight))
+            ends.append(MeteredEnds(first + row, table, row, side, weight))
         first += len(row)
 
     switches = np.flatnonzero(net.switch.et == "b")
     resistive = np.flatnonzero(net.switch.z_ohm.iloc[switches] > 0)
     for side in ("from", "to"):
-        ends.append(Ends(first + resistive, "switch", switches[resistive], side, np.ones(len(resistive))))
+        ends.append(MeteredEnds(first + resistive, "switch", switches[resistive], side, np.ones(len(resistive))))
 
     # A branch between two windings is as loaded as the more loaded of them.
     for branch, (unit, start, end) in enumerate(winding_pairs(net), first + len(switches)):
         for winding in (start, end):
             weight = _winding_ka(net, unit, end) / _winding_ka(net, unit, winding)
-            ends.append(Ends(np.array([branch]), "trafo3w", np.array([unit]), SIDES[winding], np.array([weight])))
+            ends.append(
+                MeteredEnds(np.array([branch]), "trafo3w", np.array([unit]), SIDES[winding], np.array([weight]))
+            )
     if net.user_pf_options.get("trafo_loading") == "power":
         ends = [_by_power(net, each) if each.table.startswith("trafo") else each for each in ends]
     return [each for each in ends if len(each.branch)]
 
 
-def _by_power(net: Any, ends: Ends) -> Ends:
+def _by_power(net: Any, ends: MeteredEnds) -> MeteredEnds:
     """A winding's apparent power, as the current that would carry it at the winding's rated voltage."""
     rows = net[ends.table].iloc[ends.row]
     bus_kv, winding_kv = net.bus.vn_kv.loc[rows[f"{ends.side}_bus"]], rows[f"vn_{ends.side}_kv"]
     return ends._replace(weight=ends.weight * bus_kv.to_numpy(float) / winding_kv.to_numpy(float), by_power=True)
 
 
-def solved_currents_ka(net: Any, ends: list[Ends], count: int) -> Floats:
+def solved_currents_ka(net: Any, ends: list[MeteredEnds], count: int) -> Floats:
     """Each branch's current in the last runpp; NaN for those without `ends`."""
     current = np.full(count, np.nan)
     for each in ends:

@@ -12,8 +12,16 @@ from grid_models.ac.pandapower import taps
 from grid_models.ac.pandapower.adoption import adopt_generators
 from grid_models.ac.pandapower.conversion import to_feeder
 from grid_models.ac.pandapower.demand import demand_notices
-from grid_models.ac.pandapower.plant import RUNPP_TOLERANCE, FastPlant, PandapowerPlant
-from grid_models.ac.plant import LEAST_LINE_SCALE, Adoption, Control, Device, Plant, PlantNetwork, Solver
+from grid_models.ac.pandapower.plant import RUNPP_TOLERANCE, FastPandapowerPlant, PandapowerPlant
+from grid_models.ac.plant import (
+    LEAST_LINE_SCALE,
+    AcPlant,
+    Adoption,
+    PlantNetwork,
+    SolverChoice,
+    TapDevice,
+    VoltageControl,
+)
 from grid_models.arrays import Complexes, Floats
 from grid_models.network.feeder import Feeder
 from grid_models.network.taps import Taps
@@ -34,7 +42,7 @@ class PandapowerNetwork(PlantNetwork):
     def __init__(self, net: Any) -> None:
         self._net = copy.deepcopy(net)
         self._blank_temperatures = self._fill_temperatures()
-        self._moving: Sequence[Device] = ()
+        self._moving: Sequence[TapDevice] = ()
 
     def copy(self) -> Self:
         return copy.deepcopy(self)
@@ -83,20 +91,20 @@ class PandapowerNetwork(PlantNetwork):
     def beyond_feeder(self) -> list[str]:
         return self._controlled_elements() + [name for name in _ITERATED_OPTIONS if self._net.user_pf_options.get(name)]
 
-    def choose_solver(self, wanted: str) -> Solver:
+    def choose_solver(self, wanted: str) -> SolverChoice:
         if wanted == "opendss":
-            return Solver("pandapower", ["OpenDSS solves only its own scripts, so plant.solver is pandapower"])
+            return SolverChoice("pandapower", ["OpenDSS solves only its own scripts, so plant.solver is pandapower"])
         if wanted == "fast" and (beyond := self.beyond_feeder()):
             notice = f"the fast solver cannot model {', '.join(beyond)}, so plant.solver falls back to pandapower"
-            return Solver("pandapower", [notice])
-        return Solver(wanted, [])
+            return SolverChoice("pandapower", [notice])
+        return SolverChoice(wanted, [])
 
-    def plant(self, feeder: Feeder, solver: str, audit_every: int) -> Plant:
+    def plant(self, feeder: Feeder, solver: str, audit_every: int) -> AcPlant:
         if solver == "fast":
-            return FastPlant(self._net, feeder, audit_every, self._moving)
+            return FastPandapowerPlant(self._net, feeder, audit_every, self._moving)
         return PandapowerPlant(self._net, feeder, self._moving)
 
-    def checking_plant(self, feeder: Feeder) -> Plant:
+    def checking_plant(self, feeder: Feeder) -> AcPlant:
         impedance = np.hypot(feeder.r, feeder.x) * self._net.sn_mva / feeder.base_mva
         reachable = _ROUND_OFF / impedance[impedance > 0].min(initial=np.inf)
         tolerance = float(np.clip(reachable, _TIGHT_TOLERANCE, RUNPP_TOLERANCE))
@@ -104,23 +112,23 @@ class PandapowerNetwork(PlantNetwork):
             self._net, feeder, self._moving, numba=False, lightsim2grid=False, tolerance_mva=tolerance
         )
 
-    def saved_controls(self) -> list[Control]:
+    def saved_controls(self) -> list[VoltageControl]:
         return taps.saved_controls(self._net)
 
-    def transformer_of(self, feeder: Feeder, branch: int) -> Device | None:
+    def transformer_of(self, feeder: Feeder, branch: int) -> TapDevice | None:
         return taps.transformer_of(self._net, feeder, branch)
 
-    def shunts_at(self, bus: int) -> list[Device]:
+    def shunts_at(self, bus: int) -> list[TapDevice]:
         shunts = self._net.shunt
-        return [Device("shunt", int(index)) for index in shunts.index[(shunts.bus == bus) & shunts.in_service]]
+        return [TapDevice("shunt", int(index)) for index in shunts.index[(shunts.bus == bus) & shunts.in_service]]
 
-    def positions_of(self, device: Device) -> Floats:
+    def positions_of(self, device: TapDevice) -> Floats:
         return taps.positions_of(self._net, device)
 
-    def tap_table(self, feeder: Feeder, devices: Sequence[Device]) -> Taps:
+    def tap_table(self, feeder: Feeder, devices: Sequence[TapDevice]) -> Taps:
         return taps.tap_table(self._net, feeder, devices)
 
-    def let_move(self, devices: Sequence[Device]) -> None:
+    def let_move(self, devices: Sequence[TapDevice]) -> None:
         self._moving = devices
 
     def _fill_temperatures(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from grid_models.ac.pandapower.network import PandapowerNetwork
-from grid_models.ac.profiles import Follower, OwnProfiles, ProfiledNetwork, Span
+from grid_models.ac.profiles import OwnProfiles, ProfiledElement, ProfiledNetwork, TimeGrid
 from grid_models.arrays import Floats
 from grid_models.errors import FeederError
 
@@ -43,8 +43,8 @@ class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
     def copy(self) -> Self:
         return copy.deepcopy(self, {id(self._tables): self._tables})
 
-    def own_profiles(self, adopted: Collection[str], span: Span) -> OwnProfiles:
-        shapes = _Shapes(self._tables)
+    def own_profiles(self, adopted: Collection[str], span: TimeGrid) -> OwnProfiles:
+        shapes = _ShapeColumns(self._tables)
         load_p, load_q, generation, units, constant = [], [], [], {}, Counter[str]()
         for kind in _TABLES:
             for index, row in self._net[kind].iterrows():
@@ -59,13 +59,13 @@ class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
                 kw = kw_per_mw * row["p_mw"]
                 if kind == "load":
                     kvar = kw_per_mw * row["q_mvar"]
-                    load_p.append(Follower(shapes.column(kind, f"{profile}_pload", element), bus, kw))
-                    load_q.append(Follower(shapes.column(kind, f"{profile}_qload", element), bus, kvar))
+                    load_p.append(ProfiledElement(shapes.column(kind, f"{profile}_pload", element), bus, kw))
+                    load_q.append(ProfiledElement(shapes.column(kind, f"{profile}_qload", element), bus, kvar))
                 elif name in adopted:
                     units[name] = shapes.column(kind, str(profile), element)
                 else:
                     fed_kw = -kw if kind == "storage" else kw  # pandapower counts a storage's charging
-                    generation.append(Follower(shapes.column(kind, str(profile), element), bus, fed_kw))
+                    generation.append(ProfiledElement(shapes.column(kind, str(profile), element), bus, fed_kw))
 
         notices = [
             f'{count} element(s) of "{kind}" name no profile, and keep their nominal power'
@@ -76,7 +76,7 @@ class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
         return OwnProfiles(start, time_s, shapes.matrix(), named, load_p, load_q, generation, units, notices)
 
 
-class _Shapes:
+class _ShapeColumns:
     """Gathers the columns that are asked for into one matrix."""
 
     def __init__(self, tables: dict[str, pd.DataFrame]) -> None:
@@ -101,8 +101,8 @@ class _Shapes:
             if cells.ndim > 1:
                 raise FeederError(f'the profiles\' table "{table}" has several columns named "{name}"')
             shapes[:, column] = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
-            if len(faults := np.flatnonzero(~np.isfinite(shapes[:, column]))):
-                when = self._tables[table]["time"].iloc[faults[0]]
+            if len(missing := np.flatnonzero(~np.isfinite(shapes[:, column]))):
+                when = self._tables[table]["time"].iloc[missing[0]]
                 raise FeederError(f'the profile "{name}" in the table "{table}" has no number at {when}')
         return shapes
 

@@ -10,7 +10,7 @@ import pandas as pd
 from grid_models.ac.pandapower.conversion import to_feeder
 from grid_models.ac.pandapower.internals import SIDES
 from grid_models.ac.pandapower.windings import winding_pairs
-from grid_models.ac.plant import Control, Device
+from grid_models.ac.plant import TapDevice, VoltageControl
 from grid_models.arrays import Floats, Ints
 from grid_models.network.feeder import BranchKind, Feeder, told_apart
 from grid_models.network.taps import TAPPED, Taps
@@ -20,7 +20,7 @@ _MOST_POSITIONS = 201  # each costs a conversion; real tap changers have up to 3
 _BY_BUS = ("shunt_g", "shunt_b")
 
 
-def saved_controls(net: Any) -> list[Control]:
+def saved_controls(net: Any) -> list[VoltageControl]:
     """Those of SimBench's columns and of saved controllers, for elements in service. A later one overrules."""
     controls = []
     for table in ("trafo", "trafo3w"):
@@ -28,25 +28,25 @@ def saved_controls(net: Any) -> list[Control]:
         for index, row in columns[columns.autoTap.astype(str).str.lower().isin(("1", "1.0", "true"))].iterrows():
             side, set_pu = str(row.autoTapSide).lower(), float(pd.to_numeric(row.autoTapSetp, errors="coerce"))
             bus = net[table].at[index, f"{side if f'{side}_bus' in net[table] else 'lv'}_bus"]
-            controls.append(Control(Device(table, index), int(bus), set_pu, set_pu))
+            controls.append(VoltageControl(TapDevice(table, index), int(bus), set_pu, set_pu))
     saved = net.get("saved_controls")
     for row in saved[saved.in_service].itertuples() if saved is not None else ():
         stepless = row.kind == "ContinuousTapControl"  # its band is a solver's tolerance
         band = (row.vm_set_pu, row.vm_set_pu) if stepless else (row.vm_lower_pu, row.vm_upper_pu)
-        controls.append(Control(Device(row.element, row.element_index), row.bus, *band))
+        controls.append(VoltageControl(TapDevice(row.element, row.element_index), row.bus, *band))
     return [each for each in controls if net[each.device.table].in_service.get(each.device.number, False)]
 
 
-def transformer_of(net: Any, feeder: Feeder, branch: int) -> Device | None:
+def transformer_of(net: Any, feeder: Feeder, branch: int) -> TapDevice | None:
     rank = int((feeder.kind[:branch] == feeder.kind[branch]).sum())
     if feeder.kind[branch] == BranchKind.TRANSFORMER:
-        return Device("trafo", int(net.trafo.index[rank]))
+        return TapDevice("trafo", int(net.trafo.index[rank]))
     if feeder.kind[branch] == BranchKind.WINDING:
-        return Device("trafo3w", int(net.trafo3w.index[winding_pairs(net)[rank][0]]))
+        return TapDevice("trafo3w", int(net.trafo3w.index[winding_pairs(net)[rank][0]]))
     return None
 
 
-def positions_of(net: Any, device: Device) -> Floats:
+def positions_of(net: Any, device: TapDevice) -> Floats:
     """Whole steps from the present position, within the device's range. Empty if that range is not stated."""
     row = net[device.table].loc[device.number]
     if device.table == "shunt":
@@ -64,19 +64,19 @@ def positions_of(net: Any, device: Device) -> Floats:
     return positions
 
 
-def set_positions(net: Any, devices: Sequence[Device], positions: Sequence[float] | Floats) -> None:
+def set_positions(net: Any, devices: Sequence[TapDevice], positions: Sequence[float] | Floats) -> None:
     for (table, number), position in zip(devices, positions, strict=True):
         net[table].at[number, _POSITION_COLUMN[table]] = position
 
 
-def tap_table(net: Any, feeder: Feeder, devices: Sequence[Device]) -> Taps:
+def tap_table(net: Any, feeder: Feeder, devices: Sequence[TapDevice]) -> Taps:
     """Convert the network at each position, so that all that pandapower makes of one is in the table."""
     start = np.array([net[table].at[number, _POSITION_COLUMN[table]] for table, number in devices], dtype=float)
     positions, trial = [positions_of(net, device) for device in devices], copy.deepcopy(net)
     trial.pop("profiles", None)  # SimBench's are large, and each conversion copies the network
     places = [_places(net, feeder, device) for device in devices]
     effects = []
-    for group in _apart([set(buses.tolist()) for _, buses in places]):
+    for group in _disjoint_groups([set(buses.tolist()) for _, buses in places]):
         for step in range(max(len(positions[k]) for k in group)):
             moved, now = [k for k in group if step < len(positions[k])], start.copy()
             now[moved] = [positions[k][step] for k in moved]
@@ -103,7 +103,7 @@ def _effects(start: Feeder, moved: Feeder, branches: Ints, buses: Ints) -> list[
     return effects
 
 
-def _places(net: Any, feeder: Feeder, device: Device) -> tuple[Ints, Ints]:
+def _places(net: Any, feeder: Feeder, device: TapDevice) -> tuple[Ints, Ints]:
     """The device's branches, and the buses whose admittance to earth it changes."""
     row = net[device.table].index.get_loc(device.number)
     branches, buses = np.zeros(0, dtype=np.int64), _buses(net, device)
@@ -115,12 +115,12 @@ def _places(net: Any, feeder: Feeder, device: Device) -> tuple[Ints, Ints]:
     return branches, net.bus.index.get_indexer(buses)
 
 
-def _buses(net: Any, device: Device) -> list[int]:
+def _buses(net: Any, device: TapDevice) -> list[int]:
     row = net[device.table].loc[device.number]
     return [int(row[column]) for column in ("bus", *(f"{side}_bus" for side in SIDES)) if column in row]
 
 
-def _apart(buses: list[set[int]]) -> list[list[int]]:
+def _disjoint_groups(buses: list[set[int]]) -> list[list[int]]:
     """Groups of devices that share no bus, so that one conversion tells all their effects apart."""
     groups: list[list[int]] = []
     for device, own in enumerate(buses):
@@ -132,7 +132,7 @@ def _apart(buses: list[set[int]]) -> list[list[int]]:
     return groups
 
 
-def _names(net: Any, devices: Sequence[Device]) -> tuple[str, ...]:
+def _names(net: Any, devices: Sequence[TapDevice]) -> tuple[str, ...]:
     """Such as `transformer 0-1` and `shunt 17`, by their buses, with `#2` on a parallel one."""
     plain = [
         f"{'shunt' if device.table == 'shunt' else 'transformer'} {'-'.join(map(str, _buses(net, device)))}"

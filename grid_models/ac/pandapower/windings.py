@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grid_models.ac.pandapower.internals import SIDES, Case
+from grid_models.ac.pandapower.internals import SIDES, PerUnitCase
 from grid_models.arrays import Complexes
 
 _WINDINGS = range(len(SIDES))
 _STAR = 3
 
 
-class Winding(NamedTuple):
+class WindingBranch(NamedTuple):
     """The branch between two windings, named by bus numbers."""
 
     from_bus: int
@@ -23,7 +23,7 @@ class Winding(NamedTuple):
     closed: bool
 
 
-def delta_equivalents(net: Any, case: Case) -> tuple[list[Winding], Complexes]:
+def delta_equivalents(net: Any, case: PerUnitCase) -> tuple[list[WindingBranch], Complexes]:
     """The branches, and the admittance to earth at each bus, that give the same currents as pandapower's stars."""
     open_ends_hang = not net.user_pf_options.get("neglect_open_switch_branches")
     windings, to_earth = [], np.zeros(len(net.bus), dtype=complex)
@@ -46,7 +46,7 @@ def delta_equivalents(net: Any, case: Case) -> tuple[list[Winding], Complexes]:
             series = -admittance[i, j] * np.conj(turns)
             left_over[i] -= series / abs(turns) ** 2
             left_over[j] -= series
-            windings.append(Winding(buses[i], buses[j], 1 / series, turns, bool(unit.in_service)))
+            windings.append(WindingBranch(buses[i], buses[j], 1 / series, turns, bool(unit.in_service)))
         for k in joined if unit.in_service else ():
             to_earth[net.bus.index.get_loc(buses[k])] += left_over[k]
     return windings, to_earth
@@ -71,7 +71,7 @@ def _connections(net: Any) -> Iterator[tuple[Any, list[int], list[int]]]:
         yield unit, [k for k in _WINDINGS if k not in opened and net.bus.in_service[buses[k]]], opened
 
 
-def _star(case: Case, rows: np.ndarray, arms: list[int]) -> np.ndarray:
+def _star(case: PerUnitCase, rows: np.ndarray, arms: list[int]) -> np.ndarray:
     """The admittance matrix of the three terminals and the star point. Only the first arm points at the star."""
     ports, admittance = case.star_arms, np.zeros((4, 4), dtype=complex)
     for arm in arms:

@@ -15,7 +15,7 @@ def read_opendss(path: Path, findings: Findings) -> tuple[OpenDssNetwork, list[P
         script = transcriber.transcribe(path)
     except OSError as error:
         raise findings.fatal(f"{error.filename} cannot be read ({error.strerror}); check its permissions") from None
-    script.rehearse()
+    script.dry_run()
     try:
         return OpenDssNetwork(script), list(transcriber.files)
     except FeederError:

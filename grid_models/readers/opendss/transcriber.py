@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
-from grid_models.ac.opendss.engine import Command, Script, language
+from grid_models.ac.opendss.engine import Script, ScriptCommand, language
 from grid_models.errors import FeederError
 from grid_models.readers.feeder_file import MAX_FILE_MB, FeederFile, load_file
 from grid_models.readers.findings import Findings, listing
@@ -130,7 +130,7 @@ class Transcriber:
             if words(written) != [word] and word.value:  # the engine must split it just as it was checked
                 raise LineError(f"the quotes of {written[:60]} cannot be read")
             parts.append(written)
-        self._script.commands.append(Command(" ".join(parts), self._place))
+        self._script.commands.append(ScriptCommand(" ".join(parts), self._place))
 
     def _leave_out(self, what: str) -> None:
         self._left_out[what].append(Path(self._place).name)
@@ -301,7 +301,7 @@ class Transcriber:
 
     def _note_clock(self, setting: str) -> None:
         script = self._script
-        script.clock_commands.setdefault(len(script.commands), []).append(Command(f"set {setting}", self._place))
+        script.clock_commands.setdefault(len(script.commands), []).append(ScriptCommand(f"set {setting}", self._place))
 
     def _solve(self, rest: list[Word]) -> None:
         """Always a snapshot, as the mode is never set. It lets the controls settle where the script has them settle."""

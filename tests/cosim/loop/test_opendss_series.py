@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cosim
-from grid_models.ac.opendss import bench, series_check, shapes
+from grid_models.ac.opendss import load_shapes, qsts_check
 from tests.opendss_series_support import MODES, NETWORK, VARIED, Draw, property_names
 from tests.opendss_support import gap_from_monitors, with_own_series
 
@@ -229,8 +229,8 @@ BATTERY = """New LoadShape.cycle npts=4 interval=6 mult=[-1 0.6 1 0]
 
 
 def test_a_long_run_is_read_in_blocks_and_checked_at_some_moments(series, monkeypatch):
-    monkeypatch.setattr(bench, "_BLOCK_VALUES", 100)
-    monkeypatch.setattr(series_check, "_MOST_WORK", 20_000)
+    monkeypatch.setattr(load_shapes, "_BLOCK_VALUES", 100)
+    monkeypatch.setattr(qsts_check, "_MOST_WORK", 20_000)
     result, gap, notices = series(f"{DAY}{PV}\n{BATTERY}", adopt=True, steps=120, step_s=1800)
     assert gap < 1e-6 and notices == ""
     energy = result["der/energy_kwh"]["storage.s"]
@@ -262,16 +262,16 @@ def test_a_difference_in_any_step_of_a_day_gets_a_notice_with_its_size(series, c
     assert noticed_size(notices) == pytest.approx(gap, rel=0.05)
 
 
-@pytest.mark.parametrize("most_work", [0, 20_000, series_check._MOST_WORK])
+@pytest.mark.parametrize("most_work", [0, 20_000, qsts_check._MOST_WORK])
 def test_fuel_that_runs_out_is_no_difference(series, monkeypatch, most_work):
-    monkeypatch.setattr(series_check, "_MOST_WORK", most_work)
+    monkeypatch.setattr(qsts_check, "_MOST_WORK", most_work)
     result, gap, notices = series(DAY + DIESEL, steps=144, step_s=600)
     assert result.array("bus/uncontrolled_kw")[-1].sum() == pytest.approx(0, abs=0.01)
     assert gap < 1e-6 and notices == ""
 
 
 def test_a_run_that_is_too_long_to_compare_is_compared_where_its_source_is_highest(series, monkeypatch):
-    monkeypatch.setattr(series_check, "_MOST_WORK", 0)
+    monkeypatch.setattr(qsts_check, "_MOST_WORK", 0)
     _, gap, notices = series(DAY + SOURCE_SWELLS, adopt=True, steps=144, step_s=600)
     assert noticed_size(notices) == pytest.approx(gap, rel=0.05)
     assert "of 144 steps that were compared" in notices
@@ -279,7 +279,7 @@ def test_a_run_that_is_too_long_to_compare_is_compared_where_its_source_is_highe
 
 @pytest.mark.parametrize(("most_work", "words"), [(20_000, "differs from"), (1000, "may differ at others")])
 def test_a_difference_that_is_likely_is_looked_for_longer_or_else_told_of(series, monkeypatch, most_work, words):
-    monkeypatch.setattr(series_check, "_MOST_WORK", most_work)
+    monkeypatch.setattr(qsts_check, "_MOST_WORK", most_work)
     notices = series(DAY + TIMED_BATTERY, steps=144, step_s=600)[2]
     assert words in notices and "storagecontroller" in notices
 
@@ -298,7 +298,7 @@ def test_a_change_in_the_middle_of_a_scripts_series_gets_a_notice(tmp_path, betw
 
 
 def test_a_run_with_too_many_ticks_says_how_often_the_shapes_are_read(series, monkeypatch):
-    monkeypatch.setattr(shapes, "_MOST_STEPS", 6)
+    monkeypatch.setattr(load_shapes, "_MOST_STEPS", 6)
     assert "only every 14400 s" in series(DAY)[2]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cosim
-from grid_models.ac.opendss import series_check
+from grid_models.ac.opendss import qsts_check
 from grid_models.ac.opendss.engine import language
 from tests.opendss_control_support import (
     ROWS,
@@ -154,7 +154,7 @@ def test_in_other_steps_than_the_scripts_the_rows_length_decides_and_a_notice_sa
 
 
 def test_steps_that_the_comparison_skips_cause_no_notice(tmp_path, monkeypatch):
-    monkeypatch.setattr(series_check, "_MOST_WORK", 20_000)
+    monkeypatch.setattr(qsts_check, "_MOST_WORK", 20_000)
     path = written(tmp_path, f"{BANK} type=kvar onsetting=700 offsetting=-500")
     _, gap, notices = against_own_series(path, len(DAY), 300, "duty")
     assert gap < 1e-6 and notices == ""

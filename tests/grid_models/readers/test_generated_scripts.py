@@ -12,7 +12,7 @@ SEEDS = 15
 @pytest.mark.parametrize("seed", range(SEEDS))
 @pytest.mark.parametrize("written", ["plainly", "in any way"])
 def test_the_base_case_is_the_engines(tmp_path, monkeypatch, written, seed):
-    monkeypatch.setattr(Script, "rehearse", lambda script: None)  # for speed; the plain engine runs it here anyway
+    monkeypatch.setattr(Script, "dry_run", lambda script: None)  # for speed; the plain engine runs it here anyway
     items, path = Feeder(seed).items(), tmp_path / "made.dss"
     path.write_bytes((plain_text(items) if written == "plainly" else Writer(seed).text(items)).encode())
     ours, theirs = network(path), PlainEngine(path)

@@ -5,7 +5,7 @@ import platform
 import pytest
 
 from grid_models import FeederError
-from grid_models.ac.opendss import rehearsal
+from grid_models.ac.opendss import dry_run
 from grid_models.readers.opendss import limits
 from tests.opendss_support import network, write
 
@@ -60,6 +60,6 @@ def test_a_crash_of_the_engine_is_an_error_at_the_line_that_causes_it(tmp_path, 
 
 
 def test_a_command_that_never_ends_is_stopped(tmp_path, monkeypatch):
-    monkeypatch.setattr(rehearsal, "MOST_CPU_S", 0.5)
+    monkeypatch.setattr(dry_run, "MOST_CPU_S", 0.5)
     with pytest.raises(FeederError, match=r"Master.dss:6: .*over the limit of 1 s"):
         network(write(tmp_path, f'New Load.{"a" * 60} bus1=a\nBatchEdit "Load.(a|aa)+b" kw=1'))

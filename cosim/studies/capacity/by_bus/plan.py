@@ -19,7 +19,7 @@ from cosim.studies.contenders import read_written
 from cosim.studies.sweep.plan import Run
 from cosim.tables.spec import TableProfile
 from grid_models import Feeder, Unit
-from grid_models.ac.profiles import ProfiledNetwork, Span
+from grid_models.ac.profiles import ProfiledNetwork, TimeGrid
 from grid_models.network.places import sites_for
 from grid_models.network.terminals import connect, customers, legs_of
 from grid_models.network.topology import Topology
@@ -182,7 +182,7 @@ def _feeders_suns(written: Scenario) -> list[str]:
     if not (written.settings.grid.adopt_profiles and isinstance(network, ProfiledNetwork)):
         return []
     adopted = {unit.name for unit in written.grid.adopted}
-    own = network.copy().own_profiles(adopted, Span(first_s=0, step_s=3600, steps=24))
+    own = network.copy().own_profiles(adopted, TimeGrid(first_s=0, step_s=3600, steps=24))
     of_pv = [own.units.get(name) for name, kind in zip(fleet.name, fleet.type, strict=True) if kind == "pv"]
     names = {shape: name for name, shape in own.generation_shapes.items()}
     by_name = [name for name in own.generation_shapes if name.lower().startswith("pv")]

@@ -7,16 +7,16 @@ import numpy as np
 from grid_models.ac.opendss.base_case import DISPATCH, PROTECTION
 from grid_models.ac.opendss.conversion import ConsumerLeg, Conversion
 from grid_models.ac.opendss.engine import Engine
-from grid_models.ac.opendss.engine_series import EngineSeries
+from grid_models.ac.opendss.qsts_reference import ReferenceQsts
 from grid_models.ac.opendss.relays import is_on
 from grid_models.arrays import Complexes
 
 _CUTOFF_WIDTH_PU = 0.01  # the engine begins to drop a load this far above its cut-off
 
 
-def standing_causes(whole: Conversion, reference: EngineSeries) -> list[str]:
+def standing_causes(original: Conversion, reference: ReferenceQsts) -> list[str]:
     """Return the causes that can be told from the script alone, and are likely to act at some time."""
-    followed = {control.name for control in whole.survey.controls}
+    followed = {control.name for control in original.snapshot.controls}
     causes = [
         f"its {kind} acts in the base case only"
         for kind in (*DISPATCH, "regcontrol", "capcontrol")
@@ -29,15 +29,17 @@ def standing_causes(whole: Conversion, reference: EngineSeries) -> list[str]:
     return causes
 
 
-def causes_at(whole: Conversion, reference: EngineSeries, adopted: Collection[str], phasors: Complexes) -> list[str]:
+def causes_at(
+    original: Conversion, reference: ReferenceQsts, adopted: Collection[str], phasors: Complexes
+) -> list[str]:
     """Return the causes among the loads, generators and switches, given the voltages of the run's nodes [p.u.]."""
     engine = reference.engine
-    volts = np.append(phasors * whole.nodes.base_v, 0.0)
+    volts = np.append(phasors * original.nodes.base_v, 0.0)
     elements = {}
-    for leg in whole.consumer_legs:
+    for leg in original.consumer_legs:
         name = leg.consumer.name
         voltage_pu = abs(volts[leg.one] - volts[leg.other]) / (1000 * leg.consumer.leg_kv)
-        if name in whole.survey.cutoffs_pu and voltage_pu < whole.survey.cutoffs_pu[name] + _CUTOFF_WIDTH_PU:
+        if name in original.snapshot.cutoffs_pu and voltage_pu < original.snapshot.cutoffs_pu[name] + _CUTOFF_WIDTH_PU:
             elements["a load's ZIPV cut-off is not modelled"] = name
         elif cause := _of_consumer(engine, leg, voltage_pu, name in adopted):
             elements[cause] = name
@@ -45,7 +47,7 @@ def causes_at(whole: Conversion, reference: EngineSeries, adopted: Collection[st
     return causes + list(_of_switches(reference))
 
 
-def last_resort(reference: EngineSeries) -> str:
+def fallback_cause(reference: ReferenceQsts) -> str:
     """Return the likeliest cause where none is known."""
     if reference.elements["storage"] or reference.fuelled:
         return "a battery or a generator with fuel may be in another state, as a run dispatches it at rated voltage"
@@ -71,7 +73,7 @@ def _of_consumer(engine: Engine, leg: ConsumerLeg, voltage_pu: float, is_adopted
     return None
 
 
-def _of_switches(reference: EngineSeries) -> Iterator[str]:
+def _of_switches(reference: ReferenceQsts) -> Iterator[str]:
     engine = reference.engine
     for name in (name for kind in (*PROTECTION, "swtcontrol") for name in reference.elements[kind]):
         engine.select(name)

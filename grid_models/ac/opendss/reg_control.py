@@ -4,7 +4,16 @@ import math
 from typing import NamedTuple
 
 from grid_models.ac.opendss.engine import Engine
-from grid_models.ac.opendss.relays import DEAD_V, Action, Delays, Reading, Relay, is_on, power_va, terminal_nodes
+from grid_models.ac.opendss.relays import (
+    DEAD_V,
+    ControlRelay,
+    QueuedAction,
+    RelayDelays,
+    RelayReading,
+    is_on,
+    power_va,
+    terminal_nodes,
+)
 
 _STATIC_SHARE = 0.7  # of the steps that are needed, the engine's static mode takes this many at once
 _MOST_SPEED_UP = 10.0  # of an inverse-time delay
@@ -43,7 +52,7 @@ class TapScale(NamedTuple):
         return abs(math.remainder(self.start_tap - self.least_tap, self.step)) > 1e-3 * self.step
 
 
-class _Aim(NamedTuple):
+class _BandSettings(NamedTuple):
     """The settings for one direction of the power [V]."""
 
     centre: float
@@ -52,12 +61,12 @@ class _Aim(NamedTuple):
     beckwith_drop: float  #: the same by magnitudes alone
 
     @classmethod
-    def of(cls, engine: Engine, prefix: str, beckwith: str) -> "_Aim":
+    def of(cls, engine: Engine, prefix: str, beckwith: str) -> "_BandSettings":
         centre, band, r, x = (engine.number(prefix + name) for name in ("vreg", "band", "r", "x"))
         return cls(centre, band, complex(r, x), engine.number(beckwith))
 
 
-class TapRelay(Relay):
+class RegControlRelay(ControlRelay):
     """Keeps a winding's voltage, less the drop in its compensator, or else a remote bus's, within a band."""
 
     def __init__(self, engine: Engine, name: str, transformer: str) -> None:
@@ -65,15 +74,15 @@ class TapRelay(Relay):
         number = engine.number
         winding, self.tap_winding = int(number("winding")), int(number("tapwinding"))
         self.raises = 1 if self.tap_winding == winding else -1
-        self.delays = Delays(number("delay"), number("delay"), number("tapdelay"))
+        self.delays = RelayDelays(number("delay"), number("delay"), number("tapdelay"))
         self._tap_delay_s, self._inverse_time = number("tapdelay"), is_on(engine, "inversetime")
         self._most_steps, self._most_v = int(number("maxtapchange")), max(number("vlimit"), 0.0) or math.inf
         self._pt, self._remote_pt, self._ct = number("ptratio"), number("remoteptratio"), number("ctprim")
         self._phase, remote = engine.value("ptphase").lower(), bool(engine.value("bus"))
-        self._forward, self._reverse = _Aim.of(engine, "", "ldc_z"), _Aim.of(engine, "rev", "rev_z")
+        self._forward, self._reverse = _BandSettings.of(engine, "", "ldc_z"), _BandSettings.of(engine, "rev", "rev_z")
         self._cogen, self._to_neutral = is_on(engine, "cogen"), is_on(engine, "revneutral")
-        self._turns = (self._cogen or is_on(engine, "reversible")) and not remote
-        self._turning_w, self._turning_delay_s = 1000 * number("revthreshold"), number("revdelay")
+        self._is_reversible = (self._cogen or is_on(engine, "reversible")) and not remote
+        self._reversal_w, self._reversal_delay_s = 1000 * number("revthreshold"), number("revdelay")
         low_v, high_v = (self._forward.centre + side * self._forward.band / 2 for side in (-1, 1))
         pt = self._remote_pt if remote else self._pt
         self.band_v = low_v * pt, high_v * pt
@@ -83,11 +92,11 @@ class TapRelay(Relay):
         self.scale = TapScale.of(engine, transformer, self.tap_winding)
         self._read_winding(engine)
         self.position = self.scale.start
-        self._wanted = 0  # steps
-        self._turning: Action | None = None
+        self._pending_steps = 0  # steps
+        self._reversal: QueuedAction | None = None
         # The engine does not tell which way a regulator looks, but at rest that follows from its power.
         watts = engine.select(transformer).Powers.view(complex).reshape(engine.element.NumTerminals, -1) * 1000
-        self._reversed = self._turns and bool(watts[self.end].sum().real > self._turning_w)
+        self._reversed = self._is_reversible and bool(watts[self.end].sum().real > self._reversal_w)
 
     def _read_winding(self, engine: Engine) -> None:
         windings, deltas, kvs = engine.circuit.Transformers, [], []
@@ -107,38 +116,38 @@ class TapRelay(Relay):
         """Take the forward settings, as a regulator does until it has seen its power reverse."""
         self._reversed = False
 
-    def sample(self, reading: Reading, now_s: float) -> None:
+    def sample(self, reading: RelayReading, now_s: float) -> None:
         across = self._across(reading.volts)
         if self._most_steps == 0 or max(map(abs, across)) < DEAD_V:
-            self._wanted = 0
+            self._pending_steps = 0
             return
-        if self._turns:
+        if self._is_reversible:
             self._watch_direction(-power_va(reading.volts, reading.amps[self.end]).real, now_s)
         if not (self._reversed and self._to_neutral):
             self._hold_voltage(*self._measure(reading, across), now_s)
         elif not self._armed:
-            self._wanted = round((1 - self.scale.tap(self.position)) / self.scale.step)
-            if self._wanted:
+            self._pending_steps = round((1 - self.scale.tap(self.position)) / self.scale.step)
+            if self._pending_steps:
                 self._armed = True
                 self._push(now_s + self._tap_delay_s)
 
-    def act(self, action: Action, now_s: float, static: bool) -> None:
+    def act(self, action: QueuedAction, now_s: float, static: bool) -> None:
         if action.reverses:
-            self._reversed, self._turning = not self._reversed, None
+            self._reversed, self._reversal = not self._reversed, None
             return
-        if self._wanted:
+        if self._pending_steps:
             count = self._static_steps() if static else 1
-            steps = count if self._wanted > 0 else -count
+            steps = count if self._pending_steps > 0 else -count
             self.position = min(max(self.position + steps, self.scale.lowest), self.scale.highest)
-            self._wanted = 0 if static else self._wanted - steps
-        if self._wanted:
+            self._pending_steps = 0 if static else self._pending_steps - steps
+        if self._pending_steps:
             self._push(now_s + self._tap_delay_s)  # which a voltage that is back in its band does not cancel
         else:
             self._armed = False
 
     def _static_steps(self) -> int:
         """Worked out through the ratio, as in the engine, since 0.7 of ten steps may round to six or to seven."""
-        share = _STATIC_SHARE * abs(self._wanted * self.scale.step) / self.scale.step
+        share = _STATIC_SHARE * abs(self._pending_steps * self.scale.step) / self.scale.step
         return min(max(int(share), 1), self._most_steps)
 
     def _across(self, volts: list[complex]) -> list[complex]:
@@ -148,13 +157,13 @@ class TapRelay(Relay):
         return [volts[phase] - volts[(phase + self._rotation) % corners] for phase in range(self._phases)]
 
     def _watch_direction(self, forward_w: float, now_s: float) -> None:
-        if (forward_w if self._reversed else -forward_w) > self._turning_w:
-            self._turning = self._turning or self._push(now_s + self._turning_delay_s, reverses=True)
-        elif self._turning:
-            self._drop(self._turning)
-            self._turning = None
+        if (forward_w if self._reversed else -forward_w) > self._reversal_w:
+            self._reversal = self._reversal or self._push(now_s + self._reversal_delay_s, reverses=True)
+        elif self._reversal:
+            self._drop(self._reversal)
+            self._reversal = None
 
-    def _measure(self, reading: Reading, across: list[complex]) -> tuple[float, float]:
+    def _measure(self, reading: RelayReading, across: list[complex]) -> tuple[float, float]:
         """The voltage that it holds, and the one that `vlimit` limits."""
         if self.remote_nodes:
             one, other = reading.remote_volts
@@ -165,28 +174,28 @@ class TapRelay(Relay):
         else:
             phase = sizes.index(max(sizes) if self._phase == "max" else min(sizes))
         local, current = across[phase] / self._pt, reading.amps[self.end][phase] / self._ct
-        forward, aim = self._forward, self._reverse if self._reversed else self._forward
+        forward, settings = self._forward, self._reverse if self._reversed else self._forward
         if not (forward.drop or forward.beckwith_drop > 0):  # the forward settings choose the kind of compensator
             return abs(local), abs(local)
         if forward.beckwith_drop:
-            return abs(abs(local) - abs(current) * aim.beckwith_drop), abs(local)
-        return abs(local + aim.drop * current), abs(local)
+            return abs(abs(local) - abs(current) * settings.beckwith_drop), abs(local)
+        return abs(local + settings.drop * current), abs(local)
 
     def _hold_voltage(self, held_v: float, local_v: float, now_s: float) -> None:
-        aim, direction = self._reverse if self._reversed else self._forward, self.raises
+        settings, direction = self._reverse if self._reversed else self._forward, self.raises
         if self._reversed and not self._cogen:  # it holds its other side
             held_v, direction = held_v / self.scale.tap(self.position), -1
         if local_v > self._most_v:
             boost_v = self._most_v - local_v
-        elif abs(aim.centre - held_v) > aim.band / 2:
-            boost_v = aim.centre - held_v
+        elif abs(settings.centre - held_v) > settings.band / 2:
+            boost_v = settings.centre - held_v
         else:
-            self._wanted = 0
+            self._pending_steps = 0
             self._disarm()
             return
-        self._wanted = direction * round(boost_v * self._pt / self._rated_v / self.scale.step)
-        has_room = self.position < self.scale.highest if self._wanted > 0 else self.position > self.scale.lowest
-        if self._wanted and has_room and not self._armed:
+        self._pending_steps = direction * round(boost_v * self._pt / self._rated_v / self.scale.step)
+        has_room = self.position < self.scale.highest if self._pending_steps > 0 else self.position > self.scale.lowest
+        if self._pending_steps and has_room and not self._armed:
             self._arm(now_s + self._delay_s(held_v))
 
     def _delay_s(self, held_v: float) -> float:

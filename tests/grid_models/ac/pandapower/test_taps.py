@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from grid_models.ac.pandapower.network import PandapowerNetwork
-from grid_models.ac.plant import Device
+from grid_models.ac.plant import TapDevice
 from grid_models.linear.equations import PowerEquations
 from grid_models.network.topology import Topology
-from tests.grid_models.ac.test_conversion import SHARES, random_network
+from tests.grid_models.ac.pandapower.test_conversion import SHARES, random_network
 from tests.support import runpp
 
-DEVICES = [Device("trafo", 0), Device("trafo", 1), Device("trafo3w", 0), Device("shunt", 0)]
+DEVICES = [TapDevice("trafo", 0), TapDevice("trafo", 1), TapDevice("trafo3w", 0), TapDevice("shunt", 0)]
 
 
 @pytest.mark.parametrize("seed", [0, 2])

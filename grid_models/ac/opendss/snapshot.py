@@ -9,7 +9,7 @@ import numpy as np
 
 from grid_models.ac.opendss.base_case import BRANCH_CLASSES, BaseCase
 from grid_models.ac.opendss.consumers import Consumer, Shapes, read_generators, read_loads, shapes_of
-from grid_models.ac.opendss.controls import Control, read_controls
+from grid_models.ac.opendss.controls import ScriptControl, read_controls
 from grid_models.ac.opendss.engine import Engine, Script
 from grid_models.arrays import Complexes, Floats
 from grid_models.errors import FeederError
@@ -19,7 +19,7 @@ _DEAD_V = 1.0
 _MOST_POSITIONS = 10_000
 
 
-class End(NamedTuple):
+class ElementTerminal(NamedTuple):
     """An element's terminal."""
 
     site: str
@@ -28,12 +28,12 @@ class End(NamedTuple):
 
 
 @dataclass(eq=False)
-class Element:
+class CircuitElement:
     """A line, transformer, reactor, capacitor or source."""
 
     name: str  #: with its class
     phases: int
-    ends: list[End]
+    ends: list[ElementTerminal]
     admittance: Complexes  #: over all the conductors of its ends, when it is closed
     km: float = math.nan
     rated_kv: list[float] = field(default_factory=list)  #: of each winding, or of a source
@@ -50,12 +50,12 @@ class Element:
         return self.kind in ("transformer", "autotrans")
 
 
-class Survey:
+class CircuitSnapshot:
     def __init__(self, script: Script, edits: Sequence[str]) -> None:
         case = BaseCase(script, edits)
         engine, self.script, self.notices = case.engine, script, case.notices
         self.base_voltages = case.voltages if case.solved else None  #: of the script as it is, by node
-        self.own_series = case.own_series
+        self.script_qsts = case.script_qsts
         self.cutoffs_pu = case.cutoffs_pu
         engine.solve()
         self.stranded = list(engine.stranded)  #: the nodes that have no path to earth, nor to a source
@@ -69,7 +69,7 @@ class Survey:
         self.elements = [_element(case, name) for kind in BRANCH_CLASSES for name in case.elements[kind]]
         #: The elements that the engine leaves out of its losses.
         self.shunts = {each.Name.lower() for each in engine.circuit.PDElements if each.IsShunt}
-        self.controls: list[Control] = read_controls(case)
+        self.controls: list[ScriptControl] = read_controls(case)
         loads, generators = read_loads(case), read_generators(case)
         self.voltages = engine.voltages_by_node()  #: by node; with every switch closed, where the script leaves it dead
         case.hold_dispatch()
@@ -101,11 +101,11 @@ class Survey:
         """The engine gives a dead bus any base at all, and none to a bus that comes after CalcVoltageBases."""
         fed = {name.partition(".")[0] for name, volts in self.voltages.items() if not abs(volts) < _DEAD_V}
         self.voltages = engine.voltages_by_node() | {name: v for name, v in self.voltages.items() if abs(v) > _DEAD_V}
-        doubtful = [site for site, kv in self.site_kv.items() if kv == 0 or site not in fed]
-        if doubtful and any(command.text.startswith("set voltagebases") for command in self.script.commands):
+        unreliable = [site for site, kv in self.site_kv.items() if kv == 0 or site not in fed]
+        if unreliable and any(command.text.startswith("set voltagebases") for command in self.script.commands):
             engine.run("calcvoltagebases")
             found = _site_kv(engine)
-            self.site_kv |= {site: found[site] for site in doubtful}
+            self.site_kv |= {site: found[site] for site in unreliable}
         if missing := [site for site, kv in self.site_kv.items() if not kv > 0]:
             raise FeederError(
                 f"{self.script.file}: {len(missing)} bus(es), such as {missing[0]}, have no base voltage; end the "
@@ -161,7 +161,7 @@ def _has_series_winding(engine: Engine, name: str) -> bool:
     return name.startswith("autotrans.") and engine.value("conns").lower().lstrip("[ ").startswith("s")
 
 
-def _element(case: BaseCase, name: str) -> Element:
+def _element(case: BaseCase, name: str) -> CircuitElement:
     engine = case.engine
     admittance, selected = _admittance(engine, name), engine.element
     sites, phases = [bus.partition(".")[0].lower() for bus in selected.BusNames], selected.NumPhases
@@ -172,9 +172,9 @@ def _element(case: BaseCase, name: str) -> Element:
     is_shunt = len(set(sites)) == 1
     if not is_shunt and not all(selected.IsOpen(end + 1, phase + 1) for end in open_ends for phase in range(phases)):
         case.refuse(name, "some of its phases are open and some closed, which is not modelled")
-    element = Element(name, phases, [], admittance, open_ends=[] if is_shunt else open_ends)
+    element = CircuitElement(name, phases, [], admittance, open_ends=[] if is_shunt else open_ends)
     amps = _winding_amps(engine, element) if element.has_windings else [_stated_amps(case, name)] * len(sites)
-    element.ends = [End(*end) for end in zip(sites, nodes, amps, strict=True)]
+    element.ends = [ElementTerminal(*end) for end in zip(sites, nodes, amps, strict=True)]
     if element.has_windings or element.kind == "vsource":
         element.rated_kv = _numbers(engine, "kvs" if element.has_windings else "basekv").tolist()
     if element.kind == "line":
@@ -201,7 +201,7 @@ def _stated_amps(case: BaseCase, name: str) -> float:
     return min((seasonal for seasonal in _numbers(engine, "ratings").tolist() if seasonal > 0), default=math.nan)
 
 
-def _winding_amps(engine: Engine, element: Element) -> list[float]:
+def _winding_amps(engine: Engine, element: CircuitElement) -> list[float]:
     """The engine's rating, which is of the first winding at `normhkva`, as a current in each winding's conductors."""
     kv, kva = _numbers(engine, "kvs"), _numbers(engine, "kvas")
     nameplate_a = kva[0] / kv[0] / (1.0 if element.phases == 1 else element.phases / math.sqrt(3))
@@ -212,7 +212,7 @@ def _numbers(engine: Engine, name: str) -> Floats:
     return np.array(engine.value(name).strip("[] ,").replace(",", " ").split(), float)
 
 
-def _source_current(case: BaseCase, source: Element) -> Complexes:
+def _source_current(case: BaseCase, source: CircuitElement) -> Complexes:
     """Norton's equivalent, for the conductors of its first end."""
     if any(source.ends[1].nodes):
         case.refuse(source.name, "a source whose bus2 is not earth is not modelled")

@@ -12,15 +12,15 @@ from ruamel.yaml import YAML
 from grid_models import PowerFlowError
 from grid_models.ac.pandapower.conversion import to_feeder
 from grid_models.ac.pandapower.network import PandapowerNetwork
-from grid_models.ac.pandapower.plant import FastPlant, PandapowerPlant
+from grid_models.ac.pandapower.plant import FastPandapowerPlant, PandapowerPlant
 from grid_models.ac.plant import AuditError
 from tests.support import awkward_network, runpp
 
 PLANTS = {
-    "fast": lambda net, feeder: FastPlant(net, feeder, 1000),
+    "fast": lambda net, feeder: FastPandapowerPlant(net, feeder, 1000),
     "plain": lambda net, feeder: PandapowerPlant(net, feeder, numba=False),
 }
-BASE_CASES = YAML(typ="safe").load(Path(__file__).parents[2] / "data/base_cases.yaml")
+BASE_CASES = YAML(typ="safe").load(Path(__file__).parents[3] / "data/base_cases.yaml")
 
 
 def at_load(plant, feeder, factor):
@@ -137,7 +137,7 @@ def test_the_audit_catches_a_fast_solver_that_is_wrong():
     pp.create_gen(net, 1, 0.0, vm_pu=0.99, min_q_mvar=-1, max_q_mvar=1)
     pp.set_user_pf_options(net, enforce_q_lims=True)  # which the fast solver knows nothing of
     feeder = to_feeder(net, 1)
-    plant = FastPlant(net, feeder, 1000)
+    plant = FastPandapowerPlant(net, feeder, 1000)
     at_load(plant, feeder, 1)
     with pytest.raises(AuditError, match="from a plain runpp"):
         at_load(plant, feeder, 4)
@@ -146,7 +146,7 @@ def test_the_audit_catches_a_fast_solver_that_is_wrong():
 def test_audits_come_at_their_interval():
     net = pandapower.networks.case33bw()
     feeder = to_feeder(net, 10)
-    plant = FastPlant(net, feeder, 10)
+    plant = FastPandapowerPlant(net, feeder, 10)
     for step in range(25):
         at_load(plant, feeder, 1 - step / 100)
     assert plant.audits == 4  # steps 0, 1, 11 and 21
@@ -156,7 +156,7 @@ def test_audits_come_at_their_interval():
 def test_a_diverged_step_does_not_spoil_the_next():
     net = pandapower.networks.case33bw()
     feeder = to_feeder(net, 10)
-    plant = FastPlant(net, feeder, 1000)
+    plant = FastPandapowerPlant(net, feeder, 1000)
     before = at_load(plant, feeder, 1).voltage
     with pytest.raises(PowerFlowError, match="flat start"):
         at_load(plant, feeder, 20)
@@ -169,7 +169,7 @@ def test_a_network_with_nothing_live_but_its_substation():
     pp.create_ext_grid(net, 0)
     pp.create_line(net, 0, 1, 1, "NA2XS2Y 1x95 RM/25 12/20 kV", in_service=False)
     feeder = to_feeder(net, 1)
-    np.testing.assert_array_equal(at_load(FastPlant(net, feeder, 10), feeder, 1).voltage, [1, np.nan])
+    np.testing.assert_array_equal(at_load(FastPandapowerPlant(net, feeder, 10), feeder, 1).voltage, [1, np.nan])
 
 
 def test_wild_steps_never_end_on_the_lower_solution():

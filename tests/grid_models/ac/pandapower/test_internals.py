@@ -9,7 +9,7 @@ import pytest
 
 from grid_models.ac.pandapower import internals
 from grid_models.ac.pandapower.conversion import to_feeder
-from grid_models.ac.plant import Flow
+from grid_models.ac.plant import PowerFlowResult
 
 SIDES = ("hv", "mv", "lv")
 
@@ -53,7 +53,7 @@ def test_the_star_of_a_three_winding_transformer(net):
 def test_the_equations_after_a_power_flow(net):
     pp.runpp(net, numba=False)
     injected = np.array([0, 0.05 + 0.02j, 0, 0])
-    flow = Flow(np.ones(4), 0.0, np.zeros(0), 0.0, 0.0)
+    flow = PowerFlowResult(np.ones(4), 0.0, np.zeros(0), 0.0, 0.0)
     solved = internals.last_solved(net, injected, flow, to_feeder(net, 10), [])
     node = solved.node
     np.testing.assert_allclose(abs(solved.point[node]), net.res_bus.vm_pu[net.bus.index])

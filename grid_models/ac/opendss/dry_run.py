@@ -26,12 +26,12 @@ _HEAP_CHECKS = {"LD_PRELOAD": "libc_malloc_debug.so.0", "MALLOC_CHECK_": "3"}
 TOO_MANY_CONTROL_ITERATIONS, DEFINED_TWICE = 485, 266  #: the engine's numbers for the two errors that are borne
 
 
-class Failure(NamedTuple):
+class DryRunFailure(NamedTuple):
     command: int  #: its index; past the last one, the circuit was being solved
     cause: str
 
 
-def rehearse(commands: Sequence[str], folder: Path) -> Failure | None:
+def run_in_subprocess(commands: Sequence[str], folder: Path) -> DryRunFailure | None:
     """Run commands in a scratch folder that holds their data. Errors that the engine reports itself are no failure."""
     size = sum(file.stat().st_size for file in folder.iterdir()) + sum(map(len, commands))
     most_s = MOST_CPU_S + _MORE_S_PER_COMMAND * len(commands) + _MORE_S_PER_BYTE * size
@@ -39,13 +39,13 @@ def rehearse(commands: Sequence[str], folder: Path) -> Failure | None:
     if code == 0 or started == 0:
         return None
     if code == _TOO_SLOW:
-        return Failure(started - 1, f"the OpenDSS engine is over the limit of {most_s:.0f} s for one command")
+        return DryRunFailure(started - 1, f"the OpenDSS engine is over the limit of {most_s:.0f} s for one command")
     if code == _OUT_OF_MEMORY:
-        return Failure(started - 1, f"the OpenDSS engine is over the limit of {MOST_GB} GB of memory")
+        return DryRunFailure(started - 1, f"the OpenDSS engine is over the limit of {MOST_GB} GB of memory")
     # A crash may come long after its cause, which is the last command of the shortest script that crashes.
     earlier = range(min(started, len(commands)) - 1)
     first = bisect.bisect_left(earlier, True, key=lambda last: _run(commands[: last + 1], folder, most_s)[0] != 0)
-    return Failure(first, "the OpenDSS engine crashes or damages its memory")
+    return DryRunFailure(first, "the OpenDSS engine crashes or damages its memory")
 
 
 def _run(commands: Sequence[str], folder: Path, most_s: float) -> tuple[int, int]:

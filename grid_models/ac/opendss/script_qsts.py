@@ -7,7 +7,7 @@ state from which the script's series starts, its step, and its control mode.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from grid_models.ac.opendss.engine import Command, Engine, Script
+from grid_models.ac.opendss.engine import Engine, Script, ScriptCommand
 
 _SET_MODE = "set mode="
 _SET_CONTROL_MODE = "set controlmode="
@@ -21,7 +21,7 @@ _HARMLESS = (
 
 
 @dataclass(frozen=True, eq=False)
-class OwnSeries:
+class ScriptQsts:
     """A script's series: the last that it solves, or else the one that it leaves set up for its user's `Solve`."""
 
     mode: str  #: yearly, daily or duty
@@ -33,15 +33,15 @@ class OwnSeries:
     changed_at: str  #: the place, if any, at which it changes the circuit or the clock after a series has begun
 
 
-def own_series(script: Script) -> OwnSeries | None:
+def script_qsts(script: Script) -> ScriptQsts | None:
     """Return the script's series, or None if it has only snapshots."""
     if not script.clock_commands:
         return None
-    walk = _Walk()
+    walk = _ModeTracker()
     start = []
     for command, is_of_clock in _in_order(script):
         if command.text.startswith('new "circuit.'):
-            walk = _Walk()
+            walk = _ModeTracker()
         if walk.take(command) and not is_of_clock:
             start.append(command)
     is_solved = bool(walk.solved_mode)
@@ -51,8 +51,8 @@ def own_series(script: Script) -> OwnSeries | None:
 
     probe = Engine()  # each mode brings its own step and control mode, which later options may replace
     options = walk.solved_options if is_solved else walk.options
-    probe.load(Script(script.file, [Command("new circuit.probe", script.file), *options]))
-    return OwnSeries(
+    probe.load(Script(script.file, [ScriptCommand("new circuit.probe", script.file), *options]))
+    return ScriptQsts(
         mode=mode,
         step_s=probe.solution.StepSize,
         control_mode=probe.control_mode(),
@@ -63,7 +63,7 @@ def own_series(script: Script) -> OwnSeries | None:
     )
 
 
-def _in_order(script: Script) -> Iterator[tuple[Command, bool]]:
+def _in_order(script: Script) -> Iterator[tuple[ScriptCommand, bool]]:
     """Yield all commands as the script has them, each with whether it is one of `clock_commands`."""
     for index in range(len(script.commands) + 1):
         for command in script.clock_commands.get(index, ()):
@@ -72,18 +72,18 @@ def _in_order(script: Script) -> Iterator[tuple[Command, bool]]:
             yield script.commands[index], False
 
 
-class _Walk:
+class _ModeTracker:
     """The engine's mode, as the commands for one circuit go by."""
 
     def __init__(self) -> None:
         self.mode = _SNAPSHOT
-        self.options: list[Command] = []  #: those so far that set the mode, the step or the control mode
+        self.options: list[ScriptCommand] = []  #: those so far that set the mode, the step or the control mode
         self.solved_mode = ""  #: of the last `Solve` that was no snapshot
-        self.solved_options: list[Command] = []  #: as they stood then
+        self.solved_options: list[ScriptCommand] = []  #: as they stood then
         self.changed_at = ""
         self.reset_at = ""  #: the place of the first option since a series began
 
-    def take(self, command: Command) -> bool:
+    def take(self, command: ScriptCommand) -> bool:
         """Take in the next command, and tell whether it belongs to the circuit from which the series starts."""
         text = command.text
         has_begun = bool(self.solved_mode)

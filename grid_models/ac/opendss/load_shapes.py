@@ -4,6 +4,7 @@ The network is switched off, and each element is put on a stiff bus at its rated
 curve, limit or rule of dispatch is worked out here. Loads that must answer alike share one probe.
 """
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,24 +13,26 @@ import numpy as np
 
 from grid_models.ac.opendss.base_case import BaseCase
 from grid_models.ac.opendss.consumers import Consumer, Shapes
+from grid_models.ac.opendss.conversion import Conversion
 from grid_models.ac.opendss.engine import Engine
-from grid_models.ac.opendss.shape_points import check_shapes
-from grid_models.ac.opendss.survey import Survey
-from grid_models.ac.profiles import Span
+from grid_models.ac.opendss.shape_checks import check_shapes
+from grid_models.ac.opendss.snapshot import CircuitSnapshot
+from grid_models.ac.profiles import OwnProfiles, ProfiledElement, TimeGrid
 from grid_models.arrays import Floats, Matrix
 from grid_models.errors import FeederError
 from grid_models.network.dispatch import Dispatch, Multiples, row_at
 from grid_models.network.fleet import SECONDS_PER_HOUR, Fleet
 
-_BUS = "cosim_bench"
-_ON_BENCH = f"phases=1 bus1={_BUS}.1.0 kv=1 vminpu=0.5 vmaxpu=2"
+_STIFF_BUS = "cosim_bench"
+_ON_STIFF_BUS = f"phases=1 bus1={_STIFF_BUS}.1.0 kv=1 vminpu=0.5 vmaxpu=2"
 _VOLTAGE, _STATE, _TOTAL_POWER = 0, 3, 65  # a monitor's modes
 _CONSTANT_POWER, _FIXED_Q = 1, 6  # models of a load
 _MOST_VALUES, _BLOCK_VALUES = 2e8, 4e6
 _ROUND_OFF_KW = 1e-6
+_MOST_STEPS = 600_000  # a year of minutes
 
 
-class Power(NamedTuple):
+class PowerColumns(NamedTuple):
     """What an element consumes at its rated voltage: two columns, in multiples of `kva`'s two parts."""
 
     p: int
@@ -37,7 +40,7 @@ class Power(NamedTuple):
     kva: complex = 1 + 1j
 
 
-class Battery(NamedTuple):
+class BatteryColumns(NamedTuple):
     """Columns."""
 
     kwh: int  #: as a step begins
@@ -45,16 +48,16 @@ class Battery(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class SampledShapes:
     """The engine's answers, by the names of the elements. Of a stretch of equal rows, only the ends are kept."""
 
     mode: str  #: yearly, daily or duty
-    span: Span  #: the steps that were solved
+    span: TimeGrid  #: the steps that were solved
     time_s: Floats  #: from the run's start
     values: Matrix  #: a row for each time, in the single precision of the engine's monitors
-    powers: dict[str, Power]
+    powers: dict[str, PowerColumns]
     offered: dict[str, int]  #: to an adopted generator, before its inverter's limits, as a share of its rating
-    batteries: dict[str, Battery]
+    batteries: dict[str, BatteryColumns]
     source_share: dict[str, int]  #: of its voltage in the base case
 
     def row_at(self, time_s: float) -> int:
@@ -81,14 +84,14 @@ class Series:
         return Dispatch(self.time_s, self.values, p, q, energy)
 
 
-def _time_mode(survey: Survey) -> str:
+def _time_mode(snapshot: CircuitSnapshot) -> str:
     """The engine's mode that a script is written for. A load's daily shape is its yearly one too, unless it has one."""
-    if survey.own_series and survey.own_series.is_solved:
-        return survey.own_series.mode
-    stated, shapes = survey.script.time_mode, survey.shapes
+    if snapshot.script_qsts and snapshot.script_qsts.is_solved:
+        return snapshot.script_qsts.mode
+    stated, shapes = snapshot.script.time_mode, snapshot.shapes
     if stated and any(getattr(each, stated) for each in shapes):
         return stated
-    names_yearly = any(" yearly=" in text or " tyearly=" in text for text, _ in survey.script.commands)
+    names_yearly = any(" yearly=" in text or " tyearly=" in text for text, _ in snapshot.script.commands)
     if names_yearly and any(each.yearly and each.yearly != each.daily for each in shapes):
         return "yearly"
     return "duty" if any(each.duty and not each.daily for each in shapes) else "daily"
@@ -100,21 +103,23 @@ def start_before(engine: Engine, time_s: float, step_s: float) -> None:
     engine.solution.StepSize, engine.solution.Hour, engine.solution.Seconds = step_s, int(hours), seconds - step_s
 
 
-def record(survey: Survey, rating_kw: Mapping[str, float], span: Span) -> Series:
+def sample_shapes(snapshot: CircuitSnapshot, rating_kw: Mapping[str, float], span: TimeGrid) -> SampledShapes:
     """Step the bench through a run, and one step further. `rating_kw` has the adopted units."""
-    case, mode = BaseCase(survey.script, ()), _time_mode(survey)
-    check_shapes(case.engine, survey, mode, span.first_s + span.steps * span.step_s)
-    bench = _Bench(case)
-    powers = {consumer.name: bench.add_consumer(consumer) for consumer in survey.consumers}
-    panels = {name: bench.watch(name, _STATE, ["PanelkW", "Efficiency"]) for name in _of("pvsystem", rating_kw)}
-    offered = {name: bench.watch(name, _TOTAL_POWER, ["P1 (kW)"])[0] for name in _of("generator", rating_kw)}
-    batteries = {name: Battery(*bench.watch(name, _STATE, ["kWh", "State"])) for name in _of("storage", powers)}
-    sources = {name: bench.add_source(name) for name, shapes in survey.source_shapes.items() if any(shapes)}
-    base_volts = bench.volts_at_rest(sources)
+    case, mode = BaseCase(snapshot.script, ()), _time_mode(snapshot)
+    check_shapes(case.engine, snapshot, mode, span.first_s + span.steps * span.step_s)
+    sampler = _ShapeSampler(case)
+    powers = {consumer.name: sampler.add_consumer(consumer) for consumer in snapshot.consumers}
+    panels = {name: sampler.watch(name, _STATE, ["PanelkW", "Efficiency"]) for name in _of_class("pvsystem", rating_kw)}
+    offered = {name: sampler.watch(name, _TOTAL_POWER, ["P1 (kW)"])[0] for name in _of_class("generator", rating_kw)}
+    batteries = {
+        name: BatteryColumns(*sampler.watch(name, _STATE, ["kWh", "State"])) for name in _of_class("storage", powers)
+    }
+    sources = {name: sampler.add_source(name) for name, shapes in snapshot.source_shapes.items() if any(shapes)}
+    base_volts = sampler.volts_at_rest(sources)
 
-    time_s, values = bench.run(mode, span)
+    time_s, values = sampler.run(mode, span)
     if not np.isfinite(values).all():
-        raise FeederError(f"{survey.script.file}: some power is not finite in {mode} mode; check the shapes' values")
+        raise FeederError(f"{snapshot.script.file}: some power is not finite in {mode} mode; check the shapes' values")
     for name, fed_kw in offered.items():
         values[:, fed_kw] = np.maximum(values[:, fed_kw] / -rating_kw[name], 0)  # one that is off takes a trickle
     for name, (panel_kw, efficiency) in panels.items():
@@ -123,14 +128,14 @@ def record(survey: Survey, rating_kw: Mapping[str, float], span: Span) -> Series
         offered[name] = panel_kw
     for name, volts in sources.items():
         values[:, volts] /= base_volts[name]
-    return Series(mode, span, time_s, values, powers, offered, batteries, sources)
+    return SampledShapes(mode, span, time_s, values, powers, offered, batteries, sources)
 
 
-def _of(kind: str, names: Collection[str]) -> list[str]:
+def _of_class(kind: str, names: Collection[str]) -> list[str]:
     return [name for name in names if name.startswith(f"{kind}.")]
 
 
-class _Bench:
+class _ShapeSampler:
     def __init__(self, case: BaseCase) -> None:
         self._engine = engine = case.engine
         self._channels: dict[str, list[str]] = {}  # those that are kept, by monitor
@@ -139,15 +144,15 @@ class _Bench:
         for elements in case.elements.values():
             for element in elements:
                 engine.select(element).Enabled = False
-        engine.run(f"new vsource.{_BUS} bus1={_BUS} phases=1 basekv=1 z1=[0 1e-9] z0=[0 1e-9]")
+        engine.run(f"new vsource.{_STIFF_BUS} bus1={_STIFF_BUS} phases=1 basekv=1 z1=[0 1e-9] z0=[0 1e-9]")
 
-    def add_consumer(self, consumer: Consumer) -> Power:
+    def add_consumer(self, consumer: Consumer) -> PowerColumns:
         if consumer.is_load:
             return self._add_load(consumer)
         # It keeps its model, and one phase in delta stays so: the engine gives an impedance there a third of its power.
-        return Power(*self._probe(consumer.name, "conn=wye" if len(consumer.legs) > 1 else ""))
+        return PowerColumns(*self._probe(consumer.name, "conn=wye" if len(consumer.legs) > 1 else ""))
 
-    def _add_load(self, load: Consumer) -> Power:
+    def _add_load(self, load: Consumer) -> PowerColumns:
         """Loads with the same shapes and status are multiples of one load of 1 kW and 1 kvar.
 
         Not so with a shape in kW, where Q depends on how the script came to state the load's power factor.
@@ -155,13 +160,13 @@ class _Bench:
         loads = self._engine.circuit.Loads
         model = f"conn=wye model={_FIXED_Q if load.model.has_fixed_q else _CONSTANT_POWER}"
         if any(self._is_in_kw(shape) for shape in load.shapes if shape):
-            return Power(*self._probe(load.name, model))
+            return PowerColumns(*self._probe(load.name, model))
         loads.Name = load.name.partition(".")[2]
         kva, kind = complex(loads.kW, loads.kvar), (load.shapes, int(loads.Status), model)
         if kind not in self._shared:
             self._shared[kind] = self._probe(load.name, f"{model} kw=1 kvar=1")
         p, q = self._shared[kind]
-        return Power(p, q, kva)
+        return PowerColumns(p, q, kva)
 
     def _is_in_kw(self, shape: str) -> bool:
         shapes = self._engine.circuit.LoadShapes
@@ -169,17 +174,17 @@ class _Bench:
         return bool(shapes.UseActual)
 
     def _probe(self, element: str, properties: str) -> tuple[int, int]:
-        self._engine.run(f'edit "{element}" enabled=yes {_ON_BENCH} {properties}')
+        self._engine.run(f'edit "{element}" enabled=yes {_ON_STIFF_BUS} {properties}')
         p, q = self.watch(element, _TOTAL_POWER, ["P1 (kW)", "Q1 (kvar)"])
         return p, q
 
     def add_source(self, element: str) -> int:
-        self._engine.run(f'edit "{element}" enabled=yes bus1={_BUS}_{self._width}')
+        self._engine.run(f'edit "{element}" enabled=yes bus1={_STIFF_BUS}_{self._width}')
         return self.watch(element, _VOLTAGE, ["V1"])[0]
 
     def watch(self, element: str, mode: int, channels: Sequence[str]) -> list[int]:
         """The columns that will hold some channels of a new monitor."""
-        name, first = f"{_BUS}_{self._width}", self._width
+        name, first = f"{_STIFF_BUS}_{self._width}", self._width
         self._engine.run(f'new monitor.{name} element="{element}" mode={mode} ppolar=no')
         self._channels[name] = list(channels)
         self._width += len(channels)
@@ -189,7 +194,7 @@ class _Bench:
         self._engine.solve()
         return {name: abs(self._engine.select(name).Voltages.view(complex)[0]) for name in sources}
 
-    def run(self, mode: str, span: Span) -> tuple[Floats, Matrix]:
+    def run(self, mode: str, span: TimeGrid) -> tuple[Floats, Matrix]:
         self._engine.run(f"set mode={mode} controlmode=off")
         start_before(self._engine, span.first_s, span.step_s)
         steps, blocks, done = [], [], 0
@@ -220,3 +225,53 @@ class _Bench:
         monitors.Name = name
         header = ["hour", "second", *(each.strip() for each in monitors.Header)]
         return monitors.AsMatrix()[:, [header.index(channel) for channel in channels]]
+
+
+def read_shapes(
+    original: Conversion, rating_kw: Mapping[str, float], span: TimeGrid
+) -> tuple[OwnProfiles, SampledShapes]:
+    """`original` is the circuit before any generator was adopted, and `rating_kw` has those that were."""
+    notices, stride = [], math.ceil(span.steps / _MOST_STEPS)
+    if stride > 1:
+        span = span._replace(step_s=stride * span.step_s, steps=math.ceil(span.steps / stride))
+        notices.append(f"the run has so many ticks that the shapes are read only every {span.step_s:g} s")
+    series = sample_shapes(original.snapshot, rating_kw, span)
+    notices += _unfollowed(original, series)
+    notices += [
+        f"the voltage of {name} follows its shape, of which the linear model and the AC optimum know nothing"
+        for name in series.source_share
+    ]
+
+    load_p, load_q, generation_p, generation_q = [], [], [], []
+    for leg in original.consumer_legs:
+        power = series.powers[leg.consumer.name]
+        kva = power.kva / len(leg.consumer.legs)
+        if leg.consumer.is_load:
+            load_p.append(ProfiledElement(power.p, leg.bus, leg.kva.real, kva.real))
+            load_q.append(ProfiledElement(power.q, leg.bus, leg.kva.imag, kva.imag))
+        elif leg.consumer.name not in rating_kw:
+            generation_p.append(ProfiledElement(power.p, leg.bus, -leg.kva.real, -kva.real))
+            generation_q.append(ProfiledElement(power.q, leg.bus, -leg.kva.imag, -kva.imag))
+    by_shape = {
+        shape: series.offered[each.name]
+        for each in original.snapshot.consumers
+        if each.name in series.offered and (shape := getattr(each.shapes, series.mode) or each.shapes.daily)
+    }
+    followers = load_p, load_q, generation_p
+    own = OwnProfiles(None, series.time_s, series.values, by_shape, *followers, series.offered, notices, generation_q)
+    return own, series
+
+
+def _unfollowed(original: Conversion, series: SampledShapes) -> Iterator[str]:
+    """Of the elements whose shapes are all for other modes, those that the engine does not move."""
+    still = (series.values == series.values[0]).all(axis=0)
+    names = [
+        each.name
+        for each in original.snapshot.consumers
+        if any(each.shapes) and not getattr(each.shapes, series.mode) and still[series.powers[each.name].p]
+    ]
+    if names:
+        yield (
+            f"the run is the engine's {series.mode} mode, in which {len(names)} element(s), such as {names[0]}, keep "
+            f"one power throughout; to have them follow their shapes, name those as {series.mode}= too"
+        )

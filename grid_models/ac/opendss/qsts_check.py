@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from grid_models.ac.opendss.base_case import CONTROLS
-from grid_models.ac.opendss.bench import Series
-from grid_models.ac.opendss.controls import Control
+from grid_models.ac.opendss.controls import ScriptControl
 from grid_models.ac.opendss.conversion import Conversion
-from grid_models.ac.opendss.engine_series import EngineSeries
-from grid_models.ac.opendss.series_causes import causes_at, last_resort, standing_causes
+from grid_models.ac.opendss.load_shapes import SampledShapes
+from grid_models.ac.opendss.qsts_causes import causes_at, fallback_cause, standing_causes
+from grid_models.ac.opendss.qsts_reference import ReferenceQsts
 from grid_models.ac.opendss.uncontrolled_run import UncontrolledRun
 from grid_models.ac.plant import voltage_gaps
 from grid_models.arrays import Complexes, Floats
@@ -25,19 +25,19 @@ SERIES_AGREEMENT_PU = 1e-5
 #: is counted and not timed, so that a scenario always gets the same notices.
 _MOST_WORK = 4e6
 #: How many times that to spend on finding a difference that the script gives reason to expect.
-_PATIENCE = 10
+_EXTRA_WORK_FACTOR = 10
 #: What an iteration costs beside its nodes, in nodes.
 _OVERHEAD_NODES = 250
 #: What a power flow of the run's side costs, in iterations of the engine.
 _ITERATIONS_PER_FLOW = 2
 
 
-class SeriesCheck(NamedTuple):
+class QstsCheck(NamedTuple):
     notices: list[str]
-    controls: list[Control]  #: the script's, with their relays as its series starts
+    controls: list[ScriptControl]  #: the script's, with their relays as its series starts
 
 
-class _Gap(NamedTuple):
+class _StepDifference(NamedTuple):
     """The largest difference in one step."""
 
     size_pu: float
@@ -47,7 +47,7 @@ class _Gap(NamedTuple):
     positions_differ: bool  #: those of the taps and capacitors
 
 
-def check_series(whole: Conversion, series: Series, adopted: Collection[str], taps_move: bool) -> SeriesCheck:
+def check_qsts(original: Conversion, series: SampledShapes, adopted: Collection[str], taps_move: bool) -> QstsCheck:
     """Compare the two, and return a notice with the size of any difference.
 
     Parameters
@@ -61,12 +61,12 @@ def check_series(whole: Conversion, series: Series, adopted: Collection[str], ta
     taps_move
         Whether the run lets regulators and capacitors move. The engine always does.
     """
-    comparison = _Comparison(whole, series, adopted, taps_move)
+    comparison = _Comparison(original, series, adopted, taps_move)
     comparison.run()
-    return SeriesCheck(list(comparison.notices()), comparison.reference.controls)
+    return QstsCheck(list(comparison.notices()), comparison.reference.controls)
 
 
-def _telling_steps(series: Series) -> set[int]:
+def _extreme_steps(series: SampledShapes) -> set[int]:
     """Return the run's ends and middle, and where load, generation, their sum and each source's voltage are extreme."""
     span = series.span
     values = series.values[:-1]
@@ -84,15 +84,15 @@ def _telling_steps(series: Series) -> set[int]:
 
 
 class _Comparison:
-    def __init__(self, whole: Conversion, series: Series, adopted: Collection[str], taps_move: bool) -> None:
-        self._whole = whole
+    def __init__(self, original: Conversion, series: SampledShapes, adopted: Collection[str], taps_move: bool) -> None:
+        self._original = original
         self._series = series
         self._adopted = adopted
-        self.reference = EngineSeries(whole, series)
-        self._run = UncontrolledRun(whole, series, adopted, self.reference.controls if taps_move else [])
-        self._expected = standing_causes(whole, self.reference)
-        self._telling = _telling_steps(series)
-        self._worst: _Gap | None = None  # of those that are over the agreement
+        self.reference = ReferenceQsts(original, series)
+        self._run = UncontrolledRun(original, series, adopted, self.reference.controls if taps_move else [])
+        self._expected = standing_causes(original, self.reference)
+        self._extremes = _extreme_steps(series)
+        self._worst: _StepDifference | None = None  # of those that are over the agreement
         self._apart_pu = 0.0  # the furthest that two solutions of one power flow were seen from each other
         self._tried = 0  # steps
         self._unsolved = 0
@@ -101,9 +101,9 @@ class _Comparison:
 
     def run(self) -> None:
         for step in self._steps_in_order():
-            if self._is_spent():
+            if self._is_over_budget():
                 self._unchecked_from_s = step * self._series.span.step_s
-                for later in sorted(each for each in self._telling if each >= step):
+                for later in sorted(each for each in self._extremes if each >= step):
                     self.reference.skip_to(later)
                     self._compare(later, has_skipped=True)
                 return
@@ -114,16 +114,16 @@ class _Comparison:
         span = self._series.span
         reference = self.reference
         has_memory = reference.fuelled or any(reference.elements[kind] for kind in (*CONTROLS, "storage"))
-        if has_memory or any(" cvrcurve=" in text for text, _ in self._whole.survey.script.commands):
+        if has_memory or any(" cvrcurve=" in text for text, _ in self._original.snapshot.script.commands):
             return range(span.steps)
         steps = np.rint(self._series.time_s / span.step_s).astype(int)
         return [step for step in steps.tolist() if step < span.steps]
 
-    def _is_spent(self) -> bool:
+    def _is_over_budget(self) -> bool:
         iterations = self._engine_iterations + _ITERATIONS_PER_FLOW * self._run.power_flows
-        work = iterations * (len(self._whole.nodes.names) + _OVERHEAD_NODES)
+        work = iterations * (len(self._original.nodes.names) + _OVERHEAD_NODES)
         is_searching = self._expected and self._worst is None
-        return work > _MOST_WORK * (_PATIENCE if is_searching else 1)
+        return work > _MOST_WORK * (_EXTRA_WORK_FACTOR if is_searching else 1)
 
     def _compare(self, step: int, has_skipped: bool) -> None:
         run = self._run
@@ -139,7 +139,7 @@ class _Comparison:
 
         theirs = run.magnitudes_of(phasors)
         gaps = voltage_gaps(run.voltage, theirs)
-        if step in self._telling:
+        if step in self._extremes:
             self._note_other_solution(run.solution_from(None))
         if gaps.max() > SERIES_AGREEMENT_PU:
             nearest = run.solution_from(phasors)
@@ -148,14 +148,14 @@ class _Comparison:
         if gaps.max() > (self._worst.size_pu if self._worst else SERIES_AGREEMENT_PU):
             node = run.feeder.bus_name[gaps.argmax()]
             positions_differ = self.reference.positions() != run.positions()
-            self._worst = _Gap(float(gaps.max()), node, time_s, run.phasors(), positions_differ)
+            self._worst = _StepDifference(float(gaps.max()), node, time_s, run.phasors(), positions_differ)
 
     def _note_other_solution(self, voltage: Floats) -> None:
         self._apart_pu = max(self._apart_pu, float(voltage_gaps(self._run.voltage, voltage).max()))
 
     def notices(self) -> Iterator[str]:
         engines = f"the engine's own {self._series.mode} mode"
-        own = self._whole.survey.own_series
+        own = self._original.snapshot.script_qsts
         if own and own.changed_at:
             yield (
                 f"the script changes the circuit or its clock after a time series has begun ({own.changed_at}); the "
@@ -185,11 +185,11 @@ class _Comparison:
                 f"load's power jumps at its vminpu or vmaxpu; the run may take another than {engines} does"
             )
 
-    def _causes(self, gap: _Gap) -> list[str]:
-        causes = self._expected + causes_at(self._whole, self.reference, self._adopted, gap.phasors)
+    def _causes(self, gap: _StepDifference) -> list[str]:
+        causes = self._expected + causes_at(self._original, self.reference, self._adopted, gap.phasors)
         queue = self._run.queue
         if not gap.positions_differ:
-            return causes or [last_resort(self.reference)]
+            return causes or [fallback_cause(self.reference)]
         if queue is None:
             return ["its taps and capacitors stay as in the base case, unless grid.controls is active", *causes]
         if queue.mode != self.reference.control_mode:

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grid_models.ac.opendss.bench import Series
 from grid_models.ac.opendss.conversion import Conversion, shares
+from grid_models.ac.opendss.load_shapes import SampledShapes
 from grid_models.arrays import Complexes
 from grid_models.network.feeder import Feeder
 from grid_models.network.phases import Phases
 
 
-class Moment(NamedTuple):
+class StepInjections(NamedTuple):
     row: int  #: of the series
     phases: Phases  #: with that row's legs and sources
     load: Complexes  #: at each bus [p.u.]
@@ -23,8 +23,8 @@ class Moment(NamedTuple):
     source_share: dict[str, float]  #: of its voltage in the base case, for each source that has a shape
 
 
-class Course:
-    def __init__(self, conversion: Conversion, feeder: Feeder, series: Series) -> None:
+class TimeVaryingInjections:
+    def __init__(self, conversion: Conversion, feeder: Feeder, series: SampledShapes) -> None:
         assert feeder.phases is not None
         self._conversion, self._feeder, self._phases, self._series = conversion, feeder, feeder.phases, series
         legs = conversion.consumer_legs
@@ -36,13 +36,13 @@ class Course:
         self._bus = feeder.phases.legs.bus[: len(legs)]
 
     @property
-    def matters(self) -> bool:
+    def is_needed(self) -> bool:
         """Not where there are only loads, and those of each bus are all of one kind."""
         legs = self._conversion.consumer_legs
         kinds = {(leg.bus, frozenset((leg.one, leg.other)), leg.consumer.model, leg.consumer.leg_kv) for leg in legs}
         return bool(self._series.source_share) or not self._is_load.all() or len(kinds) > len(set(self._bus))
 
-    def at(self, row: int) -> Moment:
+    def at(self, row: int) -> StepInjections:
         values, legs, is_load = self._series.values[row].astype(float), self._phases.legs, self._is_load
         p, q = self._scale.real * values[self._p], self._scale.imag * values[self._q]
         fixed, count = -(p + 1j * q) * ~is_load, len(p)
@@ -57,7 +57,7 @@ class Course:
         if source_share:
             current = self._conversion.source_current(1e6 * self._feeder.base_mva, source_share)
         load, surplus = self._at_buses((p + 1j * q) * is_load), self._at_buses(fixed - legs.fixed[:count])
-        return Moment(row, replace(self._phases, legs=now, source_current=current), load, surplus, source_share)
+        return StepInjections(row, replace(self._phases, legs=now, source_current=current), load, surplus, source_share)
 
     def row_at(self, time_s: float) -> int:
         return self._series.row_at(time_s)

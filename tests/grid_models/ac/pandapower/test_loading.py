@@ -12,7 +12,7 @@ from grid_models.ac.pandapower.network import PandapowerNetwork
 from grid_models.ac.plant import AuditError
 from grid_models.network.feeder import BranchKind
 from grid_models.readers import read_network
-from tests.grid_models.ac.test_conversion import SHARES, random_network
+from tests.grid_models.ac.pandapower.test_conversion import SHARES, random_network
 from tests.support import runpp
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from grid_models.ac.opendss.engine import Engine
-from grid_models.ac.opendss.survey import Survey
+from grid_models.ac.opendss.snapshot import CircuitSnapshot
 from grid_models.arrays import Floats
 from grid_models.errors import FeederError
 
@@ -13,20 +13,20 @@ _VALUES = {"loadshape": "mult", "tshape": "temp", "priceshape": "price"}  # by c
 _MOST_INTERVALS = 2**31 - 1  # the engine counts them from hour 0, in 32 bits
 
 
-def check_shapes(engine: Engine, survey: Survey, mode: str, last_s: float) -> None:
+def check_shapes(engine: Engine, snapshot: CircuitSnapshot, mode: str, last_s: float) -> None:
     """Those that the engine may read in a mode, up to a time."""
-    for shape in dict.fromkeys(_followed(engine, survey, mode)):
+    for shape in dict.fromkeys(_followed(engine, snapshot, mode)):
         kind, _, name = shape.partition(".")
-        if name and (fault := _fault(engine, kind, name, last_s)):
-            raise FeederError(f"{survey.script.place_of(shape)}: {shape} {fault}")
+        if name and (defect := _defect(engine, kind, name, last_s)):
+            raise FeederError(f"{snapshot.script.place_of(shape)}: {shape} {defect}")
 
 
-def _followed(engine: Engine, survey: Survey, mode: str) -> Iterator[str]:
+def _followed(engine: Engine, snapshot: CircuitSnapshot, mode: str) -> Iterator[str]:
     """With their classes, and with no name where there is none. A daily shape may stand in for the mode's."""
-    for consumer in survey.consumers:
+    for consumer in snapshot.consumers:
         if consumer.is_load:
             yield f"loadshape.{getattr(consumer.shapes, mode) or consumer.shapes.daily}"
-    for element in [*(each.name for each in survey.consumers if not each.is_load), *survey.source_shapes]:
+    for element in [*(each.name for each in snapshot.consumers if not each.is_load), *snapshot.source_shapes]:
         engine.select(element)
         yield f"loadshape.{engine.value(mode) or engine.value('daily')}"
         if element.startswith("pvsystem."):
@@ -36,7 +36,7 @@ def _followed(engine: Engine, survey: Survey, mode: str) -> Iterator[str]:
         yield f"{kind}.{engine.context.Text.Result.strip()}"
 
 
-def _fault(engine: Engine, kind: str, name: str, last_s: float) -> str | None:
+def _defect(engine: Engine, kind: str, name: str, last_s: float) -> str | None:
     def numbers(key: str) -> Floats:
         return np.array(engine.value_of(kind, name, key).strip("[] ").replace(",", " ").split(), dtype=float)
 

@@ -6,19 +6,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from grid_models.ac.opendss.engine import Engine
-from grid_models.ac.opendss.relays import DEAD_V, Action, Delays, Reading, Relay, is_on, power_va
+from grid_models.ac.opendss.relays import DEAD_V, ControlRelay, QueuedAction, RelayDelays, RelayReading, is_on, power_va
 
 _OF_PHASES: dict[str, Callable[[list[float]], float]] = {"max": max, "min": min, "avg": statistics.fmean}
 _ON_POWER_FACTOR, _OFF_POWER_FACTOR = 0.95, -0.95  # the engine's defaults; negative is leading
 _DAY_S, _HOUR_S = 86_400.0, 3600.0
 
 
-class _Call(NamedTuple):
+class _SwitchRequest(NamedTuple):
     on: bool
     off: bool
 
 
-class CapacitorRelay(Relay):
+class CapControlRelay(ControlRelay):
     """Switches a bank's steps on and off at two values of what it measures. The position is the steps that are on."""
 
     KINDS = ("voltage", "current", "kvar", "powerfactor", "time")
@@ -31,11 +31,11 @@ class CapacitorRelay(Relay):
         self._steps, self._steps_on = bank.NumSteps, bank.NumSteps - bank.AvailableSteps
         self._closed = not engine.element.IsOpen(1, 0)
         self.position = self._steps_on * self._closed
-        self._wanted, self._opened_s = 0, -math.inf  # 1 for a step on, −1 for one off
+        self._pending_steps, self._opened_s = 0, -math.inf  # 1 for a step on, −1 for one off
 
         engine.select(name)
         number = engine.number
-        self.delays = Delays(number("delay"), number("delayoff"), rest_s=number("deadtime"))
+        self.delays = RelayDelays(number("delay"), number("delayoff"), rest_s=number("deadtime"))
         self.kind, self._on, self._off = engine.value("type").lower(), number("onsetting"), number("offsetting")
         if self.kind == "powerfactor":
             self._on, self._off = _power_factors(engine)
@@ -55,7 +55,7 @@ class CapacitorRelay(Relay):
         if position != self.position:
             self.position, self._steps_on, self._closed = position, position, position > 0
 
-    def sample(self, reading: Reading, now_s: float) -> None:
+    def sample(self, reading: RelayReading, now_s: float) -> None:
         if self.kind != "time" and max(map(abs, reading.volts)) < DEAD_V:
             self._disarm()
             return
@@ -65,53 +65,57 @@ class CapacitorRelay(Relay):
             step = -1 if self._closed and call.off else int(call.on and (has_room or not self._closed))
         # A bank that is partly on goes through with a step that it has begun to wait for, unless it goes by voltage.
         if step or not (self._closed and has_room) or self.kind == "voltage":
-            self._wanted = step
+            self._pending_steps = step
         if step > 0 and not self._armed:
             self._arm(max(now_s, self._opened_s + self.delays.rest_s) + self.delays.first_s)
         elif step < 0 and not self._armed:
             self._arm(now_s + self.delays.down_s)
-        elif not self._wanted:
+        elif not self._pending_steps:
             self._disarm()
 
-    def act(self, action: Action, now_s: float, static: bool) -> None:
-        if self._wanted > 0:
+    def act(self, action: QueuedAction, now_s: float, static: bool) -> None:
+        if self._pending_steps > 0:
             self._closed, self._steps_on = True, min(self._steps_on + 1, self._steps)
-        elif self._wanted < 0 and self._closed:
+        elif self._pending_steps < 0 and self._closed:
             self._steps_on = max(self._steps_on - 1, 0)
             self._closed = self._steps_on > 0
             if self._steps == 1:  # a bank of several steps has no dead time
                 self._opened_s = now_s
         self.position, self._armed = self._steps_on * self._closed, False
 
-    def _override(self, reading: Reading) -> int:
+    def _override(self, reading: RelayReading) -> int:
         if not self._overrides:
             return 0
         voltage = self._voltage(reading.remote_volts or reading.volts)
         return -int(voltage > self._most_v) if self._closed else int(voltage < self._least_v)
 
-    def _call(self, reading: Reading, now_s: float) -> _Call:
+    def _call(self, reading: RelayReading, now_s: float) -> _SwitchRequest:
         if self.kind == "time":
             return self._by_time(now_s)
         if self.kind == "voltage":
             voltage = self._voltage(reading.volts)
-            return _Call(voltage < self._on, voltage > self._off)
+            return _SwitchRequest(voltage < self._on, voltage > self._off)
         if self.kind == "current":
             current = self._current(reading.amps)
-            return _Call(current > self._on, current < self._off)
+            return _SwitchRequest(current > self._on, current < self._off)
         kva = power_va(reading.volts, reading.amps[self.end]) / 1000
-        return _Call(kva.imag > self._on, kva.imag < self._off) if self.kind == "kvar" else self._by_power_factor(kva)
+        return (
+            _SwitchRequest(kva.imag > self._on, kva.imag < self._off)
+            if self.kind == "kvar"
+            else self._by_power_factor(kva)
+        )
 
-    def _by_time(self, now_s: float) -> _Call:
+    def _by_time(self, now_s: float) -> _SwitchRequest:
         hour = (now_s % _DAY_S or min(now_s, _DAY_S)) / _HOUR_S  # every midnight but the first is 24:00
         if self._off > self._on:
-            return _Call(self._on <= hour < self._off, not self._on <= hour < self._off)
-        return _Call(self._on <= hour < 24, self._off <= hour < self._on)
+            return _SwitchRequest(self._on <= hour < self._off, not self._on <= hour < self._off)
+        return _SwitchRequest(self._on <= hour < 24, self._off <= hour < self._on)
 
-    def _by_power_factor(self, kva: complex) -> _Call:
+    def _by_power_factor(self, kva: complex) -> _SwitchRequest:
         factor = abs(kva.real) / abs(kva) if kva else 1.0
         factor = 2 - factor if kva.imag < 0 else factor
         least_kvar = self._kvar * (0.5 / self._steps if self._closed else self._least_share)
-        return _Call(factor < self._on and kva.imag > least_kvar, factor > self._off)
+        return _SwitchRequest(factor < self._on and kva.imag > least_kvar, factor > self._off)
 
     def _voltage(self, volts: list[complex]) -> float:
         if not self._pt_phase.isdecimal():

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from grid_models.ac.opendss.base_case import METERS
-from grid_models.ac.opendss.bench import Series, start_before
 from grid_models.ac.opendss.control_queue import control_mode
-from grid_models.ac.opendss.controls import Control
+from grid_models.ac.opendss.controls import ScriptControl
 from grid_models.ac.opendss.conversion import Conversion
 from grid_models.ac.opendss.engine import Engine
+from grid_models.ac.opendss.load_shapes import SampledShapes, start_before
 from grid_models.ac.opendss.relays import is_on
 from grid_models.arrays import Complexes, Ints
 from grid_models.network.regulators import Timing
@@ -19,21 +19,21 @@ _STATES = {-1: "charging", 0: "idling", 1: "discharging"}
 _NO_KW = 1e-3  # a generator that is off still takes a trickle
 
 
-class EngineSeries:
+class ReferenceQsts:
     """The script with all its controls and protection, on the run's clock.
 
     It starts as the script's own series does. A script that has none starts from its base case.
     """
 
-    def __init__(self, whole: Conversion, series: Series) -> None:
-        survey = whole.survey
-        own = survey.own_series
-        self._whole = whole
+    def __init__(self, original: Conversion, series: SampledShapes) -> None:
+        snapshot = original.snapshot
+        own = snapshot.script_qsts
+        self._original = original
         self._series = series
         self.engine = engine = Engine()
-        engine.load(own.start if own else survey.script)
-        engine.earth(survey.stranded)
-        engine.floats = survey.floats
+        engine.load(own.start if own else snapshot.script)
+        engine.earth(snapshot.stranded)
+        engine.floats = snapshot.floats
         self.elements: dict[str, list[str]] = defaultdict(list)  #: those that are enabled, by class
         for index, name in enumerate(engine.circuit.AllElementNames):
             if engine.circuit.CktElements(index).Enabled:
@@ -49,10 +49,10 @@ class EngineSeries:
                 self.control_mode = control_mode("static", None, timing_of(series))
         engine.run(f"set mode={series.mode} number=1 controlmode={self.control_mode}")
         #: The script's regulators and capacitors, with their relays as the series finds them.
-        self.controls: list[Control] = survey.controls
+        self.controls: list[ScriptControl] = snapshot.controls
         if own is not None:
             was_solved = own.start.has("solve")
-            self.controls = [replace(each, relay=each.relay_in(engine, was_solved)) for each in survey.controls]
+            self.controls = [replace(each, relay=each.relay_in(engine, was_solved)) for each in snapshot.controls]
         self._order: Ints | None = None
 
     def _uses_fuel(self, generator: str) -> bool:
@@ -62,7 +62,7 @@ class EngineSeries:
     def solve(self, step: int) -> Complexes | None:
         """Return the voltage of each of the feeder's nodes in a step [p.u.], or None if the engine finds none."""
         span = self._series.span
-        nodes = self._whole.nodes
+        nodes = self._original.nodes
         start_before(self.engine, span.first_s + step * span.step_s, span.step_s)
         if not self.engine.solve_step():
             return None
@@ -94,6 +94,6 @@ class EngineSeries:
         return [control.position_in(self.engine) for control in self.controls]
 
 
-def timing_of(series: Series) -> Timing:
+def timing_of(series: SampledShapes) -> Timing:
     """Return the timing of the rows that a series was recorded for."""
     return Timing(series.span.first_s, series.span.step_s, series.span.settle)
