@@ -1,6 +1,10 @@
-"""Turn a feeder's name or file into a pandapower network, or an OpenDSS script into a network of its own.
+"""Read a feeder from a file, or build one that is known by name.
 
-Importing this package is cheap: pandapower loads on the first read.
+`read_network` is the entry point. It returns a pandapower network for a balanced feeder, and an OpenDSS circuit for a
+script. Each file format has a folder here, and `formats` chooses between the balanced ones. Every reader reports what
+it repaired or refused through `diagnostics`.
+
+Importing this package is quick, because pandapower is loaded only on the first read.
 """
 
 from __future__ import annotations
@@ -12,9 +16,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from grid_models.errors import FeederError
+from grid_models.readers.diagnostics import Diagnostics, quiet
 from grid_models.readers.feeder_file import load_file, reads_as_script
-from grid_models.readers.findings import Findings
-from grid_models.readers.quiet_libraries import quiet
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -23,14 +26,17 @@ if TYPE_CHECKING:
 
 __all__ = ["Network", "is_file_source", "is_script", "read_network"]
 
+#: The usual suffix of an OpenDSS script.
 SCRIPT_SUFFIX = ".dss"
+#: The suffixes of the other formats. A file that has one is never taken for a script.
 _OTHER_SUFFIXES = (".json", ".xlsx", ".xlsm", ".m", ".mat")
+#: The words that can stand before the colon in the name of a built-in network.
 _KEYWORDS = ("pandapower", "simbench", "synthetic")
 
 
 @dataclass(frozen=True)
 class Network:
-    """A network ready for ``pandapower.runpp``, indexed by its source's own bus numbers."""
+    """A feeder as it was read. ``net`` is ready for ``pandapower.runpp``, and keeps its source's bus numbers."""
 
     net: pandapowerNet
     notices: tuple[str, ...]
@@ -40,18 +46,25 @@ class Network:
     unbalanced: PlantNetwork | None = None
     """An OpenDSS feeder, which stands in the place of ``net``."""
     other_files: tuple[Path, ...] = ()
-    """Those that a script names."""
+    """The further files that an OpenDSS script reads."""
 
 
 def is_file_source(source: str) -> bool:
     """Tell whether ``source`` names a file rather than a built-in network."""
-    return _split(source) is None
+    return _split_built_in_name(source) is None
 
 
 def is_script(source: str, folder: Path = Path()) -> bool:
     """Tell whether ``source`` names an OpenDSS script, whose buses have names and not numbers.
 
-    A script under a suffix that is no format's is known by its text. A relative path starts at ``folder``.
+    A file whose suffix belongs to no format is recognised by its text.
+
+    Parameters
+    ----------
+    source
+        A file's path, or the name of a built-in network.
+    folder
+        The folder at which a relative path starts.
     """
     path = folder / os.path.expanduser(source.strip())  # noqa: PTH111 (Path.expanduser raises on an unknown user)
     if path.suffix.lower() == SCRIPT_SUFFIX:
@@ -60,39 +73,48 @@ def is_script(source: str, folder: Path = Path()) -> bool:
 
 
 def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | None = None) -> Network:
-    """Read ``ieee33``, ``pandapower:FUNCTION``, ``simbench:CODE``, ``synthetic:N`` or a file.
+    """Read or build a feeder, and check it. Any bad input raises ``FeederError``.
 
-    A relative path starts at ``folder``. ``seed`` picks the synthetic feeder, and ``base_kv`` [kV] stands in
-    for a MATPOWER base voltage of 0. Any bad input raises ``FeederError``.
+    Parameters
+    ----------
+    source
+        ``ieee33``, ``pandapower:FUNCTION``, ``simbench:CODE``, ``synthetic:N`` or a file's path.
+    folder
+        The folder at which a relative path starts.
+    seed
+        The seed of the built-in networks that are drawn at random.
+    base_kv
+        The line-to-line voltage [kV] that replaces a base voltage of 0 in a MATPOWER case.
     """
     with quiet():
-        if named := _split(source):
+        if named := _split_built_in_name(source):
             from grid_models.readers.built_in import build_named
 
-            findings = Findings(source)
-            return Network(build_named(*named, seed, findings), tuple(findings.notices), None)
+            diagnostics = Diagnostics(source)
+            return Network(build_named(*named, seed, diagnostics), tuple(diagnostics.notices), None)
 
         from grid_models.readers.formats import locate, read_content
 
         path = locate(source, folder)
-        findings = Findings(str(path))
+        diagnostics = Diagnostics(str(path))
         if not is_script(source, folder):
-            net = read_content(load_file(path, base_kv, findings), findings)
-            return Network(net, tuple(findings.notices), path)
+            net = read_content(load_file(path, base_kv, diagnostics), diagnostics)
+            return Network(net, tuple(diagnostics.notices), path)
 
-    if importlib.util.find_spec("dss") is None:  # said before the wait for its kernels
+    if importlib.util.find_spec("dss") is None:  # checked first, as the import below may compile for a while
         raise FeederError('an OpenDSS feeder needs the extra "opendss": pip install "pc-cosim[opendss]"')
-    from grid_models.readers.opendss import read_opendss  # not quietly, as it may say that its kernels compile
+    from grid_models.readers.opendss import read_opendss  # outside quiet(), so a compile is announced
 
     with quiet():
-        network, (_, *others) = read_opendss(path, findings)
-    return Network(None, tuple(findings.notices), path, network, tuple(others))
+        network, (_, *others) = read_opendss(path, diagnostics)
+    return Network(None, tuple(diagnostics.notices), path, network, tuple(others))
 
 
-def _split(source: str) -> tuple[str, str] | None:
+def _split_built_in_name(source: str) -> tuple[str, str] | None:
     """Return a built-in source's lower-case keyword and its argument, or None for a file."""
     keyword, colon, argument = source.partition(":")
     keyword = keyword.strip().lower()
-    if (keyword in _KEYWORDS) if colon else (keyword == "ieee33"):
+    is_built_in = keyword in _KEYWORDS if colon else keyword == "ieee33"
+    if is_built_in:
         return keyword, argument.strip()
     return None

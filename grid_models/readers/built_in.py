@@ -1,4 +1,4 @@
-"""Networks that have a name rather than a file."""
+"""Build the networks that are known by name: IEEE 33-bus, pandapower's own, SimBench's, and synthetic feeders."""
 
 import difflib
 import inspect
@@ -10,19 +10,32 @@ import pandapower.networks
 from pandapower import pandapowerNet
 
 from grid_models.errors import FeederError
-from grid_models.readers.findings import Findings
+from grid_models.readers.diagnostics import Diagnostics
 from grid_models.readers.pandapower.taps import complete_tap_changers
 from grid_models.readers.synthetic import MAX_BUSES, synthetic_feeder
 
 
-def build_named(keyword: str, argument: str, seed: int, findings: Findings) -> pandapowerNet:
-    """Build the network that ``keyword:argument`` names."""
+def build_named(keyword: str, argument: str, seed: int, diagnostics: Diagnostics) -> pandapowerNet:
+    """Build the network that ``keyword:argument`` names.
+
+    Parameters
+    ----------
+    keyword
+        ``ieee33``, ``pandapower``, ``simbench`` or ``synthetic``.
+    argument
+        The name of a function in ``pandapower.networks``, a SimBench code, or a number of buses.
+    seed
+        The seed of the networks that are drawn at random.
+    diagnostics
+        Receives a notice for each tap changer that had to be completed.
+    """
     net = _build(keyword, argument, seed)
-    complete_tap_changers(net, findings)
+    complete_tap_changers(net, diagnostics)
     return net
 
 
 def _build(keyword: str, argument: str, seed: int) -> pandapowerNet:
+    """Return the named network as its builder makes it."""
     if keyword == "ieee33":
         return pandapower.networks.case33bw(convert=False)  # converting changes no table, and doubles the time
     if keyword == "pandapower":
@@ -37,6 +50,7 @@ def _build(keyword: str, argument: str, seed: int) -> pandapowerNet:
 
 
 def _from_pandapower(name: str, seed: int) -> pandapowerNet:
+    """Call a function of ``pandapower.networks``, and leave Python's random generator as it was."""
     builders = _builders()
     match = _find(name.removesuffix("()"), builders)
     if match is None:
@@ -66,6 +80,7 @@ def _builders() -> dict[str, Callable[[], pandapowerNet]]:
 
 
 def _from_simbench(code: str) -> pandapowerNet:
+    """Return the SimBench network that has this code."""
     try:
         import simbench
     except ImportError:
@@ -81,11 +96,16 @@ def _from_simbench(code: str) -> pandapowerNet:
 
 
 def _find(name: str, known: Iterable[str]) -> str | None:
+    """Return the known name that equals ``name`` in any letter case, or None."""
     return next((candidate for candidate in known if candidate.lower() == name.lower()), None)
 
 
 def _suggest(name: str, known: Iterable[str]) -> str:
+    """Return a "did you mean" question with up to three known names, or an empty string if none is near."""
     spelling = {candidate.lower(): candidate for candidate in known}
     near = [candidate for candidate in spelling if name and name.lower() in candidate][:3]
     near = near or difflib.get_close_matches(name.lower(), spelling, n=3)
-    return "did you mean " + " or ".join(f'"{spelling[candidate]}"' for candidate in near) + "?" if near else ""
+    if not near:
+        return ""
+    choices = " or ".join(f'"{spelling[candidate]}"' for candidate in near)
+    return f"did you mean {choices}?"

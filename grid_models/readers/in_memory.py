@@ -1,4 +1,7 @@
-"""A pandapower network that is handed over as an object. It is saved to text, and read as any saved one is."""
+"""Read a pandapower network that a Python program passes as an object.
+
+The network is first saved as JSON text. It then goes through the same checks and repairs as a file does.
+"""
 
 import copy
 from functools import lru_cache
@@ -9,16 +12,16 @@ import pandas as pd
 
 from grid_models.errors import FeederError
 from grid_models.readers import Network
+from grid_models.readers.diagnostics import Diagnostics, quiet
 from grid_models.readers.feeder_file import FeederFile
-from grid_models.readers.findings import Findings
 from grid_models.readers.formats import read_content
-from grid_models.readers.quiet_libraries import quiet
 
+#: What messages call the network, in place of a file name.
 _NAME = "the network"
 
 
 def to_text(net: pp.pandapowerNet) -> str:
-    """The network as pandapower's JSON, with its tables of results empty."""
+    """Return ``net`` as pandapower's JSON, with its result tables empty. ``net`` itself is not changed."""
     saved = copy.copy(net)
     for name, table in net.items():
         if str(name).startswith("res_") and isinstance(table, pd.DataFrame):
@@ -35,8 +38,16 @@ def to_text(net: pp.pandapowerNet) -> str:
 
 @lru_cache(maxsize=2)
 def read_text(text: str, base_kv: float | None) -> Network:
-    """Check and repair what `to_text` gave. The runs of a notebook often share their network."""
-    findings = Findings(_NAME)
+    """Return the checked and repaired network. It is cached, as a notebook's runs often share their network.
+
+    Parameters
+    ----------
+    text
+        The JSON that `to_text` returned.
+    base_kv
+        The scenario's ``grid.base_kv`` [kV]. It does not apply to this format, so a value only gives a notice.
+    """
+    diagnostics = Diagnostics(_NAME)
     with quiet():
-        net = read_content(FeederFile(Path("network.json"), text.encode(), base_kv), findings)
-    return Network(net, tuple(findings.notices), None)
+        net = read_content(FeederFile(Path("network.json"), text.encode(), base_kv), diagnostics)
+    return Network(net, tuple(diagnostics.notices), None)

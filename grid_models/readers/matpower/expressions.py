@@ -1,4 +1,8 @@
-"""Work out the arithmetic that MATPOWER cases use. Every number is a 2-D array, as in MATLAB."""
+"""Evaluate the MATLAB arithmetic that MATPOWER cases use. Every number is a 2-D array, as in MATLAB.
+
+The parser has one method for each level of precedence. From the lowest, these are range, sum, product, sign, power or
+transpose, and operand. `m_file` adds the statements.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -8,36 +12,45 @@ from numpy.typing import NDArray
 
 from grid_models.readers.matpower.tokens import MatlabError, Token, tokenize
 
-Matrix = NDArray[np.float64]
-Value = Matrix | str
+MatlabMatrix = NDArray[np.float64]
+#: What a variable can hold. A string also stands in for a value that is not read, such as a cell array.
+MatlabValue = MatlabMatrix | str
 
+#: The most cells in one matrix (160 MB), so that a mistyped range cannot use up the memory.
 _MAX_CELLS = 20_000_000
+#: The constants, functions and operators that a case file may use.
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "true": 1.0, "false": 0.0}
 _FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "abs", "exp", "log", "log10", "sin", "cos", "tan")}
 _FUNCTIONS |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 
 
-class Expressions:
+class ExpressionParser:
     """A recursive-descent parser that evaluates as it goes. A struct's field is the variable ``struct.field``."""
 
     def __init__(self, source: str) -> None:
-        self.variables: dict[str, Value] = {}
+        self.variables: dict[str, MatlabValue] = {}
         self.row_lines: list[int] = []
         """The line of each row of the matrix literal that was read last."""
         self._tokens = tokenize(source)
-        self.token, self._following = next(self._tokens), next(self._tokens)
+        self.token = next(self._tokens)
+        self._following = next(self._tokens)
         self._in_matrix = False
         self._end: int | None = None
 
     def take(self) -> Token:
         """Consume the current token."""
-        taken, self.token, self._following = self.token, self._following, next(self._tokens)
+        taken = self.token
+        self.token = self._following
+        self._following = next(self._tokens)
         return taken
 
     def accept(self, text: str) -> bool:
         """Consume the current token if it is ``text``."""
-        return self.token.text == text and bool(self.take())
+        if self.token.text != text:
+            return False
+        self.take()
+        return True
 
     def expect(self, text: str) -> None:
         """Consume ``text`` or fail."""
@@ -45,7 +58,7 @@ class Expressions:
             raise self.unexpected()
 
     def unexpected(self) -> MatlabError:
-        """Make the error for a token that has no place here."""
+        """Return the error for a current token that is not allowed here."""
         what = {"eof": "end of the file", "newline": "end of the line"}.get(self.token.kind, f'"{self.token.text}"')
         return MatlabError(f"unexpected {what}; only numbers, arithmetic and assignments are understood")
 
@@ -56,7 +69,7 @@ class Expressions:
         name = self.take().text
         return f"{name}.{self.name()}" if self.accept(".") else name
 
-    def lookup(self, name: str) -> Matrix:
+    def lookup(self, name: str) -> MatlabMatrix:
         """Return a numeric variable or constant."""
         value = self.variables.get(name)
         if isinstance(value, np.ndarray):
@@ -65,7 +78,7 @@ class Expressions:
             return np.array([[_CONSTANTS[name]]])
         raise MatlabError(f'"{name}" is not a number defined above, nor a known function; write its value instead')
 
-    def expression(self) -> Matrix:
+    def expression(self) -> MatlabMatrix:
         """Consume a sum, or a range ``first:last`` or ``first:step:last``."""
         parts = [self._sum()]
         while len(parts) < 3 and self.accept(":"):
@@ -74,12 +87,16 @@ class Expressions:
             return parts[0]
         if any(part.size != 1 or not np.isfinite(part).all() for part in parts):
             raise MatlabError("the ends and step of a range must be single finite numbers")
-        first, last, step = parts[0].item(), parts[-1].item(), parts[1].item() if len(parts) == 3 else 1.0
-        count = np.floor((last - first) / step + 1e-10) + 1 if step else 0
+        first = parts[0].item()
+        last = parts[-1].item()
+        step = parts[1].item() if len(parts) == 3 else 1.0
+        count = (
+            np.floor((last - first) / step + 1e-10) + 1 if step else 0
+        )  # 1e-10 keeps the last value despite rounding
         _check_size(count)
         return first + step * np.arange(max(count, 0), dtype=float)[None]
 
-    def subscripts(self, matrix: Matrix) -> tuple[NDArray[np.intp], ...]:
+    def subscripts(self, matrix: MatlabMatrix) -> tuple[NDArray[np.intp], ...]:
         """Consume ``(rows, columns)`` and return the NumPy index for them."""
         self.expect("(")
         rows = self._subscript(matrix.shape[0], "row")
@@ -91,22 +108,28 @@ class Expressions:
         return np.ix_(rows, columns)
 
     def _subscript(self, size: int, what: str) -> NDArray[np.intp]:
+        """Consume one subscript of a dimension that has ``size`` entries, and return its indices counted from 0."""
         if self.accept(":"):
             return np.arange(size)
-        outer, self._end = self._end, size
+        outer = self._end
+        self._end = size
         numbers = self._nested(in_matrix=False).ravel(order="F")
         self._end = outer
-        if (wrong := numbers[~np.isin(numbers, np.arange(1, size + 1))]).size:
+        wrong = numbers[~np.isin(numbers, np.arange(1, size + 1))]
+        if wrong.size:
             raise MatlabError(f"there is no {what} {wrong[0]:g}; the matrix has {what}s 1 to {size}")
         return numbers.astype(np.intp) - 1
 
-    def _nested(self, *, in_matrix: bool) -> Matrix:
-        outer, self._in_matrix = self._in_matrix, in_matrix
+    def _nested(self, *, in_matrix: bool) -> MatlabMatrix:
+        """Consume an inner expression. ``in_matrix`` says that blanks separate cells, as they do inside ``[]``."""
+        outer = self._in_matrix
+        self._in_matrix = in_matrix
         value = self.expression()
         self._in_matrix = outer
         return value
 
-    def _sum(self) -> Matrix:
+    def _sum(self) -> MatlabMatrix:
+        """Consume terms joined by ``+`` or ``-``."""
         value = self._product()
         while self.token.text in ("+", "-"):
             if self._in_matrix and self.token.spaced and not self._following.spaced:
@@ -114,24 +137,32 @@ class Expressions:
             value = _apply(self.take().text, value, self._product())
         return value
 
-    def _product(self) -> Matrix:
+    def _product(self) -> MatlabMatrix:
+        """Consume factors joined by ``*``, ``/``, ``.*`` or ``./``."""
         value = self._signed(self._power)
         while self.token.text in ("*", "/", ".*", "./"):
             value = _apply(self.take().text, value, self._signed(self._power))
         return value
 
-    def _signed(self, operand: Callable[[], Matrix]) -> Matrix:
+    def _signed(self, operand: Callable[[], MatlabMatrix]) -> MatlabMatrix:
+        """Consume any leading signs, and then what ``operand`` parses."""
         if self.accept("-"):
             return -self._signed(operand)
         return self._signed(operand) if self.accept("+") else operand()
 
-    def _power(self) -> Matrix:
-        value = self._atom()
+    def _power(self) -> MatlabMatrix:
+        """Consume an operand with its powers and transposes, which MATLAB applies from left to right."""
+        value = self._operand()
         while self.token.text in ("^", ".^", "'"):
-            value = value.T if self.accept("'") else _apply(self.take().text, value, self._signed(self._atom))
+            if self.accept("'"):
+                value = value.T
+            else:
+                operator = self.take().text
+                value = _apply(operator, value, self._signed(self._operand))
         return value
 
-    def _atom(self) -> Matrix:
+    def _operand(self) -> MatlabMatrix:
+        """Consume a number, a matrix, an expression in parentheses, a function call or a variable."""
         if self.token.kind == "number":
             if self._following.kind in ("name", "number") and not self._following.spaced:
                 raise MatlabError(f'"{self.token.text}{self._following.text}" is not a real number; correct it')
@@ -149,15 +180,17 @@ class Expressions:
         value = self.lookup(name)
         return value[self.subscripts(value)] if called else value
 
-    def _parenthesised(self) -> Matrix:
+    def _parenthesised(self) -> MatlabMatrix:
+        """Consume ``(expression)``."""
         self.expect("(")
         value = self._nested(in_matrix=False)
         self.expect(")")
         return value
 
-    def _matrix(self) -> Matrix:
+    def _matrix(self) -> MatlabMatrix:
+        """Consume ``[...]``, and keep the source line of each of its rows in ``row_lines``."""
         opening = self.take().line
-        rows: list[tuple[int, Matrix]] = []
+        rows: list[tuple[int, MatlabMatrix]] = []
         while not self.accept("]"):
             if self.token.kind == "eof":
                 raise MatlabError('this "[" is never closed; the file may be cut short', opening)
@@ -178,7 +211,8 @@ class Expressions:
         self.row_lines = [line for line, row in rows for _ in row]
         return np.vstack([row for _, row in rows])
 
-    def _row(self) -> Matrix:
+    def _row(self) -> MatlabMatrix:
+        """Consume one row of a matrix, whose parts may be matrices themselves."""
         if self.token.kind == "row":
             return np.array([self.take().text.split()], dtype=float)
         cells = []
@@ -193,16 +227,20 @@ class Expressions:
         return np.hstack(cells)
 
 
-def _apply(operator: str, left: Matrix, right: Matrix) -> Matrix:
-    """Apply an operator cell by cell, unless MATLAB would take it as linear algebra."""
-    scalars = left.size == 1, right.size == 1
-    if not {"*": any(scalars), "/": scalars[1], "^": all(scalars)}.get(operator, True):
+def _apply(operator: str, left: MatlabMatrix, right: MatlabMatrix) -> MatlabMatrix:
+    """Apply an operator cell by cell. Raise an error where MATLAB would do linear algebra instead."""
+    left_is_scalar = left.size == 1
+    right_is_scalar = right.size == 1
+    has_scalar = left_is_scalar or right_is_scalar
+    cell_by_cell = {"*": has_scalar, "/": right_is_scalar, "^": left_is_scalar and right_is_scalar}
+    if not cell_by_cell.get(operator, True):
         raise MatlabError(f'"{operator}" on matrices is not understood; write ".{operator}" to work cell by cell')
-    if not any(scalars) and left.shape != right.shape:
+    if not has_scalar and left.shape != right.shape:
         raise MatlabError(f'the two sides of "{operator}" differ in size: {left.shape} and {right.shape}')
     return _OPERATORS[operator[-1]](left, right)
 
 
 def _check_size(cells: float) -> None:
+    """Refuse a matrix with too many cells, before it is allocated."""
     if cells > _MAX_CELLS:
         raise MatlabError(f"this matrix is over the limit of {_MAX_CELLS:,} cells")

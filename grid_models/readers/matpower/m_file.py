@@ -1,26 +1,41 @@
-"""Read the statements of a MATPOWER .m file. The file is parsed, never executed."""
+"""Read the statements of a MATPOWER .m file. The file is parsed, and never executed.
+
+Besides the matrices, it understands the assignments with which many distribution cases convert from Ω and kW.
+"""
 
 import numpy as np
 
-from grid_models.readers.findings import Findings
-from grid_models.readers.matpower.case import fill_base_kv
-from grid_models.readers.matpower.columns import INDEX_FUNCTIONS
-from grid_models.readers.matpower.expressions import Expressions, Value
+from grid_models.readers.diagnostics import Diagnostics
+from grid_models.readers.matpower.case import INDEX_FUNCTIONS, fill_base_kv
+from grid_models.readers.matpower.expressions import ExpressionParser, MatlabValue
 from grid_models.readers.matpower.tokens import MatlabError
 
+#: The tokens that end a statement. The empty one is the end of the file.
 _TERMINATORS = (";", ",", "\n", "")
 
 
-def read_m(source: str, base_kv: float | None, findings: Findings) -> dict[str, Value]:
-    """Return the fields of the case as they stand after the file's last statement."""
+def read_m(source: str, base_kv: float | None, diagnostics: Diagnostics) -> dict[str, MatlabValue]:
+    """Return the fields of the case as they stand after the file's last statement.
+
+    Parameters
+    ----------
+    source
+        The file's text.
+    base_kv
+        The voltage [kV] that replaces a base voltage of 0, if the scenario gives one.
+    diagnostics
+        Collects the notices, and is told the source line of each matrix row for later errors.
+    """
     try:
-        case = _CaseFile(source, base_kv, findings)
+        case = _CaseParser(source, base_kv, diagnostics)
         with np.errstate(all="ignore"):  # NaN and infinity are refused later, by cell
             case.read()
     except MatlabError as error:
-        raise findings.fatal(str(error), error.line) from None
+        raise diagnostics.fatal(str(error), error.line) from None
     prefix = case.prefix()
-    findings.positions = {name.removeprefix(prefix): at for name, at in case.lines.items() if name.startswith(prefix)}
+    diagnostics.positions = {
+        name.removeprefix(prefix): at for name, at in case.lines.items() if name.startswith(prefix)
+    }
     return {
         name.removeprefix(prefix): value
         for name, value in case.variables.items()
@@ -28,27 +43,27 @@ def read_m(source: str, base_kv: float | None, findings: Findings) -> dict[str, 
     }
 
 
-class _CaseFile(Expressions):
-    """The statements around the expressions: a header, column names and assignments."""
+class _CaseParser(ExpressionParser):
+    """A parser for a case file's statements: the function header, the column names and the assignments."""
 
-    def __init__(self, source: str, base_kv: float | None, findings: Findings) -> None:
+    def __init__(self, source: str, base_kv: float | None, diagnostics: Diagnostics) -> None:
         super().__init__(source)
         self.lines: dict[str, list[int]] = {}
         self._source = source
         self._base_kv = base_kv
-        self._findings = findings
+        self._diagnostics = diagnostics
         self._outputs: list[str] = []
 
     def read(self) -> None:
-        """Work through the whole file."""
+        """Evaluate every statement of the file, and leave the results in ``variables``."""
         try:
-            if self._more() and self.accept("function"):
+            if self._has_statement() and self.accept("function"):
                 self._header()
-            while self._more() and self.token.text not in ("end", "endfunction", "return"):
+            while self._has_statement() and self.token.text not in ("end", "endfunction", "return"):
                 self._statement()
                 if self.token.text not in _TERMINATORS:
                     raise self.unexpected()
-            while self._more():
+            while self._has_statement():
                 if self.token.text not in ("end", "endfunction", "return"):
                     raise MatlabError("there is code after the end of the case; remove it")
                 self.take()
@@ -64,15 +79,17 @@ class _CaseFile(Expressions):
             return f"{self._outputs[0]}." if len(self._outputs) == 1 else ""
         structs = [name.removesuffix("bus") for name in self.variables if name.endswith(".bus")]
         if len(structs) > 1:
-            raise self._findings.fatal(f"there are several cases ({'bus, '.join(structs)}bus); keep one")
+            raise self._diagnostics.fatal(f"there are several cases ({'bus, '.join(structs)}bus); keep one")
         return structs[0] if structs else ""
 
-    def _more(self) -> bool:
+    def _has_statement(self) -> bool:
+        """Skip empty statements, and tell whether another statement follows."""
         while self.token.kind != "eof" and self.token.text in _TERMINATORS:
             self.take()
         return self.token.kind != "eof"
 
     def _header(self) -> None:
+        """Consume the rest of ``function mpc = name``, and keep the names of its outputs."""
         self._outputs = self._names() if self.token.text == "[" else [self.name()]
         self.expect("=")
         while self.token.text not in _TERMINATORS and self.token.text != "(":
@@ -81,6 +98,7 @@ class _CaseFile(Expressions):
             self.expect(")")
 
     def _statement(self) -> None:
+        """Consume one statement: ``define_constants``, a call such as ``[...] = idx_bus``, or an assignment."""
         line = self.token.line
         if self.accept("define_constants"):
             for columns in INDEX_FUNCTIONS.values():
@@ -106,6 +124,7 @@ class _CaseFile(Expressions):
                 raise self._not_understood(line)
 
     def _not_understood(self, line: int) -> MatlabError:
+        """Return the error for an unsupported statement, which quotes its line."""
         text = self._source.split("\n")[line - 1].strip()[:60]
         return MatlabError(
             f"the statement {text!r} is not understood, and the file is never executed; "
@@ -114,6 +133,7 @@ class _CaseFile(Expressions):
         )
 
     def _names(self) -> list[str]:
+        """Consume a list of outputs, such as ``[PQ, PV, ~]``."""
         self.expect("[")
         names = []
         while not self.accept("]"):
@@ -122,10 +142,12 @@ class _CaseFile(Expressions):
         return names
 
     def _define(self, names: list[str], columns: dict[str, int]) -> None:
+        """Assign the column numbers that an ``idx_`` function returns to ``names``, in order."""
         for name, number in zip(names, columns.values(), strict=False):
             self.variables[name] = np.array([[float(number)]])
 
     def _assign(self, name: str) -> None:
+        """Consume the right-hand side of ``name = ...``, and store its value."""
         if any(other.startswith(f"{name}.") for other in self.variables):
             raise MatlabError(f'this statement replaces the whole struct "{name}"; remove it')
         if self.token.kind == "string":
@@ -140,16 +162,19 @@ class _CaseFile(Expressions):
             self.row_lines = []
             value = self.expression()
             if name.rpartition(".")[2] == "bus":  # now, because a conversion from Ω may divide by it
-                value = fill_base_kv(value, self._base_kv, self._findings)
+                value = fill_base_kv(value, self._base_kv, self._diagnostics)
             self.variables[name] = value
             self.lines[name] = self.row_lines if len(self.row_lines) == len(value) else [self.token.line] * len(value)
 
     def _assign_cells(self, name: str) -> None:
+        """Consume the rest of ``name(rows, columns) = ...``, and change those cells."""
         matrix = self.lookup(name).copy()
         cells = self.subscripts(matrix)
         self.expect("=")
-        value, shape = self.expression(), matrix[cells].shape
-        if value.size != 1 and value.shape != shape and not (1 in shape and value.shape == shape[::-1]):
+        value = self.expression()
+        shape = matrix[cells].shape
+        is_transposed_vector = 1 in shape and value.shape == shape[::-1]
+        if value.size != 1 and value.shape != shape and not is_transposed_vector:
             raise MatlabError(f"the two sides of this assignment differ in size: {shape} and {value.shape}")
         matrix[cells] = value if value.size == 1 else value.reshape(shape)
         self.variables[name] = matrix

@@ -1,4 +1,4 @@
-"""Split MATLAB source into tokens."""
+"""Split the MATLAB source of a case file into tokens, for the parser in `expressions` and `m_file`."""
 
 import re
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class MatlabError(Exception):
-    """Source that is not understood, with its line where the parser's own position would mislead."""
+    """An error in the source. ``line`` is given only if the error is not on the line that the parser has reached."""
 
     def __init__(self, message: str, line: int | None = None) -> None:
         super().__init__(message)
@@ -14,7 +14,9 @@ class MatlabError(Exception):
 
 
 class Token(NamedTuple):
-    """A ``number``, ``row`` of numbers, ``name``, ``string``, ``symbol``, ``newline`` or the final ``eof``."""
+    """One token, whose kind is ``number``, ``row``, ``name``, ``string``, ``symbol``, ``newline`` or
+    ``eof``.
+    """
 
     kind: str
     text: str
@@ -23,7 +25,9 @@ class Token(NamedTuple):
     """Whether a blank comes before it, which tells ``[1 -2]`` from ``[1 - 2]``."""
 
 
+#: A number without its sign. A dot that starts an operator, as in ``2.*x``, is not part of it.
 _NUMBER = r"(?:[0-9]+(?:\.(?![*/^]|\.\.)[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
+#: Any one token. Comments and ``...`` continuations count as blanks, and a quote after a value is a transpose.
 _TOKEN = re.compile(
     rf"(?P<blank>[^\S\n]+|[%#].*|\.\.\..*\n?)|(?P<newline>\n)|(?P<number>{_NUMBER})|(?P<name>[A-Za-z]\w*)"
     r"""|(?P<string>(?<![\w)\]}'.])'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+")|(?P<symbol>\.[*/^]|[=~<>]=|.)"""
@@ -36,13 +40,22 @@ _ROW = re.compile(rf"[ \t]*+(?P<row>{_PLAIN}(?:[ \t]++{_PLAIN})++)[ \t]*+(?=[;%\
 def tokenize(source: str) -> Iterator[Token]:
     """Yield the tokens, without comments and continuations, and then ``eof`` for ever."""
     source = _without_block_comments(source)
-    position, line, spaced, kind = 0, 1, False, "newline"
-    while match := (kind == "newline" and _ROW.match(source, position)) or _TOKEN.match(source, position):
+    position = 0
+    line = 1
+    spaced = False
+    kind = "newline"
+    while True:
+        match = _ROW.match(source, position) if kind == "newline" else None
+        match = match or _TOKEN.match(source, position)
+        if not match:
+            break
         kind = str(match.lastgroup)
         if kind != "blank":
             yield Token(kind, match[kind], line, spaced)
-        position, spaced = match.end(), kind == "blank"
-        line += match[0].endswith("\n")
+        position = match.end()
+        spaced = kind == "blank"
+        if match[0].endswith("\n"):
+            line += 1
     while True:
         yield Token("eof", "", line, spaced)
 

@@ -1,4 +1,8 @@
-"""What a script may say. The engine gets what is listed as run, and nothing else."""
+"""List the OpenDSS commands, options and properties that are passed to the engine, refused, or left out.
+
+`script_reader` handles the commands that define objects or name files itself. Any other command that is not listed here
+is left out, with a notice.
+"""
 
 #: Commands that only build the circuit, and whose arguments are neither files nor further commands.
 RUN = frozenset(
@@ -8,7 +12,8 @@ RUN = frozenset(
     }
 )
 
-#: Commands that change the circuit in ways that are not followed, so that leaving them out would give another feeder.
+#: Commands that change the circuit in ways that the reader does not support. They are an error, because leaving them
+#: out would give a different feeder.
 REFUSED = frozenset(
     {
         *("makepossequence", "makeposseq", "reduce", "remove", "rephase", "reconductor", "estimate", "obfuscate"),
@@ -27,7 +32,7 @@ OPTIONS = frozenset(
     }
 )
 
-#: The modes in which elements follow their shapes, by the letters that tell them from the others.
+#: The time-series (QSTS) solution modes, by the first letters that identify each.
 TIME_MODES = {"y": "yearly", "da": "daily", "du": "duty"}
 
 #: Properties that load a native library or write a file.
@@ -46,4 +51,5 @@ ARRAY_FILES = ("file", "dblfile", "sngfile")
 
 
 def time_mode(written: str) -> str | None:
+    """Return the time-series mode that the value of `Set mode=` stands for, or None for any other mode."""
     return next((mode for start, mode in TIME_MODES.items() if written.lower().startswith(start)), None)

@@ -6,16 +6,22 @@ import numpy as np
 import pandapower as pp
 from pandapower.control import Characteristic
 
-from grid_models.readers.findings import Findings, listing
+from grid_models.readers.diagnostics import Diagnostics, listing
 from grid_models.readers.pandapower.cells import refuse
 from grid_models.readers.pandapower.saved_objects import saved_object
 
+#: The columns that hold the lowest and the highest reactive power [Mvar] as curves over active power [MW].
 _LIMITS = ["q_min_characteristic", "q_max_characteristic"]
+#: The remedy that the messages give.
 _REBUILD = "call pandapower's create_q_capability_characteristics_object and save the network again"
 
 
-def rebuild_capability_curves(net: pp.pandapowerNet, findings: Findings) -> None:
-    """Put curves in place of the cells of ``q_capability_characteristic``, and find each generator's own."""
+def rebuild_capability_curves(net: pp.pandapowerNet, diagnostics: Diagnostics) -> None:
+    """Replace the saved cells of ``net.q_capability_characteristic`` by curves, in place.
+
+    A generator whose curve is missing or not piecewise linear is an error. If the whole table is missing,
+    ``diagnostics`` gets only a notice, because pandapower then ignores the curves too.
+    """
     curves = net.get("q_capability_characteristic")
     if curves is not None:
         curves[_LIMITS] = curves.reindex(columns=_LIMITS).map(_curve)
@@ -27,9 +33,9 @@ def rebuild_capability_curves(net: pp.pandapowerNet, findings: Findings) -> None
             message = (
                 f"capability curve {{id_q_capability_characteristic}} is missing or not piecewise linear; {_REBUILD}"
             )
-            refuse(name, table, limited & ~usable, message, findings)
+            refuse(name, table, limited & ~usable, message, diagnostics)
         elif limited.any():
-            findings.notice(
+            diagnostics.notice(
                 f"the capability curve of {name} {listing(table.index[limited])} has no effect, as in pandapower, "
                 f"because there is no q_capability_characteristic; {_REBUILD}"
             )

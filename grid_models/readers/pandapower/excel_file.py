@@ -10,23 +10,25 @@ import openpyxl
 import pandas as pd
 from openpyxl.utils import get_column_letter
 
-from grid_models.readers.findings import Findings, listing
+from grid_models.readers.diagnostics import Diagnostics, listing
 from grid_models.readers.pandapower.schema import MODEL_OPTIONS, SETTINGS, TABLES, column_types, is_inert
 
-Rows = dict[int, list[Any]]
+SheetRows = dict[int, list[Any]]
 """The rows of a sheet that hold anything, by their number."""
 
+#: The headings that mark a sheet's first column as the index, in the form that `_normalised` gives them.
 _INDEX_HEADINGS = ("", "idx", "index", "id", "unnamed:_0")
-# Headings are read in any letter case, and these are SimBench's, whose own case is put back.
+#: Headings are compared in lower case. These SimBench columns get their own spelling back afterwards.
 _MIXED_CASE = {name.lower(): name for name in ("autoTap", "autoTapSide", "autoTapSetp", "voltLvl")}
 
 
-def read_excel(data: bytes, findings: Findings) -> dict[str, Any]:
-    """Return the workbook's settings and its tables, with their cells as written."""
-    sheets, formulas = _load(data, findings, values=True), _load(data, findings, values=False)
-    titles = {_key(title): title for title in sheets}
+def read_excel(data: bytes, diagnostics: Diagnostics) -> dict[str, Any]:
+    """Return the settings and tables in the workbook's bytes ``data`` by name, with the tables' cells as written."""
+    sheets = _load(data, diagnostics, values=True)
+    formulas = _load(data, diagnostics, values=False)
+    titles = {_normalised(title): title for title in sheets}
     if "bus" not in titles:
-        raise findings.fatal(
+        raise diagnostics.fatal(
             f'there is no sheet "bus" (found {listing(sheets)}); lay the workbook out as pandapower.to_excel does'
         )
     items: dict[str, Any] = {}
@@ -34,10 +36,11 @@ def read_excel(data: bytes, findings: Findings) -> dict[str, Any]:
     for name, title in titles.items():
         rows = sheets[title]
         if name in (*TABLES, "controller"):
-            _check_formulas(title, rows, formulas[title], findings)
+            _check_formulas(title, rows, formulas[title], diagnostics)
             if rows:
-                items[name], padding = _table(name, rows, findings)
-                padded += [f'{padding} in "{title}"'] if padding else []
+                items[name], padding = _table(name, rows, diagnostics)
+                if padding:
+                    padded.append(f'{padding} in "{title}"')
         elif name == "parameters":
             items |= {key: value for key, value in _settings(rows, SETTINGS).items() if key in SETTINGS}
         elif name == "user_pf_options":
@@ -48,104 +51,123 @@ def read_excel(data: bytes, findings: Findings) -> dict[str, Any]:
             items.setdefault("profiles", {})[name.removesuffix("_profiles")] = _profiles(rows)
         elif rows and not is_inert(name):
             if near := difflib.get_close_matches(name, sorted(set(TABLES) - set(titles)), n=1, cutoff=0.85):
-                findings.error(f'sheet "{title}" is not a pandapower table; did you mean "{near[0]}"?')
-            findings.notice(f'sheet "{title}" is not a pandapower table and was left out')
-    findings.raise_errors()
+                diagnostics.error(f'sheet "{title}" is not a pandapower table; did you mean "{near[0]}"?')
+            diagnostics.notice(f'sheet "{title}" is not a pandapower table and was left out')
+    diagnostics.raise_errors()
     if padded:
-        findings.notice(f"blank rows that hold only an index were skipped ({', '.join(padded)})")
+        diagnostics.notice(f"blank rows that hold only an index were skipped ({', '.join(padded)})")
     return items
 
 
-def _load(data: bytes, findings: Findings, *, values: bool) -> dict[str, Rows]:
-    """Read every sheet with its formulas' saved values, or else the network's tables with their text."""
+def _load(data: bytes, diagnostics: Diagnostics, *, values: bool) -> dict[str, SheetRows]:
+    """Return the sheets by title.
+
+    With ``values``, every sheet is read, and a formula gives its saved value. Without it, only the network's tables are
+    read, and a formula gives its text.
+    """
     sheets = {}
     try:
         with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)) as book:
             for sheet in book.worksheets:
-                if not values and _key(sheet.title) not in (*TABLES, "controller"):
+                if not values and _normalised(sheet.title) not in (*TABLES, "controller"):
                     continue
                 sheet.reset_dimensions()  # some programs state them wrongly
-                rows = ([_cell(cell) for cell in row] for row in sheet.values)
-                sheets[sheet.title] = {n: row for n, row in enumerate(rows, 1) if any(c is not None for c in row)}
+                filled: SheetRows = {}
+                for number, row in enumerate(sheet.values, 1):
+                    cells = [_stripped(cell) for cell in row]
+                    if any(cell is not None for cell in cells):
+                        filled[number] = cells
+                sheets[sheet.title] = filled
     except Exception as error:  # openpyxl has no one exception for a damaged file
-        raise findings.fatal(f"not a readable workbook ({error}); save it again as .xlsx, with no password") from None
+        raise diagnostics.fatal(
+            f"not a readable workbook ({error}); save it again as .xlsx, with no password"
+        ) from None
     return sheets
 
 
-def _cell(value: Any) -> Any:
+def _stripped(value: Any) -> Any:
+    """Return a cell's value. Text is stripped of blanks, and becomes None if nothing is left."""
     return (value.strip() or None) if isinstance(value, str) else value
 
 
-def _key(heading: Any) -> str:
+def _normalised(heading: Any) -> str:
+    """Return a heading or a sheet's title in lower case, with underscores between its words."""
     return "" if heading is None else "_".join(str(heading).lower().split())
 
 
-def _at(row: Sequence[Any], column: int) -> Any:
+def _cell_at(row: Sequence[Any], column: int) -> Any:
+    """Return a row's cell, or None if the row ends before that column."""
     return row[column] if column < len(row) else None
 
 
-def _check_formulas(title: str, rows: Rows, formulas: Rows, findings: Findings) -> None:
+def _check_formulas(title: str, rows: SheetRows, formulas: SheetRows, diagnostics: Diagnostics) -> None:
     """Refuse a formula that was never calculated, which would pass for a blank cell."""
     for number, row in formulas.items():
         for column, cell in enumerate(row):
             may_be_blank = '""' in str(cell)
-            if str(cell).startswith("=") and not may_be_blank and _at(rows.get(number, ()), column) is None:
-                findings.error(
+            if str(cell).startswith("=") and not may_be_blank and _cell_at(rows.get(number, ()), column) is None:
+                diagnostics.error(
                     f'sheet "{title}", row {number}: the formula in column {get_column_letter(column + 1)} has no '
                     "saved value; open the workbook in a spreadsheet program and save it, or type the value"
                 )
 
 
-def _table(name: str, rows: Rows, findings: Findings) -> tuple[pd.DataFrame, int]:
+def _table(name: str, rows: SheetRows, diagnostics: Diagnostics) -> tuple[pd.DataFrame, int]:
     """Return a sheet's table and the count of its rows that hold only an index."""
     known = column_types(name)
-    top = next((n for n, row in rows.items() if sum(_key(cell) in known for cell in row) > 1), min(rows))
-    if top > min(rows):
-        findings.notice(f'the rows above row {top} of sheet "{name}" were skipped as a title')
-    body = {number: row for number, row in rows.items() if number > top}
-    width = max(len(row) for row in (rows[top], *body.values()))
-    headings = [_key(_at(rows[top], column)) for column in range(width)]
-    first = next(c for c in range(width) if headings[c] or any(_at(row, c) is not None for row in body.values()))
+    # The header is the first row with at least two known column names.
+    header_row = next((n for n, row in rows.items() if sum(_normalised(cell) in known for cell in row) > 1), min(rows))
+    if header_row > min(rows):
+        diagnostics.notice(f'the rows above row {header_row} of sheet "{name}" were skipped as a title')
+    body = {number: row for number, row in rows.items() if number > header_row}
+    width = max(len(row) for row in (rows[header_row], *body.values()))
+    headings = [_normalised(_cell_at(rows[header_row], column)) for column in range(width)]
+    # The first column that holds anything may be the index.
+    first = next(c for c in range(width) if headings[c] or any(_cell_at(row, c) is not None for row in body.values()))
     indexed = headings[first] in _INDEX_HEADINGS or (headings[first] == name and name not in known)
-    columns = [column for column in range(first + indexed, width) if headings[column]]
-    filled = {n: row for n, row in body.items() if any(_at(row, column) is not None for column in columns)}
+    first_data_column = first + 1 if indexed else first
+    columns = [column for column in range(first_data_column, width) if headings[column]]
+    filled = {n: row for n, row in body.items() if any(_cell_at(row, column) is not None for column in columns)}
     if body and not columns:
-        findings.error(f'sheet "{name}", row {top}: there are no column names; add them above the data')
+        diagnostics.error(f'sheet "{name}", row {header_row}: there are no column names; add them above the data')
     if filled and not indexed:
         if name == "bus":
-            findings.error(f'sheet "bus", row {top}: the first column must hold the bus numbers; name it "index"')
-        findings.notice(f'sheet "{name}" has no index column, so its rows were numbered from 0')
-    findings.positions[name] = list(filled)
+            diagnostics.error(
+                f'sheet "bus", row {header_row}: the first column must hold the bus numbers; name it "index"'
+            )
+        diagnostics.notice(f'sheet "{name}" has no index column, so its rows were numbered from 0')
+    diagnostics.positions[name] = list(filled)
     table = pd.DataFrame(
-        [[_at(row, column) for column in columns] for row in filled.values()],
-        index=pd.Index([_at(row, first) for row in filled.values()], dtype=object) if indexed else None,
+        [[_cell_at(row, column) for column in columns] for row in filled.values()],
+        index=pd.Index([_cell_at(row, first) for row in filled.values()], dtype=object) if indexed else None,
         columns=[_MIXED_CASE.get(headings[column], headings[column]) for column in columns],
         dtype=object,
     )
     return table, len(body) - len(filled)
 
 
-def _settings(rows: Rows, known: Sequence[str]) -> dict[str, Any]:
-    """Read names above their values or, as pandapower 1 wrote them, beside their values."""
+def _settings(rows: SheetRows, known: Sequence[str]) -> dict[str, Any]:
+    """Return a sheet's settings. Their names stand above their values or, from pandapower 1, beside them."""
     lines = list(rows.values())
-    names_in_line = [sum(_key(cell) in known for cell in line) for line in lines]
-    if max(names_in_line, default=0) < 2 and any(_key(line[0]) in known for line in lines[1:]):
-        return {_key(line[0]): _at(line, 1) for line in lines if line[0] is not None}
-    top = next((number for number, count in enumerate(names_in_line) if count), 0)  # below any title
-    header, *body = lines[top:] or [[]]
-    return {_key(name): _at(body[0], column) for column, name in enumerate(header) if name and body}
+    names_in_line = [sum(_normalised(cell) in known for cell in line) for line in lines]
+    if max(names_in_line, default=0) < 2 and any(_normalised(line[0]) in known for line in lines[1:]):
+        return {_normalised(line[0]): _cell_at(line, 1) for line in lines if line[0] is not None}
+    header_row = next((number for number, count in enumerate(names_in_line) if count), 0)  # below any title
+    header, *body = lines[header_row:] or [[]]
+    return {_normalised(name): _cell_at(body[0], column) for column, name in enumerate(header) if name and body}
 
 
-def _profiles(rows: Rows) -> pd.DataFrame:
+def _profiles(rows: SheetRows) -> pd.DataFrame:
     """Return a sheet of SimBench's profiles under its own headings, without the index."""
     header, *body = rows.values()
-    columns = {name: [_at(row, column) for row in body] for column, name in enumerate(header) if name is not None}
+    columns = {name: [_cell_at(row, column) for row in body] for column, name in enumerate(header) if name is not None}
     return pd.DataFrame(columns)
 
 
-def _std_types(rows: Rows) -> dict[str, dict[str, Any]]:
+def _std_types(rows: SheetRows) -> dict[str, dict[str, Any]]:
+    """Return a sheet of standard types: for each type's name, its values by column."""
     header, *body = rows.values()
     return {
-        row[0]: {_key(key): cell for key, cell in zip(header[1:], row[1:], strict=False) if cell is not None}
+        row[0]: {_normalised(key): cell for key, cell in zip(header[1:], row[1:], strict=False) if cell is not None}
         for row in body
     }

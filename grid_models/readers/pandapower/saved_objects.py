@@ -1,4 +1,7 @@
-"""Take plain data from the Python objects in a pandapower file. The classes that it names are never looked up."""
+"""Take plain data from the Python objects that a pandapower file holds, such as controllers and curves.
+
+The classes that the file names are never imported, so that opening a file cannot run code.
+"""
 
 import json
 from typing import Any, NamedTuple
@@ -12,11 +15,14 @@ class SavedObject(NamedTuple):
 
 
 def saved_object(cell: Any) -> SavedObject:
-    """Decode a table's cell, which is JSON text in a workbook. Anything but an object has no kind."""
+    """Decode the object in a table's cell, which is JSON text in a workbook. Any other cell gives an empty ``kind``."""
     try:
         wrapper = json.loads(cell) if isinstance(cell, str) else cell
         inner = wrapper["_object"]
-        return SavedObject(str(wrapper["_class"]), dict(unwrap(json.loads(inner) if isinstance(inner, str) else inner)))
+        kind = str(wrapper["_class"])
+        if isinstance(inner, str):
+            inner = json.loads(inner)
+        return SavedObject(kind, dict(unwrap(inner)))
     except (ValueError, TypeError, KeyError):
         return SavedObject("", {})
 
@@ -29,7 +35,8 @@ def unwrap(value: Any) -> Any:
         return value
     if "_object" not in value:
         return {key: unwrap(item) for key, item in value.items()}
-    kind, inner = str(value.get("_class")), value["_object"]
+    kind = str(value.get("_class"))
+    inner = value["_object"]
     if isinstance(inner, str):
         if kind.startswith("bool"):
             return inner.lower() == "true"

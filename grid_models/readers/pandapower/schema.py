@@ -1,4 +1,4 @@
-"""What a power flow needs from pandapower's tables."""
+"""Define the pandapower tables, columns and options that a power flow needs, and the defaults of blank cells."""
 
 import re
 from functools import cache
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
+#: The entries of a saved network that are read besides its tables.
 SETTINGS = ("name", "version", "format_version", "f_hz", "sn_mva", "sn_kva", "std_types", "user_pf_options")
 
 # Columns that every row must fill, besides its buses.
@@ -35,11 +36,12 @@ REQUIRED = {
     }.items()
 }
 
-# Tables that only pandapower's own power flow checks in full.
-_RARE = ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "line_dc", "source_dc", "load_dc")
+# FACTS devices and DC elements, which only pandapower's own power flow checks in full.
+_FACTS_AND_DC = ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "line_dc", "source_dc", "load_dc")
 # Tables of numbers that elements refer to by an id column, so that their own index means nothing.
 LOOKUP_TABLES = ("trafo_characteristic_table", "shunt_characteristic_table", "q_capability_curve_table")
-TABLES = (*REQUIRED, *_RARE, *LOOKUP_TABLES, "q_capability_characteristic")
+#: Every table that is read into the network.
+TABLES = (*REQUIRED, *_FACTS_AND_DC, *LOOKUP_TABLES, "q_capability_characteristic")
 
 # Saved options that change what ``runpp`` solves. The others tune the solver, or ask for no AC power flow.
 MODEL_OPTIONS = (
@@ -66,21 +68,23 @@ DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(("const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"), 0),
     **dict.fromkeys(("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"), 0),
 }
-# Likewise, but with no notice, since few files fill them. Other blank flags are false.
+#: Defaults that are applied with no notice, since few files fill these columns. Other blank flags are false.
 SILENT_DEFAULTS = {"df": 1, "max_step": 1, "slack_weight": 0, "current_source": True}
-# Where one table's default differs.
+#: Defaults that hold in one table only, and there take the place of those above.
 TABLE_DEFAULTS: dict[str, dict[str, Any]] = {
     "ext_grid": {"slack_weight": 1},
     **{name: {"controllable": True} for name in ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar")},
 }
 
+#: The columns, in any table, that hold the index of a bus.
 BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+#: The table that a switch's ``element`` refers to, by its element type ``et``.
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 @cache
 def empty_network() -> pp.pandapowerNet:
-    """Return a shared empty network, to look things up in and never to change."""
+    """Return an empty network in which to look things up. It is shared, so it must never be changed."""
     return pp.create_empty_network()
 
 

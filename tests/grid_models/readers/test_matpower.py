@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 from grid_models.errors import FeederError
 from grid_models.readers import read_network
-from grid_models.readers.matpower.expressions import Expressions
+from grid_models.readers.matpower.expressions import ExpressionParser
 
 CASE = """\
 function feeder = sample  % in Ω and kVA
@@ -114,7 +114,7 @@ def test_faults_are_refused_by_line(tmp_path, old, new, message):
     ],
 )
 def test_arithmetic_follows_matlab(source, expected):
-    assert Expressions(source).expression().tolist() == expected
+    assert ExpressionParser(source).expression().tolist() == expected
 
 
 def test_tiny_and_purely_resistive_branches_can_be_solved(tmp_path):

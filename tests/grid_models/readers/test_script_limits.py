@@ -37,7 +37,7 @@ def test_a_size_past_its_limit_is_refused_at_its_line(tmp_path, more, message):
 
 @pytest.mark.parametrize("what", ["redirects", "lines", "files", "bytes in files that it reads again"])
 def test_files_that_each_redirect_twice_are_refused(tmp_path, monkeypatch, what):
-    monkeypatch.setitem(limits.MOST_IN_ALL, what, 20)
+    monkeypatch.setitem(limits.MAX_TOTALS, what, 20)
     for depth in range(25):
         (tmp_path / f"f{depth}.dss").write_text(f"Redirect f{depth + 1}.dss\n" * 2 * (depth < 24))
     with pytest.raises(FeederError, match=rf"f\d+.dss:[12]: the script is over the limit of 20 {what}"):

@@ -1,16 +1,25 @@
-"""Collect what is wrong with a file and what was repaired in it."""
+"""Collect the errors and notices that arise while a feeder is read.
 
-from collections.abc import Hashable, Iterable
+An error makes the feeder unusable. A notice tells the user of a repair or an assumption. These are all that the user
+hears from a reader, because `quiet` silences the libraries' own warnings.
+"""
+
+import logging
+import warnings
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from grid_models.errors import FeederError
 
+#: The most errors that one exception spells out, so that it fits on a screen. The rest are counted.
 _MAX_ERRORS = 10
+#: The most items that one message names, so that it stays a sentence. The rest are counted.
 _MAX_LISTED = 5
 
 
 @dataclass
-class Findings:
+class Diagnostics:
     """The errors and notices of one file, each prefixed with its name."""
 
     file: str
@@ -24,11 +33,11 @@ class Findings:
         self.notices.append(f"{self.file}: {text}.")
 
     def error(self, text: str, line: int | None = None) -> None:
-        """Record an error and go on, so that several can be reported at once."""
+        """Record an error, with its line in the file if known, and go on so that several can be reported at once."""
         self.errors.append(str(self.fatal(text, line)))
 
     def fatal(self, text: str, line: int | None = None) -> FeederError:
-        """Make the exception for an error past which nothing can be read."""
+        """Return the exception for an error after which nothing more can be read. The caller raises it."""
         return FeederError(f"{self.file}:{line}: {text}" if line else f"{self.file}: {text}")
 
     def raise_errors(self) -> None:
@@ -44,3 +53,15 @@ def listing(items: Iterable[Hashable]) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
     return ", ".join(names[:_MAX_LISTED]) + rest
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence the libraries' warnings and logs inside a ``with`` block. What matters becomes a notice instead."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)  # many pandapower modules set their own logger's level
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(disabled)
