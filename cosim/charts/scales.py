@@ -1,4 +1,4 @@
-"""The scales of charts: wide enough for what follows the start-up, and the same for runs that stand side by side."""
+"""Choose the ranges of charts' axes and colour bars, and make them equal for runs that are shown side by side."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -7,29 +7,36 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers import Objective
-from cosim.charts.chart import Chart, Span
+from cosim.charts.chart import AxisRange, Chart
 from grid_models.arrays import Floats
 
-_PADDING = 0.06  # of the span, at each end
-_NEAR_PU = 0.01  # a limit further than this from every voltage would only squeeze them
-_FLAT_SHARE = 1e-3  # a constant gets this share of itself as its span
+#: The margin at each end of an axis, as a share of its range.
+_PADDING = 0.06
+#: A voltage limit is shown only if a voltage comes this near [p.u.]. A more distant one would flatten the curves.
+_NEAR_PU = 0.01
+#: The margin around a constant series, which has no range, as a share of its value.
+_FLAT_SHARE = 1e-3
 
 
-def span_of(*values: ArrayLike) -> Span | None:
-    """The lowest and the highest of some values; None if none is finite."""
+def span_of(*values: ArrayLike) -> AxisRange | None:
+    """Return the lowest and the highest finite value in some arrays, or None if there is none."""
     joined = np.concatenate([np.zeros(0), *(np.ravel(each) for each in values)])
     finite = joined[np.isfinite(joined)]
     return (float(finite.min()), float(finite.max())) if len(finite) else None
 
 
 def limits_near(objective: Objective, *voltages: Floats) -> list[float]:
-    """The voltage limits that a chart of these should reach."""
+    """Return those voltage limits of `objective` [p.u.] that any of `voltages` [p.u.] comes near to."""
     joined = np.concatenate(voltages)
     return [limit for limit in (objective.v_min_pu, objective.v_max_pu) if (abs(joined - limit) < _NEAR_PU).any()]
 
 
 def share_scales(charts: Sequence[Chart]) -> None:
-    """Give charts of the same quantity one vertical axis, for each choice of their menu, and maps one colour scale."""
+    """Give `charts` common scales, in place.
+
+    Charts with the same vertical title get one range for each entry of their menu. All heat maps get one colour scale,
+    and so do all markers whose colour scale starts at zero.
+    """
     alike: dict[tuple[str, str], list[tuple[Chart, int]]] = defaultdict(list)
     for chart in charts:
         for index, (choice, _) in enumerate(chart.choices[: len(chart.spans)]):
@@ -37,7 +44,8 @@ def share_scales(charts: Sequence[Chart]) -> None:
     for members in alike.values():
         shared = _union(chart.spans[index] for chart, index in members)
         for chart, index in members:
-            chart.spans[index] = shared and _padded(shared, logarithmic=chart.layout["yaxis"].get("type") == "log")
+            logarithmic = chart.layout["yaxis"].get("type") == "log"
+            chart.spans[index] = _padded(shared, logarithmic=logarithmic) if shared else None
 
     maps = [trace for chart in charts for _, traces in chart.choices for trace in traces if "zmax" in trace]
     colours = _union((trace["zmin"], trace["zmax"]) for trace in maps)
@@ -51,12 +59,15 @@ def share_scales(charts: Sequence[Chart]) -> None:
         marker["cmax"] = highest
 
 
-def _union(spans: Iterable[Span | None]) -> Span | None:
+def _union(spans: Iterable[AxisRange | None]) -> AxisRange | None:
+    """Return the smallest range that covers all the given ones."""
     return span_of(*filter(None, spans))
 
 
-def _padded(span: Span, *, logarithmic: bool) -> Span:
+def _padded(span: AxisRange, *, logarithmic: bool) -> AxisRange:
+    """Return a range with a margin at each end. On a logarithmic axis, the margin is a share of its decades."""
     low, high = np.log10(span) if logarithmic else span
     padding = _PADDING * (high - low) or _FLAT_SHARE * abs(high) or 1.0
-    low, high = float(low - padding), float(high + padding)
+    low = float(low - padding)
+    high = float(high + padding)
     return (10**low, 10**high) if logarithmic else (low, high)

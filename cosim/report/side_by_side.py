@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from cosim.archive.reader import Archive
 from cosim.charts.chart import Chart
-from cosim.charts.time_axis import TimeAxis
-from cosim.charts.view import RunView
+from cosim.charts.view import RunView, TimeAxis
 from cosim.scenario.clock import Calendar, duration
 from cosim.topics.figures import TOPICS, Figures
 from cosim.topics.topic import Panel, Place

@@ -9,7 +9,7 @@ import numpy as np
 from cosim.charts.chart import TRUE_MARKER, Chart, axes, level, marks, plain
 from cosim.charts.palette import COLOURS
 from cosim.charts.scales import limits_near, span_of
-from cosim.charts.thinning import Block
+from cosim.charts.thinning import SeriesBlock
 from cosim.charts.view import RunView
 from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.sums import Peak, Sums, Ticks, count
@@ -104,7 +104,7 @@ class Belief(Topic):
 def _over_time(run: RunView, true: str) -> Chart:
     metered = run.result.array("bus/voltmeter")
 
-    def largest(block: Block) -> np.ndarray:
+    def largest(block: SeriesBlock) -> np.ndarray:
         error = abs(block[BELIEVED] - block[true])
         return np.column_stack([np.fmax.reduce(error[:, at], axis=1, initial=np.nan) for at in (metered, ~metered)])
 

@@ -7,7 +7,7 @@ import numpy as np
 from cosim.archive.layout import LINEAR_VOLTAGES
 from cosim.charts.chart import Chart, Trace, colour_bar, level, plain
 from cosim.charts.palette import AC_COLOUR, DIVERGING, MODEL_COLOURS
-from cosim.charts.thinning import Block, Thinned
+from cosim.charts.thinning import SeriesBlock, Thinned
 from cosim.charts.view import RunView, spread
 from cosim.topics.linear_model.profile_chart import voltage_profile
 from cosim.topics.topic import Panel, Place
@@ -73,7 +73,7 @@ def gap_map(run: RunView) -> Chart:
     labels = run.result.feeder.labels
     starts = np.arange(0, len(labels), -(-len(labels) // _MOST_MAP_ROWS))
 
-    def largest(block: Block) -> np.ndarray:
+    def largest(block: SeriesBlock) -> np.ndarray:
         gap = block["bus/v_linear_pu"] - block[_AC]
         high, low = np.fmax.reduceat(gap, starts, axis=1), np.fmin.reduceat(gap, starts, axis=1)
         return np.where(high >= -low, high, low)

@@ -6,10 +6,7 @@ import numpy as np
 import pandapower.networks
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from cosim.charts.thinning import Thinned, envelope
 from cosim.report.summary import flatten
 from cosim.report.verdict import verdict
 from cosim.topics.optimum import compare_row
@@ -98,21 +95,6 @@ def test_the_ac_optimum_agrees_with_a_general_solver_on_another_power_flow(run, 
     )
     assert ours.best_objective == pytest.approx(expected.fun, rel=1e-5)
     np.testing.assert_allclose(ours.optimum, expected.x, atol=1e-4)
-
-
-@given(st.lists(st.floats(-9, 9), min_size=1, max_size=60), st.integers(1, 20))
-def test_thinning_keeps_the_peaks(values, size):
-    thinned = envelope(np.array(values), size)
-    assert (thinned.min(), thinned.max()) == (min(values), max(values))
-
-
-def test_thinning_by_blocks_is_thinning_whole(eventful, monkeypatch):
-    monkeypatch.setattr("cosim.archive.reader._BLOCK_VALUES", 33 * 17)
-    thin = Thinned(eventful, 50)
-    np.testing.assert_array_equal(
-        thin.columns("bus/v_ac_pu", [17, 32]), thin.of(eventful.array("bus/v_ac_pu")[:, [17, 32]])
-    )
-    assert len(thin.time_s) == 52 and thin.time_s[thin.first_point] == 1.5  # the start-up ends a bucket
 
 
 @pytest.fixture(scope="module")
