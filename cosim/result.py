@@ -15,7 +15,7 @@ import numpy as np
 from cosim.archive.live_file import MemoryFile
 from cosim.archive.reader import Archive
 from cosim.errors import InputError
-from cosim.files.arguments import as_count, as_path, wrong
+from cosim.files.arguments import argument_error, as_count, as_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,10 +70,10 @@ class Result(Archive):
     def array(self, name: str, rows: Any = slice(None)) -> np.ndarray:
         """Any dataset as a NumPy array; of a time series, optionally one row or a slice of them."""
         if not isinstance(name, str):
-            raise wrong("name", 'the name of a dataset, such as "bus/v_ac_pu"', name)
+            raise argument_error("name", 'the name of a dataset, such as "bus/v_ac_pu"', name)
         bounds = (rows.start, rows.stop, rows.step) if isinstance(rows, slice) else (rows,)
         if rows is None or not all(bound is None or isinstance(bound, int | np.integer) for bound in bounds):
-            raise wrong("rows", "a row's number or a slice of whole numbers", rows)
+            raise argument_error("rows", "a row's number or a slice of whole numbers", rows)
         return super().array(name, rows)
 
     def summary(self, optimum_rows: int | None = None) -> dict[str, Any]:

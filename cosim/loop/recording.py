@@ -16,7 +16,7 @@ from cosim.archive import header
 from cosim.archive.unbalanced import Columns
 from cosim.archive.writer import ArchiveWriter
 from cosim.errors import InputError, RunError
-from cosim.files.reservation import Reservation
+from cosim.files.output import Reservation
 from cosim.loop.attribution import Attribution
 from cosim.loop.messages import Decision, GridState
 from cosim.loop.no_der_flows import flows_of

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError, Interrupted, RunError
-from cosim.files.arguments import as_flag, as_path, wrong
+from cosim.files.arguments import argument_error, as_flag, as_path
 from cosim.loop.core import step_through
 from cosim.loop.recording import Recording
 from cosim.result import Result
@@ -53,7 +53,7 @@ def run(
     force = as_flag("force", force)
     real_time = as_flag("real_time", real_time)
     if not (callable(progress) or progress is None or progress is False):
-        raise wrong("progress", "a function that takes the number of ticks done", progress)
+        raise argument_error("progress", "a function that takes the number of ticks done", progress)
     return _run(simulate, as_scenario(scenario), path, force=force, real_time=real_time, progress=progress)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cosim.errors import InputError
-from cosim.files.arguments import wrong
+from cosim.files.arguments import argument_error
 from cosim.scenario.load import Scenario, as_scenario
 from cosim.stepping.truth import Truth
 
@@ -33,9 +33,9 @@ def make_env(
     if find_spec("gymnasium") is None:
         raise InputError("make_env needs Gymnasium; install it with: pip install 'pc-cosim[gym]'")
     if reward is not None and not callable(reward):
-        raise wrong("reward", "a function that takes a tick's truth", reward)
+        raise argument_error("reward", "a function that takes a tick's truth", reward)
     if render_mode is not None:
-        raise wrong("render_mode", "None, since the environment draws nothing", render_mode)
+        raise argument_error("render_mode", "None, since the environment draws nothing", render_mode)
     from cosim.stepping.gym import FeederEnv
 
     return FeederEnv(as_scenario(scenario), reward)

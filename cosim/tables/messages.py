@@ -1,4 +1,8 @@
-"""Errors and notices about one file, and the remedies that they offer."""
+"""Word the errors and notices about a profile's file.
+
+Each names the file, the line if there is one, and the cause, and ends with what the user can do. All that advice is in
+`Hint`, so that the tests can follow each piece of it and check that it leads to the right values.
+"""
 
 import json
 from collections.abc import Sequence
@@ -10,9 +14,13 @@ from numpy.typing import NDArray
 
 from cosim.errors import InputError
 
+#: A message lists up to this many items, and quotes up to this many characters of a cell, so that it stays readable.
+_MAX_LISTED = 20
+_MAX_QUOTED = 60
+
 
 class Hint(StrEnum):
-    """What the user can do. `format` fills in the braces. The tests follow each one to the right values."""
+    """What the user can do about an error or a notice. `format` fills in the braces."""
 
     # The file
     SAVE_AS = "save it as .xlsx or CSV"
@@ -65,27 +73,36 @@ class Hint(StrEnum):
 
 
 @dataclass
-class Messages:
-    """Words errors and collects notices, so that each names the file."""
+class FileMessages:
+    """Words the errors about one file, and collects its notices."""
 
-    name: str
+    name: str  #: the file's name, with which each message begins
     notices: list[str] = field(default_factory=list)
 
     def error(self, cause: str, *hints: str, line: int | np.integer | None = None) -> InputError:
-        """The error to raise for `cause`. Each of `hints` comes from `Hint`."""
+        """Return the error for a `cause`, to be raised by the caller. The `hints` are alternatives from `Hint`."""
         place = self.name if line is None else f"{self.name}:{line}"
         return InputError(f"{place}: {_with_hints(cause, hints)}")
 
     def note(self, text: str, *hints: str) -> None:
-        """Record an assumption about the whole file, once."""
-        if (notice := f"{self.name}: {_with_hints(text, hints)}") not in self.notices:
+        """Record an assumption about the whole file, unless it is already recorded."""
+        notice = f"{self.name}: {_with_hints(text, hints)}"
+        if notice not in self.notices:
             self.notices.append(notice)
 
-    def repaired(self, lines: Sequence[int] | NDArray[np.integer], text: str, *hints: str) -> None:
-        """Record a repair of `lines`, if there are any. `text` follows the count, and "(s)" marks a plural."""
-        if count := np.unique(lines).size:
-            text = text.replace("(s)", "" if count == 1 else "s")
-            self.note(f"{count} {text} ({'' if count == 1 else 'first at '}line {np.min(lines)})", *hints)
+    def note_repair(self, lines: Sequence[int] | NDArray[np.integer], text: str, *hints: str) -> None:
+        """Record a repair, as in "3 empty rows skipped (first at line 7)".
+
+        Args:
+            lines: The lines that were repaired. With none, nothing is recorded.
+            text: What follows their count. "(s)" marks a plural.
+            hints: What the user can do instead.
+        """
+        count = np.unique(lines).size
+        if count == 1:
+            self.note(f"1 {text.replace('(s)', '')} (line {np.min(lines)})", *hints)
+        elif count > 1:
+            self.note(f"{count} {text.replace('(s)', 's')} (first at line {np.min(lines)})", *hints)
 
 
 def _with_hints(text: str, hints: Sequence[str]) -> str:
@@ -93,22 +110,23 @@ def _with_hints(text: str, hints: Sequence[str]) -> str:
 
 
 def as_yaml(value: object) -> str:
-    """A value in full, as it can be pasted into a scenario."""
+    """Write a value in full, so that it can be pasted into a scenario."""
     return json.dumps(value, ensure_ascii=False)
 
 
 def listed(items: Sequence[object]) -> str:
-    """Up to 20 items, for a message."""
-    return ", ".join(map(str, items[:20])) + (f" and {len(items) - 20} more" if len(items) > 20 else "")
+    """Write the first items with commas between them, and count the rest."""
+    shown = ", ".join(map(str, items[:_MAX_LISTED]))
+    return f"{shown} and {len(items) - _MAX_LISTED} more" if len(items) > _MAX_LISTED else shown
 
 
 def quote(cell: str) -> str:
-    """A cell as it appears in a message."""
+    """Write a cell in quotation marks and on one line, cut short if it is long."""
     cell = " ".join(cell.split())
-    return f'"{cell}"' if len(cell) <= 60 else f'"{cell[:57]}..."'
+    return f'"{cell}"' if len(cell) <= _MAX_QUOTED else f'"{cell[: _MAX_QUOTED - 3]}..."'
 
 
 def zone_name(offset_s: float) -> str:
-    """An offset as in UTC+01:00."""
+    """Write an offset east of UTC [s] as in UTC+01:00."""
     hours, minutes = divmod(round(abs(offset_s) / 60), 60)
     return f"UTC{'-' if offset_s < 0 else '+'}{hours:02}:{minutes:02}"

@@ -1,4 +1,8 @@
-"""The scenario's keys for a profile that comes from a file."""
+"""The scenario's keys for a profile that comes from a file, and the looser spellings that they accept.
+
+`cosim.scenario.schema` includes these classes under `profiles`. The `#:` comment above each key is its description in
+docs/reference/keys.md.
+"""
 
 from typing import Annotated, Any, Literal
 
@@ -16,19 +20,23 @@ def _name_or_number(value: Any) -> Any:
 
 
 def _as_list(value: Any) -> Any:
+    """Accept a single item, or none, where a list is expected."""
     if value is None:
         return ()
     return value if isinstance(value, list | tuple) else (value,)
 
 
-def _as_text(value: Any) -> Any:
+def _time_as_text(value: Any) -> Any:
+    """Write a date or time back as text, since YAML parses one that is not quoted."""
     return value.isoformat() if hasattr(value, "isoformat") else value
 
 
 def _cell_text(value: Any) -> str:
+    """Return a value under `where` as a file's cell would have it."""
     if isinstance(value, bool):
         return str(value).lower()
-    if not isinstance(text := "" if value is None else _as_text(value), str | int | float):
+    text = "" if value is None else _time_as_text(value)
+    if not isinstance(text, str | int | float):
         raise ValueError("expected a cell's value, or a list of them")
     return str(text)
 
@@ -38,6 +46,7 @@ def _cell_texts(value: Any) -> Any:
 
 
 def _delimiter(value: Any) -> Any:
+    """Accept a delimiter as its character or by its name."""
     names = {"tab": "\t", "\\t": "\t", "space": " ", "blank": " ", "comma": ",", "semicolon": ";"}
     if isinstance(value, str):
         value = names.get(value.lower(), value)
@@ -47,10 +56,12 @@ def _delimiter(value: Any) -> Any:
 
 
 def _decimal(value: Any) -> Any:
+    """Accept a decimal mark as its character or by its name."""
     return {"point": ".", "dot": ".", "comma": ","}.get(value.lower(), value) if isinstance(value, str) else value
 
 
-Key = Annotated[int | str, BeforeValidator(_name_or_number)]
+#: A column or a sheet, by its name or by its number from 1.
+NameOrNumber = Annotated[int | str, BeforeValidator(_name_or_number)]
 TimeUnit = Literal["ms", "s", "min", "h", "epoch_s", "epoch_ms", "epoch_us", "epoch_ns", "excel", "excel_1904"]
 
 
@@ -62,7 +73,7 @@ class FileProfile(Section):
     #: The file, relative to the scenario.
     path: str = Field(min_length=1)
     #: The values' name, or their number from 1. It is needed only if there are several.
-    column: Key | None = None
+    column: NameOrNumber | None = None
     #: Reads only the rows with these values, as in `{Meter: 4711, Rate: [day, night]}`.
     where: dict[str, Annotated[str | tuple[str, ...], BeforeValidator(_cell_texts)]] | None = None
     #: The factor from the file's unit to a share, or for a `table` to kW.
@@ -73,9 +84,9 @@ class FileProfile(Section):
     #: The time between rows. It replaces any time in the file.
     step_s: Positive | None = None
     #: The clock time of the first row, with `step_s`, or of elapsed time 0. By default it is the run's start.
-    start: Annotated[str | None, BeforeValidator(_as_text)] = None
+    start: Annotated[str | None, BeforeValidator(_time_as_text)] = None
     #: A column, `[date, time]`, or the columns of a time's parts from the largest down.
-    time_column: Annotated[tuple[Key, ...], BeforeValidator(_as_list)] = Field((), max_length=6)
+    time_column: Annotated[tuple[NameOrNumber, ...], BeforeValidator(_as_list)] = Field((), max_length=6)
     #: What a numeric time counts: `ms`, `s`, `min`, `h`, `epoch_s`, `epoch_ms`, `epoch_us`, `epoch_ns`, `excel` or
     #: `excel_1904`.
     time_unit: Annotated[TimeUnit | None, AnyCase] = None
@@ -90,7 +101,7 @@ class FileProfile(Section):
     #: Such as `cp1250`. By default it is UTF-8, UTF-16 or UTF-32, or else Windows-1252.
     encoding: str | None = None
     #: The name of a workbook's sheet, or its number from 1.
-    sheet: Key | None = None
+    sheet: NameOrNumber | None = None
     #: The line of the column names, or 0 for none.
     header: Annotated[Integer, Field(ge=0)] | None = None
     #: Further numbers or words that mark a missing value. With `[""]`, empty rows count as steps of `step_s`.
@@ -102,8 +113,11 @@ class FileProfile(Section):
     max_share: Positive | None = None
 
 
-def _names(value: Any) -> Any:
-    """Meters go by numbers as often as by words, so here a number is a column's name before it is its place."""
+def _meter_names(value: Any) -> Any:
+    """Accept the names under `columns` or `ignore`.
+
+    Meters go by numbers as often as by words, so here a number is first a column's name, and only then its position.
+    """
     if isinstance(value, dict):
         return {str(key): owner for key, owner in value.items()}
     if value is None:
@@ -111,7 +125,7 @@ def _names(value: Any) -> Any:
     return tuple(each if type(each) is int else str(each) for each in _as_list(value))
 
 
-def _owner(value: Any) -> Any:
+def _bus_or_unit(value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, int | str):
         raise ValueError("expected a bus's number or a unit's name")
     return value
@@ -124,11 +138,13 @@ class TableProfile(FileProfile):
     type: Annotated[Literal["table"], AnyCase]  # type: ignore[assignment]
     #: The bus, load or unit of each column or meter to read, as in `{4711: 17, 4712: 17}`. Those of one owner add up.
     #: By default the headings say it.
-    columns: Annotated[dict[str, Annotated[int | str, BeforeValidator(_owner)]] | None, BeforeValidator(_names)] = None
+    columns: Annotated[
+        dict[str, Annotated[int | str, BeforeValidator(_bus_or_unit)]] | None, BeforeValidator(_meter_names)
+    ] = None
     #: With a row for each meter and time, the column or columns that name the meter.
-    meter_column: Annotated[tuple[Key, ...], BeforeValidator(_as_list)] = ()
+    meter_column: Annotated[tuple[NameOrNumber, ...], BeforeValidator(_as_list)] = ()
     #: Columns or meters to leave out.
-    ignore: Annotated[tuple[int | str, ...], BeforeValidator(_names)] = ()
+    ignore: Annotated[tuple[int | str, ...], BeforeValidator(_meter_names)] = ()
     #: For a unit or a load that has no column: `refuse`, `zero` or `nominal`.
     without_column: Annotated[Literal["refuse", "zero", "nominal"], AnyCase] = "refuse"
     #: A table of the same form with the buses' Q in kvar. Positive is inductive.

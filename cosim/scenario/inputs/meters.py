@@ -12,11 +12,12 @@ from cosim.scenario.checks.checker import Checker
 from cosim.scenario.grid.network import Networks
 from cosim.scenario.inputs.customers import Customers
 from cosim.scenario.inputs.schedules import Quantity, Schedule, Summand
-from cosim.tables.messages import Messages, listed
-from cosim.tables.powers import Metered, Owner, read_powers
+from cosim.tables.messages import FileMessages, listed
+from cosim.tables.powers import MeteredPower, read_powers
+from cosim.tables.series import MAX_SHARE, MIN_GENERATION_SHARE, TINY_SHARE
 from cosim.tables.spec import TableProfile
-from cosim.tables.times.clocks import RunClock
-from cosim.tables.values.shares import MAX_SHARE, NIGHT_SHARE, TINY_SHARE
+from cosim.tables.times.clocks import RunPeriod
+from cosim.tables.values.meters import MeterOwner
 from grid_models import Unit
 from grid_models.ac.plant import LoadPart
 from grid_models.arrays import Floats
@@ -42,14 +43,14 @@ class MeterTable:
     def __init__(self, checker: Checker, profile: TableProfile, grid: Networks, units: list[Unit]) -> None:
         self._checker, self._profile, self._feeder, self._units = checker, profile, grid.rated, units
         self._unit_at = {unit.name: index for index, unit in enumerate(units)}
-        self._messages = Messages(Path(profile.path).name, checker.document.notices)
+        self._messages = FileMessages(Path(profile.path).name, checker.document.notices)
         self._customers = Customers(grid.rated, grid.rated_network.named_loads(), self._unit_at, self._messages)
         self._by_times: dict[bytes, _Curves] = {}
         self._steady: list[Summand] = []
 
-    def schedules(self, run: RunClock, buses: list[int], units: list[int]) -> list[Schedule]:
+    def schedules(self, run: RunPeriod, buses: list[int], units: list[int]) -> list[Schedule]:
         """For the buses and units at these positions. Raises `InputError`."""
-        following, generators = set(buses), [Owner("unit", self._units[unit].name) for unit in units]
+        following, generators = set(buses), [MeterOwner("unit", self._units[unit].name) for unit in units]
         columns = self._read(self._profile.path, run, following, generators)
         kvar_path = self._profile.kvar_path
         reactive = self._read(kvar_path, run, following, [], reactive=True) if kvar_path else []
@@ -65,8 +66,8 @@ class MeterTable:
         return [*(each.schedule() for each in self._by_times.values()), Schedule.constant(self._steady)]
 
     def _read(
-        self, file: str, run: RunClock, buses: set[int], units: list[Owner], reactive: bool = False
-    ) -> list[Metered]:
+        self, file: str, run: RunPeriod, buses: set[int], units: list[MeterOwner], reactive: bool = False
+    ) -> list[MeteredPower]:
         """The columns of these buses and units."""
         stated = {key: self._customers.stated(key, name) for key, name in (self._profile.columns or {}).items()}
         path = Path(file)
@@ -87,9 +88,9 @@ class MeterTable:
             )
         return [column for column in columns if column.owner in followers]
 
-    def _replaced(self, columns: list[Metered]) -> set[LoadPart]:
+    def _replaced(self, columns: list[MeteredPower]) -> set[LoadPart]:
         """The nominal loads that the columns stand for. None may count twice, unless `columns` adds them up."""
-        first: dict[LoadPart, Metered] = {}
+        first: dict[LoadPart, MeteredPower] = {}
         for column in columns:
             for part in self._customers.parts(column.owner):
                 other = first.setdefault(part, column)
@@ -98,22 +99,22 @@ class MeterTable:
                     raise self._messages.error(cause, 'put one under "ignore"', 'both under "columns" to add them up')
         return set(first)
 
-    def _name(self, part: LoadPart) -> Owner:
-        return Owner("load", part.load) if part.load else Owner("bus", self._feeder.labels[part.place])
+    def _name(self, part: LoadPart) -> MeterOwner:
+        return MeterOwner("load", part.load) if part.load else MeterOwner("bus", self._feeder.labels[part.place])
 
-    def _add(self, column: Metered, values: Floats, factors: list[tuple[Quantity, int, float]]) -> None:
+    def _add(self, column: MeteredPower, values: Floats, factors: list[tuple[Quantity, int, float]]) -> None:
         alike = self._by_times.setdefault(hashlib.sha256(column.time_s.tobytes()).digest(), _Curves(column.time_s))
         alike.terms.extend(Summand(len(alike.curves), quantity, place, factor) for quantity, place, factor in factors)
         alike.curves.append(values)
 
-    def _shared(self, owner: Owner, reactive: bool = False) -> list[tuple[LoadPart, float]]:
+    def _shared(self, owner: MeterOwner, reactive: bool = False) -> list[tuple[LoadPart, float]]:
         """Each part's p.u. for a kW or kvar of the meter: as they share the nominal power, or else equally."""
         parts = self._customers.parts(owner)
         active, inductive = np.maximum([[part.kva.real for part in parts], [part.kva.imag for part in parts]], 0)
         weights = inductive if reactive and inductive.any() else active if active.any() else np.ones(len(parts))
         return list(zip(parts, weights / weights.sum() / self._feeder.base_kw, strict=True))
 
-    def _add_loads(self, active: list[Metered], reactive: list[Metered], has_kvar: set[LoadPart]) -> None:
+    def _add_loads(self, active: list[MeteredPower], reactive: list[MeteredPower], has_kvar: set[LoadPart]) -> None:
         """What a meter feeds in is generation that nobody controls, and no negative load."""
         feeding, lacking = [], []
         for column in active:
@@ -153,7 +154,7 @@ class MeterTable:
         )
         return ratio
 
-    def _check_size(self, active: list[Metered], reactive: list[Metered]) -> None:
+    def _check_size(self, active: list[MeteredPower], reactive: list[MeteredPower]) -> None:
         """One house may take many times its nominal load, so a column is held against the whole feeder's."""
         nominal_kw = abs(self._feeder.load_p).sum() * self._feeder.base_kw
         limit = self._profile.max_share or MAX_SHARE["load"]
@@ -163,7 +164,7 @@ class MeterTable:
                 continue
             share, worst = peaks.sum() / nominal_kw, columns[peaks.argmax()]
             if not share <= limit:
-                raise Messages(Path(str(file)).name).error(
+                raise FileMessages(Path(str(file)).name).error(
                     f"the columns' peaks add up to {share:.4g} times the feeder's nominal load "
                     f"of {nominal_kw:,.6g} kW, with {peaks.max():g} in column {worst.column}",
                     "set scale to the factor that gives kW",
@@ -175,23 +176,25 @@ class MeterTable:
                     f"the columns never exceed {share:.3g} of the feeder's nominal load; are they in kW?"
                 )
 
-    def _add_unit(self, column: Metered, place: int) -> None:
+    def _add_unit(self, column: MeteredPower, place: int) -> None:
         """The column is for the rating as written, so that `grid.der_scale` scales both."""
         rating_kw = self._units[place].rating_kw / self._checker.settings.grid.der_scale
         shares = column.power / rating_kw
-        implausible = (shares > (self._profile.max_share or MAX_SHARE["generation"])) | (shares < NIGHT_SHARE)
+        implausible = (shares > (self._profile.max_share or MAX_SHARE["generation"])) | (shares < MIN_GENERATION_SHARE)
         if implausible.any():
             row = implausible.argmax()
             cause = f"{column.power[row]:g} kW in column {column.column} cannot come from a unit of {rating_kw:g} kW"
             hint = "generation counts positive" if shares[row] < 0 else "set scale to the factor that gives kW"
             raise self._messages.error(cause, hint, line=column.lines[row])
         clipped = column.lines[shares > 1]
-        self._messages.repaired(clipped, f"value(s) in column {column.column} will be clipped to {rating_kw:g} kW")
+        self._messages.note_repair(clipped, f"value(s) in column {column.column} will be clipped to {rating_kw:g} kW")
         self._add(column, np.maximum(shares, 0), [("offered", place, 1.0)])
 
-    def _fill_in(self, buses: list[int], units: list[Owner], has_kw: set[LoadPart], has_kvar: set[LoadPart]) -> None:
+    def _fill_in(
+        self, buses: list[int], units: list[MeterOwner], has_kw: set[LoadPart], has_kvar: set[LoadPart]
+    ) -> None:
         """Apply `without_column` to these units, and to the nominal loads at these buses that have no column."""
-        nominal: dict[Owner, list[Summand]] = defaultdict(list)
+        nominal: dict[MeterOwner, list[Summand]] = defaultdict(list)
         for part in (part for place in buses for part in self._customers.parts_at(place) if part not in has_kw):
             power = part.kva / self._feeder.base_kw
             p, q = power.real, 0.0 if part in has_kvar else power.imag

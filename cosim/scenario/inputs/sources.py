@@ -15,17 +15,16 @@ from cosim.scenario.inputs.schedules import Schedule
 from cosim.scenario.schema import STOCHASTIC_KEYS, ConstantProfile, Generator, StochasticProfile, Storage
 from cosim.scenario.text.document import suggest
 from cosim.scenario.text.yaml_text import KeyPath
-from cosim.tables.series import Series, read_series
+from cosim.tables.series import ProfileRole, ProfileSeries, read_series
 from cosim.tables.spec import FileProfile, TableProfile
-from cosim.tables.times.clocks import RunClock
-from cosim.tables.values.shares import Role
+from cosim.tables.times.clocks import RunPeriod
 from grid_models.ac.profiles import OwnProfiles
 from grid_models.arrays import Ints
 from grid_models.network.feeder import Feeder
 
 #: The positions of the units or buses that follow each profile, by its name and use.
 _Followers = dict[tuple[str, str], list[int]]
-_Samples = TypeVar("_Samples", Series, Schedule)
+_Sampled = TypeVar("_Sampled", ProfileSeries, Schedule)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,7 @@ class ProfileUse:
     use: str  #: pv, wind, storage or load
     members: Ints  #: the positions of the units, or buses, that follow it
     profile: StochasticProfile | ConstantProfile | FileProfile
-    series: Series | None
+    series: ProfileSeries | None
 
 
 class Inputs(NamedTuple):
@@ -167,19 +166,19 @@ def _check_keys(checker: Checker, name: str, profile: StochasticProfile, uses: s
             checker.refuse(("profiles", name, key), cause)
 
 
-def _run(checker: Checker) -> RunClock:
+def _run(checker: Checker) -> RunPeriod:
     """Files are placed by `time.start`, so a replay reads them from there, and `_from_replay` moves their times."""
     time, timing = checker.settings.time, checker.settings.timing
     start, first = Start.parse(time.start), Calendar.of(time.start, time.time_zone).start
     offset_s = start.utc_offset_s
     if offset_s is None and first and (offset := first.utcoffset()) is not None:
         offset_s = offset.total_seconds()
-    return RunClock(
+    return RunPeriod(
         start.date, start.seconds, offset_s, timing.from_s + timing.played_s((time.ticks - 1) * time.step_s)
     )
 
 
-def _from_replay(checker: Checker, samples: _Samples) -> _Samples:
+def _from_replay(checker: Checker, samples: _Sampled) -> _Sampled:
     return replace(samples, time_s=samples.time_s - checker.settings.timing.from_s)
 
 
@@ -195,7 +194,7 @@ def _source(checker: Checker, name: str, use: str, members: Ints) -> ProfileUse:
     paths = {key: checker.file(("profiles", name, key), file) for key, file in files.items() if file}
     profile = profile.model_copy(update={key: str(path) for key, path in paths.items()})
     if not isinstance(profile, TableProfile):
-        role: Role = "load" if use == "load" else "storage" if use == "storage" else "generation"
+        role: ProfileRole = "load" if use == "load" else "storage" if use == "storage" else "generation"
         try:
             series = _from_replay(checker, read_series(profile, paths["path"], _run(checker), role, solar=use == "pv"))
             checker.document.notices += series.notices

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError, spelled
-from cosim.files.arguments import as_path, wrong
+from cosim.files.arguments import argument_error, as_path
 from cosim.files.decoding import decode
 from cosim.scenario.text.bundle import bundled, is_study, parts
 from cosim.scenario.text.python_values import Translator, is_network
@@ -94,12 +94,12 @@ class Document:
 
     def _changes(self, overrides: Overrides) -> list[tuple[str, Any]]:
         if is_network(overrides) or not isinstance(overrides, Iterable):
-            raise wrong("overrides", 'a map such as {"controller.alpha": 50}', overrides)
+            raise argument_error("overrides", 'a map such as {"controller.alpha": 50}', overrides)
         keys = [overrides] if isinstance(overrides, str) else list(overrides)
         expected = 'key paths such as "controller.alpha"' if isinstance(overrides, Mapping) else "a map, or texts"
         for key in keys:
             if not isinstance(key, str):
-                raise wrong("overrides", expected, key)
+                raise argument_error("overrides", expected, key)
         return list(overrides.items()) if isinstance(overrides, Mapping) else self._parse_overrides(keys)
 
     def _parse_overrides(self, texts: Iterable[str]) -> list[tuple[str, Any]]:

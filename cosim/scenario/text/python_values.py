@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from pydantic import BaseModel
 
-from cosim.files.arguments import kind_of
+from cosim.files.arguments import describe_value
 from cosim.scenario.text.given import CONTROLLER_KEY, NETWORK_KEY, GivenClass, GivenNetwork
 from cosim.scenario.text.yaml_text import MOST_LEVELS, KeyPath, Numeral
 from grid_models import FeederError
@@ -65,7 +65,7 @@ class Translator:
         if not self.takes_objects:
             advice = "put it in a file, and name FILE.py:CLASS" if is_class else "save it with pandapower.to_json"
             self.refusals.append(
-                (path, f"a study's runs go to other processes, where {kind_of(value)} cannot; {advice}")
+                (path, f"a study's runs go to other processes, where {describe_value(value)} cannot; {advice}")
             )
             return None
         if is_class:
@@ -82,7 +82,7 @@ class Translator:
         """Note why a value cannot be used. None takes its place."""
         home = "grid.source" if is_network(value) else "controller.type" if isinstance(value, type) else None
         hint = f"; only {home} takes one" if home else ""
-        self.refusals.append((path, f"{_ADVICE.get(path, _PLAIN)}, not {kind_of(value)}{hint}"))
+        self.refusals.append((path, f"{_ADVICE.get(path, _PLAIN)}, not {describe_value(value)}{hint}"))
 
 
 def _built_in(value: Any) -> Any:

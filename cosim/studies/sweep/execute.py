@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from cosim.errors import InputError, RunError
-from cosim.files.output import replacing
-from cosim.files.reservation import Reservation
+from cosim.files.output import Reservation, replacing
 from cosim.result import Result
 from cosim.studies.sweep.cluster import connect
 from cosim.studies.sweep.plan import Run

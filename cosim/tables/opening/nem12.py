@@ -13,9 +13,9 @@ NEM12 is the interval data part of AEMO's Meter Data File Format. The first cell
 import re
 from dataclasses import dataclass
 
-from cosim.tables.cells import Row, Stored
-from cosim.tables.messages import Hint, Messages, as_yaml, listed, quote
-from cosim.tables.opening.delimited import split
+from cosim.tables.cells import FileRow, StoredNumber
+from cosim.tables.messages import FileMessages, Hint, as_yaml, listed, quote
+from cosim.tables.opening.delimited import split_rows
 from cosim.tables.spec import FileProfile
 
 #: The market's clock, which has no summer time.
@@ -24,9 +24,11 @@ MARKET_TIME_ZONE = "+10:00"
 _HEADER_RECORD = re.compile(r'^"?100"? *([,;\t|]) *"?NEM1[23]\b', re.I | re.M)
 _CHANNEL_AND_DAY = re.compile(r'^"?200"? *([,;\t|]).*[a-z].*\n"?300"? *\1 *"?\d{8}\b', re.I | re.M)
 _DATE = re.compile(r"(\d{4})(\d\d)(\d\d)")
+_INTERVAL_NUMBER = re.compile("[0-9]{1,4}")
 _QUALITY_FLAG = re.compile(r"[AEFNSV](\d\d)?", re.I)
 #: The quality flag of intervals that have no data. Their values are written as 0.
 _NULL_FLAG = "N"
+#: The lengths of an interval that are accepted [min]. The format itself has 5, 15 and 30.
 _INTERVALS_MIN = ("1", "5", "10", "15", "30", "60")
 _DAY_MIN = 24 * 60
 #: The places of the cells in a 200 record, from 0.
@@ -57,17 +59,23 @@ class _MeterDay:
     energies: list[str]  #: as written, and empty where the quality is null
 
 
-def find_delimiter(lines: list[str]) -> str | None:
+def recognise(lines: list[str]) -> str | None:
     """Return the delimiter if the first lines are those of a NEM12 or NEM13 file, and otherwise None."""
     top = "\n".join(line.strip() for line in lines[:20] if line.strip(" ,;\t|"))
     match = _HEADER_RECORD.search(top) or _CHANNEL_AND_DAY.search(top)
     return match[1] if match else None
 
 
-def read_rows(lines: list[str], delimiter: str, spec: FileProfile, messages: Messages) -> list[Row]:
+def read_rows(lines: list[str], delimiter: str, spec: FileProfile, messages: FileMessages) -> list[FileRow]:
     """Return a row of column names on line 1, and then each 300 record as a row on its own line.
 
     Where the intervals differ in length, as after a change of meter, the shorter ones are added up to the longest.
+
+    Args:
+        lines: The file's lines.
+        delimiter: What `recognise` has found.
+        spec: The profile's keys. If the file has several channels, `where` must choose among them.
+        messages: Takes the notices, and words the errors.
     """
     days = _read_days(lines, delimiter, messages)
     if not days:
@@ -81,23 +89,23 @@ def read_rows(lines: list[str], delimiter: str, spec: FileProfile, messages: Mes
 
     interval_min = max(day.channel.interval_min for day in days)
     starts = [f"{minute // 60:02}:{minute % 60:02}" for minute in range(0, _DAY_MIN, interval_min)]
-    rows = [Row(1, ["NMI", _SUFFIX_COLUMN, "Unit", "Date", *starts])]
+    rows = [FileRow(1, ["NMI", _SUFFIX_COLUMN, "Unit", "Date", *starts])]
     for day in days:
         channel = day.channel
         energies = _added_up(day, interval_min, messages)
-        rows.append(Row(day.line, [channel.nmi, channel.suffix, channel.unit, day.date, *energies]))
+        rows.append(FileRow(day.line, [channel.nmi, channel.suffix, channel.unit, day.date, *energies]))
     messages.note(f"read as NEM12: each value is the energy of {interval_min} minutes, and stands at their start")
     shorter = [day.line for day in days if day.channel.interval_min < interval_min]
-    messages.repaired(shorter, f"day(s) of shorter intervals added up to {interval_min} minutes")
+    messages.note_repair(shorter, f"day(s) of shorter intervals added up to {interval_min} minutes")
     return rows
 
 
-def _read_days(lines: list[str], delimiter: str, messages: Messages) -> list[_MeterDay]:
+def _read_days(lines: list[str], delimiter: str, messages: FileMessages) -> list[_MeterDay]:
     """Go through the records, and return the days in the order of the file."""
     days: list[_MeterDay] = []
     titles = []
     channel = None
-    for row in split(lines, delimiter, messages):
+    for row in split_rows(lines, delimiter, messages):
         if not any(row.cells):
             continue
         record = row.cells[0]
@@ -113,11 +121,11 @@ def _read_days(lines: list[str], delimiter: str, messages: Messages) -> list[_Me
             titles.append(row.line)
         elif record not in ("100", "500", "900"):
             raise messages.error(f"NEM12 has no record {quote(record)} in this place", Hint.CORRECT, line=row.line)
-    messages.repaired(titles, "title row(s) skipped")
+    messages.note_repair(titles, "title row(s) skipped")
     return days
 
 
-def _read_channel(row: Row, messages: Messages) -> _MeterChannel:
+def _read_channel(row: FileRow, messages: FileMessages) -> _MeterChannel:
     cells = row.cells
     if len(cells) <= _INTERVAL_CELL or cells[_INTERVAL_CELL].lstrip("0") not in _INTERVALS_MIN:
         cause = "the ninth cell of this 200 record is not an interval in minutes, such as 5, 15 or 30"
@@ -125,7 +133,7 @@ def _read_channel(row: Row, messages: Messages) -> _MeterChannel:
     return _MeterChannel(cells[_NMI_CELL], cells[_SUFFIX_CELL], cells[_UNIT_CELL], int(cells[_INTERVAL_CELL]))
 
 
-def _read_day(row: Row, channel: _MeterChannel, messages: Messages) -> _MeterDay:
+def _read_day(row: FileRow, channel: _MeterChannel, messages: FileMessages) -> _MeterDay:
     date = _DATE.fullmatch("".join(row.cells[1:2]))
     if date is None:
         raise messages.error("this 300 record has no date such as 20240314", Hint.CORRECT, line=row.line)
@@ -141,17 +149,18 @@ def _read_day(row: Row, channel: _MeterChannel, messages: Messages) -> _MeterDay
     return _MeterDay(row.line, channel, "-".join(date.groups()), [""] * count if is_null else cells[:count])
 
 
-def _blank_null_intervals(row: Row, day: _MeterDay, messages: Messages) -> None:
+def _blank_null_intervals(row: FileRow, day: _MeterDay, messages: FileMessages) -> None:
     """Apply a 400 record, which holds a first and a last interval, counted from 1, and their quality flag."""
     if "".join(row.cells[3:4]).upper() != _NULL_FLAG:
         return
-    first, last = (int(cell) if re.fullmatch("[0-9]{1,4}", cell) else 0 for cell in row.cells[1:3])
+    first = int(row.cells[1]) if _INTERVAL_NUMBER.fullmatch(row.cells[1]) else 0
+    last = int(row.cells[2]) if _INTERVAL_NUMBER.fullmatch(row.cells[2]) else 0
     if not 1 <= first <= last <= len(day.energies):
         raise messages.error("this 400 record names intervals that its day does not have", Hint.CORRECT, line=row.line)
     day.energies[first - 1 : last] = [""] * (last - first + 1)
 
 
-def _added_up(day: _MeterDay, interval_min: int, messages: Messages) -> list[str]:
+def _added_up(day: _MeterDay, interval_min: int, messages: FileMessages) -> list[str]:
     """Return the day's energies for intervals of `interval_min`. One that lacks a part is empty."""
     count, remainder = divmod(interval_min, day.channel.interval_min)
     if remainder:
@@ -161,6 +170,8 @@ def _added_up(day: _MeterDay, interval_min: int, messages: Messages) -> list[str
         return day.energies
     groups = [day.energies[start : start + count] for start in range(0, len(day.energies), count)]
     try:
-        return [Stored(sum(float(cell.replace(",", ".")) for cell in group)) if all(group) else "" for group in groups]
+        return [
+            StoredNumber(sum(float(cell.replace(",", ".")) for cell in group)) if all(group) else "" for group in groups
+        ]
     except ValueError:
         raise messages.error("a value of this 300 record is not a number", Hint.CORRECT, line=day.line) from None

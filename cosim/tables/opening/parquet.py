@@ -19,12 +19,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.tables.cells import DAY_S, Row, Stored, StoredTime
-from cosim.tables.messages import Hint, Messages, quote
+from cosim.tables.cells import DAY_S, FileRow, StoredNumber, StoredTime
+from cosim.tables.messages import FileMessages, Hint, quote
 from grid_models.arrays import Floats
 
 #: The bytes with which every Parquet file begins.
-MARK = b"PAR1"
+SIGNATURE = b"PAR1"
 
 _UNIX_EPOCH = dt.datetime(1970, 1, 1)
 _TICKS_PER_S = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -44,7 +44,7 @@ class ParquetReader:
         messages: Takes the notices, and words the errors.
     """
 
-    def __init__(self, path: Path, max_rows: int, max_bytes: int, messages: Messages) -> None:
+    def __init__(self, path: Path, max_rows: int, max_bytes: int, messages: FileMessages) -> None:
         self._path = path
         self._messages = messages
         with self._open() as file:
@@ -60,12 +60,12 @@ class ParquetReader:
         self._holds_dates: dict[str, bool] = {}
         self._known_times: dict[str, dict[int, str]] = {}
 
-    def first_rows(self, count: int) -> list[Row]:
+    def first_rows(self, count: int) -> list[FileRow]:
         """Return the column names and up to `count` rows, from which the layout is found."""
         for batch in self._batches(count, self._names):
             columns = [self._as_cells(name, batch[name]).tolist() for name in self._names]
             rows = [[name.strip() for name in self._names], *map(list, zip(*columns, strict=True))]
-            return [Row(line, cells) for line, cells in enumerate(rows, 1)]
+            return [FileRow(line, cells) for line, cells in enumerate(rows, 1)]
         raise self._messages.error("the table has no rows of data")
 
     def frames(self, texts: Collection[int], numbers: Collection[int], count: int) -> Iterator[pd.DataFrame]:
@@ -173,7 +173,7 @@ def _outsized_bytes(metadata: Any) -> int:
     return sum(size for size, rows in sizes if size > _MAX_CELL_BYTES * rows)
 
 
-def _find_time_zones(file: Any, messages: Messages) -> dict[str, dt.tzinfo]:
+def _find_time_zones(file: Any, messages: FileMessages) -> dict[str, dt.tzinfo]:
     """Return the zone of each column of time stamps that has one. Such a column stores instants in UTC.
 
     The old type INT96 cannot state a zone, so the schemas that pandas and Arrow leave in the metadata are asked too.
@@ -207,7 +207,7 @@ def _zones_in_pandas_metadata(schema: Any) -> dict[str, str | None]:
         return {}
 
 
-def _time_zone(name: str, column: str, messages: Messages) -> dt.tzinfo:
+def _time_zone(name: str, column: str, messages: FileMessages) -> dt.tzinfo:
     """Return the zone for a name such as Europe/Berlin, or for an offset such as +01:00."""
     if match := re.fullmatch(r"(?:UTC)?([-+])(\d\d):?(\d\d)", name):
         offset_s = int(f"{match[1]}1") * (3600 * int(match[2]) + 60 * int(match[3]))
@@ -243,7 +243,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, int | float | np.floating | Decimal):
         if not math.isfinite(value):
             return ""
-        return Stored(int(value) if value == int(value) else value)
+        return StoredNumber(int(value) if value == int(value) else value)
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
     return str(value).strip()

@@ -1,4 +1,8 @@
-"""Collect the chosen rows with pandas, many at a time: those of a Parquet file, or of a large text file."""
+"""Read the rows of a Parquet file or a large text file in bulk, a chunk at a time.
+
+A year of meter data has tens of millions of rows, which is too many for `data_rows`. Here pandas and PyArrow do the
+reading, and each distinct text is looked at only once.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -6,102 +10,132 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cosim.tables.cells import MISSING_WORDS, NUMBER, Row, Stored, StoredTime, same_cells, tidy
-from cosim.tables.layout.choice import Choice
-from cosim.tables.layout.table import Column, Table, is_comment
+from cosim.tables.cells import (
+    MISSING_WORDS,
+    NUMBER_PATTERNS,
+    FileRow,
+    StoredNumber,
+    StoredTime,
+    matching_cells,
+    normalise,
+)
+from cosim.tables.layout.roles import ColumnRoles
+from cosim.tables.layout.table import TableColumn, TableLayout, is_comment
 from cosim.tables.messages import Hint
 from cosim.tables.opening import formats
-from cosim.tables.opening.formats import Bulk
-from cosim.tables.rows.body import MIN_TAG_COLUMNS, SUMMARY, Body, read_body, selected_cells, tag_limit, tags_of
-from cosim.tables.rows.numbers import decimal_mark, read_numbers
-from grid_models.arrays import Flags, Floats, Ints
+from cosim.tables.opening.formats import BulkSource
+from cosim.tables.rows.data_rows import (
+    MIN_IDENTIFIER_COLUMNS,
+    SUMMARY_LABEL,
+    DataRows,
+    identifier_columns,
+    identifier_limit,
+    read_data_rows,
+    selected_cells,
+)
+from cosim.tables.rows.numbers import find_decimal_mark, read_numbers
+from grid_models.arrays import Flags, Floats, Ints, Matrix
 
+#: The size of a chunk [cells]. It keeps the time spent between chunks small, and a chunk's memory too.
 CHUNK_CELLS = 3_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Chunk:
+class RowChunk:
     """Some rows of data."""
 
-    lines: Ints
-    cells: pd.DataFrame  #: text as categories, by the column's index, of all columns but the values'
-    values: np.ndarray  #: a row for each column of values
-    tags: list[Column]
+    lines: Ints  #: the line of each row
+    cells: pd.DataFrame  #: the text of all columns but the values', as categories, by the column's index
+    values: Matrix  #: a row for each column of values, with NaN where one is missing
+    identifiers: list[TableColumn]  #: the identifier columns among `cells`
 
-    def body(self, rows: Ints | slice = slice(None)) -> Body:
-        """The text of some rows."""
-        cells = {index: [clean(cell) for cell in column.iloc[rows].tolist()] for index, column in self.cells.items()}
-        return Body(self.lines[rows], cells, self.tags)
-
-
-def clean(cell: str) -> str:
-    """A cell as a `Body` has it."""
-    return cell if isinstance(cell, Stored | StoredTime) else tidy(cell.strip())
+    def as_data_rows(self, rows: Ints | slice = slice(None)) -> DataRows:
+        """Return the text of the `rows` at these places, by default of all."""
+        cells = {index: list(map(clean_cell, column.iloc[rows].tolist())) for index, column in self.cells.items()}
+        return DataRows(self.lines[rows], cells, self.identifiers)
 
 
-def read_chunks(table: Table, choice: Choice) -> Iterator[Chunk]:
-    """The rows that `where` selects. A small text file or a workbook is one chunk."""
+def clean_cell(cell: str) -> str:
+    """Return a chunk's cell as `DataRows` would have it."""
+    return cell if isinstance(cell, StoredNumber | StoredTime) else normalise(cell.strip())
+
+
+def read_chunks(table: TableLayout, roles: ColumnRoles) -> Iterator[RowChunk]:
+    """Yield the rows of the `table` that `where` selects. A small text file or a workbook is a single chunk."""
     if table.bulk:
-        yield from _in_bulk(table.bulk, table, choice)
+        yield from _read_in_bulk(table.bulk, table, roles)
         return
-    body = read_body(table, choice)
-    values = [read_numbers(body.cells.pop(c.index), body.lines, c, table) for c in choice.values]
-    yield Chunk(body.lines, pd.DataFrame(body.cells, dtype="category"), np.array(values), body.tags)
+    rows = read_data_rows(table, roles)
+    values = [read_numbers(rows.cells.pop(column.index), rows.lines, column, table) for column in roles.values]
+    yield RowChunk(rows.lines, pd.DataFrame(rows.cells, dtype="category"), np.array(values), rows.identifiers)
 
 
-def _in_bulk(bulk: Bulk, table: Table, choice: Choice) -> Iterator[Chunk]:
-    # A column that differs in every row, such as a running number, tells no series apart and is costly as text.
-    tags = [tag for tag in tags_of(table, choice) if 2 * len(set(tag.sample)) <= len(tag.sample)]
+def _read_in_bulk(bulk: BulkSource, table: TableLayout, roles: ColumnRoles) -> Iterator[RowChunk]:
+    messages = table.messages
     reader = bulk.parquet_reader
-    tags = tags[: tag_limit(reader.row_count) if reader else MIN_TAG_COLUMNS]
-    keys = [*choice.time, *choice.meters, *(column for column, _ in choice.where)]
-    texts, numbers = sorted({column.index for column in keys + tags}), [column.index for column in choice.values]
-    sample = [cell for column in choice.values for cell in column.sample]
-    mark = table.spec.decimal or decimal_mark(sample, table)
-    table = replace(table, spec=table.spec.model_copy(update={"decimal": mark}))
-    count = max(CHUNK_CELLS // len(table.columns), 1)
-    too_many = table.messages.error(f"the file has over {formats.MAX_VALUES:,} values", Hint.CUT)
+    # A column that differs in every row, such as a running number, tells no series apart and is costly as text.
+    identifiers = [each for each in identifier_columns(table, roles) if 2 * len(set(each.sample)) <= len(each.sample)]
+    identifiers = identifiers[: identifier_limit(reader.row_count) if reader else MIN_IDENTIFIER_COLUMNS]
+    key_columns = [*roles.time, *roles.meters, *(column for column, _ in roles.where)]
+    text_indices = sorted({column.index for column in key_columns + identifiers})
+    value_indices = [column.index for column in roles.values]
+
+    sample = [cell for column in roles.values for cell in column.sample]
+    decimal = table.spec.decimal or find_decimal_mark(sample, table)
+    table = replace(table, spec=table.spec.model_copy(update={"decimal": decimal}))
+    chunk_rows = max(CHUNK_CELLS // len(table.columns), 1)
+    too_many_values = messages.error(f"the file has over {formats.MAX_VALUES:,} values", Hint.CUT)
     if reader:
-        if not choice.where and reader.row_count * len(numbers) > formats.MAX_VALUES:
-            raise too_many
-        frames = reader.frames(texts, numbers, count)
+        if not roles.where and reader.row_count * len(value_indices) > formats.MAX_VALUES:
+            raise too_many_values
+        frames = reader.frames(text_indices, value_indices, chunk_rows)
     else:
-        frames = _text_frames(bulk, table, texts, numbers, count)
+        frames = _text_frames(bulk, table, text_indices, value_indices, chunk_rows)
 
-    present: dict[int, dict[str, None]] = {column.index: {} for column, _ in choice.where}
-    line, total, skipped = table.first_line, 0, list[int]()
+    # The distinct cells so far of each column of `where`, in the order of the file.
+    present: dict[int, dict[str, None]] = {column.index: {} for column, _ in roles.where}
+    next_line = table.first_line
+    value_count = 0
+    skipped_lines: list[int] = []
     for frame in frames:
-        lines = line + np.arange(len(frame))
-        line += len(frame)
-        no_data = _no_data(frame, keys, numbers)
-        skipped += lines[no_data].tolist()
-        kept = ~no_data
-        for column, wanted in choice.where:
-            cells = {cell: clean(cell) for cell in frame[column.index][kept].unique()}
-            present[column.index] |= dict.fromkeys(cells.values())
-            matching = {cell for each in wanted for cell in same_cells(present[column.index], each)}
-            kept &= frame[column.index].isin([cell for cell in cells if cells[cell] in matching]).to_numpy()
-        frame, lines = frame[kept], lines[kept]
-        if (total := total + len(frame) * len(numbers)) > formats.MAX_VALUES:
-            raise too_many
+        lines = next_line + np.arange(len(frame))
+        next_line += len(frame)
+        kept = ~_rows_without_data(frame, key_columns, value_indices)
+        skipped_lines += lines[~kept].tolist()
+        for column, wanted in roles.where:
+            cleaned = {cell: clean_cell(cell) for cell in frame[column.index][kept].unique()}
+            present[column.index] |= dict.fromkeys(cleaned.values())
+            selected = {cell for each in wanted for cell in matching_cells(present[column.index], each)}
+            kept &= frame[column.index].isin([cell for cell in cleaned if cleaned[cell] in selected]).to_numpy()
+        frame = frame[kept]
+        lines = lines[kept]
+        value_count += len(frame) * len(value_indices)
+        if value_count > formats.MAX_VALUES:
+            raise too_many_values
         if len(frame):
-            values = [_numbers(frame[column.index], lines, column, table) for column in choice.values]
-            yield Chunk(lines, frame[texts], np.array(values), tags)
-    for column, wanted in choice.where:
-        selected_cells(present[column.index], wanted, column, table.messages)
-    if not total:
-        raise table.messages.error("the table has no rows of data")
-    table.messages.repaired(skipped, "row(s) that are empty or hold comments, totals or repeated names skipped")
+            values = [_as_numbers(frame[column.index], lines, column, table) for column in roles.values]
+            yield RowChunk(lines, frame[text_indices], np.array(values), identifiers)
+
+    for column, wanted in roles.where:
+        selected_cells(present[column.index], wanted, column, messages)  # refuses a cell that no chunk had
+    if not value_count:
+        raise messages.error("the table has no rows of data")
+    messages.note_repair(skipped_lines, "row(s) that are empty or hold comments, totals or repeated names skipped")
 
 
-def _text_frames(bulk: Bulk, table: Table, texts: list[int], numbers: list[int], count: int) -> Iterator[pd.DataFrame]:
-    """A column of values comes as numbers if all its cells are plain ones, and else as text."""
-    spare = len(table.columns)  # catches the rows that have too many cells
-    types = {index: "category" if index in texts else "S1" for index in range(spare + 1) if index not in numbers}
-    if table.spec.decimal is None:
-        types |= dict.fromkeys(numbers, "category")
-    words = MISSING_WORDS | {word for word in table.spec.missing if not NUMBER["."].fullmatch(word)}
-    missing = [spelled for word in words for spelled in (word, word.upper())] + ["NaN"]
+def _text_frames(
+    bulk: BulkSource, table: TableLayout, text_indices: list[int], value_indices: list[int], chunk_rows: int
+) -> Iterator[pd.DataFrame]:
+    """Yield a text file's rows. A column of values comes as numbers if all its cells are plain, and else as text."""
+    spec = table.spec
+    width = len(table.columns)
+    # One more column than the table has catches the rows with too many cells. Unused ones are cut to a byte.
+    indices = range(width + 1)
+    types = {index: "category" if index in text_indices else "S1" for index in indices if index not in value_indices}
+    if spec.decimal is None:
+        types |= dict.fromkeys(value_indices, "category")
+    missing_words = MISSING_WORDS | {word for word in spec.missing if not NUMBER_PATTERNS["."].fullmatch(word)}
+    missing = [spelling for word in missing_words for spelling in (word, word.upper())] + ["NaN"]
     line = table.first_line
     try:
         with pd.read_csv(
@@ -110,50 +144,54 @@ def _text_frames(bulk: Bulk, table: Table, texts: list[int], numbers: list[int],
             encoding=bulk.encoding,
             compression=None,
             skiprows=line - 1,
-            names=range(spare + 1),
+            names=indices,
             dtype=types,
-            decimal=table.spec.decimal or ".",
-            na_values=dict.fromkeys(numbers, missing),
+            decimal=spec.decimal or ".",
+            na_values=dict.fromkeys(value_indices, missing),
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
-            chunksize=count,
+            chunksize=chunk_rows,
         ) as frames:
             for frame in frames:
-                if (too_long := frame[spare].to_numpy() != b"").any():
-                    cause = f"this row has more cells than the table's {spare} columns, so its values cannot be placed"
+                too_long = frame[width].to_numpy() != b""
+                if too_long.any():
+                    cause = f"this row has more cells than the table's {width} columns, so its values cannot be placed"
                     raise table.messages.error(cause, Hint.CORRECT, line=line + too_long.argmax())
                 line += len(frame)
                 yield frame
     except UnicodeDecodeError:
         raise table.messages.error(f"the text after line {line} is not {bulk.encoding}", Hint.ENCODING) from None
     except pd.errors.ParserError as error:
-        cause = str(error).rpartition("error: ")[2].strip().replace(f"Expected {spare + 1} ", f"Expected {spare} ")
+        cause = str(error).rpartition("error: ")[2].strip().replace(f"Expected {width + 1} ", f"Expected {width} ")
         raise table.messages.error(f"a row does not fit the table ({cause})", Hint.CORRECT) from None
 
 
-def _no_data(frame: pd.DataFrame, keys: list[Column], numbers: list[int]) -> Flags:
-    """The rows that are empty, or hold the names again, a comment or a total."""
-    if not keys:
+def _rows_without_data(frame: pd.DataFrame, key_columns: list[TableColumn], value_indices: list[int]) -> Flags:
+    """Return which rows are empty, or hold the names again, a comment or a total. The time leads the `key_columns`."""
+    if not key_columns:
         return np.zeros(len(frame), dtype=bool)
-    time, first = keys[0], min(keys, key=lambda column: column.index)
+    time = key_columns[0]
     found = frame[time.index].isin(time.labels).to_numpy(copy=True)
-    if (no_time := frame[time.index].isin([""]).to_numpy()).any():
-        values = frame[numbers]
-        found |= no_time & (values.isna() | values.isin([""])).all(axis=1).to_numpy()
-    if first.index == 0 and first.kind != "word":
+    has_no_time = frame[time.index].isin([""]).to_numpy()
+    if has_no_time.any():
+        values = frame[value_indices]
+        found |= has_no_time & (values.isna() | values.isin([""])).all(axis=1).to_numpy()
+    leftmost = min(key_columns, key=lambda column: column.index)
+    if leftmost.index == 0 and leftmost.kind != "word":
         words = [cell for cell in frame[0].cat.categories.tolist() if not cell[:1].isdigit()]
-        others = [cell for cell in words if is_comment(Row(0, [cell])) or SUMMARY.fullmatch(cell)]
-        found |= frame[0].isin(others).to_numpy()
+        remarks = [cell for cell in words if is_comment(FileRow(0, [cell])) or SUMMARY_LABEL.fullmatch(cell)]
+        found |= frame[0].isin(remarks).to_numpy()
     return found
 
 
-def _numbers(cells: pd.Series, lines: Ints, column: Column, table: Table) -> Floats:
+def _as_numbers(cells: pd.Series, lines: Ints, column: TableColumn, table: TableLayout) -> Floats:
+    """Return a column's numbers, with NaN where one is missing. Each distinct text is read once."""
     if cells.dtype.kind in "iuf":
         numbers = cells.to_numpy(dtype=float)
         return np.where(np.isinf(numbers), np.nan, numbers)
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     first_lines = lines[np.unique(codes, return_index=True)[1]]
-    texts = [clean(str(cell)) for cell in distinct]
+    texts = [clean_cell(str(cell)) for cell in distinct]
     return read_numbers(texts, first_lines, column, table)[codes]

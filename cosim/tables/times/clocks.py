@@ -1,4 +1,8 @@
-"""The run's clock and the file's, with its UTC offsets."""
+"""Describe the run's period and the rows' times, and put those times in a time zone.
+
+Two kinds of time are kept apart. *Clock time* is what the file's clock shows, which jumps when summer time begins or
+ends. An *instant* is the clock time less its UTC offset, and never jumps. Both are in seconds.
+"""
 
 import datetime as dt
 import re
@@ -9,15 +13,17 @@ from typing import Literal
 
 import numpy as np
 
-from cosim.tables.cells import DAY_S, ZONE, ZONES
-from cosim.tables.messages import Hint, Messages, quote
+from cosim.tables.cells import DAY_S, HOUR_S, ZONE_OFFSETS_H, ZONE_PATTERN
+from cosim.tables.messages import FileMessages, Hint, quote
 from grid_models.arrays import Flags, Floats, Ints
 
-EPOCH = dt.date(1970, 1, 1)
-_QUARTER_S = 900  # clocks change on the quarters of an hour
+#: The day from which dated times are counted.
+UNIX_EPOCH = dt.date(1970, 1, 1)
+#: Clocks change only on the quarters of an hour, so a zone is asked once for each [s].
+_QUARTER_HOUR_S = 900
 
-#: A heading such as "CET/CEST" names a clock that changes.
-_SEASONAL = {
+#: The zone for a heading that names both a standard time and a summer time, such as "CET/CEST".
+_SEASONAL_ZONES = {
     ("cet", "cest"): "Europe/Brussels",
     ("mez", "mesz"): "Europe/Berlin",
     ("eet", "eest"): "Europe/Athens",
@@ -28,89 +34,102 @@ _SEASONAL = {
     ("mst", "mdt"): "America/Denver",
     ("pst", "pdt"): "America/Los_Angeles",
 }
-#: CET, EET and WET alone often include summer time, and "west" is also a word.
-_FIXED_IN_LABEL = re.compile(rf"(?<![a-z])(?=[a-z]{{3}})(?!we?st|cet|eet)({ZONE})(?![a-z])", re.I)
+#: A fixed offset in a heading. CET, EET and WET do not count, as they often include summer time; nor does "west".
+_FIXED_ZONE_IN_HEADING = re.compile(rf"(?<![a-z])(?=[a-z]{{3}})(?!we?st|cet|eet)({ZONE_PATTERN})(?![a-z])", re.I)
 
 
 @dataclass(frozen=True)
-class RunClock:
-    """When the scenario runs: on the file's clock if it has no offset, and on the first day that serves if no date."""
+class RunPeriod:
+    """The period that a profile must cover."""
 
-    date: dt.date | None
-    start_s: float
-    utc_offset_s: float | None
+    date: dt.date | None  #: the day on which the run starts; None for the first day of the file that covers it
+    start_s: float  #: its clock time, after midnight
+    utc_offset_s: float | None  #: the offset of that clock, east of UTC; None for the file's own clock
     duration_s: float
 
 
 @dataclass(frozen=True, eq=False)
-class Times:
-    """The time of each row, as the file's clock shows it."""
+class RowTimes:
+    """The time of each row."""
 
-    seconds: Floats
-    since: Literal["run", "midnight", "1970"]
-    offsets: Floats | None = None  #: seconds east of UTC, if known
-    days: Ints | None = None  #: the dates as written, since 1970: 24:00 has the date of the day that it ends
-    any_year: bool = False  #: the file has no year, so that of `days` means nothing
-    remarks: str = ""  #: zones that stood in brackets after the stamps
+    seconds: Floats  #: the clock time, counted from `since`
+    since: Literal["run", "midnight", "1970"]  #: for elapsed times, for clock times alone, and for dated times
+    offsets: Floats | None = None  #: the clock's offset east of UTC [s], if it is known
+    days: Ints | None = None  #: the dates as written, in days since 1970: 24:00 has the date of the day that it ends
+    lacks_year: bool = False  #: whether the file has no year, so that the year of `days` is a stand-in
+    remarks: str = ""  #: the zones that stood in brackets after the stamps
     stored_zone: str | None = None  #: the zone that a Parquet file states for the stamps
 
     @property
     def instants(self) -> Floats:
-        """The seconds on a clock that never changes."""
+        """The times on a clock that never changes [s]. That is UTC if the offsets are known."""
         return self.seconds if self.offsets is None else self.seconds - self.offsets
 
-    def of_rows(self, rows: Ints) -> "Times":
-        """The times of some rows, which may be repeated."""
+    def of_rows(self, rows: Ints) -> "RowTimes":
+        """Return the times of the `rows` at these places, which may be repeated."""
         offsets = None if self.offsets is None else self.offsets[rows]
         days = None if self.days is None else self.days[rows]
         return replace(self, seconds=self.seconds[rows], offsets=offsets, days=days)
 
 
+def as_datetime(seconds: float) -> dt.datetime:
+    """Return the date and time that many `seconds` after 1970 began."""
+    return dt.datetime(1970, 1, 1) + dt.timedelta(seconds=seconds)
+
+
 @lru_cache(maxsize=64)
-def offset_of(zone: str) -> float:
-    """Seconds east of UTC for a text that matches `cells.ZONE`."""
+def parse_utc_offset(zone: str) -> float:
+    """Return the offset east of UTC [s] for a text that matches `ZONE_PATTERN`, such as +01:00 or MST."""
     if match := re.search(r"([-+])(\d\d?):?(\d\d)?$", zone):
-        return float(f"{match[1]}1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
-    return 3600.0 * ZONES[zone.lower()]
+        sign = -1.0 if match[1] == "-" else 1.0
+        return sign * (HOUR_S * int(match[2]) + 60 * int(match[3] or 0))
+    return float(HOUR_S * ZONE_OFFSETS_H[zone.lower()])
 
 
-def zone_in(label: str, times: Times) -> str | None:
-    """The zone that the time's heading names, if the stamps have none of their own."""
+def zone_stated_in_file(heading: str, times: RowTimes) -> str | None:
+    """Return the zone that the time's `heading` or type states, unless the `times` have UTC offsets of their own."""
     if times.offsets is not None or times.since == "run":
         return None
     if times.stored_zone:
         return times.stored_zone
-    label = f"{label} {times.remarks}"
-    found = set(re.findall("[a-z]+", label.lower()))
-    for names, zone in _SEASONAL.items():
-        if found.issuperset(names):
+    text = f"{heading} {times.remarks}"
+    words = set(re.findall("[a-z]+", text.lower()))
+    for abbreviations, zone in _SEASONAL_ZONES.items():
+        if words.issuperset(abbreviations):
             return zone if times.since == "1970" else None
-    return match[1] if (match := _FIXED_IN_LABEL.search(label)) else None
+    match = _FIXED_ZONE_IN_HEADING.search(text)
+    return match[1] if match else None
 
 
-def with_zone(times: Times, name: str, lines: Ints, empty: Flags, messages: Messages) -> Times:
-    """Put the times on the clock of the zone `name`. Stamps that have an offset keep their instant."""
-    zone = _zone(name.strip(), messages)
-    if (fixed := zone.utcoffset(None)) is not None:
-        offsets = np.full(len(lines), fixed.total_seconds())
+def with_zone(times: RowTimes, name: str, lines: Ints, is_empty: Flags, messages: FileMessages) -> RowTimes:
+    """Return the times on the clock of a zone.
+
+    Args:
+        times: Those with UTC offsets keep their instant, and those without keep their clock time.
+        name: The zone, such as Europe/Berlin or +01:00.
+        lines: The line of each row, for messages.
+        is_empty: Which rows have no value. Only those may have a clock time that the zone skips.
+        messages: Takes the notices, and words the errors.
+    """
+    zone = _find_zone(name.strip(), messages)
+    fixed_offset = zone.utcoffset(None)
+    if fixed_offset is not None:
+        offsets = np.full(len(lines), fixed_offset.total_seconds())
     elif times.since != "1970":
         raise messages.error(f"time_zone: {name} needs dates, and the file has none", Hint.OFFSET)
     elif times.offsets is None:
-        offsets = _local_offsets(times.seconds, zone, lines, empty, messages)
+        offsets = _offsets_of_clock_times(times.seconds, zone, lines, is_empty, messages)
     else:
-        offsets = _offsets(times.instants, zone, fold=None)
-    shift = 0 if times.offsets is None else offsets - times.offsets
-    return replace(times, seconds=times.seconds + shift, offsets=offsets)
+        offsets = _zone_offsets(times.instants, zone, fold=None)
+    shift_s = 0 if times.offsets is None else offsets - times.offsets
+    return replace(times, seconds=times.seconds + shift_s, offsets=offsets)
 
 
-def moment_at(seconds: float) -> dt.datetime:
-    """The date and time that many seconds after 1970 began."""
-    return dt.datetime(1970, 1, 1) + dt.timedelta(seconds=seconds)
-
-
-def _zone(name: str, messages: Messages) -> dt.tzinfo:
-    if re.fullmatch(ZONE, name, re.I) and abs(offset_of(name)) < DAY_S and name.upper() not in ("CET", "EET", "WET"):
-        return dt.timezone(dt.timedelta(seconds=offset_of(name)))
+def _find_zone(name: str, messages: FileMessages) -> dt.tzinfo:
+    """Return the zone of this name. CET, EET and WET are those of the zone database, which have summer time."""
+    is_offset = re.fullmatch(ZONE_PATTERN, name, re.I) and abs(parse_utc_offset(name)) < DAY_S
+    if is_offset and name.upper() not in ("CET", "EET", "WET"):
+        return dt.timezone(dt.timedelta(seconds=parse_utc_offset(name)))
     if known := _zone_names().get(name.lower()):
         return zoneinfo.ZoneInfo(known)
     raise messages.error(f'time_zone: {quote(name)} is not a zone such as Europe/Berlin or an offset such as "+01:00"')
@@ -118,50 +137,64 @@ def _zone(name: str, messages: Messages) -> dt.tzinfo:
 
 @cache
 def _zone_names() -> dict[str, str]:
+    """Return the names in the zone database, by their lower case."""
     return {name.lower(): name for name in zoneinfo.available_timezones()}
 
 
-def _offsets(seconds: Floats, zone: dt.tzinfo, fold: int | None) -> Floats:
-    """The offsets at times of the wall clock, in its first or second `fold`, or with None at times in UTC."""
-    days, index = np.unique(seconds // DAY_S, return_inverse=True)
+def _zone_offsets(seconds: Floats, zone: dt.tzinfo, fold: int | None) -> Floats:
+    """Return the zone's UTC offset [s] at each time.
+
+    With a `fold` of None, the times are in UTC. With 0 or 1 they are clock times, and one at which the clock changes
+    gets the offset from before or after the change, as in `datetime`.
+    """
+    days, day_of_row = np.unique(seconds // DAY_S, return_inverse=True)
     by_quarter = np.array([_offsets_of_day(day, zone, fold) for day in days.tolist()])
-    return by_quarter[index, (seconds % DAY_S // _QUARTER_S).astype(np.int64)]
+    return by_quarter[day_of_row, (seconds % DAY_S // _QUARTER_HOUR_S).astype(np.int64)]
 
 
 @lru_cache(maxsize=4096)
 def _offsets_of_day(day: float, zone: dt.tzinfo, fold: int | None) -> Floats:
-    """In each quarter of an hour."""
+    """Return the zone's UTC offset [s] in each quarter of an hour of a day since 1970."""
 
     def offset_at(clock_s: int) -> float:
-        moment = moment_at(DAY_S * day + clock_s)
+        moment = as_datetime(DAY_S * day + clock_s)
         if fold is None:
             moment = moment.replace(tzinfo=dt.UTC).astimezone(zone)
         else:
             moment = moment.replace(tzinfo=zone, fold=fold)
         return (moment.utcoffset() or dt.timedelta()).total_seconds()
 
-    quarters = range(0, DAY_S, _QUARTER_S)
-    if (first := offset_at(0)) == offset_at(quarters[-1]):
+    quarters = range(0, DAY_S, _QUARTER_HOUR_S)
+    first = offset_at(0)
+    if first == offset_at(quarters[-1]):
         return np.full(len(quarters), first)
     return np.array([offset_at(clock_s) for clock_s in quarters])
 
 
-def _local_offsets(seconds: Floats, zone: dt.tzinfo, lines: Ints, empty: Flags, messages: Messages) -> Floats:
-    """Offsets of wall-clock times. In the hour that occurs twice, the order of the rows decides."""
-    before, after = (_offsets(seconds, zone, fold) for fold in (0, 1))
-    if (skipped := np.flatnonzero((before < after) & ~empty)).size:  # ENTSO-E lists that hour, with no values
-        cause = f"{moment_at(seconds[skipped[0]])} does not exist in {zone}"
+def _offsets_of_clock_times(
+    seconds: Floats, zone: dt.tzinfo, lines: Ints, is_empty: Flags, messages: FileMessages
+) -> Floats:
+    """Return the UTC offset [s] of each clock time. In the hour that occurs twice, the order of the rows decides."""
+    offsets = _zone_offsets(seconds, zone, fold=0)
+    after_change = _zone_offsets(seconds, zone, fold=1)
+    skipped = np.flatnonzero((offsets < after_change) & ~is_empty)  # ENTSO-E lists that hour, with no values
+    if skipped.size:
+        cause = f"{as_datetime(seconds[skipped[0]])} does not exist in {zone}"
         raise messages.error(cause, Hint.OFFSET, line=lines[skipped[0]])
-    twice = np.flatnonzero(before > after)
-    if np.sign(np.diff(seconds)).sum() < 0:  # newest first
-        twice = twice[::-1]
-    for rows in np.split(twice, np.flatnonzero(np.abs(np.diff(seconds[twice])) > 7200) + 1):
+
+    ambiguous = np.flatnonzero(offsets > after_change)
+    is_newest_first = np.sign(np.diff(seconds)).sum() < 0
+    if is_newest_first:
+        ambiguous = ambiguous[::-1]
+    next_years = np.flatnonzero(np.abs(np.diff(seconds[ambiguous])) > 2 * HOUR_S) + 1
+    for rows in np.split(ambiguous, next_years):
         steps = np.diff(seconds[rows])
+        # The second pass begins where the clock goes back. In hourly data, that is the same time again.
         if steps.size and steps.min() <= 0 and (steps.min() < 0 or rows.size == 2):
             second_pass = rows[steps.argmin() + 1 :]
-            before[second_pass] = after[second_pass]
+            offsets[second_pass] = after_change[second_pass]
             if np.ptp(rows) >= rows.size or np.count_nonzero(steps < 0) > 1:
-                messages.repaired(lines[rows], "unsorted stamp(s) in the hour that occurs twice may be an hour off")
+                messages.note_repair(lines[rows], "unsorted stamp(s) in the hour that occurs twice may be an hour off")
         else:
-            messages.repaired(lines[rows], "stamp(s) in the hour that occurs twice read as summer time")
-    return before
+            messages.note_repair(lines[rows], "stamp(s) in the hour that occurs twice read as summer time")
+    return offsets

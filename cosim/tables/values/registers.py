@@ -12,9 +12,10 @@ from enum import Enum, auto
 
 import numpy as np
 
+from cosim.tables.cells import HOUR_S
 from cosim.tables.layout.units import names_power, unit_in
-from cosim.tables.messages import Hint, Messages
-from cosim.tables.values.samples import Samples
+from cosim.tables.messages import FileMessages, Hint
+from cosim.tables.values.samples import SortedSamples
 from grid_models.arrays import Flags, Floats
 
 #: Headings that name a register. 1.8.0 to 4.8.x are the OBIS codes of the energy registers (IEC 62056-61).
@@ -66,7 +67,7 @@ class _Trend:
     is_uneven: bool  #: whether the rate of rise goes up and down, as consumption does and a ramp does not
 
 
-def classify_readings(samples: Samples, labels: Sequence[str], stated: bool | None) -> RegisterEvidence:
+def classify_readings(samples: SortedSamples, labels: Sequence[str], stated: bool | None) -> RegisterEvidence:
     """Judge whether a series is a cumulative register.
 
     Args:
@@ -119,10 +120,10 @@ def _without_heading(trend: _Trend) -> RegisterEvidence:
     return RegisterEvidence.SUSPECTED if is_long or is_old else RegisterEvidence.POSSIBLE
 
 
-def _find_trend(samples: Samples) -> _Trend:
+def _find_trend(samples: SortedSamples) -> _Trend:
     """Measure the features of a series whose values are at least 0."""
     values = samples.values
-    hours = samples.instants / 3600
+    hours = samples.instants / HOUR_S
     rates = np.diff(values) / np.diff(hours)
     falls = np.flatnonzero(rates < 0)
     rises = int(np.count_nonzero(rates > 0))
@@ -157,13 +158,14 @@ def _peak_rate(rates: Floats) -> float:
     return float(rising[max(rising.size - 1 - left_out, (rising.size - 1) // 2)])
 
 
-def to_interval_energies(samples: Samples, messages: Messages) -> Samples:
+def to_interval_energies(samples: SortedSamples, messages: FileMessages) -> SortedSamples:
     """Return the samples with each reading replaced by the energy of the interval that starts there.
 
     For readings E at times t, that is (E[k+1] − E[k]) / (t[k+1] − t[k]) · `samples.step_s`, in the register's unit. So
     a gap gets its mean power. The last reading starts no interval, and repeats the value before it.
 
-    A rollover is added back. Across a new meter or a reset the energy is unknown, and is interpolated.
+    A rollover is added back. Across a new meter or a reset the energy is unknown, and is interpolated. Both
+    are noted in `messages`.
     """
     readings = samples.values
     steps = np.diff(samples.instants) / samples.step_s
@@ -175,7 +177,7 @@ def to_interval_energies(samples: Samples, messages: Messages) -> Samples:
     restarts = (energies < 0) & (readings[1:] < readings[:-1] / 2)
     rolls_over = restarts & (across_rollover <= _PLAUSIBLE_FACTOR * peak) & _may_roll_over(readings, peak)
     energies[rolls_over] = across_rollover[rolls_over]
-    messages.repaired(lines[rolls_over], "rollover(s) of the register counted through")
+    messages.note_repair(lines[rolls_over], "rollover(s) of the register counted through")
 
     falls = energies < 0
     falls_on = np.append(falls[1:], False) | np.insert(falls[:-1], 0, False)  # as a net register does at midday
@@ -185,8 +187,8 @@ def to_interval_energies(samples: Samples, messages: Messages) -> Samples:
         raise messages.error("the values do not count up like a register", Hint.NOT_CUMULATIVE, line=lines[0])
     starts = samples.instants[:-1]
     energies[unknown] = np.interp(starts[unknown], starts[~unknown], energies[~unknown])
-    messages.repaired(lines[unknown], "jump(s) of the register taken for a new meter or a reset, and interpolated")
-    messages.repaired(lines[falls & ~unknown], "fall(s) of the register read as export")
+    messages.note_repair(lines[unknown], "jump(s) of the register taken for a new meter or a reset, and interpolated")
+    messages.note_repair(lines[falls & ~unknown], "fall(s) of the register read as export")
     return replace(samples, values=np.append(energies, energies[-1]))
 
 
@@ -203,12 +205,12 @@ def _may_roll_over(readings: Floats, peak: float) -> Flags:
     return (readings[:-1] > _JUMP_FACTOR * peak) & (_rollover_above(readings[:-1]) > readings.max())
 
 
-def note_register(columns: str, scaled: str, messages: Messages) -> None:
+def note_register(columns: str, scaled: str, messages: FileMessages) -> None:
     """Tell the user that `columns` were differenced. `scaled` says how the differences became the profile."""
     text = f"column {columns} was read as a cumulative register, from the differences between its readings: {scaled}"
     messages.note(text, Hint.NOT_CUMULATIVE)
 
 
-def note_suspected_register(columns: str, messages: Messages) -> None:
+def note_suspected_register(columns: str, messages: FileMessages) -> None:
     """Tell the user that `columns` might be registers, and were read as they stand."""
     messages.note(f"column {columns} looks like a meter's running total, but was read as it stands", Hint.CUMULATIVE)

@@ -1,29 +1,44 @@
-"""Find the run within the file's time, and check that the data covers it."""
+"""Find the run within a series, and check that the data covers it with no long gap.
+
+The run's *origin* is the instant at which it starts, in the file's time. Its *span* is the samples from the last one at
+or before the origin to the first one at or after the run's end. `cosim.profiles` interpolates between them.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from cosim.tables.cells import DAY_S
-from cosim.tables.messages import Hint, Messages, zone_name
+from cosim.tables.cells import DAY_S, HOUR_S
+from cosim.tables.messages import FileMessages, Hint, zone_name
 from cosim.tables.spec import FileProfile
-from cosim.tables.times.clocks import EPOCH, RunClock, Times, moment_at
-from cosim.tables.values.samples import Samples
+from cosim.tables.times.clocks import UNIX_EPOCH, RowTimes, RunPeriod, as_datetime
+from cosim.tables.values.samples import TIME_DECIMALS, SortedSamples
 from grid_models.arrays import Floats
 
+#: Times this close count as equal [s]. It covers the rounding of two times to `TIME_DECIMALS`.
 _TOLERANCE_S = 2e-6
-_MARGIN = 2  # samples kept on each side
-_GAP_STEPS = 5
+#: The samples that are kept on each side of the span, so that the curve through it is that of the whole series.
+_MARGIN_SAMPLES = 2
+#: The longest gap that is bridged unless `max_gap_s` is set, in usual steps.
+_MAX_GAP_STEPS = 5
+#: A longer step than this, in usual steps, lacks a sample and is reported as a gap.
+_MIN_GAP_STEPS = 1.5
 
 
-def complete_days(samples: Samples, times: Times, run: RunClock, messages: Messages) -> Samples:
+def complete_days(samples: SortedSamples, times: RowTimes, run: RunPeriod, messages: FileMessages) -> SortedSamples:
     """Add the one midnight that a file of whole days lacks, if the run cannot be covered without it.
 
     A day's intervals are stamped either at their ends, as from 00:30 to 24:00, or at their starts, as from 00:00 to
     23:30. Either way the file holds the whole day, and the midnight takes the value of the interval that it bounds.
+
+    Args:
+        samples: The whole series.
+        times: The times that it was sorted from, which say whether it has dates and UTC offsets.
+        run: The run's period.
+        messages: Takes the notice.
     """
-    first_s = samples.instants[0] + samples.offsets[0]
-    last_s = samples.instants[-1] + samples.offsets[-1]
+    first_s = samples.clock_s[0]
+    last_s = samples.clock_s[-1]
     step_s = samples.step_s
     if step_s >= DAY_S:
         return samples
@@ -46,7 +61,7 @@ def complete_days(samples: Samples, times: Times, run: RunClock, messages: Messa
         offsets=samples.offsets[rows],
         values=samples.values[rows],
         lines=samples.lines[rows],
-        clashes=samples.clashes[rows],
+        conflicts=samples.conflicts[rows],
     )
     if not _covering_spans(completed, times, run):
         return samples
@@ -54,102 +69,119 @@ def complete_days(samples: Samples, times: Times, run: RunClock, messages: Messa
     return completed
 
 
+def find_window(
+    samples: SortedSamples, times: RowTimes, run: RunPeriod, spec: FileProfile, messages: FileMessages
+) -> tuple[Floats, slice]:
+    """Find the samples that the run needs. A run with no date takes the first day that covers it with no long gap.
+
+    Args:
+        samples: The whole series.
+        times: The times that it was sorted from, which say whether it has dates and UTC offsets.
+        run: The run's period.
+        spec: The profile's keys, of which `max_gap_s` applies here.
+        messages: Takes the notices, and words the errors.
+
+    Returns:
+        The times of those samples from the run's start [s], and their places in `samples`.
+    """
+    max_gap_s = (spec.max_gap_s or _MAX_GAP_STEPS * samples.step_s) + _TOLERANCE_S
+    covering = _covering_spans(samples, times, run)
+    if not covering:
+        raise messages.error(_describe_shortfall(samples, times, run), _other_run_hint(times))
+    without_gap = (each for each in covering if np.diff(samples.instants[each[1]]).max(initial=0) <= max_gap_s)
+    origin, span = next(without_gap, covering[0])
+    _check_span(samples, times, span, max_gap_s, messages)
+    _note_placement(samples, times, run, origin + samples.offsets[span.start], spec, messages)
+
+    time_s = np.round(samples.instants - origin, TIME_DECIMALS)
+    # Round-off must not leave an end of the run uncovered.
+    time_s[span.start] = min(time_s[span.start], 0)
+    time_s[span.stop - 1] = max(time_s[span.stop - 1], run.duration_s)
+
+    kept = slice(max(span.start - _MARGIN_SAMPLES, 0), span.stop + _MARGIN_SAMPLES)
+    earliest = samples.instants[kept][0] if kept.start else -np.inf
+    latest = samples.instants[kept][-1] if kept.stop < len(time_s) else np.inf
+    is_near = (samples.missing_instants >= earliest) & (samples.missing_instants <= latest)
+    messages.note_repair(samples.missing_lines[is_near], "missing value(s) left out")
+    return time_s[kept], kept
+
+
 def _is_midnight(clock_s: float) -> bool:
     return round(clock_s, 3) % DAY_S == 0
 
 
-def _covering_spans(samples: Samples, times: Times, run: RunClock) -> list[tuple[float, slice]]:
-    """Return each instant at which the run could start within the data, with the samples that it would span."""
-    origins = _origins(samples, times, run)
-    return [(origin, span) for origin in origins if (span := _span(samples.instants, origin, run.duration_s))]
+def _other_run_hint(times: RowTimes) -> str:
+    """Return the hint to run another period. Elapsed times move with the run's start, so only a shorter run helps."""
+    return Hint.SHORTEN_RUN if times.since == "run" else Hint.MOVE_RUN
 
 
-def find_window(
-    samples: Samples, times: Times, run: RunClock, spec: FileProfile, messages: Messages
-) -> tuple[Floats, slice]:
-    """The samples that the run needs: their seconds from its start, and their places."""
-    limit = (spec.max_gap_s or _GAP_STEPS * samples.step_s) + _TOLERANCE_S
-    other_run = Hint.SHORTEN_RUN if times.since == "run" else Hint.MOVE_RUN
-    covered = _covering_spans(samples, times, run)
-    if not covered:
-        raise messages.error(_not_covered(samples, times, run), other_run)
-    origin, span = next(
-        ((origin, span) for origin, span in covered if np.diff(samples.instants[span]).max(initial=0) <= limit),
-        covered[0],
-    )
-    _check_span(samples, times, span, limit, other_run, messages)
-    _note_clock(samples, times, run, origin + samples.offsets[span.start], spec, messages)
-
-    kept = slice(max(span.start - _MARGIN, 0), span.stop + _MARGIN)
-    time_s = np.round(samples.instants - origin, 6)
-    time_s[span.start] = min(time_s[span.start], 0)  # round-off must not uncover the run
-    time_s[span.stop - 1] = max(time_s[span.stop - 1], run.duration_s)
-    low = samples.instants[kept][0] if kept.start else -np.inf
-    high = samples.instants[kept][-1] if kept.stop < len(time_s) else np.inf
-    near = (samples.missing_instants >= low) & (samples.missing_instants <= high)
-    messages.repaired(samples.missing_lines[near], "missing value(s) left out")
-    return time_s[kept], kept
+def _covering_spans(samples: SortedSamples, times: RowTimes, run: RunPeriod) -> list[tuple[float, slice]]:
+    """Return each origin from which the data covers the run, with its span, earliest first."""
+    covering = []
+    for origin in _possible_origins(samples, times, run):
+        first = int(np.searchsorted(samples.instants, origin + _TOLERANCE_S, side="right")) - 1
+        last = int(np.searchsorted(samples.instants, origin + run.duration_s - _TOLERANCE_S, side="left"))
+        if first >= 0 and last < samples.instants.size:
+            covering.append((origin, slice(first, max(first, last) + 1)))
+    return covering
 
 
-def _origins(samples: Samples, times: Times, run: RunClock) -> Floats:
-    """The instants at which the run could start, earliest first."""
+def _possible_origins(samples: SortedSamples, times: RowTimes, run: RunPeriod) -> Floats:
+    """Return the instants [s] at which the run could start: one, or with no date one on each day."""
     if times.since == "run":
         return np.zeros(1)
-    wall = samples.instants + samples.offsets
+    clock_s = samples.clock_s
     if run.date and times.since == "1970":
-        days = np.array([(run.date - EPOCH).days])
-    else:
-        days = np.unique(np.unique(wall // DAY_S)[:, None] + [-1, 0, 1])
-    starts = DAY_S * days + float(run.start_s)
+        days = np.array([(run.date - UNIX_EPOCH).days])
+    else:  # on the run's own clock, it may be the day before or after
+        days = np.unique(np.unique(clock_s // DAY_S)[:, None] + [-1, 0, 1])
+    starts_s = DAY_S * days + float(run.start_s)
     if run.utc_offset_s is not None and times.offsets is not None:
-        return starts - run.utc_offset_s
-    last_before = np.searchsorted(np.maximum.accumulate(wall), starts, side="left")
-    exact = np.minimum(last_before, wall.size - 1)
-    return starts - samples.offsets[np.where(wall[exact] == starts, exact, np.maximum(last_before - 1, 0))]
+        return starts_s - run.utc_offset_s
+    # The run is on the file's clock. It takes the offset of a sample at its start, or else of the one before.
+    following = np.searchsorted(np.maximum.accumulate(clock_s), starts_s, side="left")
+    at_or_after = np.minimum(following, clock_s.size - 1)
+    before = np.maximum(following - 1, 0)
+    return starts_s - samples.offsets[np.where(clock_s[at_or_after] == starts_s, at_or_after, before)]
 
 
-def _span(instants: Floats, origin: float, duration_s: float) -> slice | None:
-    first = int(np.searchsorted(instants, origin + _TOLERANCE_S, side="right")) - 1
-    last = int(np.searchsorted(instants, origin + duration_s - _TOLERANCE_S, side="left"))
-    return slice(first, max(first, last) + 1) if first >= 0 and last < instants.size else None
-
-
-def _check_span(samples: Samples, times: Times, span: slice, limit: float, other_run: str, messages: Messages) -> None:
-    lines, steps = samples.lines[span], np.diff(samples.instants[span])
+def _check_span(samples: SortedSamples, times: RowTimes, span: slice, max_gap_s: float, messages: FileMessages) -> None:
+    """Refuse conflicting values and long gaps within the span, and report the short gaps."""
+    lines = samples.lines[span]
+    steps_s = np.diff(samples.instants[span])
     clock_may_change = times.since == "1970" and times.offsets is None
-    if samples.clashes[span].any():
+    if samples.conflicts[span].any():
         cause = "this row's time comes again further down with another value"
-        hints = [Hint.TIME_ZONE, Hint.CORRECT] if clock_may_change else [Hint.CORRECT]
-        raise messages.error(cause, *hints, line=lines[samples.clashes[span].argmax()])
-    if (gap := steps.max(initial=0)) > limit:
-        cause = f"the next value comes {gap:g} s after this one, and the usual step is {samples.step_s:g} s"
-        remedies = [other_run]
-        if gap <= max(DAY_S, 2 * limit):  # a line across days is no profile
-            remedies.insert(0, Hint.MAX_GAP.format(np.ceil(gap)))
-        if clock_may_change and abs(gap - samples.step_s - 3600) < 1:
-            remedies.insert(0, Hint.TIME_ZONE)
-        raise messages.error(cause, *remedies, line=lines[steps.argmax()])
-    gaps = lines[:-1][steps > 1.5 * samples.step_s]
-    messages.repaired(gaps, f"gap(s) of up to {steps.max(initial=0):g} s bridged by interpolation")
+        hints: list[str] = [Hint.TIME_ZONE, Hint.CORRECT] if clock_may_change else [Hint.CORRECT]
+        raise messages.error(cause, *hints, line=lines[samples.conflicts[span].argmax()])
+    gap_s = steps_s.max(initial=0)
+    if gap_s > max_gap_s:
+        hints = []
+        if clock_may_change and abs(gap_s - samples.step_s - HOUR_S) < 1:  # as when summer time begins
+            hints.append(Hint.TIME_ZONE)
+        if gap_s <= max(DAY_S, 2 * max_gap_s):  # a straight line across days would be no profile
+            hints.append(Hint.MAX_GAP.format(np.ceil(gap_s)))
+        cause = f"the next value comes {gap_s:g} s after this one, and the usual step is {samples.step_s:g} s"
+        raise messages.error(cause, *hints, _other_run_hint(times), line=lines[steps_s.argmax()])
+    gap_lines = lines[:-1][steps_s > _MIN_GAP_STEPS * samples.step_s]
+    messages.note_repair(gap_lines, f"gap(s) of up to {gap_s:g} s bridged by interpolation")
 
 
-def _note_clock(
-    samples: Samples, times: Times, run: RunClock, wall: float, spec: FileProfile, messages: Messages
+def _note_placement(
+    samples: SortedSamples, times: RowTimes, run: RunPeriod, start_s: float, spec: FileProfile, messages: FileMessages
 ) -> None:
-    """Say how the run was placed, where the scenario left it open. `wall` is its start on the file's clock."""
+    """Say how the run was placed, where the scenario left that open. `start_s` is its start on the file's clock."""
     if times.since == "run":
         if spec.step_s and run.start_s:
             messages.note("the first row was taken as the start of the run", Hint.START)
         return
-    clock_s = samples.instants + samples.offsets
+    clock_s = samples.clock_s
     days = np.unique((clock_s[:-1] if _is_midnight(clock_s[-1]) else clock_s) // DAY_S)  # 24:00 begins no new day
     if days.size > 1 and times.since == "midnight":
-        messages.note(
-            f"the file spans {days.size} days without dates, and day {wall // DAY_S - days[0] + 1:g} was used"
-        )
+        number = start_s // DAY_S - days[0] + 1
+        messages.note(f"the file spans {days.size} days without dates, and day {number:g} was used")
     elif days.size > 1 and not run.date:
-        day = _show(wall, "1970")[:10]
-        messages.note(f"the file spans {days.size} days, and {day} was used", Hint.RUN_DATE)
+        messages.note(f"the file spans {days.size} days, and {as_datetime(start_s).date()} was used", Hint.RUN_DATE)
     if times.offsets is None and run.utc_offset_s is not None:
         messages.note("the file has no UTC offset, so it was read on the clock of time.start", Hint.OFFSET)
     elif times.offsets is not None and run.utc_offset_s is None and not spec.time_zone:
@@ -157,19 +189,22 @@ def _note_clock(
         messages.note(f"time.start has no UTC offset, so it was read on the file's clock ({offsets})")
 
 
-def _not_covered(samples: Samples, times: Times, run: RunClock) -> str:
-    first, last = (_show(samples.instants[i] + samples.offsets[i], times.since) for i in (0, -1))
+def _describe_shortfall(samples: SortedSamples, times: RowTimes, run: RunPeriod) -> str:
+    """Say which period the data covers, and which the run needs."""
+    first_s = samples.clock_s[0]
+    last_s = samples.clock_s[-1]
+    first = _format_time(first_s, times.since)
+    last = _format_time(last_s, times.since)
     if times.since == "midnight":
-        first_day, last_day = (samples.instants[[0, -1]] + samples.offsets[[0, -1]]) // DAY_S
+        day_count = last_s // DAY_S - first_s // DAY_S + 1
         if last == "00:00:00":
             last = "24:00:00"
-            last_day -= 1
-        if last_day > first_day:
-            last += f" of day {last_day - first_day + 1:g}"
-    start = "0 s"
-    if times.since != "run":
-        start = _show(run.start_s, "midnight")
-        start = f"{run.date} {start}" if run.date and times.since == "1970" else start
+            day_count -= 1
+        if day_count > 1:
+            last += f" of day {day_count:g}"
+    start = "0 s" if times.since == "run" else _format_time(run.start_s, "midnight")
+    if run.date and times.since == "1970":
+        start = f"{run.date} {start}"
     if times.offsets is not None:
         last += f" {zone_name(samples.offsets[-1])}"
         start += "" if run.utc_offset_s is None else f" {zone_name(run.utc_offset_s)}"
@@ -179,8 +214,9 @@ def _not_covered(samples: Samples, times: Times, run: RunClock) -> str:
     )
 
 
-def _show(seconds: float, since: str) -> str:
+def _format_time(seconds: float, since: str) -> str:
+    """Write a time for a message. `since` is as in `RowTimes`."""
     if since == "run":
         return f"{seconds:.10g} s"
-    moment = moment_at(seconds)
+    moment = as_datetime(seconds)
     return str(moment if since == "1970" else moment.time())

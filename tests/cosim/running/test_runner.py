@@ -10,7 +10,7 @@ import h5py
 import pytest
 
 import cosim
-from cosim.files.reservation import Reservation
+from cosim.files.output import Reservation
 from tests.support import COSIM
 
 SHORT = ["--set", "time.duration_s=0.1"]

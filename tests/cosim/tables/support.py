@@ -38,6 +38,7 @@ def rows(row, times=HOURS, step=HOUR):
 
 
 def assert_follows(found, start, hours):
+    """Assert that a series has the `share` of each hour from `start` on."""
     expected = [share(pd.Timestamp(start) + n * HOUR) for n in range(hours + 1)]
     during = (found.time_s >= 0) & (found.time_s <= 3600 * hours)
     assert found.time_s[during].tolist() == [3600 * n for n in range(hours + 1)]

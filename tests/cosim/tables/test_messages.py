@@ -14,9 +14,8 @@ from ruamel.yaml import YAML
 from cosim.errors import InputError
 from cosim.tables.messages import Hint
 from cosim.tables.opening import formats
+from tests.cosim.tables.support import PLAIN, VALUES
 
-VALUES = [0.25, 0.5, 0.75]
-PLAIN = "time,p\n12:00,0.25\n12:01,0.5\n12:02,0.75\n"
 BARE = "0.25\n0.5\n0.75\n"
 TABLE = {"type": "table"}
 SOURCES = sorted(Path(formats.__file__).parents[1].rglob("*.py"))
@@ -50,7 +49,7 @@ def two_sheets():
     return book
 
 
-def registers(row, top):
+def per_minute(row, top):
     return top + "".join(row.format(t=f"12:0{minute}", v=value) + "\n" for minute, value in enumerate(VALUES))
 
 
@@ -84,21 +83,21 @@ CASES = [
     Case(Hint.HEADER, "Roof\n" + PLAIN, {"header": 1}, {"header": 2}),
     Case(Hint.HEADER_HERE, minutes("2020-01-01 ", top="day,total\n") + PLAIN),
     Case(Hint.HEADER_HERE, "2024\npower\n" + BARE, {"step_s": 60}),
-    Case(Hint.NO_HEADER, registers("1,2020-01-01 {t},{v}", "From,2020-01-01\nUnit,kW\n"), {"column": 3}),
+    Case(Hint.NO_HEADER, per_minute("1,2020-01-01 {t},{v}", "From,2020-01-01\nUnit,kW\n"), {"column": 3}),
     Case(Hint.ONE_OF, two_sheets()),
     Case(Hint.ONE_OF, two_sheets(), {"sheet": "x"}),
     Case(Hint.ONE_OF, PLAIN, {"column": "q"}),
     Case(Hint.ONE_OF, PLAIN, {"column": "time"}),
     Case(Hint.ONE_OF, PLAIN, {"time_column": "q"}),
     Case(Hint.ONE_OF, minutes(top=""), {"column": "q"}),
-    Case(Hint.ONE_OF, registers("{t},{v},1", "time,p,p\n")),
-    Case(Hint.ONE_OF, registers("{t},{v},1", f"time,{'long  name ' * 9},q\n")),
-    Case(Hint.ONE_OF, registers("{t},{v},in", "time,p,way\n"), {"where": {"way": "x"}}, {"where": {"way": "in"}}),
-    Case(Hint.QUOTE_NAME, registers("{t},0.1,{v}", "time,3,2\n"), {"column": 2}),
-    Case(Hint.WHERE, registers("{t},in,{v}\n{t},out,0", "time,way,p\n")),
-    Case(Hint.WHERE, registers("{t},1,{v}", "time,id,p\n") + registers("{t},2,0.25", ""), {"column": "p"}),
-    Case(Hint.WHERE, registers("{t},a,in,{v}\n{t},a,out,0\n{t},b,in,1\n{t},b,out,0", "time,id,way,p\n")),
-    Case(Hint.WHERE, registers("{t},a,in,{v}\n{t},a,out,0\n{t},b,in,1", "time,id,way,p\n"), {"where": {"id": "a"}}),
+    Case(Hint.ONE_OF, per_minute("{t},{v},1", "time,p,p\n")),
+    Case(Hint.ONE_OF, per_minute("{t},{v},1", f"time,{'long  name ' * 9},q\n")),
+    Case(Hint.ONE_OF, per_minute("{t},{v},in", "time,p,way\n"), {"where": {"way": "x"}}, {"where": {"way": "in"}}),
+    Case(Hint.QUOTE_NAME, per_minute("{t},0.1,{v}", "time,3,2\n"), {"column": 2}),
+    Case(Hint.WHERE, per_minute("{t},in,{v}\n{t},out,0", "time,way,p\n")),
+    Case(Hint.WHERE, per_minute("{t},1,{v}", "time,id,p\n") + per_minute("{t},2,0.25", ""), {"column": "p"}),
+    Case(Hint.WHERE, per_minute("{t},a,in,{v}\n{t},a,out,0\n{t},b,in,1\n{t},b,out,0", "time,id,way,p\n")),
+    Case(Hint.WHERE, per_minute("{t},a,in,{v}\n{t},a,out,0\n{t},b,in,1", "time,id,way,p\n"), {"where": {"id": "a"}}),
     Case(Hint.STEP, BARE, {}, {"step_s": 60}),
     Case(Hint.STEP, BARE, {"step_s": 1e20}, {"step_s": 60}),
     Case(Hint.STEP_AND_START, at("noon", "later", "last"), {}, EVEN),
@@ -110,7 +109,7 @@ CASES = [
     Case(Hint.TIME_COLUMN, at(0, 60, 120, top="x,p\n"), {"column": "p"}, {"time_column": "x"}),
     Case(
         Hint.TIME_COLUMN,
-        registers("{t}:30,{t},{v}", "a,b,p\n"),
+        per_minute("{t}:30,{t},{v}", "a,b,p\n"),
         {"at": 12.01, "duration_s": 60},
         {"time_column": "b", "at": 12, "duration_s": 120},
     ),
@@ -170,11 +169,11 @@ CASES = [
         TABLE,
         {"columns": {3: 3, "bus 3": 3}},
     ),
-    Case(Hint.METER_COLUMN, registers("{t},3,{v}", "time,spot,p\n"), TABLE, {"meter_column": "spot"}),
-    Case(Hint.REMOVE, registers("{t},{v}", "time,3\n"), TABLE | {"column": "3"}),
-    Case(Hint.IGNORE, registers("{t},3,{v}\n{t},4,1", "time,bus,p\n"), TABLE),
-    Case(Hint.WHERE, registers("{t},3,in,{v}\n{t},3,out,0", "time,bus,way,p\n"), TABLE),
-    Case(Hint.WHERE, registers("{t},a,{v}\n{t},b,0", "time,rate,p\n"), {"where": {"rate": ["a", "b"]}}),
+    Case(Hint.METER_COLUMN, per_minute("{t},3,{v}", "time,spot,p\n"), TABLE, {"meter_column": "spot"}),
+    Case(Hint.REMOVE, per_minute("{t},{v}", "time,3\n"), TABLE | {"column": "3"}),
+    Case(Hint.IGNORE, per_minute("{t},3,{v}\n{t},4,1", "time,bus,p\n"), TABLE),
+    Case(Hint.WHERE, per_minute("{t},3,in,{v}\n{t},3,out,0", "time,bus,way,p\n"), TABLE),
+    Case(Hint.WHERE, per_minute("{t},a,{v}\n{t},b,0", "time,rate,p\n"), {"where": {"rate": ["a", "b"]}}),
     Case(Hint.IGNORE, "time,3,sum\n12:00,0.25,1\n12:01,0.5,2\n12:02,0.75,1\n", TABLE),
     Case(Hint.HEADER, "3\n" + BARE, TABLE | {"step_s": 60}, {"header": 1}),
     Case(Hint.SCALE, minutes(values=[250, 500, 750], top="time,3 [W]\n"), TABLE),

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from cosim.errors import InputError
-from tests.cosim.tables.support import DAY, HOUR, HOURS, assert_follows, rows, share
+from tests.cosim.tables.support import DAY, HOUR, assert_follows, rows
 
 
 @pytest.mark.parametrize(
@@ -65,16 +65,6 @@ def test_entsoe_across_a_clock_change(read, day):
     found = read(content, at=utc.hour, date=utc.date(), utc_offset_s=0, duration_s=6 * 3600)
     assert found.time_s.tolist() == [3600 * n for n in range(7)]
     assert found.values.tolist() == [n / 10 for n in range(7)]
-
-
-@pytest.mark.parametrize("keys", [{}, {"start": "00:00"}])
-def test_hours_that_start_again_pass_midnight(read, keys):
-    assert_follows(read("Hour,p\n" + rows("{t.hour},{v}"), at=22, duration_s=4 * 3600, **keys), "2023-03-13 22:00", 4)
-
-
-def test_a_day_of_the_year_with_a_fraction(read):
-    content = "doy,p\n" + "".join(f"{t.dayofyear + t.hour / 24:.6f},{share(t)}\n" for t in HOURS)
-    assert_follows(read(content, date=DAY, duration_s=86400), "2023-03-14 12:00", 24)
 
 
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y"])

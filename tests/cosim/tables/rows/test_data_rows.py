@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from cosim.errors import InputError
-from cosim.tables.rows import body
+from cosim.tables.rows import data_rows
 
 
 def test_empty_rows_count_as_steps_on_request(read):
@@ -25,7 +25,7 @@ def test_a_first_row_with_a_word_is_not_lost_in_silence(read):
 @pytest.mark.parametrize("as_parquet", [False, True])
 @pytest.mark.parametrize(("name", "others", "max_cells"), [("building_id", 0, 10**6), ("x", 1, 10**6), ("bldg", 0, 99)])
 def test_stacked_series_are_told_apart_among_many_columns(read, monkeypatch, as_parquet, name, others, max_cells):
-    monkeypatch.setattr(body, "_MAX_TAG_CELLS", max_cells)
+    monkeypatch.setattr(data_rows, "_MAX_IDENTIFIER_CELLS", max_cells)
     columns = {"Time": ["11:30", "12:00", "12:30"] * 2, "use": [0.41, 0.42, 0.43, 0.7, 0.8, 0.9]}
     frame = pd.DataFrame(columns | {f"part{number}": others for number in range(60)} | {name: [1, 1, 1, 2, 2, 2]})
     content = frame.to_csv(index=False)

@@ -33,7 +33,8 @@ def typical_files():
 @pytest.mark.parametrize("kind", ["pvgis", "tmy3", "epw"])
 @pytest.mark.parametrize("start", ["1999-01-31 12:00", "2023-02-28 12:00", "2023-12-31 12:00", "2030-01-01 00:00"])
 def test_a_typical_year_runs_on_in_any_year(read, typical_files, kind, start):
-    at, keys = pd.Timestamp(start), {"solar": True} if kind == "epw" else {"scale": 0.001}
+    at = pd.Timestamp(start)
+    keys = {"solar": True} if kind == "epw" else {"scale": 0.001}
     assert_follows(read(typical_files[kind], at=at.hour, date=at.date(), duration_s=25 * 3600, **keys), start, 25)
 
 
