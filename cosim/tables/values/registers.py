@@ -40,6 +40,8 @@ _CERTAIN_AGE_H = 30 * 24
 
 #: A rise of this many times the meter's peak power is another meter's reading. An EV charger gives about 10.
 _JUMP_FACTOR = 50
+#: It must also be this many times the usual power: a house on standby at 40 W may use a cooker of 7 kW just once.
+_STANDBY_FACTOR = 200
 #: An export, or the rise across a rollover, is plausible up to this many times the meter's peak power.
 _PLAUSIBLE_FACTOR = 5
 #: Where a binary counter starts again from 0. A decimal one does so at a power of ten.
@@ -182,7 +184,7 @@ def to_interval_energies(samples: SortedSamples, messages: FileMessages) -> Sort
     falls = energies < 0
     falls_on = np.append(falls[1:], False) | np.insert(falls[:-1], 0, False)  # as a net register does at midday
     is_export = ~restarts & (falls_on | (energies >= -_PLAUSIBLE_FACTOR * peak))
-    unknown = (falls & ~is_export) | (np.abs(energies) > _JUMP_FACTOR * peak)
+    unknown = (falls & ~is_export) | (np.abs(energies) > _largest_own_rise(energies, peak))
     if unknown.all():
         raise messages.error("the values do not count up like a register", Hint.NOT_CUMULATIVE, line=lines[0])
     starts = samples.instants[:-1]
@@ -190,6 +192,13 @@ def to_interval_energies(samples: SortedSamples, messages: FileMessages) -> Sort
     messages.note_repair(lines[unknown], "jump(s) of the register taken for a new meter or a reset, and interpolated")
     messages.note_repair(lines[falls & ~unknown], "fall(s) of the register read as export")
     return replace(samples, values=np.append(energies, energies[-1]))
+
+
+def _largest_own_rise(energies: Floats, peak: float) -> float:
+    """Return the largest energy of one interval that is taken for the meter's own, in the unit of `energies`."""
+    rising = energies[energies > 0]
+    usual = float(np.median(rising)) if rising.size else 0.0
+    return max(_JUMP_FACTOR * peak, _STANDBY_FACTOR * usual)
 
 
 def _rollover_above(readings: Floats) -> Floats:

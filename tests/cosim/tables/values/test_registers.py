@@ -87,6 +87,12 @@ def test_a_reading_that_drops_out_gives_no_spike(meters):
     assert 0 < found.min() < found.max() < 4
 
 
+def test_one_use_of_a_cooker_in_an_empty_house_is_no_new_meter(meters):
+    kw = np.full(48, 0.04)
+    kw[30] = 7
+    assert read_kw(meters, register(kw)) == pytest.approx(kw)
+
+
 def test_a_gap_gets_its_mean_power(meters):
     readings = register(house_kw())
     readings[11:13] = np.nan
