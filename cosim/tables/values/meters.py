@@ -236,5 +236,5 @@ class MeterFinder:
         names = listed([as_yaml(name) for name in unowned])
         if not self.stated:
             ignore = Hint.IGNORE.format(as_yaml([*self.spec.ignore, *unowned]))
-            raise self.table.messages.error(f"no bus or unit has the name of {kind} {names}", Hint.COLUMNS, ignore)
+            raise self.table.messages.error(f"no bus or unit goes by the name of {kind} {names}", Hint.COLUMNS, ignore)
         self.table.messages.note(f'{kind} {names} was left out, since "columns" does not name it')
