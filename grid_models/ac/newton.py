@@ -1,7 +1,13 @@
-"""A Newton power flow that keeps its voltages and its factorised Jacobian from one step to the next.
+"""A warm-started Newton–Raphson power flow in polar form, which reuses its factorised Jacobian.
 
-Between two ticks the Jacobian hardly changes, so a step is a few substitutions in one compiled call. General solvers
-factorise at every call, which takes several times as long.
+It is the fast solver for balanced networks, which `FastPandapowerPlant` audits. With the admittance matrix Y, the node
+voltages V and the specified injections S, each iteration solves
+
+    J·[Δθ, Δ|V|] = [ΔP, ΔQ],   ΔP + jΔQ = S − V·conj(Y·V)
+
+Between two ticks the Jacobian J hardly changes, so its LU factors are kept for as long as they converge well. This is
+known as the chord, or dishonest Newton, method. A tick then takes a few substitutions in one compiled call, whereas
+general solvers factorise at every call, which takes several times as long.
 """
 
 from dataclasses import dataclass
@@ -17,15 +23,23 @@ from grid_models.linear.equations import jacobian
 from grid_models.network.feeder import Feeder
 from grid_models.network.loads import Load, dependent_buses, load_slope
 
-_STEPS_ON_ONE_JACOBIAN = 8  # by then a new factorisation is cheaper than more steps
-_LEAST_PROGRESS = 4.0  # a step that cuts the mismatch by less than this shows that the Jacobian is stale
-_JACOBIANS = 20  # twice what runpp allows
-_TOLERANCE = 1e-11  # of the power mismatch [p.u.]
-_ROUND_OFF = 20 * np.finfo(float).eps  # times the largest admittance, the least mismatch that can be reached
+#: The most iterations on one Jacobian. By then a new factorisation is cheaper than more of them.
+_STEPS_ON_ONE_JACOBIAN = 8
+#: An iteration that divides the mismatch by less than this shows that the Jacobian is out of date.
+_LEAST_PROGRESS = 4.0
+#: The most factorisations in one power flow, which is twice the iterations that pandapower's runpp allows.
+_JACOBIANS = 20
+#: The largest power mismatch at convergence [p.u.], far below what an audit allows.
+_TOLERANCE = 1e-11
+#: Round-off keeps the mismatch above about this times the largest admittance, so the tolerance is no lower.
+_ROUND_OFF = 20 * np.finfo(float).eps
 
 
 class Ammeter(Row):
-    """The current at one end of a branch, in the feeder's per unit: |own·V[near] + mutual·V[far]|."""
+    """The coefficients of the current at one end of a branch: |own·V[near] + mutual·V[far]|.
+
+    `near` and `far` are nodes. The admittances g + jb are scaled to give the current in the feeder's per unit.
+    """
 
     branch: Index
     near: Index
@@ -34,18 +48,18 @@ class Ammeter(Row):
     own_b: float
     mutual_g: float
     mutual_b: float
-    by_power: bool  #: whether it is taken times |V[near]|, for a rating that is one of power
+    by_power: bool  #: whether the current is multiplied by |V[near]|, for a branch that is rated by its power
 
 
 @dataclass(frozen=True, eq=False)
 class NodalNetwork:
-    """V·conj(Y·V) = S on an engine's own nodes, and in its own per-unit system."""
+    """The power flow equations V·conj(Y·V) = S, on an engine's own nodes and in its own per-unit system."""
 
     admittance: sparse.coo_array
-    pv: Ints  #: the nodes with a given voltage
-    pq: Ints  #: those with a given Q; the others are slack nodes
+    pv: Ints  #: the PV nodes, whose voltage magnitude is given
+    pq: Ints  #: the PQ nodes; those in neither list are slack nodes
     point: Complexes  #: voltages to start from
-    power: Complexes  #: the injections that are neither units nor load
+    power: Complexes  #: the fixed injections, which are neither DERs nor load
     shunt_g: Floats  #: each node's conductance to earth whose power is not a loss
     node: Ints  #: the node of each of the feeder's buses, or -1 if it is dead
     base: float  #: the feeder's base power over the engine's
@@ -53,8 +67,11 @@ class NodalNetwork:
     unmetered: Floats  #: each branch's current where no ammeter gives it: 0, or NaN if it cannot be known
 
 
-# The work vector ends with three places beyond the equations': for what has none, and for the slack nodes' P and Q.
-_SLACK_P, _SLACK_Q, _SPARE_PLACES = 1, 2, 3
+# The work vector has a place for each equation, and then three spare ones. The first of those takes the terms that
+# belong to no equation, such as a PV node's Q. The other two sum the slack nodes' P and Q.
+_SLACK_P = 1
+_SLACK_Q = 2
+_SPARE_PLACES = 3
 
 
 class AdmittanceEntry(Row):
@@ -67,7 +84,11 @@ class AdmittanceEntry(Row):
 
 
 class NewtonNode(Row):
-    """A node, and its places in the work vector, which holds mismatches before a solve and changes after it."""
+    """A node's fixed injection and shunt conductance [p.u.], and its places in the work vector.
+
+    Before the substitutions that vector holds the mismatches, at `p_at` and `q_at`. After them it holds the corrections
+    of the voltage's angle and magnitude, at `angle_at` and `magnitude_at`.
+    """
 
     fixed_p: float
     fixed_q: float
@@ -75,7 +96,7 @@ class NewtonNode(Row):
     p_at: Index
     q_at: Index
     angle_at: Index
-    level_at: Index
+    magnitude_at: Index
 
 
 class Substitution(Row):
@@ -87,7 +108,7 @@ class Substitution(Row):
 
 
 class DependentLoad(Row):
-    """The ZIP shares of a live bus whose load depends on voltage."""
+    """The shares of constant impedance (z) and constant current (i) in the P and Q of a live bus's ZIP load."""
 
     bus: Index
     z_p: float
@@ -97,29 +118,53 @@ class DependentLoad(Row):
 
 
 class WarmNewton:
-    """Solves a nodal network for injections that are given by the feeder's buses."""
+    """A power flow solver that starts each solution from the previous one.
+
+    Parameters
+    ----------
+    network
+        The equations, and the voltages to start from.
+    feeder
+        The same network by buses, in whose order and per unit `solve` takes and returns its values.
+    """
 
     def __init__(self, network: NodalNetwork, feeder: Feeder) -> None:
-        self._network, self._feeder, self._point = network, feeder, network.point.copy()
-        admittance, count = network.admittance, len(network.point)
+        self._network = network
+        self._feeder = feeder
+        self._point = network.point.copy()
+        admittance = network.admittance
+        count = len(network.point)
         self.tolerance = max(_TOLERANCE, _ROUND_OFF * abs(admittance.data).max(initial=0))
 
+        # The equations are those for P at the PV and PQ nodes, and then those for Q at the PQ nodes.
         with_angle = np.concatenate([network.pv, network.pq])
         self._size = len(with_angle) + len(network.pq)
-        self._p_row, self._q_row = np.full(count, self._size), np.full(count, self._size)
+        self._p_row = np.full(count, self._size)
+        self._q_row = np.full(count, self._size)
         self._p_row[with_angle] = np.arange(len(with_angle))
         self._q_row[network.pq] = np.arange(len(with_angle), self._size)
 
-        self._entries = entries = AdmittanceEntry.table(admittance.nnz)
-        entries["row"], entries["column"] = admittance.row, admittance.col
-        entries["g"], entries["b"] = admittance.data.real, admittance.data.imag
-        self._nodes = nodes = NewtonNode.table(count)
-        nodes["fixed_p"], nodes["fixed_q"], nodes["shunt_g"] = network.power.real, network.power.imag, network.shunt_g
+        entries = AdmittanceEntry.table(admittance.nnz)
+        entries["row"] = admittance.row
+        entries["column"] = admittance.col
+        entries["g"] = admittance.data.real
+        entries["b"] = admittance.data.imag
+        self._entries = entries
+
+        nodes = NewtonNode.table(count)
+        nodes["fixed_p"] = network.power.real
+        nodes["fixed_q"] = network.power.imag
+        nodes["shunt_g"] = network.shunt_g
+        self._nodes = nodes
+
         self._loads = _dependent_loads(feeder, network.node)
         self._steps: Table[Substitution] | None = None
 
     def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> PowerFlowResult | None:
-        """The power flow, as `AcPlant.solve` gives it. None if it fails, after which this solver is spent."""
+        """Solve the power flow, with the arguments of `AcPlant.solve`.
+
+        Returns None if it does not converge. The solver has then lost its starting point, and must not be used again.
+        """
         network = self._network
         for _ in range(_JACOBIANS):
             if self._steps is None:
@@ -149,38 +194,53 @@ class WarmNewton:
         return None
 
     def _factorise(self, load: Load) -> Table[Substitution] | None:
-        """Factorise the Jacobian at the present point, and give the nodes their places in its permutations."""
-        network, point, size = self._network, self._point, self._size
+        """Factorise the Jacobian at the present voltages, or return None if it is singular or they have diverged.
+
+        The nodes' places in the work vector are set to include the factorisation's row and column permutations.
+        """
+        network = self._network
+        point = self._point
+        size = self._size
         if not np.isfinite(point).all():
             return None
-        live, slopes = network.node >= 0, np.zeros(len(point), dtype=complex)
+        live = network.node >= 0
+        slopes = np.zeros(len(point), dtype=complex)
         by_bus = network.base * load_slope(self._feeder, load, np.abs(point)[network.node])
         np.add.at(slopes, network.node[live], by_bus[live])
         try:
             lu = splu(jacobian(network.admittance, point, self._p_row, self._q_row, size, slopes)[0].tocsc())
         except RuntimeError:
             return None
-        before, after = np.append(lu.perm_r, size), np.append(lu.perm_c, size)
+        before = np.append(lu.perm_r, size)
+        after = np.append(lu.perm_c, size)
         slack = self._p_row == size
         self._nodes["p_at"] = np.where(slack, size + _SLACK_P, before[self._p_row])
         self._nodes["q_at"] = np.where(slack, size + _SLACK_Q, before[self._q_row])
-        self._nodes["angle_at"], self._nodes["level_at"] = after[self._p_row], after[self._q_row]
+        self._nodes["angle_at"] = after[self._p_row]
+        self._nodes["magnitude_at"] = after[self._q_row]
         return _substitutions(lu)
 
 
 def _dependent_loads(feeder: Feeder, node: Ints) -> Table[DependentLoad]:
+    """Return the live buses whose load depends on voltage. `node` is −1 for a de-energised bus."""
     buses = dependent_buses(feeder)
     buses = buses[node[buses] >= 0]
     loads = DependentLoad.table(len(buses))
     loads["bus"] = buses
-    loads["z_p"], loads["i_p"] = feeder.load_z_p[buses], feeder.load_i_p[buses]
-    loads["z_q"], loads["i_q"] = feeder.load_z_q[buses], feeder.load_i_q[buses]
+    loads["z_p"] = feeder.load_z_p[buses]
+    loads["i_p"] = feeder.load_i_p[buses]
+    loads["z_q"] = feeder.load_z_q[buses]
+    loads["i_q"] = feeder.load_i_q[buses]
     return loads
 
 
 def _substitutions(lu: SuperLU) -> Table[Substitution]:
-    """Forward through L, a division by U's diagonal, then backward through the rest of U."""
-    lower, upper = sparse.tril(lu.L, -1, "csr").tocoo(), sparse.triu(lu.U, 1, "csr").tocoo()
+    """Return the steps that solve L·U·x = b in place.
+
+    They are forward substitution through L, a division by U's diagonal, and back substitution through the rest of U.
+    """
+    lower = sparse.tril(lu.L, -1, "csr").tocoo()
+    upper = sparse.triu(lu.U, 1, "csr").tocoo()
     pivots = lu.U.diagonal()
     diagonal = np.arange(len(pivots))
     steps = Substitution.table(lower.nnz + len(pivots) + upper.nnz)
@@ -192,13 +252,15 @@ def _substitutions(lu: SuperLU) -> Table[Substitution]:
 
 @inlined
 def _squared(phasor: complex) -> float:
+    """Return the square of a phasor's magnitude."""
     return phasor.real**2 + phasor.imag**2
 
 
 @inlined
 def _network_mismatch(x: Floats, entries: Table[AdmittanceEntry], nodes: Table[NewtonNode], point: Complexes) -> float:
-    """Set x to the fixed injections less what flows into the network, and return the losses."""
-    x[:], loss = 0.0, 0.0
+    """Set `x` to the fixed injections less V·conj(Y·V), and return the active losses [p.u.]."""
+    x[:] = 0.0
+    loss = 0.0
     for k in range(len(entries)):
         entry = entries[k]
         power = point[entry.row] * np.conj(complex(entry.g, entry.b) * point[entry.column])
@@ -223,18 +285,20 @@ def _newton_step(x: Floats, steps: Table[Substitution], nodes: Table[NewtonNode]
         else:
             x[step.target] -= step.factor * x[step.source]
     for i in range(len(nodes)):
-        # (1 + j·a/2) / (1 − j·a/2) turns by a, to third order, and keeps the magnitude exactly.
+        # (1 + j·a/2) / (1 − j·a/2) rotates by the angle a, with an error of order a³, and keeps the magnitude.
         half_angle = x[nodes[i].angle_at] / 2
-        stretch = 1 + x[nodes[i].level_at] / np.sqrt(_squared(point[i]))
+        stretch = 1 + x[nodes[i].magnitude_at] / np.sqrt(_squared(point[i]))
         point[i] *= complex(1 - half_angle**2, 2 * half_angle) * (stretch / (1 + half_angle**2))
 
 
 @inlined
 def _currents(ammeters: Table[Ammeter], unmetered: Floats, point: Complexes) -> Floats:
+    """Return each branch's current [p.u.], which is the largest that its ammeters read."""
     current = unmetered.copy()
     for k in range(len(ammeters)):
         meter = ammeters[k]
-        own, mutual = complex(meter.own_g, meter.own_b), complex(meter.mutual_g, meter.mutual_b)
+        own = complex(meter.own_g, meter.own_b)
+        mutual = complex(meter.mutual_g, meter.mutual_b)
         square = _squared(own * point[meter.near] + mutual * point[meter.far])
         if meter.by_power:
             square *= _squared(point[meter.near])
@@ -262,12 +326,15 @@ def _iterate(
     size: int,
     tolerance: float,
 ) -> tuple[bool, Floats, Floats, float, float, float]:
-    """Move `point` for as long as this Jacobian makes good progress.
+    """Iterate the node voltages `point` in place, for as long as the factorised Jacobian makes good progress.
 
-    Returns whether it converged, then the voltages, the currents, the losses, and the slack nodes' P and Q.
+    Returns whether they converged, then the buses' voltage magnitudes, the branch currents, the losses, and the slack
+    nodes' P and Q, all in the feeder's per unit. `size` is the number of equations. The other arguments are as in
+    `NodalNetwork` and `AcPlant.solve`.
     """
     x = np.empty(size + _SPARE_PLACES)
-    voltage, last_mismatch = np.full(len(node_of), np.nan), np.inf
+    voltage = np.full(len(node_of), np.nan)
+    last_mismatch = np.inf
     for _ in range(_STEPS_ON_ONE_JACOBIAN):
         loss = _network_mismatch(x, entries, nodes, point)
         for bus in range(len(node_of)):
@@ -277,11 +344,13 @@ def _iterate(
                 x[node.q_at] += base * q[bus]
         for k in range(len(loads)):
             load = loads[k]
-            node, square = nodes[node_of[load.bus]], _squared(point[node_of[load.bus]])
-            level = np.sqrt(square)
-            x[node.p_at] -= base * load_p[load.bus] * (load.z_p * (square - 1) + load.i_p * (level - 1))
-            x[node.q_at] -= base * load_q[load.bus] * (load.z_q * (square - 1) + load.i_q * (level - 1))
-        source_p, source_q = -x[size + _SLACK_P] / base, -x[size + _SLACK_Q] / base
+            node = nodes[node_of[load.bus]]
+            square = _squared(point[node_of[load.bus]])
+            magnitude = np.sqrt(square)
+            x[node.p_at] -= base * load_p[load.bus] * (load.z_p * (square - 1) + load.i_p * (magnitude - 1))
+            x[node.q_at] -= base * load_q[load.bus] * (load.z_q * (square - 1) + load.i_q * (magnitude - 1))
+        source_p = -x[size + _SLACK_P] / base
+        source_q = -x[size + _SLACK_Q] / base
         x[size:] = 0.0
 
         mismatch = np.abs(x).max()

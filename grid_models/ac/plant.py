@@ -1,4 +1,9 @@
-"""What a run needs from a power flow engine. An engine is a folder beside this file that implements both classes."""
+"""The interface between a run and a power flow engine.
+
+A `PlantNetwork` is a network in its engine's own form. A scenario edits it, converts it to a `Feeder`, and asks it for
+an `AcPlant`, which solves the AC power flow at each tick. Each engine has a folder beside this file that implements
+both classes.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,7 +20,8 @@ from grid_models.network.fleet import Fleet, Unit
 from grid_models.network.regulators import Clock, Regulator, Regulators, Timing
 from grid_models.network.taps import Taps
 
-#: Two solutions of the same equations agree to this [p.u.]. It is a hundredth of the least violation that counts.
+#: The largest voltage difference between two solutions of the same equations [p.u.]. It is a hundredth of the smallest
+#: violation that counts.
 AGREEMENT_PU = 1e-6
 
 #: `perturb_lines` leaves a line at least this share of its rated impedance, which keeps that positive.
@@ -23,77 +29,102 @@ LEAST_LINE_SCALE = 0.1
 
 
 class AuditError(PowerFlowError):
-    """A fast solver disagrees with its engine."""
+    """A fast solver's power flow differs from its engine's by more than is allowed."""
 
 
 @dataclass(slots=True, eq=False)
 class PowerFlowResult:
-    """A solved power flow [p.u.]. Dead buses have NaN voltages."""
+    """The solution of one power flow, per unit of the feeder's bases."""
 
-    voltage: Floats
-    loss: float
-    #: Each branch's, at its more loaded end, per unit of `Feeder.base_a`. It is 0 where the branch is dead or open,
-    #: but for the charging of one that hangs on one end, and NaN in an ideal switch that is closed and live.
+    voltage: Floats  #: the magnitude at each bus; NaN at a de-energised bus
+    loss: float  #: the active power lost in the whole network
+    #: Each branch's current at its more loaded end, per unit of `Feeder.base_a`. A de-energised or open branch has 0,
+    #: or its charging current if only one end is open. An ideal switch that is closed and live has NaN.
     current: Floats
-    source_p: float  #: from all substations into the feeder
-    source_q: float
+    source_p: float  #: the active power from all substations into the feeder
+    source_q: float  #: the reactive power likewise
     unbalance: Floats | None = None  #: on an unbalanced feeder, |V₂/V₁| at each node of a three-phase bus; else NaN
-    phasors: Complexes | None = None  #: each node's, for the relays of `PlantNetwork.own_relays`
+    phasors: Complexes | None = None  #: each node's voltage, for the relays of `PlantNetwork.own_relays`
 
 
 def voltage_gaps(one: Floats, other: Floats) -> Floats:
-    """How far apart two solutions are at each bus. A bus that is dead in one only counts in full."""
+    """Return |one − other| at each bus, for the voltage magnitudes of two solutions [p.u.].
+
+    NaN counts as 0, so a bus that is de-energised in only one of them differs by its whole voltage.
+    """
     return np.abs(np.nan_to_num(one) - np.nan_to_num(other))
 
 
 class AcPlant(ABC):
-    """The true AC power flow, tick after tick. Buses and branches are those of its network's `Feeder`."""
+    """A solver of the AC power flow, which a run calls at every tick.
+
+    Its buses and branches are those of its network's `Feeder`, in the same order.
+    """
 
     audits = 0  #: how often it has checked itself against its engine
-    audit_gap_pu = 0.0  #: the largest gap that those checks found
+    audit_gap_pu = 0.0  #: the largest voltage difference that those checks found
 
     @abstractmethod
     def switch(self, closed: Flags) -> None:
-        """Set the branches' states."""
+        """Open and close branches. `closed` has a flag for each branch of the feeder."""
 
     @abstractmethod
     def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> PowerFlowResult:
-        """The power flow at each bus's injection of units less load, of which the load may depend on voltage.
+        """Solve the power flow. Raises `PowerFlowError` if it does not converge.
 
-        Raises `PowerFlowError` if there is none.
+        Parameters
+        ----------
+        p, q
+            The net injection at each bus, which is the DERs' power less the load at 1 p.u. voltage [p.u.].
+        load_p, load_q
+            The load that is included in `p` and `q` [p.u.]. This is the part that may depend on voltage.
         """
 
     def begin_step(self, time_s: float) -> None:  # noqa: B027 (most plants have nothing to do)
-        """Follow what the network's own profiles say of this time, beyond each bus's power."""
+        """Apply what the network's own profiles change besides each bus's power, such as a source's voltage.
+
+        Parameters
+        ----------
+        time_s
+            The time since the start of the run [s].
+        """
 
     def move_taps(self, positions: Floats) -> None:
-        """Set the positions of the feeder's `taps`."""
+        """Move the tap changers and switched capacitors. `positions` has one for each of the feeder's `taps`."""
         raise NotImplementedError
 
 
 class AuditedPlant(AcPlant):
-    """A fast solver that its engine checks at the first step, the second, and then every `audit_every`-th."""
+    """A fast solver whose results are audited: at some steps its engine solves the same power flow too.
 
-    engine_name: str  #: as a sentence has it
-    engine_solver: str  #: as `plant.solver` has it
+    The audits are at the first step, the second, and then every `audit_every`-th.
+    """
+
+    engine_name: str  #: what an error message calls the engine
+    engine_solver: str  #: the value of `plant.solver` that selects the engine
 
     def __init__(self, audit_every: int) -> None:
-        self._audit_every, self._until_audit = audit_every, 0
+        self._audit_every = audit_every
+        self._until_audit = 0
 
     def _audit_is_due(self) -> bool:
-        """Count a step."""
+        """Count one step, and return whether it must be audited."""
         self._until_audit -= 1
         return self._until_audit <= 0
 
     def _plan_audit(self, *, after_first: bool) -> None:
+        """Schedule the next audit. It is at the very next step if the solver has only just started."""
         self._until_audit = 1 if after_first else self._audit_every
 
     def _audit_voltages(self, fast: PowerFlowResult, plain: PowerFlowResult) -> None:
+        """Record an audit, and raise `AuditError` if the voltages differ from the engine's, in `plain`."""
         gap = float(voltage_gaps(fast.voltage, plain.voltage).max())
-        self.audits, self.audit_gap_pu = self.audits + 1, max(self.audit_gap_pu, gap)
+        self.audits = self.audits + 1
+        self.audit_gap_pu = max(self.audit_gap_pu, gap)
         self._require_within("voltages", gap, AGREEMENT_PU)
 
     def _require_within(self, what: str, gap: float, limit: float) -> None:
+        """Raise `AuditError` if the difference `gap` in a quantity is over its `limit` [p.u.]."""
         if gap > limit:
             raise AuditError(
                 f"the fast solver's {what} are {gap:.1e} p.u. from {self.engine_name}'s, over the limit of {limit:.1g} "
@@ -102,14 +133,14 @@ class AuditedPlant(AcPlant):
 
 
 class TapDevice(NamedTuple):
-    """A tap changer or a switched shunt, as its engine knows it."""
+    """An on-load tap changer (OLTC) or a switched shunt, as its engine identifies it."""
 
-    table: str
-    number: int
+    table: str  #: the engine's table of such elements, such as trafo or shunt
+    number: int  #: its index in that table
 
 
 class VoltageControl(NamedTuple):
-    """A device that keeps the voltage of a bus within a band. With only a setpoint, the two ends are equal."""
+    """A device that keeps a bus's voltage within a band. If only a setpoint is stated, both ends equal it."""
 
     device: TapDevice
     bus: int
@@ -118,54 +149,60 @@ class VoltageControl(NamedTuple):
 
 
 class SolverChoice(NamedTuple):
-    name: str  #: as `plant.solver` has it
+    """The solver that a run will use, with a notice if it is not the one that was asked for."""
+
+    name: str  #: a value of `plant.solver`
     notices: list[str]
 
 
 class OwnRelays(NamedTuple):
+    """The tap changers and capacitor controls that a network's source file defines in full."""
+
     taps: Taps
     regulators: list[Regulator]
     notices: list[str]  #: for a run in which they move
 
 
 class Adoption(NamedTuple):
+    """The generators that were taken out of a network to become controllable DERs, and what was assumed."""
+
     units: list[Unit]
     notices: list[str]
 
 
 class LoadPart(NamedTuple):
-    """What one load draws at one of a `Feeder`'s buses."""
+    """The part of one load that is connected at one bus of a `Feeder`."""
 
     load: str  #: its name, in lower case
     place: int  #: the position of the bus
-    kva: complex  #: nominal
+    kva: complex  #: its nominal P + jQ [kW, kvar]
 
 
 class PlantNetwork(ABC):
-    """A network in its engine's own form. Buses go by their numbers, not by position."""
+    """A network in its engine's own form. Its methods identify buses by their numbers, not by position."""
 
     @abstractmethod
     def copy(self) -> Self:
-        """A network that can be changed without changing this one."""
+        """Return a network that can be changed without changing this one."""
 
     @abstractmethod
     def bus_kv(self) -> dict[int, float]:
-        """Each bus's rated voltage."""
+        """Return each bus's rated line-to-line voltage [kV], by bus number."""
 
     @abstractmethod
     def frequency_hz(self) -> float:
-        """The network's rated frequency."""
+        """Return the network's rated frequency."""
 
     def bus_numbers(self) -> dict[str, int]:
-        """The number of each bus, by what a scenario calls it, in lower case."""
+        """Return the number of each bus, by what a scenario calls it, in lower case."""
         return {str(bus): bus for bus in self.bus_kv()}
 
     def coordinates(self) -> Complexes | None:
-        """Each bus's x + jy, or NaN, where the network's `Feeder` does not hold them."""
+        """Return each bus's drawing position x + jy, or NaN. None means that the `Feeder` holds the positions."""
         return None
 
     def named_loads(self) -> list[LoadPart]:
-        """All the loads, if people know them by name."""
+        """Return the parts of all loads, if the network's format identifies loads by name."""
         return []
 
     @abstractmethod
@@ -174,78 +211,123 @@ class PlantNetwork(ABC):
 
     @abstractmethod
     def add_open_line(self, from_bus: int, to_bus: int, r_ohm: float, x_ohm: float) -> int:
-        """Add a line for an event to close, and return its position among the branches."""
+        """Add an open line for an event to close, and return its position among the branches.
+
+        Parameters
+        ----------
+        from_bus, to_bus
+            The numbers of the buses at its ends.
+        r_ohm, x_ohm
+            Its series resistance and reactance [Ω].
+        """
 
     @abstractmethod
     def perturb_lines(self, reactance_sigma_ohm: float, ratio_sigma: float, seed: np.random.SeedSequence) -> None:
-        """Give each line a random error in its impedance, and another in its r/x ratio."""
+        """Give each line a random error in its impedance, and another in its r/x ratio.
+
+            x' = s·x,   r' = s·r·exp(ratio_sigma·b),   s = max(1 + reactance_sigma_ohm·a / x, LEAST_LINE_SCALE)
+
+        Here a and b are standard normal numbers, drawn for each line.
+
+        Parameters
+        ----------
+        reactance_sigma_ohm
+            The standard deviation of the error in a line's reactance [Ω].
+        ratio_sigma
+            The standard deviation of the error in the logarithm of r/x.
+        seed
+            The seed of the draws.
+        """
 
     @abstractmethod
     def to_feeder(self, base_mva: float) -> Feeder:
-        """The network as the arrays that the linear models and the AC optimum are built on."""
+        """Return the network as the arrays that the linear models and the AC optimum use, per unit of `base_mva`."""
 
     @abstractmethod
     def notices(self) -> list[str]:
-        """What a run assumes about the network's elements, one sentence each."""
+        """Return what a run assumes about the network's elements, one sentence for each assumption."""
 
     @abstractmethod
     def beyond_feeder(self) -> list[str]:
-        """The names of what the plant models in this network, and a `Feeder` cannot."""
+        """Return the names of the elements and options that the plant models and a `Feeder` cannot."""
 
     @abstractmethod
     def choose_solver(self, wanted: str) -> SolverChoice:
-        """The solver that was asked for, or the engine's own if that cannot model the network."""
+        """Return the solver `wanted`, or the engine's own if that one cannot model the network."""
 
     @abstractmethod
     def plant(self, feeder: Feeder, solver: str, audit_every: int) -> AcPlant:
-        """The plant of a run, with a solver that `choose_solver` gave."""
+        """Return the plant for a run.
+
+        Parameters
+        ----------
+        feeder
+            This network, as `to_feeder` converted it.
+        solver
+            The name that `choose_solver` returned.
+        audit_every
+            The number of steps between two audits of a fast solver.
+        """
 
     @abstractmethod
     def checking_plant(self, feeder: Feeder) -> AcPlant:
-        """The engine's own solver, quick to start and tightly converged, for a few single power flows."""
+        """Return the engine's own solver, quick to start and tightly converged, for a few single power flows."""
 
     def solves_base_case(self) -> bool:
-        """Whether the engine, as it read the source, found a power flow at the source's own load."""
+        """Return whether the engine, as it read the source, found a power flow at the source's own load."""
         return True
 
     def own_dispatch(self, fleet: Fleet) -> Dispatch | None:
-        """What the adopted units do with no controller, if the run follows profiles that say so."""
+        """Return what the adopted DERs in `fleet` do with no controller, if the run's profiles define that."""
         return None
 
     def clock(self, regulators: Sequence[Regulator], taps: Taps, timing: Timing) -> Clock:
-        """What moves the taps in a run."""
+        """Return the control that moves the tap changers and switched capacitors in a run.
+
+        Parameters
+        ----------
+        regulators
+            The settings of each device's relay.
+        taps
+            The devices and their positions.
+        timing
+            The start and the step of the run.
+        """
         return Regulators(regulators, taps)
 
-    # An engine whose taps cannot move leaves the rest as it is.
+    # An engine whose taps cannot move need not override the methods below.
 
     def own_relays(self) -> OwnRelays | None:
-        """For an engine whose source states every relay in full. The methods after the next are then not used."""
+        """Return the relays, if the source file defines them in full.
+
+        The methods from `saved_controls` on are used only if this returns None.
+        """
         return None
 
     def let_own_relays_act(self) -> None:
-        """Take in that the run lets the relays of `own_relays` move their taps and capacitors."""
+        """Record that the run lets the relays of `own_relays` move their taps and capacitors."""
         raise NotImplementedError
 
     def saved_controls(self) -> list[VoltageControl]:
-        """The voltage controls that the network's source states."""
+        """Return the voltage controls that the network's source states."""
         return []
 
     def transformer_of(self, feeder: Feeder, branch: int) -> TapDevice | None:
-        """The transformer that a branch stands for, if it is one."""
+        """Return the transformer behind the branch at position `branch` in `feeder`, or None if it is not one."""
         return None
 
     def shunts_at(self, bus: int) -> list[TapDevice]:
-        """Those in service."""
+        """Return the shunts that are in service at the bus with this number."""
         return []
 
     def positions_of(self, device: TapDevice) -> Floats:
-        """The positions that a device can take."""
+        """Return the positions that a device can take."""
         raise NotImplementedError
 
     def tap_table(self, feeder: Feeder, devices: Sequence[TapDevice]) -> Taps:
-        """What each of those positions does to the feeder."""
+        """Return how each position of each of the `devices` changes the `feeder`."""
         raise NotImplementedError
 
     def let_move(self, devices: Sequence[TapDevice]) -> None:
-        """Name the devices of the feeder's `taps`, for this network's plants."""
+        """Tell this network's plants which devices the feeder's `taps` stand for, in the same order."""
         raise NotImplementedError

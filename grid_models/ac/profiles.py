@@ -1,4 +1,8 @@
-"""The part of the plant's interface for a network that brings its own load and generation over time."""
+"""The interface of a network that brings its own time series of load and generation.
+
+SimBench grids and OpenDSS scripts with load shapes do. A scenario asks such a network for its `OwnProfiles` on the
+`TimeGrid` of the run, and drives the plant with them.
+"""
 
 import datetime as dt
 from abc import abstractmethod
@@ -11,7 +15,7 @@ from grid_models.arrays import Floats, Matrix
 
 
 class ProfiledElement(NamedTuple):
-    """An element whose power is its nominal one, or `scale`, times a shape."""
+    """A load or generator whose power is a shape times its nominal power, or times `scale` if that is given."""
 
     shape: int  #: a column of `OwnProfiles.shapes`
     bus: int  #: the bus's number
@@ -20,23 +24,23 @@ class ProfiledElement(NamedTuple):
 
 
 class TimeGrid(NamedTuple):
-    """A run's ticks. The first is counted from the start of its year, or of its day if it has no date."""
+    """The times of a run's ticks."""
 
-    first_s: float
+    first_s: float  #: the first tick's time since the start of its year, or of its day if the run has no date
     step_s: float
     steps: int
-    settle: bool = False  #: whether each tick is an equilibrium
+    settle: bool = False  #: whether the control loop comes to its equilibrium at each tick, as in a QSTS
 
 
 @dataclass(frozen=True, eq=False)
 class OwnProfiles:
-    """Shapes over time, and what follows each. Whatever follows none keeps its nominal power."""
+    """A network's shapes over time, and the elements that follow them. All others keep their nominal power."""
 
-    #: Of the first sample, in the profiles' time zone if they have one. None for shapes that suit any year: they are
-    #: given for the run's span, and timed from its start.
+    #: The date and time of the first sample, in the profiles' time zone if they have one. It is None for shapes that
+    #: suit any year, which are sampled for the run's ticks and timed from its start.
     start: dt.datetime | None
-    time_s: Floats  #: true seconds from `start`, whatever the clocks do
-    shapes: Matrix  #: a row for each time
+    time_s: Floats  #: the seconds elapsed since `start`, regardless of daylight saving time
+    shapes: Matrix  #: a row for each time, and a column for each shape
     generation_shapes: dict[str, int]  #: the columns that a generator may follow, by name
     load_p: list[ProfiledElement]
     load_q: list[ProfiledElement]
@@ -50,12 +54,21 @@ class ProfiledNetwork(PlantNetwork):
     """A network that has profiles of its own."""
 
     def has_profiles(self) -> bool:
+        """Return whether any element follows a shape."""
         return True
 
     def can_follow_profiles(self) -> bool:
-        """Even with none, a network may have rules of its own for its generators."""
+        """Return whether `own_profiles` is of use. A network with no shapes may still have dispatch rules."""
         return self.has_profiles()
 
     @abstractmethod
     def own_profiles(self, adopted: Collection[str], span: TimeGrid) -> OwnProfiles:
-        """The profiles, given the names of the units that `adopt_generators` took. Raises `FeederError` if faulty."""
+        """Return the profiles. Raises `FeederError` if they are invalid.
+
+        Parameters
+        ----------
+        adopted
+            The names of the DERs that `adopt_generators` took out of the network.
+        span
+            The ticks of the run.
+        """

@@ -1,4 +1,8 @@
-"""From a pandapower network to a `Feeder`, by way of the matrices that runpp itself would solve."""
+"""The conversion of a pandapower network to a `Feeder`.
+
+The branch parameters come from the matrices that runpp itself would solve, so that the linear models and the plant
+cannot disagree about what an element means.
+"""
 
 import copy
 from dataclasses import replace
@@ -20,10 +24,10 @@ class BranchTable(NamedTuple):
     table: str
     from_column: str
     to_column: str
-    switch_code: str | None  #: the `et` of the switches at its ends
+    switch_code: str | None  #: the value in the switch table's column `et` for the switches at its ends
 
 
-#: Branches come in this order, then the bus switches, then the windings.
+#: The tables of two-ended branches. A feeder has them in this order, then the bus switches, then the windings.
 TWO_ENDED = {
     BranchKind.LINE: BranchTable("line", "from_bus", "to_bus", "l"),
     BranchKind.TRANSFORMER: BranchTable("trafo", "hv_bus", "lv_bus", "t"),
@@ -32,7 +36,7 @@ TWO_ENDED = {
 
 
 class _Branch(NamedTuple):
-    """One branch or, field by field, all of them. Buses go by number until they are columns."""
+    """One branch [p.u.], or with an array in each field, all of them. Its two ends are bus numbers."""
 
     kind: Any
     from_bus: Any
@@ -43,11 +47,11 @@ class _Branch(NamedTuple):
     shunt: Any = 0j
     impedance_asym: Any = 0j
     shunt_asym: Any = 0j
-    hangs_on: Any = -1  #: a position
+    hangs_on: Any = -1  #: the position of the bus that still feeds a branch which is open at its other end; else -1
 
 
 def to_feeder(net: Any, base_mva: float) -> Feeder:
-    """The network's buses and branches, open ones included."""
+    """Return the network as a `Feeder`, open branches included, per unit of `base_mva` [MVA]."""
     case = build_case(_unswitched(net), base_mva)
     windings, winding_shunt = delta_equivalents(net, case)
     rows = [
@@ -96,7 +100,7 @@ def to_feeder(net: Any, base_mva: float) -> Feeder:
 
 
 def _unswitched(net: Any) -> Any:
-    """A copy with no load, every branch present and no two buses fused."""
+    """Return a copy with no load, with every branch in service, and with no two buses fused by a switch."""
     bare = copy.deepcopy(net)
     remove_demand(bare)
     for name in ("bus", "line", "trafo", "trafo3w", "impedance"):
@@ -111,12 +115,15 @@ def _unswitched(net: Any) -> Any:
 
 
 def _positions(net: Any, buses: Any) -> Ints:
+    """Return the positions in the bus table of some bus numbers."""
     return net.bus.index.get_indexer(buses).astype(np.int64)
 
 
 def _two_ended(net: Any, case: PerUnitCase, kind: BranchKind) -> list[_Branch]:
+    """Return the lines, the two-winding transformers or the series impedances, as `kind` says."""
     element = TWO_ENDED[kind]
-    table, values = net[element.table], case.branches[element.table]
+    table = net[element.table]
+    values = case.branches[element.table]
     opened = net.switch[(net.switch.et == element.switch_code) & ~net.switch.closed.astype(bool)]
     columns = _Branch(
         kind=np.full(len(table), kind),
@@ -134,7 +141,7 @@ def _two_ended(net: Any, case: PerUnitCase, kind: BranchKind) -> list[_Branch]:
 
 
 def _hanging_ends(net: Any, element: BranchTable, opened: Any) -> Ints:
-    """The bus on which each branch still hangs, if `opened` switches cut it off at its other end only; else -1."""
+    """Return the position of the bus that still feeds each branch whose other end is `opened`; else -1."""
     table = net[element.table]
     ends = np.full(len(table), -1)
     if net.user_pf_options.get("neglect_open_switch_branches"):
@@ -147,6 +154,7 @@ def _hanging_ends(net: Any, element: BranchTable, opened: Any) -> Ints:
 
 
 def _bus_switches(net: Any, case: PerUnitCase) -> list[_Branch]:
+    """Return the switches between two buses. An ideal one has zero impedance."""
     table = net.switch[net.switch.et == "b"]
     impedance = np.where(table.z_ohm > 0, case.branches["switch"].impedance, 0j)
     rows = zip(table.bus, table.element, table.closed.astype(bool), impedance, strict=True)
@@ -154,10 +162,12 @@ def _bus_switches(net: Any, case: PerUnitCase) -> list[_Branch]:
 
 
 def _held_voltages(net: Any) -> tuple[Flags, Floats]:
-    """Which buses are substations, and the voltage that a substation or generator holds."""
-    source, held_pu = np.zeros(len(net.bus), dtype=bool), np.full(len(net.bus), np.nan)
+    """Return which buses are substations, and the voltage setpoint at each bus [p.u.], or NaN for none."""
+    source = np.zeros(len(net.bus), dtype=bool)
+    held_pu = np.full(len(net.bus), np.nan)
     alive = net.bus.index[net.bus.in_service.astype(bool)]
-    generators, grids = (t[t.in_service.astype(bool) & t.bus.isin(alive)] for t in (net.gen, net.ext_grid))
+    generators = net.gen[net.gen.in_service.astype(bool) & net.gen.bus.isin(alive)]
+    grids = net.ext_grid[net.ext_grid.in_service.astype(bool) & net.ext_grid.bus.isin(alive)]
     held_pu[_positions(net, generators.bus)] = generators.vm_pu
     held_pu[_positions(net, grids.bus)] = grids.vm_pu
     source[_positions(net, generators.bus[generators.slack.astype(bool)])] = True

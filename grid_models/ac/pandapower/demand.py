@@ -1,4 +1,8 @@
-"""Which of a pandapower network's elements are load, and so follow `load_scale` and a profile."""
+"""The load of a pandapower network, summed by bus as a ZIP model.
+
+Loads, asymmetric loads, motors and wards that consume all count as load, and so follow `grid.load_scale` and a profile.
+Every other element keeps its set power.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,9 +10,11 @@ import numpy as np
 
 from grid_models.arrays import Flags, Floats
 
+#: The tables of Ward equivalents, which have a constant-power part and a constant-impedance part.
 _WARDS = ("ward", "xward")
 
-#: Where loads cancel on a bus but for their dependence on voltage, this much of them is left for the shares to act on.
+#: Where a bus's loads cancel at 1 p.u. but not at other voltages, the total is set to this share of their
+#: voltage-dependent parts. The ZIP shares are relative to the total, which therefore must not be zero.
 _TRACE = 1e-12
 
 
@@ -29,7 +35,7 @@ class Demand(NamedTuple):
 
 
 def bus_demand(net: Any) -> tuple[Demand, Demand]:
-    """The active and the reactive load. A bus's shares are those of its loads, weighted by their power."""
+    """Return each bus's active and reactive load. Its ZIP shares are those of its loads, weighted by their power."""
     active, reactive = np.zeros((2, len(ZipParts._fields), len(net.bus)))
     for name, (p, q) in _consumers(net).items():
         used = _is_load(net, name)
@@ -49,16 +55,19 @@ def remove_demand(net: Any) -> None:
 
 
 def demand_notices(net: Any) -> list[str]:
-    """What is load though it is not in the load table, and what consumes and yet is not load."""
+    """Return notices of what counts as load outside the load table, and of what consumes but is not load."""
     notices = []
-    if count := _is_load(net, "asymmetric_load").sum():
+    count = _is_load(net, "asymmetric_load").sum()
+    if count:
         notices.append(f"{count} asymmetric load(s) were summed over their phases: the run is balanced")
-    if count := _running(net.asymmetric_sgen).sum():
+    count = _in_service(net.asymmetric_sgen).sum()
+    if count:
         notices.append(f"{count} asymmetric generator(s) were summed over their phases: the run is balanced")
-    if count := sum(_is_load(net, name).sum() for name in _WARDS):
+    count = sum(_is_load(net, name).sum() for name in _WARDS)
+    if count:
         notices.append(f"{count} ward(s) count as load, constant impedance included, and follow grid.load_scale")
     for name, sign in (("storage", 1), ("sgen", -1), ("gen", -1)):
-        table = net[name][_running(net[name])]
+        table = net[name][_in_service(net[name])]
         taken_kw = 1000 * sign * (table.p_mw * table.scaling).to_numpy(float)
         if (taken_kw > 0).any():
             notices.append(
@@ -68,24 +77,30 @@ def demand_notices(net: Any) -> list[str]:
     return notices
 
 
-def _running(table: Any) -> Flags:
+def _in_service(table: Any) -> Flags:
     return table.in_service.to_numpy(bool)
 
 
 def _is_load(net: Any, name: str) -> Flags:
-    """A ward that feeds the network is generation, and stays as it is."""
+    """Return which rows of the table `name` count as load. A ward that feeds the network is generation."""
     table = net[name]
-    return _running(table) & ((table.ps_mw + table.pz_mw).to_numpy(float) >= 0 if name in _WARDS else True)
+    if name in _WARDS:
+        return _in_service(table) & ((table.ps_mw + table.pz_mw).to_numpy(float) >= 0)
+    return _in_service(table)
 
 
 def _consumers(net: Any) -> dict[str, tuple[ZipParts, ZipParts]]:
-    """The active and reactive power of each row, by table."""
-    load, phased, motor = net.load, net.asymmetric_load, net.motor
+    """Return the active and reactive power of each row, by table."""
+    load = net.load
+    phased = net.asymmetric_load
+    motor = net.motor
     per_percent = 0.01 if net.user_pf_options.get("voltage_depend_loads", True) else 0.0
 
     def zip_parts(power: Any, axis: str) -> ZipParts:
         total = power * load.scaling
-        return ZipParts(total, *(total * load[f"const_{kind}_{axis}_percent"] * per_percent for kind in "zi"))
+        impedance = total * load[f"const_z_{axis}_percent"] * per_percent
+        current = total * load[f"const_i_{axis}_percent"] * per_percent
+        return ZipParts(total, impedance, current)
 
     motor_p = motor.pn_mech_mw * motor.loading_percent / motor.efficiency_percent * motor.scaling
     motor_q = abs(motor_p * np.tan(np.arccos(motor.cos_phi.to_numpy(float))))
@@ -107,6 +122,7 @@ def _consumers(net: Any) -> dict[str, tuple[ZipParts, ZipParts]]:
 
 
 def _shares(parts: ZipParts) -> Demand:
+    """Return each bus's total, with its constant-impedance and constant-current parts as shares of that."""
     total = np.where(parts.total == 0, _TRACE * (abs(parts.impedance) + abs(parts.current)), parts.total)
     divisor = np.where(total == 0, 1.0, total)
     return Demand(total, parts.impedance / divisor, parts.current / divisor)

@@ -1,6 +1,7 @@
-"""All that is taken from pandapower's private parts: its matrices, before and after a power flow.
+"""Everything that is taken from pandapower's private parts: its matrices, before and after a power flow.
 
-This is why pandapower is pinned to one minor version. The tests of this module fail when those parts change.
+`build_case` reads them for the conversion to a `Feeder`, and `last_solved` for the fast solver. This is why pandapower
+is pinned to one minor version. The tests of this module fail when those parts change.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,9 @@ from grid_models.arrays import Complexes, Flags, Floats, Ints, Table
 from grid_models.network.admittance import TwoPorts
 from grid_models.network.feeder import Feeder
 
-SIDES = ("hv", "mv", "lv")  #: a three-winding transformer's, in the order of its branches
+#: The windings of a three-winding transformer, in the order of its branches.
+SIDES = ("hv", "mv", "lv")
+#: The tables of the elements that pandapower turns into branches.
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 
 
@@ -29,19 +32,19 @@ class BranchParameters:
 
     impedance: Complexes
     impedance_asym: Complexes  #: what the to end sees on top of `impedance`
-    shunt: Complexes  #: twice the half at the from end
-    shunt_asym: Complexes
-    turns: Complexes
+    shunt: Complexes  #: twice the shunt admittance at the from end
+    shunt_asym: Complexes  #: what the to end has on top of `shunt`
+    turns: Complexes  #: the off-nominal turns ratio, with its phase shift
 
 
 @dataclass(frozen=True, eq=False)
 class PerUnitCase:
     """A network as runpp sees it [p.u.]. Arrays by bus are in the order of the bus table."""
 
-    injection: Complexes  #: of the elements with a set power
-    shunt: Complexes
+    injection: Complexes  #: the P + jQ of the elements with a set power
+    shunt: Complexes  #: the admittance to earth at each bus
     angle_rad: Floats  #: as set at the substations
-    star_shunt: Complexes  #: at the inner bus of each three-winding transformer
+    star_shunt: Complexes  #: the admittance to earth at the star point of each three-winding transformer
     star_arms: TwoPorts  #: the branches of "trafo3w"
     branches: dict[
         str, BranchParameters
@@ -60,7 +63,15 @@ class MeteredEnds(NamedTuple):
 
 
 def build_case(net: Any, base_mva: float) -> PerUnitCase:
-    """What runpp would solve under the network's saved options. This overwrites the network's private entries."""
+    """Return what runpp would solve under the network's saved options. This overwrites the network's private entries.
+
+    Parameters
+    ----------
+    net
+        The network. Pass a copy.
+    base_mva
+        The base power of the result [MVA].
+    """
     _init_runpp_options(
         net,
         algorithm="nr",
@@ -79,7 +90,9 @@ def build_case(net: Any, base_mva: float) -> PerUnitCase:
         lightsim2grid=False,
     )
     case, _ = _pd2ppc(net)
-    bus, gen, lookups = case["bus"].real, case["gen"].real, net._pd2ppc_lookups
+    bus = case["bus"].real
+    gen = case["gen"].real
+    lookups = net._pd2ppc_lookups
     generation = np.bincount(gen[:, idx_gen.GEN_BUS].astype(int), gen[:, idx_gen.PG], len(bus))
     injection = (generation - bus[:, idx_bus.PD] - 1j * bus[:, idx_bus.QD]) / base_mva
     shunt = (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base_mva
@@ -99,6 +112,8 @@ def build_case(net: Any, base_mva: float) -> PerUnitCase:
 
 
 def _branches(rows: np.ndarray, rebase: float) -> BranchParameters:
+    """Read rows of pandapower's branch matrix. `rebase` is the new base power over the network's own."""
+
     def column(real: int, imaginary: int) -> Any:
         return rows[:, real] + 1j * rows[:, imaginary]
 
@@ -115,11 +130,26 @@ def _branches(rows: np.ndarray, rebase: float) -> BranchParameters:
 def last_solved(
     net: Any, injected: Complexes, flow: PowerFlowResult, feeder: Feeder, ends: list[MeteredEnds]
 ) -> NodalNetwork | None:
-    """The equations of the last runpp, less what was `injected` at each bus. None if only substations are live."""
+    """Return the nodal equations of the last runpp, or None if only substations are live.
+
+    Parameters
+    ----------
+    net
+        The network that was solved.
+    injected
+        The net P + jQ of DERs and load at each bus in that power flow [p.u.]. It is left out of the fixed injections.
+    flow
+        The result of that power flow, which tells which buses are live.
+    feeder
+        The network's conversion, which gives the per-unit bases.
+    ends
+        The branch ends whose currents are wanted.
+    """
     case = net._ppc["internal"]
     if "V" not in case or len(case["pv"]) + len(case["pq"]) == 0:
         return None
-    base, live = feeder.base_mva / net.sn_mva, np.isfinite(flow.voltage)
+    base = feeder.base_mva / net.sn_mva
+    live = np.isfinite(flow.voltage)
     node = np.where(live, net._pd2ppc_lookups["bus"][net.bus.index], -1).astype(np.int64)
     power = case["Sbus"].astype(complex)
     power[case["ref"]] = _set_injections(case)[case["ref"]] / net.sn_mva  # Sbus has a DC estimate of the slack there
@@ -127,24 +157,35 @@ def last_solved(
     shunt_g = np.zeros(len(power))  # at a transformer's inner bus it is a loss, and stays zero
     shunt_g[node[live]] = case["bus"][node[live], idx_bus.GS].real / net.sn_mva
     admittance = sparse.coo_array(case["Ybus"])
-    meters = _ammeters(net, feeder, ends), np.where(np.isnan(flow.current), np.nan, 0.0)
-    return NodalNetwork(admittance, case["pv"], case["pq"], case["V"].copy(), power, shunt_g, node, base, *meters)
+    return NodalNetwork(
+        admittance=admittance,
+        pv=case["pv"],
+        pq=case["pq"],
+        point=case["V"].copy(),
+        power=power,
+        shunt_g=shunt_g,
+        node=node,
+        base=base,
+        ammeters=_ammeters(net, feeder, ends),
+        unmetered=np.where(np.isnan(flow.current), np.nan, 0.0),
+    )
 
 
 def _set_injections(case: Any) -> Complexes:
-    """What each node injects [MVA] apart from the slack's power and the generators' Q, which are results."""
-    bus, gen = case["bus"].real, np.delete(case["gen"].real, case["ref_gens"], axis=0)
+    """Return what each node injects [MVA] apart from the slack's power and the generators' Q, which are results."""
+    bus = case["bus"].real
+    gen = np.delete(case["gen"].real, case["ref_gens"], axis=0)
     generation = np.bincount(gen[:, idx_gen.GEN_BUS].astype(int), gen[:, idx_gen.PG], len(bus))
     return generation - bus[:, idx_bus.PD] - 1j * bus[:, idx_bus.QD]
 
 
 def at_slack(net: Any, buses: Any) -> Flags:
-    """Which of these bus numbers the last runpp took as slack nodes."""
+    """Return which of these bus numbers the last runpp took as slack nodes."""
     return net._ppc["bus"][net._pd2ppc_lookups["bus"][buses], idx_bus.BUS_TYPE] == idx_bus.REF
 
 
 def _ammeters(net: Any, feeder: Feeder, ends: list[MeteredEnds]) -> Table[Ammeter]:
-    """One for each end of the branches that the last runpp solved."""
+    """Return an ammeter for each of the `ends` whose branch was part of the last runpp."""
     case = net._ppc["internal"]
     solved = case["branch"]
     place = np.where(case["branch_is"], np.cumsum(case["branch_is"]) - 1, -1)
@@ -155,13 +196,18 @@ def _ammeters(net: Any, feeder: Feeder, ends: list[MeteredEnds]) -> Table[Ammete
     for each in ends:
         rows = _case_rows(net, each)
         used = (rows >= 0) & (place[rows] >= 0)
-        at, branch = place[rows[used]], each.branch[used]
+        at = place[rows[used]]
+        branch = each.branch[used]
         near, far, own, mutual = (start, end, ff, ft) if each.side in ("from", "hv") else (end, start, tt, tf)
         scale = each.weight[used] * base_a[near[at]] / feeder.base_a[branch]
         meters = Ammeter.table(len(at))
-        meters["branch"], meters["near"], meters["far"] = branch, near[at], far[at]
-        meters["own_g"], meters["own_b"] = scale * own[at].real, scale * own[at].imag
-        meters["mutual_g"], meters["mutual_b"] = scale * mutual[at].real, scale * mutual[at].imag
+        meters["branch"] = branch
+        meters["near"] = near[at]
+        meters["far"] = far[at]
+        meters["own_g"] = scale * own[at].real
+        meters["own_b"] = scale * own[at].imag
+        meters["mutual_g"] = scale * mutual[at].real
+        meters["mutual_b"] = scale * mutual[at].imag
         meters["by_power"] = each.by_power
         parts.append(meters)
     table = Ammeter.table(sum(map(len, parts)))
@@ -170,7 +216,7 @@ def _ammeters(net: Any, feeder: Feeder, ends: list[MeteredEnds]) -> Table[Ammete
 
 
 def _case_rows(net: Any, ends: MeteredEnds) -> Ints:
-    """The rows of pandapower's branch matrix that these ends belong to; -1 for a switch that is open."""
+    """Return the rows of pandapower's branch matrix that these ends belong to; -1 for a switch that is open."""
     first, _ = net._pd2ppc_lookups["branch"].get(ends.table, (0, 0))
     if ends.table == "switch":
         present = np.asarray(net._impedance_bb_switches)

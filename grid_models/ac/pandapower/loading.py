@@ -1,4 +1,8 @@
-"""Each branch's rating, and which of pandapower's currents are held against it."""
+"""The thermal ratings of a pandapower network's branches, and the currents that are compared with them.
+
+A `Feeder` has one rating and one current for each branch, both referred to its to side. The current is that of the more
+heavily loaded end.
+"""
 
 from typing import Any
 
@@ -8,14 +12,20 @@ from grid_models.ac.pandapower.internals import SIDES, MeteredEnds
 from grid_models.ac.pandapower.windings import winding_pairs
 from grid_models.arrays import Floats
 
-# What files write for "no limit": 99,999 kA in pandapower, and 9,900 MVA and more in MATPOWER.
-_MOST_KA = 20.0  # several times what any one circuit carries
+#: A rating from here up means "no limit" [kA]. It is several times what any one circuit carries, and pandapower files
+#: write 99,999 kA.
+_MOST_KA = 20.0
+#: The same for a rating of power [MVA]. MATPOWER files write 9,900 MVA and more.
 _MOST_MVA = 9_899.0
 
 
 def branch_ends(net: Any) -> list[MeteredEnds]:
-    """The ends of all branches, in the feeder's order, but for ideal switches, whose current no power flow gives."""
-    ends, first = [], 0
+    """Return the ends of all branches, in the feeder's order.
+
+    Ideal switches are left out, since no power flow gives their current.
+    """
+    ends = []
+    first = 0
     for table, sides in (("line", ("from", "to")), ("trafo", ("hv", "lv")), ("impedance", ("from", "to"))):
         row = np.arange(len(net[table]))
         for side in sides:
@@ -41,14 +51,25 @@ def branch_ends(net: Any) -> list[MeteredEnds]:
 
 
 def _by_power(net: Any, ends: MeteredEnds) -> MeteredEnds:
-    """A winding's apparent power, as the current that would carry it at the winding's rated voltage."""
+    """Return transformer ends that are loaded by apparent power, as the current that carries it at rated voltage."""
     rows = net[ends.table].iloc[ends.row]
-    bus_kv, winding_kv = net.bus.vn_kv.loc[rows[f"{ends.side}_bus"]], rows[f"vn_{ends.side}_kv"]
+    bus_kv = net.bus.vn_kv.loc[rows[f"{ends.side}_bus"]]
+    winding_kv = rows[f"vn_{ends.side}_kv"]
     return ends._replace(weight=ends.weight * bus_kv.to_numpy(float) / winding_kv.to_numpy(float), by_power=True)
 
 
 def solved_currents_ka(net: Any, ends: list[MeteredEnds], count: int) -> Floats:
-    """Each branch's current in the last runpp; NaN for those without `ends`."""
+    """Return each branch's current in the last runpp [kA].
+
+    Parameters
+    ----------
+    net
+        The network that was solved.
+    ends
+        The result of `branch_ends`. A branch with no end in it gets NaN.
+    count
+        The number of branches in the feeder.
+    """
     current = np.full(count, np.nan)
     for each in ends:
         column = "i_ka" if each.table == "switch" else f"i_{each.side}_ka"
@@ -60,8 +81,10 @@ def solved_currents_ka(net: Any, ends: list[MeteredEnds], count: int) -> Floats:
 
 
 def ratings_ka(net: Any) -> Floats:
-    """Each branch's rated current on its to side, in the feeder's order. NaN where the network states none."""
-    line, trafo, switch = net.line, net.trafo, net.switch[net.switch.et == "b"]
+    """Return each branch's rated current on its to side [kA], in the feeder's order, or NaN if none is stated."""
+    line = net.line
+    trafo = net.trafo
+    switch = net.switch[net.switch.et == "b"]
     line_ka = _stated_ka(line.max_i_ka, net.bus.vn_kv.loc[line.to_bus])
     trafo_ka = _stated_mva(trafo.sn_mva) / (np.sqrt(3) * trafo.vn_lv_kv.to_numpy(float))
     switch_ka = _stated_ka(switch.reindex(columns=["in_ka"]).in_ka, net.bus.vn_kv.loc[switch.bus])
@@ -82,18 +105,22 @@ def ratings_ka(net: Any) -> Floats:
 
 
 def _stated_mva(given: Any) -> Floats:
+    """Return ratings [MVA], with NaN for those that mean "no limit"."""
     mva = np.asarray(given, dtype=float)
     return np.where(mva < _MOST_MVA, mva, np.nan)
 
 
 def _stated_ka(given: Any, kv: Any) -> Floats:
+    """Return ratings [kA] at the line-to-line voltages `kv`, with NaN for those that mean "no limit"."""
     ka = given.to_numpy(float, na_value=np.nan)
     return np.where((ka < _MOST_KA) & (np.sqrt(3) * ka * kv.to_numpy(float) < _MOST_MVA), ka, np.nan)
 
 
 def _winding_mva(net: Any, row: int, winding: int) -> float:
+    """Return the rated power of one winding of the three-winding transformer at position `row` [MVA]."""
     return float(net.trafo3w[f"sn_{SIDES[winding]}_mva"].iloc[row])
 
 
 def _winding_ka(net: Any, row: int, winding: int) -> float:
+    """Return the rated current of that winding, S / (√3·V) [kA]."""
     return float(_winding_mva(net, row, winding) / (np.sqrt(3) * net.trafo3w[f"vn_{SIDES[winding]}_kv"].iloc[row]))

@@ -1,4 +1,7 @@
-"""A pandapower network behind the plant's interface."""
+"""A pandapower network as a `PlantNetwork`, which is all that a scenario sees of it.
+
+The methods are described in that base class. Most of them hand the work to another module of this folder.
+"""
 
 import copy
 import json
@@ -26,18 +29,22 @@ from grid_models.arrays import Complexes, Floats
 from grid_models.network.feeder import Feeder
 from grid_models.network.taps import Taps
 
-#: Elements with controls of their own, and saved options, that only a plain runpp models.
+#: The tables of elements with controls of their own, which only a plain runpp models.
 _CONTROLLED_ELEMENTS = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "dcline", "xward")
+#: The saved power flow options that only a plain runpp models.
 _ITERATED_OPTIONS = ("distributed_slack", "enforce_q_lims", "tdpf")
 
-_RATED_TEMPERATURE_C = 20.0  # at which pandapower leaves a line's resistance as it is given
+#: The temperature at which pandapower leaves a line's resistance as it is given [°C].
+_RATED_TEMPERATURE_C = 20.0
 
-_TIGHT_TOLERANCE = 1e-11  # runpp's default can leave 1e-6 p.u. on a weak low-voltage network
-_ROUND_OFF = 200 * np.finfo(float).eps  # times the largest branch admittance, a mismatch that runpp can reach
+#: The `tolerance_mva` for checks. runpp's default can leave an error of 1e-6 p.u. on a weak low-voltage network.
+_TIGHT_TOLERANCE = 1e-11
+#: runpp can reach a mismatch of this times the largest branch admittance, in spite of round-off.
+_ROUND_OFF = 200 * np.finfo(float).eps
 
 
 class PandapowerNetwork(PlantNetwork):
-    """Works on a copy of the network that it is given."""
+    """A balanced network in pandapower's form. It works on a copy of the `net` that it is given."""
 
     def __init__(self, net: Any) -> None:
         self._net = copy.deepcopy(net)
@@ -68,7 +75,7 @@ class PandapowerNetwork(PlantNetwork):
         return len(net.line) - 1
 
     def perturb_lines(self, reactance_sigma_ohm: float, ratio_sigma: float, seed: np.random.SeedSequence) -> None:
-        """Reactance gets a Gaussian error, and resistance scales with it and then by a log-normal factor."""
+        """Perturb the lines, with a Gaussian error in each reactance and a log-normal one in each r/x ratio."""
         lines = self._net.line
         reactance_error, ratio_error = np.random.default_rng(seed).standard_normal((len(lines), 2)).T
         rated = (lines.x_ohm_per_km * lines.length_km / lines.parallel).to_numpy(float)
@@ -82,9 +89,11 @@ class PandapowerNetwork(PlantNetwork):
 
     def notices(self) -> list[str]:
         notices = demand_notices(self._net)
-        if count := self._blank_temperatures:
+        count = self._blank_temperatures
+        if count:
             notices.append(f"{count} line(s) state no temperature, and were taken at {_RATED_TEMPERATURE_C:g} °C")
-        if controlled := self._controlled_elements():
+        controlled = self._controlled_elements()
+        if controlled:
             notices.append(f"the linear model leaves out the controls of the network's {', '.join(controlled)}")
         return notices
 
@@ -132,8 +141,9 @@ class PandapowerNetwork(PlantNetwork):
         self._moving = devices
 
     def _fill_temperatures(self) -> int:
-        """Fill and count the blanks, of which pandapower would make a resistance of NaN."""
-        lines, column = self._net.line, "temperature_degree_celsius"
+        """Fill in and count the missing line temperatures, for which pandapower gives a resistance of NaN."""
+        lines = self._net.line
+        column = "temperature_degree_celsius"
         if column not in lines or not self._net.user_pf_options.get("consider_line_temperature"):
             return 0
         blank = lines[column].isna()
@@ -141,11 +151,12 @@ class PandapowerNetwork(PlantNetwork):
         return int(blank.sum())
 
     def _controlled_elements(self) -> list[str]:
+        """Return the tables in `_CONTROLLED_ELEMENTS` that have an element in service."""
         return [name for name in _CONTROLLED_ELEMENTS if name in self._net and self._net[name].in_service.any()]
 
 
 def _point(geo: Any) -> complex:
-    """From GeoJSON. A drawing plays no part in a power flow, so one that cannot be read is left out."""
+    """Return x + jy of a GeoJSON point. One that cannot be read gives NaN, since it plays no part in a power flow."""
     try:
         x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
         return complex(float(x), float(y))

@@ -1,4 +1,8 @@
-"""A pandapower network with profiles in SimBench's form: tables under `net.profiles`, and `profile` columns."""
+"""A pandapower network with profiles in SimBench's form.
+
+The tables under `net.profiles` have a column of times and a column for each shape. A load, generator or storage names
+its shape in its own column `profile`.
+"""
 
 import copy
 import datetime as dt
@@ -15,15 +19,18 @@ from grid_models.ac.profiles import OwnProfiles, ProfiledElement, ProfiledNetwor
 from grid_models.arrays import Floats
 from grid_models.errors import FeederError
 
-_ZONE = ZoneInfo("Europe/Berlin")  # SimBench's stamps skip an hour in March and repeat one in October
+#: The time zone of SimBench's time stamps, which skip an hour in March and repeat one in October.
+_ZONE = ZoneInfo("Europe/Berlin")
+#: The format of those stamps.
 _STAMP = "%d.%m.%Y %H:%M"
+#: The tables that hold the shapes of generators.
 _GENERATION = ("powerplants", "renewables")
 #: The tables in which each kind of element finds its profile.
 _TABLES = {"load": ("load",), "sgen": _GENERATION, "gen": _GENERATION, "storage": ("storage",)}
 
 
 def has_profiles(net: Any) -> bool:
-    """Whether the network has a table of profiles with more in it than the time."""
+    """Return whether the network has a table of profiles with at least one shape in it."""
     tables = net.get("profiles")
     return isinstance(tables, dict) and any(_holds_shapes(table) for table in tables.values())
 
@@ -33,7 +40,10 @@ def _holds_shapes(table: Any) -> bool:
 
 
 class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
-    """The profiles never change, so they stay out of the network, which is copied often."""
+    """A pandapower network with profiles.
+
+    The profiles never change, so they are kept outside `net`, and all copies share them.
+    """
 
     def __init__(self, net: Any) -> None:
         bare = copy.copy(net)
@@ -45,17 +55,24 @@ class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
 
     def own_profiles(self, adopted: Collection[str], span: TimeGrid) -> OwnProfiles:
         shapes = _ShapeColumns(self._tables)
-        load_p, load_q, generation, units, constant = [], [], [], {}, Counter[str]()
+        load_p = []
+        load_q = []
+        generation = []
+        units = {}
+        constant = Counter[str]()
         for kind in _TABLES:
             for index, row in self._net[kind].iterrows():
-                name, profile = f"{kind}{index}", row.get("profile")
+                name = f"{kind}{index}"
+                profile = row.get("profile")
                 is_slack = kind == "gen" and row["slack"]  # its power is a result
                 if name not in adopted and (not row["in_service"] or is_slack):
                     continue
                 if pd.isna(profile) or profile == "":
                     constant[kind] += 1
                     continue
-                element, bus, kw_per_mw = f"{kind} {index}", int(row["bus"]), 1000 * float(row["scaling"])
+                element = f"{kind} {index}"
+                bus = int(row["bus"])
+                kw_per_mw = 1000 * float(row["scaling"])
                 kw = kw_per_mw * row["p_mw"]
                 if kind == "load":
                     kvar = kw_per_mw * row["q_mvar"]
@@ -77,12 +94,14 @@ class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
 
 
 class _ShapeColumns:
-    """Gathers the columns that are asked for into one matrix."""
+    """The shapes that elements follow, gathered into one matrix in the order in which they are asked for."""
 
     def __init__(self, tables: dict[str, pd.DataFrame]) -> None:
-        self._tables, self._columns = tables, dict[tuple[str, str], int]()
+        self._tables = tables
+        self._columns = dict[tuple[str, str], int]()
 
     def column(self, kind: str, name: str, element: str) -> int:
+        """Return the matrix column of the shape `name`, for an `element` of the table `kind`."""
         for table in _TABLES[kind]:
             if name in self._tables.get(table, ()):
                 return self._columns.setdefault((table, name), len(self._columns))
@@ -90,10 +109,12 @@ class _ShapeColumns:
         raise FeederError(f'{element} follows "{name}", which is no column of the profiles\' table {places}')
 
     def of_generation(self) -> dict[str, int]:
+        """Return the matrix column of every generation shape, by name."""
         names = [name for table in _GENERATION for name in self._tables.get(table, ()) if name != "time"]
         return {name: self.column("sgen", name, "") for name in names if isinstance(name, str)}
 
     def matrix(self) -> np.ndarray:
+        """Return the values of all shapes asked for so far. Raises `FeederError` if one is missing or ambiguous."""
         rows = len(next(iter(self._tables.values())))
         shapes = np.empty((rows, len(self._columns)))
         for (table, name), column in self._columns.items():
@@ -101,14 +122,15 @@ class _ShapeColumns:
             if cells.ndim > 1:
                 raise FeederError(f'the profiles\' table "{table}" has several columns named "{name}"')
             shapes[:, column] = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
-            if len(missing := np.flatnonzero(~np.isfinite(shapes[:, column]))):
+            missing = np.flatnonzero(~np.isfinite(shapes[:, column]))
+            if len(missing):
                 when = self._tables[table]["time"].iloc[missing[0]]
                 raise FeederError(f'the profile "{name}" in the table "{table}" has no number at {when}')
         return shapes
 
 
 def _times(tables: dict[str, pd.DataFrame]) -> tuple[dt.datetime, Floats]:
-    """The first sample's date and time, and the seconds from it to each."""
+    """Return the first sample's date and time, and the seconds from it to each sample. The steps must be even."""
     first = next(iter(tables))
     for name, table in tables.items():
         if "time" not in table:
@@ -132,6 +154,7 @@ def _times(tables: dict[str, pd.DataFrame]) -> tuple[dt.datetime, Floats]:
 
 
 def _stamps(written: pd.Series) -> pd.DatetimeIndex:
+    """Parse the time stamps, in SimBench's format or else in ISO 8601."""
     stamps = pd.to_datetime(written, format=_STAMP, errors="coerce")
     if stamps.isna().all():
         stamps = pd.to_datetime(written.astype(str), format="ISO8601", errors="coerce")
@@ -142,5 +165,5 @@ def _stamps(written: pd.Series) -> pd.DatetimeIndex:
 
 
 def _first_pass(stamps: pd.DatetimeIndex) -> np.ndarray:
-    """Of a stamp that occurs twice, the first is in summer time."""
+    """Return which stamps occur for the first time. Of a stamp that occurs twice, the first is in summer time."""
     return ~stamps.duplicated()

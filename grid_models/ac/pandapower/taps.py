@@ -1,4 +1,8 @@
-"""A pandapower network's tap changers and switched shunts: their controls, and what each position does."""
+"""The on-load tap changers (OLTC) and switched shunts of a pandapower network.
+
+This module reads their saved voltage controls, and tabulates how each position changes the `Feeder`. The relays that
+move them in a run are in `grid_models.network`.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -15,20 +19,31 @@ from grid_models.arrays import Floats, Ints
 from grid_models.network.feeder import BranchKind, Feeder, told_apart
 from grid_models.network.taps import TAPPED, Taps
 
+#: The column that holds a device's position, by table.
 _POSITION_COLUMN = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
-_MOST_POSITIONS = 201  # each costs a conversion; real tap changers have up to 35
+#: The most positions of one device. Each costs a conversion of the network; real tap changers have up to 35.
+_MOST_POSITIONS = 201
+#: The quantities in `TAPPED` that belong to buses. The others belong to branches.
 _BY_BUS = ("shunt_g", "shunt_b")
 
 
 def saved_controls(net: Any) -> list[VoltageControl]:
-    """Those of SimBench's columns and of saved controllers, for elements in service. A later one overrules."""
+    """Return the voltage controls of the devices in service.
+
+    Those in SimBench's `autoTap` columns come first, and then the saved pandapower controllers. A later control of the
+    same device overrules an earlier one.
+    """
     controls = []
     for table in ("trafo", "trafo3w"):
         columns = net[table].reindex(columns=["autoTap", "autoTapSide", "autoTapSetp"])
-        for index, row in columns[columns.autoTap.astype(str).str.lower().isin(("1", "1.0", "true"))].iterrows():
-            side, set_pu = str(row.autoTapSide).lower(), float(pd.to_numeric(row.autoTapSetp, errors="coerce"))
-            bus = net[table].at[index, f"{side if f'{side}_bus' in net[table] else 'lv'}_bus"]
+        is_automatic = columns.autoTap.astype(str).str.lower().isin(("1", "1.0", "true"))
+        for index, row in columns[is_automatic].iterrows():
+            side = str(row.autoTapSide).lower()
+            set_pu = float(pd.to_numeric(row.autoTapSetp, errors="coerce"))
+            bus_column = f"{side}_bus" if f"{side}_bus" in net[table] else "lv_bus"
+            bus = net[table].at[index, bus_column]
             controls.append(VoltageControl(TapDevice(table, index), int(bus), set_pu, set_pu))
+
     saved = net.get("saved_controls")
     for row in saved[saved.in_service].itertuples() if saved is not None else ():
         stepless = row.kind == "ContinuousTapControl"  # its band is a solver's tolerance
@@ -38,6 +53,7 @@ def saved_controls(net: Any) -> list[VoltageControl]:
 
 
 def transformer_of(net: Any, feeder: Feeder, branch: int) -> TapDevice | None:
+    """Return the transformer behind the branch at position `branch` in `feeder`, or None if it is not one."""
     rank = int((feeder.kind[:branch] == feeder.kind[branch]).sum())
     if feeder.kind[branch] == BranchKind.TRANSFORMER:
         return TapDevice("trafo", int(net.trafo.index[rank]))
@@ -47,12 +63,17 @@ def transformer_of(net: Any, feeder: Feeder, branch: int) -> TapDevice | None:
 
 
 def positions_of(net: Any, device: TapDevice) -> Floats:
-    """Whole steps from the present position, within the device's range. Empty if that range is not stated."""
+    """Return a device's positions: whole steps from its present one, within its range.
+
+    The result is empty if the range is not stated, is too wide, or does not include the present position.
+    """
     row = net[device.table].loc[device.number]
     if device.table == "shunt":
-        given, by_table = [0, row.step, row.get("max_step")], row.get("step_dependency_table")
+        given = [0, row.step, row.get("max_step")]
+        by_table = row.get("step_dependency_table")
     else:
-        given, by_table = [row.get(f"tap_{name}") for name in ("min", "pos", "max")], row.get("tap_dependency_table")
+        given = [row.get(f"tap_{name}") for name in ("min", "pos", "max")]
+        by_table = row.get("tap_dependency_table")
     low, now, high = pd.to_numeric(pd.Series(given), errors="coerce").to_numpy(float, na_value=np.nan)
     if not (low <= now <= high and high - low < _MOST_POSITIONS):
         return np.zeros(0)
@@ -65,37 +86,43 @@ def positions_of(net: Any, device: TapDevice) -> Floats:
 
 
 def set_positions(net: Any, devices: Sequence[TapDevice], positions: Sequence[float] | Floats) -> None:
+    """Write each device's tap position or shunt step into the network."""
     for (table, number), position in zip(devices, positions, strict=True):
         net[table].at[number, _POSITION_COLUMN[table]] = position
 
 
 def tap_table(net: Any, feeder: Feeder, devices: Sequence[TapDevice]) -> Taps:
-    """Convert the network at each position, so that all that pandapower makes of one is in the table."""
+    """Return how each position of each of the `devices` changes the `feeder`.
+
+    The network is converted anew at each position, so the table has every effect that pandapower gives to a tap.
+    """
     start = np.array([net[table].at[number, _POSITION_COLUMN[table]] for table, number in devices], dtype=float)
-    positions, trial = [positions_of(net, device) for device in devices], copy.deepcopy(net)
+    positions = [positions_of(net, device) for device in devices]
+    trial = copy.deepcopy(net)
     trial.pop("profiles", None)  # SimBench's are large, and each conversion copies the network
     places = [_places(net, feeder, device) for device in devices]
     effects = []
     for group in _disjoint_groups([set(buses.tolist()) for _, buses in places]):
         for step in range(max(len(positions[k]) for k in group)):
-            moved, now = [k for k in group if step < len(positions[k])], start.copy()
+            moved = [k for k in group if step < len(positions[k])]
+            now = start.copy()
             now[moved] = [positions[k][step] for k in moved]
             set_positions(trial, devices, now)
             there = to_feeder(trial, feeder.base_mva)
             effects += [(k, now[k], *effect) for k in moved for effect in _effects(feeder, there, *places[k])]
     device, setting, quantity, place, change = np.array(effects).T.copy()
-    whole = {"device": device, "quantity": quantity, "place": place}
+    indices = {"device": device, "quantity": quantity, "place": place}
     return Taps(
         name=_names(net, devices),
         position=start,
         setting=setting,
         change=change,
-        **{name: column.astype(np.int64) for name, column in whole.items()},
+        **{name: column.astype(np.int64) for name, column in indices.items()},
     )
 
 
 def _effects(start: Feeder, moved: Feeder, branches: Ints, buses: Ints) -> list[tuple[int, int, float]]:
-    """The quantity, the place and the change, for all that one device can touch."""
+    """Return the quantity, the place and the change from `start` to `moved`, on one device's branches and buses."""
     effects = []
     for quantity, name in enumerate(TAPPED):
         change = getattr(moved, name) - getattr(start, name)
@@ -104,11 +131,13 @@ def _effects(start: Feeder, moved: Feeder, branches: Ints, buses: Ints) -> list[
 
 
 def _places(net: Any, feeder: Feeder, device: TapDevice) -> tuple[Ints, Ints]:
-    """The device's branches, and the buses whose admittance to earth it changes."""
+    """Return the device's branches, and the buses whose admittance to earth it changes."""
     row = net[device.table].index.get_loc(device.number)
-    branches, buses = np.zeros(0, dtype=np.int64), _buses(net, device)
+    branches = np.zeros(0, dtype=np.int64)
+    buses = _buses(net, device)
     if device.table == "trafo":
-        branches, buses = np.flatnonzero(feeder.kind == BranchKind.TRANSFORMER)[[row]], []
+        branches = np.flatnonzero(feeder.kind == BranchKind.TRANSFORMER)[[row]]
+        buses = []
     elif device.table == "trafo3w":
         own = np.array([unit == row for unit, _, _ in winding_pairs(net)], dtype=bool)
         branches = np.flatnonzero(feeder.kind == BranchKind.WINDING)[own]
@@ -116,12 +145,13 @@ def _places(net: Any, feeder: Feeder, device: TapDevice) -> tuple[Ints, Ints]:
 
 
 def _buses(net: Any, device: TapDevice) -> list[int]:
+    """Return the numbers of the buses that a device is connected to."""
     row = net[device.table].loc[device.number]
     return [int(row[column]) for column in ("bus", *(f"{side}_bus" for side in SIDES)) if column in row]
 
 
 def _disjoint_groups(buses: list[set[int]]) -> list[list[int]]:
-    """Groups of devices that share no bus, so that one conversion tells all their effects apart."""
+    """Return groups of devices that share no bus, so that one conversion shows each one's effect separately."""
     groups: list[list[int]] = []
     for device, own in enumerate(buses):
         group = next((group for group in groups if not any(own & buses[other] for other in group)), None)
@@ -133,7 +163,7 @@ def _disjoint_groups(buses: list[set[int]]) -> list[list[int]]:
 
 
 def _names(net: Any, devices: Sequence[TapDevice]) -> tuple[str, ...]:
-    """Such as `transformer 0-1` and `shunt 17`, by their buses, with `#2` on a parallel one."""
+    """Return names such as `transformer 0-1` and `shunt 17`, after the buses, with `#2` on a parallel device."""
     plain = [
         f"{'shunt' if device.table == 'shunt' else 'transformer'} {'-'.join(map(str, _buses(net, device)))}"
         for device in devices

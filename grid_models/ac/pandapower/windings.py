@@ -1,4 +1,8 @@
-"""Three-winding transformers as a branch between each pair of windings, which needs no inner bus."""
+"""Three-winding transformers as their delta equivalents: a branch between each pair of windings.
+
+pandapower models one as a star with an inner bus. Eliminating that bus leaves a `Feeder` with only the buses of the
+user's network.
+"""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -9,12 +13,14 @@ import numpy as np
 from grid_models.ac.pandapower.internals import SIDES, PerUnitCase
 from grid_models.arrays import Complexes
 
+#: The high-, medium- and low-voltage terminals, as rows of a transformer's admittance matrix.
 _WINDINGS = range(len(SIDES))
+#: The row of the star point in that matrix.
 _STAR = 3
 
 
 class WindingBranch(NamedTuple):
-    """The branch between two windings, named by bus numbers."""
+    """The branch between two windings [p.u.]. Its ends are bus numbers."""
 
     from_bus: int
     to_bus: int
@@ -24,9 +30,24 @@ class WindingBranch(NamedTuple):
 
 
 def delta_equivalents(net: Any, case: PerUnitCase) -> tuple[list[WindingBranch], Complexes]:
-    """The branches, and the admittance to earth at each bus, that give the same currents as pandapower's stars."""
+    """Return the branches, and each bus's admittance to earth [p.u.], that replace pandapower's stars.
+
+    The star point, and each terminal k behind an open switch, are eliminated by Kron reduction:
+
+        Y'[i, j] = Y[i, j] − Y[i, k]·Y[k, j] / Y[k, k]
+
+    Each entry off the diagonal then gives a branch, and what is left of the diagonal goes to earth.
+
+    Parameters
+    ----------
+    net
+        The network.
+    case
+        Its per-unit parameters, from `build_case`.
+    """
     open_ends_hang = not net.user_pf_options.get("neglect_open_switch_branches")
-    windings, to_earth = [], np.zeros(len(net.bus), dtype=complex)
+    windings = []
+    to_earth = np.zeros(len(net.bus), dtype=complex)
     for position, (unit, joined, opened) in enumerate(_connections(net)):
         buses = (unit.hv_bus, unit.mv_bus, unit.lv_bus)
         hanging = opened if open_ends_hang else []
@@ -53,7 +74,7 @@ def delta_equivalents(net: Any, case: PerUnitCase) -> tuple[list[WindingBranch],
 
 
 def winding_pairs(net: Any) -> list[tuple[int, int, int]]:
-    """For each of those branches: its transformer's position, its from winding and its to winding."""
+    """Return the transformer's position, the from winding and the to winding of each equivalent branch."""
     return [
         (position, start, end)
         for position, (_, joined, _) in enumerate(_connections(net))
@@ -62,7 +83,7 @@ def winding_pairs(net: Any) -> list[tuple[int, int, int]]:
 
 
 def _connections(net: Any) -> Iterator[tuple[Any, list[int], list[int]]]:
-    """Each transformer's row, its windings that are joined to a bus in service, and those behind an open switch."""
+    """Yield each transformer's row, its windings that are joined to a bus in service, and its open windings."""
     switches = net.switch[(net.switch.et == "t3") & ~net.switch.closed.astype(bool)]
     open_ends = set(zip(switches.element, switches.bus, strict=True))
     for unit in net.trafo3w.itertuples():
@@ -72,9 +93,14 @@ def _connections(net: Any) -> Iterator[tuple[Any, list[int], list[int]]]:
 
 
 def _star(case: PerUnitCase, rows: np.ndarray, arms: list[int]) -> np.ndarray:
-    """The admittance matrix of the three terminals and the star point. Only the first arm points at the star."""
-    ports, admittance = case.star_arms, np.zeros((4, 4), dtype=complex)
+    """Return the admittance matrix of the three terminals and the star point, with only the given `arms`.
+
+    The high-voltage arm runs from its terminal to the star point, and the other two run away from it.
+    """
+    ports = case.star_arms
+    admittance = np.zeros((4, 4), dtype=complex)
     for arm in arms:
-        ends, row = ([arm, _STAR] if arm == 0 else [_STAR, arm]), rows[arm]
+        ends = [arm, _STAR] if arm == 0 else [_STAR, arm]
+        row = rows[arm]
         admittance[np.ix_(ends, ends)] += [[ports.ff[row], ports.ft[row]], [ports.tf[row], ports.tt[row]]]
     return admittance
