@@ -1,4 +1,7 @@
-"""Which of a script's PV systems, generators and batteries become units."""
+"""The adoption of a script's PV systems, generators and batteries as controllable DERs, which the code calls units.
+
+Each takes its connection, its rating and its inverter's limits from the script's element.
+"""
 
 from typing import Any
 
@@ -13,8 +16,18 @@ from grid_models.network.phases import NONE
 
 
 def adopt(conversion: Conversion, case: BaseCase) -> Adoption:
-    """Each unit is named as its element is, with the class."""
-    units, left, assumed = [], [], 0
+    """Return the elements that can become units. Each unit has its element's name, with the class.
+
+    Parameters
+    ----------
+    conversion
+        The circuit, with the numbering of its buses.
+    case
+        The same circuit in an engine, from which the nameplates are read.
+    """
+    units = []
+    left = []
+    assumed = 0
     for consumer in conversion.snapshot.consumers:
         if consumer.is_load:
             continue
@@ -31,14 +44,16 @@ def adopt(conversion: Conversion, case: BaseCase) -> Adoption:
     notices = []
     if left:
         names = ", ".join(left[:8]) + ", …" * (len(left) > 8)
-        notices.append(f"{len(left)} element(s) stay fixed, for their name, power or connection is no unit's ({names})")
+        notices.append(f"{len(left)} element(s) stay fixed, as their name, power or connection fits no DER ({names})")
     if assumed:
         notices.append(f"{assumed} generator(s) state no type, and were taken to be PV")
     return Adoption(units, notices)
 
 
 def _place(conversion: Conversion, consumer: Consumer) -> dict[str, Any] | None:
-    nodes, site = conversion.nodes, consumer.site
+    """Return a unit's bus, phases and connection, or None if a unit cannot be connected as the element is."""
+    nodes = conversion.nodes
+    site = consumer.site
     phases = tuple(dict.fromkeys(node for leg in consumer.legs for node in leg if nodes.bus(site, node) != NONE))
     between = all(nodes.bus(site, node) != NONE for leg in consumer.legs for node in leg)
     earthed = nodes.earthed[nodes.site[site]]
@@ -52,6 +67,7 @@ def _place(conversion: Conversion, consumer: Consumer) -> dict[str, Any] | None:
 
 
 def _nameplate(engine: Engine, kind: str) -> dict[str, Any]:
+    """Return the fields of `Unit` that hold the selected element's ratings. `kind` is its class."""
     number = engine.number
     if kind == "generator":
         return {"rating_kw": number("kw"), **_generator_limits(engine)}
@@ -72,8 +88,9 @@ def _nameplate(engine: Engine, kind: str) -> dict[str, Any]:
 
 
 def _inverter_limits(engine: Engine, rating: str) -> dict[str, float]:
-    """Of a PVSystem or a Storage, whose percentages are of the property `rating`."""
-    number, percent_kw = engine.number, engine.number(rating) / 100
+    """Return the limits of the selected PVSystem or Storage, whose percentages refer to the property `rating`."""
+    number = engine.number
+    percent_kw = engine.number(rating) / 100
     return {
         "inverter_kva": number("kva"),
         "max_kw": number(f"%{rating}") * percent_kw,
@@ -85,8 +102,12 @@ def _inverter_limits(engine: Engine, rating: str) -> dict[str, float]:
 
 
 def _generator_limits(engine: Engine) -> dict[str, float]:
-    """Only those that the script states: the engine's defaults just follow the present kW and kvar."""
-    stated, limits = engine.stated(), {}
+    """Return the limits that the script states for the selected Generator.
+
+    The engine's defaults are not limits, since they only follow the present kW and kvar.
+    """
+    stated = engine.stated()
+    limits = {}
     if "kva" in stated:
         limits["inverter_kva"] = max(engine.number("kva"), engine.number("kw"))  # the engine gives the kW regardless
     if "maxkvar" in stated:

@@ -1,4 +1,8 @@
-"""The engine at a script's base case: solved, with its controls at rest, and checked for what cannot be modelled."""
+"""A script's base case: the circuit loaded into an engine, and solved with its controls at rest.
+
+Everything that reads or solves a script starts from a `BaseCase`. It refuses what cannot be modelled, and gives a
+notice for what it has to simplify.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -9,32 +13,57 @@ from grid_models.ac.opendss.engine import Engine, Script
 from grid_models.ac.opendss.script_qsts import script_qsts
 from grid_models.errors import FeederError, PowerFlowError
 
+#: The classes of power delivery elements, which make up the admittance matrix.
 BRANCH_CLASSES = ("line", "transformer", "autotrans", "reactor", "capacitor")
+#: The classes of power conversion elements, which consume or generate.
 POWER_CLASSES = ("load", "generator", "pvsystem", "storage")
-ZIPV_MODEL = 8  #: of a Load
+#: The `model` of a Load that has ZIP coefficients and a cut-off voltage.
+ZIPV_MODEL = 8
+#: The classes of protective devices. They are disabled once the script has run.
 PROTECTION = ("fuse", "relay", "recloser")
+#: The classes that set the power of other elements. They act in the base case only.
 DISPATCH = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
+#: The classes that only measure.
 METERS = ("monitor", "energymeter", "sensor")
 _KNOWN = {*BRANCH_CLASSES, *POWER_CLASSES, *PROTECTION, *DISPATCH, *METERS}
 _KNOWN |= {"vsource", "regcontrol", "capcontrol", "swtcontrol"}
+#: The classes of controls that may hunt.
 _MOVERS = ("regcontrol", "capcontrol", "swtcontrol", *DISPATCH)
-CONTROLS = (*_MOVERS, *PROTECTION)  #: the classes that act on other elements
+#: All the classes that act on other elements.
+CONTROLS = (*_MOVERS, *PROTECTION)
+#: Two frequencies that are closer than this are the same [Hz].
 _SAME_HZ = 1e-3
+#: The most elements that one error message lists.
 _MOST_REFUSALS = 10
-_USERS_MODEL = 6  # of a Generator
-_HOLDS_VOLTAGE, _FIXED_Q = 3, 4  # models of a Generator
+#: The `model` of a Generator that is a user-written library.
+_USERS_MODEL = 6
+#: The `model` of a Generator that adjusts its Q to hold a voltage.
+_HOLDS_VOLTAGE = 3
+#: The `model` of a Generator with constant P and fixed Q.
+_FIXED_Q = 4
 
 
 class BaseCase:
-    """`edits` are commands that run once the controls have settled, so they move no tap."""
+    """An engine with a script loaded and solved. Raises `FeederError` for a circuit that cannot be modelled.
+
+    Parameters
+    ----------
+    script
+        The script to load.
+    edits
+        Commands to run once the controls have settled, so that they move no tap.
+    """
 
     def __init__(self, script: Script, edits: Sequence[str]) -> None:
-        self.script, self.engine = script, Engine()
+        self.script = script
+        self.engine = Engine()
         self.notices: list[str] = []
         self._refusals: list[str] = []
-        self.script_qsts = own = script_qsts(script)
+        own = script_qsts(script)
+        self.script_qsts = own
         # A `Solve` that ends the script with a series never meets the nominal load, at which a fuse might blow.
-        if again := self.engine.load(own.start if own and own.is_last else script):
+        again = self.engine.load(own.start if own and own.is_last else script)
+        if again:
             self.notices.append(f"{len(again)} element(s) are defined twice, as at {again[0]}; the later values count")
         self._check_options()
         self._list_elements()
@@ -63,44 +92,57 @@ class BaseCase:
         self._list_elements()
 
     def refuse(self, element: str, cause: str) -> None:
+        """Note that an element cannot be modelled, and why. `raise_refusals` reports all of them together."""
         self._refusals.append(f"{self.script.place_of(element)}: {element}: {cause}")
 
     def raise_refusals(self) -> None:
+        """Raise `FeederError` if any element has been refused."""
         if self._refusals:
             hidden = len(self._refusals) - _MOST_REFUSALS
-            more = [f"{self.script.file}: and {hidden} more"] * (hidden > 0)
+            more = [f"{self.script.file}: and {hidden} more"] if hidden > 0 else []
             raise FeederError("\n".join(self._refusals[:_MOST_REFUSALS] + more))
 
     def hold_dispatch(self) -> None:
-        """Stop all controls but those of taps and capacitors."""
+        """Disable all controls but those of taps and capacitors."""
         self._disable(DISPATCH, "act in the base case only; what they set there is then held")
         self._disable(("swtcontrol",))
 
     def open_element(self, element: str, ends: Sequence[int] | None = None) -> None:
-        """At some ends, or else at all of them, so that it draws no charging current."""
+        """Open an element at the terminals `ends`, counted from 0.
+
+        By default all are opened, so that it draws no charging current.
+        """
         if ends is None:
             self._switch(element, self.engine.element.Open)
         for end in ends or ():
             self.engine.select(element).Open(end + 1, 0)
 
     def close_element(self, element: str) -> None:
+        """Close every conductor of an element."""
         self._switch(element, self.engine.element.Close)
 
     def _switch(self, element: str, action: Callable[[int, int], None]) -> None:
+        """Apply the engine's Open or Close to every conductor at every terminal of an element."""
         selected = self.engine.select(element)
         for terminal in range(selected.NumTerminals):
             for conductor in range(selected.NumConductors):
                 action(terminal + 1, conductor + 1)
 
     def _list_elements(self) -> None:
+        """List the enabled elements by class, and the disabled ones."""
         self.elements: dict[str, list[str]] = defaultdict(list)  #: those that are enabled, by class
         self._disabled: list[str] = []
         circuit = self.engine.circuit
         for index, name in enumerate(circuit.AllElementNames):
             enabled = circuit.CktElements(index).Enabled
-            (self.elements[name.partition(".")[0].lower()] if enabled else self._disabled).append(name.lower())
+            if enabled:
+                kind = name.partition(".")[0].lower()
+                self.elements[kind].append(name.lower())
+            else:
+                self._disabled.append(name.lower())
 
     def _check_options(self) -> None:
+        """Raise `FeederError` if the script asks for a positive-sequence circuit, or for loads as admittances."""
         for option, usual, what in (
             ("cktmodel", "m", "a positive-sequence circuit"),
             ("loadmodel", "p", "a circuit whose loads are all admittances"),
@@ -110,7 +152,9 @@ class BaseCase:
                 raise FeederError(f"{given[-1].place}: {what} (Set {option}) is not modelled; remove that option")
 
     def _check_sources(self) -> None:
-        engine, solved_hz = self.engine, self.engine.solution.Frequency
+        """Refuse the sources that give no voltage, and a circuit that has no source connected."""
+        engine = self.engine
+        solved_hz = self.engine.solution.Frequency
         for source in self.elements["vsource"]:
             engine.select(source)
             if not abs(engine.number("frequency") - solved_hz) < _SAME_HZ:
@@ -125,22 +169,25 @@ class BaseCase:
             raise FeederError(f"{self.script.file}: no Vsource is enabled and closed, so nothing feeds the circuit")
 
     def _check_admittances(self) -> None:
-        """One that is not a number makes every voltage so."""
+        """Refuse the elements whose admittance is not finite, since one of them spoils every voltage."""
         for element in (element for kind in (*BRANCH_CLASSES, *POWER_CLASSES) for element in self.elements[kind]):
             if not np.isfinite(self.engine.select(element).Yprim).all():
                 self.refuse(element, "its admittance is no finite number; look for a kv, kva, pf or impedance of 0")
         self.raise_refusals()
 
     def _disable(self, kinds: Sequence[str], consequence: str = "") -> None:
+        """Disable all elements of some classes, with a notice that ends in `consequence` if that is given."""
         for kind in kinds:
             for element in self.elements[kind]:
                 self.engine.select(element).Enabled = False
-        if consequence and (counts := [f"{len(self.elements[k])} {k}" for k in kinds if self.elements[k]]):
+        counts = [f"{len(self.elements[kind])} {kind}" for kind in kinds if self.elements[kind]]
+        if consequence and counts:
             self.notices.append(f"the script's {' and '.join(counts)} element(s) {consequence}")
 
     def _hold_reactive_power(self) -> None:
-        """Make constant powers of the generators that choose their own Q, at what they choose in the base case."""
-        engine, solution = self.engine, self.engine.solution
+        """Fix the Q of each voltage-regulating generator at its value in the base case."""
+        engine = self.engine
+        solution = self.engine.solution
         held = [name for name in self.elements["generator"] if self._model(name) == _HOLDS_VOLTAGE]
         if not held:
             return
@@ -172,6 +219,7 @@ class BaseCase:
         return cutoffs_pu
 
     def _remove_cutoffs(self) -> None:
+        """Set the cut-off voltage of each ZIPV load to zero."""
         for name in self.cutoffs_pu:
             loads = self.engine.circuit.Loads
             loads.Name = name.partition(".")[2]
@@ -182,12 +230,14 @@ class BaseCase:
         return int(self.engine.value("model"))
 
     def _comes_to_rest(self) -> bool:
+        """Solve with the controls active, and return whether they settle at a converged solution."""
         try:
             return self.engine.settle()
         except PowerFlowError as error:
             raise FeederError(f"{self.script.file}: the engine cannot solve the circuit: {error}") from None
 
     def _settle(self) -> bool:
+        """Solve the base case, and return whether there is a solution, even if the controls hunt."""
         if self._comes_to_rest():
             return True
         if self.cutoffs_pu:  # near one, the engine's iteration turns the load on and off for ever
@@ -203,7 +253,10 @@ class BaseCase:
         return False
 
     def _report_hunting(self) -> None:
-        """A script whose own `Solve` fails so is refused, as OpenDSS stops there too."""
+        """Give a notice that the controls hunt, or raise `FeederError` if the script's own `Solve` failed for that.
+
+        OpenDSS stops at such a `Solve` too.
+        """
         names = self.engine.hunting_controls()
         hunting = [each for kind in _MOVERS for each in self.elements[kind] if each.partition(".")[2] in names]
         cause = "the script's controls do not settle"
@@ -216,7 +269,7 @@ class BaseCase:
         self.notices.append(f"{cause}; they start where the engine left them")
 
     def _ties_as_open_lines(self) -> None:
-        """A disabled line between nodes that exist is a switch for an event to close."""
+        """Turn each disabled line between existing nodes into an open tie switch, for an event to close."""
         for element in self._disabled:
             if element.startswith("line."):
                 line = self.engine.select(element)
@@ -225,6 +278,7 @@ class BaseCase:
                     self.open_element(element)
 
     def _has_nodes(self, terminal: str, count: int) -> bool:
+        """Return whether the circuit has the first `count` nodes of a terminal such as `632.1.2`."""
         bus, *numbers = terminal.split(".")
         numbers += map(str, range(len(numbers) + 1, count + 1))
         return all(f"{bus}.{number}" in self.voltages for number in numbers[:count])

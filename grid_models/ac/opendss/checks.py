@@ -1,4 +1,8 @@
-"""Checks of what was read from a script: against the engine, and for the slips that the engine lets pass."""
+"""Checks of a circuit that was read from a script, which `OpenDssNetwork` runs once.
+
+They solve the converted feeder and compare it with the engine's solution. They also look for mistakes that the engine
+lets pass, such as a base voltage that does not fit the transformers of its level.
+"""
 
 import math
 from collections import defaultdict
@@ -18,16 +22,23 @@ from grid_models.network.feeder import BranchKind, Feeder
 from grid_models.network.phases import EARTH, NONE
 from grid_models.network.topology import Topology
 
-_LIKELY_PU = 0.7, 1.3  # a voltage outside this has a wrong base
-_LIKELY_RATIO = 0.88, 1.13  # of a transformer at no load, in p.u.; taps reach 10%, and 208 V for 240 V is 13%
-# Of a rated voltage over its base. Windings are rated up to 10% above their system, and seldom below it.
+#: A voltage outside this range points to a wrong base voltage [p.u.].
+_LIKELY_PU = 0.7, 1.3
+#: The plausible range of a transformer's per-unit ratio at no load. Taps reach 10%, and a base of 208 V for 240 V is
+#: 13% off.
+_LIKELY_RATIO = 0.88, 1.13
+#: The plausible range of a rated voltage over its base. Windings are rated up to 10% above their system's voltage, and
+#: seldom below it.
 _LIKELY_RATING_PU = 0.945, 1.11
-_MATCHING_RATING_PU = 0.975, 1.025  # for a base that nobody chose
+#: The narrower range for a base that is the engine's default, and not the script's choice.
+_MATCHING_RATING_PU = 0.975, 1.025
 
 
 def check_base_case(conversion: Conversion) -> list[str]:
-    """The notices. Raises `FeederError` if there is no feeder."""
-    snapshot, nodes, feeder = conversion.snapshot, conversion.nodes, conversion.to_feeder(1.0)
+    """Return the notices about a circuit. Raises `FeederError` if it has no feeder, or a wrong default base."""
+    snapshot = conversion.snapshot
+    nodes = conversion.nodes
+    feeder = conversion.to_feeder(1.0)
     if feeder.n_branches == 0:
         raise FeederError(f"{snapshot.script.file}: the circuit has no line or transformer")
     if not (feeder.source[feeder.from_bus] | feeder.source[feeder.to_bus]).any():
@@ -50,6 +61,7 @@ def check_base_case(conversion: Conversion) -> list[str]:
 
 
 def _wrong_bases(equations: PhaseEquations, voltage: Floats) -> Iterator[str]:
+    """Yield a notice if the buses' `voltage` [p.u.] or a transformer's ratio points to a wrong base voltage."""
     feeder = equations.topology.feeder
     odd = np.append(np.flatnonzero(_outside(voltage, _LIKELY_PU)), _behind_odd_ratios(equations, feeder))
     if len(odd):
@@ -60,12 +72,14 @@ def _wrong_bases(equations: PhaseEquations, voltage: Floats) -> Iterator[str]:
 
 
 def _behind_odd_ratios(equations: PhaseEquations, feeder: Feeder) -> np.ndarray:
+    """Return, for each transformer with an implausible ratio at no load, its bus that is further from 1 p.u."""
     try:
         voltage = equations.magnitudes(equations.no_load_point)
     except PowerFlowError:
         return feeder.to_bus[:0]
     windings = (feeder.kind == BranchKind.TRANSFORMER) & feeder.closed
-    start, end = feeder.from_bus[windings], feeder.to_bus[windings]
+    start = feeder.from_bus[windings]
+    end = feeder.to_bus[windings]
     further = np.where(abs(voltage[end] - 1) > abs(voltage[start] - 1), end, start)
     return further[_outside(voltage[end] / voltage[start], _LIKELY_RATIO)]
 
@@ -75,8 +89,9 @@ def _outside(values: Floats, band: tuple[float, float]) -> np.ndarray:
 
 
 def _floating_stars(conversion: Conversion) -> Iterator[str]:
-    """Constant powers from each phase to an earth that nothing else touches have several solutions."""
-    nodes, voltages = conversion.nodes, conversion.snapshot.base_voltages or {}
+    """Yield a notice about elements in wye at an unearthed site, which give the power flow several solutions."""
+    nodes = conversion.nodes
+    voltages = conversion.snapshot.base_voltages or {}
     floating = {
         leg.consumer.name: leg.consumer
         for leg in conversion.consumer_legs
@@ -91,14 +106,15 @@ def _floating_stars(conversion: Conversion) -> Iterator[str]:
 
 
 def _disagreement(equations: PhaseEquations, theirs: Point) -> Iterator[str]:
-    """Solve what was read, and hold it against the engine's solution of the script as it stands."""
+    """Yield a notice if the converted feeder's solution differs from the engine's, which is `theirs`."""
     feeder = equations.topology.feeder
     try:
         ours = equations.solve(theirs.p, theirs.q, theirs, (feeder.load_p, feeder.load_q))
     except PowerFlowError:
         yield "the circuit as it was read has no solution, though the engine finds one for the script"
         return
-    if (gaps := voltage_gaps(equations.magnitudes(ours), equations.magnitudes(theirs))).max() > AGREEMENT_PU:
+    gaps = voltage_gaps(equations.magnitudes(ours), equations.magnitudes(theirs))
+    if gaps.max() > AGREEMENT_PU:
         yield (
             f"the circuit as it was read is {gaps.max():.2g} p.u. from the engine's solution of the script, at "
             f"{feeder.bus_name[gaps.argmax()]}; a load or generator near it has a setting that is not modelled"
@@ -106,6 +122,8 @@ def _disagreement(equations: PhaseEquations, theirs: Point) -> Iterator[str]:
 
 
 class BaseMismatch(NamedTuple):
+    """A site whose base voltage fits no rating on its level, with the element whose rating is nearest."""
+
     site: str
     base_kv: float  #: both line to line
     rated_kv: float
@@ -119,9 +137,10 @@ class BaseMismatch(NamedTuple):
 
 
 def check_bases(snapshot: CircuitSnapshot, nodes: Nodes) -> list[str]:
-    """A notice if a stated base is unlikely. Raises `FeederError` if one of the engine's default bases is wrong."""
+    """Return a notice if a stated base voltage is unlikely. Raises `FeederError` if a default base is wrong."""
     stated = snapshot.script.has("set voltagebases") or snapshot.script.has("setkvbase")
-    if not stated and (misfits := list(_misfits(snapshot, nodes, _MATCHING_RATING_PU))):
+    misfits = [] if stated else list(_misfits(snapshot, nodes, _MATCHING_RATING_PU))
+    if misfits:
         raise FeederError(
             f"{snapshot.script.file}: the script sets no VoltageBases, so with the engine's defaults {misfits[0]}; "
             "put Set VoltageBases=[...] before CalcVoltageBases, with each level's nominal kV, line to line"
@@ -135,21 +154,26 @@ def check_bases(snapshot: CircuitSnapshot, nodes: Nodes) -> list[str]:
 
 
 def _misfits(snapshot: CircuitSnapshot, nodes: Nodes, band: tuple[float, float]) -> Iterator[BaseMismatch]:
-    """The sites whose base fits none of the ratings on their level, each with the nearest one."""
+    """Yield the sites at which no rated voltage of their level, divided by their base, lies within `band`."""
     ratings: dict[int, dict[float, str]] = defaultdict(dict)
     for element in snapshot.sources + snapshot.elements:
         for end, rated_kv in zip(element.ends, element.rated_kv, strict=False):
             kv = _line_to_line_kv(element, end, rated_kv, nodes)
             ratings[nodes.level[nodes.site[end.site]]].setdefault(kv, element.name)
     for site in dict.fromkeys(bus.site for bus in nodes.buses):
-        base_kv, rated = math.sqrt(3) * snapshot.site_kv[site], ratings[nodes.level[nodes.site[site]]]
+        base_kv = math.sqrt(3) * snapshot.site_kv[site]
+        rated = ratings[nodes.level[nodes.site[site]]]
         if rated and not any(band[0] < kv / base_kv < band[1] for kv in rated):
             _, nearest = min((abs(kv - base_kv), kv) for kv in rated)
             yield BaseMismatch(site, base_kv, nearest, rated[nearest])
 
 
 def _line_to_line_kv(element: CircuitElement, end: ElementTerminal, rated_kv: float, nodes: Nodes) -> float:
-    """The base on which an end's rated voltage would be 1 p.u. A source's is the side of a polygon of its phases."""
+    """Return the line-to-line base [kV] on which a terminal's rated voltage would be 1 p.u.
+
+    The engine takes the rated voltage of a source with n phases as that between neighbouring phases, which is
+    2·sin(π/n) times the voltage to neutral.
+    """
     if element.phases > 1:
         return rated_kv * (1 if element.has_windings else math.sqrt(3) / 2 / math.sin(math.pi / element.phases))
     if sum(nodes.bus(end.site, node) != NONE for node in end.nodes) < 2:

@@ -1,4 +1,8 @@
-"""The engine's loop of controls within one step of a time series: sample, act, and solve again."""
+"""OpenDSS's control loop within one step of a time series: sample the circuit, act, and solve again.
+
+`ControlQueue` does for a script's relays what the engine's control queue does. After each power flow the run calls
+`react`, and solves again for as long as a tap or capacitor moves.
+"""
 
 import copy
 import math
@@ -14,9 +18,11 @@ from grid_models.ac.opendss.sensing import Sensing
 from grid_models.arrays import Complexes, Flags, Floats
 from grid_models.network.regulators import MOST_ROUNDS, SAME_TIME_S, Clock, Timing
 
-#: Rows of this length or more are those of the engine's daily and yearly modes, and shorter ones of its duty mode.
+#: Steps of this length or more [s] are controlled as in the engine's daily and yearly modes, and shorter ones as in its
+#: duty mode.
 _STATIC_FROM_S = 60.0
-_MOST_VISITS = 4  # to the same positions in one row. They are then hunting, and the engine would give up.
+#: The most visits to the same positions in one step. The controls are then hunting, and the engine would give up.
+_MOST_VISITS = 4
 
 
 def control_mode(stated: str, own: ScriptQsts | None, timing: Timing) -> str:
@@ -45,10 +51,19 @@ def control_mode(stated: str, own: ScriptQsts | None, timing: Timing) -> str:
 
 
 class ControlQueue(Clock):
-    """A script's relays, in one of the engine's two control modes.
+    """A script's relays, in one of the engine's control modes.
 
-    In *static* mode they come to rest within each row, and delays only say which of them acts first. In *time* mode an
-    action waits for the first row at which it is due.
+    In *static* mode they come to rest within each step, and delays only say which of them acts first. In *time* mode an
+    action waits for the first step at which it is due.
+
+    Parameters
+    ----------
+    conversion
+        The circuit that the relays measure.
+    controls
+        The devices, whose relays are copied.
+    timing, own
+        As for `control_mode`.
     """
 
     def __init__(
@@ -61,7 +76,8 @@ class ControlQueue(Clock):
         self._start_s = timing.start_s
         self.mode = control_mode(controls[0].mode, own, timing)
         self._static = self.mode == "static"
-        self._row, self._step_s = -1, timing.step_s
+        self._row = -1
+        self._step_s = timing.step_s
         self._visits = Counter[tuple[int, ...]]()
         self._rounds = 0
 
@@ -74,10 +90,12 @@ class ControlQueue(Clock):
         self._active = active
 
     def begin_row(self, step_s: float) -> None:
-        self._row, self._rounds = self._row + 1, 0
+        self._row = self._row + 1
+        self._rounds = 0
         self._visits.clear()
 
     def react(self, voltage: Floats, phasors: Complexes | None = None) -> bool:
+        """Let the relays act on the node voltages `phasors` [p.u.], and return whether any position changed."""
         assert phasors is not None
         before = tuple(relay.position for relay in self._relays)
         if before != tuple(self.positions):  # a series may start from other positions than the base case's
@@ -98,7 +116,7 @@ class ControlQueue(Clock):
         return False
 
     def _sample_and_act(self, readings: list[RelayReading]) -> bool:
-        """Tells whether any action was due."""
+        """Let every relay sample its reading and carry out what is due. Return whether any action was due."""
         now_s = self._start_s + self._row * self._step_s
         for relay, reading in zip(self._relays, readings, strict=True):
             relay.sample(reading, now_s)
@@ -113,6 +131,7 @@ class ControlQueue(Clock):
 
 
 def _pop(queue: list[QueuedAction], until_s: float) -> QueuedAction | None:
+    """Remove and return the earliest action, if it is due by `until_s` [s]."""
     first = min(queue, key=lambda action: action.due_s, default=None)
     if first is None or first.due_s > until_s:
         return None

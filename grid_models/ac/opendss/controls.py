@@ -1,4 +1,8 @@
-"""A script's regulators and switched capacitors, each as a whole number: its position."""
+"""A script's voltage regulators and switched capacitors.
+
+The state of each is a whole number, its position: a tap's number, or the number of a bank's steps that are on. A
+`ScriptControl` pairs a device with its relay, and reads and sets that position in an engine.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -16,17 +20,20 @@ from grid_models.ac.opendss.script_qsts import ScriptQsts
 
 @dataclass(frozen=True)
 class ScriptControl(ABC):
+    """A RegControl or a CapControl, with the element that it moves and the range of its positions."""
+
     name: str  #: of the RegControl or CapControl, with its class
     element: str  #: the transformer or capacitor that it moves
-    start: int
+    start: int  #: its position in the base case
     lowest: int
     highest: int
     relay: ControlRelay  #: as a run finds it; the run works on a copy
     mode: str  #: the script's ControlMode, in lower case
-    caveat: str  #: where a run may part from the engine, if anywhere
+    caveat: str  #: how a run may differ from the engine, as the end of a notice; empty if it cannot
 
     @abstractmethod
-    def move(self, engine: Engine, position: int) -> None: ...
+    def move(self, engine: Engine, position: int) -> None:
+        """Put the device at a position, in an engine that has run the same script."""
 
     @abstractmethod
     def position_in(self, engine: Engine) -> int:
@@ -42,11 +49,14 @@ class ScriptControl(ABC):
 
 @dataclass(frozen=True)
 class StepRegulator(ScriptControl):
+    """A transformer whose tap a RegControl moves."""
+
     relay: RegControlRelay
 
     def move(self, engine: Engine, position: int) -> None:
         transformers = engine.circuit.Transformers
-        transformers.Name, transformers.Wdg = _name(self.element), self.relay.tap_winding
+        transformers.Name = _name(self.element)
+        transformers.Wdg = self.relay.tap_winding
         transformers.Tap = self.relay.scale.tap(position)
 
     def position_in(self, engine: Engine) -> int:
@@ -65,6 +75,8 @@ class StepRegulator(ScriptControl):
 
 @dataclass(frozen=True)
 class SwitchedCapacitor(ScriptControl):
+    """A capacitor bank whose steps a CapControl switches."""
+
     def move(self, engine: Engine, position: int) -> None:
         engine.select(self.element).Close(1, 0)
         engine.run(f'edit "{self.element}" states={[int(step < position) for step in range(self.highest)]}')
@@ -79,7 +91,7 @@ class SwitchedCapacitor(ScriptControl):
 
 
 def read_controls(case: BaseCase) -> list[ScriptControl]:
-    """Those that are enabled, and whose element is."""
+    """Return the controls that a run can follow. Both they and their elements must be enabled."""
     engine = case.engine
     controls: dict[str, ScriptControl] = {}
     for name in case.elements["regcontrol"] + case.elements["capcontrol"]:
@@ -91,15 +103,17 @@ def read_controls(case: BaseCase) -> list[ScriptControl]:
         elif kind == "capacitor" and (obstacle := _obstacle(case)):
             case.notices.append(f"{name} acts in the base case only, as {obstacle} is not followed")
         elif element in case.elements[kind]:
-            controls[element] = (_regulator if kind == "transformer" else _capacitor)(engine, name, element)
+            read = _regulator if kind == "transformer" else _capacitor
+            controls[element] = read(engine, name, element)
         elif f"autotrans.{_name(element)}" in case.elements["autotrans"]:
             case.notices.append(f"{name} acts in the base case only, as an autotransformer's taps are not followed")
     return list(controls.values())
 
 
 def _obstacle(case: BaseCase) -> str:
-    """What keeps the selected CapControl from being followed, if anything."""
-    kind, watched = case.engine.value("type"), case.engine.value("element").lower()
+    """Return what keeps the selected CapControl from being followed, if anything."""
+    kind = case.engine.value("type")
+    watched = case.engine.value("element").lower()
     watched_class = watched.partition(".")[0]
     if kind.lower() not in CapControlRelay.KINDS:
         return f"its type, {kind},"
@@ -113,30 +127,37 @@ def _obstacle(case: BaseCase) -> str:
 
 
 def _regulator(engine: Engine, name: str, element: str) -> StepRegulator:
+    """Read the RegControl `name` and its transformer."""
     relay = RegControlRelay(engine, name, element)
     scale = relay.scale
-    caveat = "start between two taps, and keep that offset after they have reached an end of their range"
-    caveat *= scale.is_between_steps
+    caveat = ""
+    if scale.is_between_steps:
+        caveat = "start between two taps, and keep that offset after they have reached an end of their range"
     return StepRegulator(name, element, scale.start, scale.lowest, scale.highest, relay, engine.control_mode(), caveat)
 
 
 def _capacitor(engine: Engine, name: str, element: str) -> SwitchedCapacitor:
-    is_open, bank = engine.select(element).IsOpen(1, 0), engine.circuit.Capacitors
+    """Read the CapControl `name` and its bank."""
+    is_open = engine.select(element).IsOpen(1, 0)
+    bank = engine.circuit.Capacitors
     engine.circuit.CapControls.Name = _name(name)
     engine.circuit.CapControls.Reset()  # as the engine does when a time series begins; it may turn the bank's switch
     relay = CapControlRelay(engine, name, element)
     bank.Name = _name(element)
     if engine.element.IsOpen(1, 0) != is_open:
-        (engine.element.Open if is_open else engine.element.Close)(1, 0)
-    start, has_gap = 0 if is_open else int(np.sum(bank.States)), bool((np.diff(bank.States) > 0).any())
-    caveat = "start with a step off below one that is on; a run takes the steps in order"
-    return SwitchedCapacitor(name, element, start, 0, bank.NumSteps, relay, engine.control_mode(), caveat * has_gap)
+        restore_switch = engine.element.Open if is_open else engine.element.Close
+        restore_switch(1, 0)
+    start = 0 if is_open else int(np.sum(bank.States))
+    has_gap = bool((np.diff(bank.States) > 0).any())
+    caveat = "start with a step off below one that is on; a run takes the steps in order" if has_gap else ""
+    return SwitchedCapacitor(name, element, start, 0, bank.NumSteps, relay, engine.control_mode(), caveat)
 
 
 def control_notices(controls: list[ScriptControl], own: ScriptQsts | None) -> list[str]:
-    """For a run in which they may move."""
+    """Return the notices for a run in which the `controls` may move. `own` is the script's time series, if any."""
     notices = []
-    if (mode := controls[0].mode) == "off":
+    mode = controls[0].mode
+    if mode == "off":
         unless = " outside its own time series" if own and own.control_mode != "off" else ""
         notices.append(f"the script sets ControlMode=off, so no tap or capacitor moves{unless}; remove that option")
     elif mode not in ("static", "time"):
@@ -148,4 +169,5 @@ def control_notices(controls: list[ScriptControl], own: ScriptQsts | None) -> li
 
 
 def _name(element: str) -> str:
+    """Return an element's name without its class."""
     return element.partition(".")[2]

@@ -1,4 +1,12 @@
-"""From the engine's circuit to a `Feeder` with its `Phases`."""
+"""The conversion of a `CircuitSnapshot` to a `Feeder` with its `Phases`.
+
+The feeder has a bus for each phase voltage and a branch for each conductor. Its equations are the engine's own
+primitive admittances, in per unit:
+
+    y[i, j] = Y[i, j]·V_base[i]·V_base[j] / S_base
+
+Here V_base is a node's base voltage, line to neutral.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -15,36 +23,45 @@ from grid_models.arrays import Complexes, Floats, Ints, Table
 from grid_models.network.feeder import BranchKind, Feeder
 from grid_models.network.phases import EARTH, NONE, Admittances, Curve, Gauges, Legs, Phases, joined
 
+#: The kind of branch for each class of element. Any other class is an impedance.
 _KINDS = {"line": BranchKind.LINE, "transformer": BranchKind.TRANSFORMER, "autotrans": BranchKind.TRANSFORMER}
 
 
 class ConsumerLeg(NamedTuple):
+    """One leg of a load or generator, in the feeder's numbering."""
+
     consumer: Consumer
-    one: int  #: nodes
+    one: int  #: the positions of the nodes at its ends
     other: int
-    bus: int
+    bus: int  #: the bus at which its power is counted
 
     @property
     def kva(self) -> complex:
+        """The leg's equal share of its consumer's P + jQ [kW, kvar]."""
         return self.consumer.kva / len(self.consumer.legs)
 
 
 class Conversion:
-    """The numbering of a surveyed circuit, which holds for any per-unit base."""
+    """The numbering of a circuit's buses, branches and legs, from which a `Feeder` can be made on any base power."""
 
     def __init__(self, snapshot: CircuitSnapshot) -> None:
-        self.snapshot, self.nodes = snapshot, Nodes(snapshot)
+        self.snapshot = snapshot
+        self.nodes = Nodes(snapshot)
         self.branches = list_branches(snapshot, self.nodes)
         switchable = list(dict.fromkeys(branch.element for branch in self.branches))
         self.elements = [snapshot.elements[index] for index in switchable]  #: those that have branches
         self.by_name = {element.name: element for element in snapshot.elements + snapshot.sources}
         self.first_branch = {snapshot.elements[b.element].name: k for k, b in reversed(list(enumerate(self.branches)))}
-        #: The first of the feeder's legs, in order.
+        #: The legs of the loads and generators. The feeder's legs begin with these, in this order.
         self.consumer_legs = [leg for consumer in snapshot.consumers for leg in self._legs_of(consumer)]
 
     def to_feeder(self, base_mva: float) -> Feeder:
-        nodes, branches, base_va = self.nodes, self.branches, 1e6 * base_mva
-        n, count = len(nodes.buses), len(branches)
+        """Return the circuit as a `Feeder`, per unit of `base_mva` [MVA]."""
+        nodes = self.nodes
+        branches = self.branches
+        base_va = 1e6 * base_mva
+        n = len(nodes.buses)
+        count = len(branches)
         phases = self._phases(base_va)
         elements = [self.snapshot.elements[branch.element] for branch in branches]
         to_bus = _ints(branch.to_bus for branch in branches)
@@ -53,7 +70,8 @@ class Conversion:
         impedance = np.array([_ohms(*each) for each in zip(elements, branches, strict=True)], dtype=complex)
         impedance *= base_mva / bus_kv[to_bus] ** 2
         rated_a = np.array([element.ends[b.to_end].rated_a for element, b in zip(elements, branches, strict=True)])
-        load, fixed = (self._at_buses(loads) / (1000 * base_mva) for loads in (True, False))
+        load = self._at_buses(loads=True) / (1000 * base_mva)
+        fixed = self._at_buses(loads=False) / (1000 * base_mva)
         source = np.isin(np.arange(n), phases.node_bus[phases.source_current != 0])
         unused: dict[str, Any] = {name: np.zeros(count) for name in ("g", "b", "shift_rad")}
         unused |= {name: np.zeros(n) for name in ("shunt_g", "shunt_b", "source_rad")}
@@ -83,20 +101,26 @@ class Conversion:
         )
 
     def _legs_of(self, consumer: Consumer) -> Iterator[ConsumerLeg]:
-        nodes, site = self.nodes, consumer.site
+        """Yield those of a consumer's legs that are on a bus."""
+        nodes = self.nodes
+        site = consumer.site
         for one, other in consumer.legs:
-            if (bus := nodes.bus_of_leg(site, one, other)) != NONE:
+            bus = nodes.bus_of_leg(site, one, other)
+            if bus != NONE:
                 yield ConsumerLeg(consumer, nodes.node(site, one), nodes.node(site, other), bus)
 
     def _at_buses(self, loads: bool) -> Complexes:
-        """The kVA that the loads consume, or the generators."""
+        """Return the P + jQ consumed at each bus [kW, kvar], by the loads or else by the generators."""
         total = np.zeros(len(self.nodes.buses), dtype=complex)
         for leg in self.consumer_legs:
             total[leg.bus] += leg.kva * (leg.consumer.is_load == loads)
         return total
 
     def _phases(self, base_va: float) -> Phases:
-        snapshot, nodes, branches = self.snapshot, self.nodes, self.branches
+        """Return the circuit's equations, node by node, per unit of `base_va` [VA]."""
+        snapshot = self.snapshot
+        nodes = self.nodes
+        branches = self.branches
         every = snapshot.elements + snapshot.sources
         first_conductor = np.cumsum([0] + [len(element.admittance) for element in every])
         x, y = np.array([snapshot.script.coordinates.get(site, (np.nan, np.nan)) for site in nodes.site]).T
@@ -133,7 +157,15 @@ class Conversion:
         )
 
     def source_current(self, base_va: float, share: Mapping[str, float]) -> Complexes:
-        """At each node, with some of the sources at a share of their voltage in the base case."""
+        """Return the sources' Norton current at each node [p.u.].
+
+        Parameters
+        ----------
+        base_va
+            The base power [VA].
+        share
+            A source's voltage over that of the base case, by its name. It is 1 for a source that is not named.
+        """
         current = np.zeros(len(self.nodes.base_v) + 1, dtype=complex)
         for source in self.snapshot.sources:
             own = share.get(source.name, 1.0) * self.snapshot.source_current[source.name]
@@ -141,23 +173,37 @@ class Conversion:
         return current[:-1] * self.nodes.base_v / base_va
 
     def nodes_of(self, element: CircuitElement) -> Ints:
+        """Return the position of the node at each of an element's conductors."""
         return _ints(self.nodes.node(end.site, number) for end in element.ends for number in end.nodes)
 
     def _metered(self, branch: ConductorBranch) -> int:
-        """The conductor whose current counts at the to end. The engine loads a transformer by its first winding."""
+        """Return the conductor whose current counts at a branch's to end.
+
+        The engine takes a transformer's loading from its first winding.
+        """
         return branch.from_conductor if self.snapshot.elements[branch.element].has_windings else branch.to_conductor
 
     def _referred(self, branch: ConductorBranch) -> float:
-        element, kv = self.snapshot.elements[branch.element], self.snapshot.site_kv
-        start, stop = element.ends[0], element.ends[branch.to_end]
+        """Return the factor that refers the current of a branch's metered conductor to the per unit of its to end."""
+        element = self.snapshot.elements[branch.element]
+        kv = self.snapshot.site_kv
+        start = element.ends[0]
+        stop = element.ends[branch.to_end]
         return kv[stop.site] / kv[start.site] * (stop.rated_a / start.rated_a if element.has_windings else 1.0)
 
     def _admittances(self, elements: list[CircuitElement], first_conductor: Ints, base_va: float) -> Admittances:
+        """Return the elements' admittance entries [p.u.], each with the switch state and tap position it is for."""
         controls = {control.element: number for number, control in enumerate(self.snapshot.controls)}
-        rows, columns, values, conductors, labels = [], [], [], [], []
+        rows = []
+        columns = []
+        values = []
+        conductors = []
+        labels = []
         for element, first in zip(elements, first_conductor, strict=False):
-            nodes, branch = self.nodes_of(element), self.first_branch.get(element.name, NONE)
-            control, wired = controls.get(element.name, NONE), np.outer(nodes != EARTH, nodes != EARTH)
+            nodes = self.nodes_of(element)
+            branch = self.first_branch.get(element.name, NONE)
+            control = controls.get(element.name, NONE)
+            wired = np.outer(nodes != EARTH, nodes != EARTH)
             states = [
                 (matrix, True, control, at) for at, matrix in (element.by_position or {0: element.admittance}).items()
             ]
@@ -170,7 +216,9 @@ class Conversion:
                 values.append(matrix[row, column])
                 conductors.append(first + row)
                 labels.append((element.kind == "vsource", element.name in self.snapshot.shunts, branch, *state))
-        row, column, base_v = np.concatenate(rows), np.concatenate(columns), self.nodes.base_v
+        row = np.concatenate(rows)
+        column = np.concatenate(columns)
+        base_v = self.nodes.base_v
         by_entry = np.repeat(labels, list(map(len, rows)), axis=0).T.copy()
         of_source, of_shunt, branches, closed, control_of, position = by_entry
         return Admittances(
@@ -187,9 +235,15 @@ class Conversion:
         )
 
     def _legs(self, gauges: Gauges, base_va: float) -> tuple[Legs, Table[Curve]]:
-        """The consumers' legs. A bus that has no load takes its injection across its own voltage."""
-        found, curves = self.consumer_legs, dict[Curve, int]()
-        bus, is_load = _ints(leg.bus for leg in found), np.array([leg.consumer.is_load for leg in found], dtype=bool)
+        """Return all legs, and the curves of their dependence on voltage.
+
+        The consumers' legs come first. A bus with no load then gets a constant-power leg across its own voltage, to
+        take its injection.
+        """
+        found = self.consumer_legs
+        curves = dict[Curve, int]()
+        bus = _ints(leg.bus for leg in found)
+        is_load = np.array([leg.consumer.is_load for leg in found], dtype=bool)
         kva = np.array([leg.kva for leg in found], dtype=complex)
         numbers = {
             model: [curves.setdefault(curve, len(curves)) for curve in model.curves()]
@@ -217,14 +271,24 @@ def _ints(values: Any) -> Ints:
 
 
 def shares(bus: Ints, power: Floats, is_load: np.ndarray) -> Floats:
-    """Each load's part of its bus's power; equal parts where that is zero."""
-    total, count = np.bincount(bus, power * is_load)[bus], np.bincount(bus, is_load)[bus]
+    """Return each leg's share of the load at its bus. Where that load is zero, the loads have equal shares.
+
+    Parameters
+    ----------
+    bus, power
+        The bus and the power of each leg, in any one unit.
+    is_load
+        Which legs belong to loads. The others get a share of 0.
+    """
+    total = np.bincount(bus, power * is_load)[bus]
+    count = np.bincount(bus, is_load)[bus]
     return np.divide(power, total, out=1 / np.maximum(count, 1.0), where=total != 0) * is_load
 
 
 def _ohms(element: CircuitElement, branch: ConductorBranch) -> complex:
-    """A conductor's own impedance; a winding's short-circuit impedance."""
-    at, count = branch.to_conductor, len(element.ends[0].nodes)
+    """Return a conductor's self-impedance, or a winding's short-circuit impedance [Ω]."""
+    at = branch.to_conductor
+    count = len(element.ends[0].nodes)
     if element.has_windings:
         return complex(1 / element.admittance[at, at])
     return complex(np.linalg.inv(-element.admittance[:count, count:])[at - count, at - count])

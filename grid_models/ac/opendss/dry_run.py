@@ -1,6 +1,7 @@
-"""A script's first run, in a process of its own, so that one which crashes or hangs the engine ends only that.
+"""A dry run of a script in a subprocess, so that a script which crashes or hangs the engine ends only that process.
 
-The child runs this file as its program. It imports the engine's bare library alone, and so starts in milliseconds.
+`Script.dry_run` calls it before the script is first loaded. The child runs this file as its program. It imports only
+the engine's bare library, and so starts in milliseconds.
 """
 
 import bisect
@@ -14,25 +15,50 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+#: The child's memory limit [GB].
 MOST_GB = 4
-MOST_CPU_S = 10.0  #: for one command
-_MORE_S_PER_COMMAND = 1e-3  # a large circuit takes longer to solve
-_MORE_S_PER_BYTE = 2e-7  # and a long file longer to read
-_COMMANDS, _PROGRESS = "commands", "progress"  # files; the second grows by a byte as each command starts
-_TOO_SLOW, _OUT_OF_MEMORY = 71, 72  # the child's exit codes
+#: The CPU time after which one command counts as hanging [s]. The next two allowances are added to it.
+MOST_CPU_S = 10.0
+#: The allowance for each command of the script [s], since a large circuit takes longer to solve.
+_MORE_S_PER_COMMAND = 1e-3
+#: The allowance for each byte of commands and data [s], since a long file takes longer to read.
+_MORE_S_PER_BYTE = 2e-7
+#: The file from which the child reads the commands.
+_COMMANDS = "commands"
+#: The file to which the child adds a byte as each command starts.
+_PROGRESS = "progress"
+#: The child's exit code when a command hangs.
+_TOO_SLOW = 71
+#: The child's exit code when it reaches its memory limit.
+_OUT_OF_MEMORY = 72
 # With these, glibc aborts when a block is freed that was written past its end. Other systems pass over them.
 _HEAP_CHECKS = {"LD_PRELOAD": "libc_malloc_debug.so.0", "MALLOC_CHECK_": "3"}
 
-TOO_MANY_CONTROL_ITERATIONS, DEFINED_TWICE = 485, 266  #: the engine's numbers for the two errors that are borne
+#: The engine's error number for controls that do not settle. A script goes on after it.
+TOO_MANY_CONTROL_ITERATIONS = 485
+#: The engine's error number for a second definition of an element. A script goes on after it too.
+DEFINED_TWICE = 266
 
 
 class DryRunFailure(NamedTuple):
+    """The command at which a dry run failed, and why."""
+
     command: int  #: its index; past the last one, the circuit was being solved
     cause: str
 
 
 def run_in_subprocess(commands: Sequence[str], folder: Path) -> DryRunFailure | None:
-    """Run commands in a scratch folder that holds their data. Errors that the engine reports itself are no failure."""
+    """Run commands in a child process, and return the failure if the engine crashes, hangs or runs out of memory.
+
+    An error that the engine reports in the ordinary way is not a failure.
+
+    Parameters
+    ----------
+    commands
+        The script's commands, after which the circuit is solved.
+    folder
+        A scratch folder that holds their data files.
+    """
     size = sum(file.stat().st_size for file in folder.iterdir()) + sum(map(len, commands))
     most_s = MOST_CPU_S + _MORE_S_PER_COMMAND * len(commands) + _MORE_S_PER_BYTE * size
     code, started = _run(commands, folder, most_s)
@@ -49,7 +75,7 @@ def run_in_subprocess(commands: Sequence[str], folder: Path) -> DryRunFailure | 
 
 
 def _run(commands: Sequence[str], folder: Path, most_s: float) -> tuple[int, int]:
-    """The child's exit code, and how many commands it started."""
+    """Run the child once, and return its exit code and how many commands it started."""
     (folder / _COMMANDS).write_bytes("\n".join(commands).encode())
     (folder / _PROGRESS).write_bytes(b"")
     search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
@@ -69,6 +95,7 @@ def _run(commands: Sequence[str], folder: Path, most_s: float) -> tuple[int, int
 
 
 def _limit_memory() -> None:
+    """Limit this process's memory and turn off core dumps, where the system allows it."""
     with contextlib.suppress(ImportError, OSError, ValueError):  # Windows has no limit, and a lower one may be set
         import resource
 
@@ -77,16 +104,20 @@ def _limit_memory() -> None:
 
 
 def _watch(most_s: float) -> None:
-    """End the process when it has made no progress for that much CPU time."""
-    started, since_s = 0, time.process_time()
+    """End the process when one command has taken `most_s` seconds of CPU time."""
+    started = 0
+    since_s = time.process_time()
     while time.process_time() - since_s < most_s:
         time.sleep(0.1)
-        if (now := Path(_PROGRESS).stat().st_size) != started:
-            started, since_s = now, time.process_time()
+        now = Path(_PROGRESS).stat().st_size
+        if now != started:
+            started = now
+            since_s = time.process_time()
     os._exit(_TOO_SLOW)
 
 
 def _main(most_s: float) -> None:
+    """Run the commands, as the child's program."""
     from dss_python_backend import ffi, lib
 
     for allow in (lib.DSS_Set_AllowChangeDir, lib.DSS_Set_AllowDOScmd, lib.DSS_Set_AllowEditor, lib.DSS_Set_AllowForms):
@@ -94,7 +125,8 @@ def _main(most_s: float) -> None:
 
     def error_in(command: bytes) -> int:
         lib.Text_Set_Command(command)
-        if (error := lib.Error_Get_Number()) and b"out of memory" in ffi.string(lib.Error_Get_Description()).lower():
+        error = lib.Error_Get_Number()
+        if error and b"out of memory" in ffi.string(lib.Error_Get_Description()).lower():
             os._exit(_OUT_OF_MEMORY)
         return int(error)
 
@@ -103,7 +135,8 @@ def _main(most_s: float) -> None:
     with Path(_PROGRESS).open("ab", buffering=0) as progress:
         for command in [*Path(_COMMANDS).read_bytes().split(b"\n"), b"solve"]:
             progress.write(b".")
-            if (error := error_in(command)) == DEFINED_TWICE:
+            error = error_in(command)
+            if error == DEFINED_TWICE:
                 error = error_in(command.replace(b"new", b"edit", 1))
             if error not in (0, TOO_MANY_CONTROL_ITERATIONS):
                 break

@@ -1,4 +1,9 @@
-"""One instance of the OpenDSS engine, with its traps disarmed. All others reach dss-python through this module."""
+"""A wrapper around one instance of the OpenDSS engine. Other modules get their engines from here.
+
+It runs a `Script`, which `grid_models.readers.opendss` has transcribed from the user's files, with the engine's shell
+commands, editor and changes of directory turned off. It also solves more tightly than the engine does by default, and
+copes with circuits that have unearthed or isolated nodes.
+"""
 
 import contextlib
 import itertools
@@ -18,30 +23,42 @@ from grid_models.ac.opendss.dry_run import DEFINED_TWICE, TOO_MANY_CONTROL_ITERA
 from grid_models.arrays import Complexes
 from grid_models.errors import FeederError, PowerFlowError
 
-# The engine's own 1e-4 and 15 iterations leave errors that are as large as a violation.
-_TOLERANCE, _ITERATIONS = 1e-8, 200
-_ROUGH_TOLERANCE, _ROUND = 1e-4, 10  # for a circuit that cannot meet that; and the iterations between our own tests
-_FLOATING_ITERATIONS = 30  # which take such a circuit to round-off, in a step that cannot be solved again
+#: The convergence tolerance [p.u.]. The engine's default of 1e-4 leaves errors as large as a violation.
+_TOLERANCE = 1e-8
+#: The most iterations of one power flow. The engine's default of 15 is too few for that tolerance.
+_ITERATIONS = 200
+#: The engine's tolerance [p.u.] for a circuit with an unearthed bus, which cannot meet the tight one.
+_ROUGH_TOLERANCE = 1e-4
+#: The iterations between two of our own convergence tests on such a circuit.
+_ROUND = 10
+#: The iterations that take such a circuit to round-off, in a time step that cannot be solved again.
+_FLOATING_ITERATIONS = 30
+#: The most rounds of control actions in one solution.
 _CONTROL_ITERATIONS = 200
+#: The option of the engine's `BuildYMatrix` for a rebuild of the system's matrix.
 _WHOLE_MATRIX = 2
-_HUNTING_ROUNDS = 6  # of the controls, in which to see which of them still act
+#: The rounds of control actions in which to see which controls are hunting.
+_HUNTING_ROUNDS = 6
 
 #: Properties that take a line's or a line code's default of 400 A away. The engine hands a rating on from wires,
 #: cables, geometries, codes and `like`, so whatever rating a line then has is one that the script states.
 UNRATED = "normamps=0 ratings=[0]"
+#: The start of a command that defines a line or a line code.
 _RATED_BY_DEFAULT = re.compile(r'^new "line(code)?\.[^"]*"')
-#: From a stranded node to earth [Ω]. It draws 0.05 W at 7.2 kV, should a switch bring the node to life.
+#: The resistance from an isolated node to earth [Ω]. It draws 0.05 W at 7.2 kV, should a switch energise the node.
 _LEAK_OHM = 1e9
 
 
 class ScriptCommand(NamedTuple):
+    """One OpenDSS command, and where the user wrote it."""
+
     text: str
     place: str  #: the file and line that it comes from
 
 
 @dataclass(eq=False)
 class Script:
-    """Commands that are safe to run, and all that they read."""
+    """An OpenDSS script as commands that are safe to run, with all the data that they read."""
 
     file: str
     commands: list[ScriptCommand] = field(default_factory=list)
@@ -54,24 +71,24 @@ class Script:
     time_mode: str = ""  #: yearly, daily or duty: the last of these that it sets
 
     def place_of(self, element: str) -> str:
-        """The file and line that define an element."""
+        """Return the file and line that define an element, given its name with its class."""
         start = 'new "circuit.' if element.lower() == "vsource.source" else f'new "{element.lower()}"'
         return next((each.place for each in reversed(self.commands) if each.text.startswith(start)), self.file)
 
     def has(self, start: str) -> bool:
-        """Whether some command starts so."""
+        """Return whether some command begins with the text `start`."""
         return any(each.text.startswith(start) for each in self.commands)
 
     @contextlib.contextmanager
     def unpacked(self) -> Iterator[Path]:
-        """A temporary folder that holds the data."""
+        """Provide a temporary folder that holds the data files."""
         with tempfile.TemporaryDirectory(prefix="cosim-opendss-") as folder:
             for name, content in self.data.items():
                 (Path(folder) / name).write_bytes(content)
             yield Path(folder)
 
     def dry_run(self) -> None:
-        """Raise `FeederError` if the script would take the process down."""
+        """Run the script in a subprocess, and raise `FeederError` if it crashes or hangs the engine."""
         with self.unpacked() as folder:
             failure = run_in_subprocess([each.text for each in self.commands], folder)
         if failure is None:
@@ -83,7 +100,7 @@ class Script:
 
 
 class Language(NamedTuple):
-    """The engine's words, in lower case, and in the order in which it completes an abbreviation."""
+    """The engine's keywords, in lower case, and in the order in which it completes an abbreviation."""
 
     commands: list[str]
     options: list[str]
@@ -92,6 +109,7 @@ class Language(NamedTuple):
 
 @cache
 def _library() -> Any:
+    """Import and return dss-python, which is an optional extra."""
     import dss
 
     dss.DSS.AllowChangeDir = False  # before the first context, which would change the working directory
@@ -99,25 +117,38 @@ def _library() -> Any:
 
 
 class Engine:
-    """A context of its own for each circuit, since `Clear` keeps settings such as the frequency."""
+    """One instance of the engine, for one circuit.
+
+    An instance is never reused, since the engine's `Clear` keeps settings such as the frequency. `element` always
+    stands for the selected circuit element, and `select` changes which that is.
+    """
 
     def __init__(self) -> None:
         self.error: type[Exception] = _library().DSSException
-        self.context = context = _library().DSS.NewContext()
-        context.AllowChangeDir = context.AllowDOScmd = context.AllowEditor = context.AllowForms = False
-        self.circuit, self.element = context.ActiveCircuit, context.ActiveCircuit.ActiveCktElement
+        context = _library().DSS.NewContext()
+        self.context = context
+        context.AllowChangeDir = False
+        context.AllowDOScmd = False
+        context.AllowEditor = False
+        context.AllowForms = False
+        self.circuit = context.ActiveCircuit
+        self.element = context.ActiveCircuit.ActiveCktElement
         self.solution = self.circuit.Solution
         self.tolerance = _TOLERANCE
-        self.floats = False  #: whether the engine's own test of convergence has been found wanting
+        self.floats = False  #: whether an unearthed bus keeps the engine's own convergence test from passing
         self.stranded: list[str] = []  #: the nodes that have been given a leak to earth
         self.hunted_at = ""  #: the place of a script's last `Solve` that ran out of control iterations
         weakref.finalize(self, context.ClearAll).atexit = False  # a context that is dropped keeps its memory
 
     def run(self, command: str) -> None:
+        """Run one command. Raises `self.error` if the engine rejects it."""
         self.context.Text.Command = command
 
     def load(self, script: Script) -> list[str]:
-        """Run a script, in a temporary folder that holds its data. Returns the places that define an element again."""
+        """Run a script, and return the places at which it defines an element for the second time.
+
+        Raises `FeederError` if the engine rejects a command, or if the script defines no circuit.
+        """
         redefinitions = []
         with script.unpacked() as folder:
             self.context.DataPath = str(folder)
@@ -136,7 +167,11 @@ class Engine:
         return redefinitions
 
     def _error_in(self, command: ScriptCommand) -> int | None:
-        """Run a command of a script. Only two errors are borne: `settle` allows more control iterations."""
+        """Run a script's command, and return the number of a tolerated error, or None if there is no error.
+
+        A second definition is tolerated, and so are too many control iterations, since `settle` allows more of them.
+        Any other error raises `FeederError`.
+        """
         try:
             self.run(command.text)
         except self.error as error:
@@ -147,7 +182,7 @@ class Engine:
         return None
 
     def settle(self) -> bool:
-        """Solve with the controls as the script has them, and tell whether they came to rest at a solution."""
+        """Solve with the script's controls active, and return whether they came to rest at a converged solution."""
         try:
             if self._converges(self.solution.Solve, self.tolerance):
                 return True
@@ -159,11 +194,11 @@ class Engine:
             return False
 
     def _resume(self) -> None:
-        """After too many control iterations the engine solves nothing until it is given a command."""
+        """Send an empty command. After too many control iterations, the engine solves nothing until it gets one."""
         self.run("//")
 
     def hunting_controls(self) -> set[str]:
-        """The names, without their class, of the controls that still act. They are left to."""
+        """Run a few more rounds of control, and return the names, without class, of the controls that act."""
         names: set[str] = set()
         with contextlib.suppress(self.error):
             for _ in range(_HUNTING_ROUNDS):
@@ -175,7 +210,7 @@ class Engine:
         return names
 
     def solve(self) -> bool:
-        """Solve with every control at rest, and tell whether that converged. The engine raises nothing if not."""
+        """Solve with the controls frozen, and return whether that converged. The engine raises nothing if not."""
         try:
             if not self.floats and self._converges(self.solution.SolveNoControl, self.tolerance):
                 return True
@@ -203,7 +238,9 @@ class Engine:
         return str(self.context.Text.Result).lower()
 
     def _converges(self, solve: Callable[[], None], tolerance: float, least_iterations: int = 2) -> bool:
-        self.solution.Tolerance, self.solution.MinIterations = tolerance, least_iterations
+        """Call one of the engine's solve methods, earth any isolated nodes, and return whether it converged."""
+        self.solution.Tolerance = tolerance
+        self.solution.MinIterations = least_iterations
         solve()
         if stranded := self._newly_stranded():
             self.earth(stranded)
@@ -211,7 +248,7 @@ class Engine:
         return bool(self.solution.Converged)
 
     def _newly_stranded(self) -> list[str]:
-        """Return the nodes whose voltage is no number although the sources' are, but for those already earthed."""
+        """Return the isolated nodes that are not yet earthed: their voltage is not finite, though the sources' is."""
         is_lost = ~np.isfinite(self.voltages())
         if not is_lost.any():
             return []
@@ -224,7 +261,7 @@ class Engine:
         """Give a leak to earth to some nodes that have no path to it, such as those of a delta load with no line.
 
         Without one they make the engine's matrix singular, and it finds no convergence although the rest is solved.
-        The leak is a Fault, which is no part of the feeder that is read.
+        The leak is an OpenDSS Fault element, which is no part of the feeder that is read.
         """
         for node in nodes:
             self.run(f'new fault.cosim_leak_{len(self.stranded)} phases=1 bus1="{node}" r={_LEAK_OHM}')
@@ -233,10 +270,10 @@ class Engine:
             self.run("init")
 
     def _iterate_floating(self) -> bool:
-        """Iterate until the voltages between each bus's nodes are at rest.
+        """Iterate until the voltages between each bus's nodes stop changing, and return whether they did.
 
-        Where nothing earths a bus, round-off can move all its nodes together by 1e-5 p.u., for ever. The engine tests
-        their voltages to earth, and so never finds that it has converged.
+        Where nothing earths a bus, round-off can keep moving all its nodes together by 1e-5 p.u. The engine tests their
+        voltages to earth, and so never finds that it has converged.
         """
         bus = np.unique([name.partition(".")[0] for name in self.node_names()], return_inverse=True)[1]
         first_node = np.unique(bus, return_index=True)[1][bus]
@@ -244,18 +281,20 @@ class Engine:
             before = self.voltages().copy()
             if not self._converges(self.solution.SolveNoControl, _ROUGH_TOLERANCE, _ROUND):
                 return False
-            change, size = self.voltages() - before, np.bincount(bus, abs(before))[bus] + 1.0
+            change = self.voltages() - before
+            size = np.bincount(bus, abs(before))[bus] + 1.0
             if (abs(change - change[first_node]) < self.tolerance * size).all():
                 self.floats = True
                 return True
         return False
 
     def select(self, element: str) -> Any:
+        """Select an element by its name with its class, and return the engine's interface to it."""
         self.circuit.SetActiveElement(element)
         return self.element
 
     def value(self, name: str) -> str:
-        """A property of the selected element."""
+        """Return a property of the selected element, as text."""
         return str(self.element.Properties(name).Val)
 
     def value_of(self, kind: str, name: str, key: str) -> str:
@@ -265,31 +304,38 @@ class Engine:
         return str(self.circuit.ActiveDSSElement.Properties(key).Val)
 
     def number(self, name: str) -> float:
+        """Return a numerical property of the selected element."""
         return float(self.value(name))
 
     def stated(self) -> list[str]:
-        """The selected element's properties that have been set, in that order and in lower case."""
+        """Return the names of the selected element's properties that have been set, in that order and in lower case."""
         return [name.lower() for name in json.loads(self.circuit.ActiveDSSElement.ToJSON())]
 
     def rebuild_matrix(self) -> None:
+        """Rebuild the system's admittance matrix from the elements as they are now."""
         self.solution.BuildYMatrix(_WHOLE_MATRIX, False)
 
     def voltages_by_node(self) -> dict[str, complex]:
+        """Return each node's voltage to earth [V], by its name."""
         return dict(zip(self.node_names(), self.voltages().tolist(), strict=True))
 
     def node_names(self) -> list[str]:
-        """In the order of `voltages`, which is not that of the engine's `AllNodeNames`."""
+        """Return the nodes' names in the order of `voltages`, which is not that of the engine's `AllNodeNames`."""
         return [name.lower() for name in self.circuit.YNodeOrder]
 
     def voltages(self) -> Complexes:
-        """The engine's own array of the nodes' voltages [V]. It is valid until the circuit next changes."""
-        pointer, count = self.context.YMatrix.GetVPointer(), self.circuit.NumNodes + 1
+        """Return the engine's own array of the nodes' voltages [V]. It is valid until the circuit next changes."""
+        pointer = self.context.YMatrix.GetVPointer()
+        count = self.circuit.NumNodes + 1
         memory = self.context._api_util.ffi.buffer(pointer, count * np.dtype(complex).itemsize)
         return np.frombuffer(memory, dtype=complex)[1:]  # earth comes first
 
 
 class Calculator:
-    """The engine's in-line maths, by way of a load's power. Its parser alone ends the process at a mistake."""
+    """An evaluator of OpenDSS's in-line maths, such as `(1 3 /)`.
+
+    It assigns the expression to a load's power, because the engine's bare parser ends the process at a mistake.
+    """
 
     def __init__(self) -> None:
         self._engine = Engine()
@@ -297,6 +343,7 @@ class Calculator:
         self._engine.run("new load.probe")
 
     def value(self, written: str, place: str) -> float:
+        """Return the value of the expression `written`. An error names its `place` in the script."""
         try:
             self._engine.run(f"edit load.probe kw={written}")
         except self._engine.error as error:
@@ -306,8 +353,10 @@ class Calculator:
 
 @cache
 def language() -> Language:
+    """Ask the engine for its commands, its options, and the properties of each class."""
     engine = Engine()
-    context, words = engine.context, engine.context.Executive
+    context = engine.context
+    words = engine.context.Executive
     engine.run("new circuit.probe")
     properties = {}
     for kind in context.Classes:
@@ -324,6 +373,6 @@ def language() -> Language:
 
 
 def _in_one_line(error: Exception) -> str:
-    """Without the frame that the engine puts around an error in a value."""
+    """Return an engine error's message on one line, without the standard text that surrounds it."""
     text = " ".join(str(error.args[-1]).split())
     return text.rpartition("Error Description: ")[2].partition(" Probable Cause:")[0]

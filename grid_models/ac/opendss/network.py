@@ -1,4 +1,7 @@
-"""An OpenDSS script behind the plant's interface. A bus's number is its position."""
+"""An OpenDSS script as a `PlantNetwork`, which is all that a scenario sees of it.
+
+The methods are described in the base classes. A bus's number is its position among the feeder's buses.
+"""
 
 import copy
 import math
@@ -30,14 +33,16 @@ from grid_models.network.fleet import Fleet
 from grid_models.network.regulators import Clock, Regulator, Timing
 from grid_models.network.taps import Taps
 
-_NO_REACTANCE_OHM = 2e-3  # the engine gives a switch half of this, which is no impedance to be wrong about
+#: A line with less reactance than this is a switch, and is not perturbed [Ω]. The engine gives a switch half of this.
+_NO_REACTANCE_OHM = 2e-3
 
 
 class OpenDssNetwork(ProfiledNetwork):
-    """The script, and the commands that have changed it since."""
+    """An unbalanced network, kept as its script and the commands that have edited it since."""
 
     def __init__(self, script: Script) -> None:
-        self._script, self._edits = script, tuple[str, ...]()
+        self._script = script
+        self._edits = tuple[str, ...]()
         self._converted: Conversion | None = None
         self._original = self._conversion  #: as the script has it
         self._rating_kw: dict[str, float] = {}  #: of the adopted units
@@ -49,12 +54,15 @@ class OpenDssNetwork(ProfiledNetwork):
 
     @property
     def _conversion(self) -> Conversion:
+        """The circuit with all edits so far. It is read from the engine again after each edit."""
         self._converted = self._converted or Conversion(CircuitSnapshot(self._script, self._edits))
         return self._converted
 
     def _edit(self, commands: list[str]) -> None:
+        """Add OpenDSS commands that change the circuit."""
         if commands:
-            self._edits, self._converted = (*self._edits, *commands), None
+            self._edits = (*self._edits, *commands)
+            self._converted = None
 
     def copy(self) -> Self:
         return copy.copy(self)
@@ -97,26 +105,31 @@ class OpenDssNetwork(ProfiledNetwork):
         return self._series.dispatch(fleet, self._rating_kw) if self._series and self._rating_kw else None
 
     def add_open_line(self, from_bus: int, to_bus: int, r_ohm: float, x_ohm: float) -> int:
-        """It joins all the phases that the two buses share, with no coupling between them."""
+        """Add an open line on all the phases that the two buses share, with no coupling between them."""
         nodes = self._conversion.nodes
-        one, other = nodes.buses[from_bus].site, nodes.buses[to_bus].site
+        one = nodes.buses[from_bus].site
+        other = nodes.buses[to_bus].site
         shared = sorted(set(nodes.numbers[one]) & set(nodes.numbers[other]))
         if one == other or not shared:
             raise FeederError(f"a line needs two different buses that share a phase, which {one} and {other} are not")
-        name, numbers, unit = f"line.added_{len(self._edits)}", ".".join(map(str, shared)), np.eye(len(shared))
+        name = f"line.added_{len(self._edits)}"
+        numbers = ".".join(map(str, shared))
+        unit = np.eye(len(shared))
         ends = f'phases={len(shared)} bus1="{one}.{numbers}" bus2="{other}.{numbers}"'
         line = f"new {name} {UNRATED} {ends} {_impedance(r_ohm * unit, x_ohm * unit)} cmatrix={_triangle(0 * unit)}"
         self._edit([line, f"open {name} 1", f"open {name} 2"])
         return self._conversion.first_branch[name]
 
     def perturb_lines(self, reactance_sigma_ohm: float, ratio_sigma: float, seed: np.random.SeedSequence) -> None:
-        """Each line's whole matrix is scaled, by the error of the mean of its conductors' own reactances."""
-        snapshot, edits = self._conversion.snapshot, []
+        """Perturb the lines. Each impedance matrix is scaled as a whole, with x as the mean of its self-reactances."""
+        snapshot = self._conversion.snapshot
+        edits = []
         lines = [element for element in snapshot.elements if element.kind == "line"]
         errors = np.random.default_rng(seed).standard_normal((len(lines), 2))
         for line, (reactance_error, ratio_error) in zip(lines, errors, strict=True):
             impedance, capacitance_nf = _line_data(line, snapshot.frequency_hz)
-            if (rated := impedance.imag.diagonal().mean()) > _NO_REACTANCE_OHM:
+            rated = impedance.imag.diagonal().mean()
+            if rated > _NO_REACTANCE_OHM:
                 scale = max(1 + reactance_sigma_ohm * reactance_error / rated, LEAST_LINE_SCALE)
                 true = _impedance(impedance.real * scale * math.exp(ratio_sigma * ratio_error), impedance.imag * scale)
                 shunt = f"cmatrix={_triangle(capacitance_nf)}"
@@ -136,9 +149,10 @@ class OpenDssNetwork(ProfiledNetwork):
         self._taps_move = True
 
     def clock(self, regulators: Sequence[Regulator], taps: Taps, timing: Timing) -> Clock:
-        """The relays start as the whole script has them, with the generators that were adopted since.
+        """Return the script's own controls, in the state that they have with its generators still in the circuit.
 
-        That is as its time series starts, in a run that follows its profiles, and otherwise as in its base case.
+        In a run that follows the script's profiles, that is their state as its time series starts. Otherwise it is
+        their state in the base case.
         """
         snapshot = self._original.snapshot
         if self._check is None:
@@ -171,15 +185,18 @@ class OpenDssNetwork(ProfiledNetwork):
 
 
 def _line_data(line: CircuitElement, frequency_hz: float) -> tuple[np.ndarray, Matrix]:
-    """A whole line's series impedance [Ω] and shunt capacitance [nF]."""
+    """Return a whole line's series impedance [Ω] and shunt capacitance [nF]."""
     count = len(line.ends[0].nodes)
-    own, across = line.admittance[:count, :count], line.admittance[:count, count:]
+    own = line.admittance[:count, :count]
+    across = line.admittance[:count, count:]
     return np.linalg.inv(-across), 1e9 * (own + across).imag / (math.pi * frequency_hz)
 
 
 def _impedance(r_ohm: Matrix, x_ohm: Matrix) -> str:
+    """Return a line's resistance and reactance matrices as the properties of an OpenDSS command."""
     return f"rmatrix={_triangle(r_ohm)} xmatrix={_triangle(x_ohm)}"
 
 
 def _triangle(matrix: Matrix) -> str:
+    """Return a symmetric matrix in OpenDSS's notation, which is its lower triangle."""
     return "[" + " | ".join(" ".join(map(repr, row[: k + 1])) for k, row in enumerate(matrix.tolist())) + "]"

@@ -1,4 +1,8 @@
-"""Which voltages a circuit has: to earth, to a neutral, or line to line where nothing is earthed."""
+"""The numbering of a circuit's sites and nodes, and the choice of the voltages that become a `Feeder`'s buses.
+
+At an earthed site, each phase's voltage is measured to the neutral if there is one, and otherwise to earth. At an
+unearthed site of two or three phases, the voltages are line to line.
+"""
 
 import math
 from collections import defaultdict
@@ -12,22 +16,29 @@ from grid_models.ac.opendss.snapshot import CircuitElement, CircuitSnapshot, Ele
 from grid_models.arrays import Ints
 from grid_models.network.phases import EARTH, NONE
 
+#: By OpenDSS's convention, the nodes 1 to 3 are phases.
 _LAST_PHASE = 3
-_OPPOSED = 0.25  # |a + b| / |a − b| is 0 for the halves of a split phase, and 0.58 for two of three phases
-_NEUTRAL_PU = 0.3  # a node after the phases whose voltage is below this is a neutral
-_LEAK = 1e-4  # of a winding's own admittance; the engine gives each far less than this to earth
+#: Two voltages a and b are in opposition if |a + b| / |a − b| is below this. That ratio is 0 for the halves of a split
+#: phase, and 0.58 for two of three phases.
+_OPPOSED = 0.25
+#: A node with a higher number than the phases is a neutral if its voltage is below this [p.u.].
+_NEUTRAL_PU = 0.3
+#: A winding is earthed if its admittance to earth is over this share of its own. The engine gives every winding a far
+#: smaller leak to earth.
+_LEAK = 1e-4
 
 
 class FeederBus(NamedTuple):
-    """One voltage."""
+    """One bus of the feeder, whose voltage is weight·|V[one] − V[other]| at a site."""
 
     site: str
     one: int  #: node numbers; 0 is earth
     other: int
-    weight: float
+    weight: float  #: 1/√3 for a line-to-line voltage, and otherwise 1
 
     @property
     def name(self) -> str:
+        """The bus's name, such as `632.1`, or `632.1-2` between two nodes."""
         return f"{self.site}.{self.one}" + (f"-{self.other}" if self.other else "")
 
 
@@ -45,13 +56,15 @@ class Nodes:
         self.names = [f"{site}.{number}" for site, number in pairs]
         self.node_site = np.array([self.site[site] for site, _ in pairs])
         self.node_number = np.array([number for _, number in pairs])
+        #: Each node's base voltage, line to neutral [V].
         self.base_v = 1000 * np.array(list(snapshot.site_kv.values()))[self.node_site]
-        self.level = self._zones(
-            [element for element in snapshot.elements if not element.has_windings]
-        )  #: of each site
+
+        #: Each site's voltage level, as a number that the sites between the same transformers share.
+        self.level = self._zones([element for element in snapshot.elements if not element.has_windings])
         self.earthed = self._earthed(snapshot)
         for site, number in _inner_nodes(snapshot):
             self.numbers[site].remove(number)
+        #: Which sites are split-phase services.
         self.split = np.array([self._is_split(snapshot, site) for site in self.site])
 
         self.buses: list[FeederBus] = []
@@ -61,23 +74,26 @@ class Nodes:
             self._add_buses(snapshot, site)
 
     def node(self, site: str, number: int) -> int:
+        """Return the position of a site's node, or EARTH for the number 0."""
         return self._node[site, number] if number else EARTH
 
     def bus(self, site: str, number: int) -> int:
-        """The bus that stands for a node; NONE for earth, neutrals and the inner nodes of a bank."""
+        """Return the position of the bus that stands for a node, or NONE for earth, a neutral or an inner node."""
         return int(self.node_bus[self._node[site, number]]) if number else NONE
 
     def bus_of_leg(self, site: str, one: int, other: int) -> int:
-        """The bus that is the voltage between two nodes, or else that of the first phase among them."""
+        """Return the bus that is the voltage between two nodes, or else that of the first phase among them."""
         own = self.bus(site, one) if self.bus(site, one) != NONE else self.bus(site, other)
         return self._between.get((site, frozenset((one, other))), own)
 
     def is_one_pair(self, site: str) -> bool:
-        """Whether the site is two wires with one voltage between them."""
+        """Return whether the site is two wires with one voltage between them."""
         return not self.earthed[self.site[site]] and len(self.numbers[site]) == 2
 
     def _add_buses(self, snapshot: CircuitSnapshot, site: str) -> None:
-        numbers, low_v = sorted(self.numbers[site]), _NEUTRAL_PU * 1000 * snapshot.site_kv[site]
+        """Add the buses of one site."""
+        numbers = sorted(self.numbers[site])
+        low_v = _NEUTRAL_PU * 1000 * snapshot.site_kv[site]
         neutrals = [n for n in numbers if n > _LAST_PHASE and abs(snapshot.voltages[f"{site}.{n}"]) < low_v]
         phases = [number for number in numbers if number not in neutrals]
         if self.earthed[self.site[site]] or len(phases) not in (2, 3):
@@ -93,12 +109,12 @@ class Nodes:
             self.buses.append(each)
 
     def _is_split(self, snapshot: CircuitSnapshot, site: str) -> bool:
-        """Whether its first two nodes are in opposition, as on the two halves of a centre-tapped winding."""
+        """Return whether its first two nodes are in opposition, as on the two halves of a centre-tapped winding."""
         one, other, *_ = [snapshot.voltages[f"{site}.{number}"] for number in sorted(self.numbers[site])] + [0j, 0j]
         return bool(self.earthed[self.site[site]] and abs(one + other) < _OPPOSED * abs(one - other))
 
     def _earthed(self, snapshot: CircuitSnapshot) -> np.ndarray:
-        """Sites are earthed if wires join them to a source, or to a winding or reactor that has an end at earth."""
+        """Return which sites are earthed: wired to a source, or to a winding or reactor with an end at earth."""
         earthed = [self.site[source.ends[0].site] for source in snapshot.sources]
         for element in snapshot.elements:
             if element.kind != "capacitor":
@@ -107,7 +123,10 @@ class Nodes:
         return np.isin(zone, zone[earthed])
 
     def _zones(self, elements: list[CircuitElement]) -> Ints:
-        """A number for each site, which those share that the elements join. A shunt in delta has only one end."""
+        """Return a number for each site, which is the same for the sites that the `elements` join.
+
+        A shunt in delta has only one end, and joins nothing.
+        """
         joined = [[self.site[end.site] for end in element.ends[:2]] for element in elements if len(element.ends) > 1]
         one, other = np.array(joined, dtype=np.int32).reshape(-1, 2).T
         graph = sparse.coo_array((np.ones(len(one)), (one, other)), shape=(len(self.site),) * 2)
@@ -115,7 +134,7 @@ class Nodes:
 
 
 def _inner_nodes(snapshot: CircuitSnapshot) -> set[tuple[str, int]]:
-    """The nodes that are neither a phase nor a neutral wire: the star point of a bank, or the middle of a filter."""
+    """Return the nodes that are neither a phase nor a neutral, such as a bank's star point."""
     users: dict[tuple[str, int], list[CircuitElement]] = defaultdict(list)
     for element in snapshot.sources + snapshot.elements:
         for node in _nodes_of(element):
@@ -125,6 +144,8 @@ def _inner_nodes(snapshot: CircuitSnapshot) -> set[tuple[str, int]]:
 
 
 def _is_inner(snapshot: CircuitSnapshot, node: tuple[str, int], users: list[CircuitElement]) -> bool:
+    """Return whether a node lies inside a capacitor bank, filter or transformer. `users` are the elements on it."""
+
     def volts(site: str, number: int) -> float:
         return abs(snapshot.voltages.get(f"{site}.{number}", 0.0))
 
@@ -141,11 +162,15 @@ def _is_inner(snapshot: CircuitSnapshot, node: tuple[str, int], users: list[Circ
 
 
 def _nodes_of(element: CircuitElement) -> set[tuple[str, int]]:
+    """Return the site and number of each node that an element touches, apart from earth."""
     return {(end.site, number) for end in element.ends for number in end.nodes if number}
 
 
 def _earths(element: CircuitElement, end: ElementTerminal) -> bool:
-    """A delta winding has a spare conductor at earth, which carries nothing. A star may be earthed by its `rneut`."""
+    """Return whether an element earths the site at one of its terminals.
+
+    A delta winding has a spare conductor at earth, which carries nothing. A star may be earthed by its `rneut`.
+    """
     first = element.ends.index(end) * len(end.nodes)
     own = slice(first, first + len(end.nodes))
     carried = element.admittance[own]

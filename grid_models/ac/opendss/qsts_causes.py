@@ -1,4 +1,7 @@
-"""Why a run with no controller may differ from the engine's time series: what it does not follow of a script."""
+"""The reasons why a run with no controller may differ from the engine's time series.
+
+Each is a feature of a script that a run does not follow. `qsts_check` puts them, as clauses, into its notices.
+"""
 
 from collections.abc import Collection, Iterator
 
@@ -11,11 +14,20 @@ from grid_models.ac.opendss.qsts_reference import ReferenceQsts
 from grid_models.ac.opendss.relays import is_on
 from grid_models.arrays import Complexes
 
-_CUTOFF_WIDTH_PU = 0.01  # the engine begins to drop a load this far above its cut-off
+#: The engine begins to drop a ZIPV load this far above its cut-off voltage [p.u.].
+_CUTOFF_WIDTH_PU = 0.01
 
 
 def standing_causes(original: Conversion, reference: ReferenceQsts) -> list[str]:
-    """Return the causes that can be told from the script alone, and are likely to act at some time."""
+    """Return the causes that can be told from the script alone, and are likely to act at some time.
+
+    Parameters
+    ----------
+    original
+        The circuit before any generator was adopted.
+    reference
+        The engine's time series of that circuit.
+    """
     followed = {control.name for control in original.snapshot.controls}
     causes = [
         f"its {kind} acts in the base case only"
@@ -32,7 +44,17 @@ def standing_causes(original: Conversion, reference: ReferenceQsts) -> list[str]
 def causes_at(
     original: Conversion, reference: ReferenceQsts, adopted: Collection[str], phasors: Complexes
 ) -> list[str]:
-    """Return the causes among the loads, generators and switches, given the voltages of the run's nodes [p.u.]."""
+    """Return the causes among the loads, generators and switches at one step.
+
+    Parameters
+    ----------
+    original, reference
+        As for `standing_causes`.
+    adopted
+        The names of the generators that are DERs.
+    phasors
+        The voltages of the run's nodes at that step [p.u.].
+    """
     engine = reference.engine
     volts = np.append(phasors * original.nodes.base_v, 0.0)
     elements = {}
@@ -55,6 +77,7 @@ def fallback_cause(reference: ReferenceQsts) -> str:
 
 
 def _of_consumer(engine: Engine, leg: ConsumerLeg, voltage_pu: float, is_adopted: bool) -> str | None:
+    """Return the cause that lies in one leg of a load or generator at its voltage, or None."""
     consumer = leg.consumer
     model = consumer.model
     is_in_band = model.vminpu <= voltage_pu <= model.vmaxpu
@@ -74,6 +97,7 @@ def _of_consumer(engine: Engine, leg: ConsumerLeg, voltage_pu: float, is_adopted
 
 
 def _of_switches(reference: ReferenceQsts) -> Iterator[str]:
+    """Yield a cause if a protective device or a switch control has opened an element in the engine."""
     engine = reference.engine
     for name in (name for kind in (*PROTECTION, "swtcontrol") for name in reference.elements[kind]):
         engine.select(name)

@@ -1,7 +1,8 @@
-"""Holds a run with no controller against the engine's own time series of the whole script, as a scenario loads.
+"""A comparison of a run with no controller against the engine's own quasi-static time series (QSTS).
 
-Both sides go through the run's steps in order, each with its own taps, batteries and fuel. Where that would take more
-than a second or two, the rest of the run is compared at its telling moments only.
+It is made as a scenario loads, and gives a notice if the run does not reproduce the script. Both sides go through the
+run's steps in order, each with its own taps, batteries and fuel. Where that would take more than a second or two, the
+rest of the run is compared only at the steps where load, generation or source voltage is extreme.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -19,12 +20,13 @@ from grid_models.ac.opendss.uncontrolled_run import UncontrolledRun
 from grid_models.ac.plant import voltage_gaps
 from grid_models.arrays import Complexes, Floats
 
+#: The largest voltage difference from the engine's series that gets no notice [p.u.].
 SERIES_AGREEMENT_PU = 1e-5
 
 #: The work to spend on steps in order, in nodes times iterations of a power flow. It is about two seconds' worth, and
 #: is counted and not timed, so that a scenario always gets the same notices.
 _MOST_WORK = 4e6
-#: How many times that to spend on finding a difference that the script gives reason to expect.
+#: The factor on that work while looking for a difference that the script gives reason to expect.
 _EXTRA_WORK_FACTOR = 10
 #: What an iteration costs beside its nodes, in nodes.
 _OVERHEAD_NODES = 250
@@ -33,6 +35,8 @@ _ITERATIONS_PER_FLOW = 2
 
 
 class QstsCheck(NamedTuple):
+    """The result of the comparison."""
+
     notices: list[str]
     controls: list[ScriptControl]  #: the script's, with their relays as its series starts
 
@@ -84,6 +88,8 @@ def _extreme_steps(series: SampledShapes) -> set[int]:
 
 
 class _Comparison:
+    """The two time series, stepped side by side. The arguments are those of `check_qsts`."""
+
     def __init__(self, original: Conversion, series: SampledShapes, adopted: Collection[str], taps_move: bool) -> None:
         self._original = original
         self._series = series
@@ -100,6 +106,7 @@ class _Comparison:
         self._unchecked_from_s: float | None = None
 
     def run(self) -> None:
+        """Compare step after step until the work is used up, and after that only the extreme steps."""
         for step in self._steps_in_order():
             if self._is_over_budget():
                 self._unchecked_from_s = step * self._series.span.step_s
@@ -120,12 +127,17 @@ class _Comparison:
         return [step for step in steps.tolist() if step < span.steps]
 
     def _is_over_budget(self) -> bool:
+        """Return whether the work allowed for steps in order is used up."""
         iterations = self._engine_iterations + _ITERATIONS_PER_FLOW * self._run.power_flows
         work = iterations * (len(self._original.nodes.names) + _OVERHEAD_NODES)
         is_searching = self._expected and self._worst is None
         return work > _MOST_WORK * (_EXTRA_WORK_FACTOR if is_searching else 1)
 
     def _compare(self, step: int, has_skipped: bool) -> None:
+        """Solve one step on both sides, and keep the difference if it is the largest so far.
+
+        After skipped steps the run takes the engine's tap positions, since it cannot know its own.
+        """
         run = self._run
         time_s = step * self._series.span.step_s
         phasors = self.reference.solve(step)
@@ -151,9 +163,11 @@ class _Comparison:
             self._worst = _StepDifference(float(gaps.max()), node, time_s, run.phasors(), positions_differ)
 
     def _note_other_solution(self, voltage: Floats) -> None:
+        """Record how far another solution of the same power flow is from the run's [p.u.]."""
         self._apart_pu = max(self._apart_pu, float(voltage_gaps(self._run.voltage, voltage).max()))
 
     def notices(self) -> Iterator[str]:
+        """Yield what the comparison found, and what it could not check."""
         engines = f"the engine's own {self._series.mode} mode"
         own = self._original.snapshot.script_qsts
         if own and own.changed_at:
@@ -163,10 +177,11 @@ class _Comparison:
             )
         if self._unsolved:
             yield (
-                f"{self._unsolved} of {self._tried} moments could not be held against {engines}, for want of a "
-                "solution of the power flow with the controls at rest"
+                f"{self._unsolved} of {self._tried} moments could not be held against {engines}, because no "
+                "solution of the power flow was found with the controls at rest"
             )
-        if worst := self._worst:
+        worst = self._worst
+        if worst:
             among = ""
             if self._unchecked_from_s is not None:
                 among = f" (the most in the {self._tried} of {self._series.span.steps} steps that were compared)"
@@ -182,10 +197,11 @@ class _Comparison:
         if self._apart_pu > SERIES_AGREEMENT_PU:
             yield (
                 f"at some moments the power flow has two solutions, seen {self._apart_pu:.2g} p.u. apart, as where a "
-                f"load's power jumps at its vminpu or vmaxpu; the run may take another than {engines} does"
+                f"load's power jumps at its vminpu or vmaxpu; the run and {engines} may each take a different one"
             )
 
     def _causes(self, gap: _StepDifference) -> list[str]:
+        """Return the likely causes of a difference, as clauses for its notice."""
         causes = self._expected + causes_at(self._original, self.reference, self._adopted, gap.phasors)
         queue = self._run.queue
         if not gap.positions_differ:

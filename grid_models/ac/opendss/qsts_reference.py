@@ -1,4 +1,7 @@
-"""The engine's own time series of a whole script, step by step: what a run with no controller is held against."""
+"""The engine's own quasi-static time series (QSTS) of a whole script, solved step by step.
+
+It is the reference with which `qsts_check` compares a run that has no controller.
+"""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -15,14 +18,23 @@ from grid_models.ac.opendss.relays import is_on
 from grid_models.arrays import Complexes, Ints
 from grid_models.network.regulators import Timing
 
+#: A battery's `state` property, by the value that its monitor records.
 _STATES = {-1: "charging", 0: "idling", 1: "discharging"}
-_NO_KW = 1e-3  # a generator that is off still takes a trickle
+#: A generator with less power than this is off [kW]. Even then the engine gives it a trickle.
+_NO_KW = 1e-3
 
 
 class ReferenceQsts:
-    """The script with all its controls and protection, on the run's clock.
+    """An engine that runs the script with all its controls and protection, on the run's clock.
 
     It starts as the script's own series does. A script that has none starts from its base case.
+
+    Parameters
+    ----------
+    original
+        The circuit before any generator was adopted.
+    series
+        The sampled shapes, which give the time mode and the steps.
     """
 
     def __init__(self, original: Conversion, series: SampledShapes) -> None:
@@ -30,7 +42,8 @@ class ReferenceQsts:
         own = snapshot.script_qsts
         self._original = original
         self._series = series
-        self.engine = engine = Engine()
+        engine = Engine()
+        self.engine = engine
         engine.load(own.start if own else snapshot.script)
         engine.earth(snapshot.stranded)
         engine.floats = snapshot.floats

@@ -1,4 +1,13 @@
-"""A RegControl."""
+"""OpenDSS's RegControl: the relay of a step voltage regulator or an on-load tap changer (OLTC).
+
+With line drop compensation (LDC), the voltage that it holds within `vreg` ± `band`/2 is
+
+    |V / ptratio + (r + jx)·I / ctprim|
+
+Here V is the voltage across the winding and I the current into it, and the other names are the engine's properties. The
+relay also models a remote bus, Beckwith's compensation by magnitudes, reverse power, a voltage limit and inverse-time
+delay.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,13 +24,16 @@ from grid_models.ac.opendss.relays import (
     terminal_nodes,
 )
 
-_STATIC_SHARE = 0.7  # of the steps that are needed, the engine's static mode takes this many at once
-_MOST_SPEED_UP = 10.0  # of an inverse-time delay
+#: In the static control mode, the engine takes this share of the needed steps at once.
+_STATIC_SHARE = 0.7
+#: The largest factor by which inverse time shortens a delay.
+_MOST_SPEED_UP = 10.0
+#: A lower bound on divisors, which keeps them from being zero.
 _ROUND_OFF = 1e-9
 
 
 class TapScale(NamedTuple):
-    """A winding's taps. The position is the tap's number, which is 0 in the middle of its range."""
+    """The taps of a winding [p.u.]. A position is a tap's number, which is 0 in the middle of the range."""
 
     start: int
     lowest: int
@@ -33,14 +45,18 @@ class TapScale(NamedTuple):
 
     @classmethod
     def of(cls, engine: Engine, transformer: str, winding: int) -> "TapScale":
+        """Read the taps of a transformer's `winding`, counted from 1."""
         taps = engine.circuit.Transformers
-        taps.Name, taps.Wdg = transformer.partition(".")[2], winding
+        taps.Name = transformer.partition(".")[2]
+        taps.Wdg = winding
         step = (taps.MaxTap - taps.MinTap) / max(taps.NumTaps, 1) or 1.0
         start = round((taps.Tap - (taps.MaxTap + taps.MinTap) / 2) / step)
-        lowest, highest = (start + round((end - taps.Tap) / step) for end in (taps.MinTap, taps.MaxTap))
+        lowest = start + round((taps.MinTap - taps.Tap) / step)
+        highest = start + round((taps.MaxTap - taps.Tap) / step)
         return cls(start, min(lowest, start), max(highest, start), taps.Tap, step, taps.MinTap, taps.MaxTap)
 
     def tap(self, position: int) -> float:
+        """Return the tap at a position [p.u.]."""
         return min(max(self.start_tap + (position - self.start) * self.step, self.least_tap), self.most_tap)
 
     def position(self, tap: float) -> int:
@@ -49,41 +65,61 @@ class TapScale(NamedTuple):
 
     @property
     def is_between_steps(self) -> bool:
+        """Whether the starting tap lies between two of the winding's steps."""
         return abs(math.remainder(self.start_tap - self.least_tap, self.step)) > 1e-3 * self.step
 
 
 class _BandSettings(NamedTuple):
-    """The settings for one direction of the power [V]."""
+    """A regulator's settings for one direction of power flow, in volts on the PT's secondary."""
 
     centre: float
     band: float
-    drop: complex  #: in the compensator, at the CT's rated current
-    beckwith_drop: float  #: the same by magnitudes alone
+    drop: complex  #: the LDC's r + jx, which is its voltage drop at the CT's rated current
+    beckwith_drop: float  #: the same for compensation by magnitudes alone
 
     @classmethod
     def of(cls, engine: Engine, prefix: str, beckwith: str) -> "_BandSettings":
+        """Read the selected RegControl's properties that begin with `prefix`, and the one named `beckwith`."""
         centre, band, r, x = (engine.number(prefix + name) for name in ("vreg", "band", "r", "x"))
         return cls(centre, band, complex(r, x), engine.number(beckwith))
 
 
 class RegControlRelay(ControlRelay):
-    """Keeps a winding's voltage, less the drop in its compensator, or else a remote bus's, within a band."""
+    """A relay that keeps a winding's compensated voltage, or else a remote bus's voltage, within a band.
+
+    Parameters
+    ----------
+    engine
+        An engine with the circuit solved.
+    name, transformer
+        The names of the RegControl and of its transformer, each with its class.
+    """
 
     def __init__(self, engine: Engine, name: str, transformer: str) -> None:
         engine.select(name)
         number = engine.number
-        winding, self.tap_winding = int(number("winding")), int(number("tapwinding"))
+        winding = int(number("winding"))
+        self.tap_winding = int(number("tapwinding"))
         self.raises = 1 if self.tap_winding == winding else -1
         self.delays = RelayDelays(number("delay"), number("delay"), number("tapdelay"))
-        self._tap_delay_s, self._inverse_time = number("tapdelay"), is_on(engine, "inversetime")
-        self._most_steps, self._most_v = int(number("maxtapchange")), max(number("vlimit"), 0.0) or math.inf
-        self._pt, self._remote_pt, self._ct = number("ptratio"), number("remoteptratio"), number("ctprim")
-        self._phase, remote = engine.value("ptphase").lower(), bool(engine.value("bus"))
-        self._forward, self._reverse = _BandSettings.of(engine, "", "ldc_z"), _BandSettings.of(engine, "rev", "rev_z")
-        self._cogen, self._to_neutral = is_on(engine, "cogen"), is_on(engine, "revneutral")
+        self._tap_delay_s = number("tapdelay")
+        self._inverse_time = is_on(engine, "inversetime")
+        self._most_steps = int(number("maxtapchange"))
+        self._most_v = max(number("vlimit"), 0.0) or math.inf
+        self._pt = number("ptratio")
+        self._remote_pt = number("remoteptratio")
+        self._ct = number("ctprim")
+        self._phase = engine.value("ptphase").lower()
+        remote = bool(engine.value("bus"))
+        self._forward = _BandSettings.of(engine, "", "ldc_z")
+        self._reverse = _BandSettings.of(engine, "rev", "rev_z")
+        self._cogen = is_on(engine, "cogen")
+        self._to_neutral = is_on(engine, "revneutral")
         self._is_reversible = (self._cogen or is_on(engine, "reversible")) and not remote
-        self._reversal_w, self._reversal_delay_s = 1000 * number("revthreshold"), number("revdelay")
-        low_v, high_v = (self._forward.centre + side * self._forward.band / 2 for side in (-1, 1))
+        self._reversal_w = 1000 * number("revthreshold")
+        self._reversal_delay_s = number("revdelay")
+        low_v = self._forward.centre - self._forward.band / 2
+        high_v = self._forward.centre + self._forward.band / 2
         pt = self._remote_pt if remote else self._pt
         self.band_v = low_v * pt, high_v * pt
 
@@ -92,14 +128,17 @@ class RegControlRelay(ControlRelay):
         self.scale = TapScale.of(engine, transformer, self.tap_winding)
         self._read_winding(engine)
         self.position = self.scale.start
-        self._pending_steps = 0  # steps
+        self._pending_steps = 0  # up if positive
         self._reversal: QueuedAction | None = None
         # The engine does not tell which way a regulator looks, but at rest that follows from its power.
         watts = engine.select(transformer).Powers.view(complex).reshape(engine.element.NumTerminals, -1) * 1000
         self._reversed = self._is_reversible and bool(watts[self.end].sum().real > self._reversal_w)
 
     def _read_winding(self, engine: Engine) -> None:
-        windings, deltas, kvs = engine.circuit.Transformers, [], []
+        """Read the connection and the rated voltage of the watched winding."""
+        windings = engine.circuit.Transformers
+        deltas = []
+        kvs = []
         self._phases = engine.select(self.element).NumPhases
         leads = engine.value("leadlag").lower() in ("lead", "euro")
         for winding in range(windings.NumWindings):
@@ -133,7 +172,8 @@ class RegControlRelay(ControlRelay):
 
     def act(self, action: QueuedAction, now_s: float, static: bool) -> None:
         if action.reverses:
-            self._reversed, self._reversal = not self._reversed, None
+            self._reversed = not self._reversed
+            self._reversal = None
             return
         if self._pending_steps:
             count = self._static_steps() if static else 1
@@ -146,17 +186,22 @@ class RegControlRelay(ControlRelay):
             self._armed = False
 
     def _static_steps(self) -> int:
-        """Worked out through the ratio, as in the engine, since 0.7 of ten steps may round to six or to seven."""
+        """Return how many steps to take at once in the static mode.
+
+        This goes through the tap ratio as the engine does, since 0.7 of ten steps may round to six or to seven.
+        """
         share = _STATIC_SHARE * abs(self._pending_steps * self.scale.step) / self.scale.step
         return min(max(int(share), 1), self._most_steps)
 
     def _across(self, volts: list[complex]) -> list[complex]:
+        """Return the voltage across each phase of the winding [V], given its conductors' voltages to earth."""
         if not self.delta:
             return [volts[phase] - volts[-1] for phase in range(self._phases)]
         corners = self._phases if self._phases > 2 else len(volts)
         return [volts[phase] - volts[(phase + self._rotation) % corners] for phase in range(self._phases)]
 
     def _watch_direction(self, forward_w: float, now_s: float) -> None:
+        """Queue a reversal while the forward power [W] is past the threshold the other way, or else cancel it."""
         if (forward_w if self._reversed else -forward_w) > self._reversal_w:
             self._reversal = self._reversal or self._push(now_s + self._reversal_delay_s, reverses=True)
         elif self._reversal:
@@ -164,7 +209,7 @@ class RegControlRelay(ControlRelay):
             self._reversal = None
 
     def _measure(self, reading: RelayReading, across: list[complex]) -> tuple[float, float]:
-        """The voltage that it holds, and the one that `vlimit` limits."""
+        """Return the regulated voltage, and the local one that `vlimit` limits, on the PT's secondary [V]."""
         if self.remote_nodes:
             one, other = reading.remote_volts
             return abs(one - other if self.delta else one) / self._remote_pt, abs(across[0]) / self._pt
@@ -173,8 +218,10 @@ class RegControlRelay(ControlRelay):
             phase = min(int(self._phase), len(sizes)) - 1
         else:
             phase = sizes.index(max(sizes) if self._phase == "max" else min(sizes))
-        local, current = across[phase] / self._pt, reading.amps[self.end][phase] / self._ct
-        forward, settings = self._forward, self._reverse if self._reversed else self._forward
+        local = across[phase] / self._pt
+        current = reading.amps[self.end][phase] / self._ct
+        forward = self._forward
+        settings = self._reverse if self._reversed else self._forward
         if not (forward.drop or forward.beckwith_drop > 0):  # the forward settings choose the kind of compensator
             return abs(local), abs(local)
         if forward.beckwith_drop:
@@ -182,9 +229,12 @@ class RegControlRelay(ControlRelay):
         return abs(local + settings.drop * current), abs(local)
 
     def _hold_voltage(self, held_v: float, local_v: float, now_s: float) -> None:
-        settings, direction = self._reverse if self._reversed else self._forward, self.raises
+        """Work out the steps that would correct the voltage, and start the delay if there is room for them."""
+        settings = self._reverse if self._reversed else self._forward
+        direction = self.raises
         if self._reversed and not self._cogen:  # it holds its other side
-            held_v, direction = held_v / self.scale.tap(self.position), -1
+            held_v = held_v / self.scale.tap(self.position)
+            direction = -1
         if local_v > self._most_v:
             boost_v = self._most_v - local_v
         elif abs(settings.centre - held_v) > settings.band / 2:
@@ -199,6 +249,7 @@ class RegControlRelay(ControlRelay):
             self._arm(now_s + self._delay_s(held_v))
 
     def _delay_s(self, held_v: float) -> float:
+        """Return the delay before the first step [s]. With inverse time, it is divided by the error in half bands."""
         if not self._inverse_time:
             return self.delays.first_s
         half_bands = 2 * abs(self._forward.centre - held_v) / max(self._forward.band, _ROUND_OFF)

@@ -1,6 +1,7 @@
-"""What a RegControl and a CapControl share: they sample the circuit, queue actions, and carry those out when due.
+"""What a RegControl and a CapControl share: they sample the circuit, queue actions, and carry them out when due.
 
-They are the engine's, rule for rule, but need no engine in a run: so a move is quick, and their state can be copied.
+The relays follow the engine's rules one for one, but need no engine in a run. So a move is quick, and their state can
+be copied. `ControlQueue` drives them.
 """
 
 from abc import ABC, abstractmethod
@@ -9,14 +10,15 @@ from typing import NamedTuple
 
 from grid_models.ac.opendss.engine import Engine
 
-DEAD_V = 1.0  #: a relay rests below this
+#: A relay does nothing below this voltage, where its circuit is de-energised [V].
+DEAD_V = 1.0
 
-#: A bus and a node's number there; 0 is earth.
+#: A site's name and a node's number there. The number 0 is earth.
 NodeId = tuple[str, int]
 
 
 class RelayReading(NamedTuple):
-    """What a relay's instruments show."""
+    """The voltage [V] and current [A] phasors that a relay measures, on the primary side of its PT and CT."""
 
     volts: list[complex]  #: to earth, at `ControlRelay.nodes`
     remote_volts: list[complex]  #: and at `ControlRelay.remote_nodes`
@@ -24,29 +26,42 @@ class RelayReading(NamedTuple):
 
 
 class RelayDelays(NamedTuple):
-    first_s: float
+    """A relay's time delays [s]."""
+
+    first_s: float  #: before the first step
     down_s: float  #: for a step that lowers the voltage
     again_s: float | None = None  #: for each further step
-    rest_s: float = 0.0  #: after a bank opens
+    rest_s: float = 0.0  #: the dead time after a capacitor bank opens
 
 
 @dataclass(eq=False)
 class QueuedAction:
+    """An action that a relay will carry out at the time `due_s` [s]."""
+
     due_s: float
-    reverses: bool = False  #: whether it turns a regulator round, and moves nothing
+    reverses: bool = False  #: whether it changes a regulator's direction, instead of moving a tap
 
 
 class ControlRelay(ABC):
-    """It watches one end of one element. Times are on the engine's clock."""
+    """A relay that watches one terminal of one element. Its times are on the engine's clock.
+
+    Parameters
+    ----------
+    engine
+        An engine with the circuit loaded. It is not kept.
+    element, end
+        The name of the watched element, with its class, and its terminal, counted from 0.
+    """
 
     position: int
     delays: RelayDelays
     delta: bool  #: whether it measures between phases
-    band_v: tuple[float, float]  #: across a phase of that end; NaN if it goes by something else
+    band_v: tuple[float, float]  #: the voltage band across a phase there [V]; NaN if it measures something else
     raises = 1  #: the step in position that raises the voltage
 
     def __init__(self, engine: Engine, element: str, end: int) -> None:
-        self.element, self.end = element, end
+        self.element = element
+        self.end = end
         self.nodes = terminal_nodes(engine, element, end)
         self.remote_nodes: list[NodeId] = []
         self.queue: list[QueuedAction] = []
@@ -54,43 +69,50 @@ class ControlRelay(ABC):
         self._awaited: QueuedAction | None = None
 
     def place(self, position: int) -> None:
+        """Take a position that was set from outside."""
         self.position = position
 
     @abstractmethod
     def sample(self, reading: RelayReading, now_s: float) -> None:
-        """Queue what the reading calls for, and drop what it no longer does."""
+        """Queue the action that a reading at the time `now_s` [s] calls for, and cancel one that it no longer does."""
 
     @abstractmethod
     def act(self, action: QueuedAction, now_s: float, static: bool) -> None:
         """Carry out an action that has left the queue. With `static`, no time passes between actions."""
 
     def _push(self, due_s: float, *, reverses: bool = False) -> QueuedAction:
+        """Add an action to the queue, and return it."""
         self.queue.append(QueuedAction(due_s, reverses))
         return self.queue[-1]
 
     def _drop(self, action: QueuedAction | None) -> None:
+        """Take an action out of the queue."""
         self.queue = [each for each in self.queue if each is not action]
 
     def _arm(self, due_s: float) -> None:
-        self._armed, self._awaited = True, self._push(due_s)
+        """Start the delay for a move."""
+        self._armed = True
+        self._awaited = self._push(due_s)
 
     def _disarm(self) -> None:
+        """Cancel the move that is waiting, if there is one."""
         if self._armed:
             self._drop(self._awaited)
         self._armed = False
 
 
 def terminal_nodes(engine: Engine, element: str, end: int) -> list[NodeId]:
+    """Return the node of each conductor at an element's terminal `end`, counted from 0."""
     selected = engine.select(element)
     site = selected.BusNames[end].partition(".")[0].lower()
     return [(site, number) for number in selected.NodeOrder.reshape(selected.NumTerminals, -1)[end].tolist()]
 
 
 def power_va(volts: list[complex], amps: list[complex]) -> complex:
-    """Into a terminal."""
+    """Return the complex power Σ V·conj(I) into a terminal [VA]."""
     return sum((v * i.conjugate() for v, i in zip(volts, amps, strict=True)), 0j)
 
 
 def is_on(engine: Engine, name: str) -> bool:
-    """A property of the selected element that is yes or no."""
+    """Return a yes-or-no property of the selected element."""
     return engine.value(name).lower().startswith(("y", "t"))

@@ -1,6 +1,6 @@
-"""The time series that a script asks for itself, with `Set mode` and `Solve`.
+"""The quasi-static time series (QSTS) that a script asks for itself, with `Set mode` and `Solve`.
 
-A script's commands leave the mode out, so each `Solve` among them is a snapshot. This module recovers the rest: the
+`Script.commands` leaves the mode out, so each `Solve` among them is a snapshot. This module recovers the rest: the
 state from which the script's series starts, its step, and its control mode.
 """
 
@@ -12,7 +12,7 @@ from grid_models.ac.opendss.engine import Engine, Script, ScriptCommand
 _SET_MODE = "set mode="
 _SET_CONTROL_MODE = "set controlmode="
 _SNAPSHOT = "snapshot"
-#: The starts of commands that change no power flow, and so may stand between the parts of one series.
+#: The beginnings of commands that change no power flow, and so may stand between the parts of one series.
 _HARMLESS = (
     *(f'{verb} "{kind}.' for verb in ("new", "edit") for kind in ("monitor", "energymeter")),
     *(f"set {option}=" for option in ("voltagebases", "tolerance", "maxiterations", "maxcontroliter")),
@@ -22,7 +22,7 @@ _HARMLESS = (
 
 @dataclass(frozen=True, eq=False)
 class ScriptQsts:
-    """A script's series: the last that it solves, or else the one that it leaves set up for its user's `Solve`."""
+    """A script's time series: the last one that it solves, or else the one that it sets up for its user's `Solve`."""
 
     mode: str  #: yearly, daily or duty
     step_s: float
@@ -37,29 +37,29 @@ def script_qsts(script: Script) -> ScriptQsts | None:
     """Return the script's series, or None if it has only snapshots."""
     if not script.clock_commands:
         return None
-    walk = _ModeTracker()
+    tracker = _ModeTracker()
     start = []
     for command, is_of_clock in _in_order(script):
         if command.text.startswith('new "circuit.'):
-            walk = _ModeTracker()
-        if walk.take(command) and not is_of_clock:
+            tracker = _ModeTracker()
+        if tracker.take(command) and not is_of_clock:
             start.append(command)
-    is_solved = bool(walk.solved_mode)
-    mode = walk.solved_mode or walk.mode
+    is_solved = bool(tracker.solved_mode)
+    mode = tracker.solved_mode or tracker.mode
     if mode == _SNAPSHOT:
         return None
 
     probe = Engine()  # each mode brings its own step and control mode, which later options may replace
-    options = walk.solved_options if is_solved else walk.options
+    options = tracker.solved_options if is_solved else tracker.options
     probe.load(Script(script.file, [ScriptCommand("new circuit.probe", script.file), *options]))
     return ScriptQsts(
         mode=mode,
         step_s=probe.solution.StepSize,
         control_mode=probe.control_mode(),
         is_solved=is_solved,
-        is_last=not (walk.changed_at or walk.reset_at),
+        is_last=not (tracker.changed_at or tracker.reset_at),
         start=replace(script, commands=start),
-        changed_at=walk.changed_at,
+        changed_at=tracker.changed_at,
     )
 
 
@@ -73,7 +73,7 @@ def _in_order(script: Script) -> Iterator[tuple[ScriptCommand, bool]]:
 
 
 class _ModeTracker:
-    """The engine's mode, as the commands for one circuit go by."""
+    """The engine's solution mode, followed through the commands for one circuit."""
 
     def __init__(self) -> None:
         self.mode = _SNAPSHOT

@@ -1,4 +1,7 @@
-"""The relays' instruments, and their settings as a scenario describes them."""
+"""The measurements of a script's relays, and their settings in the form that a scenario shows.
+
+A relay's voltages and currents are linear in the node voltages, I = Yprim·V, so one sparse product gives them all.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -26,20 +29,33 @@ class _Probe(NamedTuple):
 
 
 class Sensing:
-    """Works out each relay's reading from the nodes' voltages, with one product for them all."""
+    """The instrument transformers of some relays, on the circuit of a `Conversion`."""
 
     def __init__(self, conversion: Conversion, relays: list[ControlRelay]) -> None:
-        self._conversion, self._count = conversion, 0
+        self._conversion = conversion
+        self._count = 0
         self._entries: list[tuple[np.ndarray, ...]] = []
         self._probes = [self._probe(relay) for relay in relays]
         self._matrix = TappedRows(self._count, *map(np.concatenate, zip(*self._entries, strict=True)))
 
     def __deepcopy__(self, memo: object) -> Self:
-        """It never changes."""
+        """Return the same object, since it never changes."""
         return self
 
     def read(self, phasors: Complexes, positions: Sequence[int], active: Flags) -> list[RelayReading]:
-        values, readings = (self._matrix.at(np.array(positions)) @ phasors).tolist(), []
+        """Return each relay's reading.
+
+        Parameters
+        ----------
+        phasors
+            The voltage of each node [p.u.].
+        positions
+            The position of each regulator and switched capacitor.
+        active
+            Which branches are closed and energised. The others read no current.
+        """
+        values = (self._matrix.at(np.array(positions)) @ phasors).tolist()
+        readings = []
         for volts, remote_volts, terminals, branch in self._probes:
             amps = [values[terminal] for terminal in terminals]
             if branch is not None and not active[branch]:
@@ -48,8 +64,11 @@ class Sensing:
         return readings
 
     def _probe(self, relay: ControlRelay) -> _Probe:
-        conversion, amps = self._conversion, []
-        volts, remote_volts = self._voltmeters(relay.nodes), self._voltmeters(relay.remote_nodes)
+        """Add the rows for one relay's voltages and currents, and return where they are."""
+        conversion = self._conversion
+        amps = []
+        volts = self._voltmeters(relay.nodes)
+        remote_volts = self._voltmeters(relay.remote_nodes)
         if element := conversion.by_name.get(relay.element):
             moved = [each.element for each in conversion.snapshot.controls]
             control = moved.index(relay.element) if relay.element in moved else NONE
@@ -60,11 +79,15 @@ class Sensing:
         return _Probe(volts, remote_volts, amps, conversion.first_branch.get(relay.element))
 
     def _voltmeters(self, nodes: list[NodeId]) -> slice:
+        """Add the rows that give some nodes' voltages to earth [V], and return where they are."""
         numbers = np.array([self._conversion.nodes.node(*node) for node in nodes], dtype=np.int64)
         return self._add_rows(numbers, {0: np.eye(len(nodes))}, NONE)
 
     def _add_rows(self, nodes: Ints, by_position: Mapping[int, np.ndarray], control: int) -> slice:
-        """Those of a square matrix, which takes the volts at some nodes."""
+        """Add the rows of a square matrix that multiplies the volts at some `nodes`, and return where they are.
+
+        `by_position` has the matrix for each position of the device `control`.
+        """
         for position, matrix in by_position.items():
             row, column = np.nonzero((matrix != 0) & (nodes != EARTH))
             value = matrix[row, column] * self._conversion.nodes.base_v[nodes[column]] + 0j
@@ -75,7 +98,7 @@ class Sensing:
 
 
 def tap_table(controls: list[ScriptControl]) -> Taps:
-    """It lists the positions only. What they do is in the feeder's `phases`."""
+    """Return the devices' `Taps`, which list only their positions. The effects are in the feeder's `phases`."""
     settings = [np.arange(control.lowest, control.highest + 1.0) for control in controls]
     device = np.repeat(np.arange(len(controls)), list(map(len, settings)))
     nowhere = np.zeros(len(device), dtype=np.int64)
@@ -85,9 +108,12 @@ def tap_table(controls: list[ScriptControl]) -> Taps:
 
 
 def regulator(conversion: Conversion, control: ScriptControl) -> Regulator:
-    relay, nodes = control.relay, conversion.nodes
+    """Return a control's regulated bus, voltage band [p.u.] and delays, as a `Regulator`."""
+    relay = control.relay
+    nodes = conversion.nodes
     held = relay.remote_nodes if relay.remote_nodes and math.isfinite(relay.band_v[0]) else relay.nodes
-    site, bus = held[0][0], next((nodes.bus(*node) for node in held if nodes.bus(*node) != NONE), 0)
+    site = held[0][0]
+    bus = next((nodes.bus(*node) for node in held if nodes.bus(*node) != NONE), 0)
     base_v = 1000 * conversion.snapshot.site_kv[site] * (math.sqrt(3) if relay.delta else 1.0)
     low_pu, high_pu = (volts / base_v for volts in relay.band_v)
     delays = relay.delays

@@ -1,4 +1,7 @@
-"""Refuses shapes that lack values or times. In a time mode the engine would crash on them, or answer at random."""
+"""A check that a script's shapes have all their values and times, which runs before they are sampled.
+
+In a time mode the engine would crash on an incomplete shape, or return arbitrary values.
+"""
 
 from collections.abc import Iterator
 
@@ -9,20 +12,36 @@ from grid_models.ac.opendss.snapshot import CircuitSnapshot
 from grid_models.arrays import Floats
 from grid_models.errors import FeederError
 
-_VALUES = {"loadshape": "mult", "tshape": "temp", "priceshape": "price"}  # by class, the property that holds them
-_MOST_INTERVALS = 2**31 - 1  # the engine counts them from hour 0, in 32 bits
+#: The property that holds a shape's values, by its class.
+_VALUES = {"loadshape": "mult", "tshape": "temp", "priceshape": "price"}
+#: The most intervals of a shape from hour 0 to the end of a run. The engine counts them in 32 bits.
+_MOST_INTERVALS = 2**31 - 1
 
 
 def check_shapes(engine: Engine, snapshot: CircuitSnapshot, mode: str, last_s: float) -> None:
-    """Those that the engine may read in a mode, up to a time."""
+    """Raise `FeederError` if a shape that the engine may read is incomplete.
+
+    Parameters
+    ----------
+    engine, snapshot
+        An engine that has loaded the script, and what was read of the same circuit.
+    mode
+        The time mode: yearly, daily or duty.
+    last_s
+        The latest time that will be solved [s].
+    """
     for shape in dict.fromkeys(_followed(engine, snapshot, mode)):
         kind, _, name = shape.partition(".")
-        if name and (defect := _defect(engine, kind, name, last_s)):
+        defect = _defect(engine, kind, name, last_s) if name else None
+        if defect:
             raise FeederError(f"{snapshot.script.place_of(shape)}: {shape} {defect}")
 
 
 def _followed(engine: Engine, snapshot: CircuitSnapshot, mode: str) -> Iterator[str]:
-    """With their classes, and with no name where there is none. A daily shape may stand in for the mode's."""
+    """Yield the shapes that a mode may read, as `class.name`. The name is empty where an element has none.
+
+    A daily shape stands in where there is none for the mode.
+    """
     for consumer in snapshot.consumers:
         if consumer.is_load:
             yield f"loadshape.{getattr(consumer.shapes, mode) or consumer.shapes.daily}"
@@ -37,10 +56,13 @@ def _followed(engine: Engine, snapshot: CircuitSnapshot, mode: str) -> Iterator[
 
 
 def _defect(engine: Engine, kind: str, name: str, last_s: float) -> str | None:
+    """Return what is wrong with a shape, as the rest of a sentence that begins with its name, or None."""
+
     def numbers(key: str) -> Floats:
         return np.array(engine.value_of(kind, name, key).strip("[] ").replace(",", " ").split(), dtype=float)
 
-    count, interval_s = numbers("npts").item(), numbers("sinterval").item()
+    count = numbers("npts").item()
+    interval_s = numbers("sinterval").item()
     if kind == "loadshape" and count > 1:  # as text, a long one would take seconds
         engine.circuit.LoadShapes.Name = name
         values = engine.circuit.LoadShapes.Pmult

@@ -1,4 +1,7 @@
-"""Everything that the engine knows of a circuit, in volts and siemens. It outlives the engine."""
+"""A snapshot of everything that the engine knows of a circuit, in volts, amperes and siemens.
+
+It is plain data, so it outlives the engine that it was read from. `Conversion` makes a `Feeder` of it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,17 +17,20 @@ from grid_models.ac.opendss.engine import Engine, Script
 from grid_models.arrays import Complexes, Floats
 from grid_models.errors import FeederError
 
-_KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}  # by the engine's unit
+#: The length of each of the engine's line units [km], by its code: mi, kft, km, m, ft, in, cm and mm.
+_KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
+#: A node below this voltage is de-energised [V].
 _DEAD_V = 1.0
+#: The most tap positions of one regulator. The admittance matrix is rebuilt for each.
 _MOST_POSITIONS = 10_000
 
 
 class ElementTerminal(NamedTuple):
-    """An element's terminal."""
+    """One terminal of an element, which the code also calls an end."""
 
     site: str
     nodes: list[int]  #: a node number for each conductor; 0 is earth
-    rated_a: float  #: NaN if unknown
+    rated_a: float  #: the rated current of a conductor; NaN if unknown
 
 
 @dataclass(eq=False)
@@ -34,7 +40,7 @@ class CircuitElement:
     name: str  #: with its class
     phases: int
     ends: list[ElementTerminal]
-    admittance: Complexes  #: over all the conductors of its ends, when it is closed
+    admittance: Complexes  #: the primitive matrix (Yprim) over all its conductors, when it is closed [S]
     km: float = math.nan
     rated_kv: list[float] = field(default_factory=list)  #: of each winding, or of a source
     open_ends: list[int] = field(default_factory=list)  #: those that the script leaves open
@@ -43,6 +49,7 @@ class CircuitElement:
 
     @property
     def kind(self) -> str:
+        """The element's OpenDSS class, in lower case."""
         return self.name.partition(".")[0]
 
     @property
@@ -51,9 +58,13 @@ class CircuitElement:
 
 
 class CircuitSnapshot:
+    """The elements, consumers, controls and base voltages of a circuit. The arguments are those of `BaseCase`."""
+
     def __init__(self, script: Script, edits: Sequence[str]) -> None:
         case = BaseCase(script, edits)
-        engine, self.script, self.notices = case.engine, script, case.notices
+        engine = case.engine
+        self.script = script
+        self.notices = case.notices
         self.base_voltages = case.voltages if case.solved else None  #: of the script as it is, by node
         self.script_qsts = case.script_qsts
         self.cutoffs_pu = case.cutoffs_pu
@@ -62,7 +73,7 @@ class CircuitSnapshot:
         self.floats = engine.floats  #: whether the engine cannot meet its tolerance, for a bus that nothing earths
         self.frequency_hz = engine.solution.Frequency
         self.nodes = [name.lower() for name in engine.circuit.AllNodeNames]
-        self.site_kv = _site_kv(engine)  #: to neutral
+        self.site_kv = _site_kv(engine)  #: each site's base voltage, line to neutral
         self.sources = [_element(case, name) for name in case.elements["vsource"]]
         self.source_current = {source.name: _source_current(case, source) for source in self.sources}
         self.source_shapes = {source.name: shapes_of(engine, source.name) for source in self.sources}
@@ -70,8 +81,9 @@ class CircuitSnapshot:
         #: The elements that the engine leaves out of its losses.
         self.shunts = {each.Name.lower() for each in engine.circuit.PDElements if each.IsShunt}
         self.controls: list[ScriptControl] = read_controls(case)
-        loads, generators = read_loads(case), read_generators(case)
-        self.voltages = engine.voltages_by_node()  #: by node; with every switch closed, where the script leaves it dead
+        loads = read_loads(case)
+        generators = read_generators(case)
+        self.voltages = engine.voltages_by_node()  #: by node [V]; a dead one gets that with all switches closed
         case.hold_dispatch()
 
         if self._close_switches(case):
@@ -84,23 +96,29 @@ class CircuitSnapshot:
 
     @property
     def shapes(self) -> list[Shapes]:
+        """The names of the shapes of all consumers and sources."""
         return [each.shapes for each in self.consumers] + list(self.source_shapes.values())
 
     def _close_switches(self, case: BaseCase) -> bool:
-        """Close them all, to learn their admittances and what lies behind them. Tells whether any was open."""
+        """Close all open elements, to read their admittances and what lies behind them. Return whether any was open."""
         opened = [element for element in self.elements if element.open_ends]
         for element in opened:
             case.close_element(element.name)
         if opened:
             case.engine.solve()
         for element in opened:
-            element.when_open, element.admittance = element.admittance, _admittance(case.engine, element.name)
+            element.when_open = element.admittance
+            element.admittance = _admittance(case.engine, element.name)
         return bool(opened)
 
     def _fill_bases(self, engine: Engine) -> None:
-        """The engine gives a dead bus any base at all, and none to a bus that comes after CalcVoltageBases."""
+        """Complete the base voltages, or raise `FeederError` if some are still missing.
+
+        The engine gives a de-energised bus an arbitrary base, and none to a bus that is defined after CalcVoltageBases.
+        """
         fed = {name.partition(".")[0] for name, volts in self.voltages.items() if not abs(volts) < _DEAD_V}
-        self.voltages = engine.voltages_by_node() | {name: v for name, v in self.voltages.items() if abs(v) > _DEAD_V}
+        energised = {name: volts for name, volts in self.voltages.items() if abs(volts) > _DEAD_V}
+        self.voltages = engine.voltages_by_node() | energised
         unreliable = [site for site, kv in self.site_kv.items() if kv == 0 or site not in fed]
         if unreliable and any(command.text.startswith("set voltagebases") for command in self.script.commands):
             engine.run("calcvoltagebases")
@@ -113,6 +131,7 @@ class CircuitSnapshot:
             )
 
     def _read_positions(self, engine: Engine) -> None:
+        """Record the admittance of each regulator and switched capacitor at each of its positions."""
         by_name = {element.name: element for element in self.elements}
         for control in self.controls:
             if control.highest - control.lowest > _MOST_POSITIONS:
@@ -129,6 +148,7 @@ class CircuitSnapshot:
                 by_name[control.element].by_position[control.lowest + offset] = _admittance(engine, control.element)
 
     def _check_consumers(self, case: BaseCase) -> None:
+        """Refuse the consumers with a leg that is short-circuited, or that ends on a node with no line."""
         wired = {(end.site, n) for element in self.sources + self.elements for end in element.ends for n in end.nodes}
         for consumer in self.consumers:
             for leg in consumer.legs:
@@ -140,16 +160,19 @@ class CircuitSnapshot:
 
 
 def _site_kv(engine: Engine) -> dict[str, float]:
+    """Return each site's base voltage, line to neutral [kV]."""
     circuit = engine.circuit
     return {name.lower(): circuit.Buses(index).kVBase for index, name in enumerate(circuit.AllBusNames)}
 
 
 def _admittance(engine: Engine, name: str) -> Complexes:
+    """Select an element, and return its primitive admittance matrix [S]."""
     values = engine.select(name).Yprim.view(complex)
     size = math.isqrt(len(values))
     matrix = values.reshape(size, size).T
     if _has_series_winding(engine, name):
-        phases, conductors = engine.element.NumPhases, engine.element.NumConductors
+        phases = engine.element.NumPhases
+        conductors = engine.element.NumConductors
         joint = np.eye(size)
         joint[phases:conductors] = joint[conductors : conductors + phases]
         return joint.T @ matrix @ joint
@@ -157,14 +180,21 @@ def _admittance(engine: Engine, name: str) -> Complexes:
 
 
 def _has_series_winding(engine: Engine, name: str) -> bool:
-    """The far ends of that winding are listed with its own terminal, but lie on the next one. They are moved there."""
+    """Return whether the selected element is an autotransformer whose first winding is in series.
+
+    The engine lists the far ends of that winding with its own terminal, but they lie on the next one. The callers move
+    them there.
+    """
     return name.startswith("autotrans.") and engine.value("conns").lower().lstrip("[ ").startswith("s")
 
 
 def _element(case: BaseCase, name: str) -> CircuitElement:
+    """Read one element from the engine."""
     engine = case.engine
-    admittance, selected = _admittance(engine, name), engine.element
-    sites, phases = [bus.partition(".")[0].lower() for bus in selected.BusNames], selected.NumPhases
+    admittance = _admittance(engine, name)
+    selected = engine.element
+    sites = [bus.partition(".")[0].lower() for bus in selected.BusNames]
+    phases = selected.NumPhases
     nodes = selected.NodeOrder.reshape(len(sites), -1).tolist()
     if _has_series_winding(engine, name):
         nodes[0][phases:] = [0] * phases
@@ -202,18 +232,23 @@ def _stated_amps(case: BaseCase, name: str) -> float:
 
 
 def _winding_amps(engine: Engine, element: CircuitElement) -> list[float]:
-    """The engine's rating, which is of the first winding at `normhkva`, as a current in each winding's conductors."""
-    kv, kva = _numbers(engine, "kvs"), _numbers(engine, "kvas")
+    """Return the rated current of each winding's conductors [A].
+
+    The engine rates the first winding, at `normhkva`. The others follow by the ratio of rated voltages.
+    """
+    kv = _numbers(engine, "kvs")
+    kva = _numbers(engine, "kvas")
     nameplate_a = kva[0] / kv[0] / (1.0 if element.phases == 1 else element.phases / math.sqrt(3))
     return ((engine.element.NormalAmps or nameplate_a) * kv[0] / kv).tolist()
 
 
 def _numbers(engine: Engine, name: str) -> Floats:
+    """Return an array property of the selected element."""
     return np.array(engine.value(name).strip("[] ,").replace(",", " ").split(), float)
 
 
 def _source_current(case: BaseCase, source: CircuitElement) -> Complexes:
-    """Norton's equivalent, for the conductors of its first end."""
+    """Return the current of a source's Norton equivalent, Y·V − I, for each phase of its first terminal [A]."""
     if any(source.ends[1].nodes):
         case.refuse(source.name, "a source whose bus2 is not earth is not modelled")
     element = case.engine.select(source.name)

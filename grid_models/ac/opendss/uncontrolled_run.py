@@ -1,4 +1,4 @@
-"""A run with no controller, cut down to what the comparison with the engine's time series needs."""
+"""A run with no controller, cut down to what `qsts_check` needs for its comparison with the engine's time series."""
 
 import contextlib
 import copy
@@ -25,7 +25,16 @@ from grid_models.network.topology import Topology
 class UncontrolledRun:
     """The power flows and the relays of a run with no controller, without the rest of the loop.
 
-    `controls` are those that move: all of the script's, or none.
+    Parameters
+    ----------
+    original
+        The circuit before any generator was adopted.
+    series
+        Its sampled shapes.
+    adopted
+        The names of the generators that are DERs, and so keep their power at any voltage.
+    controls
+        The devices that move: all of the script's, or none.
     """
 
     def __init__(
@@ -33,9 +42,11 @@ class UncontrolledRun:
     ) -> None:
         self._series = series
         self._base_positions = [control.start for control in original.snapshot.controls]
-        self.feeder = feeder = _with_constant_powers(original, adopted)
+        feeder = _with_constant_powers(original, adopted)
+        self.feeder = feeder
         self._injections = TimeVaryingInjections(original, feeder, series)
-        self._network = self._equations = PhaseEquations(Topology(feeder, feeder.closed))
+        self._network = PhaseEquations(Topology(feeder, feeder.closed))
+        self._equations = self._network
         self.queue: ControlQueue | None = None
         self._relays_act = bool(controls)
         if controls:
@@ -52,7 +63,15 @@ class UncontrolledRun:
             self._point = self._equations.solve(-feeder.load_p, -feeder.load_q, load=self._load)
 
     def solve(self, time_s: float, engines_phasors: Complexes | None) -> bool:
-        """Solve the next step, with the relays' moves in it, and tell whether there is a solution."""
+        """Solve the next step, with the relays' moves in it, and return whether there is a solution.
+
+        Parameters
+        ----------
+        time_s
+            The time since the run's start [s].
+        engines_phasors
+            The engine's node voltages at that time [p.u.], to start from if the last solution does not lead to one.
+        """
         row = self._series.row_at(time_s)
         if self.queue:
             self.queue.begin_row(self._series.span.step_s)
@@ -68,12 +87,13 @@ class UncontrolledRun:
         return True
 
     def hold_taps(self, positions: list[int]) -> None:
-        """Where taps move at all, stop their relays and take these positions."""
+        """Stop the relays, and take these positions if the run's taps move at all."""
         self._relays_act = False
         if self.queue and positions != self.positions():
             self._move_taps(np.array(positions, dtype=float))
 
     def positions(self) -> list[int]:
+        """Return the position of each regulator and switched capacitor."""
         return self.feeder.taps.position.astype(int).tolist() if self.queue else self._base_positions
 
     def phasors(self) -> Complexes:
@@ -103,7 +123,8 @@ class UncontrolledRun:
     def _solve_row(self, row: int, engines_phasors: Complexes | None) -> None:
         """Start from the last solution. Where that fails the engine takes over, as it does in a run."""
         step_injections = self._injections.at(row)
-        self._equations = equations = self._network.under(step_injections.phases)
+        equations = self._network.under(step_injections.phases)
+        self._equations = equations
         self._load = step_injections.load.real.copy(), step_injections.load.imag.copy()
         self.power_flows += 1
         try:
@@ -122,7 +143,7 @@ class UncontrolledRun:
 
 
 def _with_constant_powers(original: Conversion, adopted: Collection[str]) -> Feeder:
-    """The feeder, with the adopted generators as a run has them."""
+    """Return the feeder, with the adopted generators as a run has them."""
     changed = copy.copy(original)
     changed.consumer_legs = [
         leg._replace(consumer=replace(leg.consumer, model=CONSTANT_POWER)) if leg.consumer.name in adopted else leg
