@@ -102,14 +102,14 @@ class GridState:
     energy: Floats  #: when this tick starts
     v_ac: Floats
     loss: float
-    current: Floats  #: these three are as in `Flow`
+    current: Floats  #: these three are as in `PowerFlowResult`
     source_p: float
     source_q: float
     audits: int
     audit_gap_pu: float
     weather: Weather  #: as served. `now` has the load net of uncontrolled generation
     taps: Floats | None = None  #: one and the same array until something moves
-    unbalance: Floats | None = None  #: as in `Flow`, like `phasors`
+    unbalance: Floats | None = None  #: as in `PowerFlowResult`, like `phasors`
     phasors: Complexes | None = None
     wear: tuple[Wear, ...] = ()
     rounds: int = 0  #: with `time.settle`: how many decisions the row took, and whether it then was at rest

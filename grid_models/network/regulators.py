@@ -82,7 +82,7 @@ class Clock(ABC):
 
     @abstractmethod
     def react(self, voltage: Floats, phasors: Complexes | None = None) -> bool:
-        """Answer a power flow, and tell whether `positions` changed. `phasors` are those of a `Flow`."""
+        """Answer a power flow, and tell whether `positions` changed. `phasors` are those of a `PowerFlowResult`."""
 
     def _record(self, positions: Floats, now_s: float, step_s: float) -> None:
         """Take new positions, and count the wear."""

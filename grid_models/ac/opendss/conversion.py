@@ -184,7 +184,7 @@ class Conversion:
         return branch.from_conductor if self.snapshot.elements[branch.element].has_windings else branch.to_conductor
 
     def _referred(self, branch: ConductorBranch) -> float:
-        """Return the factor that refers the current of a branch's metered conductor to the per unit of its to end."""
+        """Return the factor that refers a branch's per-unit current at its from end to its to end."""
         element = self.snapshot.elements[branch.element]
         kv = self.snapshot.site_kv
         start = element.ends[0]
