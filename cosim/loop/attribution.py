@@ -13,7 +13,7 @@ from cosim.loop.messages import GridState
 from cosim.loop.no_der_flows import NoDerFlows
 from cosim.scenario.clock import first_tick_at
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import ROUND_OFF, Flows, Limit, PassMarks, Quantity, voltage_limits
+from cosim.scenario.terms.pass_marks import ROUND_OFF, Compared, Flows, Limit, PassMarks, Quantity, voltage_limits
 from cosim.topics.no_der import Finding, Findings
 from cosim.topics.terms import Terms
 from grid_models.arrays import Floats, Matrix
@@ -30,13 +30,13 @@ class _Peaks:
         self.value = np.zeros(places)
         self.with_no_der = np.full(places, np.nan)
 
-    def add(self, time_s: Floats, excess: Matrix, value: Matrix, with_no_der: Matrix | None) -> None:
+    def add(self, time_s: Floats, excess: Matrix, compared: Compared) -> None:
         places = np.flatnonzero(excess.max(axis=0) > self.excess)
         rows = excess[:, places].argmax(axis=0)
         self.excess[places] = excess[rows, places]
         self.time_s[places] = time_s[rows]
-        self.value[places] = value[rows, places]
-        self.with_no_der[places] = np.nan if with_no_der is None else with_no_der[rows, places]
+        self.value[places] = compared.value[rows, places]
+        self.with_no_der[places] = np.nan if compared.with_no_der is None else compared.with_no_der[rows, places]
 
 
 class _Ledger:
@@ -55,10 +55,11 @@ class _Ledger:
         self.rows_live = np.zeros(places)
         self._exact = exact
 
-    def add(self, time_s: Floats, value: Matrix, with_no_der: Matrix | None) -> None:
+    def add(self, time_s: Floats, compared: Compared) -> None:
         limit = self.limit
-        by_ders = limit.excess_by_ders(value, with_no_der)
-        self.by_ders.add(time_s, by_ders, value, with_no_der)
+        value, with_no_der, _ = compared
+        by_ders = limit.excess_by_ders(compared)
+        self.by_ders.add(time_s, by_ders, compared)
         self.rows_broken_by_ders += int((by_ders > limit.allowed_excess()).any(axis=1).sum())
         if self.allowed_share:
             self.rows_outside += (limit.excess(value) > limit.allowed_excess()).sum(axis=0)
@@ -66,7 +67,7 @@ class _Ledger:
         if with_no_der is not None:
             existing = limit.excess(with_no_der)
             in_both = (existing > ROUND_OFF) & (limit.excess(value) > limit.allowed_excess(exact=self._exact))
-            self.existing.add(time_s, np.where(in_both, existing, -np.inf), value, with_no_der)
+            self.existing.add(time_s, np.where(in_both, existing, -np.inf), compared)
 
 
 class _Window:
@@ -75,19 +76,20 @@ class _Window:
     def __init__(self, time_s: float, places: int) -> None:
         self.time_s = time_s
         self.ticks = 0
-        self._totals = np.zeros((2, places))
+        self._totals = np.zeros((len(Compared._fields), places))
         self._live = np.zeros(places)
 
-    def add(self, value: Matrix, with_no_der: Matrix | None) -> None:
+    def add(self, compared: Compared) -> None:
         """A tick that was not solved again keeps its limits, and stands in for itself."""
+        value, with_no_der, explained = compared
         stand_in = value if with_no_der is None else np.where(np.isnan(with_no_der), value, with_no_der)
-        self._totals += np.nansum([value, stand_in], axis=1)
+        self._totals += np.nansum([value, stand_in, np.broadcast_to(explained, value.shape)], axis=1)
         self._live += np.isfinite(value).sum(axis=0)
         self.ticks += len(value)
 
     def enter_in(self, ledger: _Ledger) -> None:
-        value, with_no_der = self._totals / np.where(self._live > 0, self._live, np.nan)
-        ledger.add(np.array([self.time_s]), value[None], with_no_der[None])
+        means = self._totals / np.where(self._live > 0, self._live, np.nan)
+        ledger.add(np.array([self.time_s]), Compared(*means[:, None]))
 
 
 class Attribution:
@@ -115,36 +117,31 @@ class Attribution:
     def add(self, flows: Flows, states: Sequence[GridState]) -> dict[Quantity, Matrix]:
         """Take the next ticks, and return the excess that counts against the DERs at each of them and each place."""
         judged = flows.ticks >= self._first_judged
-        behind = self._no_der.behind(flows, states, judged)
-        values = self._marks.values(flows)
-        with_no_der = self._marks.values(behind) if behind else {}
-        by_ders = {
-            quantity: limit.excess_by_ders(values[quantity], with_no_der.get(quantity))
-            for quantity, limit in self._marks.limits.items()
-        }
+        compared = self._marks.compare(flows, self._no_der.behind(flows, states, judged))
+        by_ders = {quantity: limit.excess_by_ders(compared[quantity]) for quantity, limit in self._marks.limits.items()}
         if not judged.any():
             return by_ders
         time_s = flows.ticks[judged].astype(float) * self._terms.step_s
         for quantity, limit in self._marks.limits.items():
             if limit.kind == "voltage":
                 self._excursion_pu = max(self._excursion_pu, limit.scale * float(by_ders[quantity][judged].max()))
-            alone = with_no_der[quantity][judged] if behind else None
+            late = compared[quantity].rows(judged)
             if self._on_means:
-                self._add_to_means(quantity, time_s, values[quantity][judged], alone)
+                self._add_to_means(quantity, time_s, late)
             else:
                 for ledger in self._ledgers_of(quantity):
-                    ledger.add(time_s, values[quantity][judged], alone)
+                    ledger.add(time_s, late)
         return by_ders
 
     def _ledgers_of(self, quantity: Quantity) -> list[_Ledger]:
         return [ledger for ledger in self._ledgers if ledger.limit.quantity == quantity]
 
-    def _add_to_means(self, quantity: Quantity, time_s: Floats, value: Matrix, with_no_der: Matrix | None) -> None:
+    def _add_to_means(self, quantity: Quantity, time_s: Floats, compared: Compared) -> None:
         first = 0
         while first < len(time_s):
-            window = self._windows.setdefault(quantity, _Window(float(time_s[first]), value.shape[1]))
+            window = self._windows.setdefault(quantity, _Window(float(time_s[first]), compared.value.shape[1]))
             rows = slice(first, first + self._terms.mean_ticks - window.ticks)
-            window.add(value[rows], None if with_no_der is None else with_no_der[rows])
+            window.add(compared.rows(rows))
             if window.ticks == self._terms.mean_ticks:
                 self._close_window(quantity)
             first = rows.stop

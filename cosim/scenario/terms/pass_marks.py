@@ -42,6 +42,19 @@ _WORDS: dict[Quantity, tuple[str, str, str]] = {
 }
 
 
+class Compared(NamedTuple):
+    """A limited quantity, with a row for each moment and a column for each place."""
+
+    value: Matrix
+    with_no_der: Matrix | None = None  #: NaN in the rows that were not solved so; None if no row was
+    explained: Matrix | float = 0.0  #: how much of the difference is the loads' own doing
+
+    def rows(self, rows: slice | Flags) -> "Compared":
+        with_no_der = None if self.with_no_der is None else self.with_no_der[rows]
+        explained = self.explained[rows] if isinstance(self.explained, np.ndarray) else self.explained
+        return Compared(self.value[rows], with_no_der, explained)
+
+
 @dataclass(frozen=True)
 class Limit:
     """One bound on a quantity. Values are in p.u., in per cent of the rating, or in kW; NaN is never past it."""
@@ -88,17 +101,17 @@ class Limit:
     def is_broken(self, value: float) -> bool:
         return bool(self.excess(value) > self.allowed_excess())
 
-    def excess_by_ders(self, value: Matrix, with_no_der: Matrix | None) -> Matrix:
-        """Return the excess that counts against the DERs, given the values at the same places and moments without them.
+    def excess_by_ders(self, compared: Compared) -> Matrix:
+        """Return the excess that counts against the DERs.
 
-        Where the limit holds with no DER, or that was not solved (NaN), the whole excess counts. Where it is broken
+        Where the limit holds with no DER, or that was not solved, the whole excess counts. Where it is broken
         already, only what the DERs add beyond the tolerance counts; if they add no more, the result is −∞.
         """
-        excess = np.fmax(self.excess(value), -np.inf)
-        if with_no_der is None:
+        excess = np.fmax(self.excess(compared.value), -np.inf)
+        if compared.with_no_der is None:
             return excess
-        existing = self.excess(with_no_der)
-        added = excess - existing - self.allowed_excess()
+        existing = self.excess(compared.with_no_der)
+        added = excess - existing - compared.explained / self.scale - self.allowed_excess()
         return np.where(existing > ROUND_OFF, np.where(added > 0, added, -np.inf), excess)
 
 
@@ -181,6 +194,25 @@ class PassMarks:
             "import": import_kw,
         }
         return {quantity: values[quantity] for quantity in self.limits}
+
+    def compare(self, flows: Flows, with_no_der: Flows | None) -> dict[Quantity, Compared]:
+        """Return each limited quantity beside its value with no DER.
+
+        DERs raise the voltage, and a load of constant impedance then draws more current in proportion. That much of
+        an overload is the load's. The rise is taken at the end of the branch where it is less, so that it leaves out
+        what the DERs' own current through the branch adds.
+        """
+        values = self.values(flows)
+        if with_no_der is None:
+            return {quantity: Compared(value) for quantity, value in values.items()}
+        alone = self.values(with_no_der)
+        compared = {quantity: Compared(value, alone[quantity]) for quantity, value in values.items()}
+        if loading := compared.get("highest loading"):
+            rise = flows.voltage / np.where(with_no_der.voltage > 0, with_no_der.voltage, np.nan) - 1
+            ends = [rise[:, buses[self._branches]] for buses in (self._feeder.from_bus, self._feeder.to_bus)]
+            share = np.fmax(np.minimum(*ends), 0.0)
+            compared["highest loading"] = loading._replace(explained=share * np.nan_to_num(alone["highest loading"]))
+        return compared
 
     def places(self, limit: Limit) -> int:
         """Return the number of columns that a limit has in `values`."""

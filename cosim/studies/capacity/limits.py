@@ -3,10 +3,10 @@
 import numpy as np
 
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import ROUND_OFF, Flows, PassMarks, Quantity
+from cosim.scenario.terms.pass_marks import ROUND_OFF, Compared, Flows, Limit, PassMarks, Quantity
 from cosim.studies.capacity.probe import Fault, is_judged_exactly
 from cosim.topics.wording import against_limit
-from grid_models.arrays import Flags
+from grid_models.arrays import Ints, Matrix
 
 
 class Limits(PassMarks):
@@ -30,40 +30,38 @@ class Worst:
 
     def add(self, flows: Flows, with_no_der: Flows | None = None) -> None:
         """Take some rows, and the same rows with no DER as far as they have been solved."""
-        no_der_values = self._limits.values(with_no_der) if with_no_der else {}
         broken_by = np.full(len(flows.ticks), -np.inf)
-        for quantity, values in self._limits.values(flows).items():
+        for quantity, compared in self._limits.compare(flows, with_no_der).items():
             limit = self._limits.limits[quantity]
             allowed = limit.allowed_excess(exact=self._limits.exact)
-            alone = no_der_values.get(quantity)
-            excess = limit.excess_by_ders(values, alone)
+            excess = limit.excess_by_ders(compared)
             by_row = excess.max(axis=1)
             if by_row.max() > max(self._excess[quantity], allowed):
-                self._faults[quantity] = self._fault(quantity, flows, excess, values, alone)
+                self._faults[quantity] = self._fault(limit, flows.ticks, excess, compared)
             self._excess[quantity] = max(self._excess[quantity], float(by_row.max()))
             broken_by = np.maximum(broken_by, np.where(by_row > allowed, by_row, -np.inf))
-            if alone is not None:
-                self._add_existing(quantity, flows, alone, limit.excess(values) > allowed)
+            if compared.with_no_der is not None:
+                alone = np.where(limit.excess(compared.value) > allowed, compared.with_no_der, np.nan)
+                self._add_existing(limit, flows.ticks, Compared(alone))
         broken = np.isfinite(broken_by)
         self._broken += zip(broken_by[broken].tolist(), flows.ticks[broken].tolist(), strict=True)
 
-    def _add_existing(self, quantity: Quantity, flows: Flows, alone: np.ndarray, broken: Flags) -> None:
-        excess = np.where(broken, self._limits.limits[quantity].excess_by_ders(alone, None), -np.inf)
-        if excess.max() > (self._existing[quantity].excess if quantity in self._existing else ROUND_OFF):
-            self._existing[quantity] = self._fault(quantity, flows, excess, alone, None)
+    def _add_existing(self, limit: Limit, ticks: Ints, alone: Compared) -> None:
+        """Take the values with no DER, at the places and moments that break the limit in the run."""
+        excess = np.fmax(limit.excess(alone.value), -np.inf)
+        earlier = self._existing.get(limit.quantity)
+        if excess.max() > (earlier.excess if earlier else ROUND_OFF):
+            self._existing[limit.quantity] = self._fault(limit, ticks, excess, alone)
 
-    def _fault(
-        self, quantity: Quantity, flows: Flows, excess: np.ndarray, values: np.ndarray, alone: np.ndarray | None
-    ) -> Fault:
+    def _fault(self, limit: Limit, ticks: Ints, excess: Matrix, compared: Compared) -> Fault:
         """Return the highest of `excess`, with its place and moment."""
-        limit = self._limits.limits[quantity]
         settings = self._limits.settings
         row, column = divmod(int(excess.argmax()), excess.shape[1])
-        time_s = round(float(flows.ticks[row] * settings.time.step_s), 9)
+        time_s = round(float(ticks[row] * settings.time.step_s), 9)
         place = self._limits.place(limit, column)
-        existing = alone is not None and limit.excess(alone[row, column]) > ROUND_OFF
-        with_no_der = float(alone[row, column]) if alone is not None and existing else None
-        text = against_limit(limit, place, float(values[row, column]), settings.moment(time_s), with_no_der)
+        alone = np.nan if compared.with_no_der is None else float(compared.with_no_der[row, column])
+        with_no_der = alone if limit.excess(alone) > ROUND_OFF else None
+        text = against_limit(limit, place, float(compared.value[row, column]), settings.moment(time_s), with_no_der)
         return Fault(limit.kind, float(excess[row, column]), text, place, time_s, limit.name)
 
     @property

@@ -68,9 +68,9 @@ def sample_of(scenario: Scenario, weather: WeatherTable, *, coarse: bool = False
     for ticks in np.array_split(weather.ticks, -(-len(weather.ticks) // BLOCK_ROWS)):
         rows = [weather.at(tick)[0] for tick in ticks.tolist()]
         injections = [net_injection(fleet.bus, now.resource, no_q, now.net_load_p, now.net_load_q) for now in rows]
-        values = limits.values(predicted(ticks, injections))
-        with_no_der = limits.values(predicted(ticks, [(-now.net_load_p, -now.net_load_q) for now in rows]))
-        by_ders = [limit.excess_by_ders(values[name], with_no_der[name]) for name, limit in limits.limits.items()]
+        with_no_der = predicted(ticks, [(-now.net_load_p, -now.net_load_q) for now in rows])
+        compared = limits.compare(predicted(ticks, injections), with_no_der)
+        by_ders = [limit.excess_by_ders(compared[quantity]) for quantity, limit in limits.limits.items()]
         blocks.append(np.column_stack([excess.max(axis=1) for excess in by_ders]))
     excess = np.vstack(blocks)
     worst = np.argsort(-excess, axis=0)[:_WORST_OF_EACH_LIMIT, np.isfinite(excess).any(axis=0)]

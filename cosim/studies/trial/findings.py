@@ -35,10 +35,12 @@ def question(trial: Trial) -> str:
     plan = trial.plan
     played = duration(plan.pairings[0].played_s(trial.windows[0]))
     what = f"{counted(len(trial.windows), 'hard moment')}, {played} each" if plan.long_runs else f"all its {played}"
+    apart = existing_in(each for cell in trial.cells for each in cell.replays)
+    passed = "the DERs took the voltage past" if apart else "the voltage passed"
     spread = "Each figure is the worst/the median over the seeds. " * (len(plan.seeds) > 1)
     return (
         f"{plan.scenario.name}: {what}, replayed on {counted(len(plan.seeds), 'seed')}. {spread}"
-        "The excursion is how far the voltage passed a limit [p.u.]."
+        f"The excursion is how far {passed} a limit [p.u.]."
     )
 
 

@@ -90,6 +90,17 @@ def test_an_overvoltage_counts_only_if_the_ders_raise_it(sun, ders_held):
     assert (figures.no_der.count, figures.ders_held) == (4, ders_held)
 
 
+@pytest.mark.parametrize("keys", [{}, {"objective.mean_s": 7200}], ids=["ticks", "means"])
+def test_what_a_load_draws_more_at_a_higher_voltage_is_not_due_to_the_ders(keys):
+    net = network()
+    net.line.loc[0, "length_km"] = 2
+    net.load[["const_z_p_percent", "const_z_q_percent"]] = 100.0
+    pp.to_json(net, "feeder.json")
+    figures = figures_with(keys)
+    assert figures.loading.worst.percent > figures.no_der.violations[0].value + 1
+    assert figures.ders_held
+
+
 class Absorbs:
     at_rest = True
 
