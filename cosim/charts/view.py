@@ -21,8 +21,6 @@ from cosim.scenario.clock import Calendar
 
 #: The longest run whose time axis is in seconds [s]. Beyond two hours, hours are easier to read.
 _LONGEST_IN_SECONDS = 7200
-
-
 #: The most events that are marked on a chart, beyond which the marks would hide the curves.
 _MOST_EVENTS = 30
 #: The most buses or lines that there is room to name along an axis.
@@ -52,8 +50,9 @@ class TimeAxis:
         """Make the axis for a run on `calendar` that lasts `length_s` [s]."""
         self._calendar = calendar
         self.dated = calendar.start is not None
-        self._unit_s, unit = (3600, "h") if length_s > _LONGEST_IN_SECONDS else (1, "s")
-        self.title = f"time [{unit}]"
+        in_hours = length_s > _LONGEST_IN_SECONDS
+        self._unit_s = 3600 if in_hours else 1
+        self.title = "time [h]" if in_hours else "time [s]"
         if calendar.start:
             self.title = "date and time" + (f" ({calendar.start.tzinfo})" if calendar.start.tzinfo else "")
         self.identity = f"{self.title} {calendar.start} {length_s}"  #: equal for axes that can zoom together

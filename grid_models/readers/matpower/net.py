@@ -122,7 +122,7 @@ def _add_lines(net: pp.pandapowerNet, branch: pd.DataFrame) -> None:
 def _add_transformers(net: pp.pandapowerNet, branch: pd.DataFrame) -> None:
     """Add transformers whose rated voltage at the branch's from end carries the tap ratio.
 
-    The short-circuit voltage is the impedance in_service the transformer's own rating: 100 (r + jx) Sn / Sbase [%].
+    The short-circuit voltage is the impedance on the transformer's own rating: 100 (r + jx) Sn / Sbase [%].
     """
     steps_down = (branch.from_kv >= branch.to_kv).to_numpy()
     tapped_kv = branch.from_kv * branch.ratio
