@@ -131,7 +131,7 @@ class ScriptReader:
         if command is None:
             raise LineError(f'"{first.value[:40]}" is no OpenDSS command')
         if command in vocabulary.REFUSED:
-            raise LineError(f"{command} is not supported; run it in OpenDSS, and open what Save Circuit writes_file")
+            raise LineError(f"{command} is not supported; run it in OpenDSS, and open what Save Circuit writes")
         if command == "var":
             return self._variables.define(rest)
         if command in self._commands:
@@ -287,7 +287,7 @@ class ScriptReader:
         self._emit("clear")
 
     def _normalises(self, action: Word) -> bool:
-        """Tell whether an `action` normalises a load shape, and so writes_file no file."""
+        """Tell whether an `action` normalises a load shape, and so writes no file."""
         return self._class == "loadshape" and action.value.lower().startswith("n")
 
     def _for_engine(self, word: Word) -> Word:
