@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal --quiet
 # The released names and numbers, the solvers against independent ones, the core against mosaik, and the verdict.
-TELLING := tests/release tests/controllers/optimum tests/grid_models/ac/pandapower/test_plant.py \
+TELLING := tests/release tests/controllers/solvers/test_solvers.py tests/grid_models/ac/pandapower/test_plant.py \
 	tests/cosim/loop/test_core.py tests/cosim/loop/test_link.py tests/cosim/topics/test_cause.py tests/test_packaging.py
 
 .PHONY: demo install quick test test-all kernels lint wheel-check bench

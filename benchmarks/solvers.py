@@ -15,8 +15,8 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from controllers.optimum.sparse import sparse_qp
-from controllers.problem import Problem
+from controllers.opf.problem import Problem
+from controllers.solvers.sparse import sparse_qp
 from grid_models.arrays import Floats
 
 Solves = tuple[Floats, list[Floats]]  #: the time of every solve, and its u

@@ -12,8 +12,7 @@ from benchmarks.dense import DenseController
 from benchmarks.harness import Finding, interleave, time_ratio
 from benchmarks.solvers import Ladder, Solves, ladders
 from controllers import PCController
-from controllers.estimation.belief import GridBelief
-from controllers.optimum import qp
+from controllers.solvers import qp
 from cosim.loop.core import Core
 from cosim.topics.wording import seconds
 from grid_models.arrays import Floats
@@ -70,8 +69,8 @@ class Race:
     """Every QP solver at every setting worth trying, on the last problems of a case with exact, linear physics."""
 
     def __init__(self, case: Case) -> None:
-        belief = GridBelief(case.setup, sensitivities="rated", feedback=False)
-        problems = [belief.problem(each.ahead) for each in case.observations[-_SOLVER_TICKS:]]
+        pipeline = PCController(case.setup, sensitivities="rated", feedback=False).pipeline
+        problems = [pipeline.tightened_problem(each.ahead) for each in case.observations[-_SOLVER_TICKS:]]
         self._exact = {tick: qp.solve(problems[tick])[0] for tick in range(_WARMING, _SOLVER_TICKS, 3)}
         v_max = case.setup.objective.v_max_pu
         self.binding = min(

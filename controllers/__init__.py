@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from controllers.protocol import Controller, Measurement, Objective, Observation, Setup
 
 if TYPE_CHECKING:
-    from controllers.pc.controller import PCController
-    from controllers.rivals.droop import DroopController
-    from controllers.rivals.uncontrolled import NoControl
+    from controllers.local.droop import DroopController
+    from controllers.local.uncontrolled import NoControl
+    from controllers.optimising import PCController
     from grid_models.network.devices import Conditions
 
 __all__ = [
@@ -27,10 +27,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "DroopController": "controllers.rivals.droop",
-    "NoControl": "controllers.rivals.uncontrolled",
+    "DroopController": "controllers.local.droop",
+    "NoControl": "controllers.local.uncontrolled",
     "Conditions": "grid_models.network.devices",
-    "PCController": "controllers.pc.controller",
+    "PCController": "controllers.optimising",
 }
 
 

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 C = TypeVar("C")
 Setpoints = tuple[Floats, Floats]
 
-TAPS_FIRST_S = 45.0  #: how long a controller that sends caps leaves to regulators whose taps start too high
 FLOW_LIMITS = ("max_loading", "max_export_kw", "max_import_kw")
 
 

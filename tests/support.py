@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 import scipy.optimize
 
-from controllers.problem import Formulation
+from controllers.opf.problem import Formulation, SetpointBox
 from controllers.protocol import Objective
 from cosim.report.side_by_side import panels, views_of
 from grid_models import Feeder, Fleet, Unit
@@ -63,8 +63,8 @@ def random_problem(rng, n, **objective):
         np.append(available, 0.3 * available),
     )
     model = linear_model(Topology(feeder, feeder.closed))
-    fleet = Fleet.of([Unit(f"PV{k}", "pv", at, 1000) for k, at in enumerate(bus)], feeder)
-    return Formulation(model, fleet, objective).problem(*box, idle), d
+    fleet = Fleet.of([Unit(f"PV{k}", "pv", at, 1000 * available[k]) for k, at in enumerate(bus)], feeder)
+    return Formulation(model, fleet, objective).problem(SetpointBox(*box), idle), d
 
 
 def slsqp(cost, target, lower, upper, voltage, objective, start=None):

@@ -51,7 +51,7 @@ class StateEstimator:
         voltage += _spread(topology.order, topology.parent, voltage, sample.voltage, self._setup.bias_pu)[0]
         return values
 
-    def doubt(self, sample: Measurement, values: Floats) -> Floats:
+    def deviation(self, sample: Measurement, values: Floats) -> Floats:
         """The standard deviation of each voltage among some estimated outputs. What a tap adds is in no doubt."""
         topology, rise = self._model.topology, values[self._model.outputs.voltages] - self._no_load
         doubt = _spread(topology.order, topology.parent, rise, sample.voltage, self._setup.bias_pu)[1]

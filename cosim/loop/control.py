@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controllers import Observation, Setup
-from controllers.estimation.belief import GridBelief
+from controllers.explanation import is_held_back
+from controllers.pipeline import Pipeline
 from cosim.errors import RunError
 from cosim.loop.messages import Decision, Telemetry
 from cosim.scenario import plugins
@@ -28,13 +29,16 @@ class Witness:
     def __init__(self, setup: Setup, controller: object = None, at_rest: bool | None = None) -> None:
         """`at_rest` is for a controller that does not say."""
         self._settles, self._reads_all, self._samples_only = setup.settle, setup.reads_all, setup.samples_only
+        self._aims_inside = setup.aims_inside
+        self._held_back_s = -math.inf  # when a limit last held the controller back
         self.watch(controller, at_rest)
 
     def watch(self, controller: object, at_rest: bool | None) -> None:
         """From its first decision on, before which its lines are the rated ones."""
         self.controller, self._at_rest = controller, at_rest
-        belief = getattr(controller, "belief", None)
-        self._belief = belief if isinstance(belief, GridBelief) else None
+        pipeline = getattr(controller, "pipeline", None)
+        self._pipeline = pipeline if isinstance(pipeline, Pipeline) else None
+        self._belief = self._pipeline.network if self._pipeline else None
         self._waits_for_sample = self._samples_only and self._belief is not None  # until then it knows nothing
         self._r_scale = self._x_scale = np.ones_like(self._belief.scales.x) if self._belief else None
 
@@ -50,10 +54,13 @@ class Witness:
             decision.sample_time_s = telemetry.measurement.time_s
         if belief and (point := belief.point) is not None and belief.is_current(telemetry.closed, telemetry.taps):
             decision.point = point
-        if belief and belief.guard:
-            decision.at_limit = belief.guard.at_limit
-        if belief and belief.fairness:
-            decision.weights = belief.fairness.weights
+        if pipeline := self._pipeline:
+            decision.solves = pipeline.solution.solves if answer else 0
+            if answer and self._aims_inside and is_held_back(pipeline):
+                self._held_back_s = pipeline.network.trip.now_s
+            trip = pipeline.network.trip
+            decision.at_limit = trip.now_s - self._held_back_s <= trip.usual_s * (not self._settles)
+            decision.weights = pipeline.fairness.weights if pipeline.fairness else None
         if not self._reads_all:
             decision.believed = self._believed(telemetry)
         if self._settles and (at_rest := getattr(self.controller, "at_rest", self._at_rest)) is not None:

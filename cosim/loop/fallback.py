@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from controllers import Measurement, Observation
-from controllers.rivals.droop import DroopController
+from controllers.local.droop import DroopController
 from cosim.loop.messages import GridState, Orders
 from cosim.scenario.controller_schema import DROOP_KEYS
 from cosim.scenario.load import Scenario

@@ -74,6 +74,7 @@ class Decision:
     at_limit: bool = False  #: whether a limit holds it back, going by its own caps and margins
     sent: bool = True  #: False if the setpoints only stand from an earlier tick, and no command goes out
     weights: Floats | None = None  #: on each unit's cost of P, under `objective.fairness`
+    solves: int = 0  #: the linear solves that its step took, if it counts them
 
 
 @dataclass(slots=True, eq=False)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import cosim.topics.oscillation.turns  # noqa: F401 (its kernel loads now, and not in the middle of a run)
-from controllers.optimum.qp import is_small
+from controllers.solvers.qp import is_small
 from cosim.archive import header
 from cosim.archive.unbalanced import Columns
 from cosim.archive.writer import ArchiveWriter

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from controllers.optimum import qp
-from controllers.optimum.dense import DenseStack
-from controllers.problem import Box, Formulation
+from controllers.opf.problem import Formulation, SetpointBox
+from controllers.solvers import qp
+from controllers.solvers.dense import solve_together
+from controllers.solvers.solution import SolverError
 from cosim.loop.messages import Decision, GridState
 from cosim.scenario.load import Scenario
 from grid_models.arrays import Flags, Floats, Matrix
@@ -31,6 +32,7 @@ class Reference:
         self._scenario, self._rated, self._objective = scenario, rated, scenario.setup.objective
         self._on_linear_plant = scenario.settings.plant.model == "linear"
         self._at_no_load = linear_model(true if self._on_linear_plant else rated, self._objective.limits_flows)
+        self._formulation = Formulation(self._at_no_load, scenario.fleet, self._objective)
 
     def solve(self, ticks: Sequence[Tick], voltage: Matrix, wanted: Flags) -> tuple[Matrix, Flags]:
         """Each row's best P and Q, and whether its limits can be met. `voltage` is the plant's own.
@@ -45,7 +47,7 @@ class Reference:
             for part in (rows[first : first + size] for first in range(0, len(rows), size)):
                 best[part] = self._together([ticks[row] for row in part.tolist()], voltage[part])
         for row in rows[np.isnan(best[rows]).any(axis=1) | (count == 0)].tolist():
-            with contextlib.suppress(qp.SolverError):
+            with contextlib.suppress(SolverError):
                 best[row], feasible[row] = self._alone(ticks[row], voltage[row])
         return best, feasible
 
@@ -59,20 +61,14 @@ class Reference:
         d, box = np.array(columns), _boxes(states)
         delivered = np.hstack([[state.p for state in states], [state.q for state in states]])
         idle = np.array(outputs) - (d @ delivered[:, :, None])[:, :, 0]
-        like = self._shapes.problem(box.target[-1], box.lower[-1], box.upper[-1], idle[-1])
-        best = DenseStack(like, d, box, idle).solve()
-        for disc in like.limits.discs + like.limits.circles:
-            values = np.hstack([best, idle + (d @ best[:, :, None])[:, :, 0]])[:, disc.at]
-            best[[disc.excess(row).max() > 0 for row in values]] = np.nan
-        return best
+        like = self._formulation.problem(SetpointBox(*(rows[-1] for rows in box)), idle[-1])
+        return solve_together(like, d, box, idle)
 
     def _alone(self, tick: Tick, voltage: Floats) -> tuple[Floats, bool]:
         model, (state, decision) = self._model(tick), tick
         idle = self._outputs(model, state, voltage) - model.rise(self._scenario.fleet.bus, np.append(state.p, state.q))
-        formulation, box = Formulation(model, self._scenario.fleet, self._objective), _boxes([state])
-        if decision.weights is not None:
-            formulation.weigh(decision.weights)
-        return qp.solve(formulation.problem(box.target[0], box.lower[0], box.upper[0], idle))
+        box = SetpointBox(*(rows[0] for rows in _boxes([state])))
+        return qp.solve(self._formulation.problem(box, idle, model, decision.weights).with_bounded_prices())
 
     def _outputs(self, model: LinearModel, state: GridState, voltage: Floats) -> Floats:
         if not model.outputs.flows:
@@ -92,19 +88,14 @@ class Reference:
         return model
 
     @cached_property
-    def _shapes(self) -> Formulation:
-        """For problems whose limits never give way. How far they would is all that a formulation takes from D."""
-        return Formulation(self._at_no_load, self._scenario.fleet, self._objective)
-
-    @cached_property
     def _tangent(self) -> LinearModel:
         return tangent_model(self._rated, self._objective.limits_flows)
 
 
-def _boxes(states: Sequence[GridState]) -> Box:
+def _boxes(states: Sequence[GridState]) -> SetpointBox:
     """With a row for each state."""
     q_max = np.array([state.now.q_max for state in states])
-    return Box(
+    return SetpointBox(
         target=np.hstack([[state.now.target for state in states], 0 * q_max]),
         lower=np.hstack([[state.now.p_min for state in states], [state.now.q_min for state in states]]),
         upper=np.hstack([[state.now.p_max for state in states], q_max]),

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from controllers import Setup
-from controllers.optimum.qp import is_small
+from controllers.solvers.qp import is_small
 from cosim.scenario.checks import hints
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.clock import Start
@@ -33,9 +33,9 @@ def check_together(checker: Checker, setup: Setup) -> None:
         for index, bus in enumerate(buses if isinstance(buses, list) else []):
             checker.has_bus(setup.feeder, (*path, index), bus)
     if settings.controller.arguments().get("form") == "barrier":
-        from controllers.pc.barrier import BarrierForm  # its kernels are slow to load
+        from controllers.solvers.barrier import limits_it_cannot_keep  # its kernels are slow to load
 
-        if refused := BarrierForm.cannot_keep(setup):
+        if refused := limits_it_cannot_keep(setup):
             cause = f"the barrier form has no term for {', '.join(refused)}; use form: multiplier"
             checker.refuse(("controller", "form"), cause)
     asked = settings.controller.arguments().get("sensitivities")

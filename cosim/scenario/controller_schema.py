@@ -40,12 +40,12 @@ class Kind(NamedTuple):
 
 
 BUILT_IN = {
-    "pc": Kind("controllers.pc.controller:PCController", _PC),
-    "primal_dual": Kind("controllers.rivals.iterative:PrimalDualController", _ITERATIVE),
-    "discrete_pc": Kind("controllers.rivals.iterative:DiscretePCController", _ITERATIVE, forecasts_a_sample=True),
-    "exact": Kind("controllers.rivals.iterative:ExactController", _BELIEF),
-    "droop": Kind("controllers.rivals.droop:DroopController", DROOP_KEYS, in_inverter=True),
-    "none": Kind("controllers.rivals.uncontrolled:NoControl", (), acts=False),
+    "pc": Kind("controllers.optimising:PCController", _PC),
+    "primal_dual": Kind("controllers.optimising:PrimalDualController", _ITERATIVE),
+    "discrete_pc": Kind("controllers.optimising:DiscretePCController", _ITERATIVE, forecasts_a_sample=True),
+    "exact": Kind("controllers.optimising:ExactController", _BELIEF),
+    "droop": Kind("controllers.local.droop:DroopController", DROOP_KEYS, in_inverter=True),
+    "none": Kind("controllers.local.uncontrolled:NoControl", (), acts=False),
     "sunspec": Kind("", ("listen", "wait_s"), on_bus=True),
 }
 

@@ -7,7 +7,7 @@ place of that problem's constraints. So an agent's return can be compared with t
 import numpy as np
 
 from controllers import Setup
-from controllers.limits.shapes import RATINGS_IN_A_PU
+from controllers.parameters import RATINGS_IN_A_PU
 from cosim.stepping.truth import Truth
 from grid_models.arrays import Flags, Floats
 from grid_models.compiled import kernel

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from controllers.optimum.ac import Measured, ac_optimum, objective_value
-from controllers.optimum.qp import SolverError
-from controllers.problem import Box
+from controllers.opf.problem import SetpointBox
+from controllers.solvers.ac import PlantOutputs, ac_optimum, objective_value
+from controllers.solvers.solution import SolverError
 from cosim.archive.reader import Archive
 from cosim.scenario.terms.pass_marks import PassMarks
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
@@ -71,12 +71,12 @@ def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> S
     q_max, u = power("der/q_max_kvar"), np.append(power("der/p_kw"), power("der/q_kvar"))
     target = np.append(power("der/available_kw"), 0 * q_max)
     q_min = power("der/q_min_kvar") if "der/q_min_kvar" in result.series else -q_max
-    box = Box(target, np.append(power("der/p_min_kw"), q_min), np.append(power("der/p_max_kw"), q_max))
+    box = SetpointBox(target, np.append(power("der/p_min_kw"), q_min), np.append(power("der/p_max_kw"), q_max))
     load = result.bus_powers("bus/load_kw", row), result.bus_powers("bus/load_kvar", row)
-    measured = Measured(voltage)
+    measured = PlantOutputs(voltage)
     if objective.limits_flows:
         current_a = np.nan if result.is_unbalanced else result.array("line/current_a", row)  # no phase's is stored
-        measured = Measured(voltage, float(power("grid/source_kw")), current_a / feeder.base_a)
+        measured = PlantOutputs(voltage, float(power("grid/source_kw")), current_a / feeder.base_a)
     best = ac_optimum(equations, _fleet(result), objective, load, box, u, measured)
     free = equations.topology.free
     return Sample(

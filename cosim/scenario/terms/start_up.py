@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
 
-from controllers.protocol import TAPS_FIRST_S, has_tiers
+from controllers.protocol import has_tiers
 from cosim.errors import InputError
 from cosim.scenario.controller_schema import ControllerSettings
 from cosim.scenario.terms.link_terms import LinkTerms
@@ -23,7 +23,7 @@ _CORRECTIONS = 5  # each takes about nine tenths off the error that the linear m
 _CORRECTIONS_IN_TIERS = 12  # where Q and a reserve are used up first, in steps that are damped
 _ITERATIONS = 300  # of a controller that makes only a few at each step
 _TRIPS_TO_THE_SUN = 2  # round trips in which caps find the sun
-_TAP_DELAY_S = 15.0  # for the taps to answer what the units then do
+_TAPS_SETTLE_S = 60.0  # a usual relay waits 30 to 45 s before its first move, and then needs some more steps
 _MOST_CORRECTING_S = 60.0  # a violation that lasts longer is no transient, however seldom the controller looks
 
 
@@ -51,7 +51,7 @@ def _needed_s(settings: Settings, fleet: Fleet, controller_class: type | None, r
     sends_caps = settings.measurement.samples_only or settings.measurement.available_power == "unknown"
     if sends_caps and controller.kind.optimises:
         trip_s = delay_s + (controller.period_s or time.step_s) + float(fleet.response_s.max(initial=0.0))
-        needed_s = max(needed_s, _correcting_s(trip_s, _TRIPS_TO_THE_SUN), (TAPS_FIRST_S + _TAP_DELAY_S) * regulated)
+        needed_s = max(needed_s, _correcting_s(trip_s, _TRIPS_TO_THE_SUN), _TAPS_SETTLE_S * regulated)
     lag_s = float((_TIME_CONSTANTS * fleet.response_s + 1 / fleet.ramp_per_s).max(initial=0.0))
     return round(max(needed_s + delay_s, time.step_s) + lag_s, 9)  # no setpoint acts in the first tick
 

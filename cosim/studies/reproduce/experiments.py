@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controllers.optimum.ac import objective_value
+from controllers.solvers.ac import objective_value
 from cosim.result import Result
 from cosim.running.runner import run
 from cosim.scenario.load import load_scenario

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controllers import Measurement, Objective, Observation, Setup
-from controllers.estimation.belief import GridBelief
+from controllers.estimation.network import EstimatedNetwork
 from controllers.estimation.regression import Prior, Regression, Sample, add_sample, solve
 from grid_models import Feeder, Fleet
 from grid_models.linear.equations import PowerEquations
@@ -16,16 +16,18 @@ from grid_models.network.topology import Topology
 from tests.support import random_tree
 
 
-def believe(rated, true, injections, repeats=1, stated=1.0, measured=None, **setup):
-    """The belief after some samples, and the last true voltages."""
-    belief = GridBelief(Setup(rated, Fleet.of([], rated), Objective(), 0.02, measured, **setup), sensitivities="ac")
+def estimated(rated, true, injections, repeats=1, stated=1.0, measured=None, **setup):
+    """The network model after some samples, and the last true voltages."""
+    network = EstimatedNetwork(
+        Setup(rated, Fleet.of([], rated), Objective(), 0.02, measured, **setup), sensitivities="ac"
+    )
     equations, none = PowerEquations(Topology(true, true.closed)), np.zeros(0)
     voltages = [equations.magnitudes(equations.solve(p, q)) for p, q in injections]
     for tick, ((p, q), voltage) in enumerate(list(zip(injections, voltages, strict=True)) * repeats):
         read = voltage if measured is None else np.where(measured, voltage, np.nan)
         sample = Measurement(tick * 0.02, read, none, none, -p * stated, -q * stated, rated.closed)
-        belief.update(Observation(sample.time_s, sample, rated.closed, None, None))
-    return belief, voltages[-1]
+        network.learn(Observation(sample.time_s, sample, rated.closed, None, None))
+    return network, voltages[-1]
 
 
 @given(st.integers(0, 10**6))
@@ -49,9 +51,9 @@ def test_r_and_x_are_found_apart_through_taps_and_shunts(seed):
     extras = {"ratio": rng.choice([1, 1, 0.97], 14), "b": rng.uniform(0, 0.01, 14), "fixed_p": rng.uniform(0, 0.1, 15)}
     rated = dataclasses.replace(rated, **extras)
     true = dataclasses.replace(rated, r=rated.r * rng.uniform(0.6, 1.6, 14), x=rated.x * rng.uniform(0.6, 1.6, 14))
-    belief, _ = believe(rated, true, rng.normal(0, 0.15, (20, 2, 15)), repeats=60)
-    np.testing.assert_allclose(belief.scales.r * rated.r, true.r, rtol=1e-3)
-    np.testing.assert_allclose(belief.scales.x * rated.x, true.x, rtol=1e-3)
+    network, _ = estimated(rated, true, rng.normal(0, 0.15, (20, 2, 15)), repeats=60)
+    np.testing.assert_allclose(network.scales.r * rated.r, true.r, rtol=1e-3)
+    np.testing.assert_allclose(network.scales.x * rated.x, true.x, rtol=1e-3)
 
 
 def test_lines_between_two_voltmeters_share_their_error_and_those_beyond_stay_rated():
@@ -59,8 +61,8 @@ def test_lines_between_two_voltmeters_share_their_error_and_those_beyond_stay_ra
     longer = np.array([1.6, 1, 1, 1.5])
     true = dataclasses.replace(rated, r=rated.r * longer, x=rated.x * longer)
     injections = np.random.default_rng(0).normal(0, 0.5, (20, 2, 1)) * [0, 0, 0, 1, 0]
-    belief, _ = believe(rated, true, injections, repeats=20, measured=np.array([1, 0, 0, 1, 0], dtype=bool))
-    np.testing.assert_allclose(belief.scales, [[1.2, 1.2, 1.2, 1]] * 2, atol=0.01)
+    network, _ = estimated(rated, true, injections, repeats=20, measured=np.array([1, 0, 0, 1, 0], dtype=bool))
+    np.testing.assert_allclose(network.scales, [[1.2, 1.2, 1.2, 1]] * 2, atol=0.01)
 
 
 def test_fitting_the_loads_to_a_few_voltmeters_finds_the_other_voltages():
@@ -70,9 +72,9 @@ def test_fitting_the_loads_to_a_few_voltmeters_finds_the_other_voltages():
         feeder = random_tree(rng, 40)
         measured, stated = np.arange(40) % 5 == 0, np.exp(rng.normal(0, 0.3, 40))
         load = np.array([[-feeder.load_p, -feeder.load_q]])
-        belief, voltage = believe(feeder, feeder, load, 5, stated, measured, load_error=0.3)
-        np.testing.assert_allclose(belief.voltage[measured], voltage[measured], atol=1e-6)
-        fitted.append(abs(belief.voltage - voltage).max())
-        unfitted.append(abs(believe(feeder, feeder, load * stated)[1] - voltage).max())
+        network, voltage = estimated(feeder, feeder, load, 5, stated, measured, load_error=0.3)
+        np.testing.assert_allclose(network.voltage[measured], voltage[measured], atol=1e-6)
+        fitted.append(abs(network.voltage - voltage).max())
+        unfitted.append(abs(estimated(feeder, feeder, load * stated)[1] - voltage).max())
     assert max(fitted) < 1e-3
     assert np.mean(fitted) < np.mean(unfitted) / 4

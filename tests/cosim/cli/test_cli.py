@@ -53,7 +53,7 @@ def test_a_controller_from_an_entry_point(run, tmp_path, monkeypatch):
     (tmp_path / "lab-1.dist-info").mkdir()
     (tmp_path / "lab-1.dist-info/METADATA").write_text("Name: lab\nVersion: 1\n")
     (tmp_path / "lab-1.dist-info/entry_points.txt").write_text(
-        "[pc_cosim.controllers]\nidle = controllers.rivals.uncontrolled:NoControl\n"
+        "[pc_cosim.controllers]\nidle = controllers.local.uncontrolled:NoControl\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
     result = run("normal", 0.1, {"controller.type": "idle"})

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from controllers.optimum import qp
+from controllers.solvers import qp
+from controllers.solvers.solution import SolverError
 from cosim.report.verdict import verdict
 from tests.support import constant
 
@@ -30,7 +31,7 @@ def test_a_row_that_no_solver_answers_is_nan_with_a_notice(run, monkeypatch):
     def fails_twice(problem):
         calls.append(problem)
         if len(calls) in (2, 3):
-            raise qp.SolverError("no answer")
+            raise SolverError("no answer")
         return solve(problem)
 
     monkeypatch.setattr(qp, "solve", fails_twice)

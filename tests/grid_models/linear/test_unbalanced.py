@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from controllers import Objective
-from controllers.optimum import sparse
-from controllers.optimum.dense import DenseForm
-from controllers.problem import Formulation
+from controllers.opf.problem import Formulation, SetpointBox
+from controllers.solvers import dense, sparse
 from grid_models import Fleet, Unit
 from grid_models.linear.choice import linear_model, tangent_model
 from grid_models.linear.sparse import SparseModel
@@ -108,7 +107,9 @@ def test_the_sparse_qp_is_right_beside_a_switch_of_no_impedance(tmp_path, v_max_
     target, q_max = np.append(fleet.rating, np.zeros(3)), 0.1 * fleet.rating
     box = np.append(np.zeros(3), -q_max), np.append(fleet.rating, q_max)
     formulation = Formulation(model, fleet, Objective(gamma=0, v_max_pu=v_max_pu))
-    problem = formulation.problem(target, *box, model.predict(-feeder.load_p, -feeder.load_q))
-    expected = DenseForm(problem).solve(elastic=v_max_pu < 1.02)
+    problem = formulation.problem(SetpointBox(target, *box), model.predict(-feeder.load_p, -feeder.load_q))
+    problem = problem.with_bounded_prices()
+    rows, _ = problem.rows()
+    expected, _ = dense.solve(problem, rows)
     assert abs(expected - target).max() > 0.1
-    assert sparse.solve(problem) == pytest.approx(expected, abs=1e-5)
+    assert sparse.solve(problem, rows)[0] == pytest.approx(expected, abs=1e-5)

@@ -1,0 +1,82 @@
+"""Coordination of the DERs with on-load tap changers (OLTC) and regulators, which the controller does not command.
+
+A tap comes down only while its relay sees a high voltage. Units that hold the voltage down keep the taps up, or drive
+them higher, and then absorb and curtail for that. Two rules leave the regulators their work.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from controllers import parameters
+from controllers.estimation.network import EstimatedNetwork
+from controllers.opf.constraints import LimitKind
+from controllers.opf.problem import Problem, halves
+from controllers.protocol import Measurement, Setup
+from grid_models.arrays import Floats, Ints
+from grid_models.network.topology import Topology
+
+
+class TapCoordination:
+    """Relaxes the upper voltage limit at the start, and anticipates tap moves in a slow loop."""
+
+    def __init__(self, setup: Setup, network: EstimatedNetwork) -> None:
+        self._setup = setup
+        self._network = network
+        self._limited = setup.objective.limited(setup.feeder.n_buses)
+        self._taps_first_until_s = np.inf
+        self._relaxed_pu = 0.0
+        self._sampled = np.zeros(2 * len(setup.fleet))
+        self._topology: Topology | None = None
+
+    @property
+    def _is_slow(self) -> bool:
+        """Whether the taps answer a command before the controller sees what it did."""
+        return self._network.trip.usual_s > parameters.TAP_RESPONSE_S
+
+    def learn(self, sample: Measurement) -> None:
+        """If the feeder starts above its limit with no unit running, let the taps go first."""
+        model = self._network.model
+        self._sampled = np.append(sample.p, sample.q)
+        self._taps_first_until_s = min(self._taps_first_until_s, sample.time_s + parameters.TAP_RESPONSE_S)
+        if sample.taps is None or sample.time_s >= self._taps_first_until_s:
+            self._relaxed_pu = 0.0
+            return
+        no_der = self._network.outputs - model.rise(self._setup.fleet.bus, self._sampled)
+        above = no_der[model.outputs.voltages] - self._setup.objective.v_max_pu
+        if (too_high := np.max(above, where=self._limited & model.topology.free, initial=0.0)) > 0:
+            self._relaxed_pu = parameters.LEFT_TO_TAPS_PU + too_high * self._is_slow
+
+    def applied(self, problem: Problem, expected: Floats) -> Problem:
+        """Return the problem as the regulators will leave it, if the units go to the `expected` setpoints."""
+        if self._relaxed_pu:
+            constraints = problem.constraints
+            bound = constraints.bound + self._relaxed_pu * (constraints.kind == LimitKind.OVERVOLTAGE)
+            problem = replace(problem, constraints=replace(constraints, bound=bound))
+        return self._with_tap_moves(problem, expected) if self._is_slow else problem
+
+    def _with_tap_moves(self, problem: Problem, expected: Floats) -> Problem:
+        """The regulators take out what a command does at their own buses, beyond their dead band.
+
+        A controller that ignored this would absorb for a rise that they prevent. They would answer by stepping up, and
+        the two would oscillate. They are also counted on for a part of the Q that is absorbed, so that a standoff ebbs.
+        """
+        if (topology := problem.model.topology) is not self._topology:
+            self._topology = topology
+            self._regulated_above = _regulated_above(topology)
+        p, q = halves(self._sampled)
+        move = expected - np.append(p, q + parameters.HANDED_OVER * np.minimum(q, 0.0))
+        behind = np.flatnonzero(self._regulated_above >= 0)
+        change = problem.rise(move)[self._regulated_above[behind]]
+        idle = problem.idle.copy()
+        idle[behind] -= change - np.clip(change, -parameters.DEAD_BAND_PU, parameters.DEAD_BAND_PU)
+        return replace(problem, idle=idle)
+
+
+def _regulated_above(topology: Topology) -> Ints:
+    """Return, for each bus, the nearest at or above it that a tap changer feeds, or −1. One at its end holds none."""
+    feeder = topology.feeder
+    taps = feeder.taps
+    can_move = [device for device, at in enumerate(taps.position) if at not in taps.settings(device)[[0, -1]]]
+    regulated = (topology.branch >= 0) & np.isin(feeder.tap_changer[topology.branch], can_move)
+    return np.where(regulated, np.arange(feeder.n_buses), topology.next_above(regulated))

@@ -1,1 +1,0 @@
-"""Exact optima, on a linear model and on AC."""

@@ -1,1 +1,0 @@
-"""The paper's step: its two forms, the schedules, and the guard on a move."""

@@ -1,0 +1,77 @@
+"""What every optimising controller does at each step: estimate → tighten → solve → filter.
+
+    observation ──► estimate ──► tighten ──► solve ──► filter ──► setpoints
+                    the network   the OPF     the OPF   the move
+                        model     problem        ▲         │
+                                                 └─────────┘  what was sent
+
+The controllers differ only in their solver. docs/method.md explains each stage.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from controllers.estimation.network import EstimatedNetwork
+from controllers.opf.fairness import Fairness
+from controllers.opf.problem import Formulation, Problem, halves
+from controllers.opf.tightening import Tightening
+from controllers.protocol import Observation, Setpoints, Setup
+from controllers.safety import SafetyFilter
+from controllers.solvers.solution import Solution, Solver
+from grid_models.network.devices import Conditions
+
+
+class Pipeline:
+    """The four stages around one solver. `estimation` are the arguments of `EstimatedNetwork`."""
+
+    def __init__(self, setup: Setup, solver: Solver, **estimation: Any) -> None:
+        self.setup = setup
+        self.network = EstimatedNetwork(setup, **estimation)
+        self.fairness = Fairness(setup) if setup.objective.fairness else None
+        self.tightening = Tightening(setup, self.network) if Tightening.is_needed(setup) else None
+        self.solver = solver
+        self._safety = SafetyFilter(setup)
+        self.formulation = Formulation(self.network.model, setup.fleet, setup.objective)
+        self._awaits_errors = setup.objective.learns_margins and len(setup.fleet) > 0 and not setup.settle
+        self.problem: Problem | None = None  #: the last one that was solved
+        self.solution = Solution(np.zeros(2 * len(setup.fleet)), converged=True)  #: and its solution
+
+    def step(self, observation: Observation) -> Setpoints:
+        """Return each unit's P and Q setpoints [p.u.] for the next period."""
+        self.estimate(observation)
+
+        now = self.tightened_problem(observation.now)
+        ahead = now if observation.ahead is observation.now else self.tightened_problem(observation.ahead)
+
+        self.problem = ahead
+        self.solution = self.solver.solve(now, ahead)
+
+        u = self._safety.filtered(ahead, self.solution, observation.ahead)
+        if u is not self.solution.u:
+            self.solver.sent(u)
+        if self.tightening:
+            self.tightening.sent(u)
+        if self.fairness:
+            self.fairness.caps = halves(u)[0]
+        return halves(u)
+
+    def estimate(self, observation: Observation) -> None:
+        """Bring the network model, and all that depends on it, up to date."""
+        network = self.network
+        if network.switch(observation.closed, observation.taps):
+            self.formulation = Formulation(network.model, self.setup.fleet, self.setup.objective)
+        if self.fairness:
+            self.fairness.update(observation)
+        if self._awaits_errors and not self.tightening:
+            sample = observation.measurement
+            if sample is None or sample.time_s < observation.time_s or network.bias.is_noisy:
+                self.tightening = Tightening(self.setup, network)
+        if network.learn(observation) and self.tightening:
+            self.tightening.learn()
+
+    def tightened_problem(self, conditions: Conditions) -> Problem:
+        """Return the OPF problem under present or forecast conditions."""
+        weights = self.fairness.weights if self.fairness else None
+        problem = self.formulation.under(conditions, self.network.at_zero(conditions), weights=weights)
+        return self.tightening.tightened(problem) if self.tightening else problem.with_bounded_prices()

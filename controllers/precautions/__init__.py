@@ -1,1 +1,0 @@
-"""What every optimising controller does about what it cannot know: the sun, its own errors, and the time in between."""

@@ -1,1 +1,0 @@
-"""The controllers that pc is compared with."""
