@@ -6,20 +6,25 @@ import numpy as np
 
 from controllers import Measurement, Observation
 from controllers.local.droop import DroopController
+from controllers.local.fixed import FixedController
 from cosim.loop.messages import GridState, Orders
 from cosim.scenario.controller_schema import DROOP_KEYS
 from cosim.scenario.load import Scenario
 from grid_models.arrays import Flags, Floats
+from grid_models.network.devices import Conditions
 
 
 class Fallback:
-    """The droop, with the scenario's curves, or a share of the rating with no Q. Storage is left to itself."""
+    """The scenario's droop or fixed power factor, or a share of the rating with no Q. Storage is left to itself."""
 
     def __init__(self, scenario: Scenario) -> None:
         settings, fleet, law = scenario.settings, scenario.fleet, scenario.settings.link.fallback
         self._cap = (1.0 if isinstance(law, str) else law) * fleet.rating * ~fleet.storage
         self._was_alone = np.zeros(len(fleet), dtype=bool)
         self._last: tuple[GridState, Floats] | None = None
+        self._fixed = None
+        if law == "fixed":
+            self._fixed = FixedController(scenario.setup, power_factor=settings.controller.power_factor)
         self.droop = None
         if law == "droop":
             curves = {key: getattr(settings.controller, key) for key in DROOP_KEYS}
@@ -29,14 +34,14 @@ class Fallback:
         """Take what the inverters have just met."""
         self._last = state, voltage
 
-    def setpoints(self, orders: Orders) -> tuple[Floats, Floats]:
+    def setpoints(self, orders: Orders, now: Conditions) -> tuple[Floats, Floats]:
         """Call once a tick."""
         alone, was_alone = orders.alone, self._was_alone
         assert alone is not None
         self._was_alone = alone
         if self._last is None or not alone.any():
             return orders.p, orders.q
-        p, q = self._by_themselves(alone, was_alone, *self._last)
+        p, q = self._fixed.setpoints(now) if self._fixed else self._by_themselves(alone, was_alone, *self._last)
         return np.where(alone, p, orders.p), np.where(alone, q, orders.q)
 
     def _by_themselves(self, alone: Flags, was_alone: Flags, last: GridState, voltage: Floats) -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ from grid_models.ac.plant import AuditError
 from grid_models.arrays import Flags, Floats
 from grid_models.network.batteries import Batteries
 from grid_models.network.devices import Capability, Conditions, Devices, net_injection
+from grid_models.network.export_limits import ExportLimits
 from grid_models.network.protection import Protection
 from grid_models.network.regulators import Timing
 from grid_models.network.setpoints import Shaper
@@ -41,6 +42,7 @@ class Field:
         self._shaper = Shaper(fleet, self._step_s) if timed and shapes else None
         self._protection = Protection(fleet, grid.true, self._step_s) if timed and fleet.protected else None
         self._batteries = _batteries(scenario) if fleet.cycles else None
+        self._export_limits = ExportLimits(fleet, grid.true) if fleet.limits_export else None
         self._self_acting = fleet.self_acting
         self._uncommanded = np.full(len(fleet), not settings.controller.kind.sees_flows)
         self._closed: Flags = np.zeros(0, dtype=bool)
@@ -59,7 +61,7 @@ class Field:
         self._begin(tick, weather)
         if command.alone is not None:
             self._uncommanded = command.alone
-        setpoints = self._fallback.setpoints(command) if self._fallback else (command.p, command.q)
+        setpoints = self._fallback.setpoints(command, self._now) if self._fallback else (command.p, command.q)
         followed = self._shaper.shaped(*setpoints) if self._shaper else setpoints
         try:
             state = self._solve(*followed)
@@ -93,10 +95,18 @@ class Field:
         self._time_s, self._weather, self._energy = tick * self._step_s, weather, self._devices.energy
         self._plant.begin_step(self._replay.played_s(self._time_s))
         self._running = self._online & ~self._protection.tripped if self._protection else self._online
-        self._now = self._told = self._conditions(weather, weather.resource)
+        self._now = self._told = self._within_export_limits(self._conditions(weather, weather.resource))
         if weather.stated or not self._available_known:
             resource = weather.resource if self._available_known else self._scenario.fleet.rating
             self._told = self._conditions(weather.stated or weather, resource)
+            if self._available_known:  # otherwise an export limit looks to the controller like a lack of sun
+                self._told = self._within_export_limits(self._told)
+
+    def _within_export_limits(self, conditions: Conditions) -> Conditions:
+        """Return the conditions under the sites' export limits, which go by the true load."""
+        if self._export_limits is None:
+            return conditions
+        return self._export_limits.restricted(conditions, self._weather.load_p)
 
     def _conditions(self, loads: Weather, resource: Floats) -> Conditions:
         now = self._capability.conditions(loads.net_load_p, loads.net_load_q, resource, self._energy, self._online)
@@ -114,6 +124,8 @@ class Field:
         devices.deliver(own_p, set_q, now)
         if self._dispatch:
             self._dispatch.overrule(devices, self._replay.played_s(self._time_s), self._running)
+        if self._export_limits:
+            devices.cut_back(self._export_limits.enforced(devices.p, weather.load_p))
         p, q = net_injection(self._bus, devices.p, devices.q, now.load_p, now.load_q)
         try:
             flow = plant.solve(p, q, weather.load_p, weather.load_q)  # only true load depends on voltage

@@ -15,6 +15,7 @@ from cosim.scenario.clock import first_tick_at
 from cosim.scenario.controller_schema import ControllerSettings
 from cosim.scenario.load import Scenario
 from grid_models.network.devices import Capability, Conditions
+from grid_models.network.export_limits import ExportLimits
 
 
 class Link:
@@ -86,6 +87,9 @@ class Observer:
         barred = setup.settle or (settings.forecast == "lookahead" and not looks_ahead(setup))
         self._forecast = "none" if barred else settings.forecast
         self._capability = Capability(setup.fleet, step_s)
+        limits_show = setup.fleet.limits_export and setup.available_known
+        self._export_limits = ExportLimits(setup.fleet, setup.feeder) if limits_show else None
+        self._loads_metered = setup.load_error == 0
         self._trends = [Extrapolator() for _ in range(3)]
         self._periods_ahead = settings.horizon_s(step_s) / setup.period_s
 
@@ -112,4 +116,8 @@ class Observer:
         )
         if now.dispatch is not None:
             ahead.dispatch = np.clip(now.dispatch, ahead.p_min, ahead.p_max)
-        return ahead
+        if self._export_limits is None:
+            return ahead
+        if self._loads_metered:
+            return self._export_limits.restricted(ahead, outlook.load_p)
+        return self._export_limits.held(ahead, now)

@@ -20,6 +20,7 @@ _SLOW_REFERENCE = 1e6  # rows times buses: about a minute of the sparse solver
 _NO_VOLTAGE_PU = 10.0
 _MOST_ON_A_BUS = 246
 _MIDSUMMER = (6, 21)  # the month and day of the starter, whose hours of sun are chosen to suit it
+_ROUND_OFF = 1e-9
 _AS_RATED = {"estimated": "rated", "ac": "jacobian"}
 
 
@@ -51,6 +52,7 @@ def check_together(checker: Checker, setup: Setup) -> None:
     _note_boxes(checker, setup)
     _note_gamma(checker, setup)
     _note_curves(checker)
+    _note_power_factor(checker, setup)
     _note_date(checker)
 
 
@@ -153,6 +155,23 @@ def _note_curves(checker: Checker) -> None:
         if (first := checker.settings.controller.arguments().get(key, [0])[0]) > _NO_VOLTAGE_PU:
             hint = hints.for_large_number(key, first, _NO_VOLTAGE_PU)
             checker.notice(f"controller.{key} starts at {first:g}, which no voltage reaches{hint}")
+
+
+def _note_power_factor(checker: Checker, setup: Setup) -> None:
+    """Say so if a unit's box is too narrow for the fixed power factor, or if nothing follows that power factor."""
+    settings = checker.settings
+    fleet = setup.fleet
+    lowest = float(np.atleast_2d(settings.controller.power_factor)[:, -1].min())
+    if "fixed" not in (settings.controller.type, settings.link.fallback):
+        if lowest < 1 and "type" not in settings.controller.model_fields_set:
+            checker.notice("controller.power_factor acts only with controller.type: fixed, or link.fallback: fixed")
+        return
+    has_box = np.isin(fleet.type, ("pv", "wind")) & np.isinf(fleet.circle)
+    for unit in np.flatnonzero(has_box & (fleet.tan_phi < np.tan(np.arccos(lowest)) - _ROUND_OFF))[:1]:
+        checker.notice(
+            f"controller.power_factor goes down to {lowest:g}, but the power_factor of {fleet.name[unit]} allows no "
+            f"less than {np.cos(np.arctan(fleet.tan_phi[unit])):.3g}; lower that too, or set capability: circle"
+        )
 
 
 def _note_date(checker: Checker) -> None:

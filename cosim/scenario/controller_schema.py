@@ -5,7 +5,14 @@ from functools import partial
 from itertools import pairwise
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
 from cosim.files.fields import AnyCase, Count, Integer, NonNegative, Number, Positive, Section, Share
 from cosim.scenario.text.yaml_text import with_numbers
@@ -22,7 +29,7 @@ class Kind(NamedTuple):
     path: str  #: of its class
     keys: tuple[str, ...]  #: those that are passed to it
     acts: bool = True
-    in_inverter: bool = False  #: a law of IEEE 1547: it has its own voltmeter and no other, and puts Q first
+    in_inverter: bool = False  #: a local setting: it needs no link, reads no voltage but its own, and puts Q first
     forecasts_a_sample: bool = False  #: its forecast reaches to its next sample, not to its next step
     on_bus: bool = False  #: the controller is whoever connects to the units, in real time
 
@@ -46,6 +53,7 @@ BUILT_IN = {
     "exact": Kind("controllers.optimising:ExactController", _BELIEF),
     "droop": Kind("controllers.local.droop:DroopController", DROOP_KEYS, in_inverter=True),
     "none": Kind("controllers.local.uncontrolled:NoControl", (), acts=False),
+    "fixed": Kind("controllers.local.fixed:FixedController", ("power_factor",), in_inverter=True),
     "sunspec": Kind("", ("listen", "wait_s"), on_bus=True),
 }
 
@@ -72,11 +80,34 @@ def _address(text: str, least_port: int = 1) -> str:
     return text
 
 
+def _number_or_points(value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+    """Check a power factor, which is one number or the points of a cos φ(P) curve."""
+    try:
+        checked = check(value)
+    except ValidationError:
+        raise ValueError(
+            "expected a number above 0 and up to 1, which absorbs reactive power; or points of P as a share of the "
+            "rating and the power factor there, as in [[0.5, 1], [1, 0.9]]"
+        ) from None
+    if isinstance(checked, list):
+        if any(later[0] <= earlier[0] for earlier, later in pairwise(checked)):
+            raise ValueError("each point is [P as a share of the rating, power factor], and P must rise among them")
+        if any(power_factor == 0 for _, power_factor in checked):
+            raise ValueError("each point is [P as a share of the rating, power factor], and no power factor can be 0")
+    return checked
+
+
 Curve = Annotated[list[Positive], AfterValidator(_rising)]
+_SharePair = Annotated[list[Share], Field(min_length=2, max_length=2)]
+_PowerFactor = Annotated[
+    Annotated[Number, Field(gt=0, le=1)] | Annotated[list[_SharePair], Field(min_length=1)],
+    WrapValidator(_number_or_points),
+]
 
 
 class ControllerSettings(Section):
-    #: `pc`, `primal_dual`, `discrete_pc`, `exact`, `droop`, `none`, `sunspec`, `FILE.py:CLASS` or an entry point.
+    #: `pc`, `primal_dual`, `discrete_pc`, `exact`, `droop`, `fixed`, `none`, `sunspec`, `FILE.py:CLASS` or an entry
+    #: point.
     type: Annotated[str, AfterValidator(built_in_any_case)] = "pc"
     #: The time between the controller's steps, as a whole number of ticks; by default one.
     period_s: Positive | None = None
@@ -145,6 +176,10 @@ class ControllerSettings(Section):
     volt_watt_pu: Annotated[Curve, Field(min_length=2, max_length=2)] = Field(default=[1.06, 1.10])
     #: The time in which P makes 90% of a step.
     volt_watt_response_s: Positive = 10.0
+
+    #: The cos φ at which PV and wind units absorb Q. Or points on P as a share of the rating, as in
+    #: `[[0.5, 1], [1, 0.9]]`.
+    power_factor: _PowerFactor = 1.0
 
     @property
     def kind(self) -> Kind:

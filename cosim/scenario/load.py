@@ -14,7 +14,7 @@ from cosim.scenario import plugins
 from cosim.scenario.advice import check_together
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.checks.validation import validate
-from cosim.scenario.controller_schema import BUILT_IN, DROOP_KEYS, ControllerSettings
+from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
 from cosim.scenario.grid.agreement import check_agreement
 from cosim.scenario.grid.network import Networks, build_grid, connect_units, place_units
 from cosim.scenario.grid.replay import first_taps, with_stored_energy
@@ -36,6 +36,9 @@ MOST_TICKS = 100_000_000
 LONGEST_RUN_S = 400 * 86_400
 LARGEST_ARCHIVE_BYTES = 500e9
 MOST_WINDOW_BUSES = 1000
+
+#: A unit's keys that are written out only where they differ from the plant's, so that a part can still set them all.
+_LEFT_TO_THE_PLANT = ("ramp_per_s", "resolution", "protection", "export_limit_kw", "export_limit_share")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +82,10 @@ class Scenario:
     def to_data(self) -> dict[str, Any]:
         data = self.settings.model_dump(mode="json", exclude_none=True)
         data["controller"] = self.settings.controller.in_effect()
-        if self.link.timeout_s and self.settings.link.fallback == "droop":
-            data["controller"] |= self.settings.controller.model_dump(mode="json", include=set(DROOP_KEYS))
+        if self.link.timeout_s and isinstance(fallback := self.settings.link.fallback, str):
+            data["controller"] |= self.settings.controller.model_dump(mode="json", include=set(BUILT_IN[fallback].keys))
         for der, written in zip(self.settings.ders, data["ders"], strict=True):
-            for key in ("ramp_per_s", "resolution", "protection"):  # so that a part can still set them for all
+            for key in _LEFT_TO_THE_PLANT:
                 written[key] = getattr(der, key)
                 if written[key] == getattr(self.settings.plant, key):
                     del written[key]

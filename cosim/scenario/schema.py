@@ -170,6 +170,11 @@ class Inverter(Section):
     resolution: Share = 0.0
     #: The rule by which a unit trips: `ieee1547`, `vde4105` or `as4777`.
     protection: Annotated[Literal["none", "ieee1547", "vde4105", "as4777"], AnyCase] = "none"
+    #: The most that a site may export: the power of the units at a bus, less that bus's load. It acts under every
+    #: controller. Of several limits at one bus, the lowest holds.
+    export_limit_kw: NonNegative | None = None
+    #: The same, as a share of the rating of the site's PV and wind units.
+    export_limit_share: Share | None = None
 
 
 class Plant(Inverter):
@@ -204,7 +209,7 @@ class _Der(Inverter):
     #: `wye` or `delta`. By default it is wye, unless nothing earths the bus.
     connection: Annotated[Literal["wye", "delta"], AnyCase] | None = None
     #: The inverter's rating S. A circle without it has the unit's rating. In a box, S caps P, and Q gets what remains
-    #: at the highest P. Under the droop, a PV or wind unit that states it has a circle.
+    #: at the highest P. Under `droop` and `fixed`, a PV or wind unit that states it has a circle.
     inverter_kva: Positive | None = None
     #: This inverter's time constant, in place of the plant's.
     response_s: NonNegative | None = None
@@ -438,12 +443,12 @@ class MeasurementSettings(Section):
 
 
 def _law_or_share(value: Any) -> Any:
-    if isinstance(value, str) and value.strip().lower() in ("droop", "none"):
+    if isinstance(value, str) and value.strip().lower() in ("droop", "fixed", "none"):
         return value.strip().lower()
     with contextlib.suppress(TypeError, ValueError):
         if not isinstance(value, bool) and 0 <= float(value) <= 1:
             return float(value)
-    raise ValueError("expected droop, none, or a share of the rating from 0 to 1")
+    raise ValueError("expected droop, fixed, none, or a share of the rating from 0 to 1")
 
 
 class LinkSettings(Section):
@@ -456,8 +461,9 @@ class LinkSettings(Section):
     #: A unit keeps its last command for so long, and then falls back. With a timeout, it also follows its fallback
     #: until its first command; with none, it waits at zero.
     timeout_s: Positive | None = None
-    #: `droop`, with the curves under `controller`; `none`, for all available power; or a share of the rating.
-    fallback: Annotated[Literal["droop", "none"] | float, BeforeValidator(_law_or_share)] = "droop"
+    #: `droop` or `fixed`, with their keys under `controller`; `none`, for all available power; or a share of the
+    #: rating.
+    fallback: Annotated[Literal["droop", "fixed", "none"] | float, BeforeValidator(_law_or_share)] = "droop"
 
 
 class _Event(Section):
@@ -635,7 +641,7 @@ class Settings(Section):
     #: What reaches the controller. A sample holds the voltages, the currents, and the powers of the substations, units
     #: and loads, all of one moment.
     measurement: MeasurementSettings = MeasurementSettings()
-    #: How commands reach the units. These keys do not act on `droop` and `none`, which sit in the inverters.
+    #: How commands reach the units. These keys do not act on `droop`, `fixed` and `none`, which sit in the inverters.
     link: LinkSettings = LinkSettings()
     #: A list of what happens during the run.
     events: list[Event] = Field(default_factory=list)

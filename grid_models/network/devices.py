@@ -118,6 +118,11 @@ class Devices:
             self._rated, p, q, now.p_min, now.p_max, now.q_min, now.q_max, self.p, self.q, self.energy
         )
 
+    def cut_back(self, p: Floats) -> None:
+        """Give only `p` in the step that was just delivered. A battery keeps the energy that it then does not give."""
+        self.energy = self.energy + (self.p - p) * self._rated["spent_by_discharge"]
+        self.p = p
+
 
 @kernel
 def net_injection(bus: Ints, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> tuple[Floats, Floats]:

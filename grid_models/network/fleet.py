@@ -47,6 +47,8 @@ class Unit:
     protection: str = "none"  #: or ieee1547, vde4105 or as4777
     dispatch: str = "idle"  #: what storage does while no limit binds; or reserve, self_consumption or schedule
     reserve_kwh: float | None = None  #: the energy to which a reserve returns, if not the initial one
+    export_limit_kw: float = math.inf  #: the most that its site may export, net of the bus's load
+    export_limit_share: float = math.inf  #: the same, as a share of the rating of the site's units
 
     def scaled(self, by: float) -> "Unit":
         """A PV or wind unit of another size."""
@@ -84,9 +86,12 @@ class Fleet:
     protection: tuple[str, ...] = ()
     dispatch: tuple[str, ...] = ()
     reserve_energy: Floats = _NONE
+    export_limit: Floats = _NONE  #: like `export_limit_share`, as each unit states it for its site; infinite for none
+    export_limit_share: Floats = _NONE
 
     def __post_init__(self) -> None:
         unlimited = dict.fromkeys(("circle", "max_p", "inject", "absorb", "ramp_per_s"), np.inf)
+        unlimited |= dict.fromkeys(("export_limit", "export_limit_share"), np.inf)
         zero = dict.fromkeys(("q_from", "full_q_from", "resolution"), 0.0)
         object.__setattr__(self, "protection", self.protection or ("none",) * len(self))
         object.__setattr__(self, "dispatch", self.dispatch or ("idle",) * len(self))
@@ -132,6 +137,8 @@ class Fleet:
             protection=tuple(unit.protection for unit in units),
             dispatch=tuple(unit.dispatch for unit in units),
             reserve_energy=np.array([_reserve_kwh(unit) for unit in units], dtype=float) / kwh,
+            export_limit=column("export_limit_kw", kw),
+            export_limit_share=column("export_limit_share"),
         )
 
     def __len__(self) -> int:
@@ -155,6 +162,11 @@ class Fleet:
     def cycles(self) -> bool:
         """Whether any battery is other than idle."""
         return bool((self.storage & ~self.dispatched("idle")).any())
+
+    @property
+    def limits_export(self) -> bool:
+        """Whether any site has an export limit."""
+        return bool(np.isfinite(self.export_limit).any() or np.isfinite(self.export_limit_share).any())
 
     @property
     def protected(self) -> bool:

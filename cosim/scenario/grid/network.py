@@ -238,8 +238,9 @@ def connect_units(grid: Networks, units: list[Placed]) -> tuple[Networks, list[P
 
 
 def _inverter(keys: Inverter) -> dict[str, Any]:
-    """As fields of a `Unit`."""
-    return keys.model_dump(include=set(Inverter.model_fields)) | {"ramp_per_s": keys.ramp_per_s or np.inf}
+    """Return the keys as fields of a `Unit`, in which a limit that is not set is infinite."""
+    fields = keys.model_dump(include=set(Inverter.model_fields))
+    return {name: np.inf if value is None else value for name, value in fields.items()}
 
 
 def _nameplate(der: Generator | Storage, response_s: float, scale: float) -> Unit:

@@ -78,6 +78,8 @@ def built_in_need_s(controller: ControllerSettings, step_s: float) -> float:
     kind, period_s = controller.kind, controller.period_s or step_s
     if not kind.acts:
         return 0.0
+    if kind.takes("power_factor"):
+        return period_s
     if kind.in_inverter:
         # Volt-var has then covered 99% of a step. Volt-watt's steep curve makes it quicker than its open loop.
         return max(2 * controller.volt_var_response_s, controller.volt_watt_response_s)

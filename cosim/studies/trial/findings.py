@@ -127,7 +127,8 @@ def while_down(replayed: Replayed) -> str:
     if timeout_s is None or outage is None or outage.length_s <= timeout_s:
         return "last command"
     fallback = replayed.pairing.template.data["link"]["fallback"]
-    law = {"droop": "droop", "none": "no control"}.get(fallback) or f"{100 * fallback:g}% cap"
+    law = {"droop": "droop", "fixed": "fixed power factor", "none": "no control"}.get(fallback)
+    law = law or f"{100 * fallback:g}% cap"
     return f"{law} after {duration(timeout_s)}"
 
 

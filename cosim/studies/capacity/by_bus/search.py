@@ -43,6 +43,7 @@ class Answer:
 
 def finder_for(shared: "Shared", contender: Contender) -> "ByFlows | ByRuns":
     is_plain = not contender.settings.controller.kind.acts and not shared.plan.wide.grid.regulators
+    is_plain = is_plain and not shared.plan.wide.fleet.limits_export
     return ByFlows(shared, contender) if is_plain and _needs_no_archive(contender) else ByRuns(shared, contender)
 
 
