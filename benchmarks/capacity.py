@@ -13,6 +13,7 @@ from cosim.studies.capacity.by_bus.plan import Request, plan_by_bus
 from cosim.studies.capacity.by_bus.study import run_by_bus
 from cosim.studies.capacity.plan import plan_capacity
 from cosim.studies.capacity.study import run_study
+from cosim.studies.driver import StudyDriver
 
 _BUSES = 100
 _SCENARIO = f"""
@@ -36,7 +37,7 @@ def _run_s(file: Path, overrides: dict[str, object]) -> np.ndarray:
 def _of_all_units(file: Path, controller: str) -> Finding:
     """The run that it is held against is of the size that it finds."""
     began = process_time()
-    study = run_study(plan_capacity(file, [controller], 0.05, []), 1, None, lambda *_: None)
+    study = run_study(plan_capacity(file, [controller], 0.05, []), StudyDriver())
     study_s, search = np.array([process_time() - began]), study.searches[controller]
     if search.largest_held is None or search.limiting is None:
         raise RuntimeError(f"the search for {controller} found no edge")
@@ -48,7 +49,7 @@ def _of_all_units(file: Path, controller: str) -> Finding:
 def _by_bus(file: Path) -> Finding:
     buses = [str(site.bus) for site in plan_by_bus(Request(file, (), ("none",), 0.05)).sites[:_BUSES]]
     began = process_time()
-    [answers] = run_by_bus(plan_by_bus(Request(file, tuple(buses), ("none",), 0.05)), lambda _: None)
+    _, [answers] = run_by_bus(plan_by_bus(Request(file, tuple(buses), ("none",), 0.05)), StudyDriver())
     study_s = np.array([process_time() - began])
     if sum(bool(answer.held and answer.limiting) for answer in answers.by_site) < _BUSES:
         raise RuntimeError(f"fewer than {_BUSES} buses have an answer")

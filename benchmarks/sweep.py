@@ -9,15 +9,17 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.harness import Finding, interleave
-from cosim.studies.sweep.cluster import local_cluster
-from cosim.studies.sweep.execute import Folder, execute
-from cosim.studies.sweep.plan import Run, plan_sweep
+from cosim.studies.cluster import local_cluster
+from cosim.studies.folder import Folder
+from cosim.studies.runs import Run
+from cosim.studies.sweep.execute import execute
+from cosim.studies.sweep.plan import plan_sweep
 
 
 def _sweep(runs: list[Run], scheduler: str) -> float:
     with tempfile.TemporaryDirectory() as scratch, Folder(Path(scratch)) as folder:
         began = perf_counter()
-        if failures := execute(runs, folder, None, scheduler, lambda done: None):
+        if failures := execute(runs, folder, None, scheduler):
             raise RuntimeError(failures)
         return perf_counter() - began
 

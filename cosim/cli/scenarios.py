@@ -7,6 +7,7 @@ import typer
 
 import cosim
 from cosim.cli.preload import preload
+from cosim.cli.progress import reading_progress
 from cosim.cli.results import Details, show_figures
 from cosim.cli.terminal import hush_compiling, progress_bar, say, show, show_table, warn
 from cosim.scenario.text.bundle import bundled, description, is_study, parts, scripts_of
@@ -33,7 +34,8 @@ def run(
 ) -> None:
     """Run a scenario, archive it, and print how it went."""
     preload()
-    loaded = cosim.load_scenario(scenario, overrides)
+    with reading_progress(quiet=quiet):
+        loaded = cosim.load_scenario(scenario, overrides)
     warn(loaded.notices)
     try:
         with progress_bar(loaded.name, loaded.settings.time.ticks, quiet=quiet) as progress:
@@ -52,7 +54,8 @@ def check(scenario: ScenarioName, overrides: Overrides = None) -> None:
     from cosim.loop.first_step import try_first_step
     from cosim.scenario.describe import base_case_standing, describe
 
-    loaded = cosim.load_scenario(scenario, overrides)
+    with reading_progress():
+        loaded = cosim.load_scenario(scenario, overrides)
     warn(loaded.notices)
     try_first_step(loaded)
     standing = base_case_standing(loaded)
@@ -91,7 +94,8 @@ def init(
         from cosim.scenario.starter import starter, starter_name
 
         output = output or starter_name(feeder)
-        files = {output: starter(feeder, output).encode()}
+        with reading_progress():
+            files = {output: starter(feeder, output).encode()}
     else:
         raise cosim.InputError("give either a NAME that cosim scenarios lists, or --feeder FILE_OR_NAME")
     for path in files:

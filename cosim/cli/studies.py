@@ -1,14 +1,14 @@
 """Commands that make many runs, or serve them."""
 
-import json
 import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from cosim.cli.progress import StudyDisplay, reading_progress
 from cosim.cli.scenarios import Overrides, Quiet, ScenarioName
-from cosim.cli.terminal import hush_compiling, progress_bar, say, show, show_paragraph, show_table, status_lines, warn
+from cosim.cli.terminal import hush_compiling, progress_bar, say, show, show_paragraph, show_table, warn
 from cosim.errors import InputError, RunError
 
 Jobs = Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one for each core].")]
@@ -42,22 +42,24 @@ def sweep(
     quiet: Quiet = False,
 ) -> None:
     """Run every combination of the values given. Run it again to resume."""
-    from cosim.studies.sweep.cluster import require_dask
-    from cosim.studies.sweep.execute import Folder, execute
+    from cosim.studies.cluster import require_dask
+    from cosim.studies.folder import Folder
+    from cosim.studies.sweep.execute import execute
     from cosim.studies.sweep.overview import cautions, start_up_note, write_overview
     from cosim.studies.sweep.plan import plan_sweep
     from cosim.studies.sweep.table import table_of
 
     check_workers(jobs, scheduler)
     require_dask()  # before the plan, which can take minutes
-    plan = plan_sweep(file, overrides or [])
+    with reading_progress(quiet=quiet):
+        plan = plan_sweep(file, overrides or [])
     warn(plan.notices)
     with Folder(output) as folder:
         due = [run for run in plan.runs if not folder.is_finished(run)]
         if not quiet:
             say(f"{len(plan.runs)} runs: {len(plan.runs) - len(due)} already finished, {len(due)} to do")
-        with progress_bar(plan.name, len(due), quiet=quiet or not due) as progress:
-            failures = execute(due, folder, jobs, scheduler, progress)
+        with StudyDisplay(quiet=quiet) as display:
+            failures = execute(due, folder, jobs, scheduler, display.report)
         finished = [None if run.name in failures else folder.figures(run) for run in plan.runs]
         table, page = write_overview(plan, finished, failures, output)
     if not quiet:
@@ -101,12 +103,10 @@ def capacity(
 ) -> None:
     """Find how much PV and wind each controller can host.
 
-    The scenario's units grow together until a limit breaks, or too much is curtailed.
+    The scenario's units grow together until a limit breaks, or too much is curtailed. Ctrl-C gives the table so far.
     """
-    from cosim.studies.capacity import findings
-    from cosim.studies.capacity.page import write_capacity_page
-    from cosim.studies.capacity.plan import plan_capacity
-    from cosim.studies.capacity.study import run_study
+    from cosim.cli.capacity import capacity_by_bus, capacity_of_all_units
+    from cosim.studies.capacity.by_bus.plan import Request
 
     check_workers(jobs, scheduler)
     if output:
@@ -115,33 +115,11 @@ def capacity(
         raise InputError("--bus names the buses for --by-bus; give that too")
     if by_bus and scheduler:
         raise InputError("--by-bus works on this machine, and cannot use --scheduler")
+    request = Request(scenario, tuple(bus or ()), tuple(controller or ()), max_curtailment, tuple(overrides or ()))
     if by_bus:
-        from cosim.cli.by_bus import capacity_by_bus
-        from cosim.studies.capacity.by_bus.plan import Request
-
-        request = Request(scenario, tuple(bus or ()), tuple(controller or ()), max_curtailment, tuple(overrides or ()))
         capacity_by_bus(request, jobs, as_json=as_json, page=output, quiet=quiet)
-        return
-    plan = plan_capacity(scenario, controller or [], max_curtailment, overrides or [])
-    warn(plan.notices)
-    with status_lines([contender.controller for contender in plan.contenders], quiet=quiet) as status:
-        study = run_study(plan, jobs, scheduler, lambda name, probe: status(name, findings.outcome(probe)))
-    warn(findings.assumptions(study))
-    if as_json:
-        print(json.dumps(findings.records(study), indent=2, allow_nan=False))
     else:
-        show_paragraph(findings.question(study))
-        show("")
-        show_table(findings.table(study))
-        for name, search in study.searches.items():
-            show("")
-            show_paragraph(f"{name}: {findings.verdict(search)}")
-    warn(findings.cautions(study), "warning")
-    if output:
-        write_capacity_page(study, output)
-        (say if as_json else show)(f"\nReport: {output}")
-    if failed := findings.failed_controllers(study):
-        raise RunError(f"no capacity was found for {', '.join(failed)}, since a run failed")
+        capacity_of_all_units(request, jobs, scheduler, as_json=as_json, page=output, quiet=quiet)
 
 
 def check_workers(jobs: int | None, scheduler: str | None) -> None:

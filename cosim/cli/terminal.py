@@ -16,12 +16,13 @@ _BEFORE_UNIT, _NO_BREAK = re.compile(r"(?<=\d) (?=(?:s|h|days|kW)\b|p\.u\.)"), "
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
-def _plain(text: str) -> str:
+def as_plain_text(text: str) -> str:
+    """Return a text without the control characters that a terminal would act on."""
     return _CONTROL.sub("?", text)
 
 
 def say(text: str, colour: str | None = None) -> None:
-    typer.secho(_plain(text), fg=colour, err=True)
+    typer.secho(as_plain_text(text), fg=colour, err=True)
 
 
 def warn(texts: Sequence[str], label: str = "notice") -> None:
@@ -36,7 +37,7 @@ def hush_compiling(quiet: bool) -> bool:
 
 
 def show(text: str, **style: Any) -> None:
-    typer.secho(_plain(text), **style)
+    typer.secho(as_plain_text(text), **style)
 
 
 def show_paragraph(text: str, **style: Any) -> None:
@@ -77,28 +78,5 @@ def progress_bar(title: str, total: int, *, quiet: bool = False) -> Iterator[Cal
     with Progress(
         *columns, clock, console=Console(file=sys.stderr), disable=quiet, refresh_per_second=4, redirect_stdout=False
     ) as bar:
-        task, stride = bar.add_task(_plain(title), total=total), min(max(1, total // 200), 100)
+        task, stride = bar.add_task(as_plain_text(title), total=total), min(max(1, total // 200), 100)
         yield lambda done: bar.update(task, completed=done) if done % stride == 0 or done == total else None
-
-
-@contextlib.contextmanager
-def status_lines(names: Sequence[str], *, quiet: bool = False) -> Iterator[Callable[[str, str], None]]:
-    """A function to call with a name and its latest run, for work of unknown length. Off a terminal, each is a line."""
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-    console, runs = Console(file=sys.stderr), dict.fromkeys(names, 0)
-    live = console.is_terminal and not quiet
-    columns = SpinnerColumn("line"), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    board = Progress(*columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False)
-    tasks = {name: board.add_task(_plain(name), total=None) for name in names}
-
-    def update(name: str, text: str) -> None:
-        runs[name] += 1
-        line = f"{name}, run {runs[name]}: {text}"
-        board.update(tasks[name], description=_plain(line))
-        if not live and not quiet:
-            say(line)
-
-    with board if live else contextlib.nullcontext():
-        yield update

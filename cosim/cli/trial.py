@@ -1,15 +1,15 @@
 """`cosim trial`."""
 
 import json
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cosim.cli.progress import StudyDisplay, reading_progress
 from cosim.cli.scenarios import Overrides, ScenarioName
 from cosim.cli.studies import Jobs, NoProgress, Scheduler, check_page, check_workers
-from cosim.cli.terminal import progress_bar, say, show, show_paragraph, show_table, show_topics, warn
+from cosim.cli.terminal import say, show, show_paragraph, show_table, show_topics, warn
 from cosim.errors import RunError
 
 if TYPE_CHECKING:
@@ -27,6 +27,9 @@ def trial(
         typer.Option(metavar="NAME_OR_FILE", help="Repeatable [default: perfect, lab, scada and meters]."),
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="How many draws of weather, noise and losses.")] = 3,
+    no_delay_search: Annotated[
+        bool, typer.Option("--no-delay-search", help="Do not search for the longest delay, which takes most runs.")
+    ] = False,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print a JSON list, with an object for each controller and conditions.")
     ] = False,
@@ -40,10 +43,12 @@ def trial(
 ) -> None:
     """Find whether each controller will survive the field.
 
-    The scenario's hard moments are replayed in time, with late and poor measurements. Run it again to resume.
+    The scenario's hard moments are replayed in time, with late and poor measurements. Ctrl-C gives the table so far,
+    and the same command then resumes.
     """
+    from cosim.studies.driver import StudyDriver
+    from cosim.studies.folder import folder_until_done
     from cosim.studies.trial import findings, tables
-    from cosim.studies.trial.dispatch import dispatching
     from cosim.studies.trial.page import write_trial_page
     from cosim.studies.trial.plan import plan_trial
     from cosim.studies.trial.study import run_trial
@@ -51,31 +56,57 @@ def trial(
     check_workers(jobs, scheduler)
     if output:
         check_page(output)
-    plan = plan_trial(scenario, controller or [], conditions or [], seeds, overrides or [])
+    with reading_progress(quiet=quiet):
+        plan = plan_trial(scenario, controller or [], conditions or [], seeds, overrides or [])
     warn(plan.notices)
-    with dispatching(plan, jobs, scheduler, partial(progress_bar, quiet=quiet)) as dispatcher:
-        found = run_trial(plan, dispatcher)
-        if dispatcher.reused:
-            warn([f"{dispatcher.reused} run(s) were taken from a trial that was stopped."])
-        warn(findings.assumptions(found))
+    most_at_once = len(plan.pairings) * len(plan.seeds)
+    with (
+        StudyDisplay(quiet=quiet) as display,
+        folder_until_done("trial", [pairing.template for pairing in plan.pairings]) as folder,
+        StudyDriver(jobs, scheduler, most_at_once, folder=folder, report=display.report) as driver,
+    ):
+
+        def show_main_table(so_far: "Trial") -> None:
+            display.hide()
+            if not as_json:
+                _show_main_table(so_far)
+
+        found = run_trial(
+            plan,
+            driver,
+            delay_search=not no_delay_search,
+            on_cell=lambda row: display.answer_row(tables.main_table(row), naming_columns=2),
+            on_main_table=show_main_table,
+        )
+        display.hide()
         if as_json:
             print(json.dumps(tables.records(found), indent=2, allow_nan=False))
         else:
-            _show(found)
+            _show_link_and_reasons(found)
+        if driver.reused:
+            warn([f"{driver.reused} run(s) were taken from a trial that was stopped."])
+        warn(findings.assumptions(found))
         warn(findings.cautions(found), "warning")
         if output:
-            write_trial_page(found, dispatcher, output)
+            write_trial_page(found, driver, output)
             (say if as_json else show)(f"\nReport: {output}")
+        if driver.interrupted:
+            raise KeyboardInterrupt  # within the block, so that the folder stays
     if all(each.faults == ["failure"] for cell in found.cells for each in cell.replays):
         raise RunError("nothing was tried, since every run failed")
 
 
-def _show(found: "Trial") -> None:
+def _show_main_table(found: "Trial") -> None:
     from cosim.studies.trial import findings, tables
 
     show_paragraph(findings.question(found))
     show("")
     show_table(tables.main_table(found))
+
+
+def _show_link_and_reasons(found: "Trial") -> None:
+    from cosim.studies.trial import findings, tables
+
     if link_table := tables.link_table(found):
         show("")
         show_paragraph(findings.LINK_KEY)

@@ -1,7 +1,8 @@
-"""What the studies that set controllers against each other share: their scenario, and what they take for granted."""
+"""What the studies that compare controllers share: their scenario, their rows, and what they take for granted."""
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,45 @@ import numpy as np
 from cosim.errors import InputError
 from cosim.scenario.controller_schema import kind_of
 from cosim.scenario.load import Scenario, build_scenario
-from cosim.scenario.text.document import Document, locate, read_scenario
+from cosim.scenario.text.document import Document, Origin, locate, read_scenario
 from cosim.scenario.weights import Flattening, gamma_is_chosen
 
 USUAL_CONTROLLERS = ("none", "droop", "pc")
 
 
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """One row of a comparison: the scenario under a controller, with some more keys laid over it, and a name."""
+
+    name: str  #: in the table; no two rows have the same
+    controller: str  #: its type, as the user wrote it
+    layer: Document | None = None  #: the further keys, as `read_scenario` gives those of a part or a file
+
+    def over(self, document: Document) -> Document:
+        """Return a copy of a scenario's document with the layer's keys, and then the controller's type."""
+        changed = self.layered(document)
+        changed.override({"controller.type": self.controller}, Origin("--controller", Path.cwd()))
+        return changed
+
+    def layered(self, document: Document) -> Document:
+        """Return a copy of a scenario's document with the layer's keys alone."""
+        changed = copy.deepcopy(document)
+        if self.layer is not None:
+            changed.take(copy.deepcopy(self.layer))
+            changed.name = document.name
+            changed.origins[()] = document.origins[()]
+        return changed
+
+    def as_written(self, document: Document, written: Scenario) -> tuple[Document, Scenario]:
+        """Return what `read_written` would if the scenario's own file had the layer's keys."""
+        if self.layer is None:
+            return document, written
+        layered = self.layered(document)
+        return layered, build_scenario(copy.deepcopy(layered), written.name)
+
+
 def read_written(name: str | Path, overrides: Sequence[str]) -> tuple[Document, Scenario]:
-    """The scenario as the user wrote it, and a document to make others from."""
+    """Return a document to make other scenarios from, and the scenario as the user wrote it."""
     path = locate(name, Path())
     document = read_scenario(path)
     if "vary" in document.data:
@@ -27,12 +59,15 @@ def read_written(name: str | Path, overrides: Sequence[str]) -> tuple[Document, 
 
 
 def is_given(document: Document, section: str, key: str) -> bool:
+    """Tell whether the scenario, or a part that it extends, has a key."""
     return key in (document.data.get(section) or {})
 
 
 def granted_keys(document: Document, written: Scenario, controller: str) -> dict[str, Any]:
-    """What a planner takes for granted. A key that the scenario gives is left as it is, wherever that can matter."""
-    settings, kind, changes = written.settings, kind_of(controller), dict[str, Any]()
+    """Return the keys that a planner takes for granted. One that the scenario gives is left as it is."""
+    settings = written.settings
+    kind = kind_of(controller)
+    changes: dict[str, Any] = {}
     can_keep_ratings = kind.sees_flows and not (kind.takes("form") and settings.controller.form == "barrier")
     if (
         can_keep_ratings
@@ -48,7 +83,7 @@ def granted_keys(document: Document, written: Scenario, controller: str) -> dict
 
 
 def granted_sentences(changes: dict[str, dict[str, Any]]) -> list[str]:
-    """On the keys of `granted_keys`, given the changes for each controller."""
+    """Return sentences on the keys of `granted_keys`, given the changes for each row by its name."""
     reasons = {
         "objective.max_loading": "1 was set, so that it keeps the ratings",
         "objective.gamma": "0 was set, as the paper's value would curtail on this feeder where no limit binds",
@@ -61,6 +96,6 @@ def granted_sentences(changes: dict[str, dict[str, Any]]) -> list[str]:
 
 
 def _gamma_would_limit(written: Scenario) -> bool:
-    """Whether it dominates at the scenario's size, or at about the size at which the units meet a limit."""
+    """Tell whether gamma dominates at the scenario's size, or at about the size at which the units meet a limit."""
     flattening = Flattening(written.setup, written.settings.grid.load_scale)
     return any(flattening.pull(size).dominates for size in (1.0, flattening.size_at_limit()))

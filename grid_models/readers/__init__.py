@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from grid_models.errors import FeederError
+from grid_models.progress import begin_reading_step
 from grid_models.readers.diagnostics import Diagnostics, quiet
 from grid_models.readers.feeder_file import load_file, reads_as_script
 
@@ -86,6 +87,7 @@ def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | N
     base_kv
         The line-to-line voltage [kV] that replaces a base voltage of 0 in a MATPOWER case.
     """
+    begin_reading_step(f"reading the feeder {Path(source).name}")
     with quiet():
         if named := _split_built_in_name(source):
             from grid_models.readers.built_in import build_named

@@ -8,10 +8,12 @@ from grid_models.ac.plant import AGREEMENT_PU, PlantNetwork
 from grid_models.arrays import Flags
 from grid_models.network.feeder import Feeder
 from grid_models.network.topology import Topology
+from grid_models.progress import begin_reading_step
 
 
 def check_agreement(checker: Checker, network: PlantNetwork, feeder: Feeder, states: Mapping[int, Flags]) -> None:
     """Solve both in each distinct one of the switch states, which are given by tick, and note where they differ."""
+    begin_reading_step("checking the network model against the power flow")
     settings, plant, seen = checker.settings, network.checking_plant(feeder), set()
     cause = f", for it lacks {', '.join(lacking)}" if (lacking := network.beyond_feeder()) else ""
     for tick, closed in states.items():

@@ -5,12 +5,11 @@ from typing import Any
 from cosim.scenario.advice import LONG_STEP_S
 from cosim.scenario.clock import calendar_of, duration
 from cosim.scenario.controller_schema import kind_of
-from cosim.studies.capacity.guide import Guided
 from cosim.studies.capacity.plan import CapacityPlan, Contender
 from cosim.studies.capacity.probe import Probe, is_judged_exactly, lost_percent
-from cosim.studies.capacity.search import Search
 from cosim.studies.capacity.study import Study
 from cosim.studies.contenders import granted_sentences
+from cosim.studies.search import Search
 from cosim.topics.wording import amount
 
 _WEEK_S = 7 * 86_400
@@ -22,7 +21,7 @@ def records(study: Study) -> list[dict[str, Any]]:
 
 
 def _record(study: Study, contender: Contender) -> dict[str, Any]:
-    search = study.searches[contender.controller]
+    search = study.searches[contender.name]
     held, limiting = search.largest_held, search.limiting
     fault = limiting.faults[0] if limiting else None
     if limiting is None or _failed(search):
@@ -59,7 +58,7 @@ def _curtailed_percent(probe: Probe | None) -> float | None:
     return lost_percent(probe.figures) if probe and probe.figures else None
 
 
-def _failed(search: Search) -> bool:
+def _failed(search: Search[Probe]) -> bool:
     return search.limiting is not None and search.limiting.faults[0].limit == "failure"
 
 
@@ -124,7 +123,7 @@ def _faults(probe: Probe) -> str:
     return "; ".join(fault.text for fault in probe.faults)
 
 
-def verdict(search: Search) -> str:
+def verdict(search: Search[Probe]) -> str:
     held, limiting, probes = search.largest_held, search.limiting, search.probes
     if limiting is None:
         sentences = [f"No limit was reached: the largest size tried, {_size(probes[-1])}, {holds(held)}."]
@@ -146,7 +145,7 @@ def verdict(search: Search) -> str:
         sentences.append("A lower objective.cost_q spends more reactive power before curtailing, and may host more.")
     if smaller := [probe for probe in probes if held and probe.scale < held.scale and not probe.holds]:
         sentences.append(f"Not every smaller size holds: with {_size(smaller[-1])}, {_faults(smaller[-1])}.")
-    if isinstance(search, Guided) and search.guide_rows:
+    if search.guide_rows:
         sentences.append(
             f"These were runs of every row; sizes further off were tried on {search.guide_rows:,} rows only."
         )
@@ -165,7 +164,8 @@ def _weighs_q(probe: Probe | None) -> bool:
 def cautions(study: Study) -> list[str]:
     """What a reader must know before trusting the answers."""
     fleet = study.plan.scenario.fleet
-    found = existing_caution(study.no_unit)
+    found = [_so_far(name, search) for name, search in study.unfinished.items()]
+    found += existing_caution(study.no_unit)
     if not study.no_unit.holds:
         crashed = study.no_unit.faults[0].limit == "failure"
         lead = "With no unit," if crashed else "The feeder breaks its limits with no unit:"
@@ -176,12 +176,18 @@ def cautions(study: Study) -> list[str]:
     return found + scenario_cautions(study.plan)
 
 
+def _so_far(name: str, search: Search[Probe]) -> str:
+    """Return a sentence on a row whose search was stopped, with the nearest sizes to either side of its limit."""
+    known = [outcome(probe) for probe in (search.largest_held, search.limiting) if probe]
+    return f"The study was stopped before {name} had an answer." + f" So far, {', and '.join(known)}." * bool(known)
+
+
 def scenario_cautions(plan: CapacityPlan) -> list[str]:
     settings = plan.scenario.settings
     found = [plan.load]
     if settings.plant.model == "linear":
         found.append("The limits were checked on the linear model, not on AC physics, because of plant.model.")
-    unsettled = [one.controller for one in plan.contenders if not one.template.data["time"]["settle"]]
+    unsettled = [one.name for one in plan.contenders if not one.template.data["time"]["settle"]]
     if unsettled:
         found.append(
             f"The rows of {', '.join(unsettled)} are not settled: a passing violation after the start-up counts, and "
@@ -208,14 +214,14 @@ def assumptions(study: Study) -> list[str]:
 
 def what_was_set(plan: CapacityPlan) -> list[str]:
     def given(key: str) -> list[str]:
-        return [one.controller for one in plan.contenders if key in one.changes]
+        return [one.name for one in plan.contenders if key in one.changes]
 
-    found, types = [], {one.controller: one.type for one in plan.contenders}
+    found, types = [], {one.name: one.type for one in plan.contenders}
     if settled := [controller for controller in given("time.settle") if kind_of(types[controller]).acts]:
         long_steps = plan.scenario.settings.time.step_s >= LONG_STEP_S
         cause = "The steps are long" if long_steps else f"The run ends within the start-up of {', '.join(settled)}"
         found.append(f"{cause}, so time.settle: true was set: each row is the loop's equilibrium.")
-    found += granted_sentences({one.controller: one.changes for one in plan.contenders})
+    found += granted_sentences({one.name: one.changes for one in plan.contenders})
     if lenient := [controller for controller in types if not is_judged_exactly(types[controller])]:
         found.append(f"For {', '.join(lenient)}, a limit counts as held to within 0.0001 p.u., or 0.5% of a flow.")
     return found

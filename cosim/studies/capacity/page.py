@@ -8,9 +8,9 @@ from cosim.charts.chart import Chart, Trace, axes, level, plain
 from cosim.charts.palette import COLOURS
 from cosim.report.html import Chapter, write_page
 from cosim.studies.capacity import findings
-from cosim.studies.capacity.probe import lost_percent
-from cosim.studies.capacity.search import Search
+from cosim.studies.capacity.probe import Probe, lost_percent
 from cosim.studies.capacity.study import Study
+from cosim.studies.search import Search
 from cosim.topics.figures import Figures
 
 Figure = Callable[[Figures], float | None]
@@ -73,7 +73,7 @@ def _chart(study: Study, caption: str, unit: str, limit: float | None, figure: F
     return Chart([("", traces)], layout, caption, clock="installed")
 
 
-def _trace(controller: str, search: Search, figure: Figure, colour: str) -> Trace:
+def _trace(controller: str, search: Search[Probe], figure: Figure, colour: str) -> Trace:
     held = search.largest_held
     most = _SHOWN_PAST_ANSWER * held.scale if held else float("inf")
     shown = [probe for probe in search.probes if probe.figures and probe.scale <= most]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from cosim.scenario.controller_schema import kind_of
 from cosim.scenario.schema import Settings
 from cosim.scenario.terms.pass_marks import ROUND_OFF
-from cosim.studies.sweep.worker import Outcome
+from cosim.studies.worker import Outcome
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.figures import FEEDERS_LIMITS, Figures
 from cosim.topics.wording import amount
@@ -50,6 +50,11 @@ class Probe:
     @property
     def excess(self) -> float:
         return max((fault.excess for fault in self.faults), default=0.0)
+
+    @property
+    def excess_is_convex(self) -> bool:
+        """Whether only the feeder's own limits are broken, whose excess is close to convex in the size."""
+        return all(fault.limit in FEEDERS_LIMITS for fault in self.faults)
 
 
 def is_judged_exactly(controller_type: str) -> bool:

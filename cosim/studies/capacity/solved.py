@@ -5,7 +5,7 @@ from typing import Self
 
 from cosim.scenario.schema import Settings
 from cosim.studies.capacity.probe import CURTAILMENT, NO_CURTAILMENT, Fault, Probe, in_order, lost_kwh, probe_of
-from cosim.studies.sweep.worker import Outcome
+from cosim.studies.worker import Outcome
 
 
 @dataclass(frozen=True)

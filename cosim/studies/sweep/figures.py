@@ -10,7 +10,8 @@ from cosim.charts.palette import COLOURS
 from cosim.report.html import Chapter
 from cosim.report.summary import flatten
 from cosim.scenario import plugins
-from cosim.studies.sweep.plan import SCENARIO, Run, SweepPlan, label
+from cosim.studies.runs import Run, label
+from cosim.studies.sweep.plan import SCENARIO, SweepPlan
 from cosim.topics.figures import Figures
 from cosim.topics.topic import Measure
 

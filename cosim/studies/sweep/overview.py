@@ -6,8 +6,9 @@ from cosim.files.output import write_csv, write_records
 from cosim.report.html import write_page
 from cosim.report.summary import flatten, summary_of
 from cosim.scenario.clock import duration
+from cosim.studies.runs import Run, label
 from cosim.studies.sweep.figures import Finished, figure_sections
-from cosim.studies.sweep.plan import Run, SweepPlan, label
+from cosim.studies.sweep.plan import SweepPlan
 from cosim.studies.sweep.table import table_of
 from cosim.studies.sweep.validity import validity_map
 from cosim.topics.energy.by_unit import LOSS_COLUMNS

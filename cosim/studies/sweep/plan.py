@@ -1,33 +1,21 @@
 """From a sweep file to its runs, each checked and packed for a worker."""
 
 import copy
-import hashlib
 import itertools
-import json
 import math
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field, ValidationError
 
-import controllers
-import cosim
-import grid_models
-from cosim import __version__
 from cosim.errors import InputError
 from cosim.files.fields import Number, Positive, Section
-from cosim.scenario import plugins
 from cosim.scenario.checks.validation import report
-from cosim.scenario.clock import first_tick_at
-from cosim.scenario.load import Scenario, build_scenario
-from cosim.scenario.terms.start_up import Span, shared_start_ups_s
+from cosim.scenario.load import build_scenario
 from cosim.scenario.text.document import Document, locate, read_file, read_scenario
 from cosim.scenario.text.yaml_text import KeyPath, with_numbers
-from grid_models.readers import is_file_source
+from cosim.studies.runs import Run, label, pack, with_shared_start_up
 
 MOST_RUNS = 100_000
 SCENARIO = "scenario"  #: as a key of `vary`, it picks the scenario itself
@@ -44,51 +32,6 @@ class _Range(Section):
     start: Number = Field(alias="from")
     to: Number
     step: Positive = 1.0
-
-
-@cache
-def source_digest() -> str:
-    """Return the SHA-256 of pc-cosim's own source, as it was when this process first asked.
-
-    The version number stays the same while a contributor edits the code, so it cannot say whether a stored result is
-    still the one that the code would give.
-    """
-    files = {}
-    for package in (cosim, controllers, grid_models):
-        root = Path(package.__path__[0])
-        for path in root.rglob("*.py"):
-            module = path.relative_to(root.parent).with_suffix("").parts
-            # An editor's scratch files are no modules, and only an installed copy has the scenarios under `bundled`.
-            if all(part.isidentifier() for part in module) and "bundled" not in module:
-                files[".".join(module)] = _hash(path.read_text(encoding="utf-8"))  # as text, for any line endings
-    return _hash(json.dumps(files, sort_keys=True))
-
-
-@dataclass(frozen=True)
-class Run:
-    """All that a worker needs, so that it needs no disk in common with us."""
-
-    name: str
-    values: dict[str, Any]  #: of the keys that vary
-    scenario_name: str
-    data: dict[str, Any]  #: the resolved scenario
-    files: dict[str, bytes]  #: the feeder, profiles and code that it names, by their paths here
-    inputs: dict[str, str]
-    notices: tuple[str, ...]
-    key: str  #: changes when any input does, or pc-cosim's own source
-    start_up_s: float = 0.0
-    optimum_rows: int | None = None  #: as `Result.summary` takes it
-    source: str = field(default_factory=source_digest)  #: the digest of the code with which it must be run
-
-    @property
-    def last_tick_s(self) -> float:
-        time = self.data["time"]
-        return (first_tick_at(time["duration_s"], time["step_s"]) - 1) * time["step_s"]
-
-    def varied(self, sections: dict[str, Any]) -> "Run":
-        """With some keys at the top of its scenario replaced, unchecked. It is named after its new key."""
-        key = _hash(self.key + json.dumps(sections, sort_keys=True))
-        return replace(self, name=key[:24], data=self.data | sections, key=key)
 
 
 @dataclass(frozen=True)
@@ -157,22 +100,6 @@ def _scenarios(sweep: Document, one: str | None, varied: list[Any] | None, folde
     return paths
 
 
-def with_shared_start_up(runs: Sequence[Run]) -> list[Run]:
-    """Each with the longest start-up among them, but for one that states its own, is settled, or is too short."""
-    spans = [
-        Span(run.start_up_s, run.last_tick_s, not run.data["time"]["settle"] and "start_up_s" not in run.data["time"])
-        for run in runs
-    ]
-    return list(map(_with_start_up, runs, shared_start_ups_s(spans)))
-
-
-def _with_start_up(run: Run, start_up_s: float) -> Run:
-    if start_up_s == run.start_up_s:
-        return run
-    data = run.data | {"time": run.data["time"] | {"start_up_s": start_up_s}}
-    return replace(run, data=data, start_up_s=start_up_s, key=_hash(f"{run.key} {start_up_s}"))
-
-
 def _axis(sweep: Document, key: str, values: Any) -> list[Any]:
     if isinstance(values, dict):
         try:
@@ -191,62 +118,3 @@ def _axis(sweep: Document, key: str, values: Any) -> list[Any]:
     if len({label(value) for value in with_numbers(values)}) < len(values):
         sweep.refuse(("vary", key), "a value is repeated")
     return values
-
-
-def label(value: Any) -> str:
-    """A value in a few characters."""
-    if isinstance(value, dict):
-        return " ".join(label(item) if key == "type" else f"{key}={label(item)}" for key, item in value.items())
-    return value if isinstance(value, str) else json.dumps(value)
-
-
-def relocated(data: dict[str, Any], move: Callable[[str], str]) -> dict[str, Any]:
-    """A resolved scenario with each path that it names replaced."""
-    data = copy.deepcopy(data)
-    grid, controller = data["grid"], data["controller"]
-    if is_file_source(grid["source"]):
-        grid["source"] = move(grid["source"])
-    for profile in data["profiles"].values():
-        if "path" in profile:
-            profile["path"] = move(profile["path"])
-    if (file := plugins.file_of(controller["type"])) and "connect" not in controller:
-        controller["type"] = move(file) + controller["type"].removeprefix(file)
-    return data
-
-
-def pack(scenario: Scenario, values: dict[str, Any], contents: dict[str, bytes]) -> Run:
-    """A scenario as a run, named after `values`. Runs that share `contents` read each file once."""
-    data, paths = scenario.to_data(), [path for path in scenario.inputs if path.endswith(".py")]
-    paths += map(str, scenario.grid.other_files)
-    code = [scenario.inputs[path] for path in paths]
-
-    def by_content(path: str) -> str:
-        paths.append(path)
-        return scenario.inputs[path]
-
-    fingerprint = json.dumps([__version__, source_digest(), relocated(data, by_content), code], sort_keys=True)
-    for path in set(paths) - set(contents):
-        contents[path] = Path(path).read_bytes()
-    files = {path: contents[path] for path in paths}
-    return Run(
-        _file_name(values),
-        values,
-        scenario.name,
-        data,
-        files,
-        scenario.inputs,
-        scenario.notices,
-        _hash(fingerprint),
-        scenario.start_up_s,
-    )
-
-
-def _file_name(values: dict[str, Any]) -> str:
-    """Readable, safe on any file system, and the same when other values join the sweep."""
-    exact = ",".join(f"{key}={label(value)}" for key, value in values.items())
-    safe = re.sub(r"[^a-z0-9_.,=-]+", "_", exact.lower())[:120]
-    return safe if safe == exact else f"{safe}_{_hash(exact)[:8]}"
-
-
-def _hash(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()

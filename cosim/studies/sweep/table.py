@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.studies.runs import Run, label
 from cosim.studies.sweep.figures import Finished, group_name, measures_of, values_of
-from cosim.studies.sweep.plan import SCENARIO, Run, SweepPlan, label
+from cosim.studies.sweep.plan import SCENARIO, SweepPlan
 from cosim.topics.topic import Measure
 from cosim.topics.wording import amount
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from cosim.charts.chart import Chart, axes, plain
 from cosim.report.html import Chapter
+from cosim.studies.runs import label
 from cosim.studies.sweep.figures import Finished
-from cosim.studies.sweep.plan import SweepPlan, label
+from cosim.studies.sweep.plan import SweepPlan
 from cosim.topics.wording import percent
 
 _FEEDBACK = "controller.feedback"

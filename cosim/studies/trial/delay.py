@@ -1,21 +1,26 @@
-"""The longest delay at which every case holds.
+"""The longest delay at which every case of a trial holds.
 
-The search bisects on one case, and only checks its answer on the others. One that breaks there takes over.
+The search is made on one case, and its answer is only checked on the others. One that breaks there takes over.
 """
 
-import math
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
-PRECISION = 0.1
+from cosim.studies.search import Search
 
+#: The share by which the shortest delay that breaks may exceed the longest that holds.
+PRECISION = 0.1
+#: The factor by which the delay grows until it breaks. Most controllers bear many times their link's own delay.
 _STRIDE = 4
 
-C = TypeVar("C")
+CaseT = TypeVar("CaseT")
+JobT = TypeVar("JobT")
+OutcomeT = TypeVar("OutcomeT")
 
 
 class Delays(NamedTuple):
-    """In ticks each way."""
+    """The delays on both sides of a controller's limit, in ticks each way."""
 
     longest: int | None  #: None if it breaks with no delay too
     breaks_at: int | None  #: the next longer that was tried; None if no limit was found
@@ -23,49 +28,57 @@ class Delays(NamedTuple):
     longer_holds: int | None = None
 
 
-class DelaySearch(Generic[C]):
-    def __init__(self, cases: Sequence[C], first: int, most: int) -> None:
-        """The hardest case is to come first."""
-        self._cases, self._first, self._most = list(cases), first, most
+@dataclass(frozen=True)
+class _DelayProbe:
+    """A replay at one delay, as a `SearchPoint`. It tells only whether it held, so the search bisects."""
 
-    def steps(self) -> Generator[tuple[C, int], bool, Delays]:
-        """Yields a case and a delay, and is sent whether that held."""
-        passed, breaks_at = set[int](), None  # the first of the cases holds at each that has passed
+    scale: int  #: the delay [ticks each way]
+    holds: bool
+    excess: float = 0.0
+    excess_is_convex: bool = False
+    gaps: Mapping[str, float] = field(default_factory=dict)
+
+
+class DelayStudy(Generic[CaseT, JobT, OutcomeT]):
+    """Finds the longest delay that all of some cases bear.
+
+    Args:
+        cases: the hardest first.
+        holds: given a case and a delay [ticks], a task that has its replay made, and returns whether that held.
+    """
+
+    def __init__(self, cases: Sequence[CaseT], holds: Callable[[CaseT, int], Generator[JobT, OutcomeT, bool]]) -> None:
+        self._cases = list(cases)
+        self._holds = holds
+
+    def longest(self, first: int, most: int) -> Generator[JobT, OutcomeT, Delays]:
+        """Return the task that searches from the delay `first`, and gives up at `most` [ticks each way]."""
+        search = Search[_DelayProbe](first, 0, most, precision=PRECISION, stride=_STRIDE, whole_numbers=True)
         while True:
-            longest = max((ticks for ticks in passed if breaks_at is None or ticks < breaks_at), default=None)
-            if (ticks := self._next(longest, breaks_at)) is not None:
-                if (yield self._cases[0], ticks):
-                    passed.add(ticks)
-                else:
-                    breaks_at = ticks
-            elif longest is None:
+            while (scale := search.next_scale()) is not None:
+                ticks = round(scale)
+                search.add(_DelayProbe(ticks, (yield from self._holds(self._cases[0], ticks))))
+            held = search.largest_held
+            breaks_at = search.limiting.scale if search.limiting else None
+            if held is None:
                 return Delays(None, breaks_at)
-            elif (yield from self._all_hold(longest)):
-                return (yield from self._looked_around(Delays(longest, breaks_at)))
-            else:
-                breaks_at = longest
+            if (yield from self._all_hold(held.scale)):
+                return (yield from self._looked_around(Delays(held.scale, breaks_at), most))
+            search.add(_DelayProbe(held.scale, holds=False))
 
-    def _next(self, longest: int | None, breaks_at: int | None) -> int | None:
-        if longest is None:
-            return self._first if breaks_at is None else 0 if breaks_at else None
-        if breaks_at is None:
-            return min(max(_STRIDE * longest, 1), self._most) if longest < self._most else None
-        if breaks_at <= max(longest + 1, longest * (1 + PRECISION)):
-            return None
-        return min(max(round(math.sqrt(max(longest, 1) * breaks_at)), longest + 1), breaks_at - 1)
-
-    def _all_hold(self, ticks: int) -> Generator[tuple[C, int], bool, bool]:
+    def _all_hold(self, ticks: int) -> Generator[JobT, OutcomeT, bool]:
+        """Return whether every case holds at a delay. The first that does not becomes the hardest."""
         for index, case in enumerate(self._cases):
-            if not (yield case, ticks):
+            if not (yield from self._holds(case, ticks)):
                 self._cases.insert(0, self._cases.pop(index))
                 return False
         return True
 
-    def _looked_around(self, found: Delays) -> Generator[tuple[C, int], bool, Delays]:
-        """At half the answer, and at twice the delay that broke."""
-        if found.longest and not (yield self._cases[0], found.longest // 2):
+    def _looked_around(self, found: Delays, most: int) -> Generator[JobT, OutcomeT, Delays]:
+        """Try half the answer, and twice the delay that broke, to see whether a longer delay is always worse."""
+        if found.longest and not (yield from self._holds(self._cases[0], found.longest // 2)):
             found = found._replace(shorter_breaks=found.longest // 2)
-        longer = min(2 * (found.breaks_at or 0), self._most)
+        longer = min(2 * (found.breaks_at or 0), most)
         if found.breaks_at and longer > found.breaks_at and (yield from self._all_hold(longer)):
             found = found._replace(longer_holds=longer)
         return found

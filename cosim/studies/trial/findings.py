@@ -140,7 +140,7 @@ LINK_KEY = (
 
 def cautions(trial: Trial) -> list[str]:
     """What a reader must know before trusting the table."""
-    found = []
+    found = [trial.stopped] if trial.stopped else []
     if existing := existing_in(each for cell in trial.cells for each in cell.replays):
         found.append(
             f"The feeder breaks its limits with no DER: {existing.listed}. Such violations do not count against a "
@@ -160,7 +160,7 @@ def _worse_than_none(trial: Trial) -> Iterator[str]:
     for controller, cells in controllers.items():
         harmful = [
             cell.pairing.conditions
-            for cell, alone in zip(cells, controllers["none"], strict=True)
+            for cell, alone in zip(cells, controllers["none"], strict=False)  # a stopped trial lacks some
             if any(one.held is False and other.held for one, other in zip(cell.replays, alone.replays, strict=True))
         ]
         if harmful:

@@ -10,8 +10,8 @@ from cosim.report.html import Chapter, write_page
 from cosim.report.side_by_side import views_of
 from cosim.result import Result
 from cosim.scenario.text.yaml_text import dump
+from cosim.studies.driver import StudyDriver
 from cosim.studies.trial import findings, tables
-from cosim.studies.trial.dispatch import Dispatcher
 from cosim.studies.trial.replays import existing_in, worst_of
 from cosim.studies.trial.study import Cell, Trial
 from cosim.topics.voltage.charts import extremes
@@ -19,12 +19,12 @@ from cosim.topics.voltage.charts import extremes
 _ROWS, _POINTS, _MOST_UNITS = 3000, 1000, 4
 
 
-def write_trial_page(trial: Trial, dispatcher: Dispatcher, path: Path) -> None:
+def write_trial_page(trial: Trial, driver: StudyDriver, path: Path) -> None:
     controllers = trial.by_controller
     write_page(
         path,
         "trial.html.j2",
-        _worst_replays(trial, dispatcher),
+        [] if trial.stopped else _worst_replays(trial, driver),
         title=f"Field trial of {trial.plan.scenario.name}",
         cautions=[],
         answers={name: findings.answer(cells) for name, cells in controllers.items()},
@@ -52,17 +52,18 @@ def _style(cells: list[Cell]) -> str:
     return "held" if verdicts == {True} else "broken" if verdicts == {False} else "open"
 
 
-def _worst_replays(trial: Trial, dispatcher: Dispatcher) -> list[Chapter]:
+def _worst_replays(trial: Trial, driver: StudyDriver) -> list[Chapter]:
     """They are run again, with rows to draw."""
     worst = [worst_of([cell.worst for cell in cells]) for cells in trial.by_controller.values()]
     runs = [each.pairing.run(each.case, rows=_ROWS) for each in worst]
-    dispatcher.make("charts", runs)
+    driver.make("charts", runs)
+    assert driver.folder is not None
     return [
         Chapter(
             f"The worst replay of {each.pairing.controller}",
             f"Under {each.pairing.conditions}, on seed {each.case.seed}, for {each.case.window.name}: "
             f"{findings.of_run(each)} The lead-in is shaded.",
-            _charts(dispatcher.folder.rows_of(run)),
+            _charts(driver.folder.rows_of(run)),
         )
         for each, run in zip(worst, runs, strict=True)
     ]

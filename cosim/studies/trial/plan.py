@@ -17,20 +17,28 @@ from cosim.scenario.controller_schema import built_in_any_case, kind_of
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.schema import Settings
 from cosim.scenario.text.document import Document, Origin
-from cosim.studies.contenders import USUAL_CONTROLLERS, granted_keys, read_written
-from cosim.studies.sweep.plan import Run, pack
+from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, read_written
+from cosim.studies.runs import Run, pack
 from cosim.studies.trial.conditions import USUAL_CONDITIONS, Conditions, is_stated, without, without_conditions
 from cosim.studies.trial.replays import Pairing
 
-_WINDOW_S, _LONGEST_SHORT_S = 300.0, 900.0
+#: The length of a window around a hard moment [s].
+_WINDOW_S = 300.0
+#: A scenario up to this long [s], in short steps, is replayed whole.
+_LONGEST_SHORT_S = 900.0
+#: The step of a replay [s], unless the scenario or the conditions call for another.
 _USUAL_STEP_S = 1.0
 _MOST_DEFAULT_TICKS = 3000  # in a window, at a step that nobody chose
 _MOST_ROWS = 40_000  # of a long run; a year of quarter hours keeps all its own
-_STEP, _SETTLE, _PERIOD = ("time", "step_s"), ("time", "settle"), ("controller", "period_s")
+_STEP = ("time", "step_s")
+_SETTLE = ("time", "settle")
+_PERIOD = ("controller", "period_s")
 
 
 @dataclass(frozen=True)
 class Plan:
+    """A trial, checked in full before anything runs. Here a "controller" is the name of a row's `Variant`."""
+
     scenario: Scenario  #: as it was written
     pairings: list[Pairing]  #: by controller, and then by conditions
     long_runs: dict[str, Run]  #: by controller; none for a short scenario
@@ -44,80 +52,106 @@ class Plan:
 
 
 def plan_trial(
-    name: str | Path, controllers: Sequence[str], conditions: Sequence[str], seeds: int, overrides: Sequence[str]
+    name: str | Path,
+    controllers: Sequence[str],
+    conditions: Sequence[str],
+    seeds: int,
+    overrides: Sequence[str],
+    more_rows: Sequence[Variant] = (),
 ) -> Plan:
-    """Check the scenario with each controller under each of the conditions, before anything runs."""
+    """Check the scenario for each row under each of the conditions, before anything runs.
+
+    The arguments are those of `cosim trial`. `more_rows` follow the rows of the controllers.
+    """
     document, written = read_written(name, overrides)
     if written.settings.replay:
         raise InputError(f"{document.name}: replay: this is one run of a trial; repeat it with cosim run")
     if len(written.fleet) == 0:
         raise InputError(f"{document.name}: there is no unit to control; add one under ders")
-    planner = _Planner(without_conditions(document), written)
-    tried = planner.distinct(["none", *(controllers or (*USUAL_CONTROLLERS, written.settings.controller.type))])
+    own = written.settings.controller.type
+    variants = [*_distinct(["none", *(controllers or (*USUAL_CONTROLLERS, own))], own), *more_rows]
+    contents: dict[str, bytes] = {}
+    planners = {variant.name: _Planner(document, written, variant, contents) for variant in variants}
     layers = [Conditions.named(each) for each in dict.fromkeys(conditions or USUAL_CONDITIONS)]
-    pairings = [planner.pairing(controller, layer) for controller in tried for layer in layers]
-    long_runs = {tried[each]: planner.long_run(each) for each in tried if planner.needs_long_run(each)}
+    pairings = [planner.pairing(layer) for planner in planners.values() for layer in layers]
+    long_runs = {name: planner.long_run() for name, planner in planners.items() if planner.needs_long_run}
     runs = [*long_runs.values(), *(pairing.template for pairing in pairings)]
+    uncontrolled = planners["none"]
     return Plan(
         scenario=written,
         pairings=pairings,
         long_runs=long_runs,
         seeds=range(written.settings.seed, written.settings.seed + seeds),
-        window_s=planner.window_s,
-        end_s=planner.end_s,
-        granted={label: planner.granted(controller) for controller, label in tried.items()},
+        window_s=uncontrolled.window_s,
+        end_s=uncontrolled.end_s,
+        granted={name: planner.granted for name, planner in planners.items()},
         meanings={layer.name: layer.meaning for layer in layers},
-        kept={layer.name: planner.kept(layer) for layer in layers},
+        kept={layer.name: uncontrolled.kept(layer) for layer in layers},
         notices=list(dict.fromkeys(notice for run in runs for notice in run.notices)),
     )
 
 
+def _distinct(controllers: list[str], own: str) -> list[Variant]:
+    """Return a row for each controller. One that is named twice counts once, and the scenario's `own` has no path."""
+    by_type: dict[str, str] = {}
+    for controller in controllers:
+        by_type.setdefault(_resolved(controller), controller)
+    short_names = [plugins.short_name(kind) for kind in by_type]
+    return [
+        Variant(short if short_names.count(short) == 1 and kind == own else controller, controller)
+        for (kind, controller), short in zip(by_type.items(), short_names, strict=True)
+    ]
+
+
 class _Planner:
-    def __init__(self, document: Document, written: Scenario) -> None:
-        self._document, self._written, self._contents = document, written, dict[str, bytes]()
-        self._labels: dict[str, str] = {}
+    """Makes the long run and the pairings of one row.
+
+    Args:
+        document, written: as `read_written` returns them.
+        variant: the row.
+        contents: the files that have been read for any row, by path.
+    """
+
+    def __init__(self, document: Document, written: Scenario, variant: Variant, contents: dict[str, bytes]) -> None:
+        document, written = variant.as_written(without_conditions(document), written)
+        self._document = document
+        self._written = written
+        self._variant = variant
+        self._type = _resolved(variant.controller)
+        self._contents = contents
         time = written.settings.time
         self._has_long_steps = time.settle or time.step_s >= LONG_STEP_S
         self._is_long = self._has_long_steps or time.duration_s > _LONGEST_SHORT_S
         has_data = written.schedules or any(source.series for source in written.sources)
         self._last_data_s = (time.ticks - 1) * time.step_s if has_data else math.inf
+        self._replayable = without(document, [_STEP, _SETTLE]) if self._has_long_steps else document
         self.window_s = max(_WINDOW_S, written.settings.objective.mean_s) if self._is_long else time.duration_s
         self.end_s = min(max(time.duration_s, self.window_s), self._last_data_s)
-        self._replayable = without(document, [_STEP, _SETTLE]) if self._has_long_steps else document
-
-    def distinct(self, controllers: list[str]) -> dict[str, str]:
-        """Each as it was given, with a label for the table. One that is named twice counts once."""
-        by_type = dict[str, str]()
-        for controller in controllers:
-            by_type.setdefault(_resolved(controller), controller)
-        names = [plugins.short_name(kind) for kind in by_type]
-        for controller, short in zip(by_type.values(), names, strict=True):
-            self._labels[controller] = short if names.count(short) == 1 and self._is_own(controller) else controller
-        return self._labels
-
-    def granted(self, controller: str) -> dict[str, Any]:
-        return granted_keys(self._document, self._written, _resolved(controller).lower())
+        self.granted = granted_keys(document, written, self._type.lower())
 
     def kept(self, conditions: Conditions) -> list[str]:
+        """Return the keys of the conditions that the scenario states otherwise."""
         return [".".join(key) for key in conditions.kept(self._replayable) if key[0] != "time"]
 
-    def needs_long_run(self, controller: str) -> bool:
+    @property
+    def needs_long_run(self) -> bool:
         """The moments come from the runs of `none` and of the scenario's own. The others' only give their states."""
         has_state = self._written.grid.regulators or self._written.fleet.storage.any()
-        return self._is_long and bool(has_state or _resolved(controller) == "none" or self._is_own(controller))
+        return self._is_long and bool(has_state or self._type in ("none", self._written.settings.controller.type))
 
-    def long_run(self, controller: str) -> Run:
+    def long_run(self) -> Run:
+        """Return the run of the whole scenario, in which the hard moments are found."""
         time = self._written.settings.time
         keys = {"time.step_s": time.step_s, "record": {"every": math.ceil(time.ticks / _MOST_ROWS), "reference": False}}
         if self._has_long_steps and not is_stated(self._document, _SETTLE):
             keys["time.settle"] = True
-        scenario = self._built(self._document, controller, self.granted(controller) | keys)
-        return self._packed(scenario).varied({})
+        return self._packed(self._built(self._document, self.granted | keys)).varied({})
 
-    def pairing(self, controller: str, conditions: Conditions) -> Pairing:
-        document, keys = conditions.over(self._replayable, linked=kind_of(_resolved(controller)).sees_flows)
+    def pairing(self, conditions: Conditions) -> Pairing:
+        """Return what this row's replays under some conditions are made from."""
+        document, keys = conditions.over(self._replayable, linked=kind_of(self._type).sees_flows)
         settings = self._written.settings
-        own = self._timing(document) | self.granted(controller)
+        own = self._timing(document) | self.granted
         own = {key: value for key, value in own.items() if key not in keys or not key.startswith("objective.")}
         if settings.grid.seed is None:
             own["grid.seed"] = settings.seed  # the seeds draw weather and noise, on one feeder
@@ -127,9 +161,9 @@ class _Planner:
             "record": {"every": 1, "reference": False},
             "replay": {},
         }
-        scenario = self._built(document, controller, own | window)
+        scenario = self._built(document, own | window)
         return Pairing(
-            controller=self._labels[controller],
+            controller=self._variant.name,
             conditions=conditions.name,
             template=self._packed(scenario),
             changes=keys | own,
@@ -138,13 +172,11 @@ class _Planner:
             last_data_s=self._last_data_s,
         )
 
-    def _is_own(self, controller: str) -> bool:
-        return _resolved(controller) == self._written.settings.controller.type
-
     def _timing(self, document: Document) -> dict[str, Any]:
-        """A step that is short enough for the link, and that divides the period. A stated one stays."""
+        """Return a step that is short enough for the link, and that divides the period. A stated one stays."""
         settings = _settings(document)
-        step_s, period_s = settings.time.step_s, settings.controller.period_s
+        step_s = settings.time.step_s
+        period_s = settings.controller.period_s
         if is_stated(document, _STEP):
             if period_s is None or is_stated(document, _PERIOD):
                 return {"time.step_s": step_s}
@@ -156,9 +188,9 @@ class _Planner:
             step_s = min([written_s if suits else _USUAL_STEP_S, *delays_s])
         return {"time.step_s": period_s / first_tick_at(period_s, step_s) if period_s else step_s}
 
-    def _built(self, document: Document, controller: str, keys: dict[str, Any]) -> Scenario:
-        changed = copy.deepcopy(document)
-        changed.override({"controller.type": controller}, Origin("--controller", Path.cwd()))
+    def _built(self, document: Document, keys: dict[str, Any]) -> Scenario:
+        """Return a document's scenario under this row's controller, with the trial's `keys`."""
+        changed = replace(self._variant, layer=None).over(document)  # the document has the layer already
         changed.override(keys, Origin("cosim trial", Path.cwd()))
         return build_scenario(changed, self._written.name)
 
@@ -175,7 +207,7 @@ def _settings(document: Document) -> Settings:
 
 
 def _resolved(controller: str) -> str:
-    """As a scenario has its type."""
+    """Return a controller's type as a scenario has it."""
     if file := plugins.file_of(controller):
         return str(Path(file).expanduser().resolve()) + controller.removeprefix(file)
     return built_in_any_case(controller)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from cosim.scenario.clock import first_tick_at
 from cosim.scenario.controller_schema import kind_of
-from cosim.studies.sweep.plan import Run
-from cosim.studies.sweep.worker import Outcome
+from cosim.studies.runs import Run
 from cosim.studies.trial.windows import State, Window
+from cosim.studies.worker import Outcome
 from cosim.topics.figures import Figures
 from cosim.topics.no_der import NoDer
 from cosim.topics.topic import Check

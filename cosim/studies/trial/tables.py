@@ -98,14 +98,16 @@ def link_table(trial: Trial) -> list[list[str]]:
             *_down(cell),
         ]
         for cell in trial.cells
-        if cell.delays
+        if cell.outages is not None
     ]
     header = ["controller", "conditions", "round trip", "longest", "link down", "held then", "excursion"]
     return [header, *rows] if rows else []
 
 
 def _longest(cell: Cell) -> str:
-    if cell.delays is None or (longest_s := findings.round_trip_s(cell, cell.delays.longest)) is None:
+    if cell.delays is None:
+        return "not searched"
+    if (longest_s := findings.round_trip_s(cell, cell.delays.longest)) is None:
         return "breaks at 0"
     irregular = cell.delays.shorter_breaks is not None or cell.delays.longer_holds is not None
     return "≥ " * (cell.delays.breaks_at is None) + duration(longest_s) + " (?)" * irregular

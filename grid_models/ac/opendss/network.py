@@ -32,6 +32,7 @@ from grid_models.network.feeder import Feeder
 from grid_models.network.fleet import Fleet
 from grid_models.network.regulators import Clock, Regulator, Timing
 from grid_models.network.taps import Taps
+from grid_models.progress import begin_reading_step
 
 #: A line with less reactance than this is a switch, and is not perturbed [Ω]. The engine gives a switch half of this.
 _NO_REACTANCE_OHM = 2e-3
@@ -94,6 +95,7 @@ class OpenDssNetwork(ProfiledNetwork):
         return self.has_profiles() or not all(each.is_load for each in self._original.snapshot.consumers)
 
     def own_profiles(self, adopted: Collection[str], span: TimeGrid) -> OwnProfiles:
+        begin_reading_step("reading the load shapes, and checking them against the engine's own time series")
         own, self._series = read_shapes(self._original, {name: self._rating_kw[name] for name in adopted}, span)
         asked = frozenset(adopted), span, self._taps_move
         if asked not in self._checks:

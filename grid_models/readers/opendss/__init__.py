@@ -8,6 +8,7 @@ from pathlib import Path
 
 from grid_models.ac.opendss.network import OpenDssNetwork
 from grid_models.errors import FeederError
+from grid_models.progress import begin_reading_step
 from grid_models.readers.diagnostics import Diagnostics
 from grid_models.readers.opendss.script_reader import ScriptReader
 
@@ -19,7 +20,9 @@ def read_opendss(path: Path, diagnostics: Diagnostics) -> tuple[OpenDssNetwork, 
         script = script_reader.read(path)
     except OSError as error:
         raise diagnostics.fatal(f"{error.filename} cannot be read ({error.strerror}); check its permissions") from None
+    begin_reading_step(f"trying the script's {len(script.commands):,} commands in the OpenDSS engine")
     script.dry_run()
+    begin_reading_step("converting the circuit, and checking its base case")
     try:
         return OpenDssNetwork(script), list(script_reader.files)
     except FeederError:

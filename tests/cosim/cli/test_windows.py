@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 import cosim
-from cosim.studies.sweep.execute import Folder
-from cosim.studies.sweep.plan import pack
-from cosim.studies.sweep.worker import Outcome
+from cosim.studies.folder import Folder
+from cosim.studies.runs import pack
+from cosim.studies.worker import Outcome
 
 STORED = Path(__file__).parents[2] / "release/fcd83ee/format1.h5"
 

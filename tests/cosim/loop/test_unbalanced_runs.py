@@ -10,8 +10,8 @@ import pytest
 import cosim
 from controllers import Setup
 from cosim.loop.messages import from_json, to_json
-from cosim.studies.sweep.plan import pack
-from cosim.studies.sweep.worker import work
+from cosim.studies.runs import pack
+from cosim.studies.worker import work
 from grid_models.linear.choice import linear_model
 from grid_models.network.topology import Topology
 from tests.opendss_support import FEATURES, HILLSIDE, PlainEngine, write

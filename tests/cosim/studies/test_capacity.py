@@ -8,8 +8,12 @@ import pytest
 from scipy.optimize import brentq
 
 from cosim import __version__
-from cosim.studies.capacity.plan import plan_capacity
-from cosim.studies.sweep.worker import work
+from cosim.scenario.text.document import read_scenario
+from cosim.studies.capacity.plan import plan_capacity, plan_of
+from cosim.studies.capacity.study import run_study
+from cosim.studies.contenders import Variant, read_written
+from cosim.studies.driver import StudyDriver
+from cosim.studies.worker import work
 
 SCENARIO = """
 time: {start: "2025-06-21 11:00", duration_s: 7200, step_s: 3600}
@@ -113,8 +117,8 @@ def test_a_power_flow_with_no_solution_is_a_limit(capacity, monkeypatch):
 
 def test_a_collapse_that_the_controller_causes_is_not_the_feeders(capacity, tmp_path, monkeypatch):
     monkeypatch.setattr("cosim.loop.settling._MOST_COLLAPSES", 1)
-    monkeypatch.setattr("cosim.studies.capacity.search.PRECISION", 10)
-    monkeypatch.setattr("cosim.studies.capacity.search._SIDE_LOOKS", ())
+    monkeypatch.setattr("cosim.studies.search.PRECISION", 10)
+    monkeypatch.setattr("cosim.studies.capacity.plan._SIDE_LOOKS", ())
     (tmp_path / "sink.py").write_text(
         "class Sink:\n    def __init__(self, setup): self.large = setup.fleet.rating > 1.5\n"
         "    def step(self, seen): return seen.now.available, -100.0 * self.large\n"
@@ -151,7 +155,7 @@ def test_a_controller_that_raises_has_no_capacity_without_dask_too(capacity, tmp
     monkeypatch.setattr(
         importlib.util, "find_spec", lambda name, *rest: None if name == "distributed" else find_spec(name, *rest)
     )
-    monkeypatch.setattr("cosim.studies.sweep.pool.connect", None)
+    monkeypatch.setattr("cosim.studies.pool.connect", None)
     (tmp_path / "mine.py").write_text(
         "class Bad:\n    def __init__(self, setup): pass\n    def step(self, seen): 1 / 0\n"
     )
@@ -160,6 +164,31 @@ def test_a_controller_that_raises_has_no_capacity_without_dask_too(capacity, tmp
     )
     assert (found["der_scale"], found["limited_by"]) == (None, "failure")
     assert "ZeroDivisionError" in found["verdict"]
+
+
+def test_a_row_with_keys_of_its_own_equals_runpp(scenario, tmp_path):
+    (tmp_path / "busy.yaml").write_text("grid: {load_scale: 3}\n")
+    busy = Variant("busy", "none", read_scenario(tmp_path / "busy.yaml"))
+    study = run_study(plan_of(*read_written(scenario, []), ["none"], 0.05, [busy]), StudyDriver())
+    for name, load_scale in (("none", 1), ("busy", 3)):
+        edge_kw = runpp_edge_kw(lambda net: net.res_bus.vm_pu[2] - 1.05, load_scale)
+        assert edge_kw / 1.01 <= study.searches[name].largest_held.installed_kw <= edge_kw
+
+
+def test_ctrl_c_gives_the_rows_so_far_and_their_page(cli, scenario, tmp_path, monkeypatch):
+    def stopping(run, version):
+        if run.data["controller"]["type"] == "droop" and run.data["grid"]["der_scale"] != 1:
+            raise KeyboardInterrupt
+        return work(run, version)
+
+    monkeypatch.setattr("cosim.studies.pool.work", stopping)
+    status, out, err = cli("capacity", scenario, "--jobs=1", "--json", "-o", "page.html")
+    assert status == 130
+    assert [row["controller"] for row in json.loads(out)] == ["none"]
+    assert err.index("none: installed kW") < err.index("droop, run 1")
+    assert "left at this pace" in err
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "stopped before droop had an answer. So far, 1,000 kW holds." in page
 
 
 def test_stated_keys_are_left_alone(scenario):

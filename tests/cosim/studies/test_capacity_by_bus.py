@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import brentq
 
 import cosim
+from cosim.studies.capacity.by_bus.search import ByFlows
 
 # The third row decides at the far end, though the second is sunnier; the fourth has the least load, and no sun.
 SUN, LOAD = [0.3, 1.0, 0.95, 0.0, 0.6], [1.0, 1.5, 0.3, 0.1, 0.8]
@@ -205,3 +206,39 @@ def test_bad_input_is_refused_before_any_run(cli, folder, tmp_path, arguments, m
 def test_workers_give_the_answers_of_one_process(by_bus):
     pytest.importorskip("distributed")
     assert by_bus("droop", "--jobs", "2") == by_bus("droop", "--jobs", "1")
+
+
+def test_ctrl_c_gives_the_buses_so_far(by_bus, tmp_path, monkeypatch):
+    whole = by_bus("none")
+    answer = ByFlows.answer
+
+    def stopping(finder, site, first_kw):
+        if site.bus == 3:
+            raise KeyboardInterrupt
+        return answer(finder, site, first_kw)
+
+    monkeypatch.setattr(ByFlows, "answer", stopping)
+    assert by_bus("none", "-o", "page.html", status=130) == {2: whole[2]}
+    assert "stopped before every bus had an answer" in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_a_worker_that_dies_costs_only_its_bus(by_bus, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import os\n"
+        "class Crashes:\n"
+        "    def __init__(self, setup):\n"
+        "        if setup.fleet.bus[-1] == 3: os._exit(1)\n"
+        "    def step(self, seen): return seen.now.available, 0 * seen.now.available\n"
+    )
+    found = by_bus("mine.py:Crashes", "--jobs=2", status=1)
+    assert found[2]["added_kw"] == pytest.approx(runpp_edge_kw(2), rel=0.015)
+    assert found[3]["limited_by"] == "failure" and "worker died" in found[3]["verdict"]
+
+
+def test_reading_a_slow_feeder_shows_its_steps(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("cosim.cli.progress._SLOW_READING_S", -1)
+    (tmp_path / "new.dss").write_text(SCRIPT, encoding="utf-8")
+    status, out, err = cli("init", "--feeder", "new.dss")
+    assert (status, out) == (0, "new.yaml\n")
+    assert err.index("reading the feeder new.dss") < err.index("converting the circuit")

@@ -1,36 +1,17 @@
 """The search on a few rows, which may only ever say where to look."""
 
 import json
-import math
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import cosim
 from cosim.studies.capacity import guide
-from cosim.studies.capacity.edge import Edge, finished
 from cosim.studies.capacity.plan import plan_capacity
-from cosim.studies.capacity.probe import Fault, Probe
 from cosim.studies.capacity.rows import Sample, sample_of, solve_rows
 from cosim.studies.capacity.weather import WeatherTable
 
 TWO_DAYS = ["time.duration_s=172800", "time.step_s=900", "profiles.pv.cloud_cover=0.5", "record.reference=false"]
-
-
-@given(st.floats(-2, 4), st.floats(0.3, 6), st.sampled_from(["told", "flat below", "untold"]))
-def test_the_edge_is_found_to_one_per_cent_whatever_the_gaps_tell(decades, power, gaps):
-    edge = 10.0**decades
-
-    def probe(scale):
-        gap = (scale / edge) ** power - 1
-        told = {"told": {"v": gap}, "flat below": {"v": max(gap, -0.02)}, "untold": {}}[gaps]
-        return Probe(scale, scale, [Fault("voltage", gap, "")] * (gap > 0), gaps=told)
-
-    search = finished(Edge(10.0, 1e-3, 1e6), probe)
-    assert edge / 1.01 <= search.largest_held.scale <= edge < search.limiting.scale
-    assert len(search.probes) < 16 + 2 * abs(math.log2(edge / 10))
 
 
 def test_rows_with_no_archive_give_a_runs_curtailment_and_a_sample_comes_near(run):

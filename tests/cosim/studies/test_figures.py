@@ -6,8 +6,9 @@ from dataclasses import replace
 import pytest
 
 from cosim.scenario.text.yaml_text import parse, with_numbers
+from cosim.studies.runs import Run, label
 from cosim.studies.sweep.figures import figure_sections
-from cosim.studies.sweep.plan import Run, SweepPlan, label
+from cosim.studies.sweep.plan import SweepPlan
 
 
 @pytest.fixture(scope="module")

@@ -9,9 +9,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import cosim
-from cosim.studies.sweep import cluster, pool
-from cosim.studies.sweep.pool import Pool
-from cosim.studies.sweep.worker import Outcome
+from cosim.studies import cluster, pool
+from cosim.studies.pool import Pool
+from cosim.studies.worker import Outcome
 
 BYTES_PER_S = 500_000
 

@@ -12,10 +12,11 @@ from distributed import Client
 import controllers
 import cosim
 from cosim.scenario.text.bundle import bundled, is_study
-from cosim.studies.sweep.execute import Folder
-from cosim.studies.sweep.plan import plan_sweep, source_digest
+from cosim.studies.folder import Folder
+from cosim.studies.runs import source_digest
+from cosim.studies.sweep.plan import plan_sweep
 from cosim.studies.sweep.validity import CLASSES, classify
-from cosim.studies.sweep.worker import work
+from cosim.studies.worker import work
 from tests.support import assert_same_numbers
 
 TUTORIAL = Path(__file__).parents[3] / "examples/tutorial"

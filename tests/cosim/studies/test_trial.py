@@ -8,8 +8,10 @@ import pandapower as pp
 import pytest
 
 import cosim
-from cosim.studies.sweep import pool
-from cosim.studies.trial.delay import DelaySearch
+from cosim.scenario.text.document import read_scenario
+from cosim.studies import pool
+from cosim.studies.contenders import Variant
+from cosim.studies.trial.delay import DelayStudy
 from cosim.studies.trial.plan import plan_trial
 from cosim.studies.trial.windows import LongRun
 from tests.cosim.studies.test_capacity import network
@@ -143,6 +145,40 @@ def test_a_run_that_fails_is_a_finding_and_its_words_stay_text(cli, tmp_path):
     assert "&lt;i&gt;oops" in page and "<i>oops" not in page and "<b>farm" not in page
 
 
+def test_the_main_table_comes_before_the_delay_search_and_stays_after_ctrl_c(cli, tmp_path, monkeypatch):
+    options = (
+        "--jobs=1",
+        "--seeds=1",
+        "--controller=mine.py:Integral",
+        "--conditions=perfect",
+        "--set=time.duration_s=20",
+    )
+    work = pool.work
+
+    def stopping(run, version):
+        if run.data["link"]["delay_s"]:
+            raise KeyboardInterrupt
+        return work(run, version)
+
+    monkeypatch.setattr(pool, "work", stopping)
+    status, out, err = cli("trial", "s.yaml", *options, "-o", "t.html")
+    assert status == 130
+    assert "none under perfect: held no" in err
+    assert out.count("mine.py:Integral   perfect") == 2 and "not searched" in out
+    assert "The trial was stopped" in (tmp_path / "t.html").read_text(encoding="utf-8")
+
+    status, again, err = cli("trial", "s.yaml", *options, "--no-delay-search")
+    assert status == 0 and "taken from a trial that was stopped" in err
+    assert out.startswith(again)
+
+
+def test_a_row_may_lay_keys_over_the_scenario(tmp_path):
+    (tmp_path / "half.yaml").write_text("grid: {der_scale: 0.5}\n")
+    half = Variant("half", "none", read_scenario(tmp_path / "half.yaml"))
+    pairings = plan_trial("s.yaml", ["none"], ["perfect"], 1, [], [half]).pairings
+    assert {each.controller: each.template.data["grid"]["der_scale"] for each in pairings} == {"none": 1, "half": 0.5}
+
+
 def test_what_is_stated_stays_and_what_a_part_set_does_not(tmp_path):
     (tmp_path / "stated.yaml").write_text("extends: [s.yaml, meters]\nmeasurement: {delay_s: 7}\n")
     (tmp_path / "own.yaml").write_text("extends: lab\nmeasurement: {delay_s: 3}\n")
@@ -169,7 +205,10 @@ def test_bad_input(cli, option, message):
 
 
 def searched(holds, cases, first, most):
-    steps = DelaySearch(cases, first, most).steps()
+    def ask(case, ticks):
+        return (yield case, ticks)
+
+    steps = DelayStudy(cases, ask).longest(first, most)
     try:
         asked = next(steps)
         while True:

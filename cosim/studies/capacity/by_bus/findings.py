@@ -197,7 +197,8 @@ def cautions(plan: BusPlan, found: list[Answers]) -> list[str]:
     feeder = plan.wide.grid.true
     rated, ideal = np.isfinite(feeder.rating[feeder.lines]), feeder.ideal[feeder.lines]
     unchecked = unchecked_branches(int(rated.sum()), int((~rated & ~ideal).sum()))
-    texts = findings.existing_caution(found[0].nothing_added)
+    texts = [plan.stopped] if plan.stopped else []
+    texts += findings.existing_caution(found[0].nothing_added)
     if untried := [answers.contender.controller for answers in found if not answers.nothing_added.holds]:
         texts.append(f"With {', '.join(untried)}, the scenario does not hold with nothing added, so no bus was tried.")
     if all(answer.fault is None for answers in found for answer in answers.by_site):

@@ -16,7 +16,7 @@ from cosim.scenario.text.document import Document, Origin
 from cosim.studies.capacity.plan import CapacityPlan, Contender, plan_of
 from cosim.studies.capacity.rows import resized
 from cosim.studies.contenders import read_written
-from cosim.studies.sweep.plan import Run
+from cosim.studies.runs import Run
 from cosim.tables.spec import TableProfile
 from grid_models import Feeder, Unit
 from grid_models.ac.profiles import ProfiledNetwork, TimeGrid
@@ -64,6 +64,7 @@ class BusPlan:
     sites: list[Site]
     wide: Scenario  #: the same, with a terminal for each site that needs one
     entries: dict[Site, int]  #: the bus of `wide` at which a unit's power enters
+    stopped: str = ""  #: after Ctrl-C, a sentence on what has no answer
 
     @property
     def added(self) -> int:

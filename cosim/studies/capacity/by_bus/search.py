@@ -9,15 +9,14 @@ import numpy as np
 from cosim import __version__
 from cosim.studies.capacity.by_bus.flows import PlainFlows
 from cosim.studies.capacity.by_bus.plan import NOTHING_KW, BusPlan, Site
-from cosim.studies.capacity.edge import Edge, finished
 from cosim.studies.capacity.limits import Limits
 from cosim.studies.capacity.plan import Contender
 from cosim.studies.capacity.probe import Fault, Probe
 from cosim.studies.capacity.rows import Sample, can_leave_rows_out, is_worth_a_guide, sample_of, solve_rows
-from cosim.studies.capacity.search import Search, rounded
 from cosim.studies.capacity.solved import Solved
 from cosim.studies.capacity.weather import WeatherTable
-from cosim.studies.sweep.worker import work
+from cosim.studies.search import Search, rounded
+from cosim.studies.worker import work
 from cosim.topics.figures import FEEDERS_LIMITS
 from grid_models.linear.choice import ac_equations
 from grid_models.network.topology import Topology
@@ -98,13 +97,13 @@ class ByFlows:
         def on_few_rows(kw: float) -> Probe:
             return self._flows.solve(limits, bus, kw, np.unique(self._deciding).astype(np.int64))[0].as_probe(kw)
 
-        search = Edge(first_kw, _LEAST_KW, self._shared.most_kw, zero=self.nothing_added)
-        while held := finished(search, on_few_rows).largest_held:
+        search = Search(first_kw, _LEAST_KW, self._shared.most_kw, zero=self.nothing_added)
+        while held := search.finish(on_few_rows).largest_held:
             checked, broken_ticks = self._flows.solve(limits, bus, held.scale, changed)
             if not checked.faults:
                 break
             self._deciding = [*broken_ticks, *self._deciding][:_MOST_DECIDING_ROWS]
-            search = Edge(held.scale, _LEAST_KW, held.scale, zero=self.nothing_added)
+            search = Search(held.scale, _LEAST_KW, held.scale, zero=self.nothing_added)
             search.add(checked.as_probe(held.scale))
         held = held and replace(held, existing=self.nothing_added.existing)  # it was searched on a few rows only
         return Answer(site, held, search.limiting)
@@ -122,19 +121,19 @@ class ByRuns:
     def answer(self, site: Site, first_kw: float) -> Answer:
         if not self.nothing_added.holds:
             return Answer(site, None, self.nothing_added, self._base_by_controller)
-        search = self._edge(first_kw, self._base)
+        search = self._new_search(first_kw, self._base)
         if is_worth_a_guide(self._contender.settings):
-            search = Edge.after(self._guide(site, first_kw), search.zero) or search
-        finished(search, partial(self._probe, site, self._base, None))
+            search.start_at_answer_of(self._guide(site, first_kw))
+        search.finish(partial(self._probe, site, self._base, None))
         return Answer(site, search.largest_held, search.limiting, self._by_controller(site, search.limiting))
 
-    def _edge(self, first_kw: float, base: Solved) -> Edge:
-        return Edge(first_kw, _LEAST_KW, self._shared.most_kw, zero=base.as_probe(0.0))
+    def _new_search(self, first_kw: float, base: Solved) -> Search[Probe]:
+        return Search(first_kw, _LEAST_KW, self._shared.most_kw, zero=base.as_probe(0.0))
 
-    def _guide(self, site: Site, first_kw: float) -> Search:
+    def _guide(self, site: Site, first_kw: float) -> Search[Probe]:
         sample = sample_of(self._plan.scenario_at(self._contender, site, first_kw), self._shared.weather)
         base = self._solved(None, NOTHING_KW, sample)
-        return finished(self._edge(first_kw, base), partial(self._probe, site, base, sample))
+        return self._new_search(first_kw, base).finish(partial(self._probe, site, base, sample))
 
     def _probe(self, site: Site, base: Solved, sample: Sample | None, kw: float) -> Probe:
         solved = self._solved(site, kw, sample).beyond(base)

@@ -1,73 +1,108 @@
-"""The searches at all buses: in this process, or on local workers where each takes whole runs."""
+"""The searches at all buses, as tasks for the study driver.
 
-import contextlib
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+The whole search at one bus is one job. Searches that make whole runs go to the workers. Those on single power flows
+stay in this process, since each is quick and learns from the one before which rows decide.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
-from cosim.errors import RunError
 from cosim.studies.capacity.by_bus.plan import BusPlan, Request, Site, plan_by_bus
-from cosim.studies.capacity.by_bus.search import Answer, ByRuns, Shared, finder_for, first_sizes
+from cosim.studies.capacity.by_bus.search import Answer, ByFlows, ByRuns, Shared, finder_for, first_sizes
 from cosim.studies.capacity.plan import Contender
-from cosim.studies.capacity.probe import Probe
-from cosim.studies.sweep.cluster import connect, workers_for
+from cosim.studies.capacity.probe import Probe, failure
+from cosim.studies.driver import StudyDriver, Task
+from cosim.studies.pool import FunctionCall
+from cosim.studies.worker import Outcome
 
-_SITES_FOR_A_WORKER = 10  # fewer do not pay for its start, unless the user asks for workers
+#: Fewer buses than this do not pay for a worker's start.
+_SITES_FOR_A_WORKER = 10
 
 
 @dataclass(frozen=True)
 class Answers:
-    """One controller's."""
+    """The answers of one contender."""
 
     contender: Contender
     nothing_added: Probe
     by_site: list[Answer]
 
 
-def run_by_bus(plan: BusPlan, progress: Callable[[int], None], jobs: int | None = 1) -> list[Answers]:
-    """`progress` is told how many answers there are. Each controller starts from those of the one before."""
-    shared, found = Shared(plan), list[Answers]()
-    first_kw = dict(zip(plan.sites, first_sizes(plan, shared.most_kw), strict=True))
-    workers = workers_for(jobs, len(plan.sites) // (1 if jobs else _SITES_FOR_A_WORKER))
-    with contextlib.ExitStack() as stack:
-        client = None
+def useful_workers(plan: BusPlan, jobs: int | None) -> int:
+    """Return the most workers to start. The user's `jobs` are granted, if there is a bus for each."""
+    return max(len(plan.sites) // (1 if jobs else _SITES_FOR_A_WORKER), 1)
+
+
+def run_by_bus(
+    plan: BusPlan, driver: StudyDriver, on_answer: Callable[[Answer], None] = lambda answer: None
+) -> tuple[BusPlan, list[Answers]]:
+    """Find what can be added at each bus, under one contender after the other.
+
+    Each contender's searches start from the answers of the one before. `on_answer` is told of each as it comes.
+
+    Returns:
+        The plan and its answers. After Ctrl-C, both have only the contenders that have an answer at every bus; or, if
+        there is none, the buses at which the first has one. With no answer at all, `KeyboardInterrupt` is raised.
+    """
+    finders = _Finders(plan)
+    first_kw = dict(zip(plan.sites, first_sizes(plan, finders.shared.most_kw), strict=True))
+    found: list[Answers] = []
+    by_site: dict[Site, Answer] = {}
+    with driver.until_interrupted():
         for place, contender in enumerate(plan.plan.contenders):
-            finder, answers = finder_for(shared, contender), list[Answer]()
-            coming: Iterator[Answer] = map(finder.answer, first_kw, first_kw.values())
-            if workers > 1 and isinstance(finder, ByRuns) and finder.nothing_added.holds:
-                client = client or stack.enter_context(connect(workers, None, workers))
-                coming = _on_workers(client, plan.request, place, first_kw)
-            for answer in coming:
-                answers.append(answer)
-                progress(len(found) * len(plan.sites) + len(answers))
-            first_kw |= {answer.site: answer.held.scale for answer in answers if answer.held and answer.limiting}
-            found.append(Answers(contender, finder.nothing_added, answers))
-    return found
+            tasks = [_answer_task(finders, place, site, kw) for site, kw in first_kw.items()]
+            for _, answer in driver.answers(contender.name, tasks):
+                by_site[answer.site] = answer
+                on_answer(answer)
+            found.append(Answers(contender, finders.of(place).nothing_added, [by_site[site] for site in plan.sites]))
+            first_kw |= {site: each.held.scale for site, each in by_site.items() if each.held and each.limiting}
+            by_site = {}
+    if left_out := [contender.name for contender in plan.plan.contenders[len(found) :]]:
+        plan = replace(plan, stopped=f"The study was stopped before every bus had an answer for {', '.join(left_out)}.")
+    if not found:
+        if not by_site:
+            raise KeyboardInterrupt
+        plan = replace(plan, sites=[site for site in plan.sites if site in by_site])
+        found = [Answers(plan.plan.contenders[0], finders.of(0).nothing_added, [by_site[site] for site in plan.sites])]
+    return replace(plan, plan=replace(plan.plan, contenders=[answers.contender for answers in found])), found
 
 
-def _on_workers(client: Any, request: Request, contender: int, first_kw: dict[Site, float]) -> Iterator[Answer]:
-    from distributed import KilledWorker
+def _answer_task(finders: "_Finders", contender: int, site: Site, first_kw: float) -> Task[Answer]:
+    """Return the task for one bus under the contender at the position `contender` in the plan."""
+    finder = finders.of(contender)
+    if isinstance(finder, ByFlows) or not finder.nothing_added.holds:
+        return finder.answer(site, first_kw)
+    answer = yield FunctionCall(f"{contender} {site}", _answer, (finders, contender, site, first_kw))
+    if isinstance(answer, Outcome):  # its worker died, or raised
+        return Answer(site, None, Probe(first_kw, first_kw, [failure(str(answer.failure))]))
+    return answer
 
-    futures = {site: client.submit(_answer, request, contender, site, kw, pure=False) for site, kw in first_kw.items()}
-    try:
-        for future in futures.values():
-            yield future.result()
-    except KilledWorker:
-        raise RunError("a worker died, as when memory runs out or a controller crashes; try --jobs 1") from None
+
+def _answer(finders: "_Finders", contender: int, site: Site, first_kw: float) -> Answer:
+    return finders.of(contender).answer(site, first_kw)
 
 
-def _answer(request: Request, contender: int, site: Site, first_kw: float) -> Answer:
-    return _workers_finder(request, contender).answer(site, first_kw)
+class _Finders:
+    """The finder of each contender, made when it is first needed.
+
+    A scenario cannot be sent to a worker. So this object is pickled as its request, which each worker reads once.
+    """
+
+    def __init__(self, plan: BusPlan) -> None:
+        self.shared = Shared(plan)
+        self._finders: dict[int, ByFlows | ByRuns] = {}
+
+    def of(self, contender: int) -> ByFlows | ByRuns:
+        if contender not in self._finders:
+            self._finders[contender] = finder_for(self.shared, self.shared.plan.plan.contenders[contender])
+        return self._finders[contender]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _workers_finders, (self.shared.plan.request,)
 
 
 @cache
-def _workers_finder(request: Request, contender: int) -> ByRuns:
-    shared = _workers_shared(request)
-    return ByRuns(shared, shared.plan.plan.contenders[contender])
-
-
-@cache
-def _workers_shared(request: Request) -> Shared:
-    """A scenario cannot be sent, so each worker reads it once."""
-    return Shared(plan_by_bus(request))
+def _workers_finders(request: Request) -> _Finders:
+    return _Finders(plan_by_bus(request))

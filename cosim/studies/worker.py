@@ -14,7 +14,7 @@ from cosim.running.runner import run_directly
 from cosim.scenario.load import build_scenario
 from cosim.scenario.text.document import read_text
 from cosim.scenario.text.yaml_text import dump
-from cosim.studies.sweep.plan import Run, relocated, source_digest
+from cosim.studies.runs import Run, relocated, source_digest
 from cosim.topics.figures import Figures
 
 FIGURES_AS_DATA = TypeAdapter(Figures)

@@ -6,16 +6,23 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from cosim.studies.capacity.probe import Fault, Probe
-from cosim.studies.capacity.search import Search
+from cosim.studies.search import Search
 
 sizes = st.floats(-2.5, 2.5).map(lambda power: 10**power)
 
 
-def searched(excess, limit="voltage"):
-    search = Search(1.0, 1e-3, 1e3)
+def searched(excess, limit="voltage", gaps=None):
+    search = Search(1.0, 1e-3, 1e3, smaller_sizes_hold=False, side_looks=(1.25, 1.6, 0.75, 0.5))
     while scale := search.next_scale():
         assert len(search.probes) < 45
-        search.add(Probe(scale, scale, [Fault(limit, excess(scale), "")] if excess(scale) > 0 else []))
+        search.add(
+            Probe(
+                scale,
+                scale,
+                [Fault(limit, excess(scale), "")] if excess(scale) > 0 else [],
+                gaps=gaps(scale) if gaps else {},
+            )
+        )
     return search
 
 
@@ -31,6 +38,21 @@ def test_an_edge_is_found_to_one_per_cent(edge):
 @given(sizes, st.floats(0.05, 0.97), st.floats(0.1, 10))
 def test_a_window_is_found_on_either_side_of_the_first_guess(edge, start, slope):
     assert is_found(searched(lambda scale: max(scale / edge - 1, slope * (start - scale / edge))), edge)
+
+
+@given(sizes, st.floats(0.05, 0.97), st.floats(0.1, 10))
+def test_a_window_is_found_by_secant_steps_too(edge, start, slope):
+    def gaps(scale):
+        return {"highest": scale / edge - 1, "lowest": slope * (start - scale / edge)}
+
+    assert is_found(searched(lambda scale: max(gaps(scale).values()), gaps=gaps), edge)
+
+
+def test_secant_steps_save_runs():
+    def excess(scale):
+        return scale / 2.7 - 1
+
+    assert len(searched(excess, gaps=lambda scale: {"v": excess(scale)}).probes) <= 8 < len(searched(excess).probes)
 
 
 @given(sizes)
@@ -59,3 +81,17 @@ def test_no_limit_ends_at_the_ceiling():
     search = searched(lambda scale: 0)
     assert search.limiting is None
     assert search.largest_held.scale >= 1e3
+
+
+@given(st.floats(-2, 4), st.floats(0.3, 6), st.sampled_from(["told", "flat below", "untold"]))
+def test_the_edge_is_found_to_one_per_cent_whatever_the_gaps_tell(decades, power, gaps):
+    edge = 10.0**decades
+
+    def probe(scale):
+        gap = (scale / edge) ** power - 1
+        told = {"told": {"v": gap}, "flat below": {"v": max(gap, -0.02)}, "untold": {}}[gaps]
+        return Probe(scale, scale, [Fault("voltage", gap, "")] * (gap > 0), gaps=told)
+
+    search = Search(10.0, 1e-3, 1e6).finish(probe)
+    assert edge / 1.01 <= search.largest_held.scale <= edge < search.limiting.scale
+    assert len(search.probes) < 16 + 2 * abs(math.log2(edge / 10))

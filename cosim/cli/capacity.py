@@ -1,0 +1,98 @@
+"""What `cosim capacity` does once its arguments are checked: it runs the study, and prints and writes the answers."""
+
+import json
+from collections import Counter
+from dataclasses import asdict
+from pathlib import Path
+
+from cosim.cli.progress import StudyDisplay, reading_progress
+from cosim.cli.terminal import say, show, show_paragraph, show_table, warn
+from cosim.errors import RunError
+from cosim.studies.capacity import findings
+from cosim.studies.capacity.by_bus import findings as bus_findings
+from cosim.studies.capacity.by_bus.page import write_bus_page
+from cosim.studies.capacity.by_bus.plan import Request, plan_by_bus
+from cosim.studies.capacity.by_bus.search import Answer
+from cosim.studies.capacity.by_bus.study import run_by_bus, useful_workers
+from cosim.studies.capacity.page import write_capacity_page
+from cosim.studies.capacity.plan import plan_capacity
+from cosim.studies.capacity.probe import Probe
+from cosim.studies.capacity.study import Study, run_study
+from cosim.studies.driver import StudyDriver
+
+
+def capacity_of_all_units(
+    request: Request, jobs: int | None, scheduler: str | None, *, as_json: bool, page: Path | None, quiet: bool
+) -> None:
+    """Find how far the scenario's units can grow together. The arguments are the command's."""
+    with reading_progress(quiet=quiet):
+        plan = plan_capacity(request.scenario, request.controllers, request.max_curtailment, request.overrides)
+    warn(plan.notices)
+    display = StudyDisplay(quiet=quiet)
+    runs = Counter[str]()
+
+    def show_probe(name: str, probe: Probe) -> None:
+        runs[name] += 1
+        display.detail(f"{name}, run {runs[name]}: {findings.outcome(probe)}")
+
+    def show_row(row: Study) -> None:
+        display.answer_row(findings.table(row), naming_columns=1)
+
+    with display, StudyDriver(jobs, scheduler, len(plan.contenders), report=display.report) as driver:
+        study = run_study(plan, driver, show_probe, show_row)
+    warn(findings.assumptions(study))
+    if as_json:
+        print(json.dumps(findings.records(study), indent=2, allow_nan=False))
+    else:
+        show_paragraph(findings.question(study))
+        show("")
+        show_table(findings.table(study))
+        for name, search in study.searches.items():
+            show("")
+            show_paragraph(f"{name}: {findings.verdict(search)}")
+    warn(findings.cautions(study), "warning")
+    if page:
+        write_capacity_page(study, page)
+        (say if as_json else show)(f"\nReport: {page}")
+    if driver.interrupted:
+        raise KeyboardInterrupt
+    if failed := findings.failed_controllers(study):
+        raise RunError(f"no capacity was found for {', '.join(failed)}, since a run failed")
+
+
+def capacity_by_bus(request: Request, jobs: int | None, *, as_json: bool, page: Path | None, quiet: bool) -> None:
+    """Find how much can be added at each bus. The arguments are the command's."""
+    if page:
+        bus_findings.check_table_path(page.with_suffix(".csv"))
+    with reading_progress(quiet=quiet):
+        plan = plan_by_bus(request)
+    warn(plan.plan.notices)
+    display = StudyDisplay(quiet=quiet)
+
+    def show_answer(answer: Answer) -> None:
+        size = bus_findings.size_words(answer)
+        display.answer(f"bus {answer.site.bus}: added kW {size}; limited by {bus_findings.limit_words(answer)}")
+
+    with display, StudyDriver(jobs, None, useful_workers(plan, jobs), report=display.report) as driver:
+        plan, found = run_by_bus(plan, driver, show_answer)
+    records = bus_findings.records(plan, found)
+    warn(bus_findings.assumptions(plan))
+    if as_json:
+        print(json.dumps(list(map(asdict, records)), indent=2, allow_nan=False))
+    else:
+        show_paragraph(bus_findings.question(plan))
+        show("")
+        show_table(bus_findings.table(plan, found))
+        for answers in found:
+            show("")
+            show_paragraph(f"{answers.contender.name}: {bus_findings.summary(answers)}")
+    warn(bus_findings.cautions(plan, found), "warning")
+    if page:
+        table = page.with_suffix(".csv")
+        bus_findings.write_table(records, table)
+        write_bus_page(plan, found, page)
+        (say if as_json else show)(f"\nTable: {table}\nReport: {page}")
+    if driver.interrupted:
+        raise KeyboardInterrupt
+    if failed := bus_findings.failed_controllers(found):
+        raise RunError(f"some buses have no answer for {', '.join(failed)}, since a run failed")

@@ -1,0 +1,259 @@
+"""The search for a limit: the largest size, or the longest delay, at which a scenario still holds.
+
+All studies use this one search. It only chooses what to try next, and makes no run itself. It works in three phases:
+
+1. Find a size that holds and a larger one that does not, in strides from the first guess.
+2. Narrow that bracket to the precision. Where the runs tell how far they were from the limits, it takes secant steps,
+   and otherwise it bisects on a logarithmic scale.
+3. Try a few sizes to either side of the answer, if asked, to see whether the limit is the only one.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Generic, Protocol, Self, TypeVar
+
+#: The share by which the smallest size that breaks may exceed the largest that holds, unless a search has its own.
+PRECISION = 0.01
+
+#: A step to the next size is this share of the precision, so that it is still within the precision after rounding.
+_SHORTEST_STEP = 0.9
+#: A secant step aims short of the limit by this share of the precision, so that it holds and the next size does not.
+_SHORT_OF_THE_LIMIT = 0.4
+#: Outside a bracket, a secant step changes the size by this factor at most, since it extrapolates.
+_LONGEST_SECANT_STRIDE = 4.0
+#: Far from the first guess, a stride with no secant to go by grows up to this factor.
+_LONGEST_STRIDE = 10.0
+#: After so many probes the secant is doubted: its least stride grows, and every other probe bisects.
+_TRUSTED_PROBES = 3
+#: A bracket whose ends differ by less than this factor is left to the secant, however many probes it has taken.
+_NARROW_BRACKET = 1.04
+#: A size within this share of a side look stands for it.
+_NEAR_A_SIDE_LOOK = 0.1
+#: Two excesses that differ by less than this are the same, since that is the power flow's own noise.
+_SAME_EXCESS = 1e-7
+
+
+class SearchPoint(Protocol):
+    """What a search needs to know of a run at one size, which it calls a probe."""
+
+    @property
+    def scale(self) -> float:
+        """The size that was tried."""
+
+    @property
+    def holds(self) -> bool:
+        """Whether the run kept all its limits."""
+
+    @property
+    def excess(self) -> float:
+        """How far the run went past its worst limit."""
+
+    @property
+    def excess_is_convex(self) -> bool:
+        """Whether the excess is close to a convex function of the size, as that of a voltage or a current is."""
+
+    @property
+    def gaps(self) -> Mapping[str, float]:
+        """The excess of each limit by its name, which is negative while it holds. It is empty if none is known."""
+
+
+Point = TypeVar("Point", bound=SearchPoint)
+
+
+@dataclass
+class Search(Generic[Point]):
+    """A search for the largest size that holds. Add a probe at `next_scale()` until that is None."""
+
+    first: float  #: the first guess
+    least: float  #: the search ends when a size at or below this does not hold
+    most: float  #: the search ends when a size at or above this holds
+    precision: float = field(default_factory=lambda: PRECISION)
+    stride: float = 2.0  #: the factor between two sizes near the first guess, with no secant to go by
+    whole_numbers: bool = False  #: whether the sizes are counts, as a delay's ticks are; 0 is then a size too
+    #: Whether all sizes under the limit are taken to hold. They need not: PV can lift an undervoltage or relieve a
+    #: line. If this is false and nothing holds, the search walks down the worst excess, in either direction.
+    smaller_sizes_hold: bool = True
+    side_looks: tuple[float, ...] = ()  #: the multiples of the answer that are tried last
+    slopes: dict[str, float] = field(default_factory=dict)  #: of the gaps against the size, for the first secant step
+    zero: Point | None = None  #: a probe at size 0, which serves the first secant step if there are no `slopes`
+    guide_rows: int | None = None  #: the number of rows on which the side looks were tried, if it was not on all
+    probes: list[Point] = field(default_factory=list)  #: by rising size
+    _latest: Point | None = None
+
+    def add(self, probe: Point) -> None:
+        """Take the outcome of a run. It replaces an earlier one at the same size."""
+        others = [other for other in self.probes if other.scale != probe.scale]
+        self.probes = sorted([*others, probe], key=lambda each: each.scale)
+        self._latest = probe
+
+    def finish(self, probe_at: Callable[[float], Point]) -> Self:
+        """Search to the end with a function that makes the run at a size, and return this search."""
+        while (scale := self.next_scale()) is not None:
+            self.add(probe_at(scale))
+        return self
+
+    def start_at_answer_of(self, guide: "Search[Point]") -> bool:
+        """Take another search's answer as the first guess, and its slopes. Return whether it had found a limit."""
+        held = guide.largest_held
+        broken = guide.limiting
+        if held is None or broken is None:
+            return False
+        self.first = held.scale
+        self.slopes = _slopes(held, broken)
+        return True
+
+    @property
+    def largest_held(self) -> Point | None:
+        """The largest size that held, if any did."""
+        return next((probe for probe in reversed(self.probes) if probe.holds), None)
+
+    @property
+    def limiting(self) -> Point | None:
+        """The next size above the largest that held. If none held, it is the one that came nearest to holding."""
+        if held := self.largest_held:
+            return next((probe for probe in self.probes if probe.scale > held.scale), None)
+        if self.smaller_sizes_hold:
+            return next(iter(self.probes), None)
+        return min(self.probes, key=lambda probe: probe.excess, default=None)
+
+    def next_scale(self) -> float | None:
+        """Return the size to try next, or None if the search is over."""
+        if not self.probes:
+            return self.first
+        held = self.largest_held
+        broken = self.limiting
+        if broken is None:
+            return self._larger(self._secant_aim())
+        if held is None:
+            return self._smaller(self._secant_aim()) if self.smaller_sizes_hold else self._downhill(broken)
+        if self._is_narrow(held, broken):
+            return self._side_look(held)
+        return self._inside_bracket(held, broken)
+
+    def _larger(self, aim: float | None = None) -> float | None:
+        """Return a size above all that were tried, as near to `aim` as is safe; or None at the end of the range."""
+        scale = self.probes[-1].scale
+        if scale >= self.most:
+            return None
+        if self.whole_numbers:
+            return min(max(round(self.stride * scale), 1), self.most)
+        if aim is None:
+            return rounded(scale * self._blind_stride(scale / self.first))
+        return _within(aim, scale * self._least_stride(), scale * _LONGEST_SECANT_STRIDE)
+
+    def _smaller(self, aim: float | None = None) -> float | None:
+        """Return a size below all that were tried, as near to `aim` as is safe; or None at the end of the range."""
+        scale = self.probes[0].scale
+        if scale <= self.least:
+            return None
+        if self.whole_numbers:
+            return self.least
+        if aim is None:
+            return rounded(scale / self._blind_stride(self.first / scale))
+        return _within(aim, scale / _LONGEST_SECANT_STRIDE, scale / self._least_stride())
+
+    def _inside_bracket(self, held: Point, broken: Point) -> float:
+        """Return the secant's aim if it is in the bracket and the bracket is closing, or else the bracket's middle."""
+        low = held.scale
+        high = broken.scale
+        aim = self._secant_aim()
+        doubts = len(self.probes) - _TRUSTED_PROBES
+        is_stalled = doubts > 1 and doubts % 2 == 1 and high > low * _NARROW_BRACKET
+        if aim is None or is_stalled or not low / self._shortest_step < aim < high:
+            return self._middle(held, broken)
+        return _within(aim, low * self._shortest_step, high / self._shortest_step)
+
+    def _downhill(self, best: Point) -> float | None:
+        """Narrow in on the least excess. One dip is enough to find, since each limit's excess is close to convex."""
+        level = [probe for probe in self.probes if abs(probe.excess - best.excess) < _SAME_EXCESS]
+        if len(level) >= 3 and best.excess_is_convex:
+            return None  # size makes no difference, as to PV at night; a convex excess is flat only at its lowest
+        index = self.probes.index(best)
+        if index == 0:
+            aim = self._secant_aim() if best is self._latest else None
+            return self._smaller(aim) or self._just_inside(best, self.probes[1])
+        if index == len(self.probes) - 1:
+            return self._larger() or self._just_inside(best, self.probes[-2])
+        below = self.probes[index - 1]
+        above = self.probes[index + 1]
+        wider = (below, best) if best.scale / below.scale > above.scale / best.scale else (best, above)
+        return None if self._is_narrow(*wider) else self._middle(*wider)
+
+    def _side_look(self, held: Point) -> float | None:
+        """Return the next of the `side_looks` that no probe is near yet."""
+        for factor in self.side_looks:
+            scale = factor * held.scale
+            if all(abs(probe.scale / scale - 1) > _NEAR_A_SIDE_LOOK for probe in self.probes):
+                return rounded(scale)
+        return None
+
+    def _secant_aim(self) -> float | None:
+        """Return a size just under the least at which a gap closes, or None if the gaps do not tell.
+
+        Each gap g is taken to follow the line through the latest probe, at the size s, and its nearest neighbour:
+
+            limit = s − g(s) / slope
+        """
+        latest = self._latest
+        assert latest is not None
+        others = [probe for probe in self.probes if probe is not latest and probe.gaps]
+        neighbour = min(others, key=lambda probe: abs(probe.scale - latest.scale), default=self.zero)
+        slopes = _slopes(latest, neighbour) if neighbour and (others or not self.slopes) else self.slopes
+        broken = self.limiting
+        limits = [
+            latest.scale - gap / slopes[name]
+            for name, gap in latest.gaps.items()
+            if slopes.get(name, 0) > 0 and (broken is None or broken.gaps.get(name, 1) > 0)
+        ]
+        if not limits or min(limits) <= 0:
+            return None
+        return (1 - _SHORT_OF_THE_LIMIT * self.precision) * min(limits)
+
+    def _is_narrow(self, low: Point, high: Point) -> bool:
+        """Tell whether two sizes are within the precision of each other."""
+        are_neighbours = self.whole_numbers and high.scale <= low.scale + 1
+        return are_neighbours or high.scale <= low.scale * (1 + self.precision)
+
+    def _middle(self, low: Point, high: Point) -> float:
+        """Return the geometric mean of two sizes."""
+        if not self.whole_numbers:
+            return rounded(math.sqrt(low.scale * high.scale))
+        mean = round(math.sqrt(max(low.scale, 1) * high.scale))
+        return min(max(mean, low.scale + 1), high.scale - 1)
+
+    def _just_inside(self, end: Point, neighbour: Point) -> float | None:
+        """Return a size just inside an end of the range, to tell whether the last stride went past the dip."""
+        way = math.log(neighbour.scale / end.scale)
+        if abs(way) <= self.precision:
+            return None
+        return rounded(end.scale * (1 + math.copysign(self.precision / 2, way)))
+
+    @property
+    def _shortest_step(self) -> float:
+        """The factor between a size and the next one that would end the search."""
+        return 1 + _SHORTEST_STEP * self.precision
+
+    def _least_stride(self) -> float:
+        """Return the least factor of a secant step outside a bracket. It grows, lest a poor secant creep for ever."""
+        doubts = min(max(0, len(self.probes) - _TRUSTED_PROBES), 5)
+        return min(self._shortest_step ** (3**doubts), _LONGEST_SECANT_STRIDE)
+
+    def _blind_stride(self, travelled: float) -> float:
+        """Return the factor of a stride with no secant, when the size is `travelled` times off the first guess."""
+        return min(max(self.stride, math.sqrt(travelled)), _LONGEST_STRIDE)
+
+
+def rounded(scale: float) -> float:
+    """Return a size to the four figures that are printed, so that the answer is a size that was run."""
+    return float(f"{scale:.4g}")
+
+
+def _within(scale: float, least: float, most: float) -> float:
+    return rounded(min(max(scale, least), most))
+
+
+def _slopes(one: SearchPoint, other: SearchPoint) -> dict[str, float]:
+    """Return the slope of each gap against the size, between two probes."""
+    shared = one.gaps.keys() & other.gaps.keys()
+    return {name: (one.gaps[name] - other.gaps[name]) / (one.scale - other.scale) for name in shared}
