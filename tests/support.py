@@ -147,3 +147,4 @@ def charts_of(results, figures, points):
 def assert_same_numbers(one, other):
     for name in set(one.series) - {"controller/step_time_s"}:
         np.testing.assert_array_equal(one.array(name), other.array(name), err_msg=name)
+    assert one.attrs.get("limits") == other.attrs.get("limits")

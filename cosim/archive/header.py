@@ -61,6 +61,7 @@ def attributes(scenario: Scenario) -> dict[str, Any]:
         "input_sha256": json.dumps(scenario.inputs),
         "notices": json.dumps(scenario.notices),
         "controller": plugins.short_name(settings.controller.type),
+        "controller_base": settings.controller.base or "",
         "plant_model": settings.plant.model,
         "solver": scenario.grid.solver,
         "step_s": settings.time.step_s,

@@ -50,6 +50,7 @@ SERIES = REQUIRED_SERIES | {
     "grid/source_kvar": (None, "kvar"),
     "controller/sample_age_s": (None, "s"),
     "controller/at_limit": (None, "flag"),
+    "controller/solves": (None, "number"),
     "der/tripped": ("der", "flag"),
     "der/fallback": ("der", "flag"),
     "tap/position": ("tap", "number"),

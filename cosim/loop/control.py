@@ -1,6 +1,7 @@
 """A controller in its place: built, called and checked, and what it believes noted for the record."""
 
 import copy
+import logging
 import math
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -8,13 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controllers import Observation, Setup
-from controllers.explanation import is_held_back
+from controllers.explanation import is_held_back, limit_states
 from controllers.pipeline import Pipeline
 from cosim.errors import RunError
-from cosim.loop.messages import Decision, Telemetry
+from cosim.loop.messages import Decision, LimitReport, Telemetry
 from cosim.scenario import plugins
 from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
 from grid_models.arrays import Floats
+
+#: The least time between two reports on the limits [s]. One costs about as much as a step, and at the paper's period
+#: of 20 ms this keeps that to a tenth. In a settled run, any round may be a row's last, so each has a report.
+_LIMIT_REPORT_EVERY_S = 0.2
+_NO_LIMITS = LimitReport(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, bool))
 
 
 class Answer(NamedTuple):
@@ -31,6 +37,10 @@ class Witness:
         self._settles, self._reads_all, self._samples_only = setup.settle, setup.reads_all, setup.samples_only
         self._aims_inside = setup.aims_inside
         self._held_back_s = -math.inf  # when a limit last held the controller back
+        self._steps_per_report = 1 if setup.settle else max(1, round(_LIMIT_REPORT_EVERY_S / setup.period_s))
+        self._steps = 0
+        self._tick = -1
+        self._solves_in_tick = 0
         self.watch(controller, at_rest)
 
     def watch(self, controller: object, at_rest: bool | None) -> None:
@@ -40,9 +50,10 @@ class Witness:
         self._pipeline = pipeline if isinstance(pipeline, Pipeline) else None
         self._belief = self._pipeline.network if self._pipeline else None
         self._waits_for_sample = self._samples_only and self._belief is not None  # until then it knows nothing
+        self._has_reported = False
         self._r_scale = self._x_scale = np.ones_like(self._belief.scales.x) if self._belief else None
 
-    def decision(self, telemetry: Telemetry, answer: Answer | None) -> Decision:
+    def decision(self, tick: int, telemetry: Telemetry, answer: Answer | None) -> Decision:
         """With no answer, the last setpoints hold."""
         belief, took_s = self._belief, 0.0
         if answer:
@@ -54,8 +65,14 @@ class Witness:
             decision.sample_time_s = telemetry.measurement.time_s
         if belief and (point := belief.point) is not None and belief.is_current(telemetry.closed, telemetry.taps):
             decision.point = point
+        if tick != self._tick:
+            self._tick = tick
+            self._solves_in_tick = 0
+        if answer:
+            decision.limits = self._limit_report()
         if pipeline := self._pipeline:
-            decision.solves = pipeline.solution.solves if answer else 0
+            self._solves_in_tick += pipeline.solution.solves if answer else 0
+            decision.solves = self._solves_in_tick
             if answer and self._aims_inside and is_held_back(pipeline):
                 self._held_back_s = pipeline.network.trip.now_s
             trip = pipeline.network.trip
@@ -66,6 +83,27 @@ class Witness:
         if self._settles and (at_rest := getattr(self.controller, "at_rest", self._at_rest)) is not None:
             decision.at_rest = bool(at_rest)
         return decision
+
+    def _limit_report(self) -> LimitReport | None:
+        """Return a report on the step that the controller has just made, or None if the last one is to stand."""
+        self._steps += 1
+        pipeline = self._pipeline
+        if pipeline is None or pipeline.problem is None or len(pipeline.setup.fleet) == 0:
+            return _NO_LIMITS
+        if self._has_reported and self._steps % self._steps_per_report:
+            return None
+        self._has_reported = True
+        states = limit_states(pipeline) if pipeline.problem.ceiling is not None or is_held_back(pipeline) else None
+        if states is None:
+            return _NO_LIMITS
+        named = (states.curtailment_share > 0) | states.given_up
+        return LimitReport(
+            kind=states.kind[named],
+            element=states.element[named],
+            curtailment_share=states.curtailment_share[named],
+            given_up_by=np.where(states.given_up, states.excess, 0.0)[named],
+            immovable=states.immovable[named],
+        )
 
     def _note_scales(self) -> None:
         """A decision has those from before its own measurement."""
@@ -89,7 +127,11 @@ class ControllerHost:
         self._own, self._count, self._step_s = settings.type in BUILT_IN, len(setup.fleet), step_s
         try:
             told = setup if self._own else copy.deepcopy(setup)
-            self._controller = (given or plugins.controller_class(settings.type))(told, **settings.arguments())
+            controller_class = given or plugins.controller_class(settings.type)
+            self.settings = settings.for_class(controller_class)
+            if notice := settings.keys_lost_on(controller_class):  # only in a server; a scenario has dropped them
+                logging.getLogger(__name__).warning(notice)
+            self._controller = controller_class(told, **self.settings.arguments())
         except (Exception, SystemExit) as error:
             raise self._failure("failed to start", error) from error
         self.witness = Witness(setup, self._controller, at_rest=True if self._own else None)

@@ -111,7 +111,7 @@ class Core:
         now = self._now
         answer: Answer | None = Answer(p, q, step_time_s)
         while True:
-            decision = self._witness.decision(now.telemetry, answer)
+            decision = self._witness.decision(now.tick, now.telemetry, answer)
             now.link.command(decision)
             if not (self._settles and self._solve()):
                 now.tick = self._rows.after(now.tick) if self._rows else now.tick + 1

@@ -11,7 +11,7 @@ import numpy as np
 
 from controllers import Measurement, Objective, Setup
 from grid_models import Feeder, Fleet
-from grid_models.arrays import Complexes, Flags, Floats
+from grid_models.arrays import Complexes, Flags, Floats, Ints
 from grid_models.network.devices import Conditions
 from grid_models.network.phases import Admittances, Curve, Gauges, Legs, Phases
 from grid_models.network.regulators import Wear
@@ -59,6 +59,17 @@ class Telemetry:
 
 
 @dataclass(slots=True, eq=False)
+class LimitReport:
+    """The limits that make an optimising controller curtail or that it has given up, with an entry for each."""
+
+    kind: Ints  #: a `controllers.opf.constraints.LimitKind`
+    element: Ints  #: the position of its bus or branch
+    curtailment_share: Floats  #: the share of the curtailed power that it causes
+    given_up_by: Floats  #: how far the controller leaves it broken [p.u. of margin]; 0 unless it is given up
+    immovable: Flags  #: whether the DERs can hardly move it
+
+
+@dataclass(slots=True, eq=False)
 class Decision:
     """From the controller."""
 
@@ -74,7 +85,8 @@ class Decision:
     at_limit: bool = False  #: whether a limit holds it back, going by its own caps and margins
     sent: bool = True  #: False if the setpoints only stand from an earlier tick, and no command goes out
     weights: Floats | None = None  #: on each unit's cost of P, under `objective.fairness`
-    solves: int = 0  #: the linear solves that its step took, if it counts them
+    solves: int = 0  #: the linear solves that this tick has taken in all its rounds, if the controller counts them
+    limits: LimitReport | None = None  #: None while the last report stands
 
 
 @dataclass(slots=True, eq=False)
@@ -135,6 +147,7 @@ _CLASSES = {
         Weather,
         Telemetry,
         Decision,
+        LimitReport,
         Measurement,
         Conditions,
         Setup,

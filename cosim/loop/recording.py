@@ -18,6 +18,7 @@ from cosim.archive.writer import ArchiveWriter
 from cosim.errors import InputError, RunError
 from cosim.files.output import Reservation
 from cosim.loop.attribution import Attribution
+from cosim.loop.limit_totals import LimitTotals
 from cosim.loop.messages import Decision, GridState
 from cosim.loop.no_der_flows import flows_of
 from cosim.loop.reference import Tick
@@ -76,6 +77,7 @@ class Recording:
         by_conductor = PassMarks(objective, scenario.grid.true)
         self._attribution = Attribution(scenario, by_conductor, scope.terms)
         self._worst = WorstMoments(scenario, by_conductor) if settings.controller.kind.acts else None
+        self._limit_totals = LimitTotals(scenario, by_conductor) if settings.controller.kind.sees_flows else None
         fixed |= {path: (names, "text") for path, names in self._totals.names().items()}
         fixed |= {path: (values, "mixed") for path, values in self._totals.datasets().items()}
         attributes |= {"loop_time_s": 0.0, "audits": 0, "audit_gap_pu": 0.0}
@@ -134,13 +136,15 @@ class Recording:
             self._reservation.release()
 
     def _causes(self) -> dict[str, str]:
-        """Return the attributes that say whose doing the violations were."""
+        """Return the attributes that say whose doing the violations were, and what was curtailed for."""
         attributes = {}
         if findings := self._attribution.findings():
             attributes["no_der"] = FINDINGS_AS_JSON.dump_json(findings).decode()
         if self._worst:
             looks = self._worst.second_looks(by_place=findings is not None)
             attributes["second_looks"] = json.dumps([asdict(look) for look in looks])
+        if self._limit_totals and (limits := self._limit_totals.result()):
+            attributes["limits"] = json.dumps(asdict(limits))
         return attributes
 
     def _write(self) -> None:
@@ -151,6 +155,8 @@ class Recording:
             began = perf_counter()
             every, rows = self._builder.build(self.ticks - len(ticks), ticks)
             self._totals.add(every)
+            if self._limit_totals:
+                self._limit_totals.add(every, [decision for _, decision in ticks])
             states = [state for state, _ in ticks]
             flows = flows_of(np.arange(self.ticks - len(ticks), self.ticks), states)
             by_ders = self._attribution.add(flows, states)

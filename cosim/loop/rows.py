@@ -27,6 +27,7 @@ def series_of(scenario: Scenario) -> list[str]:
         "bus/uncontrolled_kvar": generation_varies(scenario.schedules, "surplus_q"),
         "bus/v_believed_pu": not scenario.setup.reads_all,
         "controller/at_limit": settings.controller.kind.optimises and scenario.setup.aims_inside,
+        "controller/solves": settings.controller.kind.counts_solves,
         "line/r_estimate_ohm": settings.controller.arguments().get("sensitivities") == "ac",
         "bus/unbalance_percent": scenario.grid.true.phases is not None,
         "der/q_min_kvar": bool((scenario.fleet.inject != scenario.fleet.absorb).any()),
@@ -123,6 +124,8 @@ class RowBuilder:
             rows["bus/v_believed_pu"] = np.array([unknown if d.believed is None else d.believed for _, d in ticks])
         if "controller/at_limit" in self._series:
             rows["controller/at_limit"] = np.array([decision.at_limit for _, decision in ticks])
+        if "controller/solves" in self._series:
+            rows["controller/solves"] = np.array([decision.solves for _, decision in ticks], dtype=float)
         if "bus/unbalance_percent" in self._series:
             rows["bus/unbalance_percent"] = 100 * np.array([state.unbalance for state, _ in ticks])
         if "tap/position" in self._series:

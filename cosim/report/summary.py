@@ -29,7 +29,14 @@ _RENAMED = {
     "network_gap.solved_rows": "rows",
     "ac_optimum.solved_rows": "rows",
 }
-_LEFT_OUT = {"run.time_zone", "run.on_means", "loading.by_branch_percent", "no_der.der_checks", "flows.excess"}
+_LEFT_OUT = {
+    "run.time_zone",
+    "run.controller_base",
+    "run.on_means",
+    "loading.by_branch_percent",
+    "no_der.der_checks",
+    "flows.excess",
+}
 _LEFT_OUT_IF_NONE = {"energy.uncontrolled_kwh", "energy.unforced_curtailed_kwh", "energy.unforced_curtailed_percent"}
 _NOT_IN_A_ROW = {"notices", "by_unit"}  # a thousand units would make four thousand columns
 _NO_MOMENTS = {"loop_time_s"}  # though named like one

@@ -10,6 +10,7 @@ from controllers.solvers.qp import is_small
 from cosim.scenario.checks import hints
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.clock import Start
+from cosim.scenario.plugins import short_name
 from cosim.scenario.schema import Generator, LinkOutage, Settings, StochasticProfile
 from cosim.scenario.terms.link_terms import LinkTerms
 from cosim.scenario.weights import Flattening, gamma_is_chosen
@@ -145,7 +146,7 @@ def _note_gamma(checker: Checker, setup: Setup) -> None:
     if settings.controller.kind.optimises and (pull := Flattening(setup, settings.grid.load_scale).pull()).dominates:
         checker.notice(
             f"objective.gamma is not stated for this feeder, and the paper's value of {gamma:g} will dominate: at full "
-            f"output {settings.controller.type} would {pull}, only to bring voltages nearer nominal. "
+            f"output {short_name(settings.controller.type)} would {pull}, only to bring voltages nearer nominal. "
             "Set objective.gamma: 0 to act for the limits alone, or state the gamma that you mean"
         )
 

@@ -1,14 +1,16 @@
 """The keys of a scenario's `controller`, and which of them each type takes."""
 
+import inspect
 import re
 from functools import partial
 from itertools import pairwise
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PrivateAttr,
     ValidationError,
     ValidatorFunctionWrapHandler,
     WrapValidator,
@@ -42,6 +44,11 @@ class Kind(NamedTuple):
         """Whether it is known to minimise the scenario's objective, as all that keep a model of the feeder do."""
         return self.takes("sensitivities")
 
+    @property
+    def counts_solves(self) -> bool:
+        """Whether its steps are made of linear solves, as those of both forms of `pc` are."""
+        return self.takes("form")
+
     def takes(self, key: str) -> bool:
         return key in self.keys
 
@@ -58,9 +65,32 @@ BUILT_IN = {
 }
 
 
-def kind_of(controller_type: str) -> Kind:
-    """A user's own controller is taken to be a central one."""
-    return BUILT_IN.get(controller_type) or Kind(controller_type, ("options",))
+def kind_of(controller_type: str, base: str | None = None) -> Kind:
+    """Return the kind of a `controller.type`. A user's own controller is taken to be a central one.
+
+    Args:
+        base: the built-in type from which a user's class derives, as `base_of` gives it.
+    """
+    if controller_type in BUILT_IN:
+        return BUILT_IN[controller_type]
+    if base in BUILT_IN:
+        return BUILT_IN[base]._replace(path=controller_type, keys=(*BUILT_IN[base].keys, "options"))
+    return Kind(controller_type, ("options",))
+
+
+def base_of(controller_class: type) -> str | None:
+    """Return the built-in optimising type, such as `pc`, that a class is or derives from; or None."""
+    types_by_path = {kind.path: name for name, kind in BUILT_IN.items() if kind.optimises}
+    paths = [f"{each.__module__}:{each.__name__}" for each in getattr(controller_class, "__mro__", ())]
+    return next((types_by_path[path] for path in paths if path in types_by_path), None)
+
+
+def _takes_keyword(controller_class: type, keyword: str) -> bool:
+    try:
+        inspect.signature(controller_class).bind_partial(None, **{keyword: None})
+    except TypeError:
+        return False
+    return True
 
 
 def built_in_any_case(name: str) -> str:
@@ -181,14 +211,60 @@ class ControllerSettings(Section):
     #: `[[0.5, 1], [1, 0.9]]`.
     power_factor: _PowerFactor = 1.0
 
+    # No key: the built-in type from which a user's class derives. It is known once `for_class` has seen the class.
+    _base: str | None = PrivateAttr(default=None)
+
+    @property
+    def base(self) -> str | None:
+        """The built-in type, such as `pc`, from which a user's class derives."""
+        return self._base
+
     @property
     def kind(self) -> Kind:
-        return kind_of(self.type)
+        return kind_of(self.type, self._base)
+
+    def for_class(self, controller_class: Any) -> Self:
+        """Return the settings for the class that `type` names.
+
+        A subclass of a built-in optimising controller is of that controller's kind. It keeps those of its keys that
+        its constructor takes, and the others go back to their defaults.
+        """
+        base = base_of(controller_class)
+        if base is None or self.type in BUILT_IN:
+            return self
+        kept = self.model_fields_set - set(self._keys_refused_by(controller_class))
+        settings = self.model_construct(**{key: getattr(self, key) for key in kept})
+        settings._base = base
+        return settings
+
+    def keys_lost_on(self, controller_class: Any) -> str | None:
+        """Return a notice if a subclass of a built-in controller cannot take some of its stated keys."""
+        defaults = type(self)()
+        refused = self._keys_refused_by(controller_class)
+        lost = [f"controller.{key}" for key in refused if getattr(self, key) != getattr(defaults, key)]
+        if not lost:
+            return None
+        return (
+            f"{controller_class.__name__} runs without {', '.join(lost)}, which its constructor does not take; "
+            "give it **keys, and pass them on with super().__init__(setup, **keys)"
+        )
+
+    def _keys_refused_by(self, controller_class: Any) -> list[str]:
+        keys = self._stated(base_of(controller_class))
+        return [key for key in keys if not _takes_keyword(controller_class, key)]
+
+    def _stated(self, built_in_type: str | None) -> list[str]:
+        """Return those keys of a built-in type that the scenario states."""
+        keys = BUILT_IN[built_in_type].keys if built_in_type else ()
+        return [key for key in keys if key in self.model_fields_set and getattr(self, key) is not None]
 
     def arguments(self) -> dict[str, Any]:
-        """What this type's class is built with. The keys of other types are ignored."""
+        """Return the keywords that this type's class is built with. The keys of other types are ignored.
+
+        A user's subclass gets only the keys that are stated, since it may have defaults of its own.
+        """
         if self.type not in BUILT_IN:
-            return dict(self.options)
+            return {key: getattr(self, key) for key in self._stated(self._base)} | self.options
         return {key: getattr(self, key) for key in self.kind.keys if getattr(self, key) is not None}
 
     def horizon_s(self, step_s: float) -> float:
@@ -203,4 +279,9 @@ class ControllerSettings(Section):
     def in_effect(self) -> dict[str, Any]:
         """The keys that act on this type."""
         link = ("connect", "timeout_s") if self.connect else ()
-        return self.model_dump(mode="json", include={"type", "period_s", "forecast", *link, *self.kind.keys})
+        keys = self.kind.keys
+        if self.type not in BUILT_IN:
+            # A class that lives with a server may derive from any controller, so the server is told all their keys.
+            bases = [name for name, kind in BUILT_IN.items() if kind.optimises and (self.connect or name == self._base)]
+            keys = ("options", *(key for base in bases for key in self._stated(base)))
+        return self.model_dump(mode="json", include={"type", "period_s", "forecast", *link, *keys})

@@ -142,6 +142,7 @@ def build_scenario(document: Document, name: str) -> Scenario:
     assert settings is not None
     checker = Checker(document, settings, kept, broken)
     controller, controller_class = _check_controller(checker)
+    settings = checker.settings = settings.model_copy(update={"controller": controller})
     grid = build_grid(checker)
     grid, units = connect_units(grid, place_units(checker, grid)) if grid else (None, [])
     units, taps = (with_stored_energy(checker, units), first_taps(checker, grid.true.taps)) if grid else (units, None)
@@ -159,7 +160,6 @@ def build_scenario(document: Document, name: str) -> Scenario:
 
     resolved = {
         "time": checker.settings.time,
-        "controller": controller,
         "objective": settings.objective.model_copy(update={"limited_buses": limited_buses(settings, grid.rated)}),
         "grid": settings.grid.model_copy(update={"source": grid.source}),
         "profiles": settings.profiles | {source.name: source.profile for source in sources},
@@ -214,7 +214,10 @@ def _check_controller(checker: Checker) -> tuple[ControllerSettings, type | None
             found = plugins.controller_class(kind)
             checker.document.files += plugins.files_of(path) if file else []
         if found is not None:
-            inspect.signature(found).bind(None, **controller.options)
+            if notice := controller.keys_lost_on(found):
+                checker.notice(notice)
+            controller = controller.for_class(found)
+            inspect.signature(found).bind(None, **controller.arguments())
             stated_need_s(found)
     except InputError as error:
         checker.refuse(("controller", "type"), str(error))

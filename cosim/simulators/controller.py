@@ -67,8 +67,8 @@ class ControllerSimulator(TickSimulator):
         keys = description["controller"]
         settings = ControllerSettings(**keys | {"type": self._permitted_type(keys["type"])})
         setup = from_json(description["setup"])
-        self._observer = Observer(setup, settings, step_s)
         self._host = ControllerHost(setup, settings, step_s, self._given_class)
+        self._observer = Observer(setup, self._host.settings, step_s)
         return [{"eid": "controller", "type": model}]
 
     def _permitted_type(self, wanted: str) -> str:
@@ -91,7 +91,7 @@ class ControllerSimulator(TickSimulator):
         outlook = from_json(received(inputs, "controller", "outlook"))
         observation = self._observer.observe(tick, telemetry, outlook)
         answer = self._host.answer(tick, observation) if observation else None
-        self._decision = self._host.witness.decision(telemetry, answer)
+        self._decision = self._host.witness.decision(tick, telemetry, answer)
 
     def get_data(self, outputs: Any) -> Any:
         """Return the tick's decision, which a server sends as JSON."""

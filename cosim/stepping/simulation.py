@@ -14,14 +14,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers import Observation, Setup
+from controllers import Controller, Observation, Setup
 from cosim.errors import InputError, RunError
 from cosim.files.arguments import as_flag, as_path, as_seed
 from cosim.loop.control import Witness, fault_in
 from cosim.loop.core import Core
 from cosim.loop.recording import Recording
 from cosim.result import Result, ResultInMemory
-from cosim.scenario.controller_schema import BUILT_IN
+from cosim.scenario import plugins
+from cosim.scenario.controller_schema import BUILT_IN, base_of
 from cosim.scenario.load import Scenario, as_scenario, reseeded
 from cosim.stepping.truth import Truth, truth_of
 from grid_models.arrays import Floats
@@ -96,6 +97,18 @@ class Simulation:
 
         words = verdict(self.result.figures())
         return "\n".join([words.limits, *(f"{heading}: {text}" for heading, text in words.details.items())])
+
+    def controller(self) -> Controller:
+        """Return a new controller of the scenario's `controller.type`, built with the scenario's keys.
+
+        A controller remembers its run, so take a new one for each `reset`.
+        """
+        settings = self._scenario.settings.controller
+        if settings.kind.on_bus:
+            raise InputError("controller.type: sunspec stands for a Modbus client, so there is no controller to build")
+        controller_class = self._scenario.given.controller_class or plugins.controller_class(settings.type)
+        arguments = settings.for_class(controller_class).arguments()
+        return controller_class(self.setup, **arguments)
 
     def reset(self, seed: int | None = None) -> Observation:
         """Begin a run, and return its first observation. A run that is under way is dropped, with its archive.
@@ -185,7 +198,9 @@ class Simulation:
         self._recording = None
         controller_class = type(self._witness.controller)
         class_path = f"{controller_class.__module__}:{controller_class.__name__}"
-        recording.finish(failure, controller=_TYPE_BY_CLASS.get(class_path, "own loop"))
+        name = _TYPE_BY_CLASS.get(class_path, "own loop")
+        base = base_of(controller_class) if class_path not in _TYPE_BY_CLASS else None
+        recording.finish(failure, controller=name, controller_base=base or "")
         if self._output:
             self._archive = recording.path
             self._force |= self._archive == self._output  # a later run may replace what this one wrote

@@ -1,4 +1,4 @@
-"""Whose doing a broken limit was: the controller's, or that of a feeder on which no setpoint could meet it."""
+"""Whose doing a broken limit was: the controller's, or that of a feeder on which the optimum breaks it too."""
 
 import json
 from collections.abc import Iterator
@@ -10,15 +10,24 @@ from cosim.topics.exchange import Exchange
 from cosim.topics.loading.figures import Loading
 from cosim.topics.means.figures import Means
 from cosim.topics.run import RunFacts
-from cosim.topics.topic import Remark, Source, Topic
+from cosim.topics.topic import Check, Remark, Source, Topic
 from cosim.topics.tracking import Tracking
 from cosim.topics.voltage.figures import Voltage
+
+#: The verdict's heading for the limits that the DERs do not meet at a bounded price.
+REACH = "Reach"
 
 _WORSE_SHARE = 1.1  # of the excess that there is with no control
 _NOT_TOLD = (
     "Other setpoints would have avoided the worst overload, but the controller was not told to keep the ratings; "
     "objective.max_loading: 1 tells it."
 )
+
+
+def broken_checks(source: Source) -> list[Check]:
+    """Return the checks of voltage, loading and exchange that a run failed."""
+    topics = [source.topic(Means), source.topic(Voltage), source.topic(Loading), source.topic(Exchange)]
+    return [check for topic in topics if topic for check in topic.checks(source.run) if check.broken]
 
 
 @dataclass(frozen=True)
@@ -65,8 +74,8 @@ class Cause(Topic):
     @classmethod
     def of(cls, source: Source) -> Self | None:
         result, run = source.result, source.run
-        topics = [means := source.topic(Means), source.topic(Voltage), source.topic(Loading), source.topic(Exchange)]
-        broken = {check.kind for topic in topics if topic for check in topic.checks(run) if check.broken}
+        means = source.topic(Means)
+        broken = {check.kind for check in broken_checks(source)}
         if not (broken and run.judged):
             return None
         looks = [SecondLook(**look) for look in json.loads(result.attrs.get("second_looks", "[]"))]
@@ -108,4 +117,4 @@ class Cause(Topic):
             given = " and ".join(self.reach_depends_on)
             given = f", with the {given} as the run had left them" if given else ""
             length = run.duration(self.out_of_reach_s)
-            yield "Reach", f"By the linear model, for {length} of the run no setpoint could have met them{given}."
+            yield REACH, f"By the linear model, for {length} of the run even the exact optimum breaks a limit{given}."

@@ -13,6 +13,7 @@ from cosim.topics.energy.figures import Energy
 from cosim.topics.energy.storage import Storage
 from cosim.topics.exchange import Exchange
 from cosim.topics.fieldbus import Fieldbus
+from cosim.topics.limits import Limits
 from cosim.topics.linear_model.gaps import ModelGaps
 from cosim.topics.linear_model.lines import Lines
 from cosim.topics.linear_model.network import NetworkGap
@@ -24,7 +25,7 @@ from cosim.topics.oscillation.figures import Stability
 from cosim.topics.run import RunFacts, TickCount
 from cosim.topics.samples import Samples
 from cosim.topics.settling import Settling
-from cosim.topics.speed import Audit, Speed
+from cosim.topics.speed import Audit, Solves, Speed
 from cosim.topics.taps import TapMoves
 from cosim.topics.topic import Check, Source, Topic
 from cosim.topics.tracking import Tracking
@@ -56,10 +57,12 @@ class Topics:
     lines: Lines
     tracking: Tracking | None
     energy: Energy
+    limits: Limits | None
     sharing: Sharing | None
     storage: Storage | None
     ac_optimum: Optimum | None
     speed: Speed
+    solves: Solves | None
     audit: Audit | None
 
 

@@ -37,6 +37,7 @@ class RunFacts:
     status: str
     failure: str | None
     controller: str
+    controller_base: str | None  #: the built-in type from which a user's class derives
     plant_model: str
     solver: str
     seed: int
@@ -67,6 +68,7 @@ class RunFacts:
         return cls(
             file=str(result.path),
             failure=attrs.get("failure"),
+            controller_base=attrs.get("controller_base") or None,
             **{key: attrs[key] for key in ("name", "status", "controller", "plant_model", "solver", "seed")},
             **{key: attrs[key] for key in ("weather_id", "grid_id", "step_s")},
             buses=result.feeder.n_buses,
@@ -94,7 +96,7 @@ class RunFacts:
     @property
     def kind(self) -> Kind:
         """Of its controller."""
-        return kind_of(self.controller)
+        return kind_of(self.controller, self.controller_base)
 
     @property
     def ticks(self) -> int:

@@ -10,6 +10,7 @@ from cosim.charts.chart import Chart, level
 from cosim.charts.palette import COLOURS
 from cosim.charts.view import RunView
 from cosim.topics.run import RunFacts
+from cosim.topics.sums import Sums, Ticks
 from cosim.topics.topic import Panel, Remark, Rows, Source, Topic
 from cosim.topics.wording import counted, seconds
 
@@ -66,6 +67,42 @@ def _step_times(run: RunView) -> Chart:
     tick_ms = [] if run.result.is_settled else [1000 * run.result.attrs["step_s"]]
     levels = list(map(level, tick_ms))
     return run.over_time([("", [trace])], "controller step [ms]", levels=levels, reaching=tick_ms, type="log")
+
+
+@dataclass
+class _SolveCounts(Sums):
+    needs = ("controller/solves", "controller/step_time_s")
+    table = "solves_"
+
+    steps: float = 0
+    solves: float = 0
+    most_solves: float = 0
+
+    def add(self, ticks: Ticks) -> None:
+        solves = ticks["controller/solves"]
+        self.steps += float(np.count_nonzero(ticks["controller/step_time_s"]))
+        self.solves += float(solves.sum())
+        self.most_solves = float(solves.max(initial=self.most_solves))
+
+
+@dataclass(frozen=True)
+class Solves(Topic):
+    """The linear solves in a step of the controller, over the whole run. A settled row's rounds count as one step."""
+
+    sums = (_SolveCounts,)
+
+    mean: float
+    most: int
+
+    @classmethod
+    def of(cls, source: Source) -> Self | None:
+        if not source.has(_SolveCounts):
+            return None
+        counts = source.sums(_SolveCounts)
+        return cls(counts.solves / counts.steps, int(counts.most_solves)) if counts.solves else None
+
+    def rows(self, run: RunFacts) -> Iterator[Rows]:
+        yield Rows("Speed", {"linear solves a step: mean, most": f"{self.mean:.2f}, {self.most:,}"})
 
 
 @dataclass(frozen=True)

@@ -221,10 +221,17 @@ class PassMarks:
     def place(self, limit: Limit, column: int) -> str:
         """Return what people call a column of `values`, such as "bus 17" or "transformer t1"."""
         if limit.kind == "voltage":
-            return f"bus {self._bus_labels[self.buses[column]]}"
+            return self.bus_place(self.buses[column])
         if limit.kind == "exchange":
             return "substations"
-        branch = self._branches[column]
+        return self.branch_place(self._branches[column])
+
+    def bus_place(self, bus: int) -> str:
+        """Return what people call the bus at a position."""
+        return f"bus {self._bus_labels[bus]}"
+
+    def branch_place(self, branch: int) -> str:
+        """Return what people call the branch at a position. A conductor has the name of its line."""
         return f"{BranchKind(self._feeder.kind[branch]).name.lower()} {self._branch_labels[branch]}"
 
     @cached_property

@@ -22,7 +22,7 @@ def test_an_overloaded_feeder_is_flagged_and_its_unit_gives_all_it_can(run, buse
     result = run("large_feeder", 0.06, overrides)
     assert result.array("reference/infeasible").all()
     assert np.median(result.array("reference/q_kvar") / result.array("der/q_max_kvar")) > 0.999
-    assert "no setpoint could have met them" in verdict(result.figures(0)).details["Reach"]
+    assert "even the exact optimum breaks a limit" in verdict(result.figures(0)).details["Reach"]
 
 
 def test_a_row_that_no_solver_answers_is_nan_with_a_notice(run, monkeypatch):

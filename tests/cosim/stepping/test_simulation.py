@@ -6,7 +6,6 @@ import pytest
 import cosim
 from controllers import PCController
 from cosim.report.verdict import verdict
-from cosim.scenario.plugins import controller_class
 from tests.support import assert_same_numbers, constant, runpp
 
 SHORT = {"time.duration_s": 0.2, "time.start_up_s": 0.1}
@@ -33,6 +32,7 @@ class Half:
     ("name", "keys"),
     [
         ("overvoltage", {"time.duration_s": 2}),
+        ("overvoltage", {"time.duration_s": 0.4, "controller.alpha": 30, "controller.sensitivities": "ac"}),
         ("field", {"time.duration_s": 30}),
         ("summer_day", NOON),
         ("summer_day", NOON | {"controller.type": "droop"}),
@@ -45,7 +45,7 @@ def test_a_built_in_controller_gives_the_numbers_of_a_run(run, tmp_path, monkeyp
     settings, expected = scenario.settings.controller, run(name, keys["time.duration_s"], keys | {"seed": 3})
     with cosim.Simulation(scenario) as simulation:
         simulation.reset(seed=3)
-        result = stepped(simulation, controller_class(settings.type)(simulation.setup, **settings.arguments()), seed=3)
+        result = stepped(simulation, simulation.controller(), seed=3)
         assert_same_numbers(result, expected)
         assert simulation.verdict.startswith(verdict(expected.figures(0)).limits)
         np.testing.assert_array_equal(simulation.truth.voltage, expected.array("bus/v_ac_pu", -1))

@@ -34,7 +34,7 @@ def test_a_violation_that_no_control_avoids_is_the_controllers(run, every):
 
 def test_a_violation_that_no_setpoint_avoids_is_the_feeders(run):
     details = verdict(run("normal", 4, STEADY | constant(0, 0, 1) | {"grid.load_scale": 1}).figures(0)).details
-    assert "Cause" not in details and "no setpoint could have met them" in details["Reach"]
+    assert "Cause" not in details and "even the exact optimum breaks a limit" in details["Reach"]
 
 
 def test_an_outage_is_not_blamed_on_the_tick_at_which_the_unit_returns(run, tmp_path):
