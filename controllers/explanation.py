@@ -31,7 +31,7 @@ def is_held_back(pipeline: Pipeline) -> bool:
     if problem is None:
         return False
     priced = pipeline.solver.multipliers() > parameters.SOLVED
-    return bool((priced & (problem.constraints.kind != LimitKind.INVERTER)).any())
+    return bool((priced & (problem.constraints.kind <= LimitKind.LOADING)).any())
 
 
 def limit_states(pipeline: Pipeline) -> LimitStates | None:
@@ -43,7 +43,7 @@ def limit_states(pipeline: Pipeline) -> LimitStates | None:
     u = problem.possible(pipeline.solution.u)
     quantities = problem.quantities(u)
     excess = limits.excess(quantities)
-    of_network = limits.kind != LimitKind.INVERTER
+    of_network = limits.kind <= LimitKind.LOADING
     multipliers = pipeline.solver.multipliers()
     multipliers = np.where(of_network & (multipliers > parameters.SOLVED), multipliers, 0.0)
     shares = _curtailment_shares(problem, u, quantities, multipliers, ~pipeline.setup.fleet.storage)

@@ -28,7 +28,7 @@ class SafetyFilter:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._noticed = np.tile(parameters.NOTICED * setup.fleet.size, 2)
+        self._noticed = np.tile(5 * parameters.AT_SETPOINT * setup.fleet.size, 2)
         self._sent = self._measured = self._tried = np.zeros(2 * len(setup.fleet))
 
     def filtered(self, problem: Problem, solution: Solution, conditions: Conditions) -> Floats:
@@ -47,7 +47,7 @@ class SafetyFilter:
 
     def _shortened_for_ac(self, problem: Problem, u: Floats, conditions: Conditions) -> Floats:
         start = np.clip(self._sent, problem.lower, problem.upper)
-        for _ in range(parameters.MOST_HALVINGS):
+        for _ in range(parameters.FEW_ITERATIONS):
             if _length_pu(problem, u - self._tried) < parameters.LONG_MOVE_PU:
                 break
             if not self._sags(problem, u, conditions):
@@ -87,16 +87,11 @@ def share_within_limits(problem: Problem, start: Floats, goal: Floats, *, creeps
     so that a goal beyond it is reached in the end.
     """
     constraints = problem.constraints
-    bound = (
-        constraints.bound
-        if problem.ceiling is None
-        else np.where(problem.ceiling < np.inf, problem.ceiling, constraints.bound)
-    )
     return _ratio_test(
         constraints.first,
         constraints.second,
         constraints.sign,
-        bound,
+        problem.harmless_bounds(),
         constraints.size,
         len(start),
         problem.idle,

@@ -48,19 +48,18 @@ class AvailablePower:
         kept = math.exp(-since_s / (parameters.MEMORY_TRIPS * trip_s))
         self._gained = np.maximum(self._given - self._trailing, kept * self._gained)
         self.proven = np.maximum.reduce([self._given, by_q, kept * self.proven * is_hidden])
-        hidden = self.estimate + fleet.rating * since_s / parameters.HOPE_GROWS_S
+        hidden = self.estimate + fleet.rating * since_s / parameters.HIDDEN_RISE_S
         self.estimate = np.where(below_cap, self.proven, np.clip(hidden, self.proven, fleet.rating))
         self.dark = below_cap & (self.proven <= parameters.SOLVED * fleet.rating) & (sample.q == 0) & ~fleet.q_at_night
 
     def headroom(self, trip_s: float) -> Floats:
         """Return how far above its estimate each unit's cap may stand.
 
-        Room that the sun does not use is taken from other units. So in a fast loop a unit gets only a part of the
+        Room that the sun does not use is taken from other units. So a unit gets only a part of the
         bound on its rise, and more as far as it has lately gained. No parting cloud makes noon of dusk.
         """
         bound = np.minimum(ramp(trip_s) * self._fleet.rating, 2 * self.estimate)
-        always = min(parameters.CALM + trip_s / parameters.TREND_LASTS_S, 1.0)
-        return np.maximum(np.minimum(always * bound + 2 * self._gained, bound), self.tolerance * 2)
+        return np.maximum(np.minimum(parameters.STEADY_HEADROOM * bound + 2 * self._gained, bound), self.tolerance * 2)
 
     def lowest(self, trip_s: float) -> Floats:
         """Return the power that each unit can be counted on to have."""
@@ -69,4 +68,4 @@ class AvailablePower:
 
 def ramp(trip_s: float) -> float:
     """Return the share by which the available power can change in a round trip."""
-    return min(parameters.PV_RAMP * math.sqrt(trip_s), parameters.MOST_RAMP)
+    return min(parameters.PV_RAMP * math.sqrt(trip_s), parameters.MOST_RISE)

@@ -17,6 +17,7 @@ import math
 
 import numpy as np
 
+from controllers import parameters
 from controllers.estimation.lines import Evidence, LineEstimator
 from controllers.estimation.regression import Prior, Regression, Sample, add_sample, miss, solve
 from controllers.estimation.state import next_voltmeters
@@ -27,29 +28,6 @@ from grid_models.compiled import kernel
 from grid_models.linear.tangent import BusDraws, Draw
 from grid_models.linear.tree import Line, TreeModel
 from grid_models.linear.tree_kernels import Edge
-
-_MEMORY_S, _LEAST_MEMORY = 3600.0, 1000.0  # lines change with temperature alone; the second is in samples
-_FINEST_PU = 1e-6  # no sample is doubted less, which keeps the regression within what floating point resolves
-_LOWEST, _HIGHEST = 0.05, 20.0  # bounds on an estimate over the rated value
-_SAMPLES_IN_A_ROUND = 10  # on the way to an equilibrium, where one round stands for many periods
-_FIRST_ROUNDS, _SAMPLES_IN_A_FIRST_ROUND = 20, 50  # so that the first row, too, has lines that are fully learned
-_FIRST_DOUBT = 0.3  # of a line's impedance, before any sample
-
-# A sample is doubted as much as the fit has missed the recent ones, up to a multiple of a voltmeter's variance. A
-# larger miss is the estimate's fault, not the data's.
-_RECENT_SAMPLES, _MOST_MISFIT = 10, 800.0
-
-# What the spreads are taken to be until the lines say more. They are low, since good data soon raise them, while poor
-# data under a wide prior would spoil rated values that are nearly right. The first two count as several lines, so
-# that one line's noise cannot raise them.
-_FIRST_SPREAD, _FIRST_LENGTH_SPREAD, _FIRST_RATIO_SPREAD = 0.03, 0.04, 0.003
-_FIRST_LINES = 4.0
-
-# Unlike noise, an error of the equation itself lasts, and does not average out over up to this many samples. Without
-# that, clean voltmeters would make the fit sure of whatever explains the error.
-_LASTING_SAMPLES = 500
-# The weight of each such error's variance. They were set on simulated feeders, for no estimate to be worse than rated.
-_BY_LOSSES, _BY_UNEVEN_FLOWS, _BY_MISSTATED_LOADS = 2.0, 20.0, 0.1
 
 
 class _Spreads(Row):
@@ -107,12 +85,12 @@ class BranchFlowEstimator(LineEstimator):
         super().__init__(setup)
         feeder, self._setup, self._rounds = setup.feeder, setup, 0
         self.scales = self.scales._replace(r=self.scales.x.copy())
-        self._keep = 1 - 1 / max(_MEMORY_S / setup.period_s, _LEAST_MEMORY)
+        self._keep = 1 - 1 / max(parameters.LINE_MEMORY_S / setup.period_s, 2 * parameters.LASTING_SAMPLES)
         self._spreads = spreads = _Spreads.table(1)[0]
-        spreads.share, spreads.length = _FIRST_SPREAD**2, _FIRST_LENGTH_SPREAD**2
-        spreads.ratio = _FIRST_RATIO_SPREAD**2
+        spreads.share, spreads.length = parameters.FIRST_SPREAD**2, parameters.FIRST_LENGTH_SPREAD**2
+        spreads.ratio = parameters.FIRST_RATIO_SPREAD**2
         spreads.load, spreads.offset = setup.load_error**2, 8 * setup.bias_pu**2  # two readings, each squared
-        self._doubts = np.full(feeder.n_branches, _FIRST_DOUBT)
+        self._doubts = np.full(feeder.n_branches, parameters.LINE_ERROR)
         self._flows, self._sums = _Flow.table(feeder.n_buses), _Sums.table(feeder.n_buses)
         self._findings = _Findings.table(feeder.n_buses)
         # A stretch is known by its last branch, and keeps its data through a switching that leaves it as it is.
@@ -130,8 +108,9 @@ class BranchFlowEstimator(LineEstimator):
         tree.rescale(self.scales)
 
     def _learn(self, evidence: Evidence) -> bool:
+        # In a settled run, the first rounds stand for more samples, so that the first row has learned lines too.
         self._rounds += 1
-        in_a_round = _SAMPLES_IN_A_FIRST_ROUND if self._rounds <= _FIRST_ROUNDS else _SAMPLES_IN_A_ROUND
+        in_a_round = parameters.SAMPLES_IN_A_ROUND * (5 if self._rounds <= parameters.NOISE_MEMORY else 1)
         for _ in range(in_a_round if self._setup.settle else 1):
             self._take_sample(evidence)
         return True
@@ -145,7 +124,7 @@ class BranchFlowEstimator(LineEstimator):
         _sum_flows(edges, lines, stretches, flows, spreads, evidence.voltage, self._doubts)
         _sum_stretches(edges, lines, stretches, flows, sums, spreads, self._doubts)
         findings, noise = self._findings, evidence.noise
-        most_misfit = _MOST_MISFIT * noise**2 if self._noise_is_known else np.inf
+        most_misfit = parameters.MOST_MISFIT * noise**2 if self._noise_is_known else np.inf
         _regress(edges, stretches, sums, regressions, findings, spreads, readings, noise, most_misfit, self._keep)
         _share_out(edges, lines, stretches, findings, spreads, self.scales.r, self.scales.x, self._doubts)
         tree.rescale(self.scales)
@@ -256,11 +235,12 @@ def _regress(
             value=measured - own.rise_by_r - own.rise_by_x,
         )
         fit.count += 1
-        fit.misfit += (miss(fit, sample) ** 2 - fit.misfit) / min(fit.count, _RECENT_SAMPLES)
-        lasting = _BY_LOSSES * own.loss_doubt**2 + _BY_UNEVEN_FLOWS * own.unevenness
-        lasting += _BY_MISSTATED_LOADS * load_variance * own.rise_by_load**2
+        fit.misfit += (miss(fit, sample) ** 2 - fit.misfit) / min(fit.count, parameters.RECENT_SAMPLES)
+        lasting = parameters.BY_LOSSES * own.loss_doubt**2 + parameters.BY_UNEVEN_FLOWS * own.unevenness
+        lasting += parameters.BY_MISSTATED_LOADS * load_variance * own.rise_by_load**2
         misfit = min(fit.misfit, most_misfit)
-        variance = max(misfit, 8 * noise * noise, _FINEST_PU**2) + lasting * min(fit.count, _LASTING_SAMPLES)
+        variance = max(misfit, 8 * noise * noise, parameters.SOLVED**2)
+        variance += lasting * min(fit.count, parameters.LASTING_SAMPLES)
         if fit.count > 2:  # until then neither the noise nor the misfit is known
             add_sample(fit, sample, variance, keep)
         prior = Prior(spreads.offset, load_variance, own.rr, own.rx, own.xx)
@@ -284,9 +264,10 @@ def _share_out(
     Each spread then moves to the mean square of its estimates, over the share of their prior that the data have
     resolved. That is MacKay's step toward the greatest likelihood.
     """
-    seen_share, seen_length = _FIRST_LINES * _FIRST_SPREAD**2, _FIRST_LINES * _FIRST_LENGTH_SPREAD**2
-    seen_ratio = _FIRST_RATIO_SPREAD**2
-    resolved_share, resolved_length, resolved_ratio = _FIRST_LINES, _FIRST_LINES, 1.0
+    seen_share = parameters.FIRST_LINES * parameters.FIRST_SPREAD**2
+    seen_length = parameters.FIRST_LINES * parameters.FIRST_LENGTH_SPREAD**2
+    seen_ratio = parameters.FIRST_RATIO_SPREAD**2
+    resolved_share, resolved_length, resolved_ratio = parameters.FIRST_LINES, parameters.FIRST_LINES, 1.0
     for k in range(len(edges) - 1, -1, -1):
         edge, found = edges[k], findings[edges[k].bus]
         if not edge.fed or found.count == 0:
@@ -298,8 +279,8 @@ def _share_out(
         by_length = spreads.length * stretches[k].shortness
         variance = spreads.share + by_length
         scale, ratio = 1 + variance * pull, spreads.ratio * ratio_pull
-        scale_x[edge.branch] = min(max(scale, _LOWEST), _HIGHEST)
-        scale_r[edge.branch] = min(max(scale + ratio, _LOWEST), _HIGHEST)
+        scale_x[edge.branch] = min(max(scale, 1 / parameters.WIDEST_SCALE), parameters.WIDEST_SCALE)
+        scale_r[edge.branch] = min(max(scale + ratio, 1 / parameters.WIDEST_SCALE), parameters.WIDEST_SCALE)
         left = variance * (1 - variance * information) + spreads.ratio * (1 - spreads.ratio * ratio_information)
         doubts[edge.branch] = math.sqrt(abs(left))
 

@@ -1,19 +1,12 @@
 """The paper's regression (15), taken apart into one for each line, and guarded against bad data."""
 
+from controllers import parameters
 from controllers.estimation.lines import Evidence, LineEstimator
 from controllers.protocol import Setup
 from grid_models.arrays import Floats, Row, Table
 from grid_models.compiled import kernel
 from grid_models.linear.tree import Line, TreeModel, rated_rises
 from grid_models.linear.tree_kernels import Edge
-
-_PRIOR_SPREAD = 0.3  # how far a line is believed to be from its rated impedance, as a share of it
-_LOWEST, _HIGHEST = 0.02, 50.0  # bounds on the scale of a line that the linear model explains exactly
-_LOWEST_INEXACT, _HIGHEST_INEXACT = 0.5, 2.0  # and of one that it does not
-_EXACT_PU = 1e-11  # a misfit below this is round-off
-_RECENT_SAMPLES = 25  # noise averages out over so many, and a misfit does not
-_MISFIT_MEMORIES = 10  # a misfit is remembered this much longer than the data, so that a quiet spell does not hide it
-_NO_FLOW = 1e-20  # a squared rise below which a line says nothing of its impedance
 
 
 class _Fit(Row):
@@ -67,7 +60,7 @@ def _regress(
     rises = rated_rises(edges, lines, p, q)
     for k in range(len(edges)):
         edge, rated = edges[k], rises[edges[k].bus]
-        if rated * rated < _NO_FLOW:
+        if abs(rated) < parameters.NEGLIGIBLE / 10:  # a line with no flow says nothing of its impedance
             continue
         fit = fits[edge.branch]
         measured = (voltage[edge.bus] - edge.follow * voltage[edge.parent]) / lines[k].level
@@ -75,16 +68,16 @@ def _regress(
         if fit.count > 1:
             support = max(fit.rated_squared, 0.01 * rated * rated)  # a fit to small flows is not held to large ones
             surprise = (measured * fit.rated_squared - fit.product * rated) / support
-            fit.surprise += (surprise - fit.surprise) * (1 / _RECENT_SAMPLES)
-            fit.misfit += (fit.surprise**2 - fit.misfit) / min(fit.count, _MISFIT_MEMORIES * memory)
+            fit.surprise += (surprise - fit.surprise) * (1 / parameters.RECENT_SAMPLES)
+            fit.misfit += (fit.surprise**2 - fit.misfit) / min(fit.count, parameters.MISFIT_MEMORIES * memory)
         weight = 1 / min(fit.count, memory)
         fit.rated_squared += (rated * rated - fit.rated_squared) * weight
         fit.product += (rated * measured - fit.product) * weight
         if fit.count > 1:
-            pull = (2 * noise * noise * weight + fit.misfit) * (1 / _PRIOR_SPREAD**2)
-            exact = fit.misfit < _EXACT_PU**2
-            low, high = (_LOWEST, _HIGHEST) if exact else (_LOWEST_INEXACT, _HIGHEST_INEXACT)
-            scale[edge.branch] = min(max((fit.product + pull) / (fit.rated_squared + pull), low), high)
+            pull = (2 * noise * noise * weight + fit.misfit) * (1 / parameters.LINE_ERROR**2)
+            exact = fit.misfit < (10 * parameters.ROUND_OFF) ** 2
+            widest = parameters.WIDEST_SCALE if exact else parameters.WIDEST_INEXACT_SCALE
+            scale[edge.branch] = min(max((fit.product + pull) / (fit.rated_squared + pull), 1 / widest), widest)
 
 
 @kernel
@@ -93,6 +86,7 @@ def _match(edges: Table[Edge], lines: Table[Line], voltage: Floats, p: Floats, q
     rises = rated_rises(edges, lines, p, q)
     for k in range(len(edges)):
         edge, rated = edges[k], rises[edges[k].bus]
-        if rated * rated >= _NO_FLOW:
+        if abs(rated) >= parameters.NEGLIGIBLE / 10:
             measured = (voltage[edge.bus] - edge.follow * voltage[edge.parent]) / lines[k].level
-            scale[edge.branch] = min(max(measured / rated, _LOWEST_INEXACT), _HIGHEST_INEXACT)
+            widest = parameters.WIDEST_INEXACT_SCALE
+            scale[edge.branch] = min(max(measured / rated, 1 / widest), widest)

@@ -68,6 +68,7 @@ class EstimatedNetwork:
         self._state = None if setup.reads_all else StateEstimator(setup)
         self._latest_s = -np.inf
         self._switch_states = b""
+        self.is_back_in_touch = False  #: whether the last sample was the first, or came after a long silence
         self.bias = BiasFilter()
         self.trip = RoundTrip(setup)
         self.scales = self._lines.scales  #: each branch's estimated impedance over its rated one
@@ -119,7 +120,7 @@ class EstimatedNetwork:
         setup = self._setup
         model = self.model
         self._latest_s = sample.time_s
-        self.returns = self.trip.arrived(sample.time_s)
+        self.is_back_in_touch = self.trip.arrived(sample.time_s)
         p, q = net_injection(setup.fleet.bus, sample.p, sample.q, sample.load_p, sample.load_q)
         readings, self.outputs = self._estimate_outputs(sample, p, q)
         trip_samples = 1.0 if setup.settle else self.trip.usual_s / setup.period_s

@@ -5,10 +5,12 @@ Two unknowns are wanted: the errors of a resistance and of a reactance. Two are 
 
 from typing import NamedTuple
 
+from controllers import parameters
 from grid_models.arrays import Row
 from grid_models.compiled import inlined
 
-_RIDGE = 1 + 1e-11  # on the diagonal, where round-off in a long sum of like samples could pass for information
+#: A factor on the diagonal, where round-off in a long sum of like samples could pass for information.
+_RIDGE = 1 + 10 * parameters.ROUND_OFF
 
 
 class Sample(NamedTuple):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from controllers import parameters
 from controllers.protocol import Measurement, Setup
 from grid_models.arrays import Floats, Ints
 from grid_models.compiled import kernel
@@ -9,14 +10,6 @@ from grid_models.linear.choice import tangent_model
 from grid_models.linear.model import Scales
 from grid_models.linear.terms import Term
 from grid_models.network.topology import Topology
-
-# How far a reading may be from the model for other reasons than the loads, as a share of:
-_PATH_DOUBT = 0.03  # the voltage's rise from no load, over which the lines' errors partly cancel
-_FLOW_DOUBT = 0.01  # a flow and the feeder's load together, which wrong losses change by about this much
-_LINE_DOUBT = 0.3  # the rise over one line
-_LEAST_PU = 1e-6
-
-_POWER_FACTOR_DOUBT = 0.2  # a load's power factor is known this much better than its size
 
 
 class StateEstimator:
@@ -55,7 +48,7 @@ class StateEstimator:
         """The standard deviation of each voltage among some estimated outputs. What a tap adds is in no doubt."""
         topology, rise = self._model.topology, values[self._model.outputs.voltages] - self._no_load
         doubt = _spread(topology.order, topology.parent, rise, sample.voltage, self._setup.bias_pu)[1]
-        return np.nan_to_num(doubt) * max(self._setup.load_error / _LINE_DOUBT, 1.0)
+        return np.nan_to_num(doubt) * max(self._setup.load_error / parameters.LINE_ERROR, 1.0)
 
     def _fit_loads(self, sample: Measurement, values: Floats, noise: float) -> Floats:
         """Move the loads' errors, and return the change of the outputs."""
@@ -69,7 +62,7 @@ class StateEstimator:
 
         along_p, along_q = sample.load_p[buses] / size[buses], sample.load_q[buses] / size[buses]
         along = (self._setup.load_error * size[buses]) ** -2.0
-        across = along / _POWER_FACTOR_DOUBT**2
+        across = along / parameters.POWER_FACTOR_ERROR**2
         on_p["weight"] = along * along_p**2 + across * along_q**2
         on_q["weight"] = along * along_q**2 + across * along_p**2
         on_p["cross"] = (along - across) * along_p * along_q
@@ -77,18 +70,23 @@ class StateEstimator:
         on_q["pull"] = on_q["weight"] * self._error_q[buses] + on_p["cross"] * self._error_p[buses]
 
         voltage, on_voltage = values[outputs.voltages], on_outputs[outputs.voltages]
-        variance = noise**2 + self._setup.bias_pu**2 + (_PATH_DOUBT * (voltage - self._no_load)) ** 2 + _LEAST_PU**2
+        variance = (
+            noise**2
+            + self._setup.bias_pu**2
+            + (parameters.PATH_ERROR * (voltage - self._no_load)) ** 2
+            + parameters.SOLVED**2
+        )
         on_voltage["weight"], on_voltage["pull"] = _squared_miss(voltage, sample.voltage, variance)
 
         typical = size.sum() / max(count, 1) ** 0.5
         source, on_source = values[outputs.source], on_outputs[outputs.source]
-        variance = _FLOW_DOUBT**2 * (source**2 + typical**2) + 1e-300
+        variance = parameters.FLOW_ERROR**2 * (source**2 + typical**2) + 1e-300
         on_source["weight"], on_source["pull"] = _squared_miss(source, sample.source_p, variance)
 
         if sample.current is not None:  # an ammeter gives a length, which is linear along the present direction
             length, currents = outputs.magnitudes(values), on_outputs[outputs.currents]
             firsts, seconds = currents[: len(length)], currents[len(length) :]
-            variance = _FLOW_DOUBT**2 * (length**2 + typical**2) + 1e-300
+            variance = parameters.FLOW_ERROR**2 * (length**2 + typical**2) + 1e-300
             weight, pull = _squared_miss(length, sample.current, variance)
             first, second = values[outputs.currents].reshape(2, -1) / np.where(length > 0, length, 1.0)
             firsts["weight"], firsts["cross"], firsts["pull"] = weight * first**2, weight * first * second, pull * first
@@ -118,11 +116,11 @@ def _spread(order: Ints, parent: Ints, modelled: Floats, measured: Floats, bias:
     precision, weighted, error = np.zeros(n), np.zeros(n), np.zeros(n)
     for j in range(n):
         if np.isfinite(measured[j] - modelled[j]):
-            precision[j] = 1 / (bias**2 + (_LEAST_PU / 100) ** 2)
+            precision[j] = 1 / (bias**2 + (parameters.SOLVED / 100) ** 2)
             weighted[j] = precision[j] * (measured[j] - modelled[j])
-    variance = np.full(n, _LEAST_PU**2)
+    variance = np.full(n, parameters.SOLVED**2)
     for j in order[::-1]:
-        variance[j] += (_LINE_DOUBT * (modelled[j] - modelled[parent[j]])) ** 2
+        variance[j] += (parameters.LINE_ERROR * (modelled[j] - modelled[parent[j]])) ** 2
         passed = 1 / (1 + variance[j] * precision[j])
         precision[parent[j]] += passed * precision[j]
         weighted[parent[j]] += passed * weighted[j]

@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from controllers import parameters
 from grid_models.arrays import Flags, Floats, Index, Row, Table
 from grid_models.compiled import kernel
 from grid_models.linear.tree import TreeModel
 from grid_models.linear.tree_kernels import Edge
-
-_SHORTEST = 0.05  # of the median impedance: a line is never doubted more than one of this size is
 
 
 class Stretch(Row):
@@ -38,7 +37,7 @@ def find_stretches(tree: TreeModel, measured: Flags | None, *, by_loads: bool) -
     stretches["per_r"], stretches["per_x"] = _ratio(1.0, along(r)), _ratio(1.0, along(x))
     size = np.hypot(r, x)
     median = float(np.median(size[size > 0])) if size.any() else 0.0
-    stretches["shortness"] = _ratio(median, np.maximum(size, _SHORTEST * median)) ** 2
+    stretches["shortness"] = _ratio(median, np.maximum(size, median / parameters.WIDEST_SCALE)) ** 2
 
     load = np.hypot(feeder.load_p, feeder.load_q)
     spread, total = np.sqrt(_sum_below(edges, load**2)), _sum_below(edges, load)

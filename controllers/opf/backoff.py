@@ -6,6 +6,7 @@ A stated margin is the same everywhere. With `auto`, each limit has its own, fro
 
 σ_state is the state estimator's standard deviation. σ_drift is measured: it is how far the quantity moves within
 a round trip for reasons other than the units' power, such as noise and load. The rounding is that of the setpoints.
+A doubt is no violation, so no such margin is wider than the distance of the no-DER value from the limit.
 """
 
 import math
@@ -47,7 +48,6 @@ class Backoff:
         outputs = model.outputs
         variance = np.zeros(outputs.size) if setup.settle else self._drift_variance(sample)
         variance[outputs.voltages] = np.maximum(variance[outputs.voltages], self._network.bias.noise**2)
-        variance[outputs.voltages] *= (parameters.Z_DRIFT / parameters.CONFIDENCE) ** 2
         variance[outputs.voltages] += self._network.voltage_deviation() ** 2
         most = max(parameters.MOST_MARGIN_PU, parameters.CONFIDENCE * setup.bias_pu)
         margins = parameters.CONFIDENCE * np.sqrt(variance)
@@ -99,21 +99,23 @@ class Backoff:
         self._load_deviation = self._setup.load_error * np.minimum(dilution, 1.0)
 
     def applied(self, problem: Problem) -> Problem:
-        """Return the problem with its limits backed off. No margin takes more than `MOST_NARROWING` of a range."""
+        """Return the problem with its limits backed off."""
         objective = problem.objective
         constraints = problem.constraints
+        no_setpoints = np.zeros(len(problem.cost))
         is_voltage = constraints.kind <= LimitKind.UNDERVOLTAGE
-        by_errors = np.append(np.zeros(len(problem.cost)), self._margins)[constraints.first]
-        of_voltage = by_errors if objective.margin_pu == "auto" else objective.margin_pu
-        if objective.margin_share == "auto":  # no margin helps a limit that the DERs can hardly move
-            of_flow = by_errors * ~problem.tariff.immovable
+        by_errors = np.append(no_setpoints, self._margins)[constraints.first]
+        if objective.margin_pu == "auto":
+            of_voltage = np.minimum(by_errors, abs(constraints.excess(np.append(no_setpoints, problem.idle))))
         else:
-            of_flow = objective.margin_share * constraints.size / parameters.RATINGS_IN_A_PU
-        margin = np.where(is_voltage, of_voltage, of_flow) * (constraints.kind != LimitKind.INVERTER)
-        span = np.where(is_voltage, objective.v_max_pu - objective.v_min_pu, np.inf)
-        span = np.where(constraints.kind == LimitKind.LOADING, constraints.bound, span)
-        bound = constraints.bound - np.minimum(margin, parameters.MOST_MARGIN_SHARE * span)
-        return replace(problem, constraints=replace(constraints, bound=bound))
+            of_voltage = np.full(len(constraints), objective.margin_pu)
+        rating = constraints.size / parameters.RATINGS_IN_A_PU
+        if objective.margin_share == "auto":  # no margin helps a limit that the DERs can hardly move
+            of_flow = np.minimum(by_errors, parameters.MOST_NARROWING * rating) * ~problem.tariff.immovable
+        else:
+            of_flow = min(objective.margin_share, parameters.MOST_NARROWING) * rating
+        margin = np.where(is_voltage, of_voltage, of_flow) * (constraints.kind <= LimitKind.LOADING)
+        return replace(problem, constraints=replace(constraints, bound=constraints.bound - margin))
 
     def for_loads(self, problem: Problem, expected: Floats, fall: Floats | float = 0.0) -> Problem:
         """Return the problem with each unmeasured current at the worse of a low and a high load.
@@ -133,7 +135,7 @@ class Backoff:
             return problem
         skip = len(problem.cost)
         flow = np.append(np.zeros(skip), self._load_flow)
-        spread = parameters.Z_LOAD * self._load_deviation * (rated.leverage >= parameters.LEAST_LEVERAGE)
+        spread = parameters.CONFIDENCE * self._load_deviation * (rated.leverage >= parameters.LEAST_LEVERAGE)
         room = abs(rated.bound - rated.held(np.append(np.zeros(skip), problem.idle)))
         room = np.maximum(room - parameters.HARM_TOLERATED * rated.size, 0.0)
         more = np.minimum(np.expm1(spread), room / np.maximum(rated.held(flow), parameters.ROUND_OFF))

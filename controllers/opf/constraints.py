@@ -33,6 +33,7 @@ class LimitKind(IntEnum):
     IMPORT = 3
     LOADING = 4
     INVERTER = 5
+    REGULATOR = 6  #: the floor on a tap changer's own voltage, see regulators.py
 
 
 @dataclass(slots=True, eq=False)
@@ -103,7 +104,9 @@ def all_constraints(model: LinearModel, fleet: Fleet, objective: Objective, cost
         cost: the diagonal of the cost matrix K, for each unit's P and then each unit's Q.
     """
     builder = _Builder(model, fleet, objective, cost)
-    return joined([*builder.voltages(), *builder.exchange(), *builder.loadings(), builder.inverters()])
+    return joined(
+        [*builder.voltages(), *builder.exchange(), *builder.loadings(), *builder.regulators(), builder.inverters()]
+    )
 
 
 class _Builder:
@@ -186,6 +189,28 @@ class _Builder:
             leverage=model.outputs.magnitudes(self._by_full_p) / size,
         )
         return [loading]
+
+    def regulators(self) -> list[Constraints]:
+        """A floor on the voltage that each tap changer holds. It has no bound until regulators.py gives it one."""
+        feeder = self._model.topology.feeder
+        if not feeder.taps:
+            return []
+        buses = np.unique(feeder.to_bus[feeder.tap_changer >= 0])
+        size = self._fleet.size
+        moved = np.hypot(self._by_full_p, self._by_full_q)[buses]
+        floors = _of_kind(
+            LimitKind.REGULATOR,
+            element=buses,
+            first=self._n_setpoints + buses,
+            sign=-1.0,
+            bound=np.inf,
+            size=1.0,
+            compliance=np.maximum(moved**2, parameters.ROUND_OFF)
+            * self._softness.max(initial=0)
+            / (size @ size or 1.0),
+            leverage=np.inf,
+        )
+        return [floors]
 
     def inverters(self) -> Constraints:
         """P² + Q² ≤ S² for each inverter that has a circle. With no rating at all, its bounds leave it nothing."""

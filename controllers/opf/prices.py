@@ -91,7 +91,7 @@ class Tariff:
 def tariff_of(constraints: Constraints, fleet: Fleet, objective: Objective, cost: Floats, balanced: bool) -> Tariff:
     """Return the prices for some constraints. `cost` is the diagonal of K, and `balanced` says that the feeder is."""
     is_voltage = constraints.kind <= LimitKind.UNDERVOLTAGE
-    is_papers = balanced and bool(is_voltage.all())
+    is_papers = balanced and not objective.limits_flows and not (constraints.kind == LimitKind.INVERTER).any()
     is_free = is_papers & (constraints.kind == LimitKind.UNDERVOLTAGE) & (constraints.leverage > 0)
     immovable = (constraints.leverage < parameters.LEAST_LEVERAGE) & ~is_free
     dearest = cost.max(initial=0.0)
@@ -104,9 +104,9 @@ def tariff_of(constraints: Constraints, fleet: Fleet, objective: Objective, cost
     # A multiplier of K·P on a flow uses up a unit of size P that it flows through.
     largest_unit = np.minimum(constraints.leverage * constraints.size, fleet.size.max(initial=0.0))
     for_flow = parameters.FLOW_SUPPORT * dearest * largest_unit * constraints.size + flattening
-    support = np.where(is_voltage, for_voltage, np.minimum(for_flow, for_voltage / parameters.VOLTAGE_OVER_FLOW))
+    support = np.where(is_voltage, for_voltage, np.minimum(for_flow, for_voltage / parameters.PRICE_STEP))
 
-    harm = parameters.HARM_OVER_SUPPORT * for_voltage * np.where(is_voltage, 1.0, 1 / parameters.VOLTAGE_OVER_FLOW)
+    harm = for_voltage * parameters.PRICE_STEP ** np.where(is_voltage, 2, 1)
     # Through the voltage, the DERs can change any load's current by as much as the usual band is wide.
     reach = np.where(is_voltage, parameters.LEAST_LEVERAGE, parameters.RATINGS_IN_A_PU**-2)
     return Tariff(

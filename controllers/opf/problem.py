@@ -81,7 +81,7 @@ class Problem:
         u = np.minimum(np.maximum(u, self.lower), self.upper)
         constraints = self.constraints
         if len(constraints) and constraints.kind[-1] == LimitKind.INVERTER:
-            circles = slice(int(np.searchsorted(constraints.kind, LimitKind.INVERTER)), None)
+            circles = slice(int(np.argmax(constraints.kind == LimitKind.INVERTER)), None)
             p = constraints.first[circles]
             q = constraints.second[circles]
             radius = constraints.bound[circles]
@@ -96,6 +96,12 @@ class Problem:
         if ceiling is None:
             return self
         return replace(self, constraints=replace(self.constraints, price=price), ceiling=ceiling)
+
+    def harmless_bounds(self) -> Floats:
+        """Return, for each constraint, where harm begins: at its ceiling if it has one, and else at its bound."""
+        if self.ceiling is None:
+            return self.constraints.bound
+        return np.where(self.ceiling < np.inf, self.ceiling, self.constraints.bound)
 
     def rows(self) -> tuple[Constraints, Ints]:
         """Return the limits and the ceilings as one list, without those that hold nothing; and the place of each.

@@ -1,7 +1,11 @@
 """Coordination of the DERs with on-load tap changers (OLTC) and regulators, which the controller does not command.
 
 A tap comes down only while its relay sees a high voltage. Units that hold the voltage down keep the taps up, or drive
-them higher, and then absorb and curtail for that. Two rules leave the regulators their work.
+them higher, and then absorb and curtail for that. Three rules leave the regulators their work:
+
+- The units do not pull a regulator's own voltage down by more than its dead band, so they cause no step up.
+- If the feeder starts too high with no unit running, the taps go first.
+- In a slow loop, the taps are counted on to take out what a command does at their own buses.
 """
 
 from dataclasses import replace
@@ -11,14 +15,14 @@ import numpy as np
 from controllers import parameters
 from controllers.estimation.network import EstimatedNetwork
 from controllers.opf.constraints import LimitKind
-from controllers.opf.problem import Problem, halves
+from controllers.opf.problem import Problem
 from controllers.protocol import Measurement, Setup
 from grid_models.arrays import Floats, Ints
 from grid_models.network.topology import Topology
 
 
 class TapCoordination:
-    """Relaxes the upper voltage limit at the start, and anticipates tap moves in a slow loop."""
+    """Applies those rules, for a controller that sends caps."""
 
     def __init__(self, setup: Setup, network: EstimatedNetwork) -> None:
         self._setup = setup
@@ -55,17 +59,28 @@ class TapCoordination:
             problem = replace(problem, constraints=replace(constraints, bound=bound))
         return self._with_tap_moves(problem, expected) if self._is_slow else problem
 
+    def with_floors(self, problem: Problem, to_present: Floats) -> Problem:
+        """Return the problem with a floor on each regulator's voltage, a dead band below its value with no DER.
+
+        The problem's voltages are those at the caps, and `to_present` is their change to the power that there is.
+        """
+        constraints = problem.constraints
+        is_floor = constraints.kind == LimitKind.REGULATOR
+        floor = (problem.idle - to_present)[problem.model.outputs.voltages] - parameters.DEAD_BAND_PU
+        bound = constraints.bound.copy()
+        bound[is_floor] = -floor[constraints.element[is_floor]]
+        return replace(problem, constraints=replace(constraints, bound=bound))
+
     def _with_tap_moves(self, problem: Problem, expected: Floats) -> Problem:
         """The regulators take out what a command does at their own buses, beyond their dead band.
 
         A controller that ignored this would absorb for a rise that they prevent. They would answer by stepping up, and
-        the two would oscillate. They are also counted on for a part of the Q that is absorbed, so that a standoff ebbs.
+        the two would oscillate.
         """
         if (topology := problem.model.topology) is not self._topology:
             self._topology = topology
             self._regulated_above = _regulated_above(topology)
-        p, q = halves(self._sampled)
-        move = expected - np.append(p, q + parameters.HANDED_OVER * np.minimum(q, 0.0))
+        move = expected - self._sampled
         behind = np.flatnonzero(self._regulated_above >= 0)
         change = problem.rise(move)[self._regulated_above[behind]]
         idle = problem.idle.copy()

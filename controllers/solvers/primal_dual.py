@@ -55,7 +55,8 @@ class PrimalDualSolver:
     def solve(self, now: Problem, ahead: Problem) -> Solution:
         if self._system is None:
             self._system = NewtonSystem(ahead)
-            self._needs_damping = ahead.tiered or bool((ahead.constraints.kind > LimitKind.UNDERVOLTAGE).any())
+            kinds = ahead.constraints.kind[np.isfinite(ahead.constraints.bound)]
+            self._needs_damping = ahead.tiered or bool((kinds > LimitKind.UNDERVOLTAGE).any())
         system = self._system
         s_before = self._s
         mu_before = self._mu
@@ -70,7 +71,7 @@ class PrimalDualSolver:
             self._switched = True
         if self._corrects:
             return self._converge(system, ahead)
-        if self._search or self._restless_steps > parameters.MOST_FULL_STEPS:
+        if self._search or self._restless_steps > 2 * parameters.FEW_ITERATIONS:
             return self._search_on(system, ahead)
         return self._predict_and_correct(system, now, ahead, s_before)
 
@@ -129,14 +130,14 @@ class PrimalDualSolver:
         return Solution(u, converged, system.solves - solves_before, is_unsafe, provisional=self._starting)
 
     def _take_full_steps(self, system: NewtonSystem, problem: Problem) -> bool:
-        """Return whether `MOST_FULL_STEPS` whole Newton steps converged.
+        """Return whether a few whole Newton steps converged.
 
         The proximal term sets in at the first switch, or at once if the last sample brought one, and then fades.
         """
         still = _still(problem, self._tolerance)
         damping = parameters.DAMPING * self._switched
         self._switched = False
-        for _ in range(parameters.MOST_FULL_STEPS):
+        for _ in range(parameters.FEW_ITERATIONS):
             system.solve(problem, problem, (self._s, self._s, self._mu, 0.0, damping, parameters.NEGLIGIBLE * 10))
             switched, of_constraints, of_bounds = system.take_full_step()
             self._switched |= switched
@@ -159,7 +160,7 @@ class _InteriorSearch:
         self._still = _still(problem, tolerance)
         typical_cost = float(problem.cost.max() * np.mean(problem.upper - problem.lower) ** 2)
         self._last_mu = max(least_mu, typical_cost * (parameters.RATINGS_IN_A_PU * tolerance) ** 2)
-        self._mu = max(3 * typical_cost, self._last_mu)
+        self._mu = max(30 * typical_cost, self._last_mu)
         self._share = 0.0  # of the last Newton step, that was taken
         self.steps = 0
         system.start_inside(problem, self._mu)

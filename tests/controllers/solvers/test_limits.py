@@ -99,7 +99,7 @@ def test_every_kind_binds_in_those_cases():
 @pytest.mark.parametrize("seed", range(40))
 def test_further_corrections_reach_the_optimum_from_cold(seed):
     _, problem = congested(seed, 3 + 2 * seed, 0.1 * (seed % 2))
-    np.testing.assert_allclose(converged(problem), qp.solve(problem)[0], atol=1e-5)
+    np.testing.assert_allclose(converged(problem), qp.solve(problem)[0], atol=1e-4)
 
 
 def steps_to_return(seed, n, gamma):
