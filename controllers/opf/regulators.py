@@ -3,7 +3,7 @@
 A tap comes down only while its relay sees a high voltage. Units that hold the voltage down keep the taps up, or drive
 them higher, and then absorb and curtail for that. Three rules leave the regulators their work:
 
-- The units do not pull a regulator's own voltage down by more than its dead band, so they cause no step up.
+- In a fast loop, the units pull no regulator's own voltage down by more than its dead band, and so cause no step up.
 - If the feeder starts too high with no unit running, the taps go first.
 - In a slow loop, the taps are counted on to take out what a command does at their own buses.
 """
@@ -64,6 +64,8 @@ class TapCoordination:
 
         The problem's voltages are those at the caps, and `to_present` is their change to the power that there is.
         """
+        if self._is_slow:
+            return problem
         constraints = problem.constraints
         is_floor = constraints.kind == LimitKind.REGULATOR
         floor = (problem.idle - to_present)[problem.model.outputs.voltages] - parameters.DEAD_BAND_PU
