@@ -46,7 +46,7 @@ def limit_states(pipeline: Pipeline) -> LimitStates | None:
     of_network = limits.kind <= LimitKind.LOADING
     multipliers = pipeline.solver.multipliers()
     multipliers = np.where(of_network & (multipliers > parameters.SOLVED), multipliers, 0.0)
-    shares = _curtailment_shares(problem, u, quantities, multipliers, ~pipeline.setup.fleet.storage)
+    shares = _curtailment_shares(problem, u, quantities, multipliers, pipeline.setup.fleet.is_generator)
 
     # A limit counts as given up only if the limit itself is broken, and not just its margin.
     given_up = np.zeros(len(limits), dtype=bool)

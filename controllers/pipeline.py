@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from controllers.estimation.network import EstimatedNetwork
+from controllers.load_limits import LoadLimits
 from controllers.opf.fairness import Fairness
 from controllers.opf.problem import Formulation, Problem, halves
 from controllers.opf.tightening import Tightening
@@ -30,6 +31,7 @@ class Pipeline:
         self.network = EstimatedNetwork(setup, **estimation)
         self.fairness = Fairness(setup) if setup.objective.fairness else None
         self.tightening = Tightening(setup, self.network) if Tightening.is_needed(setup) else None
+        self._loads = LoadLimits(setup, self.network) if setup.fleet.is_load.any() and not setup.settle else None
         self.solver = solver
         self._safety = SafetyFilter(setup)
         self.formulation = Formulation(self.network.model, setup.fleet, setup.objective)
@@ -50,6 +52,8 @@ class Pipeline:
         u = self._safety.filtered(ahead, self.solution, observation.ahead)
         if u is not self.solution.u:
             self.solver.sent(u)
+        if self._loads:
+            u = self._loads.raised(ahead, u)
         if self.tightening:
             self.tightening.sent(u)
         if self.fairness:
@@ -67,11 +71,16 @@ class Pipeline:
             sample = observation.measurement
             if sample is None or sample.time_s < observation.time_s or network.bias.is_noisy:
                 self.tightening = Tightening(self.setup, network)
-        if network.learn(observation) and self.tightening:
-            self.tightening.learn()
+        if network.learn(observation):
+            if self.tightening:
+                self.tightening.learn()
+            if self._loads:
+                self._loads.learn()
 
     def tightened_problem(self, conditions: Conditions) -> Problem:
         """Return the OPF problem under present or forecast conditions."""
+        if self._loads:
+            conditions = self._loads.with_demand(conditions)
         weights = self.fairness.weights if self.fairness else None
         problem = self.formulation.under(conditions, self.network.at_zero(conditions), weights=weights)
         return self.tightening.tightened(problem) if self.tightening else problem.with_bounded_prices()

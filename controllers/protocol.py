@@ -40,7 +40,7 @@ class Objective:
     limited_buses: tuple[int, ...] | None = None  #: the positions of those at which voltage is limited; None for all
     margin_pu: float | Literal["auto"] = 0.0  #: a controller is to aim so far inside the voltage limits
     margin_share: float | Literal["auto"] = 0.0  #: and so far inside the others, as a share of each
-    fairness: bool = False  #: whether curtailing a unit costs more, the more it has lost
+    fairness: bool = False  #: whether curtailing or dimming a unit costs more, the more it has lost
 
     @property
     def learns_margins(self) -> bool:
@@ -106,7 +106,7 @@ def outward_s(setup: Setup) -> float:
 
 def has_tiers(fleet: Fleet, *, fairness: bool) -> bool:
     """Whether the costs of problem (3) come in tiers, each used up before the next."""
-    return fairness or bool(fleet.dispatched("reserve").any())
+    return fairness or bool(fleet.dispatched("reserve").any() or fleet.dimmable.any())
 
 
 @dataclass(slots=True, eq=False)

@@ -62,7 +62,7 @@ class SafetyFilter:
     def _sags(self, problem: Problem, u: Floats, conditions: Conditions) -> bool:
         """Return whether the AC voltage is far under both the lower limit and what the linear model expects."""
         model = problem.model
-        p, q = net_injection(problem.bus, *halves(u), conditions.load_p, conditions.load_q)
+        p, q = net_injection(problem.bus, *halves(problem.powers(u)), conditions.load_p, conditions.load_q)
         equations = ac_equations(model.topology)
         try:
             voltage = equations.magnitudes(equations.solve(p, q, load=(conditions.load_p, conditions.load_q)))

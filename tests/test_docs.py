@@ -98,7 +98,7 @@ def test_every_series_is_documented():
     assert [name for name in SERIES if f"`{name}`" not in text("reference/archive.md")] == []
 
 
-@pytest.mark.parametrize("page", ["scenario.md", "controllers.md", "field.md", "batteries.md"])
+@pytest.mark.parametrize("page", ["scenario.md", "controllers.md", "field.md", "batteries.md", "loads.md"])
 def test_scenarios_in_the_docs_are_valid(tutorial, page):
     for block in blocks(page, "yaml"):
         Path("example.yaml").write_text(block, encoding="utf-8")

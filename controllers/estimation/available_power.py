@@ -20,7 +20,7 @@ class AvailablePower:
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        self._has_box = ~fleet.storage & np.isinf(fleet.circle) & (fleet.tan_phi > 0)
+        self._has_box = fleet.is_generator & np.isinf(fleet.circle) & (fleet.tan_phi > 0)
         self.tolerance = (parameters.AT_SETPOINT + fleet.resolution) * fleet.rating  #: within it, a unit is at its cap
         self.estimate = fleet.rating / 2  #: what a unit last showed, or more if it has given more since
         self.proven = np.zeros(len(fleet))  #: the least power that explains the last few samples

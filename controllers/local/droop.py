@@ -59,7 +59,7 @@ class DroopController:
             to 0 at the second.
         volt_var_response_s, volt_watt_response_s: open-loop times to 90% of a step.
 
-    Storage is left to itself.
+    Storage is left to itself, and loads draw all that they want.
     """
 
     def __init__(
@@ -80,10 +80,11 @@ class DroopController:
         self._curves = _Curves._make(map(float, (*volt_var_pu, *volt_watt_pu, p_gain, q_gain)))
         self._units = units = _Inverter.table(len(fleet))
         nameplate = np.where(np.isfinite(fleet.inverter), fleet.inverter, fleet.rating)
-        units["rating"] = np.minimum(fleet.rating, nameplate) * ~fleet.storage
+        units["rating"] = np.minimum(fleet.rating, nameplate) * fleet.is_generator
         units["p"] = units["rating"] * (not fleet.protected)  # or the leap to full power at the start could trip it
-        units["q_range"] = volt_var_share * nameplate * ~fleet.storage
+        units["q_range"] = volt_var_share * nameplate * fleet.is_generator
         units["circle"] = fleet.circle
+        self._uncontrolled_p = fleet.uncontrolled_p
         self._switch_states, self._self_acting = b"", fleet.self_acting
 
     @signed
@@ -93,7 +94,7 @@ class DroopController:
                 self._switch(observation.closed, observation.taps)
             voltage = sample.voltage if self._reading_holds else self._end_voltage(sample, observation.ahead)
             _follow(self._curves, self._units, self._bus, voltage)
-        return self._units["p"].copy(), self._units["q"].copy()
+        return np.where(self._setup.fleet.is_load, self._uncontrolled_p, self._units["p"]), self._units["q"].copy()
 
     def take_over(self, units: Flags, running_on: Flags, p: Floats, q: Floats) -> None:
         """From now on, act for these units alone. Those not `running_on` stand at `p` and `q`, or start from there."""
@@ -118,7 +119,7 @@ class DroopController:
         model, bus, limits = self.model, self._bus, (ahead.p_max, ahead.q_min, ahead.q_max)
         unmoved = voltage = np.where(np.isnan(sample.voltage), 1.0, sample.voltage)
         delivered, twice = np.concatenate([sample.p, sample.q]), np.concatenate([bus, bus])
-        left_alone = np.append(self._self_acting & ~self._units["held"], np.zeros(len(bus), dtype=bool))
+        left_alone = np.append(self._self_acting & ~self._units["held"], self._setup.fleet.is_load)
 
         def moves(voltage: Floats) -> tuple[Floats, Floats]:
             u, slopes = _deliveries(self._curves, self._units, bus, voltage, *limits)

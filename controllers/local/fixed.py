@@ -17,7 +17,7 @@ class FixedController:
     """Each PV and wind unit absorbs reactive power in step with its own active power: Q = −P·tan φ.
 
     Where the inverter's rating S is too small for both, the power factor is kept and P gives way, so that
-    P = S·cos φ. Storage is left to itself.
+    P = S·cos φ. Storage is left to itself, and loads draw all that they want.
 
     Args:
         power_factor: cos φ, absorbing. It is either one number, or the points of a curve. Each point is P as a share
@@ -28,8 +28,7 @@ class FixedController:
         points = [[0.0, power_factor]] if isinstance(power_factor, Real) else power_factor
         self._shares, self._power_factors = np.array(points, dtype=float).T
         self._rating = setup.fleet.rating
-        self._generates = np.isin(setup.fleet.type, ("pv", "wind"))
-        self._cap = np.where(self._generates, self._most_p(setup.fleet.circle), 0.0)
+        self._cap = np.where(setup.fleet.is_generator, self._most_p(setup.fleet.circle), setup.fleet.uncontrolled_p)
 
     @signed
     def step(self, observation: Observation) -> tuple[Floats, Floats]:

@@ -7,10 +7,10 @@ from grid_models.arrays import Floats
 
 
 class NoControl:
-    """All available power at unity power factor. Storage is left to itself."""
+    """All available power at unity power factor. Loads draw all that they want, and storage is left to itself."""
 
     def __init__(self, setup: Setup) -> None:
-        self._p, self._q = setup.fleet.rating * ~setup.fleet.storage, np.zeros(len(setup.fleet))
+        self._p, self._q = setup.fleet.uncontrolled_p, np.zeros(len(setup.fleet))
 
     @signed
     def step(self, observation: Observation) -> tuple[Floats, Floats]:

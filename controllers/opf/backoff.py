@@ -76,7 +76,9 @@ class Backoff:
         self._before = (model, sample, network.outputs)
         if before is not None and before[0] is model and network.trip.in_command:
             _, earlier, earlier_outputs = before
-            by_units = model.rise(self._setup.fleet.bus, np.append(sample.p - earlier.p, sample.q - earlier.q))
+            fleet = self._setup.fleet
+            commanded = np.tile(fleet.dimmable | ~fleet.is_load, 2)  # any other load drifts as its bus's does
+            by_units = model.rise(fleet.bus, np.append(sample.p - earlier.p, sample.q - earlier.q) * commanded)
             trips = (sample.time_s - earlier.time_s) / network.trip.usual_s
             self._drift = self._drift * math.exp(-trips) + np.nan_to_num(network.outputs - earlier_outputs - by_units)
             self._drift_samples += 1

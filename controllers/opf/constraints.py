@@ -120,8 +120,8 @@ class _Builder:
         self._highest_cost = cost.max() if len(cost) else 1.0
         self._softness = 1 / np.maximum(cost, self._highest_cost / parameters.SOFTEST_SETPOINT)  # K⁻¹
         nothing = np.zeros(len(fleet))
-        self._by_full_p = model.rise(fleet.bus, np.append(fleet.size, nothing))
-        self._by_full_q = model.rise(fleet.bus, np.append(nothing, fleet.size))
+        self._by_full_p = model.rise(fleet.bus, np.append(fleet.controllable_p, fleet.controllable_p * fleet.q_per_p))
+        self._by_full_q = model.rise(fleet.bus, np.append(nothing, fleet.size * ~fleet.is_load))
 
     def voltages(self) -> list[Constraints]:
         """v_min ≤ V ≤ v_max at every limited bus."""
@@ -157,7 +157,7 @@ class _Builder:
             "first": self._n_setpoints + self._model.outputs.source.start,
             "size": size,
             "compliance": (self._softness[: len(fleet)].sum() or 1.0) / size**2,
-            "leverage": fleet.size.sum() / size,
+            "leverage": fleet.controllable_p.sum() / size,
         }
         return [_of_kind(kind, sign=sign, bound=bound, **shared) for (kind, sign), bound in bounds.items()]
 

@@ -1,4 +1,4 @@
-"""`objective.fairness`: curtailing a unit costs more, the more of its energy it has lost so far."""
+"""`objective.fairness`: curtailing or dimming a unit costs more, the more of its energy it has lost so far."""
 
 import numpy as np
 
@@ -12,14 +12,18 @@ class Fairness:
 
     def __init__(self, setup: Setup) -> None:
         fleet, self._setup = setup.fleet, setup
-        self._generating = generating = ~fleet.storage & (fleet.rating > 0)
+        self._generating = generating = fleet.is_generator & (fleet.rating > 0)
+        self._groups = [group for group in (generating, fleet.dimmable) if group.any()]  # each is evened out by itself
+        self._direction = 1.0 * generating - fleet.dimmable  # the sign of P, for the units that have an account
         self._alike = [generating & (np.array(fleet.type) == kind) for kind in ("pv", "wind")]
-        self._by_size = fleet.rating[generating].sum() / np.where(generating, generating.sum() * fleet.rating, np.inf)
+        self._by_size = np.ones(len(fleet))
+        for group in self._groups:
+            self._by_size[group] = fleet.rating[group].mean() / fleet.rating[group]
         self._lost, self._offered = np.zeros(len(fleet)), np.zeros(len(fleet))  # energies
         self._losing, self._offering = np.zeros(len(fleet)), np.zeros(len(fleet))  # powers
         self._time_s = 0.0
-        self.caps: Floats = fleet.rating  #: the last setpoints for P
-        self.weights: Floats = np.where(generating, self._by_size, 1.0)  #: on `cost_p`; never changed in place
+        self.caps: Floats = fleet.uncontrolled_p  #: the last setpoints for P
+        self.weights: Floats = self._by_size  #: on `cost_p`; never changed in place
 
     def update(self, observation: Observation) -> None:
         setup, sample = self._setup, observation.measurement
@@ -28,8 +32,8 @@ class Fairness:
         passed_s, self._time_s = observation.time_s - self._time_s, observation.time_s
         self._lost += self._losing * passed_s
         self._offered += self._offering * passed_s
-        self._offering = self._on_offer(observation, sample.p)
-        self._losing = np.maximum(self._offering - self.caps, 0.0) * self._generating
+        self._offering = self._on_offer(observation, sample.p) + self._demanded(observation, sample.p)
+        self._losing = np.maximum(self._offering - self.caps * self._direction, 0.0)
         if observation.round == 0 and self._lost.any():  # an equilibrium needs weights that stay
             trip_s = observation.time_s - sample.time_s + outward_s(setup)
             self._weigh(
@@ -47,12 +51,24 @@ class Fairness:
             offered[capped] = (given[alike] / rating[alike]).max(initial=0.0) * rating[capped]
         return np.clip(offered, 0.0, most)
 
+    def _demanded(self, observation: Observation, given: Floats) -> Floats:
+        """Return what each dimmable load wants. Where that is not known, one at its limit wants its rating."""
+        fleet = self._setup.fleet
+        most = -observation.now.p_min * fleet.dimmable
+        if self._setup.available_known:
+            return most
+        return np.where(given < self.caps + 2 * parameters.AT_SETPOINT * fleet.rating, most, np.clip(-given, 0.0, most))
+
     def _weigh(self, horizon_s: float) -> None:
         offered = np.maximum(self._offered, np.finfo(float).tiny)
         share, soon = self._lost / offered, horizon_s * self._losing / np.maximum(offered, horizon_s * self._offering)
-        behind = (share.max() - share) / (share.max() + soon.max())
+        behind = np.zeros(len(share))
+        for group in self._groups:
+            if worst := share[group].max():
+                behind[group] = (worst - share[group]) / (worst + soon[group].max())
         by_loss = np.maximum(np.exp(-parameters.FAIRNESS_STEEPNESS * behind), parameters.FAIRNESS_LEAST_WEIGHT)
-        wanted, before = np.where(self._generating, self._by_size * by_loss, 1.0), self.weights
+        wanted = self._by_size * by_loss
+        before = self.weights
         self.weights = (
             np.clip(wanted, before / parameters.FAIRNESS_MOST_FACTOR, before * parameters.FAIRNESS_MOST_FACTOR)
             if horizon_s

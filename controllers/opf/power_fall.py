@@ -48,12 +48,15 @@ class PowerFall:
         # Absorbing for a sun that does not come pulls the voltage under. No higher cap mends that, as a narrower band
         # would suggest. So the absorbing itself is bounded, and the band is narrowed only where it needs support.
         absorbs = problem.lower < 0
+        if problem.tariff.is_load is not None:  # a load does not draw for the sun
+            absorbs &= ~np.tile(problem.tariff.is_load, 2)
         is_under = constraints.kind == LimitKind.UNDERVOLTAGE
         unaided = constraints.held(problem.quantities(np.where(absorbs, 0.0, self._expected))) + backoff
-        aided = constraints.held(problem.quantities(np.maximum(self._expected, 0.0))) + backoff
+        aided = constraints.held(problem.quantities(np.where(absorbs & (self._expected < 0), 0.0, self._expected)))
+        aided += backoff
         room = np.full(problem.model.outputs.n_buses, np.inf)
         room[constraints.element[is_under]] = np.maximum(problem.harmless_bounds()[is_under] - aided[is_under], 0.0)
-        lower = np.where(absorbs, -self._most_absorbed(problem, room, size), problem.lower)
+        lower = np.where(absorbs, -self._most_absorbed(problem, absorbs, room, size), problem.lower)
         backoff *= ~is_under | (unaided > constraints.bound)
         band = problem.objective.v_max_pu - problem.objective.v_min_pu
         is_voltage = constraints.kind <= LimitKind.UNDERVOLTAGE
@@ -89,13 +92,13 @@ class PowerFall:
     def _no_der(self, problem: Problem) -> Floats:
         return np.append(0 * self._expected, problem.idle)
 
-    def _most_absorbed(self, problem: Problem, room: Floats, size: Floats) -> Floats:
+    def _most_absorbed(self, problem: Problem, absorbs: Flags, room: Floats, size: Floats) -> Floats:
         """Return how much Q each unit, and P each battery, may absorb, so that no voltage falls by more than its room.
 
         The room goes to the units that have been using it. Then, for one worst bus after another, each unit gives
         way in proportion to its effect on that bus.
         """
-        most = np.maximum(-problem.lower, 0.0)
+        most = np.where(absorbs, -problem.lower, 0.0)
         if (problem.rise(most)[: len(room)] <= room).all():
             return most
         most = np.minimum(most, np.maximum(-self._expected, 0.0) + parameters.ABSORBING_STEP * np.tile(size, 2))

@@ -10,8 +10,12 @@ Support is bringing such a limit back from its ceiling. Its price depends on wha
     - for a flow, enough to use the units that it flows through, and too little for the rest;
     - for a voltage within their reach, enough to use them all;
     - for voltages out of their reach, a small price that they share.
-Raising a voltage can cost energy only through an inverter's circle, a limit on a flow, or the coupling of the phases.
-    The paper's own problem has none of these, so there an undervoltage always gets all the support that there is.
+Raising a voltage can cost energy only through an inverter's circle, a limit on a flow, the coupling of the phases, or
+    a dimmed load. The paper's own problem has none of these, so there an undervoltage gets all the support there is.
+
+A load cannot go below its floor, so here *no DER* means setpoints of zero, with each load at its floor. What loads
+    draw beyond that is no harm to a flow that is broken anyway, and is dimmed at the price of support alone. Otherwise
+    they would all be dimmed for the little current that they add to other branches, by lowering the voltage.
 
 Prices are costs for each p.u. of margin. Both prices of a voltage are above those of a flow.
 """
@@ -38,6 +42,8 @@ class _Priceable(Protocol):
     upper: Floats
     idle: Floats
 
+    def rise(self, u: Floats) -> Floats: ...
+
     def change(self, u: Floats) -> Floats: ...
 
 
@@ -51,15 +57,18 @@ class Tariff:
     costs_energy: Flags  #: whether it is a voltage whose support can take curtailment
     watched_from: Floats  #: the excess with no DER from which it may need a ceiling [p.u. of margin]
     apparent_power: Floats  #: not for each constraint but for each unit: the radius of its circle, or infinite
+    is_load: Flags | None  #: likewise, whether it is a load; None if none is
 
     def prices_and_ceilings(self, problem: _Priceable) -> tuple[Floats, Floats | None]:
         """Return each constraint's price and ceiling at one moment. The ceilings are None if no limit needs one."""
         limits = problem.constraints
         columns = (limits.first, limits.second, limits.sign, limits.bound, limits.size)
-        if not _any_watched(*columns, self.watched_from, problem.idle, len(problem.target)):
+        least = np.minimum(problem.upper, 0.0)
+        outputs = problem.idle if self.is_load is None else problem.idle + problem.rise(least)
+        if not _any_watched(*columns, self.watched_from, outputs, len(problem.target)):
             return self.harm, None
-        no_der = np.append(np.zeros(len(problem.target)), problem.idle)
-        no_control = no_der + problem.change(np.clip(problem.target, problem.lower, problem.upper))
+        no_der = np.append(least, outputs)
+        no_control = no_der + problem.change(np.clip(problem.target, problem.lower, problem.upper) - least)
         excess = limits.excess(no_der)
         excess = np.where(self.immovable, np.maximum(excess, limits.excess(no_control)), excess)
         broken = excess > 0
@@ -67,6 +76,8 @@ class Tariff:
             return self.harm, None
         excess = np.where(broken, excess, 0.0)
         allowed = excess + np.minimum(excess, parameters.HARM_TOLERATED)
+        if self.is_load is not None:
+            allowed += _added_by_loads(problem, no_der, self.is_load)
         ceiling = np.where(broken, limits.bound + allowed * limits.size, np.inf)
         price = np.where(broken, self.support, self.harm)
         voltages = broken & ~self.immovable & self.costs_energy
@@ -83,15 +94,25 @@ class Tariff:
         upper = np.minimum(problem.upper, np.append(problem.upper[is_p], spare_q))
         relief = np.zeros(len(problem.constraints))
         for part in (is_p, ~is_p):
-            up, down = (problem.constraints.slope(no_der, problem.change(end * part)) for end in (upper, problem.lower))
+            moves = ((end - no_der[: len(end)]) * part for end in (upper, problem.lower))
+            up, down = (problem.constraints.slope(no_der, problem.change(move)) for move in moves)
             relief += np.minimum(np.minimum(up, down), 0.0)
         return relief
+
+
+def _added_by_loads(problem: _Priceable, no_der: Floats, is_load: Flags) -> Floats:
+    """Return what the loads add to the excess of each flow by drawing all that they want; zero for a voltage."""
+    limits = problem.constraints
+    above_floors = (problem.lower - problem.upper) * np.append(is_load, 0 * is_load)
+    added = (limits.held(no_der + problem.change(above_floors)) - limits.held(no_der)) / limits.size
+    return np.where((limits.kind > LimitKind.UNDERVOLTAGE) & (added > 0), added, 0.0)
 
 
 def tariff_of(constraints: Constraints, fleet: Fleet, objective: Objective, cost: Floats, balanced: bool) -> Tariff:
     """Return the prices for some constraints. `cost` is the diagonal of K, and `balanced` says that the feeder is."""
     is_voltage = constraints.kind <= LimitKind.UNDERVOLTAGE
     is_papers = balanced and not objective.limits_flows and not (constraints.kind == LimitKind.INVERTER).any()
+    is_papers = is_papers and not fleet.dimmable.any()
     is_free = is_papers & (constraints.kind == LimitKind.UNDERVOLTAGE) & (constraints.leverage > 0)
     immovable = (constraints.leverage < parameters.LEAST_LEVERAGE) & ~is_free
     dearest = cost.max(initial=0.0)
@@ -116,6 +137,7 @@ def tariff_of(constraints: Constraints, fleet: Fleet, objective: Objective, cost
         costs_energy=is_voltage & ~is_free,
         watched_from=-reach * immovable,
         apparent_power=fleet.circle,
+        is_load=fleet.is_load if fleet.is_load.any() else None,
     )
 
 
@@ -123,7 +145,7 @@ def tariff_of(constraints: Constraints, fleet: Fleet, objective: Objective, cost
 def _any_watched(
     first: Ints, second: Ints, sign: Floats, bound: Floats, size: Floats, watched_from: Floats, idle: Floats, skip: int
 ) -> bool:
-    """Return whether any excess at u = 0 is above `watched_from`. The first `skip` quantities are the setpoints."""
+    """Return whether any excess at `idle` is above `watched_from`. The first `skip` quantities are the setpoints."""
     for k in range(len(first)):
         if first[k] >= skip:
             value = idle[np.uint64(first[k] - skip)]

@@ -11,6 +11,8 @@ are limited, the power from the substations and the branch currents. All are in 
                  violation ≥ 0
 
 A price is an exact penalty. A limit is met exactly while its multiplier is below its price, and given up beyond that.
+
+A load's Q is no setpoint: it is P·tan φ. So its entry of u is held at zero, and its column of D for P includes that Q.
 """
 
 from dataclasses import dataclass, replace
@@ -22,11 +24,16 @@ from controllers import parameters
 from controllers.opf.constraints import Constraints, LimitKind, all_constraints, joined
 from controllers.opf.prices import Tariff, tariff_of
 from controllers.protocol import Objective, has_tiers
-from grid_models.arrays import Flags, Floats, Ints, Matrix
+from grid_models.arrays import Flags, Floats, Ints, Matrix, Table
 from grid_models.compiled import kernel
 from grid_models.linear.model import LinearModel
+from grid_models.linear.terms import Term
 from grid_models.network.devices import Conditions
 from grid_models.network.fleet import Fleet
+
+# The weight that ties a load's Q to its P in a Newton system, over the weight on that P. At 1/√ε, the give that it
+# leaves is as small as the round-off that it brings.
+_RIGID = 1 / np.sqrt(np.finfo(float).eps)
 
 
 class SetpointBox(NamedTuple):
@@ -54,15 +61,50 @@ class Problem:
     idle: Floats  #: the model's outputs at u = 0
     tiered: bool = False  #: whether some costs are next to nothing beside others
     ceiling: Floats | None = None  #: for each constraint, infinite if it has none; None if none has
+    q_per_p: Floats | None = None  #: tan φ of each load, and zero for the other units; None if it is zero for all
+
+    def powers(self, u: Floats) -> Floats:
+        """Return the P and Q that the units give at the setpoints u."""
+        if self.q_per_p is None:
+            return u
+        p, q = halves(u)
+        return np.concatenate([p, q + p * self.q_per_p])
+
+    def by_setpoints(self, by_powers: Floats) -> Floats:
+        """Return derivatives by the setpoints, given those by the units' P and Q along the last axis."""
+        if self.q_per_p is None:
+            return by_powers
+        by_p, by_q = np.split(by_powers, 2, axis=-1)
+        return np.concatenate([by_p + by_q * self.q_per_p, by_q], axis=-1)
 
     def rise(self, u: Floats) -> Floats:
         """Return D·u."""
-        return self.model.rise(self.bus, u)
+        return self.model.rise(self.bus, self.powers(u))
 
     def adjoint(self, weights: Floats) -> Floats:
         """Return Dᵀ·weights, for a weight on each output."""
         by_p, by_q = self.model.adjoint(weights)
-        return np.concatenate([by_p[self.bus], by_q[self.bus]])
+        return self.by_setpoints(np.concatenate([by_p[self.bus], by_q[self.bus]]))
+
+    def minimise(self, terms: Table[Term]) -> None:
+        """Solve one Newton system, which has a term for each quantity, by the model's own linear solve.
+
+        The model takes every Q as free. So each load gets the further cost ½·stiffness·(ΔQ − tan φ·ΔP)².
+        """
+        if self.q_per_p is None:
+            self.model.minimise(self.bus, terms)
+            return
+        on_p = np.flatnonzero(self.q_per_p)
+        on_q = on_p + len(self.bus)
+        tan_phi = self.q_per_p[on_p]
+        stiffness = _RIGID * terms["weight"][on_p]  # infinite where the step of P is given
+        terms["weight"][on_p] += stiffness * tan_phi**2
+        terms["cross"][on_p] = np.where(np.isinf(stiffness), 0.0, -stiffness * tan_phi)
+        terms["weight"][on_q] = stiffness
+        terms["pull"][on_q] = 0.0
+        terms["step"][on_q] = terms["step"][on_p] * tan_phi
+        self.model.minimise(self.bus, terms)
+        terms["step"][on_q] = 0.0
 
     def quantities(self, u: Floats) -> Floats:
         """Return what the constraints hold: u, and then the outputs."""
@@ -123,7 +165,8 @@ class Formulation:
     With γ = 0 the objective has no scale of its own. Powers are then measured against the units' mean rating, so that
     no tolerance depends on the per-unit base.
 
-    With a reserve battery or fairness, costs come in tiers, each used up before the next: Q, the reserve, all other P.
+    With a reserve battery, a load that can be dimmed, or fairness, costs come in tiers, each used up before the next:
+    Q, the reserve, all other P. So no load is dimmed just to flatten the voltages.
 
     Args:
         model: the network's linear model, which must still be at no load.
@@ -132,6 +175,7 @@ class Formulation:
     def __init__(self, model: LinearModel, fleet: Fleet, objective: Objective) -> None:
         self._model = model
         self._bus = fleet.bus
+        self._q_per_p = fleet.q_per_p if fleet.q_per_p.any() else None
         self._objective = objective
         self._unit = float(fleet.rating.mean()) if objective.gamma == 0 and fleet.rating.any() else 1.0
         self._cost = cost_vector(objective, len(fleet)) / self._unit**2
@@ -177,6 +221,7 @@ class Formulation:
             box.upper,
             idle,
             self._tiered,
+            q_per_p=self._q_per_p,
         )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from controllers import parameters
 from controllers.estimation.network import EstimatedNetwork
 from controllers.opf.constraints import LimitKind
-from controllers.opf.problem import Problem
+from controllers.opf.problem import Problem, halves
 from controllers.protocol import Measurement, Setup
 from grid_models.arrays import Floats, Ints
 from grid_models.network.topology import Topology
@@ -68,7 +68,10 @@ class TapCoordination:
             return problem
         constraints = problem.constraints
         is_floor = constraints.kind == LimitKind.REGULATOR
-        floor = (problem.idle - to_present)[problem.model.outputs.voltages] - parameters.DEAD_BAND_PU
+        no_der = problem.idle
+        if (is_load := problem.tariff.is_load) is not None:  # a tap is meant to answer them, so none is dimmed for it
+            no_der = no_der + problem.rise(problem.lower * np.tile(is_load, 2))
+        floor = (no_der - to_present)[problem.model.outputs.voltages] - parameters.DEAD_BAND_PU
         bound = constraints.bound.copy()
         bound[is_floor] = -floor[constraints.element[is_floor]]
         return replace(problem, constraints=replace(constraints, bound=bound))
@@ -83,6 +86,7 @@ class TapCoordination:
             self._topology = topology
             self._regulated_above = _regulated_above(topology)
         move = expected - self._sampled
+        halves(move)[1][self._setup.fleet.is_load] = 0.0  # a load's Q is no setpoint, and moves with its P
         behind = np.flatnonzero(self._regulated_above >= 0)
         change = problem.rise(move)[self._regulated_above[behind]]
         idle = problem.idle.copy()

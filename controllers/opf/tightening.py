@@ -36,7 +36,7 @@ class Tightening:
         self._sun = AvailablePower(fleet) if setup.sends_caps else None
         self._taps = TapCoordination(setup, network) if setup.sends_caps and setup.feeder.taps else None
         self._phases = units_by_phase(setup.feeder, fleet)
-        self._generates = ~fleet.storage
+        self._generates = fleet.is_generator
         self._nameplate = np.minimum.reduce([fleet.rating, fleet.max_p, fleet.inverter, fleet.circle])
         self._last = np.zeros(2 * len(fleet))  # the last command
         self._highest_caps = np.zeros(len(fleet))  # the upper bounds on P that it was chosen under

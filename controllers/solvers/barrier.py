@@ -94,7 +94,7 @@ def newton_step(problem: Problem, matrix: UnitsAndBuses, vector: UnitsAndBuses) 
     terms = Term.table(len(matrix.units) + len(matrix.buses))
     terms["weight"] = np.append(matrix.units, matrix.buses)
     terms["pull"] = np.append(vector.units, vector.buses)
-    problem.model.minimise(problem.bus, terms)
+    problem.minimise(terms)
     return terms["step"][: len(matrix.units)].copy()
 
 

@@ -89,7 +89,7 @@ class _DenseForm:
     def __init__(self, problem: Problem, rows: Constraints) -> None:
         self._problem = problem
         self._rows = rows
-        d = problem.model.columns(problem.bus)
+        d = problem.by_setpoints(problem.model.columns(problem.bus))
         (self._hessian,), (self._linear,) = _objective(problem, d[None], problem.target[None], problem.idle[None])
         self._slopes = np.vstack([np.eye(len(problem.cost)), d])  # of the quantities
         self._at_zero = np.append(0 * problem.cost, problem.idle)

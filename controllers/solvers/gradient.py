@@ -14,7 +14,8 @@ class _AbsoluteSensitivities:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._sizes = problem.model.sizes(problem.bus)
+        sizes = problem.model.sizes(problem.bus)
+        self._sizes = None if sizes is None else problem.by_setpoints(sizes)
 
     def rise(self, u: Floats) -> Floats:
         return self._problem.rise(u) if self._sizes is None else self._sizes @ u

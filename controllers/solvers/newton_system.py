@@ -115,7 +115,7 @@ class NewtonSystem:
         if len(self._import) and ahead.model.follows:
             self._add_curvature_of_losses(ahead)
         kkt.add_inequalities(self._rows, self._duals, self._now, self._ahead, self._terms, self._path)
-        ahead.model.minimise(ahead.bus, self._terms)
+        ahead.minimise(self._terms)
         self.solves += 1
 
     def _add_curvature_of_losses(self, problem: Problem) -> None:

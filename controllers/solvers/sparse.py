@@ -29,6 +29,10 @@ def sparse_qp(problem: Problem) -> SparseQP:
     count = len(problem.cost)
     rows = np.concatenate([form.p_row[problem.bus], form.q_row[problem.bus]])
     injection = sparse.csr_array((np.ones(count), (rows, np.arange(count))), shape=(size + 1, count))[:size]
+    if problem.q_per_p is not None:  # a load's P brings its Q with it
+        injection = injection + injection @ sparse.diags_array(
+            problem.q_per_p, offsets=-len(problem.bus), shape=(count, count)
+        )
     outputs = sparse.hstack([sparse.csr_array((len(problem.idle), count)), form.outputs], format="csr")
     voltage = outputs[voltages]
     hessian = sparse.diags_array(np.append(problem.cost, np.zeros(size))) + objective.gamma * (voltage.T @ voltage)

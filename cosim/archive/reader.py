@@ -251,6 +251,16 @@ class Archive:
         return self.array("der/type") == "storage"
 
     @cached_property
+    def is_load(self) -> np.ndarray:
+        """Which DERs are loads."""
+        return self.array("der/type") == "load"
+
+    @cached_property
+    def is_generator(self) -> np.ndarray:
+        """Which DERs are PV or wind."""
+        return ~self.storage & ~self.is_load
+
+    @cached_property
     def unit_buses(self) -> np.ndarray:
         """The position of each DER's bus in `network`."""
         return self.array("network/unit_bus") if self.has("network/unit_bus") else self.unit_positions

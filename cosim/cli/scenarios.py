@@ -10,7 +10,7 @@ from cosim.cli.preload import preload
 from cosim.cli.progress import reading_progress
 from cosim.cli.results import Details, show_figures
 from cosim.cli.terminal import hush_compiling, progress_bar, say, show, show_table, warn
-from cosim.scenario.text.bundle import bundled, description, is_study, parts, scripts_of
+from cosim.scenario.text.bundle import bundled, description, files_beside, is_study, parts
 
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A YAML file, or a bundled name.")]
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key; repeatable.")]
@@ -114,6 +114,6 @@ def _copies(name: str, output: Path) -> dict[Path, bytes]:
         raise cosim.InputError(
             f"{name}: no such bundled scenario; choose from {', '.join(known)}. A feeder goes after --feeder"
         )
-    scripts = {output.with_name(script.name): script.read_bytes() for script in scripts_of(known[name])}
-    missing = {path: text for path, text in scripts.items() if not (path.is_file() and path.read_bytes() == text)}
+    needed = {output.with_name(file.name): file.read_bytes() for file in files_beside(known[name])}
+    missing = {path: text for path, text in needed.items() if not (path.is_file() and path.read_bytes() == text)}
     return {output: known[name].read_bytes()} | missing

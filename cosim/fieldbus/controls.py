@@ -18,6 +18,7 @@ from cosim.fieldbus.registers import RegisterMap
 _ON_OFF = (0, 1)
 _PERCENT = (0, 100)
 _SIGNED_PERCENT = (-100, 100)
+_NEGATIVE_PERCENT = (-100, 0)
 _SECONDS = (0, math.inf)
 
 # The bits of 124.StorCtl_Mod.
@@ -37,12 +38,13 @@ Axis = Literal["p", "q"]
 class InverterRatings(NamedTuple):
     """An inverter's nameplate, in W, var and VA. None is negative."""
 
-    w: float  #: for a battery, when discharging
+    w: float  #: for a battery, when discharging; for a load, the most that it draws
     charge_w: float
     va: float
     inject_var: float
     absorb_var: float
     storage: bool
+    is_load: bool
 
 
 class OperatingRange(NamedTuple):
@@ -114,6 +116,10 @@ def _control_functions(ratings: InverterRatings, points: RegisterMap) -> list[_C
         return math.ceil(max(rating, points[published]))
 
     watts = (-accepted(ratings.charge_w, "702.WChaRteMaxRtg"), accepted(ratings.w, "702.WMaxRtg"))
+    set_percent = _SIGNED_PERCENT if ratings.storage else _PERCENT
+    if ratings.is_load:
+        watts = (watts[0], 0)
+        set_percent = _NEGATIVE_PERCENT
     reactive = (-accepted(ratings.absorb_var, "702.VarMaxAbsRtg"), accepted(ratings.inject_var, "702.VarMaxInjRtg"))
     var_percent = {**dict.fromkeys(_VAR_PERCENT_POINTS, _SIGNED_PERCENT), "123.VArPct_Mod": (0, 3)}
     connection = {"123.Conn": _ON_OFF, "123.Conn_WinTms": _SECONDS}
@@ -125,7 +131,7 @@ def _control_functions(ratings: InverterRatings, points: RegisterMap) -> list[_C
         _function_of_704("PFWInj", {"PFWInj.PF": (0, 1), "PFWInj.Ext": _ON_OFF}),
         _function_of_704("PFWAbs", {"PFWAbs.PF": (0, 1), "PFWAbs.Ext": _ON_OFF}),
         _function_of_704("WMaxLimPct", {"WMaxLimPct": _PERCENT}),
-        _function_of_704("WSet", {"WSet": watts, "WSetPct": _SIGNED_PERCENT if ratings.storage else _PERCENT}, modes=2),
+        _function_of_704("WSet", {"WSet": watts, "WSetPct": set_percent}, modes=2),
         _function_of_704("VarSet", {"VarSet": reactive, "VarSetPct": _SIGNED_PERCENT}, modes=5),
     ]
     if ratings.storage:
@@ -235,10 +241,16 @@ class InverterControls:
         return {"p": w, "q": self._reactive_target(w)}
 
     def _active_target(self) -> float:
-        """Return P [W]: all that a generator has, or 0 for a battery, unless `WSet` is enabled. Then all limits act."""
+        """Return P [W]: that of `WSet` if it is enabled, and within all limits.
+
+        Without `WSet`, a generator gives all that it has, a battery rests, and a load draws all that it wants. The
+        limit on active power is, for a load, one on what it draws.
+        """
         points = self._points
         ratings = self._ratings
         w = 0.0 if ratings.storage else ratings.w
+        if ratings.is_load:
+            w = -ratings.w
         if points["704.WSetEna"]:
             w = points["704.WSet"] if points["704.WSetMod"] else ratings.w * points["704.WSetPct"] / 100
         if ratings.storage:
@@ -251,7 +263,8 @@ class InverterControls:
                 w = max(w, 0.0)
         for switch, limit in (("123.WMaxLim_Ena", "123.WMaxLimPct"), ("704.WMaxLimPctEna", "704.WMaxLimPct")):
             if points[switch]:
-                w = min(w, ratings.w * points[limit] / 100)
+                most_w = ratings.w * points[limit] / 100
+                w = max(w, -most_w) if ratings.is_load else min(w, most_w)
         return w
 
     def _reactive_target(self, set_w: float) -> float:

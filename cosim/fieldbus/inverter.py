@@ -150,15 +150,19 @@ class SunSpecInverter:
     def _ratings_of(self, rated: Conditions) -> InverterRatings:
         fleet = self._fleet
         unit = self._unit
+        is_load = bool(fleet.is_load[unit])
+        most_q = fleet.rating[unit] * fleet.tan_phi[unit] if is_load else rated.q_max[unit]
+        most_taken = fleet.rating[unit] if is_load else fleet.charge[unit]
         stated_va = float(min(fleet.inverter[unit], fleet.circle[unit]))  # infinite for a box that states none
-        va = stated_va if stated_va < math.inf else math.hypot(fleet.size[unit], rated.q_max[unit])
+        va = stated_va if stated_va < math.inf else math.hypot(fleet.size[unit], most_q)
         return InverterRatings(
             w=self._base_w * min(float(fleet.rating[unit]), stated_va),
-            charge_w=self._base_w * min(float(fleet.charge[unit]), stated_va),
+            charge_w=self._base_w * min(float(most_taken), stated_va),
             va=self._base_w * va,
             inject_var=self._base_w * float(rated.q_max[unit]),
             absorb_var=-self._base_w * float(rated.q_min[unit]),
             storage=bool(fleet.storage[unit]),
+            is_load=is_load,
         )
 
     def _set_scale_factors(self) -> None:
@@ -314,7 +318,7 @@ class SunSpecInverter:
         has_tripped = now.available[unit] > 0 and not can_move
         if not is_on:
             state = _OperatingState.OFF
-        elif self._set_w < self._ratings.w and ac.w > _AT_SETPOINT_SHARE * self._set_w:
+        elif self._is_held_back(ac.w, can_move):
             state = _OperatingState.THROTTLED
         else:
             state = _OperatingState.RUNNING
@@ -323,16 +327,22 @@ class SunSpecInverter:
         points.update(701, St=is_on, ConnSt=is_on, InvSt=state.value[1], Alrm=alarms)
 
         connection = _CONNECTED_AND_OPERATING if is_on else 0
-        points["122.PVConn"] = 0 if self._ratings.storage else connection
+        points["122.PVConn"] = 0 if self._ratings.storage or self._ratings.is_load else connection
         points["122.StorConn"] = connection if self._ratings.storage else 0
         left_by_p = math.sqrt(max(self._ratings.va**2 - ac.w**2, 0.0))
         points.update(122, ECPConn=is_on, VArAval=min(self._base_w * float(now.q_max[unit]), left_by_p))
         if self._knows_available_power or self._ratings.storage:
-            points["122.WAval"] = self._base_w * float(now.p_max[unit])
+            points["122.WAval"] = self._base_w * max(float(now.p_max[unit]), 0.0)
         fixed_p = points["123.WMaxLim_Ena"] or points["704.WMaxLimPctEna"] or points["704.WSetEna"]
         fixed_q = points["123.VArPct_Ena"] or points["704.VarSetEna"]
         fixed_power_factor = points["123.OutPFSet_Ena"] or points["704.PFWInjEna"] or points["704.PFWAbsEna"]
         points["122.StActCtl"] = fixed_p + 2 * fixed_q + 4 * fixed_power_factor  # its bits 0, 1 and 2
+
+    def _is_held_back(self, w: float, can_move: bool) -> bool:
+        """Return whether a setpoint below the rating is what keeps the power [W] where it is."""
+        if self._ratings.is_load:
+            return can_move and -self._set_w < self._ratings.w and w < _AT_SETPOINT_SHARE * self._set_w
+        return self._set_w < self._ratings.w and w > _AT_SETPOINT_SHARE * self._set_w
 
     def _show_charge(self, ac: AcReading, stored_wh: float) -> None:
         percent = self._charge_percent(stored_wh)

@@ -41,12 +41,17 @@ class Collapse(Exception):
         finding, by_controller = self._at_a_jump(), False
         if finding is None:
             at_zero = self._voltages_with(np.zeros_like(self.p))
-            uncontrolled = self._voltages_with(np.minimum(self.now.available, self.now.p_max))
+            uncontrolled = self._voltages_with(self._uncontrolled_p)
             finding = self._finding(at_zero, uncontrolled)
             by_controller = self._is_controlled and uncontrolled is not None
         diverged = Diverged(f"at {when} {self.error}. {finding}.")
         diverged.time_s, diverged.by_controller = self.time_s, by_controller
         return diverged
+
+    @property
+    def _uncontrolled_p(self) -> Floats:
+        """Each generator's available power, and each load's whole demand as a negative power."""
+        return np.where(self.scenario.fleet.is_load, self.now.p_min, np.minimum(self.now.available, self.now.p_max))
 
     @property
     def _is_controlled(self) -> bool:
@@ -84,6 +89,9 @@ class Collapse(Exception):
         if at_zero and uncontrolled:
             solves = f"with the units at zero ({at_zero}), and with no control ({uncontrolled})"
             cause = "the units' power on its way from one to the other"
+        elif at_zero and self._uncontrolled_p.sum() < 0:
+            solves = f"with the units at zero ({at_zero}), but not with the loads among them drawing all that they want"
+            cause = "more load than the feeder can carry; check the units' ratings"
         elif at_zero:
             solves = f"with the units at zero ({at_zero}), but not with all their available power and no Q"
             cause = f"{_TOO_MUCH_GENERATION}; check the units' ratings"
@@ -92,19 +100,20 @@ class Collapse(Exception):
             cause = "more load than the feeder can carry without the units, which start at zero and follow a tick late"
         if controlled and at_zero and uncontrolled:
             return f"{opening}. They are the cause: the feeder solves without them, {solves}"
-        if controlled:
+        if controlled and not self.scenario.fleet.is_load.any():  # no setpoint takes a load below its floor
             return f"{opening}. Others would have kept a solution: the feeder solves {solves}"
         return f"{opening}. The feeder solves {solves}. Likely cause: {cause}"
 
     def _voltages_with(self, p: Floats) -> str | None:
-        """Their range if the units give this and no Q, or None if there is no solution. The plant is a new one."""
+        """Their range if the units give this and set no Q, or None if there is no solution. The plant is a new one."""
         grid, now = self.scenario.grid, self.now
         plant = grid.network.plant(grid.true, grid.solver, self.scenario.settings.plant.audit_every)
         plant.switch(self.topology.closed)
         if grid.regulators:
             plant.move_taps(self.topology.feeder.taps.position)
         plant.begin_step(self.scenario.settings.timing.played_s(self.time_s))
-        net_p, net_q = net_injection(self.scenario.fleet.bus, p, np.zeros_like(p), now.load_p, now.load_q)
+        fleet = self.scenario.fleet
+        net_p, net_q = net_injection(fleet.bus, p, p * fleet.q_per_p, now.load_p, now.load_q)
         try:
             voltage = plant.solve(net_p, net_q, self.weather.load_p, self.weather.load_q).voltage
         except PowerFlowError:
@@ -113,7 +122,7 @@ class Collapse(Exception):
 
     def _setpoints(self) -> str:
         """Those of the units that departed most from what they would do with no control."""
-        departure = np.hypot(self.p - np.minimum(self.now.available, self.now.p_max), self.q)
+        departure = np.hypot(self.p - self._uncontrolled_p, self.q - self.p * self.scenario.fleet.q_per_p)
         named = []
         for unit in np.argsort(-departure, kind="stable")[:_NAMED_UNITS]:
             asked, given = self._power(self.set_p[unit], self.set_q[unit]), self._power(self.p[unit], self.q[unit])

@@ -15,11 +15,12 @@ from grid_models.network.devices import Conditions
 
 
 class Fallback:
-    """The scenario's droop or fixed power factor, or a share of the rating with no Q. Storage is left to itself."""
+    """The scenario's droop or fixed power factor, or a share of the rating with no Q. It is for PV and wind."""
 
     def __init__(self, scenario: Scenario) -> None:
         settings, fleet, law = scenario.settings, scenario.fleet, scenario.settings.link.fallback
-        self._cap = (1.0 if isinstance(law, str) else law) * fleet.rating * ~fleet.storage
+        self._cap = (1.0 if isinstance(law, str) else law) * fleet.rating
+        self._cap = np.where(fleet.is_generator, self._cap, fleet.uncontrolled_p)
         self._was_alone = np.zeros(len(fleet), dtype=bool)
         self._last: tuple[GridState, Floats] | None = None
         self._fixed = None

@@ -90,6 +90,7 @@ class Observer:
         limits_show = setup.fleet.limits_export and setup.available_known
         self._export_limits = ExportLimits(setup.fleet, setup.feeder) if limits_show else None
         self._loads_metered = setup.load_error == 0
+        self._is_load = setup.fleet.is_load
         self._trends = [Extrapolator() for _ in range(3)]
         self._periods_ahead = settings.horizon_s(step_s) / setup.period_s
 
@@ -104,7 +105,7 @@ class Observer:
     def _ahead(self, telemetry: Telemetry, outlook: Weather | None) -> Conditions:
         now = telemetry.now
         if self._forecast == "extrapolate":
-            present = (now.available, now.load_p, now.load_q)
+            present = (np.where(self._is_load, -now.p_min, now.available), now.load_p, now.load_q)
             resource, load_p, load_q = (
                 x + self._periods_ahead * trend.slope(x) for x, trend in zip(present, self._trends, strict=True)
             )
@@ -115,7 +116,7 @@ class Observer:
             outlook.net_load_p, outlook.net_load_q, outlook.resource, telemetry.energy, telemetry.online
         )
         if now.dispatch is not None:
-            ahead.dispatch = np.clip(now.dispatch, ahead.p_min, ahead.p_max)
+            ahead.dispatch = np.where(self._is_load, ahead.p_min, np.clip(now.dispatch, ahead.p_min, ahead.p_max))
         if self._export_limits is None:
             return ahead
         if self._loads_metered:

@@ -68,7 +68,8 @@ class Recording:
         objective, storage, attributes = scenario.setup.objective, scenario.fleet.storage, header.attributes(scenario)
         self._block_ticks = self._most_ticks if is_small(objective, feeder.n_buses, len(scenario.fleet)) else 1
         fixed, series = header.fixed_datasets(scenario), series_of(scenario)
-        units = Units(Columns(scenario.grid.true).of_buses(scenario.fleet.bus), fixed["der/rating_kw"][0])
+        positions = Columns(scenario.grid.true).of_buses(scenario.fleet.bus)
+        units = Units(positions, fixed["der/rating_kw"][0], scenario.fleet.is_load)
         marks = PassMarks(objective, feeder)
         scope = Scope(
             objective, marks, feeder.bus_id, storage, scenario.start_up_s, units, Terms.of(attributes, series)

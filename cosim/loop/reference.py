@@ -49,6 +49,7 @@ class Reference:
         for row in rows[np.isnan(best[rows]).any(axis=1) | (count == 0)].tolist():
             with contextlib.suppress(SolverError):
                 best[row], feasible[row] = self._alone(ticks[row], voltage[row])
+        best[:, count:] += best[:, :count] * self._scenario.fleet.q_per_p
         return best, feasible
 
     def _together(self, ticks: Sequence[Tick], voltage: Matrix) -> Matrix:
@@ -62,7 +63,7 @@ class Reference:
         delivered = np.hstack([[state.p for state in states], [state.q for state in states]])
         idle = np.array(outputs) - (d @ delivered[:, :, None])[:, :, 0]
         like = self._formulation.problem(SetpointBox(*(rows[-1] for rows in box)), idle[-1])
-        return solve_together(like, d, box, idle)
+        return solve_together(like, like.by_setpoints(d), box, idle)
 
     def _alone(self, tick: Tick, voltage: Floats) -> tuple[Floats, bool]:
         model, (state, decision) = self._model(tick), tick

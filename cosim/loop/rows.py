@@ -152,7 +152,7 @@ class RowBuilder:
             "der/q_kvar": [state.q for state in states],
         }
         if "der/dispatch_kw" in self._series:
-            powers["der/dispatch_kw"] = [state.now.target - state.now.available for state in states]
+            powers["der/dispatch_kw"] = [np.where(fleet.storage, state.now.target, 0.0) for state in states]
         if UNCONTROLLED in self._series:
             weathers = [state.weather for state in states]
             feeder, live = self._scenario.grid.true, self._modelled.topology.live

@@ -11,7 +11,7 @@ from cosim.profiles.variability import AddedVariability
 from cosim.scenario import seeds
 from cosim.scenario.clock import Start
 from cosim.scenario.inputs.schedules import Quantity, generation_varies
-from cosim.scenario.inputs.sources import ProfileUse
+from cosim.scenario.inputs.sources import LOAD_UNITS, ProfileUse
 from cosim.scenario.load import Scenario
 from cosim.scenario.schema import ConstantProfile, StochasticProfile
 from cosim.scenario.terms.briefing import load_factors
@@ -117,6 +117,8 @@ def _trajectory(scenario: Scenario, source: ProfileUse) -> ProfileCurve:
     sampler: stochastic.ProfileModel
     if source.use == "load":
         sampler = stochastic.DemandModel(profile, seed, source.name, len(source.members))
+    elif source.use == LOAD_UNITS:
+        sampler = stochastic.DemandModel(profile, seed, f"{source.name}, {LOAD_UNITS}", len(source.members))
     else:
         model = stochastic.SolarModel if source.use == "pv" else stochastic.WindModel
         sampler = model(profile, seed, [scenario.fleet.name[unit] for unit in source.members])

@@ -12,6 +12,7 @@ from cosim.archive.reader import Archive
 from cosim.errors import InputError
 from cosim.files.output import replacing, write_csv
 from cosim.topics.energy.by_unit import LOSS_COLUMNS, Sharing
+from cosim.topics.energy.shedding import SHED_COLUMNS, Shedding
 from cosim.topics.linear_model.lines import estimated_lines
 from cosim.topics.run import TickCount
 from cosim.topics.topic import Source
@@ -73,8 +74,18 @@ def export(result: Archive, folder: Path, buses: Sequence[int | str] = ()) -> li
 
 
 def _losses(result: Archive) -> dict[str, list[float]]:
-    sharing = Source(result, [TickCount, *Sharing.sums], 0).topic(Sharing) if result.rows else None
-    return {name: [getattr(unit, name) for unit in sharing.by_unit] for name in LOSS_COLUMNS} if sharing else {}
+    """Return the columns on what each unit lost. Those on shed energy are there only if some unit is a load."""
+    if not result.rows:
+        return {}
+    source = Source(result, [TickCount, *Sharing.sums, *Shedding.sums], 0)
+    columns: dict[str, list[float]] = {}
+    if sharing := source.topic(Sharing):
+        columns |= {name: [getattr(unit, name) for unit in sharing.by_unit] for name in LOSS_COLUMNS}
+    if shedding := source.topic(Shedding):
+        loads = {load.name: load for load in shedding.by_load}
+        for name in SHED_COLUMNS:
+            columns[name] = [getattr(loads[unit], name) if unit in loads else 0.0 for unit in result.labels("der")]
+    return columns
 
 
 def _long_rows(result: Archive, names: list[str], keys: list[np.ndarray]) -> Iterator[tuple[Any, ...]]:

@@ -38,7 +38,7 @@ _LEFT_OUT = {
     "flows.excess",
 }
 _LEFT_OUT_IF_NONE = {"energy.uncontrolled_kwh", "energy.unforced_curtailed_kwh", "energy.unforced_curtailed_percent"}
-_NOT_IN_A_ROW = {"notices", "by_unit"}  # a thousand units would make four thousand columns
+_NOT_IN_A_ROW = {"notices", "by_unit", "by_load"}  # a thousand units would make four thousand columns
 _NO_MOMENTS = {"loop_time_s"}  # though named like one
 
 

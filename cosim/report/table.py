@@ -23,6 +23,9 @@ def short_table(runs: Sequence[Figures]) -> list[Row]:
         unknown = ["not recorded" if figures.energy.withheld_kwh is None else "none" for figures in runs]
         cells = [figures.energy.withheld or other for figures, other in zip(runs, unknown, strict=True)]
         rows.append(("dispatch withheld", cells))
+    of_loads = [figures.shedding.headlines(figures.run) if figures.shedding else {} for figures in runs]
+    for label in max(of_loads, key=len):
+        rows.append((label, [column.get(label, _NOT_APPLICABLE) for column in of_loads]))
     return rows
 
 

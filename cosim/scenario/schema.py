@@ -195,7 +195,7 @@ class Plant(Inverter):
 class _Der(Inverter):
     #: A name that no other unit has.
     name: Name
-    #: `pv`, `wind` or `storage`.
+    #: `pv`, `wind`, `storage` or `load`.
     type: str
     #: Where the unit is. Several can share a bus.
     bus: Bus | None = None
@@ -241,6 +241,31 @@ class Generator(_Der):
     def _has_q_at_night(self) -> Self:
         if self.q_at_night and self.capability != "circle":
             raise ValueError("q_at_night needs capability: circle")
+        return self
+
+
+#: The keys of a unit that only an inverter has, each with the one value that a load may state.
+_NOT_OF_A_LOAD = {"capability": "box", "protection": "none", "inverter_kva": None}
+
+
+class FlexibleLoad(_Der):
+    #: A charger, a heat pump or the like, on top of its bus's load. Its P is negative in the results. It has no
+    #: `capability`, `protection` or `inverter_kva`.
+    type: Literal["load"]
+    #: The power that it draws at a profile of 1.
+    rating_kw: Positive
+    #: The name of the profile that it follows.
+    profile: Name = "load"
+    #: A controller may dim it down to this power. Without this key it cannot be dimmed.
+    min_kw: NonNegative | None = None
+    #: The cos φ at which it absorbs reactive power, dimmed or not.
+    power_factor: Efficiency = 1.0
+
+    @model_validator(mode="after")
+    def _has_no_inverter(self) -> Self:
+        for key, neutral in _NOT_OF_A_LOAD.items():
+            if getattr(self, key) != neutral:
+                raise ValueError(f"{key} is for PV, wind and storage; leave it out of a load")
         return self
 
 
@@ -391,7 +416,8 @@ class ObjectiveSettings(Section):
     #: The same for loading and exchange, as a share of the limit. An exchange limit counts as at least a tenth of the
     #: units' ratings.
     margin_share: Margin = 0.0
-    #: Makes the optimising controllers even out the shares of their energy that the units lose.
+    #: Makes the optimising controllers even out the shares of their energy that generators lose, and those that
+    #: loads lose.
     fairness: bool = False
     #: The verdict judges voltage, loading and exchange on means over this time. The controller is not told.
     mean_s: NonNegative = 0.0
@@ -591,7 +617,9 @@ class Record(Section):
 
 # A tag starts with "=" so that it can be told from a key in an error's location.
 Der = Annotated[
-    Annotated[Generator, Tag("=pv or wind")] | Annotated[Storage, Tag("=storage")],
+    Annotated[Generator, Tag("=pv or wind")]
+    | Annotated[Storage, Tag("=storage")]
+    | Annotated[FlexibleLoad, Tag("=load")],
     _by_type(pv="pv or wind", wind="pv or wind"),
     BeforeValidator(_lower_type),
 ]
@@ -626,7 +654,7 @@ class Settings(Section):
     grid: Grid
     #: The power flow that stands in for the real feeder, and the inverters of all units that state nothing else.
     plant: Plant = Plant()
-    #: A list of the PV, wind and storage units. It is required, unless generators or profiles are adopted.
+    #: A list of the PV, wind, storage and load units. It is required, unless generators or profiles are adopted.
     ders: list[Der]
     #: A map from names to profiles. Each is a share of a unit's rating, or of the scaled nominal load, and its samples
     #: are joined by smooth curves that do not overshoot. `pv`, `wind` and `load` exist by default.
@@ -681,10 +709,9 @@ class Settings(Section):
             return ders
         defaults = info.data["plant"].model_dump(include=set(Inverter.model_fields))
         of_storage = defaults | {"dispatch": info.data["plant"].dispatch}
+        by_type = {"storage": of_storage, "load": defaults | _NOT_OF_A_LOAD}
         return [
-            (of_storage if str(der.get("type")).lower() == "storage" else defaults) | der
-            if isinstance(der, dict)
-            else der
+            by_type.get(str(der.get("type")).strip().lower(), defaults) | der if isinstance(der, dict) else der
             for der in ders
         ]
 

@@ -49,7 +49,7 @@ class Flattening:
     def __init__(self, setup: Setup, load_scale: float) -> None:
         feeder, self._fleet, self._objective = setup.feeder, setup.fleet, setup.objective
         model = ac_equations(Topology(feeder, feeder.closed)).at_no_load()
-        self._rating = np.where(self._fleet.storage, 0.0, np.minimum(self._fleet.rating, self._fleet.inverter))
+        self._rating = np.minimum(self._fleet.rating, self._fleet.inverter) * self._fleet.is_generator
         load = _LIGHT_LOAD * load_scale
         idle = model.voltage(-load * feeder.load_p, -load * feeder.load_q)
         live = np.flatnonzero(np.isfinite(idle) & ~feeder.terminal)

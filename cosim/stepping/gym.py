@@ -79,8 +79,10 @@ class FeederEnv(gymnasium.Env[GymVector, GymVector]):
 
         fleet = scenario.fleet
         rated = nameplate_limits(fleet)
-        self._lowest_setpoints = np.append(-np.minimum(fleet.charge, fleet.inverter), rated.q_min)
-        highest_setpoints = np.append(np.minimum(fleet.rating, fleet.inverter), rated.q_max)
+        lowest_p = np.where(fleet.is_load, rated.p_min, -np.minimum(fleet.charge, fleet.inverter))
+        highest_p = np.where(fleet.is_load, rated.p_max, np.minimum(fleet.rating, fleet.inverter))
+        self._lowest_setpoints = np.append(lowest_p, rated.q_min)
+        highest_setpoints = np.append(highest_p, rated.q_max)
         self._setpoint_ranges = highest_setpoints - self._lowest_setpoints
         self.action_space = gymnasium.spaces.Box(0.0, 1.0, (2 * len(fleet),))
 

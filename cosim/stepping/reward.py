@@ -36,6 +36,7 @@ class DefaultReward:
         self._objective = objective
         self._limited_buses = objective.limited(feeder.n_buses) & ~feeder.terminal
         self._costed_buses = np.isnan(feeder.held_pu) & ~feeder.terminal  # no source or generator holds their voltage
+        self._sets_q = ~setup.fleet.is_load  # a load's Q follows its P, and costs nothing of its own
         self._max_export = _limit_pu(objective.max_export_kw, feeder.base_kw)
         self._max_import = _limit_pu(objective.max_import_kw, feeder.base_kw)
         # An excess is a share of the tighter limit, or of the DERs' total rating if that is more: a limit may be 0.
@@ -49,7 +50,8 @@ class DefaultReward:
             truth.voltage, self._limited_buses, self._costed_buses, objective.v_nom_pu
         )
         curtailed = truth.p - truth.target
-        power_cost = objective.cost_p * curtailed.dot(curtailed) + objective.cost_q * truth.q.dot(truth.q)
+        set_q = truth.q * self._sets_q
+        power_cost = objective.cost_p * curtailed.dot(curtailed) + objective.cost_q * set_q.dot(set_q)
         voltage_cost = objective.gamma / 2 * squared_deviations
 
         overload = max(_highest_loading(truth.loading) / (objective.max_loading or 1.0) - 1, 0.0)

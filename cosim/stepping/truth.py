@@ -22,7 +22,7 @@ class Truth(NamedTuple):
     p: Floats  #: the active power that each DER delivers [p.u.]
     q: Floats  #: its reactive power [p.u.]
     available: Floats  #: the power that sun or wind offer it [p.u.]
-    target: Floats  #: what it would give with no limit in the way: `available`, or a battery's `dispatch` [p.u.]
+    target: Floats  #: its P with no limit in the way: `available`, a battery's `dispatch`, or minus a demand [p.u.]
     source_p: float  #: the active power from all substations into the feeder [p.u.]
     loss: float  #: the network's active losses [p.u.]
     tripped: Flags  #: the DERs that their voltage protection has disconnected

@@ -32,11 +32,11 @@ from cosim.tables.values.samples import SortedSamples, sort_samples
 from cosim.tables.values.window import complete_days, find_window
 from grid_models.arrays import Floats, Ints
 
-#: What follows a profile.
-ProfileRole = Literal["generation", "load", "storage"]
+#: What follows a profile. `load` is a bus's own load, and `demand` a unit that draws power.
+ProfileRole = Literal["generation", "load", "storage", "demand"]
 
 #: The largest plausible share, unless `max_share` is set. A load may be far above its nominal value, and a unit not.
-MAX_SHARE = {"generation": 2.0, "load": 10.0, "storage": 2.0}
+MAX_SHARE = {"generation": 2.0, "load": 10.0, "storage": 2.0, "demand": 2.0}
 #: The lowest plausible share for generation. Sensor offsets and standby consumption at night stay above it.
 MIN_GENERATION_SHARE = -0.05
 #: A profile that never exceeds this share is probably in another unit, and gets a notice.
@@ -53,7 +53,7 @@ _SHARE_PER_W_M2 = 0.001
 _MAX_IRRADIANCE_W_M2 = 2000
 _IRRADIANCE_HEADING = re.compile(r"ghi|dni|poa|irrad|w/m|\bg\([hi]\)", re.I)
 #: What a share of 1 is, in the words of messages.
-_BASES = {"generation": "the rating", "load": "the nominal load", "storage": "the rating"}
+_BASES = {"generation": "the rating", "load": "the nominal load", "storage": "the rating", "demand": "the rating"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,8 +136,8 @@ class _ShareScaler:
             cause = f"{values[worst]:g} in column {self.column} is {shares[worst]:.3g} times {base}"
             hints = self._marker_hints(values[np.abs(shares) > limit])
             raise messages.error(cause, *hints, Hint.MAX_SHARE.format(np.ceil(abs(shares[worst]))), line=lines[worst])
-        if self.role == "generation":
-            return self._clip_generation(shares, values, lines)
+        if self.role in ("generation", "demand"):
+            return self._clip_one_way(shares, values, lines)
         if self.role == "load":
             messages.note_repair(lines[shares < 0], "negative load value(s) kept as power fed in")
             messages.note_repair(lines[shares > _HIGH_LOAD_SHARE], "value(s) above twice the nominal load kept")
@@ -145,7 +145,7 @@ class _ShareScaler:
             messages.note_repair(lines[abs(shares) > 1], "value(s) beyond the rating will be clipped to it")
         return shares
 
-    def _clip_generation(self, shares: Floats, values: Floats, lines: Ints) -> Floats:
+    def _clip_one_way(self, shares: Floats, values: Floats, lines: Ints) -> Floats:
         """Return the shares with small negative ones as 0, and refuse larger ones. `values` are in the file's unit."""
         messages = self.messages
         if shares.min() < MIN_GENERATION_SHARE:
@@ -153,10 +153,10 @@ class _ShareScaler:
             cause = f"{values[worst]:g} in column {self.column} is {shares[worst]:.3g} of the rating"
             is_never_positive = (self.samples.values * self.spec.scale).max() <= -MIN_GENERATION_SHARE
             if is_never_positive:
-                hints = [Hint.SCALE.format(-self.spec.scale, "if the file counts generation as negative")]
+                hints = [Hint.SCALE.format(-self.spec.scale, f"if the file counts {self.role} as negative")]
             else:
                 hints = [*self._marker_hints(values[shares < MIN_GENERATION_SHARE]), Hint.CORRECT]
-            raise messages.error(f"{cause}, too negative for generation", *hints, line=lines[worst])
+            raise messages.error(f"{cause}, too negative for {self.role}", *hints, line=lines[worst])
         messages.note_repair(lines[shares < 0], "small negative value(s) set to 0")
         repair = f"value(s) of up to {shares.max():.4g} times the rating will be clipped to it"
         messages.note_repair(lines[shares > 1], repair)

@@ -10,6 +10,7 @@ from cosim.topics.belief import Belief
 from cosim.topics.cause import Cause
 from cosim.topics.energy.by_unit import Sharing
 from cosim.topics.energy.figures import Energy
+from cosim.topics.energy.shedding import Shedding
 from cosim.topics.energy.storage import Storage
 from cosim.topics.exchange import Exchange
 from cosim.topics.fieldbus import Fieldbus
@@ -59,6 +60,7 @@ class Topics:
     energy: Energy
     limits: Limits | None
     sharing: Sharing | None
+    shedding: Shedding | None
     storage: Storage | None
     ac_optimum: Optimum | None
     speed: Speed

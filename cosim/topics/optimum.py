@@ -114,7 +114,8 @@ class Optimum(Topic):
         if count is None:
             count = _DEFAULT_ROWS * (result.feeder.n_buses <= _DEFAULT_MOST_BUSES)
         has_memory = result.objective.fairness or "der/dispatch_kw" in result.series  # so no row has its own optimum
-        if count == 0 or has_memory or not source.has_late_row:
+        has_loads = result.is_load.any()  # whose power factors and tier of cost this comparison does not take in
+        if count == 0 or has_memory or has_loads or not source.has_late_row:
             return None
         samples, known, rows = [], dict[bytes, AcEquations](), sample_rows(result, count)
         for row in rows.tolist():

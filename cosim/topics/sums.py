@@ -19,6 +19,7 @@ from grid_models.arrays import Flags, Floats, Ints, Matrix
 class Units(NamedTuple):
     position: Ints  #: the column of each one's bus
     rating_kw: Floats
+    is_load: Flags
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ class Scope:
     start_up_s: float
     units: Units
     terms: Terms
+
+    @property
+    def is_generator(self) -> Flags:
+        """Which units are PV or wind."""
+        return ~self.storage & ~self.units.is_load
 
 
 class Ticks:

@@ -146,7 +146,7 @@ class Source:
     def __init__(self, result: Archive, kinds: Iterable[type[Sums]], optimum_rows: int | None) -> None:
         self.result, self.optimum_rows = result, optimum_rows
         units, terms = (
-            Units(result.unit_positions, result.array("der/rating_kw")),
+            Units(result.unit_positions, result.array("der/rating_kw"), result.is_load),
             Terms.of(result.attrs, result.series),
         )
         self.marks = marks = PassMarks(result.objective, result.feeder)

@@ -30,14 +30,17 @@ class Batteries:
             self._fixed_p = feeder.fixed_p
 
     def wanted(self, now: Conditions, energy: Floats, schedule: Floats, generated: Floats) -> Floats:
-        """Each battery's power within its limits, and 0 for the other units. `generated` is of PV and wind."""
+        """Return `Conditions.dispatch`, with each battery's power within its limits. `generated` is of PV and wind."""
         fleet, above = self._fleet, energy - self._fleet.reserve_energy
         to_return = np.where(above > 0, above * fleet.discharge_efficiency, above / fleet.charge_efficiency)
         power = self._reserve * to_return / self._return_s + self._scheduled * schedule
+        of_loads = now.p_min * fleet.is_load
         if self._homes.any():
-            demand = self._buses @ (now.load_p - self._fixed_p) - self._units @ (generated * ~fleet.storage)
+            demand = self._buses @ (now.load_p - self._fixed_p) - self._units @ (
+                generated * fleet.is_generator + of_loads
+            )
             power[self._homes] = self._part * demand
-        return np.clip(power, now.p_min, now.p_max) * fleet.storage
+        return np.clip(power, now.p_min, now.p_max) * fleet.storage + of_loads
 
 
 def _nodes_of(feeder: Feeder, bus: int) -> Flags:

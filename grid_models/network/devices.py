@@ -18,12 +18,13 @@ class Conditions:
 
     load_p: Floats
     load_q: Floats
-    available: Floats  #: from sun or wind; 0 for storage
+    available: Floats  #: from sun or wind; 0 for storage and loads
     p_min: Floats
     p_max: Floats
     q_max: Floats  #: a unit may have a circle too (`Fleet.circle`)
     q_min: Floats = _MIRRORED  #: −`q_max`, unless a unit's own limits differ
-    dispatch: Floats | None = None  #: what each battery does while no limit binds, and 0 for the rest; None if all idle
+    #: The P of each battery and load while no limit binds, and 0 for the rest. None if it is 0 for all.
+    dispatch: Floats | None = None
 
     def __post_init__(self) -> None:
         if self.q_min is None:
@@ -39,9 +40,11 @@ class _Rated(Row):
     """A unit's data, with those that depend on the step."""
 
     storage: bool
+    is_load: bool
     q_at_night: bool
     rating: float
     charge: float
+    min_draw: float
     inverter: float
     circle: float
     tan_phi: float
@@ -61,7 +64,7 @@ class _Rated(Row):
 
 def _rated(fleet: Fleet, step_s: float) -> Table[_Rated]:
     table, horizon_s = _Rated.table(len(fleet)), np.maximum(fleet.horizon_s, step_s)
-    for name in ("storage", "q_at_night", "rating", "charge", "circle", "tan_phi"):
+    for name in ("storage", "is_load", "q_at_night", "rating", "charge", "min_draw", "circle", "tan_phi"):
         table[name] = getattr(fleet, name)
     table["inverter"] = np.minimum(fleet.inverter, fleet.circle)
     table["max_p"] = np.minimum(table["inverter"], fleet.max_p)
@@ -86,19 +89,23 @@ class Capability:
     that P. In a circle, |Q| ≤ S while the unit runs, and P has what Q leaves: P² + Q² ≤ S².
 
     A unit's own caps on P and Q hold beside these.
+
+    A load has −demand ≤ P ≤ −min(demand, floor). It has no Q to set, since its Q follows its P by its power factor.
     """
 
     def __init__(self, fleet: Fleet, step_s: float) -> None:
         self._rated = _rated(fleet, step_s)
+        self._is_load = fleet.is_load if fleet.is_load.any() else None
 
     def conditions(self, load_p: Floats, load_q: Floats, resource: Floats, energy: Floats, online: Flags) -> Conditions:
-        """The limits, given the power that sun and wind offer, the stored energy and which units run."""
+        """The limits, given what sun and wind offer or loads demand, the stored energy and which units run."""
         rows = _limits(self._rated, resource, energy, online)
-        return Conditions(load_p, load_q, rows[0], rows[1], rows[2], rows[3], rows[4])
+        dispatch = None if self._is_load is None else np.where(self._is_load, rows[1], 0.0)
+        return Conditions(load_p, load_q, rows[0], rows[1], rows[2], rows[3], rows[4], dispatch)
 
 
 def nameplate_limits(fleet: Fleet) -> Conditions:
-    """The limits in full sun and wind, with each battery half full, and no load."""
+    """The limits in full sun and wind, with each battery half full, each `load` at its rating, and no other."""
     halfway, no_load = (fleet.min_energy + fleet.max_energy) / 2, np.zeros(0)
     return Capability(fleet, 1.0).conditions(no_load, no_load, fleet.rating, halfway, np.ones(len(fleet), dtype=bool))
 
@@ -152,6 +159,11 @@ def _limits(rated: Table[_Rated], resource: Floats, energy: Floats, online: Flag
         unit = rated[i]
         if not online[i]:
             continue
+        if unit.is_load:
+            demand = min(max(resource[i], 0.0), unit.rating)
+            p_min[i] -= demand
+            p_max[i] -= min(demand, unit.min_draw)
+            continue
         if unit.storage:
             p_min[i] = -min(unit.charge, unit.max_p, max(unit.full - energy[i], 0.0) * unit.charge_by_room)
             p_max[i] = min(unit.rating, unit.max_p, max(energy[i] - unit.empty, 0.0) * unit.discharge_by_energy)
@@ -198,5 +210,8 @@ def _deliver(
         p_goal, q_goal = _within(unit, p_set[i], q_set[i], p_min[i], p_max[i], q_min[i], q_max[i])
         p_lagging, q_lagging = p_goal + unit.lag * (p_before[i] - p_goal), q_goal + unit.lag * (q_before[i] - q_goal)
         p[i], q[i] = _within(unit, p_lagging, q_lagging, p_min[i], p_max[i], q_min[i], q_max[i])
+        if unit.is_load:  # it lags behind a dimming, but never behind its own demand
+            p[i] = min(p[i], p_goal)
+            q[i] = p[i] * unit.tan_phi
         left[i] = energy[i] - p[i] * (unit.spent_by_discharge if p[i] > 0 else unit.stored_by_charge)
     return p, q, left

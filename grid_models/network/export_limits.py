@@ -26,7 +26,7 @@ class ExportLimits:
         self._site_of_bus = np.arange(feeder.n_buses) if feeder.phases is None else feeder.phases.bus_site
         self._site = self._site_of_bus[fleet.bus]
         self._storage = fleet.storage
-        generator_rating = self._site_total(fleet.rating * np.isin(fleet.type, ("pv", "wind")))
+        generator_rating = self._site_total(fleet.rating * fleet.is_generator)
         site_rating = np.where(generator_rating > 0, generator_rating, self._site_total(fleet.rating * fleet.storage))
         stated = fleet.export_limit.copy()
         by_share = np.isfinite(fleet.export_limit_share)

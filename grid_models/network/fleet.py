@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,15 @@ from grid_models.network.feeder import Feeder
 
 SECONDS_PER_HOUR = 3600.0
 _NONE: Any = None  # the default of an array that is filled in later
-_SIZES = ("rating_kw", "inverter_kva", "max_kw", "inject_kvar", "absorb_kvar", "q_from_kw", "full_q_from_kw")
+_SIZES = ("rating_kw", "inverter_kva", "max_kw", "inject_kvar", "absorb_kvar", "q_from_kw", "full_q_from_kw", "min_kw")
 
 
 @dataclass(frozen=True)
 class Unit:
-    """One unit's nameplate. For storage, `rating_kw` is the discharging power."""
+    """One unit's nameplate. For storage, `rating_kw` is the discharging power; for a load, the most it draws."""
 
     name: str
-    type: str  #: pv, wind or storage
+    type: str  #: pv, wind, storage or load
     bus: int  #: the bus's number
     rating_kw: float
     power_factor: float = 0.85
@@ -49,9 +50,10 @@ class Unit:
     reserve_kwh: float | None = None  #: the energy to which a reserve returns, if not the initial one
     export_limit_kw: float = math.inf  #: the most that its site may export, net of the bus's load
     export_limit_share: float = math.inf  #: the same, as a share of the rating of the site's units
+    min_kw: float = math.inf  #: the floor to which a load may be dimmed; infinite if it may not
 
     def scaled(self, by: float) -> "Unit":
-        """A PV or wind unit of another size."""
+        """A PV unit, wind unit or load of another size."""
         return replace(self, **{name: getattr(self, name) * by for name in _SIZES})
 
 
@@ -88,9 +90,10 @@ class Fleet:
     reserve_energy: Floats = _NONE
     export_limit: Floats = _NONE  #: like `export_limit_share`, as each unit states it for its site; infinite for none
     export_limit_share: Floats = _NONE
+    min_draw: Floats = _NONE  #: the floor to which each load may be dimmed; infinite if it may not
 
     def __post_init__(self) -> None:
-        unlimited = dict.fromkeys(("circle", "max_p", "inject", "absorb", "ramp_per_s"), np.inf)
+        unlimited = dict.fromkeys(("circle", "max_p", "inject", "absorb", "ramp_per_s", "min_draw"), np.inf)
         unlimited |= dict.fromkeys(("export_limit", "export_limit_share"), np.inf)
         zero = dict.fromkeys(("q_from", "full_q_from", "resolution"), 0.0)
         object.__setattr__(self, "protection", self.protection or ("none",) * len(self))
@@ -139,6 +142,7 @@ class Fleet:
             reserve_energy=np.array([_reserve_kwh(unit) for unit in units], dtype=float) / kwh,
             export_limit=column("export_limit_kw", kw),
             export_limit_share=column("export_limit_share"),
+            min_draw=column("min_kw", kw),
         )
 
     def __len__(self) -> int:
@@ -149,14 +153,44 @@ class Fleet:
         """The rating; of a battery, the larger of its two."""
         return np.maximum(self.rating, self.charge)
 
+    @cached_property
+    def is_load(self) -> Flags:
+        """Which units are loads, such as chargers and heat pumps. Their P is negative."""
+        return np.array([kind == "load" for kind in self.type], dtype=bool)
+
+    @cached_property
+    def is_generator(self) -> Flags:
+        """Which units are PV or wind."""
+        return ~self.storage & ~self.is_load
+
+    @property
+    def dimmable(self) -> Flags:
+        """Which units are loads that a controller may dim."""
+        return self.is_load & (self.min_draw < self.rating)
+
+    @property
+    def controllable_p(self) -> Floats:
+        """How far a controller can move each unit's P at the most: its size, or what a load draws above its floor."""
+        return np.where(self.is_load, np.maximum(self.rating - self.min_draw, 0.0), self.size)
+
+    @property
+    def q_per_p(self) -> Floats:
+        """The Q that comes with each unit of a load's P, tan φ. It is zero for the units whose Q is a setpoint."""
+        return self.tan_phi * self.is_load
+
+    @property
+    def uncontrolled_p(self) -> Floats:
+        """The setpoints for P that hold nothing back: a generator's rating, minus a load's, and zero for a battery."""
+        return np.where(self.is_load, -self.rating, self.rating * self.is_generator)
+
     def dispatched(self, *kinds: str) -> Flags:
         """The batteries whose `dispatch` is one of these."""
         return self.storage & np.array([kind in kinds for kind in self.dispatch], dtype=bool)
 
     @property
     def self_acting(self) -> Flags:
-        """The batteries that need no controller to move."""
-        return self.dispatched("self_consumption", "schedule")
+        """The units that need no controller to move: loads, and batteries that follow a home or a schedule."""
+        return self.is_load | self.dispatched("self_consumption", "schedule")
 
     @property
     def cycles(self) -> bool:

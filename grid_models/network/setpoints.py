@@ -11,7 +11,8 @@ class Shaper:
         self._grain, self._fastest = fleet.resolution * fleet.size, fleet.ramp_per_s * step_s * fleet.size
         self._fastest[np.isinf(fleet.ramp_per_s)] = np.inf
         most_q = np.where(np.isfinite(fleet.circle), fleet.circle, fleet.rating * fleet.tan_phi)
-        self._lower, self._upper = np.array([-fleet.charge, -most_q]), np.array([fleet.rating, most_q])
+        self._lower = np.array([np.where(fleet.is_load, -fleet.rating, -fleet.charge), -most_q])
+        self._upper = np.array([np.where(fleet.is_load, 0.0, fleet.rating), most_q])
         self._held = np.zeros((2, len(fleet)))
 
     def shaped(self, p: Floats, q: Floats) -> tuple[Floats, Floats]:

@@ -15,6 +15,7 @@ _OTHER_NAMES = {
     "pv": "solar photovoltaic photovoltaics pvsystem",
     "wind": "wt turbine windturbine",
     "storage": "battery bess ess",
+    "load": "ev charger evse wallbox heatpump hp demand consumer",
     "file": "csv excel xlsx epw measured timeseries",
     "constant": "fixed flat",
     "stochastic": "random synthetic",

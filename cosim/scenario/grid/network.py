@@ -12,7 +12,7 @@ from cosim.scenario.checks.checker import Checker
 from cosim.scenario.grid.buses import unit_at
 from cosim.scenario.grid.controls import build_controls
 from cosim.scenario.grid.ratings import stated_ratings
-from cosim.scenario.schema import Generator, Inverter, Reconfigure, Storage, default_horizon_s
+from cosim.scenario.schema import Der, FlexibleLoad, Generator, Inverter, Reconfigure, Storage, default_horizon_s
 from cosim.scenario.text import given
 from cosim.scenario.text.yaml_text import KeyPath
 from grid_models import FeederError, Unit
@@ -185,9 +185,7 @@ def place_units(checker: Checker, grid: Networks) -> list[Placed]:
             checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
         names |= own_names
         for each in units:
-            placed.append(
-                Placed(each, der.name, der.profile) if isinstance(der, Generator) else _battery(each, der.name)
-            )
+            placed.append(_battery(each, der.name) if isinstance(der, Storage) else Placed(each, der.name, der.profile))
     for unit in grid.adopted:
         unit = replace(unit, response_s=plant.response_s, **_inverter(plant))
         if unit.type == "storage":
@@ -212,7 +210,7 @@ def _with_q_first(unit: Unit) -> Unit:
     return replace(unit, capability="circle") if unit.type != "storage" and np.isfinite(unit.inverter_kva) else unit
 
 
-def _located(checker: Checker, feeder: Feeder, path: KeyPath, der: Generator | Storage, unit: Unit) -> list[Unit]:
+def _located(checker: Checker, feeder: Feeder, path: KeyPath, der: Der, unit: Unit) -> list[Unit]:
     """The unit on its bus, or those of a `spread` on theirs."""
     if feeder.phases is None and (der.phases or der.connection):
         key = "phases" if der.phases else "connection"
@@ -243,11 +241,14 @@ def _inverter(keys: Inverter) -> dict[str, Any]:
     return {name: np.inf if value is None else value for name, value in fields.items()}
 
 
-def _nameplate(der: Generator | Storage, response_s: float, scale: float) -> Unit:
+def _nameplate(der: Der, response_s: float, scale: float) -> Unit:
     inverter_kva = der.inverter_kva or np.inf
     if isinstance(der, Generator):
         unit = Unit(der.name, der.type, 0, der.rating_kw * scale, der.power_factor, inverter_kva * scale, response_s)
         return replace(unit, q_at_night=der.q_at_night, **_inverter(der))
+    if isinstance(der, FlexibleLoad):
+        unit = Unit(der.name, der.type, 0, der.rating_kw, der.power_factor, response_s=response_s)
+        return replace(unit, min_kw=np.inf if der.min_kw is None else der.min_kw, **_inverter(der))
     battery = der.model_dump(
         exclude={"name", "type", "bus", "spread", "among", "phases", "discharge_kw", "inverter_kva", "response_s"}
     )

@@ -177,14 +177,17 @@ class MeterTable:
                 )
 
     def _add_unit(self, column: MeteredPower, place: int) -> None:
-        """The column is for the rating as written, so that `grid.der_scale` scales both."""
-        rating_kw = self._units[place].rating_kw / self._checker.settings.grid.der_scale
+        """The column is for the rating as written, so that `grid.der_scale` scales both for a generator."""
+        unit = self._units[place]
+        is_load = unit.type == "load"
+        rating_kw = unit.rating_kw if is_load else unit.rating_kw / self._checker.settings.grid.der_scale
         shares = column.power / rating_kw
         implausible = (shares > (self._profile.max_share or MAX_SHARE["generation"])) | (shares < MIN_GENERATION_SHARE)
         if implausible.any():
             row = implausible.argmax()
             cause = f"{column.power[row]:g} kW in column {column.column} cannot come from a unit of {rating_kw:g} kW"
-            hint = "generation counts positive" if shares[row] < 0 else "set scale to the factor that gives kW"
+            positive = "what a load draws" if is_load else "generation"
+            hint = f"{positive} counts positive" if shares[row] < 0 else "set scale to the factor that gives kW"
             raise self._messages.error(cause, hint, line=column.lines[row])
         clipped = column.lines[shares > 1]
         self._messages.note_repair(clipped, f"value(s) in column {column.column} will be clipped to {rating_kw:g} kW")

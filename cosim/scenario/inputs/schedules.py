@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from grid_models.arrays import Floats, Matrix
 
 #: A bus's load and its `surplus` [p.u.], which is uncontrolled generation beyond `Feeder.fixed_p` and `fixed_q`; and
-#: what sun or wind offer a unit, as a share of its rating.
+#: what sun or wind offer a unit, or what a unit of `type: load` demands, as a share of its rating.
 Quantity = Literal["load_p", "load_q", "surplus", "surplus_q", "offered"]
 
 

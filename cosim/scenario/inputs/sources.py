@@ -12,7 +12,7 @@ from cosim.scenario.grid.network import DISPATCH_WORDS, Networks, Placed
 from cosim.scenario.inputs.meters import MeterTable
 from cosim.scenario.inputs.own_profiles import own_schedules, read_own_profiles
 from cosim.scenario.inputs.schedules import Schedule
-from cosim.scenario.schema import STOCHASTIC_KEYS, ConstantProfile, Generator, StochasticProfile, Storage
+from cosim.scenario.schema import STOCHASTIC_KEYS, ConstantProfile, FlexibleLoad, Generator, StochasticProfile, Storage
 from cosim.scenario.text.document import suggest
 from cosim.scenario.text.yaml_text import KeyPath
 from cosim.tables.series import ProfileRole, ProfileSeries, read_series
@@ -26,13 +26,17 @@ from grid_models.network.feeder import Feeder
 _Followers = dict[tuple[str, str], list[int]]
 _Sampled = TypeVar("_Sampled", ProfileSeries, Schedule)
 
+#: The use of a profile by units of `type: load`. The use `load` is that by the buses' own loads.
+LOAD_UNITS = "load units"
+_ROLES: dict[str, ProfileRole] = {"load": "load", "storage": "storage", LOAD_UNITS: "demand"}
+
 
 @dataclass(frozen=True, eq=False)
 class ProfileUse:
     """One profile in one use."""
 
     name: str
-    use: str  #: pv, wind, storage or load
+    use: str  #: pv, wind, storage, load or `LOAD_UNITS`
     members: Ints  #: the positions of the units, or buses, that follow it
     profile: StochasticProfile | ConstantProfile | FileProfile
     series: ProfileSeries | None
@@ -73,7 +77,7 @@ def _own_units(checker: Checker, own: OwnProfiles, grid: Networks, units: list[P
     """The shape of each unit that follows the feeder's profiles; None for an adopted one that names none."""
     adopted, shapes = {unit.name for unit in grid.adopted}, dict[int, int | None]()
     for index, placed in enumerate(units):
-        if placed.unit.type == "storage":
+        if placed.unit.type in ("storage", "load"):
             continue
         if placed.unit.name in adopted:
             shapes[index] = own.units.get(placed.unit.name)
@@ -89,6 +93,8 @@ def _unit_followers(
     shapes = list(own.generation_shapes) if own else []
     unread = checker.settings.grid.adopt_profiles and own is None  # the names of its profiles are unknown
     for path, der in checker.items("ders"):
+        if isinstance(der, FlexibleLoad) and _is_known(checker, (*path, "profile"), der.profile, []):
+            followers[der.profile, LOAD_UNITS] = []
         if not isinstance(der, Generator) or (der.profile not in profiles and (unread or der.profile in shapes)):
             continue
         if _is_known(checker, (*path, "profile"), der.profile, shapes):
@@ -102,7 +108,8 @@ def _unit_followers(
         if placed.unit.type == "storage" and not _is_signed(profiles.get(placed.profile or "")):
             continue
         if placed.profile in profiles and index not in own_units:
-            followers.setdefault((placed.profile, placed.unit.type), []).append(index)
+            use = LOAD_UNITS if placed.unit.type == "load" else placed.unit.type
+            followers.setdefault((placed.profile, use), []).append(index)
     return followers
 
 
@@ -128,7 +135,7 @@ def _check_dispatches(checker: Checker) -> None:
 
 def _check_uses(checker: Checker, followers: _Followers) -> None:
     for name, profile in checker.settings.profiles.items():
-        uses = {use for other, use in followers if other == name}
+        uses = {"load" if use == LOAD_UNITS else use for other, use in followers if other == name}
         if isinstance(profile, StochasticProfile):
             _check_keys(checker, name, profile, uses or {name} & set(STOCHASTIC_KEYS))
         displaced = checker.settings.grid.adopt_profiles and profile != StochasticProfile()
@@ -194,7 +201,7 @@ def _source(checker: Checker, name: str, use: str, members: Ints) -> ProfileUse:
     paths = {key: checker.file(("profiles", name, key), file) for key, file in files.items() if file}
     profile = profile.model_copy(update={key: str(path) for key, path in paths.items()})
     if not isinstance(profile, TableProfile):
-        role: ProfileRole = "load" if use == "load" else "storage" if use == "storage" else "generation"
+        role = _ROLES.get(use, "generation")
         try:
             series = _from_replay(checker, read_series(profile, paths["path"], _run(checker), role, solar=use == "pv"))
             checker.document.notices += series.notices
@@ -211,13 +218,14 @@ def _table_schedules(
     tables = {source.name: source.profile for source in sources if isinstance(source.profile, TableProfile)}
     schedules = []
     for name, profile in tables.items():
-        buses, generators = list[int](), list[int]()
+        buses = list[int]()
+        followers = list[int]()
         for source in sources:
             if source.name == name:
-                (buses if source.use == "load" else generators).extend(source.members.tolist())
+                (buses if source.use == "load" else followers).extend(source.members.tolist())
         table = MeterTable(checker, profile, grid, [placed.unit for placed in units])
         try:
-            schedules += [_from_replay(checker, each) for each in table.schedules(_run(checker), buses, generators)]
+            schedules += [_from_replay(checker, each) for each in table.schedules(_run(checker), buses, followers)]
         except InputError as error:
             _refuse(checker, name, error)
     return schedules

@@ -27,6 +27,7 @@ def description(path: Path) -> str:
     return path.read_text(encoding="utf-8").splitlines()[0].lstrip("# ")
 
 
-def scripts_of(path: Path) -> list[Path]:
-    """The bundled OpenDSS scripts that a bundled file names, and that a copy of it needs beside it."""
-    return [script for script in _FOLDER.glob("*.dss") if script.name in path.read_text(encoding="utf-8")]
+def files_beside(path: Path) -> list[Path]:
+    """Return the OpenDSS scripts and the profile files that a bundled file names, which a copy needs beside it."""
+    text = path.read_text(encoding="utf-8")
+    return [file for file in (*_FOLDER.glob("*.dss"), *_FOLDER.glob("*.csv")) if file.name in text]

@@ -171,7 +171,7 @@ def cautions(study: Study) -> list[str]:
         lead = "With no unit," if crashed else "The feeder breaks its limits with no unit:"
         found.append(f"{lead} {_faults(study.no_unit)}.")
     found += _unrated(study)
-    if (fleet.inverter < fleet.rating)[~fleet.storage].any():
+    if (fleet.inverter < fleet.rating)[fleet.is_generator].any():
         found.append("What an inverter_kva below the unit's rating clips counts as curtailed, at every size.")
     return found + scenario_cautions(study.plan)
 

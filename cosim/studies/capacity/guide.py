@@ -33,7 +33,7 @@ def guide_for(rough: Search[Probe], scenario: Scenario, weather: WeatherTable, m
     """
 
     def at(scale: float) -> Scenario:
-        return resized(scenario, np.where(scenario.fleet.storage, 1.0, scale / scenario.settings.grid.der_scale))
+        return resized(scenario, np.where(scenario.fleet.is_generator, scale / scenario.settings.grid.der_scale, 1.0))
 
     def probe(sample: Sample, scale: float) -> Probe:
         return solve_rows(at(scale), weather, sample).as_probe(scale, max_curtailment)

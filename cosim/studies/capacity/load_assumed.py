@@ -21,7 +21,7 @@ def load_assumed(scenario: Scenario) -> str:
     feeder = scenario.grid.true
     source = WeatherSource(scenario)
     rows = (source.at(tick)[0] for tick in range(0, ticks, math.ceil(ticks / _MOST_ROWS)))
-    load, offered = np.array([(row.load_p.sum(), row.resource @ ~scenario.fleet.storage) for row in rows]).T
+    load, offered = np.array([(row.load_p.sum(), row.resource @ scenario.fleet.is_generator) for row in rows]).T
     if not load.any():
         return "The feeder has no load."
     lowest = load[offered >= _SUNNY_SHARE * offered.max()].min()

@@ -57,7 +57,7 @@ class Contender:
     @property
     def kw_per_scale(self) -> float:
         """The generators' total rating at a `grid.der_scale` of 1 [kW]."""
-        rating = self.fleet.rating[~self.fleet.storage].sum()
+        rating = self.fleet.rating[self.fleet.is_generator].sum()
         return float(rating * self.base.grid.rated.base_kw / self.settings.grid.der_scale)
 
     def applied_to(self, scenario: Scenario) -> Scenario:
@@ -98,7 +98,7 @@ def plan_capacity(
 ) -> CapacityPlan:
     """Read a scenario, and plan its capacity study. The arguments are those of `cosim capacity`."""
     document, written = read_written(name, overrides)
-    if written.fleet.storage.all():
+    if not written.fleet.is_generator.any():
         raise InputError(
             f"{document.name}: there is no PV or wind unit to scale; add one under ders, or set grid.adopt_generators"
         )

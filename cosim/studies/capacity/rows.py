@@ -58,7 +58,7 @@ def sample_of(scenario: Scenario, weather: WeatherTable, *, coarse: bool = False
     """
     feeder, fleet, limits = scenario.grid.true, scenario.fleet, Limits(scenario)
     model, no_q = linear_model(Topology(feeder, feeder.closed), flows=True), np.zeros(len(fleet))
-    outputs, weather, blocks = model.outputs, replace(weather, rating=fleet.rating * ~fleet.storage), []
+    outputs, weather, blocks = model.outputs, replace(weather, rating=fleet.uncontrolled_p), []
 
     def predicted(ticks: Ints, injections: list[tuple[Floats, Floats]]) -> Flows:
         values = np.array([model.predict(p, q) for p, q in injections])
@@ -105,7 +105,7 @@ class Tally:
         limits = Limits(scenario)
         self._worst = Worst(limits)
         self._no_der = NoDerFlows(scenario, limits, exact=limits.exact)
-        self._weights, self._generators = weights, scenario.fleet.rating * ~scenario.fleet.storage
+        self._weights, self._generators = weights, scenario.fleet.rating * scenario.fleet.is_generator
         self._states: list[GridState] = []
         self._available = self._curtailed = 0.0
 

@@ -96,7 +96,7 @@ def _hardness(result: Archive, rows: Mapping[str, np.ndarray]) -> Iterator[tuple
         yield "the most export", -rows["grid/source_kw"]
     if objective.max_import_kw is not None:
         yield "the most import", rows["grid/source_kw"]
-    curtailed_kw = (rows["der/available_kw"] - rows["der/p_kw"])[:, ~result.storage].sum(axis=1)
+    curtailed_kw = (rows["der/available_kw"] - rows["der/p_kw"])[:, result.is_generator].sum(axis=1)
     yield "the most curtailment", _above_round_off(curtailed_kw)
     # The feeder's own violations may be the extremes above, and then none of them is a moment that tries the DERs.
     offered_kw = rows["der/available_kw"].sum(axis=1) * ("no_der" in result.attrs)

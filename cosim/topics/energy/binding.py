@@ -26,7 +26,7 @@ def binding(ticks: Ticks) -> Flags:
         near_a = (1 - near_share) * objective.max_loading * ticks.scope.marks.rating_a
         bound |= (ticks["line/current_a"] > near_a).any(axis=1)
     if objective.max_export_kw is not None:
-        near_kw = near_share * ticks["der/p_max_kw"].sum(axis=1)
+        near_kw = near_share * np.maximum(ticks["der/p_max_kw"], 0.0).sum(axis=1)
         bound |= -ticks["grid/source_kw"] > objective.max_export_kw - near_kw
     if objective.max_import_kw is not None:
         bound |= ticks["grid/source_kw"] > (1 - _NEAR_SHARE) * objective.max_import_kw

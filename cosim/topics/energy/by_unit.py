@@ -33,12 +33,12 @@ class UnitPowers(Sums):
     def add(self, ticks: Ticks) -> None:
         ticks = ticks.played
         self.unit_available_kw += ticks["der/available_kw"].sum(axis=0)
-        self.unit_curtailed_kw += (ticks["der/available_kw"] - ticks["der/p_kw"]).sum(axis=0) * ~ticks.scope.storage
+        self.unit_curtailed_kw += (ticks["der/available_kw"] - ticks["der/p_kw"]).sum(axis=0) * ticks.scope.is_generator
 
 
 @dataclass(frozen=True)
 class UnitLoss:
-    """All are zero for a battery, and for a unit that had no sun or wind."""
+    """All are zero for a battery or a load, and for a unit that had no sun or wind."""
 
     name: str
     available_kwh: float

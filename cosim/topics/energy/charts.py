@@ -52,11 +52,13 @@ def total_power(run: RunView) -> Chart:
         return run.thin.derived([name], lambda block: block[name][:, columns].sum(axis=1))
 
     active, reactive = [], []
-    if not storage.all():
-        active.append(run.line("available", total("der/available_kw", ~storage), AVAILABLE_COLOUR, width=3))
-        active.append(run.line("delivered", total("der/p_kw", ~storage), COLOURS[0]))
+    if result.is_generator.any():
+        active.append(run.line("available", total("der/available_kw", result.is_generator), AVAILABLE_COLOUR, width=3))
+        active.append(run.line("delivered", total("der/p_kw", result.is_generator), COLOURS[0]))
     if storage.any():
         active.append(run.line("from storage", total("der/p_kw", storage), COLOURS[3]))
+    if result.is_load.any():
+        active.append(run.line("load units", -total("der/p_kw", result.is_load), COLOURS[1]))
     if UNCONTROLLED in result.series:
         active.append(run.line("uncontrolled", total(UNCONTROLLED), COLOURS[4]))
     elif fixed_kw := result.feeder.fixed_p.sum() * result.feeder.base_kw:
@@ -76,7 +78,21 @@ def total_power(run: RunView) -> Chart:
     return run.over_time(choices, "power [kW, kvar]", menu="Power", reaching=[0])
 
 
-def loss_diagram(percent: Floats, run: RunView) -> Chart:
+def dimmed_power(run: RunView) -> Chart:
+    """Draw what the units of `type: load` wanted together, what they drew, and the least that they could have."""
+
+    def drawn(name: str) -> np.ndarray:
+        return run.thin.derived([name], lambda block: -block[name][:, run.result.is_load].sum(axis=1))
+
+    curves = [
+        run.line("wanted", drawn("der/p_min_kw"), AVAILABLE_COLOUR, width=3),
+        run.line("drawn", drawn("der/p_kw"), COLOURS[0]),
+        run.line("at their floors", drawn("der/p_max_kw"), COLOURS[6], width=1, dash="dot"),
+    ]
+    return run.over_time([("loads", curves)], "power [kW]", reaching=[0])
+
+
+def loss_diagram(percent: Floats, run: RunView, *, loss: str = "curtailed") -> Chart:
     """The feeder, with a mark for each unit's loss. That is NaN for one that had nothing to lose."""
     result, names, point = run.result, run.result.labels("der"), run.drawing.point[run.result.unit_positions]
     ranked = np.argsort(-percent, kind="stable")[: np.isfinite(percent).sum()]
@@ -100,7 +116,7 @@ def loss_diagram(percent: Floats, run: RunView) -> Chart:
             "colorscale": RISING,
             "cmin": 0,
             "cmax": percent[ranked[0]],
-            "colorbar": colour_bar("curtailed [%]"),
+            "colorbar": colour_bar(f"{loss} [%]"),
             "line": {"color": "#444", "width": 1 if diagram.few else 0.4},
         },
     }

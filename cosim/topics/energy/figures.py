@@ -9,6 +9,7 @@ import numpy as np
 from cosim.archive.layout import UNCONTROLLED
 from cosim.topics.energy.binding import BINDING_SERIES, binding
 from cosim.topics.energy.charts import panels
+from cosim.topics.energy.shedding import Shedding
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Sums, Ticks
 from cosim.topics.topic import COST, Aside, Measure, Panel, Remark, Rows, Score, Source, Topic
@@ -38,7 +39,7 @@ class _Powers(Sums):
         self.uncontrolled_kw += float(ticks[UNCONTROLLED].sum()) if ticks.has(UNCONTROLLED) else 0.0
         self.loss_kw += float(ticks["grid/loss_kw"].sum())
         self.available_kw += float(ticks["der/available_kw"].sum())
-        self.generated_kw += float(ticks["der/p_kw"][:, ~ticks.scope.storage].sum())
+        self.generated_kw += float(ticks["der/p_kw"][:, ticks.scope.is_generator].sum())
         self.charging_kw -= float(stored[stored < 0].sum())
         self.discharging_kw += float(stored[stored > 0].sum())
 
@@ -54,7 +55,7 @@ class _HeldBack(Sums):
     peak_curtailed_unit: float = 0  #: the position of the one that lost most then
 
     def add(self, ticks: Ticks) -> None:
-        late, generating = ticks.late, ~ticks.scope.storage
+        late, generating = ticks.late, ticks.scope.is_generator
         if len(late.time_s) == 0:
             return
         self.unforced_kw += float((late["der/p_max_kw"] - late["der/p_kw"])[:, generating][~binding(late)].sum())
@@ -104,6 +105,9 @@ class Energy(Topic):
     peak_curtailment: PeakCurtailment | None  #: None if under a watt
     withheld_kwh: float | None  #: of the batteries' dispatch. None if the archive's totals are older than this
     withheld_percent: float | None
+    shed_kwh: float  #: what the units of `type: load` wanted and did not get
+    shed_percent: float  #: of all that they wanted
+    demand_kwh: float  #: all that they wanted, which is not a part of `load_kwh`
 
     @classmethod
     def of(cls, source: Source) -> Self:
@@ -120,6 +124,7 @@ class Energy(Topic):
             peak = PeakCurtailment(held_back.peak_curtailed_kw, round(held_back.peak_curtailed_time_s, 9), unit)
         dispatch = source.sums(_Dispatch) if source.has(_Dispatch) else _Dispatch()
         dispatch_known = source.has(_Dispatch) or _DISPATCH not in source.result.series
+        shedding = source.topic(Shedding)
         return cls(
             load_kwh=sums.load_kw * step_h,
             loss_kwh=sums.loss_kw * step_h,
@@ -134,6 +139,9 @@ class Energy(Topic):
             peak_curtailment=peak,
             withheld_kwh=dispatch.withheld_kw * step_h if dispatch_known else None,
             withheld_percent=100 * dispatch.withheld_kw / (dispatch.dispatch_kw or np.inf) if dispatch_known else None,
+            shed_kwh=shedding.shed_kwh if shedding else 0.0,
+            shed_percent=shedding.shed_percent if shedding else 0.0,
+            demand_kwh=shedding.demand_kwh if shedding else 0.0,
         )
 
     @property
@@ -150,7 +158,8 @@ class Energy(Topic):
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
         if not self.available_kwh:
-            yield COST, "No PV or wind power was available."
+            if not self.demand_kwh:
+                yield COST, "No PV or wind power was available."
         elif self.nothing_curtailed:
             yield Aside(COST, f"Nothing was curtailed{' after the start-up' if run.start_up_s else ''}.")
         else:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @dataclass
 class _Sums(Sums):
     needs = ("bus/v_ac_pu", "bus/load_kw", "bus/load_kvar", "der/available_kw", "der/p_kw", "der/q_kvar")
-    reads, table, costly = (UNCONTROLLED,), "swing_", True
+    reads, table, costly = (UNCONTROLLED, "der/p_min_kw"), "swing_", True
 
     _turns: "Turns | None" = None
     swing_pu: float = 0
@@ -58,7 +58,11 @@ def _drives_kw(ticks: Ticks) -> tuple[Matrix, Matrix]:
     """
     names = [name for name in ("bus/load_kw", "bus/load_kvar", "der/available_kw", UNCONTROLLED) if ticks.has(name)]
     sums = [ticks[name] @ np.linspace(0.5, 1.5, ticks[name].shape[1]) for name in names]
-    own = ticks["der/available_kw"], ticks["bus/load_kw"][:, ticks.scope.units.position]
+    of_units = ticks["der/available_kw"]
+    if (is_load := ticks.scope.units.is_load).any():  # a load unit's least P is minus its demand
+        of_units = np.where(is_load, ticks["der/p_min_kw"], of_units)
+        sums.append(of_units[:, is_load] @ np.linspace(0.5, 1.5, is_load.sum()))
+    own = of_units, ticks["bus/load_kw"][:, ticks.scope.units.position]
     return np.column_stack(sums), np.hstack(own)
 
 

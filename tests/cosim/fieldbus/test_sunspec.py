@@ -123,6 +123,22 @@ def test_a_command_acts_once_it_is_enabled(bus, unit, model, values, kw):
     assert kw == bus.kw(unit)
 
 
+def test_a_load_draws_all_that_it_wants_until_it_is_limited():
+    charger = {"name": "charger", "type": "load", "bus": 17, "rating_kw": 11, "min_kw": 4.2}
+    scenario = cosim.load_scenario("normal", KEYS | {"ders": [charger]})
+    core = started(scenario)
+    with served(scenario, core) as bus:
+        assert bus.kw() == [-11, 0]
+        write(bus.charger, 123, WMaxLimPct=50, WMaxLim_Ena=1)
+        assert bus.kw() == [-5.5, 0]
+        write(bus.charger, 704, WSet=-1000, WSetMod=1, WSetEna=1)
+        core.advance(*bus.devices.exchange())
+        assert bus.kw() == [-1, 0]
+        assert read(bus.charger, 701, "W") == [-4200]
+        with pytest.raises(ModbusClientException):
+            write(bus.charger, 704, WSet=1000)
+
+
 def test_every_mandatory_point_is_there_before_the_first_sample_has_arrived():
     scenario = cosim.load_scenario("normal", KEYS | {"measurement.delay_s": 1})
     core = started(scenario)
