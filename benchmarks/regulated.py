@@ -20,7 +20,7 @@ from benchmarks.feeders import script
 from benchmarks.harness import SEEDS, Finding, interleave, time_ratio
 from cosim.loop.core import step_through
 from cosim.loop.recording import Recording
-from cosim.running.world import simulate
+from cosim.running.runner import loop_for
 from cosim.scenario.load import Scenario
 from tests.opendss_support import PlainEngine
 
@@ -172,9 +172,9 @@ def _speed(feeder: str, file: Path) -> Iterator[Finding]:
     yield Finding(what, gaps, detail, at_most=_AGREEMENT_PU, every_round=True)
     droop, pc = cosim.load_scenario(file, DROOP), cosim.load_scenario(file, _PC)
     contenders = {
-        "droop in a run": partial(our_row, simulate, droop),
+        "droop in a run": partial(our_row, loop_for(droop), droop),
         "droop stepped directly": partial(our_row, step_through, droop),
-        "pc in a run": partial(our_row, simulate, pc),
+        "pc in a run": partial(our_row, loop_for(pc), pc),
     }
     engine = partial(engine_row, file, setting, droop.settings.time.ticks)
     times = interleave({**contenders, "engine": engine}, _ROUNDS[feeder])

@@ -1,12 +1,13 @@
 """Step 1 of a tick: a scenario's available power and load, and those a little ahead."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cosim.loop.messages import Weather
 from cosim.profiles import stochastic
-from cosim.profiles.interpolation import ProfileCurve, ScheduledPowers, SeriesCurve, SyntheticCurve
+from cosim.profiles.interpolation import ProfileCurve, RememberedCurve, ScheduledPowers, SeriesCurve, SyntheticCurve
 from cosim.profiles.variability import AddedVariability
 from cosim.scenario import seeds
 from cosim.scenario.clock import Start
@@ -16,9 +17,14 @@ from cosim.scenario.load import Scenario
 from cosim.scenario.schema import ConstantProfile, StochasticProfile
 from cosim.scenario.terms.briefing import load_factors
 from cosim.tables.spec import TableProfile
-from grid_models.arrays import Matrix
+from grid_models.arrays import Floats, Matrix
+from grid_models.reuse import is_reusing, reused
 
 _BLOCK_TICKS, _BLOCK_VALUES = 500, 200_000
+#: From this step on [s], drawing a stochastic profile takes long enough for a study to remember its values.
+_REMEMBERED_FROM_S = 10.0
+#: A study remembers so many profiles: enough for sun, wind and load, as they are and as they were planned.
+_MOST_PROFILES_KEPT = 6
 
 
 class WeatherSource:
@@ -36,7 +42,7 @@ class WeatherSource:
         ]
         self._scheduled = ScheduledPowers(scenario.schedules, scenario.grid.true.n_buses, len(scenario.fleet))
         self._generation_varies = generation_varies(scenario.schedules)
-        drawn = sum(len(source.members) for source, curve in self._trajectories if isinstance(curve, SyntheticCurve))
+        drawn = sum(len(source.members) for source, curve in self._trajectories if _is_drawn(curve))
         width = max(scenario.grid.true.n_buses + len(scenario.fleet), drawn * self._step_s)  # noise comes each second
         self._block_ticks = int(np.clip(_BLOCK_VALUES / width, 1, _BLOCK_TICKS))
         self._first = self._stop = 0
@@ -114,12 +120,28 @@ def _trajectory(scenario: Scenario, source: ProfileUse) -> ProfileCurve:
         assert source.series is not None
         return SeriesCurve(source.series.time_s, source.series.values)
     seed = seeds.of_weather(settings.seed, settings.timing.from_s)
-    sampler: stochastic.ProfileModel
-    if source.use == "load":
-        sampler = stochastic.DemandModel(profile, seed, source.name, len(source.members))
-    elif source.use == LOAD_UNITS:
-        sampler = stochastic.DemandModel(profile, seed, f"{source.name}, {LOAD_UNITS}", len(source.members))
-    else:
-        model = stochastic.SolarModel if source.use == "pv" else stochastic.WindModel
-        sampler = model(profile, seed, [scenario.fleet.name[unit] for unit in source.members])
-    return SyntheticCurve(sampler, Start.parse(settings.time.start).seconds + settings.timing.from_s)
+    start_s = Start.parse(settings.time.start).seconds + settings.timing.from_s
+    # A load's noise follows from its profile's name and its number of sites, and a generator's from its own name.
+    name = f"{source.name}, {LOAD_UNITS}" if source.use == LOAD_UNITS else source.name
+    is_load = source.use in ("load", LOAD_UNITS)
+    sites = len(source.members) if is_load else tuple(scenario.fleet.name[unit] for unit in source.members)
+    arguments = (source.use, profile, seed, name, sites, start_s)
+    if not is_reusing() or settings.time.step_s < _REMEMBERED_FROM_S:
+        return _synthetic_curve(*arguments)
+    key = (source.use, profile.model_dump_json(), seed, name, sites, start_s)
+    known = reused("weather", key, dict[float, Floats], most=_MOST_PROFILES_KEPT)
+    return RememberedCurve(partial(_synthetic_curve, *arguments), known)
+
+
+def _synthetic_curve(
+    use: str, profile: StochasticProfile, seed: int, name: str, sites: int | tuple[str, ...], start_s: float
+) -> SyntheticCurve:
+    """Return a stochastic profile's curve. `sites` is the number of loads, or the names of the generators."""
+    if isinstance(sites, int):
+        return SyntheticCurve(stochastic.DemandModel(profile, seed, name, sites), start_s)
+    model = stochastic.SolarModel if use == "pv" else stochastic.WindModel
+    return SyntheticCurve(model(profile, seed, sites), start_s)
+
+
+def _is_drawn(curve: ProfileCurve) -> bool:
+    return isinstance(curve, SyntheticCurve | RememberedCurve)

@@ -4,7 +4,8 @@ The curves are piecewise cubic Hermite interpolants (SciPy's PCHIP). They never 
 power stays between zero and the rating, and their slope is continuous, which a predicting controller needs.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -21,6 +22,8 @@ _NEIGHBOURS = np.arange(-1, 3)
 #: Noise that no tick needs is drawn and dropped in pieces of so many values, which stay in the processor's cache.
 _SKIPPED_AT_ONCE = 50_000
 _HOURS_PER_DAY = 24
+#: The most values of one profile that are remembered, which take 50 MB: a year of hours for 700 sites.
+_MOST_REMEMBERED = 6.2e6
 
 
 class ProfileCurve(Protocol):
@@ -98,6 +101,34 @@ class SyntheticCurve:
     def _samples(self, seconds: Ints) -> Matrix:
         hours: np.ndarray = (self._start_s + seconds) / SECONDS_PER_HOUR % _HOURS_PER_DAY
         return self._model.shape(hours, self._noise[seconds - self._first_second])
+
+
+class RememberedCurve:
+    """A curve that is evaluated only at times for which no earlier run has left its values.
+
+    A synthetic model's noise must be drawn for every second, however long the ticks are. A study that runs the same
+    weather at many sizes thus draws it once.
+
+    Args:
+        new_curve: makes the curve, which is not done until a value is missing.
+        known: the values at each time [s] that any run has asked for. They are added to up to `_MOST_REMEMBERED`.
+    """
+
+    def __init__(self, new_curve: Callable[[], ProfileCurve], known: dict[float, Floats]) -> None:
+        self._new_curve = new_curve
+        self._known = known
+
+    @cached_property
+    def _curve(self) -> ProfileCurve:
+        return self._new_curve()
+
+    def __call__(self, times: Floats, derivative: int = 0) -> Matrix:
+        if derivative == 0 and all(time_s in self._known for time_s in times.tolist()):
+            return np.array([self._known[time_s] for time_s in times.tolist()])
+        values = self._curve(times, derivative)
+        if derivative == 0 and len(self._known) * values.shape[1] < _MOST_REMEMBERED:
+            self._known.update((time_s, row.copy()) for time_s, row in zip(times.tolist(), values, strict=True))
+        return values
 
 
 class ScheduledPowers:

@@ -1,9 +1,9 @@
 """`run`, which runs a scenario and returns its archive.
 
-There are three loops, which step the same parts: a mosaik world (`world.py`), the core alone, which is quicker and
-serves the studies, and the Modbus server (`cosim.fieldbus`). This module puts the same things around each. It opens the
-recording, paces the ticks in real time if asked, lets Ctrl-C act between two ticks, and finishes the archive whatever
-ends the run.
+There are three loops, which step the same parts: a mosaik world (`world.py`); the core alone, which is quicker and
+serves the studies and settled runs with local settings; and the Modbus server (`cosim.fieldbus`). This module puts the
+same things around each. It opens the recording, paces the ticks in real time if asked, lets Ctrl-C act between two
+ticks, and finishes the archive whatever ends the run.
 """
 
 import asyncio
@@ -54,7 +54,19 @@ def run(
     real_time = as_flag("real_time", real_time)
     if not (callable(progress) or progress is None or progress is False):
         raise argument_error("progress", "a function that takes the number of ticks done", progress)
-    return _run(simulate, as_scenario(scenario), path, force=force, real_time=real_time, progress=progress)
+    loaded = as_scenario(scenario)
+    return _run(loop_for(loaded), loaded, path, force=force, real_time=real_time, progress=progress)
+
+
+def loop_for(scenario: Scenario) -> Callable[[Scenario, Recording], None]:
+    """Return the loop in which `run` steps a scenario.
+
+    That is a mosaik world, unless there is nothing to couple: in a settled run with no control or with a local setting,
+    the rounds of a row take place within the inverters.
+    """
+    controller = scenario.settings.controller
+    is_local = not controller.kind.sees_flows and not controller.connect
+    return step_through if scenario.settings.time.settle and is_local else simulate
 
 
 def run_directly(scenario: Scenario, output: Path) -> Result:

@@ -134,13 +134,17 @@ def reseeded(scenario: Scenario, seed: int) -> Scenario:
     return build_scenario(document, scenario.name)
 
 
-def build_scenario(document: Document, name: str) -> Scenario:
-    """Check a document against the schema, the feeder and the files that it names."""
+def build_scenario(document: Document, name: str, *, compares: bool = True) -> Scenario:
+    """Check a document against the schema, the feeder and the files that it names.
+
+    Without `compares`, the slow comparisons with the engine are left out. They only give notices, and a study has those
+    from its plan.
+    """
     settings, kept, broken = validate(document)
     if settings is None:
         document.raise_problems()
     assert settings is not None
-    checker = Checker(document, settings, kept, broken)
+    checker = Checker(document, settings, kept, broken, compares=compares)
     controller, controller_class = _check_controller(checker)
     settings = checker.settings = settings.model_copy(update={"controller": controller})
     grid = build_grid(checker)
@@ -156,7 +160,9 @@ def build_scenario(document: Document, name: str) -> Scenario:
         check_together(checker, build_setup(settings, grid.rated, fleet))
     document.raise_problems()
     assert grid is not None and timeline is not None and fleet is not None
-    check_agreement(checker, grid.network, grid.true, {tick: state.closed for tick, state in timeline.states.items()})
+    if compares:
+        switchings = {tick: state.closed for tick, state in timeline.states.items()}
+        check_agreement(checker, grid.network, grid.true, switchings)
 
     resolved = {
         "time": checker.settings.time,

@@ -62,7 +62,7 @@ class ProfiledNetwork(PlantNetwork):
         return self.has_profiles()
 
     @abstractmethod
-    def own_profiles(self, adopted: Collection[str], span: TimeGrid) -> OwnProfiles:
+    def own_profiles(self, adopted: Collection[str], span: TimeGrid, *, checked: bool = True) -> OwnProfiles:
         """Return the profiles. Raises `FeederError` if they are invalid.
 
         Parameters
@@ -71,4 +71,6 @@ class ProfiledNetwork(PlantNetwork):
             The names of the DERs that `adopt_generators` took out of the network.
         span
             The ticks of the run.
+        checked
+            Whether to compare them with the engine's own time series, if it has one. That only adds notices.
         """

@@ -11,6 +11,7 @@ from grid_models.errors import FeederError
 from grid_models.network.feeder import BY_BUS, Feeder
 from grid_models.network.fleet import Unit
 from grid_models.network.phases import EARTH, NONE, Gauges, Legs, Phases, joined
+from grid_models.reuse import reused
 
 Leg = tuple[int, int]  #: two nodes
 
@@ -50,7 +51,9 @@ def connect_across(feeder: Feeder, buses: Ints) -> tuple[Feeder, list[int]]:
 
 
 def _connect(feeder: Feeder, phases: Phases, connections: list[list[Leg]]) -> tuple[Feeder, list[int]]:
-    known, new, buses = _plain_buses(phases), list[list[Leg]](), []
+    known = dict(reused("plain buses", phases, lambda: _plain_buses(phases)))
+    new: list[list[Leg]] = []
+    buses = []
     for legs in connections:
         key = frozenset(map(frozenset, legs))
         if key not in known:
@@ -116,10 +119,12 @@ def nodes_behind(feeder: Feeder, served: Flags) -> Flags:
     served = served.copy()
     legs, gauges = phases.legs, phases.gauges
     used = served[legs.bus] & ((legs.share_p != 0) | (legs.share_q != 0))
-    pairs = set(map(frozenset, zip(legs.one[used].tolist(), legs.other[used].tolist(), strict=True)))
-    across = np.array(
-        [frozenset(pair) in pairs for pair in zip(gauges.one.tolist(), gauges.other.tolist(), strict=True)]
-    )
+    across = np.isin(_pair_numbers(gauges.one, gauges.other), _pair_numbers(legs.one[used], legs.other[used]))
     touched = np.isin(gauges.one, [legs.one[used], legs.other[used]])
     served[gauges.bus[np.where(phases.site_earthed[phases.bus_site[gauges.bus]], touched, across)]] = True
     return served & ~phases.terminal
+
+
+def _pair_numbers(one: Ints, other: Ints) -> Ints:
+    """Return a number for each pair of nodes, which is the same in either order."""
+    return (np.maximum(one, other) << 32) + np.minimum(one, other)

@@ -20,6 +20,7 @@ class Checker:
     settings: Settings
     kept: dict[str, list[int]]
     broken: set[str | int]  #: sections that had a mistake; checks that would only echo it are skipped
+    compares: bool = True  #: whether to make the slow comparisons with the engine, which only give notices
 
     def items(self, section: str) -> list[tuple[KeyPath, Any]]:
         """The valid items of a list, each with its place in the file."""

@@ -24,6 +24,10 @@ from grid_models.network.places import sites_for
 from grid_models.network.regulators import Regulator
 from grid_models.network.terminals import connect
 from grid_models.readers import Network, is_file_source, read_network
+from grid_models.reuse import reused
+
+#: A study remembers the buses that a `spread` may choose for so many kinds of unit.
+_MOST_SPREADS_KEPT = 4
 
 DISPATCH_WORDS = ("idle", "reserve", "self_consumption")
 
@@ -217,7 +221,8 @@ def _located(checker: Checker, feeder: Feeder, path: KeyPath, der: Der, unit: Un
         checker.refuse((*path, key), "a balanced feeder has no phases to choose from; this key is for OpenDSS feeders")
     if der.bus is not None:
         return [located] if (located := unit_at(checker, feeder, path, unit, der.bus)) else []
-    sites = sites_for(unit, feeder, der.among)
+    wiring = feeder.phases or feeder, unit.phases, unit.connection, der.among
+    sites = reused("sites", wiring, lambda: sites_for(unit, feeder, der.among), most=_MOST_SPREADS_KEPT)
     if not sites and der.among == "customers":
         checker.refuse((*path, "among"), "no bus that can take this unit has a load")
     elif not sites:

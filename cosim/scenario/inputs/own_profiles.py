@@ -40,7 +40,7 @@ def read_own_profiles(checker: Checker, grid: Networks) -> OwnProfiles | None:
         checker.notice("the feeder has profiles of its own, which are not used; set grid.adopt_profiles: true for them")
         return None
     try:
-        own = network.own_profiles({unit.name for unit in grid.adopted}, _span(checker))
+        own = network.own_profiles({unit.name for unit in grid.adopted}, _span(checker), checked=checker.compares)
     except FeederError as error:
         checker.refuse(_KEY, str(error))
         return None

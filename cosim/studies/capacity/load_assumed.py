@@ -8,12 +8,14 @@ from cosim.loop.weather import WeatherSource
 from cosim.scenario.load import Scenario
 from cosim.scenario.schema import StochasticProfile
 from cosim.topics.wording import amount
+from grid_models.reuse import reusing
 
 _MOST_ROWS = 2000  # of a run with more, an even sample is looked at
 _WEEK_S = 7 * 86_400  # no more is looked at, since the weather of a year takes long to work out
 _SUNNY_SHARE = 0.7  # of the units' highest power: the hours that decide a capacity
 
 
+@reusing()
 def load_assumed(scenario: Scenario) -> str:
     """Return a sentence on where the load comes from, and how low it is while the units give most."""
     time = scenario.settings.time

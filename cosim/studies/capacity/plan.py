@@ -19,6 +19,7 @@ from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, i
 from cosim.studies.runs import Run, pack, with_shared_start_up
 from cosim.studies.search import Search
 from grid_models import Fleet
+from grid_models.reuse import reusing
 
 #: The search ends this many times above, or below, both the scenario's units and the feeder's load.
 _REACH = 1000
@@ -93,6 +94,7 @@ class CapacityPlan:
         return load_assumed(self.scenario)
 
 
+@reusing()
 def plan_capacity(
     name: str | Path, controllers: Sequence[str], max_curtailment: float, overrides: Sequence[str]
 ) -> CapacityPlan:

@@ -10,6 +10,7 @@ from cosim.studies.capacity.rows import is_worth_a_guide
 from cosim.studies.capacity.weather import WeatherTable
 from cosim.studies.driver import StudyDriver, Task
 from cosim.studies.search import Search
+from grid_models.reuse import reusing
 
 #: The units' total size in the run with no unit [kW]. They stay in the scenario, since events and profiles name them.
 _NO_UNIT_KW = 1e-9
@@ -33,6 +34,7 @@ class Study:
     unfinished: dict[str, Search[Probe]] = field(default_factory=dict)  #: the searches that Ctrl-C stopped
 
 
+@reusing()
 def run_study(
     plan: CapacityPlan,
     driver: StudyDriver,

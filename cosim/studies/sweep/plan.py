@@ -16,6 +16,7 @@ from cosim.scenario.load import build_scenario
 from cosim.scenario.text.document import Document, locate, read_file, read_scenario
 from cosim.scenario.text.yaml_text import KeyPath, with_numbers
 from cosim.studies.runs import Run, label, pack, with_shared_start_up
+from grid_models.reuse import reusing
 
 MOST_RUNS = 100_000
 SCENARIO = "scenario"  #: as a key of `vary`, it picks the scenario itself
@@ -42,6 +43,7 @@ class SweepPlan:
     notices: list[str]
 
 
+@reusing()
 def plan_sweep(file: str | Path, overrides: list[str]) -> SweepPlan:
     """Read a sweep file, or a bundled study, and validate every one of its runs."""
     path = locate(file, Path())

@@ -21,6 +21,7 @@ from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, r
 from cosim.studies.runs import Run, pack
 from cosim.studies.trial.conditions import USUAL_CONDITIONS, Conditions, is_stated, without, without_conditions
 from cosim.studies.trial.replays import Pairing
+from grid_models.reuse import reusing
 
 #: The length of a window around a hard moment [s].
 _WINDOW_S = 300.0
@@ -51,6 +52,7 @@ class Plan:
     notices: list[str]
 
 
+@reusing()
 def plan_trial(
     name: str | Path,
     controllers: Sequence[str],

@@ -4,7 +4,7 @@ Start with `network`, which implements `PlantNetwork`. The other modules come in
 
     Running a script     dry_run, engine, script_qsts, base_case
     Reading the circuit  snapshot, consumers, nodes, branches, conversion, checks, adoption
-    Power flow           plant
+    Power flow           plant, compiled_circuit
     Load shapes          load_shapes, shape_checks, injections
     Taps and capacitors  controls, relays, reg_control, cap_control, sensing, control_queue
     QSTS comparison      qsts_check, qsts_reference, uncontrolled_run, qsts_causes

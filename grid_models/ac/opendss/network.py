@@ -20,7 +20,7 @@ from grid_models.ac.opendss.conversion import Conversion
 from grid_models.ac.opendss.engine import UNRATED, Script
 from grid_models.ac.opendss.load_shapes import SampledShapes, read_shapes
 from grid_models.ac.opendss.plant import FastOpenDssPlant, OpenDssPlant
-from grid_models.ac.opendss.qsts_check import QstsCheck, check_qsts
+from grid_models.ac.opendss.qsts_check import QstsCheck, check_qsts, unchecked_qsts
 from grid_models.ac.opendss.sensing import regulator, tap_table
 from grid_models.ac.opendss.snapshot import CircuitElement, CircuitSnapshot
 from grid_models.ac.plant import LEAST_LINE_SCALE, AcPlant, Adoption, LoadPart, OwnRelays, SolverChoice
@@ -33,9 +33,16 @@ from grid_models.network.fleet import Fleet
 from grid_models.network.regulators import Clock, Regulator, Timing
 from grid_models.network.taps import Taps
 from grid_models.progress import begin_reading_step
+from grid_models.reuse import reused
 
 #: A line with less reactance than this is a switch, and is not perturbed [Ω]. The engine gives a switch half of this.
 _NO_REACTANCE_OHM = 2e-3
+#: A study keeps so many edited circuits: as rated and as it truly is, each before and after lines are added.
+_MOST_CIRCUITS_KEPT = 4
+#: A study keeps the sampled shapes of short runs for so many spans, which is enough for the windows of a trial.
+_MOST_SPANS_KEPT = 32
+#: A run is short if its steps times the script's consumers are at most this many. Of longer ones, the last is kept.
+_SHORT_RUN_VALUES = 5e6
 
 
 class OpenDssNetwork(ProfiledNetwork):
@@ -56,7 +63,9 @@ class OpenDssNetwork(ProfiledNetwork):
     @property
     def _conversion(self) -> Conversion:
         """The circuit with all edits so far. It is read from the engine again after each edit."""
-        self._converted = self._converted or Conversion(CircuitSnapshot(self._script, self._edits))
+        if self._converted is None:
+            key = self._script, self._edits
+            self._converted = reused("conversion", key, lambda: Conversion(CircuitSnapshot(*key)), _MOST_CIRCUITS_KEPT)
         return self._converted
 
     def _edit(self, commands: list[str]) -> None:
@@ -83,10 +92,11 @@ class OpenDssNetwork(ProfiledNetwork):
         return [LoadPart(leg.consumer.name.partition(".")[2].lower(), leg.bus, leg.kva) for leg in legs]
 
     def adopt_generators(self) -> Adoption:
-        adoption = adopt(self._conversion, BaseCase(self._script, self._edits))
+        conversion = self._conversion
+        adoption = reused("adoption", conversion, lambda: adopt(conversion, BaseCase(self._script, self._edits)))
         self._edit([f'edit "{unit.name}" enabled=no' for unit in adoption.units])
         self._rating_kw = {unit.name: unit.rating_kw for unit in adoption.units}
-        return adoption
+        return Adoption(list(adoption.units), list(adoption.notices))
 
     def has_profiles(self) -> bool:
         return any(map(any, self._original.snapshot.shapes))
@@ -94,13 +104,18 @@ class OpenDssNetwork(ProfiledNetwork):
     def can_follow_profiles(self) -> bool:
         return self.has_profiles() or not all(each.is_load for each in self._original.snapshot.consumers)
 
-    def own_profiles(self, adopted: Collection[str], span: TimeGrid) -> OwnProfiles:
+    def own_profiles(self, adopted: Collection[str], span: TimeGrid, *, checked: bool = True) -> OwnProfiles:
         begin_reading_step("reading the load shapes, and checking them against the engine's own time series")
-        own, self._series = read_shapes(self._original, {name: self._rating_kw[name] for name in adopted}, span)
+        original = self._original
+        rating_kw = {name: self._rating_kw[name] for name in adopted}
+        is_short = span.steps * len(original.snapshot.consumers) <= _SHORT_RUN_VALUES
+        kind, most = ("shapes", _MOST_SPANS_KEPT) if is_short else ("long shapes", 1)
+        key = original, frozenset(rating_kw.items()), span
+        own, self._series = reused(kind, key, lambda: read_shapes(original, rating_kw, span), most)
         asked = frozenset(adopted), span, self._taps_move
-        if asked not in self._checks:
-            self._checks[asked] = check_qsts(self._original, self._series, adopted, self._taps_move)
-        self._check = self._checks[asked]
+        if checked and asked not in self._checks:
+            self._checks[asked] = check_qsts(original, self._series, adopted, self._taps_move)
+        self._check = self._checks[asked] if checked else unchecked_qsts(original, self._series)
         return replace(own, notices=own.notices + self._check.notices)
 
     def own_dispatch(self, fleet: Fleet) -> Dispatch | None:
@@ -162,7 +177,8 @@ class OpenDssNetwork(ProfiledNetwork):
         return ControlQueue(self._conversion, self._check.controls, timing, snapshot.script_qsts)
 
     def to_feeder(self, base_mva: float) -> Feeder:
-        return self._conversion.to_feeder(base_mva)
+        conversion = self._conversion
+        return reused("feeder", (conversion, base_mva), lambda: conversion.to_feeder(base_mva), _MOST_CIRCUITS_KEPT)
 
     def notices(self) -> list[str]:
         return list(self._notices)
@@ -179,11 +195,11 @@ class OpenDssNetwork(ProfiledNetwork):
         return SolverChoice(wanted, [])
 
     def plant(self, feeder: Feeder, solver: str, audit_every: int) -> AcPlant:
-        plain = OpenDssPlant(self._conversion, self._edits, feeder, self._series)
+        plain = OpenDssPlant(self._conversion, self._edits, feeder, self._series, shares_engine=solver == "fast")
         return FastOpenDssPlant(plain, audit_every) if solver == "fast" else plain
 
     def checking_plant(self, feeder: Feeder) -> AcPlant:
-        return OpenDssPlant(self._conversion, self._edits, feeder)
+        return OpenDssPlant(self._conversion, self._edits, feeder, shares_engine=True)
 
 
 def _line_data(line: CircuitElement, frequency_hz: float) -> tuple[np.ndarray, Matrix]:

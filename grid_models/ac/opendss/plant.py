@@ -6,41 +6,38 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from grid_models.ac.opendss.base_case import POWER_CLASSES, BaseCase
-from grid_models.ac.opendss.consumers import CONSTANT_POWER, VoltageModel
+from grid_models.ac.opendss.compiled_circuit import CompiledCircuit
 from grid_models.ac.opendss.conversion import Conversion
+from grid_models.ac.opendss.engine import Engine
 from grid_models.ac.opendss.injections import StepInjections, TimeVaryingInjections
 from grid_models.ac.opendss.load_shapes import SampledShapes
 from grid_models.ac.plant import AGREEMENT_PU, AcPlant, AuditedPlant, PowerFlowResult, voltage_gaps
-from grid_models.arrays import Complexes, Flags, Floats, Ints
+from grid_models.arrays import Flags, Floats
 from grid_models.errors import PowerFlowError
 from grid_models.linear.unbalanced.equations import PhaseEquations, Point
 from grid_models.network.feeder import Feeder
 from grid_models.network.loads import Load
-from grid_models.network.phases import EARTH
 from grid_models.network.topology import Topology
+from grid_models.reuse import is_reusing, reused
 
-#: The engine's code for its usual algorithm, a fixed-point iteration on current injections.
-_FIXED_POINT = 0
-#: The engine's code for its Newton algorithm.
-_NEWTON = 1
-#: The power of a de-energised leg [kW]. It is not zero, so that its nodes keep an admittance.
-_DEAD_KW = 1e-9
 #: The difference in losses and source power that an audit allows, as a share of all the power that flows.
 _POWER_AGREEMENT = 10 * AGREEMENT_PU
 #: A difference in power that an audit allows even where nothing flows [kW].
 _NO_KW = 1e-3
+#: A study remembers the audits of so many states of the switches.
+_MOST_SWITCHINGS_KEPT = 32
 
 
 class OpenDssPlant(AcPlant):
     """A plant in which the engine solves every step.
 
-    Each leg of the script's loads and generators is replaced by a single-phase load with the same dependence on
-    voltage, so that it can have a power of its own. A leg that DERs feed gets one more load, of constant power.
+    With `shares_engine`, all plants of the same circuit in a study use one engine. Its solutions then depend on those
+    of other runs, within its tolerance, so that is only for the audits of a fast solver and for checks.
 
     Parameters
     ----------
@@ -53,39 +50,38 @@ class OpenDssPlant(AcPlant):
     """
 
     def __init__(
-        self, conversion: Conversion, edits: Sequence[str], feeder: Feeder, series: SampledShapes | None = None
+        self,
+        conversion: Conversion,
+        edits: Sequence[str],
+        feeder: Feeder,
+        series: SampledShapes | None = None,
+        shares_engine: bool = False,
     ) -> None:
         assert feeder.phases is not None
-        self._arguments = (conversion, edits, feeder, series)
+        self._arguments = (conversion, edits, feeder, series, shares_engine)
         self._time_s = 0.0
         self._conversion = conversion
         self.feeder = feeder
         self._phases = feeder.phases
-        case = BaseCase(conversion.snapshot.script, edits)
-        self._case = case
-        self.engine = case.engine
-        case.hold_dispatch()
-        for element in (element for kind in POWER_CLASSES for element in case.elements[kind]):
-            self.engine.select(element).Enabled = False
-        self.engine.solution.LoadMult = 1.0
-        self.engine.solution.Year = 0
-        self._closed = feeder.closed
-        self._engine_taps = feeder.taps.position
+        self.is_shared = shares_engine and is_reusing()
+        #: Names the circuit together with the legs that the units' terminals add to it.
+        self.circuit_key = (conversion, self._phases.legs.one.tobytes(), self._phases.legs.other.tobytes())
+        compile_circuit = partial(CompiledCircuit, conversion, edits, feeder)
+        self._circuit = reused("circuit", self.circuit_key, compile_circuit) if self.is_shared else compile_circuit()
+        self.closed = feeder.closed
         self.equations = PhaseEquations(Topology(feeder, feeder.closed))
-        self._order: Ints | None = None
-        self._first_load = self.engine.circuit.Loads.Count + 1
-        self._kva = np.zeros(0, dtype=complex)
-        self._fed_legs = np.zeros(0, dtype=np.int64)
-        for leg, each in enumerate(conversion.consumer_legs):
-            self._add_load(leg, each.consumer.leg_kv, each.consumer.model)
         injections = TimeVaryingInjections(conversion, feeder, series) if series else None
         self._injections = injections if injections and injections.is_needed else None
         self._step_injections: StepInjections | None = None
-        self._source_pu = {source.Name.lower(): source.pu for source in self.engine.circuit.Vsources}
+
+    @property
+    def engine(self) -> Engine:
+        """The engine, as its last solution left it."""
+        return self._circuit.engine
 
     def __getstate__(self) -> tuple[Any, ...]:
         """Return what brings a new engine to the same switches, taps and time, since an engine cannot be pickled."""
-        return self._arguments, self._closed, self.feeder.taps.position, self._time_s, self.equations
+        return self._arguments, self.closed, self.feeder.taps.position, self._time_s, self.equations
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         arguments, closed, tap_positions, time_s, equations = state
@@ -96,7 +92,7 @@ class OpenDssPlant(AcPlant):
         self.equations = equations
 
     def __deepcopy__(self, memo: object) -> "OpenDssPlant":
-        """Return a copy that has an engine of its own, and shares everything else."""
+        """Return a copy that has an engine of its own, unless that is a study's, and shares everything else."""
         return copy.copy(self)
 
     def begin_step(self, time_s: float) -> None:
@@ -108,11 +104,6 @@ class OpenDssPlant(AcPlant):
         self._step_injections = self._injections.at(self._injections.row_at(time_s))
         self._phases = self._step_injections.phases
         self.equations = self.equations.under(self._phases)
-        sources = self.engine.circuit.Vsources
-        for source, share in self._step_injections.source_share.items():
-            name = source.partition(".")[2]
-            sources.Name = name
-            sources.pu = share * self._source_pu[name]
 
     def less_surplus(self, p: Floats, q: Floats) -> tuple[Floats, Floats]:
         """Return the injections less the change in the script's generation, which its own legs already carry."""
@@ -122,15 +113,8 @@ class OpenDssPlant(AcPlant):
         return p - surplus.real, q - surplus.imag
 
     def switch(self, closed: Flags) -> None:
-        """Open and close branches. One that the script leaves open at one end only is opened there again."""
-        self._move_engine_taps()
-        first = self._phases.first_branches
-        for element, was, now in zip(self._conversion.elements, self._closed[first], closed[first], strict=True):
-            if now and not was:
-                self._case.close_element(element.name)
-            elif was and not now:
-                self._case.open_element(element.name, element.open_ends if element.when_open is not None else None)
-        self._closed = closed
+        """Open and close branches. The engine's follow at its next solution, as its taps do."""
+        self.closed = closed
         self._renew_equations()
 
     def move_taps(self, positions: Floats) -> None:
@@ -140,16 +124,8 @@ class OpenDssPlant(AcPlant):
 
     def _renew_equations(self) -> None:
         """Rebuild the equations for the present switches, taps and step."""
-        equations = PhaseEquations(Topology(self.feeder, self._closed))
+        equations = PhaseEquations(Topology(self.feeder, self.closed))
         self.equations = equations.under(self._phases) if self._step_injections else equations
-
-    def _move_engine_taps(self) -> None:
-        """Bring the engine's taps and capacitors to the feeder's positions."""
-        controls = self._conversion.snapshot.controls
-        positions = self.feeder.taps.position
-        for device in np.flatnonzero(positions != self._engine_taps).tolist():
-            controls[device].move(self.engine, int(positions[device]))
-        self._engine_taps = positions
 
     def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> PowerFlowResult:
         return self.flow(self.solved_point(*self.less_surplus(p, q), (load_p, load_q)))
@@ -159,14 +135,11 @@ class OpenDssPlant(AcPlant):
 
         Raises `PowerFlowError` if it does not converge. `p` and `q` are those that `less_surplus` returns.
         """
-        self._move_engine_taps()
+        source_share = self._step_injections.source_share if self._step_injections else {}
+        self._circuit.set_network(self.closed, self.feeder.taps.position, source_share)
         self._set_powers(p, q, load)
-        if start is not None:
-            self.engine.voltages()[:] = self._to_volts(self.equations.phasors(start))
-        if not (self.engine.solve() or self._solve_from_no_load()):
-            raise PowerFlowError("the AC power flow did not converge, with either of the engine's algorithms")
-        volts = np.append(self.engine.voltages(), 0.0)[self._node_order()]
-        return Point(np.append((volts / self._conversion.nodes.base_v)[self.equations.nodes], 0.0), p, q)
+        phasors = self._circuit.solve(None if start is None else self.equations.phasors(start))
+        return Point(np.append(phasors[self.equations.nodes], 0.0), p, q)
 
     def flow(self, point: Point) -> PowerFlowResult:
         """Return the result at `point`, with the losses and the sources' power of the engine's last solution."""
@@ -183,77 +156,17 @@ class OpenDssPlant(AcPlant):
         phasors = equations.phasors(point) if self.feeder.taps else None
         return PowerFlowResult(voltage, loss, current, source.real, source.imag, unbalance, phasors)
 
-    def _add_load(self, leg: int, kv: float, model: VoltageModel) -> None:
-        """Add a single-phase load to the engine, across a leg and rated at `kv`."""
-        phases = self._phases
-        ends = int(phases.legs.one[leg]), int(phases.legs.other[leg])
-        numbers = [0 if node == EARTH else phases.node_number[node] for node in ends]
-        bus = f"{phases.site_name[phases.node_site[max(ends)]]}.{numbers[0]}.{numbers[1]}"
-        # In delta, a single-phase load is just what lies between its two nodes: in wye the second gets a leak to earth.
-        connection = "wye" if ends[1] == EARTH else "delta"
-        name = f"load.cosim_leg_{len(self._kva)}"
-        self.engine.run(
-            f'new {name} phases=1 bus1="{bus}" conn={connection} kv={kv} kw={_DEAD_KW} {model.properties()}'
-        )
-        self._kva = np.append(self._kva, np.nan)
-        self._order = None
-
     def _set_powers(self, p: Floats, q: Floats, load: Load) -> None:
-        """Share each bus's load and DER power among its legs, and set the engine's loads that have changed."""
+        """Share each bus's load and DER power among its legs, and give those to the engine."""
         legs = self._phases.legs
         count = len(self._conversion.consumer_legs)
         load_p, load_q = load
         loads = legs.share_p * load_p[legs.bus] + 1j * legs.share_q * load_q[legs.bus]
         units = legs.share_p * (p + load_p)[legs.bus] + 1j * legs.share_q * (q + load_q)[legs.bus]
         units[count:] -= loads[count:]  # where the script has no load, any load is a constant power
-
-        # A leg gets its constant-power load when DERs first feed it.
-        if np.count_nonzero(units) > np.count_nonzero(units[self._fed_legs]):
-            for leg in np.setdiff1d(np.flatnonzero(units), self._fed_legs).tolist():
-                self._add_load(leg, self._rated_kv(leg), CONSTANT_POWER)
-                self._fed_legs = np.append(self._fed_legs, leg)
-
-        live = self.equations.layout.live_legs
-        kva = np.append((loads - legs.fixed)[:count], -units[self._fed_legs]) * self.feeder.base_kw
-        kva[~np.append(live[:count], live[self._fed_legs])] = _DEAD_KW
-        engine_loads = self.engine.circuit.Loads
-        changed = np.flatnonzero(kva != self._kva)
-        for index, power in zip((self._first_load + changed).tolist(), kva[changed].tolist(), strict=True):
-            engine_loads.idx = index
-            engine_loads.kW = power.real  # first, since it rescales kvar
-            engine_loads.kvar = power.imag
-        self._kva = kva
-
-    def _rated_kv(self, leg: int) -> float:
-        return float(self.feeder.bus_kv[self._phases.legs.bus[leg]])
-
-    def _solve_from_no_load(self) -> bool:
-        """Solve again from no load, with each of the engine's algorithms in turn, and return whether one converged.
-
-        The engine's matrix is first rebuilt with the present loads in it.
-        """
-        for algorithm in (_FIXED_POINT, _NEWTON):
-            self.engine.solution.Algorithm = algorithm
-            self.engine.rebuild_matrix()
-            self.engine.run("init")
-            converged = self.engine.solve()
-            if converged:
-                break
-        self.engine.solution.Algorithm = _FIXED_POINT
-        return converged
-
-    def _node_order(self) -> Ints:
-        """Return the engine's position of each of the feeder's nodes, or -1 if it has dropped an unconnected one."""
-        if self._order is None:
-            place = {name: index for index, name in enumerate(self.engine.node_names())}
-            self._order = np.array([place.get(name, -1) for name in self._conversion.nodes.names])
-        return self._order
-
-    def _to_volts(self, phasors: Complexes) -> Complexes:
-        """Return per-unit node voltages as the engine's array [V]."""
-        volts = np.append(self.engine.voltages(), 0.0)
-        volts[self._node_order()] = phasors * self._conversion.nodes.base_v
-        return volts[:-1]
+        consumed_kva = (loads - legs.fixed)[:count] * self.feeder.base_kw
+        fed_kva = np.asarray(units * self.feeder.base_kw, dtype=complex)
+        self._circuit.set_powers(consumed_kva, fed_kva, self.equations.layout.live_legs)
 
 
 class FastOpenDssPlant(AuditedPlant):
@@ -262,6 +175,9 @@ class FastOpenDssPlant(AuditedPlant):
     The audits begin again after each switching. One also follows when a tap or a capacitor first comes to a position;
     other combinations need none, since each device adds its own part to the admittances. The engine takes over any step
     at which this solver fails.
+
+    In a study, a position that one run has had audited is not audited again by the next. Each run still begins with an
+    audit, and has one after each switching and at its interval.
 
     Parameters
     ----------
@@ -281,7 +197,7 @@ class FastOpenDssPlant(AuditedPlant):
         self._point: Point | None = None
         self._factors: Floats | None = None
         self._positions = set(enumerate(plain.feeder.taps.position.tolist()))  # each device, with its own
-        self._audited: set[tuple[int, float]] = set()
+        self._audited = self._audited_before()
         self._asked = b""  # the powers that `_flow` answers, while nothing else has changed
 
     def switch(self, closed: Flags) -> None:
@@ -289,8 +205,15 @@ class FastOpenDssPlant(AuditedPlant):
         self._point = None
         self._factors = None
         self._until_audit = 0
-        self._audited = set()
+        self._audited = self._audited_before()
         self._asked = b""
+
+    def _audited_before(self) -> set[tuple[int, float]]:
+        """Return the set of each device and position that has been audited with the present switches."""
+        plain = self._plain
+        if not plain.is_shared:
+            return set()
+        return reused("audits", (plain.circuit_key, plain.closed.tobytes()), set, most=_MOST_SWITCHINGS_KEPT)
 
     def move_taps(self, positions: Floats) -> None:
         self._plain.move_taps(positions)
@@ -320,7 +243,9 @@ class FastOpenDssPlant(AuditedPlant):
             start = Point((self._point or equations.no_load_point).voltage, p, q)
             point, self._factors = equations.converge(start, load, self._factors)
         except PowerFlowError:
-            self._point = self._plain.solved_point(p, q, load)
+            # A shared engine's last solution may be another run's, which must not decide where this one goes.
+            own_start = (self._point or equations.no_load_point) if self._plain.is_shared else None
+            self._point = self._plain.solved_point(p, q, load, own_start)
             self._factors = None
             return self._plain.flow(self._point)
         source = equations.source_power(point)

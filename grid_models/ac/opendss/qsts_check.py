@@ -19,6 +19,7 @@ from grid_models.ac.opendss.qsts_reference import ReferenceQsts
 from grid_models.ac.opendss.uncontrolled_run import UncontrolledRun
 from grid_models.ac.plant import voltage_gaps
 from grid_models.arrays import Complexes, Floats
+from grid_models.reuse import reused
 
 #: The largest voltage difference from the engine's series that gets no notice [p.u.].
 SERIES_AGREEMENT_PU = 1e-5
@@ -56,7 +57,7 @@ def check_qsts(original: Conversion, series: SampledShapes, adopted: Collection[
 
     Parameters
     ----------
-    whole
+    original
         The circuit before any generator was adopted.
     series
         What its loads, generators and sources do in the run.
@@ -68,6 +69,13 @@ def check_qsts(original: Conversion, series: SampledShapes, adopted: Collection[
     comparison = _Comparison(original, series, adopted, taps_move)
     comparison.run()
     return QstsCheck(list(comparison.notices()), comparison.reference.controls)
+
+
+def unchecked_qsts(original: Conversion, series: SampledShapes) -> QstsCheck:
+    """Return the controls that `check_qsts` gives, without making the comparison."""
+    if original.snapshot.script_qsts is None:
+        return QstsCheck([], original.snapshot.controls)
+    return QstsCheck([], reused("relays", (original, series.mode), lambda: ReferenceQsts(original, series).controls))
 
 
 def _extreme_steps(series: SampledShapes) -> set[int]:

@@ -53,7 +53,7 @@ class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
     def copy(self) -> Self:
         return copy.deepcopy(self, {id(self._tables): self._tables})
 
-    def own_profiles(self, adopted: Collection[str], span: TimeGrid) -> OwnProfiles:
+    def own_profiles(self, adopted: Collection[str], span: TimeGrid, *, checked: bool = True) -> OwnProfiles:
         shapes = _ShapeColumns(self._tables)
         load_p = []
         load_q = []

@@ -10,6 +10,7 @@ from cosim.loop.control import ControllerHost
 from cosim.loop.core import Core
 from cosim.loop.recording import Recording
 from cosim.running.runner import run_directly
+from cosim.running.world import simulate
 from tests.cosim.loop.test_controls import REGULATOR, substation
 
 TIMES = {"controller/step_time_s", "loop_time_s", "created"}
@@ -86,7 +87,10 @@ def on_mosaik(request, tmp_path_factory):
             MOVING_TAPS,
         )
     scenario = cosim.load_scenario(name, {"time.duration_s": 0.9} | overrides)
-    with cosim.run(scenario, tmp_path_factory.mktemp("core") / "mosaik.h5") as result:
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("cosim.running.runner.loop_for", lambda scenario: simulate)  # for local settings too
+        result = cosim.run(scenario, tmp_path_factory.mktemp("core") / "mosaik.h5")
+    with result:
         if scenario.grid.regulators:
             assert np.diff(result.array("tap/position")[9:], axis=0).any()  # they move after the state is saved
         return scenario, contents(result.path)

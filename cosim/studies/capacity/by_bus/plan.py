@@ -23,6 +23,7 @@ from grid_models.ac.profiles import ProfiledNetwork, TimeGrid
 from grid_models.network.places import sites_for
 from grid_models.network.terminals import connect, customers, legs_of
 from grid_models.network.topology import Topology
+from grid_models.reuse import reusing
 
 ADDED = "added"  #: the unit's name, and that of a profile which a scenario may have for it
 NOTHING_KW = 1e-3  #: its size where nothing is added
@@ -97,6 +98,7 @@ class BusPlan:
         return _sized(self.der, kw / self.wide.settings.grid.der_scale) | site.keys()
 
 
+@reusing()
 def plan_by_bus(request: Request) -> BusPlan:
     document, written = read_written(request.scenario, request.overrides)
     of_customers = _customers_sites(written.grid.true)

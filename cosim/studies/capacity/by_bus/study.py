@@ -16,6 +16,7 @@ from cosim.studies.capacity.probe import Probe, failure
 from cosim.studies.driver import StudyDriver, Task
 from cosim.studies.pool import FunctionCall
 from cosim.studies.worker import Outcome
+from grid_models.reuse import reusing
 
 #: Fewer buses than this do not pay for a worker's start.
 _SITES_FOR_A_WORKER = 10
@@ -35,6 +36,7 @@ def useful_workers(plan: BusPlan, jobs: int | None) -> int:
     return max(len(plan.sites) // (1 if jobs else _SITES_FOR_A_WORKER), 1)
 
 
+@reusing()
 def run_by_bus(
     plan: BusPlan, driver: StudyDriver, on_answer: Callable[[Answer], None] = lambda answer: None
 ) -> tuple[BusPlan, list[Answers]]:
@@ -80,6 +82,7 @@ def _answer_task(finders: "_Finders", contender: int, site: Site, first_kw: floa
     return answer
 
 
+@reusing()
 def _answer(finders: "_Finders", contender: int, site: Site, first_kw: float) -> Answer:
     return finders.of(contender).answer(site, first_kw)
 

@@ -10,6 +10,7 @@ from grid_models.ac.plant import AuditError
 from grid_models.linear.choice import tangent_model
 from grid_models.network.memo import Memo
 from grid_models.network.topology import Topology
+from grid_models.reuse import reusing
 from tests.opendss_support import PlainEngine
 
 SCRIPT = """\
@@ -57,6 +58,31 @@ def test_each_position_is_the_engines_and_is_audited_once(script, grid):
             engine.amps("line.a").max(axis=0)
         )
         assert plant.audits - audits == is_new
+
+
+@reusing()
+def test_a_studys_plants_take_turns_on_one_engine_and_audit_a_position_once(script, grid):
+    feeder, engine, random = grid.true, PlainEngine(script), np.random.default_rng(0)
+    plants = [grid.network.checking_plant(feeder) for _ in range(3)]
+    assert plants[0].engine is plants[2].engine
+    states = [(0, 0)] * 3
+    for turn in range(12):
+        if turn < 3 or random.random() < 0.3:
+            states[turn % 3] = (int(random.integers(-9, 9)), int(random.integers(2)))
+            plants[turn % 3].move_taps(np.array(states[turn % 3], dtype=float))
+        tap, bank = states[turn % 3]
+        engine.run(f"edit transformer.r wdg=2 tap={1 + 0.00625 * tap}", f"edit capacitor.k states=[{bank}]")
+        engine.solve()
+        flow = at_nominal_load(plants[turn % 3], feeder)
+        assert flow.voltage == pytest.approx(engine.voltages(feeder.bus_name), abs=1e-7)
+
+    for audits in (3, 2):  # two at the start of each
+        plant = grid.network.plant(feeder, "fast", 1000)
+        for _ in range(2):
+            at_nominal_load(plant, feeder)
+        plant.move_taps(np.array([11.0, 0.0]))
+        at_nominal_load(plant, feeder)
+        assert plant.audits == audits
 
 
 def test_a_wrong_admittance_is_caught_when_its_position_is_first_met(grid):
