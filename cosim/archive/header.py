@@ -108,6 +108,10 @@ def fixed_datasets(scenario: Scenario) -> FixedDatasets:
         "event/label": ([label for _, _, label in events], "text"),
     }
     datasets |= _network_datasets(network)
+    places = scenario.grid.network.coordinates()  # those of an unbalanced feeder are stored with its phases
+    if places is not None and np.isfinite(places).any():
+        datasets["bus/x"] = (places.real, "number")
+        datasets["bus/y"] = (places.imag, "number")
     setup = scenario.setup
     if not setup.reads_all:
         has_voltmeter = np.ones(true.n_buses, dtype=bool) if setup.measured is None else setup.measured[: true.n_buses]

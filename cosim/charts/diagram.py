@@ -25,6 +25,10 @@ _LANE_PX = 34
 _MARGINS_PX = 140
 #: A map shows this many times as many buses as a schematic, since it has no lanes to become crowded.
 _MAP_BUS_FACTOR = 4
+#: A bus above this nominal voltage is on the primary network [kV].
+_LOW_VOLTAGE_KV = 1.0
+#: Fewer primary buses than this do not outline a feeder. They may be only the source of a low-voltage network.
+_LEAST_PRIMARY_BUSES = 10
 #: Up to this many buses, there is room for large markers and for labels.
 _FEW_BUSES = 80
 #: The width of one letter of a label [px].
@@ -46,12 +50,12 @@ class Drawing:
         self.point = point  #: the point of each bus column of the archive
         self.ends = np.column_stack([self.feeder.from_bus, self.feeder.to_bus])  #: each branch's two points
         self._places = (coordinates(network) if places is None else places)[first]
-        self.is_map = np.isfinite(self._places).mean() > 0.5
+        self.is_map = _has_map(np.isfinite(self._places), self.feeder.bus_kv)
 
     def layout(self, closed: Flags, most: int, keep: Ints) -> tuple[Ints, Floats, Floats]:
         """Return the points to draw, and the x and y of every point. The parameters are those of `layout`.
 
-        If over half of the buses have coordinates, those are used. A bus without any is placed on a neighbour.
+        On a map, a bus without coordinates is placed on a neighbour.
         """
         if not self.is_map:
             return layout(self.feeder, closed, most, keep)
@@ -75,6 +79,12 @@ class Drawing:
         at_points = np.empty(self.feeder.n_buses)
         at_points[self.point[furthest]] = voltage[furthest]
         return at_points
+
+
+def _has_map(is_located: Flags, bus_kv: Floats) -> bool:
+    """Return whether most buses have coordinates, or most primary ones: utilities seldom locate their services."""
+    primary = is_located[bus_kv > _LOW_VOLTAGE_KV]
+    return bool(is_located.mean() > 0.5 or (primary.sum() >= _LEAST_PRIMARY_BUSES and primary.mean() > 0.5))
 
 
 class Diagram:

@@ -106,7 +106,9 @@ class RunView:
     @cached_property
     def drawing(self) -> Drawing:
         """Return the feeder as a one-line drawing."""
-        return Drawing(self.result.network)
+        result = self.result
+        places = result.array("bus/x") + 1j * result.array("bus/y") if result.has("bus/x") else None
+        return Drawing(result.network, places)
 
     def diagram(self, keep: np.ndarray) -> Diagram:
         """Return the diagram of the feeder in the first row. The points `keep` are shown however large it is."""

@@ -4,7 +4,7 @@ import contextlib
 from collections import Counter
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from statistics import median_low
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -161,7 +161,7 @@ def summary(answers: Answers) -> str:
     if sizes := {answer.site.bus: kw for answer in answers.by_site if (kw := added_kw(answer)) is not None}:
         ranked = sorted(sizes, key=sizes.__getitem__)
         least, most = (f"{kilowatts(sizes[bus])} kW at bus {bus}" for bus in (ranked[0], ranked[-1]))
-        sentences.append(f"From {least} to {most}; the median is {kilowatts(median_low(sizes.values()))} kW.")
+        sentences.append(f"From {least} to {most}; the median is {kilowatts(median(sizes.values()))} kW.")
     limits = Counter(answer.fault.limit if answer.fault else "nothing" for answer in answers.by_site)
     shares = ", ".join(f"{limit} at {count:,}" for limit, count in limits.most_common())
     sentences.append(f"Of the {len(answers.by_site):,} buses, the limit is {shares}.")
