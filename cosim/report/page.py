@@ -41,7 +41,13 @@ def write_report(results: Sequence[Archive], runs: Sequence[Figures], path: Path
         names=names,
         cautions=list(cautions(runs)),
         runs=[
-            {"name": name, "facts": figures.run, "verdict": words, "scenario": _shortened(result.scenario)}
+            {
+                "name": name,
+                "facts": figures.run,
+                "verdict": words,
+                "is_near_miss": figures.is_near_miss,
+                "scenario": _shortened(result.scenario),
+            }
             for name, figures, words, result in zip(names, runs, verdicts, results, strict=True)
         ],
         shared=shared,

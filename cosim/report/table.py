@@ -9,64 +9,92 @@ from cosim.topics.run import RunFacts
 from cosim.topics.topic import Rows
 from cosim.topics.wording import amount
 
-Row = tuple[str, list[str]]
+#: A row of a table: its label, and a cell for each run.
+TableRow = tuple[str, list[str]]
 
-_NOT_APPLICABLE, _NOT_MODELLED = "–", "not modelled"
-_NO_EXCURSION = {"trip", "settling"}  # kinds of check
+_NOT_APPLICABLE = "–"
 
 
-def short_table(runs: Sequence[Figures]) -> list[Row]:
-    """The few figures by which runs are compared first."""
-    columns = list(map(_headlines, runs))
-    rows = [(label, [column[label] for column in columns]) for label in columns[0]]
+def short_table(runs: Sequence[Figures]) -> list[TableRow]:
+    """Return the few figures by which runs are compared first. A row that applies to no run is left out."""
+    columns = [_headline_cells(figures) for figures in runs]
+    rows = []
+    for label in columns[0]:
+        cells = [column[label] for column in columns]
+        if any(cells):
+            rows.append((label, [cell or _NOT_APPLICABLE for cell in cells]))
     if any(figures.energy.withheld for figures in runs):
-        unknown = ["not recorded" if figures.energy.withheld_kwh is None else "none" for figures in runs]
-        cells = [figures.energy.withheld or other for figures, other in zip(runs, unknown, strict=True)]
-        rows.append(("dispatch withheld", cells))
+        rows.append(("dispatch withheld", [_withheld_cell(figures) for figures in runs]))
     of_loads = [figures.shedding.headlines(figures.run) if figures.shedding else {} for figures in runs]
     for label in max(of_loads, key=len):
         rows.append((label, [column.get(label, _NOT_APPLICABLE) for column in of_loads]))
     return rows
 
 
-def _headlines(figures: Figures) -> dict[str, str]:
-    energy, sharing = figures.energy, figures.sharing
-    spared = energy.nothing_curtailed and figures.run.judged
-    curtailed = f"{energy.curtailed_percent:.2f}% ({amount(energy.curtailed_kwh)} kWh)"
-    worst = sharing.worst if sharing and not spared else None
-    no_worst = "none" if sharing else "not recorded"
+def _headline_cells(figures: Figures) -> dict[str, str | None]:
+    """Return one run's column of the short table, by the rows' labels. A cell is None if its row does not apply."""
+    energy = figures.energy
+    sharing = figures.sharing
+    curtailment = f"{energy.curtailed_percent:.2f}% ({amount(energy.curtailed_kwh)} kWh)"
+    worst_unit = "none" if sharing else "not recorded"
+    if energy.nothing_curtailed and figures.run.judged:
+        curtailment = "none after the start-up" if figures.run.start_up_s else "none"
+    elif sharing and sharing.worst:
+        worst_unit = f"{sharing.worst.curtailed_percent:.2f}% ({sharing.worst.name})"
     return {
-        "limits": _limits(figures) + ("" if figures.run.status == "complete" else " (partial)"),
-        "worst excursion": _worst_excursion(figures) if figures.run.judged else _NOT_APPLICABLE,
-        "trips": f"{figures.protection.count:,}" if figures.protection else _NOT_MODELLED,
-        "curtailment": "none" + " after the start-up" * bool(figures.run.start_up_s) if spared else curtailed,
-        "worst unit's loss": f"{worst.curtailed_percent:.2f}% ({worst.name})" if worst else no_worst,
+        "limits": _limits_cell(figures) + _partial_mark(figures.run),
+        "worst voltage": _worst_value_cell(figures, "voltage"),
+        "highest loading": _worst_value_cell(figures, "loading"),
+        "worst exchange": _worst_value_cell(figures, "exchange"),
+        "trips": f"{figures.protection.count:,}" if figures.protection else None,
+        "curtailment": curtailment,
+        "worst unit's loss": worst_unit,
         "losses": f"{amount(energy.loss_kwh)} kWh",
-        "tap moves": f"{figures.taps.moves:,}" if figures.taps else _NOT_MODELLED,
+        "tap moves": f"{figures.taps.moves:,}" if figures.taps else None,
     }
 
 
-def _limits(figures: Figures) -> str:
-    if broken := [check.kind for check in figures.checks if check.broken and figures.limits_held is False]:
+def _limits_cell(figures: Figures) -> str:
+    """Return in a few words whether the limits held, or which kinds of them broke."""
+    if figures.limits_held is False:
+        kinds = ", ".join(dict.fromkeys(check.kind for check in figures.checks if check.broken))
+        narrowly = " (narrowly)" if figures.is_near_miss else ""
         as_with_no_der = ", as with no DER" if figures.ders_held else ""
-        return "broken: " + ", ".join(dict.fromkeys(broken)) + as_with_no_der
+        return f"broken: {kinds}{narrowly}{as_with_no_der}"
     if not verdict(figures).held:
         return "in doubt" if figures.limits_held else "not judged"
-    return "held" + " on means" * figures.run.on_means + ", where checked" * bool(figures.loading.unchecked)
+    on_means = " on means" if figures.run.on_means else ""
+    where_checked = ", where checked" if figures.loading.unchecked else ""
+    return f"held{on_means}{where_checked}"
 
 
-def _worst_excursion(figures: Figures) -> str:
-    """What went furthest past its limit, on the scale that all limits share."""
-    broken = [check for check in figures.checks if check.broken and check.kind not in _NO_EXCURSION]
-    if not broken:
-        return "none that counts" if figures.run.on_means else "none"
-    worst = max(broken, key=lambda check: check.excess)
-    value = f"{worst.value:.4f}" if worst.unit == "p.u." else f"{worst.value:,.1f}"
-    unit = "%" + " of means" * (worst.kind == "voltage") if worst.unit.startswith("%") else f" {worst.unit}"
-    return f"{value}{unit} ({worst.place})"
+def _worst_value_cell(figures: Figures, kind: str) -> str | None:
+    """Return the value that went furthest past a limit of one kind, or came nearest to one, with its place."""
+    checks = [check for check in figures.checks if check.kind == kind]
+    if not (checks and figures.run.judged):
+        return None
+    worst = max(checks, key=lambda check: (check.broken, check.excess))
+    if kind == "exchange":
+        return f"{worst.value:,.1f} kW ({worst.name.split()[-1]})"
+    if kind == "loading":
+        return f"{worst.value:,.1f}% ({worst.place})"
+    if worst.unit == "p.u.":
+        return f"{worst.value:.4f} p.u. ({worst.place})"
+    return f"{worst.value:.1f}% of means outside ({worst.place})"
 
 
-def sections(runs: Sequence[Figures]) -> list[tuple[str, list[Row]]]:
+def _withheld_cell(figures: Figures) -> str:
+    """Return how much of the batteries' dispatch was withheld."""
+    if figures.energy.withheld_kwh is None:
+        return "not recorded"
+    return figures.energy.withheld or "none"
+
+
+def _partial_mark(run: RunFacts) -> str:
+    return "" if run.status == "complete" else " (partial)"
+
+
+def sections(runs: Sequence[Figures]) -> list[tuple[str, list[TableRow]]]:
     """Titled groups of rows, each with a cell for each run. A row that applies to no run is left out."""
     parts = [(column, _about(figures.run)) for column, figures in enumerate(runs)]
     for name in TOPICS:

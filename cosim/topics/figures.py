@@ -105,6 +105,14 @@ class Figures(Topics):
         """As `limits_held`, but for the violations that exist with no DER and that the DERs do not make worse."""
         return self._held(self.der_checks)
 
+    @property
+    def is_near_miss(self) -> bool:
+        """Whether some limit broke, but each only narrowly, in a run that is whole and does not oscillate."""
+        oscillates = self.stability is not None and self.stability.oscillation is not None
+        if self.limits_held is not False or self.run.status != "complete" or oscillates:
+            return False
+        return all(check.is_near_miss for check in self.checks if check.broken)
+
     def _held(self, checks: list[Check]) -> bool | None:
         broken = {check.kind for check in checks if check.broken}
         if not self.run.judged or (self.run.too_short_for_a_mean and broken <= FEEDERS_LIMITS):

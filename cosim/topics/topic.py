@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 from cosim.archive.reader import Archive
 from cosim.charts.chart import Chart
 from cosim.charts.view import RunView
-from cosim.scenario.terms.pass_marks import Limit, PassMarks
+from cosim.scenario.terms.pass_marks import VOLTAGE_BAND_PU, Limit, PassMarks
 from cosim.topics.run import Extreme, RunFacts, TickCount
 from cosim.topics.sums import Peak, Scope, Sums, Units
 from cosim.topics.terms import Terms
@@ -19,6 +19,11 @@ S = TypeVar("S", bound=Sums)
 
 #: The headings with which a verdict ends. A remark under the first is a clause, to follow "During it,".
 START_UP, CAVEATS, LINEAR_MODEL, COST = CLOSING_HEADINGS = "Start-up", "Caveats", "Linear model", "Cost"
+
+#: A violation is a near miss up to this far past the limit: about the error of a utility's voltmeter [p.u.], and of its
+#: measurement of a current or a power, as a share of the limit.
+_NEAR_MISS_PU = 0.002
+_NEAR_MISS_SHARE = 0.02
 
 Remark = tuple[str, str]  #: a heading of the verdict, and a sentence for it
 
@@ -44,6 +49,13 @@ class Check(NamedTuple):
     text: str  #: a clause that gives the value, with its place and moment
     place: str | None
     time_s: float | None
+
+    @property
+    def is_near_miss(self) -> bool:
+        """Whether it is a limit on a voltage, a loading or an exchange that is broken only narrowly."""
+        if self.kind == "voltage":
+            return self.broken and self.unit == "p.u." and self.excess <= _NEAR_MISS_PU / VOLTAGE_BAND_PU
+        return self.broken and self.kind in ("loading", "exchange") and self.excess <= _NEAR_MISS_SHARE
 
     @classmethod
     def of(cls, limit: Limit, value: float, place: str, time_s: float, run: RunFacts, broken_s: float) -> "Check":

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from cosim.scenario.clock import calendar_of, duration
 from cosim.scenario.schema import StochasticProfile
 from cosim.studies.contenders import granted_sentences
-from cosim.studies.trial.replays import Replayed, existing_in
+from cosim.studies.trial.replays import Replayed, existing_in, only_near_misses, worst_of
 from cosim.studies.trial.study import Cell, Trial
 from cosim.studies.trial.windows import MOST_EVENTS, event_moments
 from cosim.topics.wording import counted
@@ -30,6 +32,15 @@ def round_trip_s(cell: Cell, ticks: int | None) -> float | None:
     return None if ticks is None else round(2 * ticks * cell.pairing.step_s, 9)
 
 
+def has_ratings(trial: Trial) -> bool:
+    return bool(np.isfinite(trial.plan.scenario.grid.true.rating).any())
+
+
+def limits_exchange(trial: Trial) -> bool:
+    objective = trial.plan.scenario.settings.objective
+    return objective.max_export_kw is not None or objective.max_import_kw is not None
+
+
 def question(trial: Trial) -> str:
     """What the main table shows."""
     plan = trial.plan
@@ -38,10 +49,12 @@ def question(trial: Trial) -> str:
     apart = existing_in(each for cell in trial.cells for each in cell.replays)
     passed = "the DERs took the voltage past" if apart else "the voltage passed"
     spread = "Each figure is the worst/the median over the seeds. " * (len(plan.seeds) > 1)
-    return (
-        f"{plan.scenario.name}: {what}, replayed on {counted(len(plan.seeds), 'seed')}. {spread}"
-        f"The excursion is how far {passed} a limit [p.u.]."
-    )
+    meanings = [f"The excursion is how far {passed} a limit [p.u.]."]
+    if has_ratings(trial):
+        meanings.append(f"The loading is the highest of any branch{' that is due to the DERs' if apart else ''}.")
+    if limits_exchange(trial):
+        meanings.append("The excess is how far the export or the import passed its limit.")
+    return f"{plan.scenario.name}: {what}, replayed on {counted(len(plan.seeds), 'seed')}. {spread}{' '.join(meanings)}"
 
 
 def answer(cells: list[Cell]) -> str:
@@ -54,7 +67,27 @@ def answer(cells: list[Cell]) -> str:
     ]
     if existing_in(each for cell in cells if cell.held for each in cell.replays):
         clauses[0] += _BUT_FOR_EXISTING
-    return "; ".join(clauses) + "."
+    narrowly = (
+        ", though it missed only narrowly" if only_near_misses(each for cell in cells for each in cell.replays) else ""
+    )
+    sentence = "; ".join(clauses) + f"{narrowly}."
+    if lost := lost_with_link_down(cells):
+        conditions = _listed(cell.pairing.conditions for cell in lost)
+        worst = worst_of([each for cell in lost for each in cell.outages or ()])
+        sentence += f" But with the link down it did not hold under {conditions}: {of_run(worst, briefly=True)}"
+    return sentence
+
+
+def lost_with_link_down(cells: list[Cell]) -> list[Cell]:
+    """Return the cells that held in every replay, but not in some outage of the link."""
+    return [cell for cell in cells if cell.held and any(each.held is False for each in cell.outages or ())]
+
+
+def of_outages(cells: list[Cell]) -> Iterator[str]:
+    """Yield a sentence on the worst outage of the link, if one broke what otherwise held."""
+    if lost := lost_with_link_down(cells):
+        worst = worst_of([each for cell in lost for each in cell.outages or ()])
+        yield f"Under {worst.pairing.conditions}, it did not hold with the link down: {of_run(worst, briefly=True)}"
 
 
 def reasons(cells: list[Cell]) -> list[str]:
@@ -63,7 +96,8 @@ def reasons(cells: list[Cell]) -> list[str]:
     for cell in cells:
         if not cell.held:
             by_fault.setdefault(next(iter(cell.worst.faults), None), cell)
-    return [*map(of_cell, by_fault.values()), *(sentence for cell in cells for sentence in of_delays(cell))]
+    delays = [sentence for cell in cells for sentence in of_delays(cell)]
+    return [*map(of_cell, by_fault.values()), *of_outages(cells), *delays]
 
 
 def of_cell(cell: Cell) -> str:
@@ -80,8 +114,8 @@ def of_cell(cell: Cell) -> str:
     return f"{under}, {broken} of {len(cell.replays)} runs broke. In the worst{where}, {of_run(worst)}"
 
 
-def of_run(replayed: Replayed) -> str:
-    """What went wrong, from the middle of a sentence on; or else what came nearest."""
+def of_run(replayed: Replayed, *, briefly: bool = False) -> str:
+    """What went wrong, from the middle of a sentence on; or else what came nearest. `briefly` leaves out the causes."""
     figures, outcome = replayed.figures, replayed.outcome
     if figures is None:
         if outcome.diverged_s is None:
@@ -95,6 +129,8 @@ def of_run(replayed: Replayed) -> str:
         period = duration(float(f"{swing.period_s:.3g}"))
         clauses.insert(0, f"the loop oscillates by {swing.swing_pu:.2g} p.u. with a period of {period}")
     clauses = clauses or ["every limit is broken with no DER too"]
+    if briefly:
+        return "; ".join(clauses) + "."
     sentences = ["; ".join(clauses) + ".", *(figures.cause.blame(figures.run) if figures.cause else ())]
     if "voltage" in replayed.faults and figures.taps and figures.taps.excursion_s:
         by_taps, outside = duration(figures.taps.excursion_s), duration(figures.voltage.violation_after_start_s)

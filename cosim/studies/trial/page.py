@@ -12,7 +12,7 @@ from cosim.result import Result
 from cosim.scenario.text.yaml_text import dump
 from cosim.studies.driver import StudyDriver
 from cosim.studies.trial import findings, tables
-from cosim.studies.trial.replays import existing_in, worst_of
+from cosim.studies.trial.replays import existing_in, only_near_misses, worst_of
 from cosim.studies.trial.study import Cell, Trial
 from cosim.topics.voltage.charts import extremes
 
@@ -46,10 +46,14 @@ def write_trial_page(trial: Trial, driver: StudyDriver, path: Path) -> None:
 
 
 def _style(cells: list[Cell]) -> str:
+    """Return the CSS classes of a controller's headline. It is green only if nothing at all broke."""
     verdicts = {cell.held for cell in cells}
-    if verdicts == {True} and existing_in(each for cell in cells for each in cell.replays):
-        return "open"
-    return "held" if verdicts == {True} else "broken" if verdicts == {False} else "open"
+    replays = [each for cell in cells for each in cell.replays]
+    if verdicts == {True} and not (existing_in(replays) or findings.lost_with_link_down(cells)):
+        return "held"
+    if verdicts == {False}:
+        return "broken near-miss" if only_near_misses(replays) else "broken"
+    return "open"
 
 
 def _worst_replays(trial: Trial, driver: StudyDriver) -> list[Chapter]:

@@ -161,6 +161,25 @@ class Replayed:
         return max(self.figures.voltage.excess_pu(self.figures.voltage.worst), 0.0) if self.figures else math.inf
 
     @property
+    def loading_percent(self) -> float | None:
+        """The highest loading, tick by tick; or, if the feeder breaks limits with no DER, the highest due to the DERs."""
+        if self.figures is None or self.figures.no_der:
+            return max((check.value for check in self.checks if check.kind == "loading"), default=None)
+        return self.figures.loading.worst.percent if self.figures.loading.worst else None
+
+    @property
+    def exchange_excess_kw(self) -> float | None:
+        """How far the export or the import went past its limit; None if neither is limited."""
+        excesses_kw = [max(check.value - check.limit, 0.0) for check in self.checks if check.kind == "exchange"]
+        return max(excesses_kw, default=None)
+
+    @property
+    def is_near_miss(self) -> bool:
+        """Whether it did not hold only because of limits that broke narrowly."""
+        broken = [check for check in self.checks if check.broken]
+        return bool(broken) and "oscillation" not in self.faults and all(check.is_near_miss for check in broken)
+
+    @property
     def severity(self) -> tuple[bool, bool, bool, float]:
         """The worst of some runs has the most."""
         excess = max((check.excess for check in self.checks if check.kind != "trip"), default=-math.inf)
@@ -180,6 +199,12 @@ def worst_of(replays: list[Replayed]) -> Replayed:
 def all_held(replays: list[Replayed]) -> bool | None:
     verdicts = {replayed.held for replayed in replays}
     return False if False in verdicts else None if None in verdicts else True
+
+
+def only_near_misses(replays: Iterable[Replayed]) -> bool:
+    """Return whether some of these runs did not hold, and each of them only narrowly."""
+    broken = [each for each in replays if each.held is False]
+    return bool(broken) and all(each.is_near_miss for each in broken)
 
 
 def existing_in(replays: Iterable[Replayed]) -> NoDer | None:

@@ -7,16 +7,19 @@ import numpy as np
 
 from cosim.scenario.clock import duration
 from cosim.studies.trial import findings
-from cosim.studies.trial.replays import Replayed, all_held, existing_in, worst_of
+from cosim.studies.trial.replays import Replayed, all_held, existing_in, only_near_misses, worst_of
 from cosim.studies.trial.study import Cell, Trial
 
 _MOST_FAULTS = 2  # named in a table's cell
+_NO_FIGURE = "–"
 
 
 class SeedFigures(NamedTuple):
     """Of all the windows on one seed."""
 
     excursion_pu: float
+    loading_percent: float | None  #: None if no branch has a rating
+    exchange_excess_kw: float | None  #: None if neither export nor import is limited
     trips: float
     curtailed_percent: float
     tap_moves: float
@@ -30,13 +33,24 @@ class Spread(NamedTuple):
     median: float
 
 
-_COLUMNS = {  # title and format
+#: The title and the format of each column that holds the worst value against one kind of limit.
+_LIMIT_COLUMNS = {
     "excursion_pu": ("excursion", ".4f"),
+    "loading_percent": ("loading %", ".1f"),
+    "exchange_excess_kw": ("excess kW", ".1f"),
+}
+_COLUMNS = _LIMIT_COLUMNS | {
     "trips": ("trips", "g"),
     "curtailed_percent": ("curtailed %", ".1f"),
     "tap_moves": ("taps", "g"),
     "worst_unit_percent": ("worst unit %", ".1f"),
 }
+
+
+def _highest(replays: list[Replayed], name: str) -> float | None:
+    """Return the highest value of one of `_LIMIT_COLUMNS`, or None if no run that reached its end has one."""
+    values = [getattr(each, name) for each in replays if each.figures]
+    return max((value for value in values if value is not None), default=None)
 
 
 def _of_seed(replays: list[Replayed]) -> SeedFigures:
@@ -46,6 +60,8 @@ def _of_seed(replays: list[Replayed]) -> SeedFigures:
     curtailed_kwh = np.sum([[unit.curtailed_kwh for unit in units] for units in losses], axis=0)
     return SeedFigures(
         excursion_pu=max(each.excursion_pu for each in replays),
+        loading_percent=_highest(replays, "loading_percent"),
+        exchange_excess_kw=_highest(replays, "exchange_excess_kw"),
         trips=sum(each.trips for each in replays),
         curtailed_percent=float(100 * curtailed_kwh.sum() / (available_kwh.sum() or np.inf)),
         tap_moves=sum(run.taps.moves for run in runs if run.taps),
@@ -59,48 +75,66 @@ def over_seeds(cell: Cell) -> dict[str, Spread]:
     """Of the seeds on which every run reached its end; empty if there is none."""
     seeds = {each.case.seed for each in cell.replays} - {each.case.seed for each in cell.replays if not each.figures}
     by_seed = [_of_seed([each for each in cell.replays if each.case.seed == seed]) for seed in seeds]
-    return {
-        name: Spread((min if name == "lowest_pu" else max)(values), median(values))
-        for name, values in zip(SeedFigures._fields, zip(*by_seed, strict=True), strict=False)
-    }
+    spreads = {}
+    for name in SeedFigures._fields:
+        if values := [getattr(each, name) for each in by_seed if getattr(each, name) is not None]:
+            spreads[name] = Spread(min(values) if name == "lowest_pu" else max(values), median(values))
+    return spreads
 
 
 def _held(replays: list[Replayed]) -> str:
     if (held := all_held(replays)) is not False:
         return "not judged" if held is None else "as with no DER" if existing_in(replays) else "yes"
     faults = findings.faults_of(replays)
-    return f"no: {', '.join(faults[:_MOST_FAULTS])}{', …' * (len(faults) > _MOST_FAULTS)}"
+    narrowly = " (narrowly)" if only_near_misses(replays) else ""
+    return f"no: {', '.join(faults[:_MOST_FAULTS])}{', …' * (len(faults) > _MOST_FAULTS)}{narrowly}"
+
+
+def _columns_of(trial: Trial) -> dict[str, tuple[str, str]]:
+    """Return those of `_COLUMNS` that apply to the trial's scenario."""
+    scenario = trial.plan.scenario
+    applies = {
+        "loading_percent": findings.has_ratings(trial),
+        "exchange_excess_kw": findings.limits_exchange(trial),
+        "tap_moves": bool(scenario.grid.regulators),
+    }
+    return {name: column for name, column in _COLUMNS.items() if applies.get(name, True)}
 
 
 def main_table(trial: Trial) -> list[list[str]]:
-    columns = {
-        name: column for name, column in _COLUMNS.items() if name != "tap_moves" or trial.plan.scenario.grid.regulators
-    }
+    columns = _columns_of(trial)
     rows = [["controller", "conditions", "held", *(title for title, _ in columns.values())]]
     for cell in trial.cells:
-        spreads, shown = over_seeds(cell), 1 if len(trial.plan.seeds) == 1 else 2
-        figures = [
-            "/".join(format(value, form) for value in spreads[name][:shown]) if spreads else "–"
-            for name, (_, form) in columns.items()
-        ]
-        rows.append([cell.pairing.controller, cell.pairing.conditions, _held(cell.replays), *figures])
+        spreads = over_seeds(cell)
+        all_ended = all(each.figures for each in cell.replays)
+        row = [cell.pairing.controller, cell.pairing.conditions, _held(cell.replays)]
+        for name, (_, form) in columns.items():
+            if name not in spreads:
+                row.append(_NO_FIGURE)
+                continue
+            # The worst of the seeds that survived must not pass for the worst, where another collapsed.
+            worst = format(spreads[name].worst, form) if all_ended else _NO_FIGURE
+            row.append(worst if len(trial.plan.seeds) == 1 else f"{worst}/{spreads[name].median:{form}}")
+        rows.append(row)
     return rows
 
 
 def link_table(trial: Trial) -> list[list[str]]:
     """Empty if no controller uses a link."""
+    columns = {name: column for name, column in _columns_of(trial).items() if name in _LIMIT_COLUMNS}
     rows = [
         [
             cell.pairing.controller,
             cell.pairing.conditions,
             duration(cell.pairing.round_trip_s),
             _longest(cell),
-            *_down(cell),
+            *_down(cell, columns),
         ]
         for cell in trial.cells
         if cell.outages is not None
     ]
-    header = ["controller", "conditions", "round trip", "longest", "link down", "held then", "excursion"]
+    header = ["controller", "conditions", "round trip", "longest", "link down", "held then"]
+    header += [title for title, _ in columns.values()]
     return [header, *rows] if rows else []
 
 
@@ -113,12 +147,15 @@ def _longest(cell: Cell) -> str:
     return "≥ " * (cell.delays.breaks_at is None) + duration(longest_s) + " (?)" * irregular
 
 
-def _down(cell: Cell) -> list[str]:
+def _down(cell: Cell, columns: dict[str, tuple[str, str]]) -> list[str]:
+    """Return the cells on the outages of the link: the worst one, whether all held, and a figure for each column."""
     if not cell.outages or (outage := (worst := worst_of(cell.outages)).case.outage) is None:
-        return ["not tried", "", ""]
-    excursion = f"{max(each.excursion_pu for each in cell.outages):.4f}"
-    excursion = excursion if worst.figures else "–"
-    return [f"{duration(outage.length_s)}, {findings.while_down(worst)}", _held(cell.outages), excursion]
+        return ["not tried", "", *[""] * len(columns)]
+    cells = [f"{duration(outage.length_s)}, {findings.while_down(worst)}", _held(cell.outages)]
+    for name, (_, form) in columns.items():
+        value = _highest(cell.outages, name) if worst.figures else None
+        cells.append(_NO_FIGURE if value is None else format(value, form))
+    return cells
 
 
 def records(trial: Trial) -> list[dict[str, Any]]:
@@ -136,7 +173,7 @@ def _record(trial: Trial, cell: Cell) -> dict[str, Any]:
         "longest_delay_s": delays and findings.round_trip_s(cell, delays.longest),
         "breaking_delay_s": delays and findings.round_trip_s(cell, delays.breaks_at),
         "link_down": _of_worst(cell.outages) if cell.outages else None,
-        "verdict": " ".join([findings.of_cell(cell), *findings.of_delays(cell)]),
+        "verdict": " ".join([findings.of_cell(cell), *findings.of_outages([cell]), *findings.of_delays(cell)]),
         "cautions": findings.cautions(trial),
         "not_tried": findings.not_tried(trial),
         "set": cell.pairing.changes,

@@ -92,7 +92,7 @@ def test_the_page_leads_with_the_answers_and_folds_the_droops_linear_model_away(
     write_report(*pair, tmp_path / "page.html")
     body = (tmp_path / "page.html").read_text(encoding="utf-8").partition('<script id="data"')[0]
     in_view, _, folded = body.partition("<details>")
-    order = ["</article>", "worst excursion", "Highest voltage", "Lowest voltage", BUS_VOLTAGES]
+    order = ["</article>", "worst voltage", "Highest voltage", "Lowest voltage", BUS_VOLTAGES]
     assert sorted(order, key=in_view.index) == order
     pc, droop = (f"<figcaption>{result.path.stem}</figcaption>" for result in pair[0])
     assert pc in in_view and droop not in in_view

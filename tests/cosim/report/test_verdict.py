@@ -51,8 +51,8 @@ def test_the_short_table_and_notes_of_a_run_with_no_control(run):
     figures, voltage = result.figures(1), result["bus/v_ac_pu"].loc[result.start_up_s :].max()
     cells = {label: cell for label, (cell,) in short_table([figures])}
     assert cells["limits"] == "broken: voltage"
-    assert cells["worst excursion"] == f"{voltage.max():.4f} p.u. (bus {voltage.idxmax()})"
-    assert cells["trips"] == cells["tap moves"] == "not modelled"
+    assert cells["worst voltage"] == f"{voltage.max():.4f} p.u. (bus {voltage.idxmax()})"
+    assert not {"trips", "tap moves", "highest loading"} & set(cells)
     words = verdict(figures)
     assert list(words.notes) == ["Caveats"] and {"Linear model", "Cost"} <= set(words.details)
 
