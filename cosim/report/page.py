@@ -10,6 +10,7 @@ from cosim.charts.chart import Chart
 from cosim.charts.overlay import overlaid
 from cosim.charts.scales import share_scales
 from cosim.errors import InputError
+from cosim.report.first_sheet import first_sheet_lists
 from cosim.report.html import Chapter, write_page
 from cosim.report.side_by_side import Drawn, cautions, panels, titles, views_of
 from cosim.report.table import sections, short_table
@@ -52,6 +53,7 @@ def write_report(results: Sequence[Archive], runs: Sequence[Figures], path: Path
         ],
         shared=shared,
         short_table=short_table(runs),
+        lists=first_sheet_lists(results, runs, names),
         first_sheet=chapters[Place.FIRST_SHEET],
         in_view=chapters[Place.MODEL] + chapters[Place.SHARED],
         folded=chapters[Place.DETAIL],
