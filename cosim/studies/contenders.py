@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from cosim.errors import InputError
-from cosim.scenario.controller_schema import kind_of
+from cosim.scenario import plugins
+from cosim.scenario.controller_schema import Kind, base_of, kind_of
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.text.document import Document, Origin, locate, read_scenario
 from cosim.scenario.weights import Flattening, gamma_is_chosen
@@ -66,7 +67,7 @@ def is_given(document: Document, section: str, key: str) -> bool:
 def granted_keys(document: Document, written: Scenario, controller: str) -> dict[str, Any]:
     """Return the keys that a planner takes for granted. One that the scenario gives is left as it is."""
     settings = written.settings
-    kind = kind_of(controller)
+    kind = _kind_with_base(written, controller)
     changes: dict[str, Any] = {}
     can_keep_ratings = kind.sees_flows and not (kind.takes("form") and settings.controller.form == "barrier")
     if (
@@ -77,9 +78,22 @@ def granted_keys(document: Document, written: Scenario, controller: str) -> dict
         changes["objective.max_loading"] = 1.0
     if kind.optimises and not gamma_is_chosen(document) and _gamma_would_limit(written):
         changes["objective.gamma"] = 0.0
-    if settings.controller.connect and controller != settings.controller.type.lower():
+    if settings.controller.connect and controller.lower() != settings.controller.type.lower():
         changes["controller.connect"] = None
     return changes
+
+
+def _kind_with_base(written: Scenario, controller: str) -> Kind:
+    """Return a controller's kind, so that a subclass of `PCController` is granted what `pc` is."""
+    own = written.settings.controller
+    if controller.lower() == own.type.lower():
+        return own.kind
+    if not plugins.file_of(controller):
+        return kind_of(controller.lower())
+    try:
+        return kind_of(controller, base_of(plugins.controller_class(controller)))
+    except InputError:  # building the row's scenario says so, and names the place
+        return kind_of(controller)
 
 
 def granted_sentences(changes: dict[str, dict[str, Any]]) -> list[str]:

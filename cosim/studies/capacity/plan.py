@@ -9,7 +9,7 @@ from typing import Any
 from cosim.errors import InputError
 from cosim.scenario.advice import LONG_STEP_S
 from cosim.scenario.clock import duration
-from cosim.scenario.controller_schema import kind_of
+from cosim.scenario.controller_schema import built_in_any_case, kind_of
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.schema import Settings
 from cosim.scenario.text.document import Document, Origin
@@ -140,7 +140,7 @@ def plan_of(
 def contender_of(document: Document, written: Scenario, variant: Variant, contents: dict[str, bytes]) -> Contender:
     """Check one row's scenario, and pack it for the workers. Rows that share `contents` read each file once."""
     layered, base = variant.as_written(document, written)
-    changes = _changes(layered, base, variant.controller.strip().lower())
+    changes = _changes(layered, base, built_in_any_case(variant.controller))
     one_row = {"record.every": base.settings.time.ticks, "record.reference": False}  # totals count every tick
 
     def packed() -> tuple[Scenario, Run]:

@@ -129,7 +129,7 @@ class _Planner:
         self._replayable = without(document, [_STEP, _SETTLE]) if self._has_long_steps else document
         self.window_s = max(_WINDOW_S, written.settings.objective.mean_s) if self._is_long else time.duration_s
         self.end_s = min(max(time.duration_s, self.window_s), self._last_data_s)
-        self.granted = granted_keys(document, written, self._type.lower())
+        self.granted = granted_keys(document, written, self._type)
 
     def kept(self, conditions: Conditions) -> list[str]:
         """Return the keys of the conditions that the scenario states otherwise."""
