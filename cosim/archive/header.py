@@ -191,6 +191,7 @@ def _weather_id(scenario: Scenario) -> str:
         parts += [schedule.time_s, schedule.curves, *schedule.in_kw(scenario.grid.true.base_kw)]
     if replay := settings.replay:
         parts += [replay.from_s, replay.lead_in_s, settings.seed if replay.clouds else None]
+        parts += ["same weather"] if replay.same_weather else []
     return _digest(settings.grid.load_scale, *parts)
 
 

@@ -64,6 +64,12 @@ class WeatherSource:
         )
         return replace(self._row(now), stated=stated), outlook
 
+    def skip_to(self, tick: int) -> None:
+        """Go on from a later tick, without evaluating the profiles at those before it."""
+        self._first = self._stop = tick
+        if self._stated:
+            self._stated.skip_to(tick)
+
     def _row(self, row: int) -> Weather:
         weather = Weather(self._resource[row], self._block["load_p"][row], self._block["load_q"][row])
         if self._generation_varies:
@@ -119,28 +125,36 @@ def _trajectory(scenario: Scenario, source: ProfileUse) -> ProfileCurve:
     if not isinstance(profile, StochasticProfile):
         assert source.series is not None
         return SeriesCurve(source.series.time_s, source.series.values)
-    seed = seeds.of_weather(settings.seed, settings.timing.from_s)
-    start_s = Start.parse(settings.time.start).seconds + settings.timing.from_s
+    from_s = settings.timing.from_s
+    skipped_s = from_s if settings.timing.same_weather and source.use != "load" else 0.0
+    seed = settings.seed if skipped_s else seeds.of_weather(settings.seed, from_s)
+    start_s = Start.parse(settings.time.start).seconds + (from_s - skipped_s)
     # A load's noise follows from its profile's name and its number of sites, and a generator's from its own name.
     name = f"{source.name}, {LOAD_UNITS}" if source.use == LOAD_UNITS else source.name
     is_load = source.use in ("load", LOAD_UNITS)
     sites = len(source.members) if is_load else tuple(scenario.fleet.name[unit] for unit in source.members)
-    arguments = (source.use, profile, seed, name, sites, start_s)
+    arguments = (source.use, profile, seed, name, sites, start_s, skipped_s)
     if not is_reusing() or settings.time.step_s < _REMEMBERED_FROM_S:
         return _synthetic_curve(*arguments)
-    key = (source.use, profile.model_dump_json(), seed, name, sites, start_s)
+    key = (source.use, profile.model_dump_json(), seed, name, sites, start_s, skipped_s)
     known = reused("weather", key, dict[float, Floats], most=_MOST_PROFILES_KEPT)
     return RememberedCurve(partial(_synthetic_curve, *arguments), known)
 
 
 def _synthetic_curve(
-    use: str, profile: StochasticProfile, seed: int, name: str, sites: int | tuple[str, ...], start_s: float
+    use: str,
+    profile: StochasticProfile,
+    seed: int,
+    name: str,
+    sites: int | tuple[str, ...],
+    start_s: float,
+    skipped_s: float,
 ) -> SyntheticCurve:
     """Return a stochastic profile's curve. `sites` is the number of loads, or the names of the generators."""
     if isinstance(sites, int):
         return SyntheticCurve(stochastic.DemandModel(profile, seed, name, sites), start_s)
     model = stochastic.SolarModel if use == "pv" else stochastic.WindModel
-    return SyntheticCurve(model(profile, seed, sites), start_s)
+    return SyntheticCurve(model(profile, seed, sites), start_s, skipped_s)
 
 
 def _is_drawn(curve: ProfileCurve) -> bool:

@@ -70,15 +70,18 @@ class SyntheticCurve:
     Args:
         model: gives a sample each second.
         start_s: the time of day at the run's start [s after midnight].
+        skipped_s: how far the model has gone when the run starts [s]. `start_s` is then the time of day before that.
     """
 
-    def __init__(self, model: ProfileModel, start_s: float) -> None:
+    def __init__(self, model: ProfileModel, start_s: float, skipped_s: float = 0.0) -> None:
         self._model = model
+        self._skipped_s = skipped_s
         self._start_s = start_s
         self._first_second = -1  # of the window's first row; the curve from 0 s on needs the sample before that
         self._noise = model.noise(3)
 
     def __call__(self, times: Floats, derivative: int = 0) -> Matrix:
+        times = times + self._skipped_s
         before = np.floor(times).astype(np.int64)
         self._move_window(before.min() + _NEIGHBOURS[0], before.max() + _NEIGHBOURS[-1] + 1)
         if derivative == 0 and (before == times).all():

@@ -584,6 +584,8 @@ class Replay(Section):
     #: Adds the default clouds to PV units, and the default noise to loads, that follow data with a step of 10 s or
     #: more. Their means over that step, or over 300 s if that is less, stay as they were.
     clouds: bool = False
+    #: Stochastic sun and wind go on as they do in the whole scenario, and get no new noise. Loads still do.
+    same_weather: bool = False
     #: The first positions of tap changers and capacitors, by their names in the archive.
     taps: dict[Name, Number] = Field(default_factory=dict)
     #: The first energy of batteries, by their names.

@@ -7,9 +7,10 @@ import numpy as np
 from cosim.scenario.clock import calendar_of, duration
 from cosim.scenario.schema import StochasticProfile
 from cosim.studies.contenders import granted_sentences
+from cosim.studies.trial.ramp import units_with_invented_weather
 from cosim.studies.trial.replays import Replayed, existing_in, only_near_misses, worst_of
 from cosim.studies.trial.study import Cell, Trial
-from cosim.studies.trial.windows import MOST_EVENTS, event_moments
+from cosim.studies.trial.windows import MOST_EVENTS, STEEPEST_RAMP, event_moments
 from cosim.topics.wording import counted
 
 _MILDER_PU = 0.002  # by which replays may fall short of the long run unremarked
@@ -230,6 +231,9 @@ def not_tried(trial: Trial) -> list[str]:
     found.append(f"The rest of the {span}, and any other day." if plan.long_runs else f"Anything but these {span}.")
     if plan.long_runs and (more := len(event_moments(settings)) - MOST_EVENTS) > 0:
         found.append(f"The last {more} of the events and their ends.")
+    ramps = [window for window in trial.windows if STEEPEST_RAMP in window.reasons]
+    if units_with_invented_weather(plan.scenario) and any(window.weather_seed is None for window in ramps):
+        found.append("The clouds of the steepest ramp, which lie too far into the scenario to be drawn again.")
     runs = [each.figures for cell in trial.cells for each in cell.replays if each.figures]
     if runs and runs[0].loading.held is None:
         found.append("Loading, since no branch has a rating.")
@@ -251,8 +255,11 @@ def assumptions(trial: Trial) -> list[str]:
         if plan.long_runs["none"].data["time"]["settle"] and not settings.time.settle:
             found.append("The steps are long, so time.settle: true was set for the long runs.")
         if any(isinstance(source.profile, StochasticProfile) for source in plan.scenario.sources):
+            kept = any(window.weather_seed is not None for window in trial.windows)
+            exception = f" Only the steepest ramp has them, on seed {settings.seed}." if kept else ""
             found.append(
                 "A stochastic profile is drawn anew for a replay: it has that hour, but not the long run's clouds."
+                + exception
             )
     if any(pairing.clouds for pairing in plan.pairings):
         found.append(

@@ -111,10 +111,13 @@ class Pairing:
         if outage := case.outage:
             at_s = round(window.from_s + outage.after_s, 9)
             events.append({"at_s": at_s, "type": "link_outage", "duration_s": outage.length_s})
+        replay = {"from_s": window.from_s, "lead_in_s": lead_in_s, "clouds": self.clouds} | case.state._asdict()
+        if case.seed == window.weather_seed:
+            replay["same_weather"] = True
         return delays | {
             "seed": case.seed,
             "time": data["time"] | {"duration_s": round(lead_in_s + self.played_s(window), 9)},
-            "replay": {"from_s": window.from_s, "lead_in_s": lead_in_s, "clouds": self.clouds} | case.state._asdict(),
+            "replay": replay,
             "events": events,
         }
 
@@ -162,7 +165,7 @@ class Replayed:
 
     @property
     def loading_percent(self) -> float | None:
-        """The highest loading, tick by tick; or, if the feeder breaks limits with no DER, the highest due to the DERs."""
+        """The highest loading of any tick. If limits break with no DER, it is the highest that is due to the DERs."""
         if self.figures is None or self.figures.no_der:
             return max((check.value for check in self.checks if check.kind == "loading"), default=None)
         return self.figures.loading.worst.percent if self.figures.loading.worst else None

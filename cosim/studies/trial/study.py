@@ -159,7 +159,7 @@ def _windows(plan: Plan, long_runs: dict[str, LongRun], outcomes: dict[str, Outc
         for controller, outcome in outcomes.items()
         if outcome.diverged_s is not None
     ]
-    moments = [*event_moments(settings)[:MOST_EVENTS], *collapses, *extremes(list(long_runs.values()))]
+    moments = [*event_moments(settings)[:MOST_EVENTS], *collapses, *extremes(list(long_runs.values()), plan.scenario)]
     moments += hidden_extremes([outcome.figures for outcome in outcomes.values() if outcome.figures])
     return windows_around(moments, plan.window_s, plan.end_s, settings)
 

@@ -10,11 +10,15 @@ import numpy as np
 from cosim.archive.layout import UNCONTROLLED
 from cosim.archive.reader import Archive
 from cosim.scenario.clock import Start, calendar_of
+from cosim.scenario.load import Scenario
 from cosim.scenario.schema import Settings
+from cosim.studies.trial import ramp
 from cosim.topics.figures import Figures
 from grid_models.arrays import Floats
 
 MOST_EVENTS = 4
+#: The reason for the window in which the net power changes most from one row to the next.
+STEEPEST_RAMP = "the steepest ramp"
 
 _LEAST_KW = 1e-3  # of curtailment or of a ramp; less is round-off
 _DAY_S = 86_400
@@ -24,6 +28,7 @@ class Moment(NamedTuple):
     reason: str
     time_s: float
     state_s: float | None = None  #: the row to start from, if not the one nearest the window's start
+    weather_seed: int | None = None  #: as in `Window`
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Window:
     reasons: tuple[str, ...] = ()  #: none for a short scenario, which is its own window
     when: str = ""
     state_s: float = 0.0
+    weather_seed: int | None = None  #: the seed on which it has the long run's sun and wind, if any
 
     @property
     def name(self) -> str:
@@ -64,7 +70,7 @@ class LongRun:
         blocks = [dict(_hardness(result, block)) for block in result.blocks(names)]
         hardness = {reason: np.concatenate([block[reason] for block in blocks]) for reason in blocks[0]}
         net_kw, time_s = hardness.pop("net"), result.array("time_s")
-        hardness["the steepest ramp"] = _above_round_off(abs(np.diff(net_kw, prepend=net_kw[0])))
+        hardness[STEEPEST_RAMP] = _above_round_off(abs(np.diff(net_kw, prepend=net_kw[0])))
         starting = time_s < min(result.start_up_s, time_s[-1])
         hardness = {reason: np.where(starting, np.nan, values) for reason, values in hardness.items()}
         taps = {}
@@ -109,13 +115,25 @@ def _above_round_off(kw: Floats) -> Floats:
     return np.where(kw > _LEAST_KW, kw, np.nan)
 
 
-def extremes(runs: list[LongRun]) -> Iterator[Moment]:
+def extremes(runs: list[LongRun], scenario: Scenario) -> Iterator[Moment]:
     """For each reason, the hardest row of any of the runs."""
     time_s = np.concatenate([run.time_s for run in runs])
     for reason in runs[0].hardness:
         hardness = np.concatenate([run.hardness[reason] for run in runs])
-        if not np.isnan(hardness).all():
-            yield Moment(reason, float(time_s[np.nanargmax(hardness)]))
+        if np.isnan(hardness).all():
+            continue
+        row = np.nanargmax(hardness)
+        if reason == STEEPEST_RAMP:  # a run's first row has no ramp, so the row before is of the same run
+            yield _ramp_moment(scenario, float(time_s[row - 1]), float(time_s[row]))
+        else:
+            yield Moment(reason, float(time_s[row]))
+
+
+def _ramp_moment(scenario: Scenario, from_s: float, to_s: float) -> Moment:
+    """Return the second of the ramp between two rows. On the long run's seed, its window keeps the same clouds."""
+    keeps_weather = ramp.units_with_invented_weather(scenario) > 0 and ramp.can_keep_weather(scenario, to_s)
+    seed = scenario.settings.seed if keeps_weather else None
+    return Moment(STEEPEST_RAMP, float(round(ramp.steepest_moment_s(scenario, from_s, to_s))), weather_seed=seed)
 
 
 def hidden_extremes(runs: list[Figures]) -> Iterator[Moment]:
@@ -148,9 +166,12 @@ def windows_around(moments: list[Moment], length_s: float, end_s: float, setting
         near = next((at for at, window in enumerate(windows) if abs(window.from_s - from_s) <= length_s / 3), None)
         if near is None:
             state_s = from_s if moment.state_s is None else min(from_s, moment.state_s)
-            windows.append(Window(from_s, length_s, (moment.reason,), _when(settings, moment.time_s), state_s))
+            when = _when(settings, moment.time_s)
+            windows.append(Window(from_s, length_s, (moment.reason,), when, state_s, moment.weather_seed))
         elif moment.reason not in windows[near].reasons:
-            windows[near] = replace(windows[near], reasons=(*windows[near].reasons, moment.reason))
+            window = windows[near]
+            seed = window.weather_seed if moment.weather_seed is None else moment.weather_seed
+            windows[near] = replace(window, reasons=(*window.reasons, moment.reason), weather_seed=seed)
     return sorted(windows, key=lambda window: window.from_s)
 
 
