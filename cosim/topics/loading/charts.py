@@ -45,7 +45,8 @@ def loading_diagram(limit: float, loading: Floats, run: RunView) -> Chart:
         "mode": "markers+text",
         "textposition": "bottom center",
         "textfont": {"color": LIMIT_COLOUR},
-        "marker": {"size": 10, "opacity": 0},
+        # An overload gets a dot, since on a map a service with no coordinates has no length.
+        "marker": {"size": 10, "color": LIMIT_COLOUR, "opacity": overloaded[rated].astype(float)},
         "hoverinfo": "text",
         "showlegend": False,
     }
