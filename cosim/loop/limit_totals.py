@@ -37,7 +37,7 @@ class LimitTotals:
         self._marks = marks
         self._start_up_s = scenario.start_up_s
         self._step_s = scenario.settings.time.step_s
-        self._generates = ~scenario.fleet.storage
+        self._generates = scenario.fleet.is_generator
         self._curtailed_kw = 0.0  # summed over ticks, as are the values of the two maps
         self._kw_by_limit = defaultdict[tuple[int, int], float](float)  # by kind and element
         self._excess_by_limit = defaultdict[tuple[int, int, bool], float](float)  # and by whether it is immovable

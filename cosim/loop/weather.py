@@ -126,7 +126,7 @@ def _trajectory(scenario: Scenario, source: ProfileUse) -> ProfileCurve:
         assert source.series is not None
         return SeriesCurve(source.series.time_s, source.series.values)
     from_s = settings.timing.from_s
-    skipped_s = from_s if settings.timing.same_weather and source.use != "load" else 0.0
+    skipped_s = from_s if settings.timing.same_weather and source.use in ("pv", "wind") else 0.0
     seed = settings.seed if skipped_s else seeds.of_weather(settings.seed, from_s)
     start_s = Start.parse(settings.time.start).seconds + (from_s - skipped_s)
     # A load's noise follows from its profile's name and its number of sites, and a generator's from its own name.

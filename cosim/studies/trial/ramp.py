@@ -20,12 +20,14 @@ _MOST_SAMPLES = 360
 #: To have the long run's clouds, a replay draws a random number for each unit and second before its window. This many
 #: take about two seconds, and each replay of the window spends them.
 _MOST_SKIPPED_DRAWS = 1e8
+#: The uses of a profile that `replay.same_weather` keeps.
+_WEATHER_USES = ("pv", "wind")
 
 
 def units_with_invented_weather(scenario: Scenario) -> int:
     """Return the number of PV and wind units that follow a stochastic profile."""
     invented = [source for source in scenario.sources if isinstance(source.profile, StochasticProfile)]
-    return sum(len(source.members) for source in invented if source.use != "load")
+    return sum(len(source.members) for source in invented if source.use in _WEATHER_USES)
 
 
 def can_keep_weather(scenario: Scenario, time_s: float) -> bool:
@@ -49,7 +51,9 @@ def steepest_moment_s(scenario: Scenario, from_s: float, to_s: float) -> float:
     ticks = range(round(from_s / sample_s), round(to_s / sample_s) + 1)
     weather.skip_to(ticks[0])
     samples = [weather.at(tick)[0] for tick in ticks]
-    change = abs(np.diff([sample.resource.sum() - sample.net_load_p.sum() for sample in samples]))
+    generates = scenario.fleet.is_generator
+    net_power = [sample.resource[generates].sum() - sample.net_load_p.sum() for sample in samples]
+    change = abs(np.diff(net_power))
     return (ticks[int(change.argmax())] + 0.5) * sample_s if change.any() else middle_s
 
 
@@ -60,7 +64,9 @@ def _in_shorter_steps(scenario: Scenario, parts: int) -> Scenario:
     controller = settings.controller.model_copy(update={"forecast": "none"})
     states = {tick * parts: state for tick, state in scenario.timeline.states.items()}
     sources = [
-        each for each in scenario.sources if each.use != "load" or not isinstance(each.profile, StochasticProfile)
+        each
+        for each in scenario.sources
+        if each.use in _WEATHER_USES or not isinstance(each.profile, StochasticProfile)
     ]
     return replace(
         scenario,
