@@ -267,6 +267,14 @@ def test_shed_energy_and_the_longest_dimming(every):
     assert summary["energy"]["available_kwh"] == pytest.approx(12.5)
 
 
+def test_what_a_load_draws_is_no_curtailment_for_a_limit():
+    farm = {"name": "farm", "type": "pv", "bus": 17, "rating_kw": 3500}
+    summary = cosim.run(scenario(ders=[farm, load(21)])).summary()
+    by_limits_kwh = sum(limit["curtailed_kwh"] for limit in summary["limits"]["curtailing"])
+    assert by_limits_kwh == pytest.approx(summary["energy"]["curtailed_kwh"], rel=1e-3)
+    assert by_limits_kwh > 10
+
+
 def test_too_much_load_is_named_as_the_cause_of_a_collapse():
     with pytest.raises(cosim.RunError, match="more load than the feeder can carry; check the units' ratings"):
         cosim.run(scenario({"controller.type": "none"}, [load(17, rating_kw=9000)]))
