@@ -157,7 +157,7 @@ def _base_case(feeder: Feeder, flow: PowerFlowResult | None) -> str:
 
 
 def _profile(source: ProfileUse) -> str:
-    followers = f"{len(source.members)} {'buses' if source.use == 'load' else source.use + ' units'}"
+    followers = f"{len(source.members)} {'buses' if source.use == 'load' else source.kind + ' units'}"
     if source.series is None:
         return f"{source.profile.type}, for {followers}"
     values = source.series.values

@@ -90,7 +90,7 @@ class Scenario:
                 if written[key] == getattr(self.settings.plant, key):
                     del written[key]
         for name, profile in self.settings.profiles.items():
-            uses = [source.use for source in self.sources if source.name == name]
+            uses = [source.kind for source in self.sources if source.name == name]
             if not uses:
                 del data["profiles"][name]
             elif isinstance(profile, StochasticProfile):

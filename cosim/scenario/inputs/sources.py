@@ -41,6 +41,11 @@ class ProfileUse:
     profile: StochasticProfile | ConstantProfile | FileProfile
     series: ProfileSeries | None
 
+    @property
+    def kind(self) -> str:
+        """What the profile is of: pv, wind, storage or load, whether that is the buses' or the units'."""
+        return "load" if self.use == LOAD_UNITS else self.use
+
 
 class Inputs(NamedTuple):
     """All that drives a run. The powers of tables, and of the feeder's own profiles, are in the schedules."""

@@ -268,11 +268,19 @@ def test_shed_energy_and_the_longest_dimming(every):
 
 
 def test_what_a_load_draws_is_no_curtailment_for_a_limit():
-    farm = {"name": "farm", "type": "pv", "bus": 17, "rating_kw": 3500}
+    farm = {"name": "farm", "type": "pv", "bus": 17, "rating_kw": 3500, "power_factor": 1}
     summary = cosim.run(scenario(ders=[farm, load(21)])).summary()
     by_limits_kwh = sum(limit["curtailed_kwh"] for limit in summary["limits"]["curtailing"])
     assert by_limits_kwh == pytest.approx(summary["energy"]["curtailed_kwh"], rel=1e-3)
     assert by_limits_kwh > 10
+
+
+def test_a_load_on_the_invented_day_is_stored_whole():
+    keys = {"profiles.load": {"noon": 0.5}, "plant.protection": "vde4105", "controller.type": "none"}
+    result = cosim.run(scenario(keys, [{"name": "HP", "type": "load", "bus": 17, "rating_kw": 10}]))
+    assert drawn_kw(result) == pytest.approx([5], rel=0.1)
+    Path("stored.yaml").write_text(result.scenario, encoding="utf-8")
+    assert drawn_kw(cosim.run(cosim.load_scenario("stored.yaml"))) == drawn_kw(result)
 
 
 def test_too_much_load_is_named_as_the_cause_of_a_collapse():
