@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from controllers.estimation.network import EstimatedNetwork
+from controllers.estimation.uncommanded import as_negative_load
 from controllers.load_limits import LoadLimits
 from controllers.opf.fairness import Fairness
 from controllers.opf.problem import Formulation, Problem, halves
@@ -33,6 +34,7 @@ class Pipeline:
         self.tightening = Tightening(setup, self.network) if Tightening.is_needed(setup) else None
         self._loads = LoadLimits(setup, self.network) if setup.fleet.is_load.any() and not setup.settle else None
         self.solver = solver
+        self._has_uncommanded = not setup.fleet.commanded.all()
         self._safety = SafetyFilter(setup)
         self.formulation = Formulation(self.network.model, setup.fleet, setup.objective)
         self._awaits_errors = setup.objective.learns_margins and len(setup.fleet) > 0 and not setup.settle
@@ -41,6 +43,8 @@ class Pipeline:
 
     def step(self, observation: Observation) -> Setpoints:
         """Return each unit's P and Q setpoints [p.u.] for the next period."""
+        if self._has_uncommanded:
+            observation = as_negative_load(observation, self.setup, self.network.trip.usual_s)
         self.estimate(observation)
 
         now = self.tightened_problem(observation.now)

@@ -38,7 +38,9 @@ class _Inverter(Row):
     """A unit's data, and its filters' outputs: the cap on P, and Q."""
 
     rating: float
-    q_range: float
+    p_range: float  #: how far volt-watt can lower the cap on P
+    most_supplied: float  #: the heights of volt-var, at low and at high voltage
+    most_absorbed: float
     circle: float
     p: float
     q: float
@@ -55,8 +57,9 @@ class DroopController:
     Args:
         volt_var_pu: Q falls from `volt_var_share` of the nameplate at the first voltage to 0 at the second, and from
             0 at the third to minus that share at the fourth.
+        volt_var_share: one share for both sides, or a pair: the share that is supplied, and the one that is absorbed.
         volt_watt_pu: the cap on P falls from the rating, or the inverter's if that is less, at the first voltage
-            to 0 at the second.
+            to the share `volt_watt_floor` of that at the second.
         volt_var_response_s, volt_watt_response_s: open-loop times to 90% of a step.
 
     Storage is left to itself, and loads draw all that they want.
@@ -67,10 +70,11 @@ class DroopController:
         setup: Setup,
         *,
         volt_var_pu: Sequence[float] = (0.92, 0.98, 1.02, 1.08),
-        volt_var_share: float = 0.44,
+        volt_var_share: float | Sequence[float] = 0.44,
         volt_var_response_s: float = 5.0,
         volt_watt_pu: Sequence[float] = (1.06, 1.10),
         volt_watt_response_s: float = 10.0,
+        volt_watt_floor: float = 0.0,
     ) -> None:
         fleet, self._setup, self._bus = setup.fleet, setup, setup.fleet.bus
         self._period_s = np.inf if setup.settle else setup.period_s
@@ -82,7 +86,10 @@ class DroopController:
         nameplate = np.where(np.isfinite(fleet.inverter), fleet.inverter, fleet.rating)
         units["rating"] = np.minimum(fleet.rating, nameplate) * fleet.is_generator
         units["p"] = units["rating"] * (not fleet.protected)  # or the leap to full power at the start could trip it
-        units["q_range"] = volt_var_share * nameplate * fleet.is_generator
+        units["p_range"] = (1 - volt_watt_floor) * units["rating"]
+        supplied, absorbed = np.broadcast_to(volt_var_share, 2)
+        units["most_supplied"] = supplied * nameplate * fleet.is_generator
+        units["most_absorbed"] = absorbed * nameplate * fleet.is_generator
         units["circle"] = fleet.circle
         self._uncontrolled_p = fleet.uncontrolled_p
         self._switch_states, self._self_acting = b"", fleet.self_acting
@@ -110,8 +117,9 @@ class DroopController:
     def _loop_gain(self) -> float:
         curves, units = self._curves, self._units
         var_width = min(curves.var_zero_from - curves.var_full_below, curves.var_full_above - curves.var_zero_to)
-        steepest_p = curves.p_gain * units["rating"] / max(curves.watt_zero_from - curves.watt_full_to, _NARROWEST)
-        steepest_q = curves.q_gain * units["q_range"] / max(var_width, _NARROWEST)
+        steepest_p = curves.p_gain * units["p_range"] / max(curves.watt_zero_from - curves.watt_full_to, _NARROWEST)
+        highest_q = np.maximum(units["most_supplied"], units["most_absorbed"])
+        steepest_q = curves.q_gain * highest_q / max(var_width, _NARROWEST)
         return float(abs(self.model.rise(self._bus, np.append(steepest_p, steepest_q))).max())
 
     def _end_voltage(self, sample: Measurement, ahead: Conditions) -> Floats:
@@ -172,9 +180,11 @@ def _after_period(curves: _Curves, unit: _Inverter, voltage: float) -> tuple[flo
     watt, watt_slope = _ramp(voltage, curves.watt_full_to, curves.watt_zero_from)
     low, low_slope = _ramp(voltage, curves.var_full_below, curves.var_zero_from)
     high, high_slope = _ramp(voltage, curves.var_zero_to, curves.var_full_above)
-    p = unit.p + curves.p_gain * (unit.rating * (1 - watt) - unit.p)
-    q = unit.q + curves.q_gain * (unit.q_range * (1 - low - high) - unit.q)
-    return p, q, -curves.p_gain * unit.rating * watt_slope, -curves.q_gain * unit.q_range * (low_slope + high_slope)
+    p = unit.p + curves.p_gain * (unit.rating - unit.p_range * watt - unit.p)
+    q = unit.q + curves.q_gain * (unit.most_supplied * (1 - low) - unit.most_absorbed * high - unit.q)
+    p_slope = -curves.p_gain * unit.p_range * watt_slope
+    q_slope = -curves.q_gain * (unit.most_supplied * low_slope + unit.most_absorbed * high_slope)
+    return p, q, p_slope, q_slope
 
 
 @kernel

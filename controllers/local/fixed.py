@@ -37,7 +37,7 @@ class FixedController:
 
     def setpoints(self, conditions: Conditions) -> tuple[Floats, Floats]:
         """Return each unit's cap on P, and the Q that goes with the P that it gives under these conditions [p.u.]."""
-        p = np.clip(conditions.p_max, 0.0, self._cap)
+        p = np.maximum(np.minimum(conditions.p_max, self._cap), 0.0)
         return self._cap, -p * np.tan(np.arccos(self._power_factor(p)))
 
     def _power_factor(self, p: Floats) -> Floats:

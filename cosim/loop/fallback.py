@@ -21,7 +21,8 @@ class Fallback:
         settings, fleet, law = scenario.settings, scenario.fleet, scenario.settings.link.fallback
         self._cap = (1.0 if isinstance(law, str) else law) * fleet.rating
         self._cap = np.where(fleet.is_generator, self._cap, fleet.uncontrolled_p)
-        self._was_alone = np.zeros(len(fleet), dtype=bool)
+        self._unlinked = ~fleet.commanded
+        self._was_alone = self._unlinked
         self._last: tuple[GridState, Floats] | None = None
         self._fixed = None
         if law == "fixed":
@@ -36,9 +37,12 @@ class Fallback:
         self._last = state, voltage
 
     def setpoints(self, orders: Orders, now: Conditions) -> tuple[Floats, Floats]:
-        """Call once a tick."""
-        alone, was_alone = orders.alone, self._was_alone
-        assert alone is not None
+        """Return the P and Q [p.u.] that the units follow: their orders, or their own if they are alone.
+
+        Call it once for each state that is noted, since the droop takes a step.
+        """
+        alone = self._unlinked if orders.alone is None else self._unlinked | orders.alone
+        was_alone = self._was_alone
         self._was_alone = alone
         if self._last is None or not alone.any():
             return orders.p, orders.q

@@ -38,13 +38,13 @@ class Field:
         self._dispatch = None if settings.controller.kind.acts else grid.network.own_dispatch(fleet)
         self._instruments, self._available_known = Instruments(scenario), scenario.setup.available_known
         timed, shapes = not settings.time.settle, np.isfinite(fleet.ramp_per_s).any() or fleet.resolution.any()
-        self._fallback = Fallback(scenario) if scenario.link.timeout_s else None
+        self._fallback = Fallback(scenario) if scenario.falls_back else None
         self._shaper = Shaper(fleet, self._step_s) if timed and shapes else None
         self._protection = Protection(fleet, grid.true, self._step_s) if timed and fleet.protected else None
         self._batteries = _batteries(scenario) if fleet.cycles else None
         self._export_limits = ExportLimits(fleet, grid.true) if fleet.limits_export else None
         self._self_acting = fleet.self_acting
-        self._uncommanded = np.full(len(fleet), not settings.controller.kind.sees_flows)
+        self._uncommanded = ~(fleet.commanded & settings.controller.kind.sees_flows)
         self._closed: Flags = np.zeros(0, dtype=bool)
         timing = Timing(settings.time.start_s + self._replay.shift_s, self._step_s, settings.time.settle)
         self._regulators = grid.network.clock(grid.regulators, grid.true.taps, timing) if grid.regulators else None
@@ -60,7 +60,7 @@ class Field:
         """The truth under a command, and what the field sends into the link."""
         self._begin(tick, weather)
         if command.alone is not None:
-            self._uncommanded = command.alone
+            self._uncommanded = command.alone | ~self._scenario.fleet.commanded
         setpoints = self._fallback.setpoints(command, self._now) if self._fallback else (command.p, command.q)
         followed = self._shaper.shaped(*setpoints) if self._shaper else setpoints
         try:

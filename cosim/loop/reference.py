@@ -32,6 +32,7 @@ class Reference:
         self._scenario, self._rated, self._objective = scenario, rated, scenario.setup.objective
         self._on_linear_plant = scenario.settings.plant.model == "linear"
         self._at_no_load = linear_model(true if self._on_linear_plant else rated, self._objective.limits_flows)
+        self._commanded = np.tile(scenario.fleet.commanded, 2)  # of P and then Q; the rest stay as they were delivered
         self._formulation = Formulation(self._at_no_load, scenario.fleet, self._objective)
 
     def solve(self, ticks: Sequence[Tick], voltage: Matrix, wanted: Flags) -> tuple[Matrix, Flags]:
@@ -50,6 +51,9 @@ class Reference:
             with contextlib.suppress(SolverError):
                 best[row], feasible[row] = self._alone(ticks[row], voltage[row])
         best[:, count:] += best[:, :count] * self._scenario.fleet.q_per_p
+        if not self._commanded.all():
+            delivered = np.array([np.append(state.p, state.q) for state, _ in ticks])
+            best += delivered * ~self._commanded
         return best, feasible
 
     def _together(self, ticks: Sequence[Tick], voltage: Matrix) -> Matrix:
@@ -59,16 +63,17 @@ class Reference:
             model = self._model(tick)
             columns.append(model.columns(bus))
             outputs.append(self._outputs(model, tick[0], row))
-        d, box = np.array(columns), _boxes(states)
-        delivered = np.hstack([[state.p for state in states], [state.q for state in states]])
+        d, box = np.array(columns), _boxes(states, self._commanded)
+        delivered = np.hstack([[state.p for state in states], [state.q for state in states]]) * self._commanded
         idle = np.array(outputs) - (d @ delivered[:, :, None])[:, :, 0]
         like = self._formulation.problem(SetpointBox(*(rows[-1] for rows in box)), idle[-1])
         return solve_together(like, like.by_setpoints(d), box, idle)
 
     def _alone(self, tick: Tick, voltage: Floats) -> tuple[Floats, bool]:
         model, (state, decision) = self._model(tick), tick
-        idle = self._outputs(model, state, voltage) - model.rise(self._scenario.fleet.bus, np.append(state.p, state.q))
-        box = SetpointBox(*(rows[0] for rows in _boxes([state])))
+        delivered = np.append(state.p, state.q) * self._commanded
+        idle = self._outputs(model, state, voltage) - model.rise(self._scenario.fleet.bus, delivered)
+        box = SetpointBox(*(rows[0] for rows in _boxes([state], self._commanded)))
         return qp.solve(self._formulation.problem(box, idle, model, decision.weights).with_bounded_prices())
 
     def _outputs(self, model: LinearModel, state: GridState, voltage: Floats) -> Floats:
@@ -93,11 +98,11 @@ class Reference:
         return tangent_model(self._rated, self._objective.limits_flows)
 
 
-def _boxes(states: Sequence[GridState]) -> SetpointBox:
-    """With a row for each state."""
+def _boxes(states: Sequence[GridState], commanded: Flags) -> SetpointBox:
+    """Return the setpoints' targets and bounds, with a row for each state. Those that are not `commanded` are zero."""
     q_max = np.array([state.now.q_max for state in states])
     return SetpointBox(
-        target=np.hstack([[state.now.target for state in states], 0 * q_max]),
-        lower=np.hstack([[state.now.p_min for state in states], [state.now.q_min for state in states]]),
-        upper=np.hstack([[state.now.p_max for state in states], q_max]),
+        target=np.hstack([[state.now.target for state in states], 0 * q_max]) * commanded,
+        lower=np.hstack([[state.now.p_min for state in states], [state.now.q_min for state in states]]) * commanded,
+        upper=np.hstack([[state.now.p_max for state in states], q_max]) * commanded,
     )

@@ -21,6 +21,11 @@ _SLOWEST = 0.999  # moves are taken to shrink by at least this factor a round
 _CIRCLING_ROUNDS, _CIRCLE = 20, 5.0
 _MOST_COLLAPSES = 12  # power flows with no solution in one row, after which its equilibrium is taken to have none
 
+#: The most power flows in which the units with no link come to rest after one command. Their own search is Newton's.
+_MOST_LOCAL_ROUNDS = 12
+#: They are at rest when no setpoint moves by more than this share of its unit's size, far inside `_POWER_SHARE`.
+_LOCAL_SHARE = 1e-6
+
 _State = tuple[Floats, Floats, Floats]  # the voltages, and the units' P and Q
 
 
@@ -39,6 +44,7 @@ class SettlingField(Field):
         self._settling = Settling(scenario.fleet.rating, self._period_s)
         self._clock_s = -np.inf  # the controller's, which gains a period with each round, and never runs back
         self._tick = -1
+        self._followed = np.zeros((2, len(scenario.fleet)))  # the last P and Q setpoints, with the fallback's
 
     def step(self, tick: int, weather: Weather, command: Orders) -> tuple[GridState, Telemetry | None]:
         self._clock_s += self._period_s
@@ -59,7 +65,7 @@ class SettlingField(Field):
         self._state = state = self._solve_towards(command.p, command.q, self._state.p, self._state.q)
         if not self._settling.is_over(state.v_ac, state.p, state.q, command.at_rest):
             return False
-        if state.set_p is not command.p:  # a row never ends on setpoints that the controller did not give
+        if self._solved_for is not command.p:  # a row never ends on setpoints that the controller did not give
             raise self._collapses[0].explained()
         if moved := self._regulate(state):  # taps are slower than the controller, so they answer its equilibrium
             self._seek(command.p, command.q)
@@ -72,12 +78,31 @@ class SettlingField(Field):
         """
         while True:
             try:
-                return self._solve(set_p, set_q)
+                self._solved_for = set_p
+                return self._solve_with_fallback(set_p, set_q)
             except Collapse as collapse:
                 self._collapses.append(collapse)
             if len(self._collapses) >= _MOST_COLLAPSES:
                 raise self._collapses[0].explained()
             set_p, set_q = (set_p + from_p) / 2, (set_q + from_q) / 2
+
+    def _solve_with_fallback(self, set_p: Floats, set_q: Floats) -> GridState:
+        """Return the state under a command, once the units that have no link have come to rest beside it.
+
+        If they answered in the same round as the controller, both would correct the same voltage, and overshoot.
+        """
+        if self._fallback is None:
+            return self._solve(set_p, set_q)
+        fleet = self._scenario.fleet
+        followed = np.where(fleet.commanded, [set_p, set_q], self._followed)
+        for _ in range(_MOST_LOCAL_ROUNDS):
+            state = self._solve(followed[0], followed[1])
+            self._fallback.note(state, self._instruments.true_voltage(state))
+            self._followed = np.array(self._fallback.setpoints(Orders(set_p, set_q), self._now))
+            if (abs(self._followed - followed) <= _LOCAL_SHARE * fleet.size).all():
+                break
+            followed = self._followed
+        return state
 
     def _seek(self, set_p: Floats, set_q: Floats) -> None:
         state = self._solve_towards(set_p, set_q, 0 * set_p, 0 * set_q)

@@ -125,6 +125,8 @@ def _note_link(checker: Checker, setup: Setup) -> None:
     stated = [key for key in settings.link.model_dump(exclude_defaults=True) if not _by_part(checker, "link", key)]
     if stated and not settings.controller.kind.sees_flows:
         checker.notice(f"controller {settings.controller.type} sends no commands, so the keys of link do nothing")
+    if not settings.controller.kind.sees_flows and not all(each.commanded for each in (settings.plant, *settings.ders)):
+        checker.notice(f"controller {settings.controller.type} needs no link, so commanded: false does nothing")
 
 
 def _note_limits(checker: Checker, setup: Setup) -> None:
@@ -167,7 +169,7 @@ def _note_power_factor(checker: Checker, setup: Setup) -> None:
         if lowest < 1 and "type" not in settings.controller.model_fields_set:
             checker.notice("controller.power_factor acts only with controller.type: fixed, or link.fallback: fixed")
         return
-    has_box = np.isin(fleet.type, ("pv", "wind")) & np.isinf(fleet.circle)
+    has_box = fleet.is_generator & np.isinf(fleet.circle)
     for unit in np.flatnonzero(has_box & (fleet.tan_phi < np.tan(np.arccos(lowest)) - _ROUND_OFF))[:1]:
         checker.notice(
             f"controller.power_factor goes down to {lowest:g}, but the power_factor of {fleet.name[unit]} allows no "

@@ -22,7 +22,14 @@ from cosim.scenario.text.yaml_text import with_numbers
 _BELIEF = ("sensitivities", "feedback", "estimator", "window", "forgetting", "memory_s")
 _PC = ("form", "alpha", "s0", "s_rate", "s_min", "c0", "c_rate", "c_max", *_BELIEF)
 _ITERATIVE = ("iterations", "sample_s", "primal_step", "dual_step", *_BELIEF)
-DROOP_KEYS = ("volt_var_pu", "volt_var_share", "volt_var_response_s", "volt_watt_pu", "volt_watt_response_s")
+DROOP_KEYS = (
+    "volt_var_pu",
+    "volt_var_share",
+    "volt_var_response_s",
+    "volt_watt_pu",
+    "volt_watt_floor",
+    "volt_watt_response_s",
+)
 
 
 class Kind(NamedTuple):
@@ -127,6 +134,15 @@ def _number_or_points(value: Any, check: ValidatorFunctionWrapHandler) -> Any:
     return checked
 
 
+def _share_or_pair(value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return check(value)
+    except ValidationError:
+        raise ValueError(
+            "expected a share from 0 to 1, so 44% is 0.44; or a pair, supplied and absorbed, as in [0.44, 0.6]"
+        ) from None
+
+
 Curve = Annotated[list[Positive], AfterValidator(_rising)]
 _SharePair = Annotated[list[Share], Field(min_length=2, max_length=2)]
 _PowerFactor = Annotated[
@@ -198,12 +214,14 @@ class ControllerSettings(Section):
 
     #: The corners of the curve of Q.
     volt_var_pu: Annotated[Curve, Field(min_length=4, max_length=4)] = Field(default=[0.92, 0.98, 1.02, 1.08])
-    #: Its height, as a share of the nameplate.
-    volt_var_share: Share = 0.44
+    #: Its height, as a share of the nameplate; or a pair, supplied and absorbed.
+    volt_var_share: Annotated[Share | _SharePair, WrapValidator(_share_or_pair)] = 0.44
     #: The time in which Q makes 90% of a step.
     volt_var_response_s: Positive = 5.0
-    #: Between these, P falls to 0 from the rating, or from `inverter_kva` if that is less.
+    #: Between these, P falls to its floor from the rating, or from `inverter_kva` if that is less.
     volt_watt_pu: Annotated[Curve, Field(min_length=2, max_length=2)] = Field(default=[1.06, 1.10])
+    #: The share of that power at which the curve of P ends.
+    volt_watt_floor: Share = 0.0
     #: The time in which P makes 90% of a step.
     volt_watt_response_s: Positive = 10.0
 

@@ -24,7 +24,7 @@ from cosim.scenario.schema import STOCHASTIC_KEYS, Settings, StochasticProfile
 from cosim.scenario.terms.briefing import build_setup, limited_buses
 from cosim.scenario.terms.link_terms import LinkTerms
 from cosim.scenario.terms.start_up import start_up_s, stated_need_s
-from cosim.scenario.terms.volts import note_protection_in_pu, objective_in_volts
+from cosim.scenario.terms.volts import curves_in_volts, note_protection_in_pu, objective_in_volts
 from cosim.scenario.text.document import Document, Overrides, read_argument
 from cosim.scenario.text.given import PREFIX, Given
 from cosim.scenario.text.yaml_text import dump
@@ -38,7 +38,7 @@ LARGEST_ARCHIVE_BYTES = 500e9
 MOST_WINDOW_BUSES = 1000
 
 #: A unit's keys that are written out only where they differ from the plant's, so that a part can still set them all.
-_LEFT_TO_THE_PLANT = ("ramp_per_s", "resolution", "protection", "export_limit_kw", "export_limit_share")
+_LEFT_TO_THE_PLANT = ("ramp_per_s", "resolution", "protection", "export_limit_kw", "export_limit_share", "commanded")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,11 @@ class Scenario:
     def link(self) -> LinkTerms:
         return LinkTerms.of(self.settings)
 
+    @property
+    def falls_back(self) -> bool:
+        """Whether any unit can come to follow `link.fallback`."""
+        return bool(self.link.timeout_s) or not self.fleet.commanded.all()
+
     def to_yaml(self) -> str:
         """The scenario with every default that is in effect written out. Running it gives the same numbers.
 
@@ -82,7 +87,7 @@ class Scenario:
     def to_data(self) -> dict[str, Any]:
         data = self.settings.model_dump(mode="json", exclude_none=True)
         data["controller"] = self.settings.controller.in_effect()
-        if self.link.timeout_s and isinstance(fallback := self.settings.link.fallback, str):
+        if self.falls_back and isinstance(fallback := self.settings.link.fallback, str):
             data["controller"] |= self.settings.controller.model_dump(mode="json", include=set(BUILT_IN[fallback].keys))
         for der, written in zip(self.settings.ders, data["ders"], strict=True):
             for key in _LEFT_TO_THE_PLANT:
@@ -156,6 +161,8 @@ def build_scenario(document: Document, name: str, *, compares: bool = True) -> S
     fleet = Fleet.of([placed.unit for placed in units], grid.rated) if grid else None
     if grid and fleet is not None:
         settings = settings.model_copy(update={"objective": objective_in_volts(checker, grid.rated, fleet)})
+        controller = settings.controller.model_copy(update=curves_in_volts(checker, grid.rated, fleet))
+        settings = settings.model_copy(update={"controller": controller})
         note_protection_in_pu(checker, grid.rated, fleet)
         check_together(checker, build_setup(settings, grid.rated, fleet))
     document.raise_problems()

@@ -150,9 +150,14 @@ class Grid(Section):
     seed: Seed | None = None
     #: Sets or replaces the ratings of branches.
     ratings: list[Rating] = Field(default_factory=list)
+    #: The substations' voltage, in place of the feeder's own.
+    source_pu: Annotated[Number, Field(ge=0.5, le=1.5)] | None = None
+    #: Positions of tap changers and capacitors, by their names in the archive, as in `{transformer 0-1: -1}`. Each
+    #: stays there, or with `controls: active` starts there.
+    taps: dict[Name, Number] = Field(default_factory=dict)
     #: With `active`, tap changers and capacitors move.
     controls: Annotated[Literal["fixed", "active"], AnyCase] = "fixed"
-    #: Voltage controls for tap changers, in place of the feeder's own.
+    #: Voltage controls for tap changers, in place of the feeder's own. A RegControl keeps its other properties.
     regulators: list[TapRelay] = Field(default_factory=list)
     #: Voltage controls for capacitors, in place of the feeder's own.
     capacitors: list[CapacitorRelay] = Field(default_factory=list)
@@ -175,6 +180,8 @@ class Inverter(Section):
     export_limit_kw: NonNegative | None = None
     #: The same, as a share of the rating of the site's PV and wind units.
     export_limit_share: Share | None = None
+    #: With `false`, a unit has no link to a central controller, and always follows `link.fallback`.
+    commanded: bool = True
 
 
 class Plant(Inverter):
@@ -452,8 +459,8 @@ class MeasurementSettings(Section):
     delay_s: NonNegative = 0.0
     #: The share of the samples that are lost, each as a whole.
     loss_rate: Share = 0.0
-    #: Where there is a voltmeter: `all`, `units` (their buses and the substations), or a list. Current is measured at
-    #: the substations, and in branches with a voltmeter at both ends.
+    #: Where there is a voltmeter: `all`, `units` (the buses of those with a link, and the substations), or a list.
+    #: Current is measured at the substations, and in branches with a voltmeter at both ends.
     buses: Annotated[Literal["all", "units"] | list[Bus], _word_or_buses("units")] = "all"
     #: The standard deviation of each voltmeter's constant error.
     bias_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.0

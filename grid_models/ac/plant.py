@@ -6,7 +6,7 @@ both classes.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -148,6 +148,15 @@ class VoltageControl(NamedTuple):
     high_pu: float
 
 
+class RelaySettings(NamedTuple):
+    """New settings for a transformer's voltage relay."""
+
+    bus: int  #: the number of the bus that it holds, if the transformer has no relay yet
+    v_pu: float  #: the set point, which is the middle of the band
+    band_pu: float  #: the band's whole width
+    delay_s: float
+
+
 class SolverChoice(NamedTuple):
     """The solver that a run will use, with a notice if it is not the one that was asked for."""
 
@@ -240,6 +249,18 @@ class PlantNetwork(ABC):
         """
 
     @abstractmethod
+    def with_source_voltage(self, v_pu: float) -> Self:
+        """Return a copy in which every substation has this voltage [p.u.]. Call it before any other change."""
+
+    @abstractmethod
+    def tap_ranges(self) -> dict[str, Floats]:
+        """Return the positions that each transformer and capacitor can take, by its name in an archive."""
+
+    @abstractmethod
+    def set_taps(self, positions: Mapping[str, float]) -> None:
+        """Put devices at some of the positions that `tap_ranges` lists. Those that may move start from there."""
+
+    @abstractmethod
     def to_feeder(self, base_mva: float) -> Feeder:
         """Return the network as the arrays that the linear models and the AC optimum use, per unit of `base_mva`."""
 
@@ -306,6 +327,14 @@ class PlantNetwork(ABC):
 
     def let_own_relays_act(self) -> None:
         """Record that the run lets the relays of `own_relays` move their taps and capacitors."""
+        raise NotImplementedError
+
+    def transformer_name(self, branch: int) -> str | None:
+        """Return the name of the transformer behind the branch at this position, for `with_relay_settings`."""
+        raise NotImplementedError
+
+    def with_relay_settings(self, by_transformer: Mapping[str, RelaySettings]) -> Self:
+        """Return a copy in which some of `own_relays` have other settings. Call it before `set_taps`."""
         raise NotImplementedError
 
     def saved_controls(self) -> list[VoltageControl]:

@@ -51,6 +51,7 @@ class Unit:
     export_limit_kw: float = math.inf  #: the most that its site may export, net of the bus's load
     export_limit_share: float = math.inf  #: the same, as a share of the rating of the site's units
     min_kw: float = math.inf  #: the floor to which a load may be dimmed; infinite if it may not
+    commanded: bool = True  #: whether it has a link; without one it ignores its setpoints
 
     def scaled(self, by: float) -> "Unit":
         """A PV unit, wind unit or load of another size."""
@@ -91,6 +92,7 @@ class Fleet:
     export_limit: Floats = _NONE  #: like `export_limit_share`, as each unit states it for its site; infinite for none
     export_limit_share: Floats = _NONE
     min_draw: Floats = _NONE  #: the floor to which each load may be dimmed; infinite if it may not
+    commanded: Flags = _NONE  #: the units that have a link. The others ignore their setpoints
 
     def __post_init__(self) -> None:
         unlimited = dict.fromkeys(("circle", "max_p", "inject", "absorb", "ramp_per_s", "min_draw"), np.inf)
@@ -100,7 +102,7 @@ class Fleet:
         object.__setattr__(self, "dispatch", self.dispatch or ("idle",) * len(self))
         if self.reserve_energy is None:
             object.__setattr__(self, "reserve_energy", self.initial_energy)
-        for name, default in (unlimited | zero | {"q_at_night": False}).items():
+        for name, default in (unlimited | zero | {"q_at_night": False, "commanded": True}).items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, np.full(len(self), default))
 
@@ -143,6 +145,7 @@ class Fleet:
             export_limit=column("export_limit_kw", kw),
             export_limit_share=column("export_limit_share"),
             min_draw=column("min_kw", kw),
+            commanded=np.array([unit.commanded for unit in units], dtype=bool),
         )
 
     def __len__(self) -> int:
@@ -166,12 +169,12 @@ class Fleet:
     @property
     def dimmable(self) -> Flags:
         """Which units are loads that a controller may dim."""
-        return self.is_load & (self.min_draw < self.rating)
+        return self.is_load & self.commanded & (self.min_draw < self.rating)
 
     @property
     def controllable_p(self) -> Floats:
         """How far a controller can move each unit's P at the most: its size, or what a load draws above its floor."""
-        return np.where(self.is_load, np.maximum(self.rating - self.min_draw, 0.0), self.size)
+        return np.where(self.is_load, np.maximum(self.rating - self.min_draw, 0.0), self.size) * self.commanded
 
     @property
     def q_per_p(self) -> Floats:

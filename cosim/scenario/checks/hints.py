@@ -23,7 +23,7 @@ _OTHER_NAMES = {
     "der_return": "reconnect restore",
     "reconfigure": "switch switching",
     "active": "on true auto",
-    "fixed": "off false none frozen",
+    "fixed": "off false none frozen pf cosphi cosphip fixedpf constantpf powerfactor",
     "wye": "star y",
     "customers": "loads",
     "grid": "feeder network net",
@@ -43,6 +43,26 @@ _OTHER_NAMES = {
     "step_s": "dt timestep resolution",
     "at_s": "t time",
     "delay_s": "latency",
+}
+#: For a planner's setting, where its key belongs, and what people call it in any section, written as above.
+_PLANNERS_SETTINGS = {
+    "a site's export limit is export_limit_kw or export_limit_share, under plant or ders": (
+        "exportlimit exportcap feedinlimit feedin siteexportlimit maxexport zeroexport"
+    ),
+    "a fixed power factor is controller: {type: fixed, power_factor: 0.95}": (
+        "pf cosphi cosphip fixedpf fixedpowerfactor constantpf powerfactorcurve"
+    ),
+    "a unit with no link has commanded: false, under plant or ders": (
+        "controllable controlled uncontrolled linked link nolink"
+    ),
+    "the substations' voltage is grid.source_pu": (
+        "vm vsource sourcevoltage slackvoltage substationvoltage slack vslack"
+    ),
+    "tap positions are under grid.taps": "tap tappos tapposition tappositions",
+    "a regulator's set point is v_pu, under grid.regulators": "vreg regcontrol oltc setpoint",
+    "the droop's curves are volt_var_pu, volt_var_share, volt_watt_pu and volt_watt_floor, under controller": (
+        "voltvar voltwatt voltvarcurve voltwattcurve"
+    ),
 }
 _UNIT = re.compile(r"_(k|m)?(w|wp|wh|va|var|v|a)$|_(pu|ms|s|sec|min|h|hours|days|percent|pct)$", re.IGNORECASE)
 _SLIP = 0.85  # so alike, a word is a slip of the keyboard, even if it is a key of another section
@@ -70,12 +90,15 @@ def for_key(key: str, known: Collection[str], places: Sequence[str]) -> str:
         return _asking(meant)
     if 0 < len(places) <= _MOST_PLACES:
         return f"; it belongs {' or '.join(places)}"
+    for where, names in _PLANNERS_SETTINGS.items():
+        if _bare(stem) in names.split():
+            return f"; {where}"
     return suggest(key, known) or f"; the keys here are {', '.join(known)}"
 
 
 def for_large_number(key: str, value: float, most: float) -> str:
     """A percentage where a share is asked for, or volts for p.u."""
-    if key.startswith(("v_", "volt_")):
+    if key.startswith(("v_", "volt_", "source_pu")) and key.endswith("_pu"):
         if _VOLTAGE_PERCENT[0] <= value <= _VOLTAGE_PERCENT[1]:
             return f"; it is in p.u. of the nominal voltage, so {value:g}% is {value / 100:g}"
         return "; it is in p.u., so divide by the nominal voltage"
@@ -103,8 +126,12 @@ def for_number_as_text(key: str, text: str) -> str:
 
 
 def _synonym(word: str, known: Collection[str]) -> str | None:
-    bare = re.sub(r"[\W_]", "", word.lower())
-    return next((name for name in known if bare in _OTHER_NAMES.get(name, "").split()), None)
+    return next((name for name in known if _bare(word) in _OTHER_NAMES.get(name, "").split()), None)
+
+
+def _bare(word: str) -> str:
+    """Return a word in small letters and without separators."""
+    return re.sub(r"[\W_]", "", word.lower())
 
 
 def _asking(meant: str | None) -> str:

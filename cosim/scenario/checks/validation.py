@@ -96,7 +96,7 @@ def _explain(finding: ErrorDetails, schema: type[BaseModel]) -> str:
     shown, key = _show(value), next((key for key in reversed(finding["loc"]) if isinstance(key, str)), "")
     if kind == "extra_forbidden":
         known = _keys_at(schema, finding["loc"][:-1])
-        return "unknown key" + hints.for_key(key, known, list(dict.fromkeys(_places_of(key, schema))))
+        return "unknown key" + hints.for_key(key, known, _places_in_words(key, schema))
     if kind == "missing":
         return "this key is required"
     if kind == "value_error":
@@ -127,15 +127,27 @@ def _hint_at_type(kind: str, key: str, value: Any) -> str:
     return hints.for_number_as_text(key, value) if kind.startswith(("float", "int")) else ""
 
 
-def _places_of(key: str, section: type[BaseModel], path: KeyPath = ()) -> Iterator[str]:
-    """Each section that has a key, in words."""
-    if key in section.model_fields:
-        kinds = get_args(section.model_fields["type"].annotation) if "type" in section.model_fields else ()
-        of_type = f", with type {' or '.join(kinds)}" if kinds else ""
-        yield f"under {spell(path)}{of_type}" if path else "at the top level"
+def _places_in_words(key: str, schema: type[BaseModel]) -> list[str]:
+    """Return each section that has a key. Its types are named if only some of them have the key."""
+    sections = list(_all_sections(schema))
+    places = []
+    for path in dict.fromkeys(path for path, section in sections if key in section.model_fields):
+        here = [section for at, section in sections if at == path]
+        having = [section for section in here if key in section.model_fields]
+        place = f"under {spell(path)}" if path else "at the top level"
+        if len(having) < len(here):
+            kinds = [kind for section in having for kind in get_args(section.model_fields["type"].annotation)]
+            place += f", with type {' or '.join(kinds)}"
+        places.append(place)
+    return places
+
+
+def _all_sections(section: type[BaseModel], path: KeyPath = ()) -> Iterator[tuple[KeyPath, type[BaseModel]]]:
+    """Yield a section and all that are below it, each with its place."""
+    yield path, section
     for name, field in section.model_fields.items():
         for inner in _sections(field.annotation):
-            yield from _places_of(key, inner, (*path, name))
+            yield from _all_sections(inner, (*path, name))
 
 
 def _show(value: Any) -> str:

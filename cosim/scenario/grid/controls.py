@@ -69,9 +69,9 @@ def _may_move(checker: Checker, count: int) -> bool:
 
 
 def _own(checker: Checker, network: PlantNetwork, relays: OwnRelays) -> tuple[Taps, list[Regulator]]:
-    for key, element in (("regulators", "RegControl"), ("capacitors", "CapControl")):
-        if getattr(checker.settings.grid, key):
-            checker.refuse(("grid", key), f"an OpenDSS feeder has its controls in its script; add a {element} there")
+    if checker.settings.grid.capacitors:
+        cause = "an OpenDSS feeder has its capacitors' controls in its script; add a CapControl there"
+        checker.refuse(("grid", "capacitors"), cause)
     if not _may_move(checker, len(relays.regulators)):
         return Taps(), []
     if checker.settings.plant.model == "linear":
@@ -98,7 +98,7 @@ def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[Tap
         if branches and not transformers:
             checker.refuse((*path, "buses"), "the branch between these buses is not a transformer")
         for branch, device in transformers.items():
-            request(path, regulator, device, _far_side(feeder, branch))
+            request(path, regulator, device, far_side(feeder, branch))
     for index, capacitor in enumerate(settings.capacitors):
         path = ("grid", "capacitors", index)
         if not checker.has_bus(feeder, (*path, "bus"), capacitor.bus):
@@ -110,7 +110,7 @@ def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[Tap
     return requests
 
 
-def _far_side(feeder: Feeder, branch: int) -> int:
+def far_side(feeder: Feeder, branch: int) -> int:
     """The number of the transformer's bus that is away from the substation."""
     high, low = feeder.from_bus[branch], feeder.to_bus[branch]
     steps_up = Topology(feeder, feeder.closed).parent[high] == low

@@ -9,10 +9,21 @@ import numpy as np
 
 from cosim.scenario import seeds
 from cosim.scenario.checks.checker import Checker
+from cosim.scenario.controller_schema import BUILT_IN
 from cosim.scenario.grid.buses import unit_at
+from cosim.scenario.grid.changes import changed_network
 from cosim.scenario.grid.controls import build_controls
 from cosim.scenario.grid.ratings import stated_ratings
-from cosim.scenario.schema import Der, FlexibleLoad, Generator, Inverter, Reconfigure, Storage, default_horizon_s
+from cosim.scenario.schema import (
+    Der,
+    FlexibleLoad,
+    Generator,
+    Inverter,
+    Reconfigure,
+    Settings,
+    Storage,
+    default_horizon_s,
+)
 from cosim.scenario.text import given
 from cosim.scenario.text.yaml_text import KeyPath
 from grid_models import FeederError, Unit
@@ -111,7 +122,7 @@ def build_grid(checker: Checker) -> Networks | None:
     checker.document.notices += read.notices
     checker.document.files += [read.path, *read.other_files] if read.path else []
 
-    network = rated_network = _for_plant(read)
+    network = rated_network = changed_network(checker, _for_plant(read))
     adopted = _adopt(checker, network) if settings.adopt_generators else []
     new_lines = _add_lines(checker, network)
     rated = true = network.to_feeder(settings.base_mva)
@@ -197,9 +208,17 @@ def place_units(checker: Checker, grid: Networks) -> list[Placed]:
             placed.append(_battery(replace(unit, dispatch=plant.dispatch, horizon_s=horizon_s), unit.name))
         else:
             placed.append(Placed(unit.scaled(scale), unit.name, unit.type))
-    if checker.settings.controller.kind.in_inverter:
-        return [replace(each, unit=_with_q_first(each.unit)) for each in placed]
-    return placed
+    return [replace(each, unit=_under_control(each.unit, checker.settings)) for each in placed]
+
+
+def _under_control(unit: Unit, settings: Settings) -> Unit:
+    """Return a unit as it is under the law that it follows: the controller's, or with no link its fallback's."""
+    law = settings.controller.kind
+    if not law.sees_flows:  # the controller sits in the inverters, and so reaches them all
+        unit = replace(unit, commanded=True)
+    if not unit.commanded and isinstance(settings.link.fallback, str):
+        law = BUILT_IN[settings.link.fallback]
+    return _with_q_first(unit) if law.in_inverter else unit
 
 
 def _battery(unit: Unit, group: str) -> Placed:

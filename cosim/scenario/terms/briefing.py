@@ -69,6 +69,6 @@ def _measured(settings: Settings, feeder: Feeder, fleet: Fleet) -> Flags | None:
         return None
     measured = feeder.source.copy() if buses == "units" else _listed(feeder, buses)
     if buses == "units" or settings.controller.kind.in_inverter:
-        at_units = np.isin(np.arange(feeder.n_buses), fleet.bus)
+        at_units = np.isin(np.arange(feeder.n_buses), fleet.bus[fleet.commanded])
         measured |= at_units | nodes_behind(feeder, at_units)
     return measured

@@ -46,6 +46,9 @@ def _needed_s(settings: Settings, fleet: Fleet, controller_class: type | None, r
         needed_s = built_in_need_s(controller, time.step_s)
     if controller.kind.optimises and has_tiers(fleet, fairness=settings.objective.fairness):
         needed_s = max(needed_s, _correcting_s(controller.period_s or time.step_s, _CORRECTIONS_IN_TIERS))
+    if not fleet.commanded.all():  # the units with no link must stand where they will before the rest can
+        law = "droop" if settings.link.fallback == "droop" else "fixed"
+        needed_s += built_in_need_s(controller.model_copy(update={"type": law}), time.step_s)
     link = LinkTerms.of(settings)
     delay_s = link.samples.longest_s + link.commands.longest_s if controller.kind.acts else 0.0
     sends_caps = settings.measurement.samples_only or settings.measurement.available_power == "unknown"

@@ -9,6 +9,7 @@ from grid_models import Feeder, Fleet
 from grid_models.network.protection import IN_VOLTS, NOMINAL_V, base_volts, is_nominally_230_v
 
 _PART_IN_VOLTS = "en50160"
+_CURVES_IN_VOLTS = "as4777"
 _SAME_BASE = 0.005  # as a share: 400 V between phases is 230.9 V to neutral, and the same nominal voltage
 _LOW_VOLTAGE_KV = 1.0
 
@@ -19,10 +20,7 @@ def objective_in_volts(checker: Checker, feeder: Feeder, fleet: Fleet) -> Object
     One pair of limits serves all limited buses, so where their bases differ it stays as it is, with a notice.
     """
     objective = checker.settings.objective
-    files = {key: checker.document.origin(("objective", key)) for key in ("v_min_pu", "v_max_pu", "outer_limits_pu")}
-    keys = [
-        key for key, origin in files.items() if origin.is_part and origin.file and origin.file.stem == _PART_IN_VOLTS
-    ]
+    keys = _set_by_part(checker, _PART_IN_VOLTS, "objective", ("v_min_pu", "v_max_pu", "outer_limits_pu"))
     if not keys:
         return objective
     limited = build_setup(checker.settings, feeder, fleet).objective.limited(feeder.n_buses)
@@ -44,6 +42,33 @@ def objective_in_volts(checker: Checker, feeder: Feeder, fleet: Fleet) -> Object
         f"{in_volts.v_min_pu:.4f} to {in_volts.v_max_pu:.4f} p.u."
     )
     return in_volts
+
+
+def curves_in_volts(checker: Checker, feeder: Feeder, fleet: Fleet) -> dict[str, list[float]]:
+    """Return the droop's corners that AS/NZS 4777.2 sets in volts, by key, in p.u. of the base of the units' buses.
+
+    On another voltage level, a unit is taken to be behind a transformer of its own that gives it 230 V at 1 p.u. One
+    curve serves all units, so where their bases differ nothing is returned, and a notice says so.
+    """
+    keys = _set_by_part(checker, _CURVES_IN_VOLTS, "controller", ("volt_var_pu", "volt_watt_pu"))
+    volts = base_volts(feeder)[fleet.bus[fleet.is_generator]]
+    if not keys or len(volts) == 0:
+        return {}
+    if not (is_nominally_230_v(volts).all() and np.allclose(volts, volts[0])):
+        bases = ", ".join(f"{base:,.0f}" for base in np.unique(volts.round()))
+        checker.notice(
+            f"{_CURVES_IN_VOLTS} is written for {NOMINAL_V:g} V, but the units' buses have a base of {bases} V to "
+            f"neutral, so its curves are taken in p.u., with {NOMINAL_V:g} V as 1 p.u."
+        )
+        return {}
+    corners = {key: np.array(getattr(checker.settings.controller, key)) for key in keys}
+    return {key: (shares * NOMINAL_V / volts[0]).round(8).tolist() for key, shares in corners.items()}
+
+
+def _set_by_part(checker: Checker, part: str, section: str, keys: tuple[str, ...]) -> list[str]:
+    """Return those of a section's keys whose values come from the bundled part of this name."""
+    origins = {key: checker.document.origin((section, key)) for key in keys}
+    return [key for key, origin in origins.items() if origin.is_part and origin.file and origin.file.stem == part]
 
 
 def note_protection_in_pu(checker: Checker, feeder: Feeder, fleet: Fleet) -> None:

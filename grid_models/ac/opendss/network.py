@@ -5,7 +5,7 @@ The methods are described in the base classes. A bus's number is its position am
 
 import copy
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -13,19 +13,21 @@ import numpy as np
 
 from grid_models.ac.opendss.adoption import adopt
 from grid_models.ac.opendss.base_case import BaseCase
+from grid_models.ac.opendss.changes import ScriptTaps, regulator_commands
 from grid_models.ac.opendss.checks import check_base_case
 from grid_models.ac.opendss.control_queue import ControlQueue
-from grid_models.ac.opendss.controls import control_notices
+from grid_models.ac.opendss.controls import ScriptControl, control_notices
 from grid_models.ac.opendss.conversion import Conversion
 from grid_models.ac.opendss.engine import UNRATED, Script
 from grid_models.ac.opendss.load_shapes import SampledShapes, read_shapes
 from grid_models.ac.opendss.plant import FastOpenDssPlant, OpenDssPlant
 from grid_models.ac.opendss.qsts_check import QstsCheck, check_qsts, unchecked_qsts
+from grid_models.ac.opendss.script_qsts import with_commands
 from grid_models.ac.opendss.sensing import regulator, tap_table
 from grid_models.ac.opendss.snapshot import CircuitElement, CircuitSnapshot
-from grid_models.ac.plant import LEAST_LINE_SCALE, AcPlant, Adoption, LoadPart, OwnRelays, SolverChoice
+from grid_models.ac.plant import LEAST_LINE_SCALE, AcPlant, Adoption, LoadPart, OwnRelays, RelaySettings, SolverChoice
 from grid_models.ac.profiles import OwnProfiles, ProfiledNetwork, TimeGrid
-from grid_models.arrays import Matrix
+from grid_models.arrays import Floats, Matrix
 from grid_models.errors import FeederError
 from grid_models.network.dispatch import Dispatch
 from grid_models.network.feeder import Feeder
@@ -57,6 +59,10 @@ class OpenDssNetwork(ProfiledNetwork):
         self._series: SampledShapes | None = None  #: once `own_profiles` has been asked for
         self._check: QstsCheck | None = None  #: likewise
         self._checks: dict[object, QstsCheck] = {}  #: shared with all copies, as a study loads a scenario often
+        self._variants: dict[object, Self] = {}  #: this script with a planner's changes; shared likewise
+        self._script_taps: ScriptTaps | None = None  #: once `tap_ranges` has been asked for
+        self._first_positions: Mapping[str, float] = {}  #: those that `set_taps` was given
+        self._change_notices = tuple[str, ...]()
         self._taps_move = False
         self._notices = self._conversion.snapshot.notices + check_base_case(self._conversion)
 
@@ -153,6 +159,52 @@ class OpenDssNetwork(ProfiledNetwork):
                 edits.append(f'edit "{line.name}" basefreq={snapshot.frequency_hz} {true} {shunt} length=1')
         self._edit(edits)
 
+    def with_source_voltage(self, v_pu: float) -> Self:
+        """Return the script with this `pu` in each Vsource. Its regulators answer that in the base case."""
+        snapshot = self._original.snapshot
+        changed = self._variant(v_pu, lambda: [f'edit "{source.name}" pu={v_pu}' for source in snapshot.sources])
+        for source, shapes in snapshot.source_shapes.items():
+            if any(shapes):
+                notice = f"{source} has a shape, which overrules grid.source_pu in a run with grid.adopt_profiles"
+                changed._change_notices += (notice,)
+        return changed
+
+    def transformer_name(self, branch: int) -> str | None:
+        conversion = self._conversion
+        element = conversion.snapshot.elements[conversion.branches[branch].element]
+        return element.name if element.kind == "transformer" else None
+
+    def with_relay_settings(self, by_transformer: Mapping[str, RelaySettings]) -> Self:
+        def commands() -> list[str]:
+            engine = BaseCase(self._script, ()).engine
+            return [
+                command
+                for transformer, settings in by_transformer.items()
+                for command in regulator_commands(self._original, engine, transformer, settings)
+            ]
+
+        return self._variant(tuple(by_transformer.items()), commands)
+
+    def _variant(self, change: object, commands: Callable[[], list[str]]) -> Self:
+        """Return the network of this script with more commands. It is read only once for each `change`."""
+        if change not in self._variants:
+            self._variants[change] = type(self)(with_commands(self._script, commands()))
+        changed = self._variants[change].copy()
+        changed._change_notices = self._change_notices
+        return changed
+
+    def tap_ranges(self) -> dict[str, Floats]:
+        return self._taps().ranges
+
+    def set_taps(self, positions: Mapping[str, float]) -> None:
+        self._edit(self._taps().commands(positions))
+        self._first_positions = positions
+
+    def _taps(self) -> ScriptTaps:
+        if self._script_taps is None:
+            self._script_taps = ScriptTaps(self._original.snapshot, BaseCase(self._script, ()).engine)
+        return self._script_taps
+
     def own_relays(self) -> OwnRelays:
         controls = self._conversion.snapshot.controls
         if not controls:
@@ -169,19 +221,30 @@ class OpenDssNetwork(ProfiledNetwork):
         """Return the script's own controls, in the state that they have with its generators still in the circuit.
 
         In a run that follows the script's profiles, that is their state as its time series starts. Otherwise it is
-        their state in the base case.
+        their state in the base case. A position that `set_taps` was given comes before both.
         """
         snapshot = self._original.snapshot
         if self._check is None:
-            return ControlQueue(self._conversion, snapshot.controls, timing, None)
-        return ControlQueue(self._conversion, self._check.controls, timing, snapshot.script_qsts)
+            return ControlQueue(self._conversion, self._placed(snapshot.controls), timing, None)
+        return ControlQueue(self._conversion, self._placed(self._check.controls), timing, snapshot.script_qsts)
+
+    def _placed(self, controls: list[ScriptControl]) -> list[ScriptControl]:
+        """Return the controls, with those that `set_taps` named at their new positions."""
+        placed = list(controls)
+        for index, control in enumerate(controls):
+            if control.element in self._first_positions:
+                position = int(self._first_positions[control.element])
+                relay = copy.deepcopy(control.relay)
+                relay.place(position)
+                placed[index] = replace(control, start=position, relay=relay)
+        return placed
 
     def to_feeder(self, base_mva: float) -> Feeder:
         conversion = self._conversion
         return reused("feeder", (conversion, base_mva), lambda: conversion.to_feeder(base_mva), _MOST_CIRCUITS_KEPT)
 
     def notices(self) -> list[str]:
-        return list(self._notices)
+        return [*self._notices, *self._change_notices]
 
     def solves_base_case(self) -> bool:
         return self._original.snapshot.base_voltages is not None

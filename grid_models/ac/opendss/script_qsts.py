@@ -4,7 +4,7 @@
 state from which the script's series starts, its step, and its control mode.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from grid_models.ac.opendss.engine import Engine, Script, ScriptCommand
@@ -60,6 +60,30 @@ def script_qsts(script: Script) -> ScriptQsts | None:
         is_last=not (tracker.changed_at or tracker.reset_at),
         start=replace(script, commands=start),
         changed_at=tracker.changed_at,
+    )
+
+
+def with_commands(script: Script, texts: Sequence[str]) -> Script:
+    """Return the script with more commands: before the `Solve` that begins its series, or else at its end."""
+    added = [ScriptCommand(text, script.file) for text in texts]
+    tracker = _ModeTracker()
+    place = len(script.commands)
+    index = 0
+    for command, is_of_clock in _in_order(script):
+        if command.text.startswith('new "circuit.'):
+            tracker = _ModeTracker()
+            place = len(script.commands)
+        had_begun = bool(tracker.solved_mode)
+        tracker.take(command)
+        if tracker.solved_mode and not had_begun:
+            place = index
+        index += not is_of_clock
+    if tracker.changed_at:  # the script edits its circuit later on, and must not undo them
+        place = len(script.commands)
+    return replace(
+        script,
+        commands=[*script.commands[:place], *added, *script.commands[place:]],
+        clock_commands={at + len(added) * (at > place): each for at, each in script.clock_commands.items()},
     )
 
 

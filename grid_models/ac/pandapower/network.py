@@ -5,7 +5,7 @@ The methods are described in that base class. Most of them hand the work to anot
 
 import copy
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -83,6 +83,21 @@ class PandapowerNetwork(PlantNetwork):
         scale = np.maximum(1 + share, LEAST_LINE_SCALE)
         lines["x_ohm_per_km"] *= scale
         lines["r_ohm_per_km"] *= scale * np.exp(ratio_sigma * ratio_error)
+
+    def with_source_voltage(self, v_pu: float) -> Self:
+        changed = self.copy()
+        net = changed._net
+        substations = {*net.ext_grid.bus, *net.gen.bus[net.gen.slack.astype(bool)]}
+        net.ext_grid["vm_pu"] = v_pu
+        net.gen.loc[net.gen.bus.isin(substations), "vm_pu"] = v_pu  # pandapower refuses two voltages at one bus
+        return changed
+
+    def tap_ranges(self) -> dict[str, Floats]:
+        return {name: self.positions_of(device) for name, device in taps.devices_by_name(self._net).items()}
+
+    def set_taps(self, positions: Mapping[str, float]) -> None:
+        devices = taps.devices_by_name(self._net)
+        taps.set_positions(self._net, [devices[name] for name in positions], list(positions.values()))
 
     def to_feeder(self, base_mva: float) -> Feeder:
         return to_feeder(self._net, base_mva)

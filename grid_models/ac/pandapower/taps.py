@@ -62,6 +62,16 @@ def transformer_of(net: Any, feeder: Feeder, branch: int) -> TapDevice | None:
     return None
 
 
+def devices_by_name(net: Any) -> dict[str, TapDevice]:
+    """Return all transformers and shunts that are in service, by the names that an archive gives them."""
+    devices = [
+        TapDevice(table, int(number))
+        for table in _POSITION_COLUMN
+        for number in net[table].index[net[table].in_service]
+    ]
+    return dict(zip(_names(net, devices), devices, strict=True))
+
+
 def positions_of(net: Any, device: TapDevice) -> Floats:
     """Return a device's positions: whole steps from its present one, within its range.
 

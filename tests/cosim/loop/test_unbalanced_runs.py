@@ -184,7 +184,7 @@ def test_a_load_that_jumps_at_the_limit_does_not_make_the_controller_chatter(run
         ({"ders[1].bus": "ridge.1"}, "its phases once"),
         ({"objective.limited_buses": ["orchard.1"]}, "the nodes of orchard are orchard.2, orchard.3"),
         ({"events": [{"at_s": 1, "type": "reconfigure", "open": [["town", "fork"]]}]}, "has lines to head, mill"),
-        ({"grid.regulators": [{"buses": ["sub", "head"]}]}, "add a RegControl"),
+        ({"grid.capacitors": [{"bus": "mill"}]}, "add a CapControl"),
         ({"grid.adopt_profiles": True}, "no profiles of its own"),
         (
             {"grid.source": "ieee33", "ders": [{"name": "a", "type": "pv", "bus": 3, "rating_kw": 1, "phases": [1]}]},
