@@ -15,6 +15,7 @@ ONLY_WHEN_NAMED = (
     "unbalanced",
     "meters",
     "field",
+    "harm",
     "stepping",
     "curtailment",
     "capacity",

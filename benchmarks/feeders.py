@@ -20,7 +20,15 @@ _FILES = {
     "8500-node": ("master.dss", "triplex_lines.dss"),
 }
 FEEDERS = tuple(_FILES)
-_FILES["EPRI J1"] = ("master_withpv.dss", "existingpv.dss")  # for its speed alone
+#: The utilities' feeders, which serve other benchmarks than that of the power flow.
+_FILES |= {
+    "EPRI J1": ("master_withpv.dss", "existingpv.dss"),
+    "EPRI M1": ("master_nopv.dss", "xfmr_only.dss"),
+    "EPRI ckt7": ("master_ckt7.dss", "loads_ckt7.dss"),
+    "URBANopt": ("master.dss", "cndata.dss"),
+    "CSIRO J": ("master.dss", "linecodes.dss"),
+}
+DATA_FEEDERS = tuple(_FILES)
 
 
 class Outlet(NamedTuple):

@@ -8,7 +8,6 @@ from tests.support import BINDING, GENERATORS, constant
 
 LINEAR = {"plant.model": "linear"}
 
-pytestmark = pytest.mark.slow
 
 
 def early(scenario):
