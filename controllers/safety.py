@@ -29,7 +29,10 @@ class SafetyFilter:
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self._noticed = np.tile(5 * parameters.AT_SETPOINT * setup.fleet.size, 2)
-        self._sent = self._measured = self._tried = np.zeros(2 * len(setup.fleet))
+        self._sent = np.zeros(2 * len(setup.fleet))
+        self._measured = self._sent  # the last command whose move's length was measured
+        self._tried = self._sent
+        self._was_halved = False
 
     def filtered(self, problem: Problem, solution: Solution, conditions: Conditions) -> Floats:
         """Return the setpoints to send for a solution of a problem, under the loads of `conditions`."""
@@ -40,22 +43,24 @@ class SafetyFilter:
             if (share := share_within_limits(problem, start, u, creeps=not solution.provisional)) < 1:
                 u = start + share * (u - start)
         # A settled run has its own way back from a collapse.
-        if not self._setup.settle and _has_moved(u, self._measured, self._noticed):
+        if not self._setup.settle and (self._was_halved or _has_moved(u, self._measured, self._noticed)):
             u = self._shortened_for_ac(problem, u, conditions)
         self._sent = u
         return u
 
     def _shortened_for_ac(self, problem: Problem, u: Floats, conditions: Conditions) -> Floats:
+        """Return u, or a point on the way to it that does not sag.
+
+        Near a collapse the sag grows fast. So after a move has been halved, short moves are tried too.
+        """
         start = np.clip(self._sent, problem.lower, problem.upper)
-        for _ in range(parameters.FEW_ITERATIONS):
-            if _length_pu(problem, u - self._tried) < parameters.LONG_MOVE_PU:
-                break
-            if not self._sags(problem, u, conditions):
-                self._tried = u
-                break
-            u = (u + start) / 2
-        else:
-            u = start
+        if self._was_halved or _length_pu(problem, u - self._tried) >= parameters.LONG_MOVE_PU:
+            halvings = 0
+            while halvings < parameters.FEW_ITERATIONS and self._sags(problem, u, conditions):
+                u = (u + start) / 2
+                halvings += 1
+            self._was_halved = halvings > 0
+            self._tried = u
         self._measured = u
         return u
 

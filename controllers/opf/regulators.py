@@ -3,8 +3,9 @@
 A tap comes down only while its relay sees a high voltage. Units that hold the voltage down keep the taps up, or drive
 them higher, and then absorb and curtail for that. Three rules leave the regulators their work:
 
-- In a fast loop, the units pull no regulator's own voltage down by more than its dead band, and so cause no step up.
-- If the feeder starts too high with no unit running, the taps go first.
+- The units pull no regulator's own voltage down by more than its dead band, and so cause no step up. In a slow loop,
+  where only means can be held, they may cause a few steps, but no more.
+- In a fast loop, the taps go first if the feeder starts too high with no unit running.
 - In a slow loop, the taps are counted on to take out what a command does at their own buses.
 """
 
@@ -43,13 +44,13 @@ class TapCoordination:
         model = self._network.model
         self._sampled = np.append(sample.p, sample.q)
         self._taps_first_until_s = min(self._taps_first_until_s, sample.time_s + parameters.TAP_RESPONSE_S)
-        if sample.taps is None or sample.time_s >= self._taps_first_until_s:
+        if sample.taps is None or sample.time_s >= self._taps_first_until_s or self._is_slow:
             self._relaxed_pu = 0.0
             return
         no_der = self._network.outputs - model.rise(self._setup.fleet.bus, self._sampled)
         above = no_der[model.outputs.voltages] - self._setup.objective.v_max_pu
-        if (too_high := np.max(above, where=self._limited & model.topology.free, initial=0.0)) > 0:
-            self._relaxed_pu = parameters.LEFT_TO_TAPS_PU + too_high * self._is_slow
+        if (above > 0)[self._limited & model.topology.free].any():
+            self._relaxed_pu = parameters.LEFT_TO_TAPS_PU
 
     def applied(self, problem: Problem, expected: Floats) -> Problem:
         """Return the problem as the regulators will leave it, if the units go to the `expected` setpoints."""
@@ -60,18 +61,17 @@ class TapCoordination:
         return self._with_tap_moves(problem, expected) if self._is_slow else problem
 
     def with_floors(self, problem: Problem, to_present: Floats) -> Problem:
-        """Return the problem with a floor on each regulator's voltage, a dead band below its value with no DER.
+        """Return the problem with a floor on each regulator's voltage, some way below its value with no DER.
 
         The problem's voltages are those at the caps, and `to_present` is their change to the power that there is.
         """
-        if self._is_slow:
-            return problem
         constraints = problem.constraints
+        allowed_pu = parameters.LEFT_TO_TAPS_PU if self._is_slow else parameters.DEAD_BAND_PU
         is_floor = constraints.kind == LimitKind.REGULATOR
         no_der = problem.idle
         if (is_load := problem.tariff.is_load) is not None:  # a tap is meant to answer them, so none is dimmed for it
             no_der = no_der + problem.rise(problem.lower * np.tile(is_load, 2))
-        floor = (no_der - to_present)[problem.model.outputs.voltages] - parameters.DEAD_BAND_PU
+        floor = (no_der - to_present)[problem.model.outputs.voltages] - allowed_pu
         bound = constraints.bound.copy()
         bound[is_floor] = -floor[constraints.element[is_floor]]
         return replace(problem, constraints=replace(constraints, bound=bound))

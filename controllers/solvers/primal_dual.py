@@ -138,7 +138,7 @@ class PrimalDualSolver:
         damping = parameters.DAMPING * self._switched
         self._switched = False
         for _ in range(parameters.FEW_ITERATIONS):
-            system.solve(problem, problem, (self._s, self._s, self._mu, 0.0, damping, parameters.NEGLIGIBLE * 10))
+            system.solve(problem, problem, (self._s, self._s, self._mu, 0.0, damping, _least_damping(self._tolerance)))
             switched, of_constraints, of_bounds = system.take_full_step()
             self._switched |= switched
             error = max(of_constraints, of_bounds / parameters.RATINGS_IN_A_PU)
@@ -161,6 +161,7 @@ class _InteriorSearch:
         typical_cost = float(problem.cost.max() * np.mean(problem.upper - problem.lower) ** 2)
         self._last_mu = max(least_mu, typical_cost * (parameters.RATINGS_IN_A_PU * tolerance) ** 2)
         self._mu = max(30 * typical_cost, self._last_mu)
+        self._least_damping = _least_damping(tolerance)
         self._share = 0.0  # of the last Newton step, that was taken
         self.steps = 0
         system.start_inside(problem, self._mu)
@@ -168,10 +169,15 @@ class _InteriorSearch:
     def step(self, problem: Problem, s: float) -> bool:
         """Take one step, and return whether the search has converged."""
         aim = max(self._mu * np.clip((1 - self._share) ** 2, 0.05, 0.8), self._last_mu)
-        self._system.solve(problem, problem, (s, s, aim, 0.0, 0.0, parameters.NEGLIGIBLE * 10))
+        self._system.solve(problem, problem, (s, s, aim, 0.0, 0.0, self._least_damping))
         self._share, self._mu = self._system.take_interior_step(aim)
         self.steps += 1
         return self._mu < 10 * self._last_mu and self._system.longest_step() <= self._still
+
+
+def _least_damping(tolerance: float) -> float:
+    """Return the proximal term that stays in every correction. With less, round-off swamps the unbalanced solve."""
+    return tolerance / 20
 
 
 def _still(problem: Problem, tolerance: float) -> float:

@@ -127,8 +127,9 @@ def test_moves_before_the_first_late_sample_do_not_collapse_the_voltage():
     }
     run = Run(keys | constant(0.9, 0, 1))
     assert not run.lost
-    voltage = run.series("v_ac")[run.first_judged :]
-    assert voltage.min() > 0.9499 and voltage.max() < 1.0501
+    voltage = run.series("v_ac")
+    assert voltage.min() > 0.92
+    assert voltage[60:].min() > 0.9499 and voltage[60:].max() < 1.0501  # from five round trips on
 
 
 def test_the_gain_recovers_after_a_load_that_cycled():

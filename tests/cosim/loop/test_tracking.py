@@ -9,7 +9,6 @@ from tests.support import BINDING, GENERATORS, constant
 LINEAR = {"plant.model": "linear"}
 
 
-
 def early(scenario):
     """Its event at 4 s."""
     return {"events.0.at_s": 4} | ({"events.0.duration_s": 2} if scenario == "pv_outage" else {})
