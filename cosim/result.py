@@ -1,5 +1,6 @@
-"""What a run gives back: its archive, and the figures that follow from it.
+"""`Result`: a run's archive as Python users see it, with the figures and the plot that follow from it.
 
+`cosim.run` and `cosim.open_result` return one. It adds checks of the arguments to `Archive`, which does the reading.
 The topics and Matplotlib are imported where they are used. They are slow to load, and reading needs neither.
 """
 
@@ -23,18 +24,23 @@ if TYPE_CHECKING:
 
     from cosim.topics.figures import Figures
 
-# Showing a result must not keep a notebook waiting. Within these, its summary takes about a second.
-_MOST_SHOWN_VALUES = 2_000_000  # rows times buses
+# A notebook shows a result's verdict unasked only up to so many voltages (rows times buses), and so many rows. Working
+# it out then takes about a second.
+_MOST_SHOWN_VALUES = 2_000_000
 _MOST_SHOWN_ROWS = 100_000
 
 
 class Result(Archive):
-    """An archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
+    """A run's archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
 
-    Public: indexing, `series` (their names), `array`, `summary`, `plot`, `close`, `path`, `attrs`, `status`,
+    These are public: indexing, `series` (their names), `array`, `summary`, `plot`, `close`, `path`, `attrs`, `status`,
     `scenario`, `rows`, `dates`, and the tables `buses`, `units`, `lines`, `taps` and `events`.
+
+    Args:
+        path: the HDF5 file, which may be partial or still being written.
     """
 
+    #: Kept for the notebook and the plot. Figures with the AC optimum, which is slow to find, are preferred.
     _last_figures: Figures | None = None
 
     def __init__(self, path: str | Path) -> None:
@@ -44,7 +50,7 @@ class Result(Archive):
         return f"<Result {self._title()}>"
 
     def _repr_html_(self) -> str:
-        """The verdict, for a notebook. The AC optimum is in it once `summary` has solved for that."""
+        """Return the verdict, for a notebook. It includes the AC optimum once `summary` has solved for that."""
         from cosim.report.notebook import plain_card, verdict_card
 
         try:
@@ -68,36 +74,50 @@ class Result(Archive):
         return (pd.Timestamp(self.calendar.start) + elapsed).rename("time")
 
     def array(self, name: str, rows: Any = slice(None)) -> np.ndarray:
-        """Any dataset as a NumPy array; of a time series, optionally one row or a slice of them."""
+        """Return any dataset as a NumPy array, in the unit that docs/reference/archive.md gives.
+
+        Args:
+            name: its path in the archive, such as "bus/v_ac_pu".
+            rows: of a time series, the number of one row or a slice of them. By default, all.
+        """
         if not isinstance(name, str):
             raise argument_error("name", 'the name of a dataset, such as "bus/v_ac_pu"', name)
         bounds = (rows.start, rows.stop, rows.step) if isinstance(rows, slice) else (rows,)
-        if rows is None or not all(bound is None or isinstance(bound, int | np.integer) for bound in bounds):
+        are_whole = all(bound is None or isinstance(bound, int | np.integer) for bound in bounds)
+        if rows is None or not are_whole:
             raise argument_error("rows", "a row's number or a slice of whole numbers", rows)
         return super().array(name, rows)
 
     def summary(self, optimum_rows: int | None = None) -> dict[str, Any]:
-        """The figures of `cosim compare --json`."""
+        """Return the figures of `cosim compare --json`, which docs/reference/figures.md defines.
+
+        Args:
+            optimum_rows: at how many rows to solve the AC optimal power flow, to compare the run with. 0 skips that.
+                By default it is 12, or 0 on a large feeder.
+        """
         from cosim.report.summary import summary_of
 
-        return summary_of(self.figures(None if optimum_rows is None else as_count("optimum_rows", optimum_rows)))
+        if optimum_rows is not None:
+            optimum_rows = as_count("optimum_rows", optimum_rows)
+        return summary_of(self.figures(optimum_rows))
 
     def figures(self, optimum_rows: int | None = None) -> Figures:
-        """The same, typed. Their classes may change in a later release."""
+        """Return the figures of `summary` as typed objects, whose classes may change in a later release."""
         from cosim.topics.figures import figures_of
 
-        figures = figures_of(self._judged(), optimum_rows)
+        figures = figures_of(self._with_own_start_up(), optimum_rows)
         if self._last_figures is None or figures.ac_optimum:
             self._last_figures = figures
         return figures
 
     def plot(self) -> Figure:
-        """The figure of `cosim compare --plot`. As a cell's last line it shows in a notebook; `savefig` saves it."""
+        """Return the Matplotlib figure of `cosim compare --plot`. A notebook shows it, and `savefig` saves it."""
         from cosim.report.plot import plot_comparison
 
-        return plot_comparison([self._judged()], [self._last_figures or self.figures(0)])
+        return plot_comparison([self._with_own_start_up()], [self._last_figures or self.figures(0)])
 
-    def _judged(self) -> Archive:
+    def _with_own_start_up(self) -> Archive:
+        """Return the archive as it is judged alone. One that is too old to state a start-up gets its controller's."""
         from cosim.archive.start_up import with_common_start_up
 
         return with_common_start_up([self])[0]
@@ -106,17 +126,26 @@ class Result(Archive):
         return f"{self.path}: {self.attrs['name']}, {self.attrs['controller']}, {self.rows} rows, {self.status}"
 
     def _is_large(self) -> bool:
+        """Return whether working out the verdict would keep a notebook waiting."""
         return self.rows > _MOST_SHOWN_ROWS or self.rows * self.feeder.n_buses > _MOST_SHOWN_VALUES
 
 
 class ResultInMemory(Result):
-    """The archive of a run that wrote no file."""
+    """The archive of a `Simulation` that wrote no file. `content` holds the bytes that the file would have."""
 
     def __init__(self, content: io.BytesIO) -> None:
-        self.path, self._file = Path("(in memory)"), MemoryFile(content)
+        self.path = Path("(in memory)")
+        self._file = MemoryFile(content)
         self._file.read(self._read_header)
 
 
 def open_result(path: str | Path) -> Result:
-    """Open an archive, whole or partial. Raises `InputError` if the file is not one."""
+    """Open a run's archive for reading.
+
+    Args:
+        path: the HDF5 file, which may be partial or still being written.
+
+    Raises:
+        InputError: if the file is not an archive.
+    """
     return Result(path)

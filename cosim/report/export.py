@@ -1,9 +1,13 @@
-"""An archive as tidy CSV tables."""
+"""`cosim export`: an archive as CSV tables, for a spreadsheet or another program.
+
+There are the time series in long form, the data that do not change with time, the scenario, and the voltage
+sensitivities of the linear model. docs/reference/figures.md lists the files.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,64 +20,110 @@ from cosim.topics.energy.shedding import SHED_COLUMNS, Shedding
 from cosim.topics.linear_model.lines import estimated_lines
 from cosim.topics.run import TickCount
 from cosim.topics.topic import Source
-from grid_models.arrays import Ints
+from grid_models.arrays import Floats, Ints
 from grid_models.linear.choice import linear_model
 from grid_models.network.feeder import Feeder
 from grid_models.network.terminals import connect_across
 from grid_models.network.topology import Topology
 
+if TYPE_CHECKING:  # it is slow to load
+    import pandas as pd
+
+#: On a larger feeder, the sensitivities have only the columns that are asked for. A whole matrix has n² entries.
 MOST_MATRIX_BUSES = 2000
+#: Times are written with so many decimals, which removes the round-off of tick × step.
+_TIME_DECIMALS = 9
 
 
 def export(result: Archive, folder: Path, buses: Sequence[int | str] = ()) -> list[Path]:
     """Write the tables, and return their paths.
 
-    The sensitivity matrices have a column for each of `buses`: by default all, or none on a large feeder.
+    Args:
+        result: the archive, which may be partial.
+        folder: where to write. Files of the same names are replaced.
+        buses: the numbers or names of the buses that get a column in the sensitivity matrices. By default all do, or
+            none on a feeder of over `MOST_MATRIX_BUSES`.
     """
-    feeder, lines = result.feeder, result.lines.reset_index(drop=True).rename_axis("line").reset_index()
-    if unknown := [bus for bus in buses if not feeder.named(bus)]:
-        raise InputError(f"--bus {unknown[0]}: {result.path} has no such bus")
-    keys = {
+    columns = _matrix_columns(result, buses)
+    lines = result.lines.reset_index(drop=True).rename_axis("line").reset_index()
+    written = _write_series(result, lines, folder)
+    written += _write_fixed_tables(result, lines, folder)
+    scenario_path = folder / "scenario.resolved.yaml"
+    with replacing(scenario_path) as draft:
+        draft.write_text(result.scenario, encoding="utf-8")
+    written.append(scenario_path)
+    if columns and result.rows:
+        written += _write_sensitivities(result, folder, np.array(columns))
+    return written
+
+
+def _matrix_columns(result: Archive, buses: Sequence[int | str]) -> list[int]:
+    """Return the positions of the buses that get a column. On an unbalanced feeder, a bus stands for all its nodes."""
+    feeder = result.feeder
+    if not buses:
+        return list(range(feeder.n_buses)) if feeder.n_buses <= MOST_MATRIX_BUSES else []
+    columns = []
+    for bus in buses:
+        positions = feeder.named(bus)
+        if not positions:
+            raise InputError(f"--bus {bus}: {result.path} has no such bus")
+        columns += positions
+    return columns
+
+
+def _write_series(result: Archive, lines: "pd.DataFrame", folder: Path) -> list[Path]:
+    """Write a file of time series for the whole grid, and one each for the buses, DERs, branches and tap changers."""
+    feeder = result.feeder
+    # For each kind of series, the columns that say which element a row is of.
+    identifiers: dict[str | None, dict[str, np.ndarray]] = {
         None: {},
         "bus": {"bus": np.array(feeder.labels)},
         "der": {"der": result.array("der/name")},
-        "line": {"line": np.arange(feeder.n_branches)} | {end: lines[end].to_numpy() for end in ("from_bus", "to_bus")},
+        "line": {
+            "line": np.arange(feeder.n_branches),
+            "from_bus": lines["from_bus"].to_numpy(),
+            "to_bus": lines["to_bus"].to_numpy(),
+        },
     }
     if feeder.taps:
-        keys["tap"] = {"tap": result.array("tap/name")}
-    written, calendar = [], result.calendar
-    clock = ["time_s", "time"] if calendar.start else ["time_s"]
-    for axis, key in keys.items():
+        identifiers["tap"] = {"tap": result.array("tap/name")}
+    time_headings = ["time_s", "time"] if result.calendar.start else ["time_s"]
+    written = []
+    for axis, identifier in identifiers.items():
         names = [name for name in result.series if SERIES[name][0] == axis and name != "time_s"]
-        header = [name.replace("reference/", "reference_").rpartition("/")[2] for name in names]
-        written.append(folder / f"{axis or 'grid'}_series.csv")
-        write_csv(written[-1], [*clock, *key, *header], _long_rows(result, names, list(key.values())))
+        # The reference keeps its group's name, since its P and Q are in the same file as those that were delivered.
+        headings = [name.replace("reference/", "reference_").rpartition("/")[2] for name in names]
+        path = folder / f"{axis or 'grid'}_series.csv"
+        write_csv(path, [*time_headings, *identifier, *headings], _long_rows(result, names, list(identifier.values())))
+        written.append(path)
+    return written
 
+
+def _write_fixed_tables(result: Archive, lines: "pd.DataFrame", folder: Path) -> list[Path]:
+    """Write what has no row for each time: the buses, DERs, branches, events and tap changers."""
     if result.rows:
-        lines = lines.assign(**{f"{part}_estimate_ohm": ohm for part, ohm in estimated_lines(result).items()})
+        estimates = {f"{part}_estimate_ohm": ohm for part, ohm in estimated_lines(result).items()}
+        lines = lines.assign(**estimates)
     events = result.events
-    if calendar.start:
-        events.insert(1, "time", [calendar.stamp(time_s) for time_s in events["time_s"]])
+    if result.calendar.start:
+        events.insert(1, "time", [result.calendar.stamp(time_s) for time_s in events["time_s"]])
     tables = {
         "buses": result.buses.reset_index(),
-        "ders": result.units.reset_index().assign(**_losses(result)),
+        "ders": result.units.reset_index().assign(**_lost_energy_columns(result)),
         "lines": lines,
         "events": events,
-    } | ({"taps": result.taps.reset_index()} if feeder.taps else {})
+    }
+    if result.feeder.taps:
+        tables["taps"] = result.taps.reset_index()
+    written = []
     for name, table in tables.items():
-        written.append(folder / f"{name}.csv")
-        write_csv(written[-1], list(table.columns), table.itertuples(index=False))
-    written.append(folder / "scenario.resolved.yaml")
-    with replacing(written[-1]) as draft:
-        draft.write_text(result.scenario, encoding="utf-8")
-
-    columns = [at for bus in buses for at in feeder.named(bus)] or list(
-        range(feeder.n_buses * (feeder.n_buses <= MOST_MATRIX_BUSES))
-    )
-    return written + (_sensitivities(result, folder, np.array(columns)) if columns and result.rows else [])
+        path = folder / f"{name}.csv"
+        write_csv(path, list(table.columns), table.itertuples(index=False))
+        written.append(path)
+    return written
 
 
-def _losses(result: Archive) -> dict[str, list[float]]:
+def _lost_energy_columns(result: Archive) -> dict[str, list[float]]:
     """Return the columns on what each unit lost. Those on shed energy are there only if some unit is a load."""
     if not result.rows:
         return {}
@@ -88,43 +138,60 @@ def _losses(result: Archive) -> dict[str, list[float]]:
     return columns
 
 
-def _long_rows(result: Archive, names: list[str], keys: list[np.ndarray]) -> Iterator[tuple[Any, ...]]:
-    """One row for each time and each bus, unit or line."""
+def _long_rows(result: Archive, names: list[str], identifiers: list[np.ndarray]) -> Iterator[tuple[Any, ...]]:
+    """Yield a row for each time and each element, reading the archive a block at a time.
+
+    Args:
+        result: the archive.
+        names: the series, which all have a column for the same elements.
+        identifiers: the columns that name the elements; none for the series of the whole grid.
+    """
+    n_elements = len(identifiers[0]) if identifiers else 1
     for block in result.blocks(["time_s", *names]):
-        clock = [block["time_s"].round(9)]
+        time_s = block["time_s"]
+        times = [time_s.round(_TIME_DECIMALS)]
         if result.calendar.start:
-            clock.append(np.array([result.calendar.stamp(time_s) for time_s in block["time_s"]], dtype=object))
-        columns = [
-            *(np.repeat(times, len(keys[0]) if keys else 1) for times in clock),
-            *(np.tile(key, len(block["time_s"])) for key in keys),
-            *(block[name].ravel() for name in names),
-        ]
+            times.append(np.array([result.calendar.stamp(each) for each in time_s], dtype=object))
+        columns = [np.repeat(column, n_elements) for column in times]
+        columns += [np.tile(column, len(time_s)) for column in identifiers]
+        columns += [block[name].ravel() for name in names]
         yield from zip(*(column.tolist() for column in columns), strict=True)
 
 
-def _sensitivities(result: Archive, folder: Path, columns: Ints) -> list[Path]:
-    """A and B of equation (2) in the last row's network [p.u. of voltage for each p.u. of power]."""
-    labels, closed = result.feeder.labels, result.columns.at_branches(result.array("line/closed", -1))
+def _write_sensitivities(result: Archive, folder: Path, columns: Ints) -> list[Path]:
+    """Write the linear model's voltage sensitivities, at the switches and taps of the last row.
+
+    They are A = ∂V/∂P and B = ∂V/∂Q [p.u./p.u.] of V = V₀ + A·P + B·Q, which is the paper's equation (2), and on a
+    balanced radial feeder LinDistFlow. Each has a row for every bus, and a column for each position in `columns`.
+    """
+    labels = result.feeder.labels
+    header = ["bus", *(labels[column] for column in columns)]
+    closed = result.columns.at_branches(result.array("line/closed", -1))
     written = []
-    for lines, feeder in _networks(result).items():
-        feeder, buses = connect_across(feeder.at_taps(result.taps_at(-1)), columns)
-        both = linear_model(Topology(feeder, closed)).columns(np.array(buses))[: len(labels)]
-        for name, matrix in zip("AB", np.hsplit(both, 2), strict=True):
-            written.append(folder / f"sensitivity_{name}_{lines}.csv")
-            rows = ([bus, *row.tolist()] for bus, row in zip(labels, matrix, strict=True))
-            write_csv(written[-1], ["bus", *(labels[column] for column in columns)], rows)
+    for line_data, network in _networks_by_line_data(result).items():
+        network, injected_at = connect_across(network.at_taps(result.taps_at(-1)), columns)
+        model = linear_model(Topology(network, closed))
+        a_and_b = model.columns(np.array(injected_at))[: len(labels)]
+        for name, matrix in zip("AB", np.hsplit(a_and_b, 2), strict=True):
+            path = folder / f"sensitivity_{name}_{line_data}.csv"
+            write_csv(path, header, ([bus, *row.tolist()] for bus, row in zip(labels, matrix, strict=True)))
+            written.append(path)
     return written
 
 
-def _networks(result: Archive) -> dict[str, Feeder]:
-    """With the true, the rated and the estimated lines."""
+def _networks_by_line_data(result: Archive) -> dict[str, Feeder]:
+    """Return the network with the true impedances, with the rated ones, and with the controller's last estimate."""
     true = result.network
-    if phases := result.rated_phases():  # no such line is estimated
-        return {"true": true} | dict.fromkeys(("rated", "estimated"), replace(true, phases=phases))
-    ohms = {
-        "rated": {part: result.array(f"line/{part}_rated_ohm") for part in "rx"},
-        "estimated": estimated_lines(result),
-    }
-    return {"true": true} | {
-        lines: replace(true, r=z["r"] / true.base_ohm, x=z["x"] / true.base_ohm) for lines, z in ohms.items()
+    if phases := result.rated_phases():  # the lines of an unbalanced feeder are never estimated
+        rated = replace(true, phases=phases)
+        return {"true": true, "rated": rated, "estimated": rated}
+
+    def with_impedances(r_ohm: Floats, x_ohm: Floats) -> Feeder:
+        return replace(true, r=r_ohm / true.base_ohm, x=x_ohm / true.base_ohm)
+
+    estimate_ohm = estimated_lines(result)
+    return {
+        "true": true,
+        "rated": with_impedances(result.array("line/r_rated_ohm"), result.array("line/x_rated_ohm")),
+        "estimated": with_impedances(estimate_ohm["r"], estimate_ohm["x"]),
     }

@@ -1,4 +1,7 @@
-"""The look that all Matplotlib figures share. No global setting is changed."""
+"""The look of all Matplotlib figures: that of `cosim compare --plot`, and those of `cosim reproduce`.
+
+The style holds only while a figure is drawn, so a user's own settings of Matplotlib stay as they are.
+"""
 
 import contextlib
 import io
@@ -15,6 +18,7 @@ from cosim.charts.palette import COLOURS
 from cosim.errors import InputError
 from cosim.files.output import replacing
 
+#: Matplotlib's `rcParams`, as far as they differ from its defaults.
 _STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.grid": True,
@@ -34,8 +38,8 @@ _STYLE: Any = {
 }
 
 
-class _ShownFigure(Figure):
-    """Shows in a notebook as a cell's value. pyplot never hears of it, and so does not show it a second time."""
+class _NotebookFigure(Figure):
+    """A figure that a notebook shows as a cell's value. pyplot does not know it, and so does not show it again."""
 
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
@@ -46,9 +50,14 @@ class _ShownFigure(Figure):
 
 @contextlib.contextmanager
 def drawing(*paths: Path, size: tuple[float, float]) -> Iterator[Figure]:
-    """A figure to draw on, saved to each path afterwards."""
+    """Give a new figure to draw on in a `with` block, and save it at the block's end.
+
+    Args:
+        paths: the files to save it to, if any. Each one's suffix gives its format.
+        size: its width and height [inches].
+    """
     with mpl.rc_context(_STYLE):
-        figure = _ShownFigure(figsize=size, layout="constrained")
+        figure = _NotebookFigure(figsize=size, layout="constrained")
         for path in paths:
             if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
                 raise InputError(f"{path}: a figure's name must end in .png, .svg, .pdf or .jpg")
@@ -59,9 +68,14 @@ def drawing(*paths: Path, size: tuple[float, float]) -> Iterator[Figure]:
 
 
 def literal(text: str) -> str:
-    """A user's text, which Matplotlib must take neither for a formula nor for a label to hide."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+    """Return a user's text so that Matplotlib shows it as it is.
+
+    Matplotlib takes text between dollar signs for a formula, and hides a label that begins with an underscore.
+    """
+    escaped = text.replace("$", r"\$")
+    return f" {escaped}" if text.startswith("_") else escaped
 
 
 def mark_event(axes: Axes, at: Any) -> None:
+    """Draw a dotted vertical line at an event. `at` is its place on the time axis: a number, or a date."""
     axes.axvline(at, color="0.45", linewidth=0.8, linestyle=":")

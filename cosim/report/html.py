@@ -1,4 +1,7 @@
-"""A page of charts that works offline."""
+"""Render a page of charts as one HTML file that works offline. The report and all the studies' pages are made here.
+
+The file holds Plotly itself, and the charts as JSON. In the browser, `templates/page.js` unpacks and draws them.
+"""
 
 import base64
 from dataclasses import dataclass
@@ -16,13 +19,22 @@ from cosim.files.output import replacing
 
 @dataclass
 class Chapter:
+    """A part of a page: a heading, a note, and the charts under them."""
+
     title: str
-    text: str
+    text: str  #: how to read the charts
     charts: list[Chart]
 
 
 def write_page(path: Path, template: str, sections: list[Chapter], **context: Any) -> None:
-    """Render a template with its charts, and with Plotly inside it."""
+    """Render a template, and write the page.
+
+    Args:
+        path: the HTML file, which is replaced only once the new one is whole.
+        template: the name of a file in `templates/`.
+        sections: all the chapters, in the order in which the template shows their charts.
+        context: the template's other variables. Text in them is escaped.
+    """
     arrays: dict[str, int] = {}
     charts = [_pack(vars(chart), arrays) for section in sections for chart in section.charts]
     environment = jinja2.Environment(
@@ -41,13 +53,19 @@ def write_page(path: Path, template: str, sections: list[Chapter], **context: An
 
 
 def _pack(value: Any, arrays: dict[str, int]) -> Any:
-    """Replace each NumPy array by a reference to its 32-bit floats, stored once however often they are used.
+    """Replace each NumPy array in a chart by a reference to its bytes, which are stored once however often it is used.
 
-    Dates are 64-bit milliseconds since 1970, since 32 bits would not tell minutes apart.
+    Numbers are stored as 32-bit floats. Dates are 64-bit milliseconds since 1970, since 32 bits would not tell minutes
+    apart.
+
+    Args:
+        value: a chart's fields, or any part of them.
+        arrays: the number of each array that is stored so far, by its bytes in Base64. New ones are added to it.
     """
 
     def stored(numbers: np.ndarray) -> int:
-        return arrays.setdefault(base64.b64encode(numbers.tobytes()).decode(), len(arrays))
+        text = base64.b64encode(numbers.tobytes()).decode()
+        return arrays.setdefault(text, len(arrays))
 
     if isinstance(value, np.datetime64):
         return str(value)

@@ -1,4 +1,7 @@
-"""Several runs together: their titles, what makes them unlike, and the charts that they share."""
+"""What it takes to show several runs together: their titles, how they differ, and their charts on common axes.
+
+The report, the figure of `cosim compare --plot` and the terminal all use it. A single run is the simplest case.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -9,75 +12,133 @@ from cosim.charts.chart import Chart
 from cosim.charts.view import RunView, TimeAxis
 from cosim.scenario.clock import Calendar, duration
 from cosim.topics.figures import TOPICS, Figures
+from cosim.topics.run import RunFacts
 from cosim.topics.topic import Panel, Place
+
+#: The fields of `RunFacts` that are equal in runs which are like for like, and what a difference in each means.
+_LIKE_FOR_LIKE = {"weather_id": "weather or load", "grid_id": "grid, units or events", "simulated_s": "length"}
 
 
 def titles(runs: Sequence[Figures]) -> list[str]:
-    """A short name for each run that tells it from the others."""
+    """Return a name for each run: its file's stem, or if two of those are the same, its number and whole path."""
     files = [figures.run.file for figures in runs]
     stems = [Path(file).stem for file in files]
-    return stems if len(set(stems)) == len(stems) else [f"{number}: {file}" for number, file in enumerate(files, 1)]
+    if len(set(stems)) == len(stems):
+        return stems
+    return [f"{number}: {file}" for number, file in enumerate(files, 1)]
 
 
 def cautions(runs: Sequence[Figures]) -> Iterator[str]:
-    """What a reader must know before trusting these figures, or comparing them."""
-    first, *others = (figures.run for figures in runs)
-    for run in (first, *others):
+    """Yield what a reader must know before trusting these runs' figures, or comparing them."""
+    facts = [figures.run for figures in runs]
+    for run in facts:
         if run.status != "complete":
-            held = f"it holds {run.duration(run.simulated_s)} of {run.duration(run.planned_s)}"
-            yield f"{run.file} is partial ({run.status}): {held}" + (f"; {run.failure}" if run.failure else "")
-    aspects = {"weather_id": "weather or load", "grid_id": "grid, units or events", "simulated_s": "length"}
-    for run in others:
-        if differing := [aspect for name, aspect in aspects.items() if getattr(run, name) != getattr(first, name)]:
+            extent = f"it holds {run.duration(run.simulated_s)} of {run.duration(run.planned_s)}"
+            cause = f"; {run.failure}" if run.failure else ""
+            yield f"{run.file} is partial ({run.status}): {extent}{cause}"
+    first = facts[0]
+    for run in facts[1:]:
+        differing = [words for name, words in _LIKE_FOR_LIKE.items() if getattr(run, name) != getattr(first, name)]
+        if differing:
             yield f"not like for like: {run.file} and {first.file} differ in {'; '.join(differing)}"
+    yield from _unequal_start_ups(runs)
 
-    timed = [figures.run for figures in runs if figures.run.judged and not figures.settling]
-    longest_s = max((run.start_up_s for run in timed), default=0.0)
-    remedy = f"does not hold every tick; to judge them alike, run it with time.start_up_s: {longest_s:.10g}"
-    for run in timed:
-        if run.start_up_s < longest_s:
-            yield (
-                f"{run.file} is judged after a start-up of {duration(run.start_up_s)}, not {duration(longest_s)} "
-                f"like the run beside it, since it {'is too short' if run.simulated_s <= longest_s else remedy}"
-            )
+
+def _unequal_start_ups(runs: Sequence[Figures]) -> Iterator[str]:
+    """Yield a caution for each run that could not be given the longest start-up. A quasi-static run needs none."""
+    in_time = [figures.run for figures in runs if figures.run.judged and not figures.settling]
+    longest_s = max((run.start_up_s for run in in_time), default=0.0)
+    for run in in_time:
+        if run.start_up_s >= longest_s:
+            continue
+        reason = "is too short"
+        if run.simulated_s > longest_s:
+            reason = f"does not hold every tick; to judge them alike, run it with time.start_up_s: {longest_s:.10g}"
+        yield (
+            f"{run.file} is judged after a start-up of {duration(run.start_up_s)}, not {duration(longest_s)} "
+            f"like the run beside it, since it {reason}"
+        )
 
 
 def views_of(results: Sequence[Archive], runs: Sequence[Figures], points: int) -> list[RunView]:
-    """On one time axis. All open at the bus with the worst gap of any, and those of one span share a moment."""
-    gaps, calendars = [figures.gap.linear.judged.worst for figures in runs], {result.calendar for result in results}
-    clock = TimeAxis(calendars.pop() if len(calendars) == 1 else Calendar(), max(each.run.simulated_s for each in runs))
-    first_bus, views = max(gaps, key=lambda gap: gap.pu).bus, []
-    for result, figures, title, gap in zip(results, runs, titles(runs), gaps, strict=True):
-        run, voltage = figures.run, figures.voltage
-        buses = first_bus, gap.bus, voltage.highest.bus, voltage.lowest.bus
-        views.append(view := RunView(result, title, points, clock, buses, voltage.worst.time_s))
-        alike = [each for each in runs if (each.run.start, each.run.simulated_s) == (run.start, run.simulated_s)]
-        started_s = max(each.run.start_up_s for each in alike)
-        if judged := [each.voltage for each in alike if each.voltage.worst.time_s >= started_s]:
-            worst = max(judged, key=lambda voltage: (voltage.excess_pu(voltage.worst), -voltage.worst.time_s)).worst
-            view.compared_row = view.row_near(worst.time_s)
+    """Return a view of each run to draw charts from, all on one time axis.
+
+    Every view opens at the bus where the linear model was furthest from AC in any of the runs.
+
+    Args:
+        results: the runs' archives.
+        runs: their figures.
+        points: about how many points a curve is thinned to.
+    """
+    calendars = {result.calendar for result in results}
+    calendar = calendars.pop() if len(calendars) == 1 else Calendar()
+    time_axis = TimeAxis(calendar, max(figures.run.simulated_s for figures in runs))
+    worst_gaps = [figures.gap.linear.judged.worst for figures in runs]
+    opening_bus = max(worst_gaps, key=lambda gap: gap.pu).bus
+    views = []
+    for result, figures, title, gap in zip(results, runs, titles(runs), worst_gaps, strict=True):
+        voltage = figures.voltage
+        notable_buses = (opening_bus, gap.bus, voltage.highest.bus, voltage.lowest.bus)
+        view = RunView(result, title, points, time_axis, notable_buses, voltage.worst.time_s)
+        compared_s = _common_worst_time_s(figures.run, runs)
+        if compared_s is not None:
+            view.compared_row = view.row_near(compared_s)
+        views.append(view)
     return views
 
 
-class Drawn(NamedTuple):
-    """A panel, with each run's charts for it, and where that run would have them."""
+def _common_worst_time_s(run: RunFacts, runs: Sequence[Figures]) -> float | None:
+    """Return the time [s] of the worst voltage among the runs that cover the same span of time as one of them.
+
+    Their voltage profiles are all shown at that moment. It is None if each worst voltage lies within a start-up.
+    """
+    same_span = [each for each in runs if each.run.start == run.start and each.run.simulated_s == run.simulated_s]
+    start_up_s = max(each.run.start_up_s for each in same_span)
+    voltages = [each.voltage for each in same_span if each.voltage.worst.time_s >= start_up_s]
+    if not voltages:
+        return None
+    # Of equal excesses, the earliest is taken.
+    worst = max(voltages, key=lambda voltage: (voltage.excess_pu(voltage.worst), -voltage.worst.time_s))
+    return worst.worst.time_s
+
+
+class PanelCharts(NamedTuple):
+    """A panel of the report, with the charts that each run makes for it."""
 
     panel: Panel
-    by_run: list[list[Chart]]
-    places: list[Place]
+    by_run: list[list[Chart]]  #: empty for a run to which the panel does not apply
+    places: list[Place]  #: where on the page each run would have its charts
 
 
-def panels(views: Sequence[RunView], runs: Sequence[Figures], title_of: Callable[[Panel], str]) -> Iterator[Drawn]:
-    """Each panel that has a title and that some run draws, in the order of their places."""
+def panels(
+    views: Sequence[RunView], runs: Sequence[Figures], title_of: Callable[[Panel], str]
+) -> Iterator[PanelCharts]:
+    """Yield each panel for which some run has a chart, in the order of their places on the page.
+
+    Args:
+        views: from `views_of`.
+        runs: the same runs' figures.
+        title_of: gives the title by which the runs' panels are matched. A panel with an empty one is left out.
+    """
+    for panel_by_run in _panels_by_title(runs, title_of):
+        by_run = []
+        places = []
+        for column, view in enumerate(views):
+            panel = panel_by_run.get(column)
+            made = panel.make(view) if panel else None
+            by_run.append([made] if isinstance(made, Chart) else made or [])
+            places.append(panel.place if panel else Place.DETAIL)
+        if any(by_run):
+            yield PanelCharts(next(iter(panel_by_run.values())), by_run, places)
+
+
+def _panels_by_title(runs: Sequence[Figures], title_of: Callable[[Panel], str]) -> list[dict[int, Panel]]:
+    """Return, for each title, the panel of each run that has it, by the run's position. The foremost come first."""
     by_title: dict[str, dict[int, Panel]] = {}
     for name in TOPICS:
         for column, figures in enumerate(runs):
-            for panel in topic.panels(figures.run) if (topic := getattr(figures, name)) else ():
-                by_title.setdefault(title_of(panel), {})[column] = panel
-    by_title.pop("", None)
-    for of_runs in sorted(by_title.values(), key=lambda of_runs: min(each.place for each in of_runs.values())):
-        made = [of_runs[column].make(view) if column in of_runs else None for column, view in enumerate(views)]
-        if any(made):
-            by_run = [[each] if isinstance(each, Chart) else each or [] for each in made]
-            places = [of_runs[column].place if column in of_runs else Place.DETAIL for column in range(len(views))]
-            yield Drawn(next(iter(of_runs.values())), by_run, places)
+            topic = getattr(figures, name)
+            for panel in topic.panels(figures.run) if topic else ():
+                if title := title_of(panel):
+                    by_title.setdefault(title, {})[column] = panel
+    return sorted(by_title.values(), key=lambda panel_by_run: min(panel.place for panel in panel_by_run.values()))

@@ -11,8 +11,12 @@ from cosim.scenario.clock import Calendar
 from cosim.topics.figures import TOPICS, Figures
 from cosim.topics.run import Extreme
 
+#: A run's figures as nested maps and lists of plain values.
 Summary = dict[str, Any]
 
+# In the tables below, a field is named by the key of the map that holds it, a dot, and its own name.
+
+#: The fields whose released key is not their name. In a key, `settled_` means after the start-up.
 _RENAMED = {
     "voltage.lowest": "settled_lowest",
     "voltage.highest": "settled_highest",
@@ -29,6 +33,7 @@ _RENAMED = {
     "network_gap.solved_rows": "rows",
     "ac_optimum.solved_rows": "rows",
 }
+#: The fields that only the product's own sentences, charts and studies use.
 _LEFT_OUT = {
     "run.time_zone",
     "run.controller_base",
@@ -37,13 +42,21 @@ _LEFT_OUT = {
     "no_der.der_checks",
     "flows.excess",
 }
+#: The fields that have no key, in place of a null, where they do not apply.
 _LEFT_OUT_IF_NONE = {"energy.uncontrolled_kwh", "energy.unforced_curtailed_kwh", "energy.unforced_curtailed_percent"}
-_NOT_IN_A_ROW = {"notices", "by_unit", "by_load"}  # a thousand units would make four thousand columns
-_NO_MOMENTS = {"loop_time_s"}  # though named like one
+#: The lists that a flat row leaves out, since a thousand DERs would make four thousand columns.
+_NOT_IN_A_ROW = {"notices", "by_unit", "by_load"}
+#: The keys that end in `time_s` but are durations, and so get no date.
+_DURATIONS = {"loop_time_s"}
 
 
 def summary_of(figures: Figures) -> Summary:
-    summary = _plain(figures.run, "run") | {name: _plain(getattr(figures, name), name) for name in TOPICS}
+    """Return a run's figures as plain data. docs/reference/figures.md defines each key."""
+    summary = _as_plain_data(figures.run, "run")
+    for name in TOPICS:
+        summary[name] = _as_plain_data(getattr(figures, name), name)
+
+    # These keys were released at other places than their topics have.
     summary |= summary.pop("lines")
     summary["peak_curtailment"] = summary["energy"].pop("peak_curtailment")
     summary["by_unit"] = summary["sharing"].pop("by_unit") if figures.sharing else None
@@ -51,47 +64,58 @@ def summary_of(figures: Figures) -> Summary:
     if figures.network_gap.worst is None:
         del summary["network_gap"]["worst"]
         summary["network_gap"] |= dict.fromkeys(f"worst_{part}" for part in Extreme._fields)
+
     summary["trips"] = figures.protection.count if figures.protection else 0
     summary["limits_held"] = figures.limits_held
     summary["limits_held_after_own_start_up"] = figures.limits_held and not figures.broke_alone
     return _with_dates(summary, figures.run.calendar)
 
 
-def _plain(value: Any, own_key: str) -> Any:
+def _as_plain_data(value: Any, own_key: str) -> Any:
+    """Return a value with each dataclass in it as a map. `own_key` is the key under which the value will stand."""
     if isinstance(value, list):
-        return [_plain(item, own_key) for item in value]
+        return [_as_plain_data(item, own_key) for item in value]
     if not is_dataclass(value):
         return value
-    plain: Summary = {}
+    data: Summary = {}
     for field in fields(value):
-        path, part = f"{own_key}.{field.name}", getattr(value, field.name)
+        path = f"{own_key}.{field.name}"
         key = _RENAMED.get(path, field.name)
-        if hasattr(part, "_asdict"):
-            plain |= {f"{key}_{name}": item for name, item in part._asdict().items()}
-        elif path not in _LEFT_OUT and not (part is None and path in _LEFT_OUT_IF_NONE):
-            plain[key] = _plain(part, key)
-    return plain
+        part = getattr(value, field.name)
+        is_left_out = path in _LEFT_OUT or (part is None and path in _LEFT_OUT_IF_NONE)
+        if hasattr(part, "_asdict"):  # a named tuple, such as a voltage with its bus and time
+            data |= {f"{key}_{name}": item for name, item in part._asdict().items()}
+        elif not is_left_out:
+            data[key] = _as_plain_data(part, key)
+    return data
 
 
-def _with_dates(plain: Any, calendar: Calendar) -> Any:
-    if isinstance(plain, list):
-        return [_with_dates(item, calendar) for item in plain]
-    if not isinstance(plain, dict) or calendar.start is None:
-        return plain
+def _with_dates(data: Any, calendar: Calendar) -> Any:
+    """Return plain data with a date in ISO 8601 beside each moment, if the run has dates."""
+    if isinstance(data, list):
+        return [_with_dates(item, calendar) for item in data]
+    if not isinstance(data, dict) or calendar.start is None:
+        return data
     dated = {}
-    for key, value in plain.items():
+    for key, value in data.items():
         dated[key] = _with_dates(value, calendar)
-        if f"_{key}".endswith("_time_s") and key not in _NO_MOMENTS:
+        if (key == "time_s" or key.endswith("_time_s")) and key not in _DURATIONS:
             dated[key.removesuffix("_s")] = calendar.stamp(value)
     return dated
 
 
 def flatten(data: Any, prefix: str = "") -> dict[str, Any]:
-    """A summary as one row, with keys such as `gap.linear.worst_pu`."""
+    """Return a summary as one row of a CSV file, with keys such as `gap.linear.worst_pu`.
+
+    Args:
+        data: a summary, or a part of one. A list's items are numbered from 0.
+        prefix: what each key begins with, including its last dot.
+    """
     if not isinstance(data, dict | list):
         return {prefix[:-1]: data}
+    items = data.items() if isinstance(data, dict) else enumerate(data)
     row: dict[str, Any] = {}
-    for name, item in data.items() if isinstance(data, dict) else enumerate(data):
+    for name, item in items:
         if name not in _NOT_IN_A_ROW:
             row |= flatten(item, f"{prefix}{name}.")
     return row

@@ -1,7 +1,10 @@
-"""Figures as labelled rows, for the terminal and the report alike."""
+"""A run's figures as labelled rows of text, with a column for each run. The terminal and the report show the same.
+
+The short table follows the verdict. The long one, which `--details` adds, has the rows that each topic gives.
+"""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from cosim.report.verdict import verdict
 from cosim.topics.figures import TOPICS, Figures
@@ -12,22 +15,28 @@ from cosim.topics.wording import amount
 #: A row of a table: its label, and a cell for each run.
 TableRow = tuple[str, list[str]]
 
+#: The cell of a run to which a row does not apply.
 _NOT_APPLICABLE = "–"
 
 
 def short_table(runs: Sequence[Figures]) -> list[TableRow]:
     """Return the few figures by which runs are compared first. A row that applies to no run is left out."""
     columns = [_headline_cells(figures) for figures in runs]
-    rows = []
-    for label in columns[0]:
-        cells = [column[label] for column in columns]
-        if any(cells):
-            rows.append((label, [cell or _NOT_APPLICABLE for cell in cells]))
+    rows = _rows_that_apply({label: [column[label] for column in columns] for label in columns[0]})
     if any(figures.energy.withheld for figures in runs):
         rows.append(("dispatch withheld", [_withheld_cell(figures) for figures in runs]))
-    of_loads = [figures.shedding.headlines(figures.run) if figures.shedding else {} for figures in runs]
-    for label in max(of_loads, key=len):
-        rows.append((label, [column.get(label, _NOT_APPLICABLE) for column in of_loads]))
+    load_columns = [figures.shedding.headlines(figures.run) if figures.shedding else {} for figures in runs]
+    for label in max(load_columns, key=len):
+        rows.append((label, [column.get(label, _NOT_APPLICABLE) for column in load_columns]))
+    return rows
+
+
+def _rows_that_apply(cells_by_label: Mapping[str, list[str | None]]) -> list[TableRow]:
+    """Return the rows that have a cell for some run, with a dash for each run that has none."""
+    rows = []
+    for label, cells in cells_by_label.items():
+        if any(cells):
+            rows.append((label, [cell or _NOT_APPLICABLE for cell in cells]))
     return rows
 
 
@@ -95,34 +104,42 @@ def _partial_mark(run: RunFacts) -> str:
 
 
 def sections(runs: Sequence[Figures]) -> list[tuple[str, list[TableRow]]]:
-    """Titled groups of rows, each with a cell for each run. A row that applies to no run is left out."""
-    parts = [(column, _about(figures.run)) for column, figures in enumerate(runs)]
+    """Return the long table: groups of rows, each with its title. A row that applies to no run is left out."""
+    cells_by_title = defaultdict[str, dict[str, list[str | None]]](dict)
+    for column, rows in _rows_of_topics(runs):
+        for label, cell in rows.cells.items():
+            cells = cells_by_title[rows.title].setdefault(label, [None] * len(runs))
+            cells[column] = cell
+
+    has_start_up = any(figures.run.start_up_s for figures in runs)
+    late = " after the start-up" if has_start_up else ""
+    whole = " over the whole run" if has_start_up else ""
+    groups = []
+    for title, cells_by_label in cells_by_title.items():
+        if group := _rows_that_apply(cells_by_label):
+            groups.append((title.format(late=late, whole=whole), group))
+    return groups
+
+
+def _rows_of_topics(runs: Sequence[Figures]) -> Iterator[tuple[int, Rows]]:
+    """Yield each part of the long table with its run's column. Going topic by topic keeps the topics' order."""
+    for column, figures in enumerate(runs):
+        yield column, _run_description(figures.run)
     for name in TOPICS:
         for column, figures in enumerate(runs):
             if topic := getattr(figures, name):
-                parts += [(column, rows) for rows in topic.rows(figures.run)]
-    table: dict[str, dict[str, list[str | None]]] = defaultdict(lambda: defaultdict(lambda: [None] * len(runs)))
-    for column, rows in parts:
-        for label, cell in rows.cells.items():
-            table[rows.title][label][column] = cell
-
-    start_up = any(figures.run.start_up_s for figures in runs)
-    spans = {"late": " after the start-up" * start_up, "whole": " over the whole run" * start_up}
-    filled = {
-        title: [(label, [cell or _NOT_APPLICABLE for cell in cells]) for label, cells in group.items() if any(cells)]
-        for title, group in table.items()
-    }
-    return [(title.format(**spans), group) for title, group in filled.items() if group]
+                for rows in topic.rows(figures.run):
+                    yield column, rows
 
 
-def _about(run: RunFacts) -> Rows:
+def _run_description(run: RunFacts) -> Rows:
+    """Return the rows that say what was run."""
     start_up = f", start-up {run.duration(run.start_up_s)}" if run.start_up_s else ""
-    partial = "" if run.status == "complete" else " (partial)"
     cells = {
         "scenario, seed": f"{run.name}, {run.seed}",
         "controller, plant": f"{run.controller}, {run.plant_model}",
         "size": f"{run.buses:,} {run.buses_noun}, {run.units:,} units",
         "start": run.when(0) if run.start else None,
-        "length": run.duration(run.simulated_s) + partial + start_up,
+        "length": run.duration(run.simulated_s) + _partial_mark(run) + start_up,
     }
     return Rows("Run", cells)

@@ -1,90 +1,141 @@
-"""A run's verdict: were the limits held on AC, what was not checked, how wrong was the linear model, at what cost?"""
+"""A run's verdict: were the limits held on AC, what was not checked, how wrong was the linear model, at what cost?
+
+Each topic gives its own sentences: `faults`, which are its violations, and `remarks`, each under a heading. This module
+puts them in order, and decides how sure the answer may sound. The terminal, the report and a notebook all show it.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from cosim.topics.figures import FEEDERS_LIMITS, Figures
+from cosim.topics.run import RunFacts
 from cosim.topics.topic import CAVEATS, CLOSING_HEADINGS, LINEAR_MODEL, START_UP, Aside, Remark
 
-_IF_UNJUDGED = ("Supply", "Real time", CAVEATS, LINEAR_MODEL)  # the headings that are left, with the start-up's
+#: The headings that are still given for a run that ends within its start-up, besides that of the start-up itself.
+_HEADINGS_IF_NOT_JUDGED = ("Supply", "Real time", CAVEATS, LINEAR_MODEL)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    held: bool | None  #: None if nothing was judged, or if what was judged held and yet does not tell
+    """The answer on one run, and the paragraphs that follow it."""
+
+    held: bool | None  #: None if nothing was judged, or if the limits held but something puts that in doubt
     limits: str  #: the answer itself
     details: dict[str, str]  #: a paragraph under each heading that applies
-    notes: dict[str, str]  #: as much of them as bears on the answer
+    notes: dict[str, str]  #: as much of those paragraphs as bears on the answer
 
 
 def verdict(figures: Figures) -> Verdict:
-    run, remarks = figures.run, list(_remarks(figures))
-    details, notes = _paragraphs(remarks), _paragraphs([each for each in remarks if not isinstance(each, Aside)])
+    """Return the verdict on a run, from the figures that `figures_of` gives."""
+    run = figures.run
+    remarks = list(_remarks(figures))
+    details = _paragraphs(remarks)
+    notes = _paragraphs([remark for remark in remarks if not isinstance(remark, Aside)])
     if not run.judged:
-        limits = f"Nothing was judged: the run of {run.duration(run.simulated_s)} ends within its start-up of "
-        limits += f"{run.duration(run.start_up_s)}."
-        limits += " Raise time.duration_s, or lower time.start_up_s." if run.status == "complete" else ""
-        return Verdict(None, limits, details, notes)
-    sentences = [sentence for topic in figures.topics for sentence in topic.faults(run)]
-    doubtful = figures.limits_held and (sentences or figures.broke_alone or run.status != "complete")
-    if not any(check.broken for check in figures.checks if check.kind == "voltage"):
-        sentences.append((figures.means or figures.voltage).assurance(run, all_held=bool(figures.limits_held)))
-    if run.on_means:
-        sentences.append(figures.voltage.tick_by_tick(run))
-    if run.too_short_for_a_mean:
-        too_short = f"The {run.duration(run.judged_s)}{run.after_start_up} are too short for one mean"
-        sentences.insert(0, f"{too_short} over {run.duration(run.mean_s)}, so what follows is of single ticks only.")
-    if figures.broke_alone:
-        own = run.duration(run.own_start_up_s)
-        sentences.append(f"But that start-up is another run's: after its own, of {own}, this run broke a limit.")
-    return Verdict(None if doubtful else figures.limits_held, " ".join(sentences), details, notes)
+        return Verdict(None, _why_not_judged(run), details, notes)
+
+    # A topic may also report what breaks no limit and yet is not right, such as an oscillation.
+    problems = [sentence for topic in figures.topics for sentence in topic.faults(run)]
+    is_in_doubt = figures.limits_held and (problems or figures.broke_alone or run.status != "complete")
+    return Verdict(None if is_in_doubt else figures.limits_held, _answer(figures, problems), details, notes)
 
 
 def in_brief(runs: Sequence[Figures]) -> tuple[list[Verdict], dict[str, str]]:
-    """The verdicts, and apart from them the notes that all of several runs have."""
-    first, *others = verdicts = list(map(verdict, runs))
-    shared = dict(note for note in first.notes.items() if others and all(note in each.notes.items() for each in others))
-    own = [{heading: text for heading, text in each.notes.items() if heading not in shared} for each in verdicts]
-    return [replace(each, notes=notes) for each, notes in zip(verdicts, own, strict=True)], shared
+    """Return the verdicts of runs that are shown together, and the notes that they all share, by heading.
+
+    A shared note is taken out of each verdict's `notes`, so that it is said once. A single run shares none.
+    """
+    verdicts = [verdict(figures) for figures in runs]
+    shared = {}
+    if len(verdicts) > 1:
+        for heading, text in verdicts[0].notes.items():
+            if all(each.notes.get(heading) == text for each in verdicts):
+                shared[heading] = text
+    shortened = []
+    for each in verdicts:
+        own_notes = {heading: text for heading, text in each.notes.items() if heading not in shared}
+        shortened.append(replace(each, notes=own_notes))
+    return shortened, shared
+
+
+def _why_not_judged(run: RunFacts) -> str:
+    """Return the answer for a run that has no tick after its start-up."""
+    length = run.duration(run.simulated_s)
+    start_up = run.duration(run.start_up_s)
+    remedy = " Raise time.duration_s, or lower time.start_up_s." if run.status == "complete" else ""
+    return f"Nothing was judged: the run of {length} ends within its start-up of {start_up}.{remedy}"
+
+
+def _answer(figures: Figures, problems: list[str]) -> str:
+    """Return the verdict's first paragraph: the topics' sentences on what went wrong, and then on what held."""
+    run = figures.run
+    sentences = []
+    if run.too_short_for_a_mean:
+        sentences.append(
+            f"The {run.duration(run.judged_s)}{run.after_start_up} are too short for one mean over "
+            f"{run.duration(run.mean_s)}, so what follows is of single ticks only."
+        )
+    sentences += problems
+    if not any(check.broken for check in figures.checks if check.kind == "voltage"):
+        judged_voltage = figures.means or figures.voltage
+        sentences.append(judged_voltage.assurance(run, all_held=bool(figures.limits_held)))
+    if run.on_means:
+        sentences.append(figures.voltage.tick_by_tick(run))
+    if figures.broke_alone:
+        own = run.duration(run.own_start_up_s)
+        sentences.append(f"But that start-up is another run's: after its own, of {own}, this run broke a limit.")
+    return " ".join(sentences)
 
 
 def _remarks(figures: Figures) -> Iterator[Remark]:
-    run, during = figures.run, []
+    """Yield each sentence that follows the answer, with its heading. One that only the details give is an `Aside`."""
+    run = figures.run
     if run.status != "complete":
         yield CAVEATS, f"The run ended after {run.duration(run.simulated_s)} of {run.duration(run.planned_s)}."
     if figures.no_der and any(check.broken for check in figures.checks if check.kind in FEEDERS_LIMITS):
         yield figures.no_der.remark()
-    for remark in (remark for topic in figures.topics for remark in topic.remarks(run)):
-        heading, text = remark
-        if heading == START_UP:
-            during.append(text)
-        elif run.judged or heading in _IF_UNJUDGED:
-            yield Aside(*remark) if heading == LINEAR_MODEL and not run.kind.sees_flows else remark
-    if during:
-        sentence = f"During it, {'; '.join(during)}."
+
+    start_up_clauses = []
+    for topic in figures.topics:
+        for remark in topic.remarks(run):
+            heading, text = remark
+            if heading == START_UP:
+                start_up_clauses.append(text)
+            elif heading == LINEAR_MODEL and not run.kind.sees_flows:  # a local law uses no model
+                yield Aside(heading, text)
+            elif run.judged or heading in _HEADINGS_IF_NOT_JUDGED:
+                yield remark
+
+    if start_up_clauses:
+        sentence = f"During it, {'; '.join(start_up_clauses)}."
         yield Aside(START_UP, sentence) if run.judged else (START_UP, sentence)
-    if run.judged:
-        yield from ((START_UP, sentence) for sentence in _too_short(figures))
+    if run.judged and (warning := _start_up_warning(figures)):
+        yield START_UP, warning
 
 
 def _paragraphs(remarks: Sequence[Remark]) -> dict[str, str]:
-    said = defaultdict[str, list[str]](list)
+    """Join the sentences under each heading. The headings keep their order, but the `CLOSING_HEADINGS` come last."""
+    sentences = defaultdict[str, list[str]](list)
     for heading, text in remarks:
-        said[heading].append(text)
-    headings = [*(heading for heading in said if heading not in CLOSING_HEADINGS), *CLOSING_HEADINGS]
-    return {heading: " ".join(said[heading]) for heading in headings if said[heading]}
+        sentences[heading].append(text)
+    opening = [heading for heading in sentences if heading not in CLOSING_HEADINGS]
+    closing = [heading for heading in CLOSING_HEADINGS if heading in sentences]
+    return {heading: " ".join(sentences[heading]) for heading in opening + closing}
 
 
-def _too_short(figures: Figures) -> Iterator[str]:
-    """Signs that the controller was judged before it had started."""
-    run, voltage = figures.run, figures.voltage
-    peak_times_s = [check.time_s or 0.0 for check in voltage.checks(run) if check.broken]
-    peaks_at_once = bool(peak_times_s) and max(peak_times_s) < run.start_up_s + run.step_s
+def _start_up_warning(figures: Figures) -> str | None:
+    """Return a warning if there is a sign that the controller was judged before it had converged."""
+    run = figures.run
+    voltage = figures.voltage
     if run.start_up_s < run.own_start_up_s:
-        yield (
+        return (
             f"This controller needs {run.duration(run.own_start_up_s)}, but the archive does not hold every tick, "
             "and so cannot be judged after that. Run it again."
         )
-    elif peaks_at_once and voltage.violation_after_start_s < run.judged_s and run.start_up_s and run.kind.acts:
-        yield "The worst voltage came as it ended. If the controller needs longer, set time.start_up_s."
+    peak_times_s = [check.time_s or 0.0 for check in voltage.checks(run) if check.broken]
+    peaks_at_first_tick = bool(peak_times_s) and max(peak_times_s) < run.start_up_s + run.step_s
+    recovers = voltage.violation_after_start_s < run.judged_s
+    if peaks_at_first_tick and recovers and run.start_up_s and run.kind.acts:
+        return "The worst voltage came as it ended. If the controller needs longer, set time.start_up_s."
+    return None

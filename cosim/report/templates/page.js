@@ -1,4 +1,4 @@
-// Draws the charts of charts.py, in the order of their figures on the page.
+// Draws the charts that html.py has packed, in the order of their figures on the page.
 const page = JSON.parse(document.getElementById("data").textContent);
 const arrays = page.arrays.map((text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer));
 const wallClock = (ms) => new Date(ms).toISOString().slice(0, -1);
