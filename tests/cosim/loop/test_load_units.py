@@ -276,7 +276,11 @@ def test_what_a_load_draws_is_no_curtailment_for_a_limit():
 
 
 def test_a_load_on_the_invented_day_is_stored_whole():
-    keys = {"profiles.load": {"type": "stochastic", "noon": 0.5}, "plant.protection": "vde4105", "controller.type": "none"}
+    keys = {
+        "profiles.load": {"type": "stochastic", "noon": 0.5},
+        "plant.protection": "vde4105",
+        "controller.type": "none",
+    }
     result = cosim.run(scenario(keys, [{"name": "HP", "type": "load", "bus": 17, "rating_kw": 10}]))
     assert drawn_kw(result) == pytest.approx([5], rel=0.1)
     Path("stored.yaml").write_text(result.scenario, encoding="utf-8")

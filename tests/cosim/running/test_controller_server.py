@@ -15,8 +15,8 @@ INTEGRAL = f"{Path(__file__).parents[3]}/examples/tutorial/integral.py:Integral"
 
 
 @contextlib.contextmanager
-def serving():
-    command = [*COSIM, "serve", "--port", "0", "--controller", INTEGRAL]
+def serving(offered=INTEGRAL):
+    command = [*COSIM, "serve", "--port", "0", "--controller", offered]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as process:
         try:
             yield process, process.stdout.readline().split()[-1]
@@ -41,6 +41,16 @@ def test_the_same_numbers_as_in_process(run, address, controller):
     }
     here, there = (run("normal", 1, setting | {"controller": controller | link}) for link in ({}, {"connect": address}))
     assert_same_numbers(here, there)
+
+
+def test_a_served_subclass_of_pc_gets_its_keys_and_tells_of_its_limits(run, tmp_path):
+    (tmp_path / "mine.py").write_text("from controllers import PCController\nclass Mine(PCController): pass\n")
+    keys = {"controller.sensitivities": "ac", "controller.type": f"{tmp_path / 'mine.py'}:Mine"}
+    with serving(keys["controller.type"]) as (_, where):
+        there = run("overvoltage", 2, keys | {"controller.connect": where})
+    here = run("overvoltage", 2, {"controller.sensitivities": "ac"})
+    assert (there.array("der/q_kvar") == here.array("der/q_kvar")).all()
+    assert there.attrs["limits"] == here.attrs["limits"]
 
 
 def test_the_server_runs_no_file_that_a_peer_names(run, address, tmp_path):
