@@ -38,7 +38,7 @@ class Run:
         self.scenario = scenario = cosim.load_scenario(scenario, keys)
         self.states, self.decisions, self.ticks, self.lost = [], [], 0, False
         host = ControllerHost(scenario.setup, scenario.settings.controller, scenario.settings.time.step_s)
-        core = Core(scenario, self, host.witness)
+        core = Core(scenario, self, host.logger)
         try:
             core.start()
             while not core.done:

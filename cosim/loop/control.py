@@ -23,13 +23,13 @@ _LIMIT_REPORT_EVERY_S = 0.2
 _NO_LIMITS = LimitReport(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, bool))
 
 
-class Answer(NamedTuple):
+class ControllerAnswer(NamedTuple):
     p: Floats
     q: Floats
     step_time_s: float
 
 
-class Witness:
+class ControllerLogger:
     """Makes each tick's `Decision`. It reads a controller's `belief` and `at_rest`, and never calls it."""
 
     def __init__(self, setup: Setup, controller: object = None, at_rest: bool | None = None) -> None:
@@ -53,7 +53,7 @@ class Witness:
         self._has_reported = False
         self._r_scale = self._x_scale = np.ones_like(self._belief.scales.x) if self._belief else None
 
-    def decision(self, tick: int, telemetry: Telemetry, answer: Answer | None) -> Decision:
+    def decision(self, tick: int, telemetry: Telemetry, answer: ControllerAnswer | None) -> Decision:
         """With no answer, the last setpoints hold."""
         belief, took_s = self._belief, 0.0
         if answer:
@@ -134,9 +134,9 @@ class ControllerHost:
             self._controller = controller_class(told, **self.settings.arguments())
         except (Exception, SystemExit) as error:
             raise self._failure("failed to start", error) from error
-        self.witness = Witness(setup, self._controller, at_rest=True if self._own else None)
+        self.logger = ControllerLogger(setup, self._controller, at_rest=True if self._own else None)
 
-    def answer(self, tick: int, observation: Observation) -> Answer:
+    def answer(self, tick: int, observation: Observation) -> ControllerAnswer:
         if not self._own:  # a user's code cannot then change what the recorder stores
             observation = copy.deepcopy(observation)
         try:
@@ -145,12 +145,12 @@ class ControllerHost:
             took_s = perf_counter() - began
         except (Exception, SystemExit) as error:
             raise self._failure(f"raised at {self._when(tick)}", error) from error
-        return Answer(*self._checked(returned, tick), took_s)
+        return ControllerAnswer(*self._checked(returned, tick), took_s)
 
     def _checked(self, answer: Any, tick: int) -> tuple[Floats, Floats]:
         if self._own and math.isfinite(answer[0].dot(answer[1])):  # the quick way, for arrays that we know
             return answer
-        if fault := fault_in(answer, self._count):
+        if fault := flaw_in_setpoints(answer, self._count):
             raise RunError(
                 f"controller {plugins.short_name(self._kind)} returned {fault} at {self._when(tick)}; "
                 f"step must return (p, q), each {self._count} finite numbers"
@@ -166,7 +166,7 @@ class ControllerHost:
         return RunError(f"controller {plugins.short_name(self._kind)} {what}: {cause}")
 
 
-def fault_in(answer: Any, count: int) -> str | None:
+def flaw_in_setpoints(answer: Any, count: int) -> str | None:
     """What is wrong with some (p, q) for so many units, if anything."""
     try:
         setpoints = np.array(answer)

@@ -5,11 +5,11 @@ import dataclasses
 from typing import Protocol
 
 from controllers import Observation
-from cosim.loop.control import Answer, ControllerHost, Witness
-from cosim.loop.field import Field
+from cosim.loop.control import ControllerAnswer, ControllerHost, ControllerLogger
 from cosim.loop.link import Link, Observer
 from cosim.loop.messages import Decision, GridState, Telemetry, Weather
-from cosim.loop.settling import field_of
+from cosim.loop.plant import FeederPlant
+from cosim.loop.settling import plant_of
 from cosim.loop.weather import WeatherSource
 from cosim.scenario.load import Scenario
 from grid_models.arrays import Floats
@@ -19,7 +19,7 @@ from grid_models.arrays import Floats
 class RunState:
     """A run as it waits for the controller's answer. The weather follows from the tick, and the controller is apart."""
 
-    field: Field
+    plant: FeederPlant
     link: Link
     observer: Observer
     tick: int = 0
@@ -28,7 +28,7 @@ class RunState:
     observation: Observation = dataclasses.field(init=False)
 
     def copy(self) -> "RunState":
-        return copy.deepcopy(self, {id(part): part for part in self.field.unchanging()})
+        return copy.deepcopy(self, {id(part): part for part in self.plant.unchanging()})
 
 
 class Recorder(Protocol):
@@ -41,7 +41,7 @@ class Recorder(Protocol):
     def add(self, state: GridState, decision: Decision) -> None: ...
 
 
-class Rows(Protocol):
+class StoredWeather(Protocol):
     """The weather of a settled run, kept from an earlier one. Rows may be left out, but not the first or an event's."""
 
     def at(self, tick: int) -> tuple[Weather, Weather]: ...
@@ -53,7 +53,7 @@ class Rows(Protocol):
 class Core:
     """A scenario's weather, field, link and recording. It gives the numbers that the mosaik simulators give.
 
-    The caller finishes the `recording`, if there is one. A `witness` of the controller adds what that believes to
+    The caller finishes the `recording`, if there is one. A `logger` of the controller adds what that believes to
     the record, and tells a settled run when it is at rest. Nothing is copied on its way in or out, so no array may
     be changed afterwards.
     """
@@ -62,11 +62,11 @@ class Core:
         self,
         scenario: Scenario,
         recording: Recorder | None = None,
-        witness: Witness | None = None,
-        rows: Rows | None = None,
+        logger: ControllerLogger | None = None,
+        rows: StoredWeather | None = None,
     ) -> None:
         self._scenario, self._recording, self._rows = scenario, recording, rows
-        self._witness = witness or Witness(scenario.setup)
+        self._logger = logger or ControllerLogger(scenario.setup)
         self._settles, self._ticks = scenario.settings.time.settle, scenario.settings.time.ticks
 
     @property
@@ -98,7 +98,7 @@ class Core:
             self._now = saved.copy()
             return
         observer = Observer(scenario.setup, settings.controller, settings.time.step_s)
-        self._now = RunState(field_of(scenario), Link(scenario), observer)
+        self._now = RunState(plant_of(scenario), Link(scenario), observer)
         if self._recording:
             self._recording.start_clock()
         self._solve()
@@ -109,9 +109,9 @@ class Core:
         if self.done:
             raise ValueError("the run is at its end")
         now = self._now
-        answer: Answer | None = Answer(p, q, step_time_s)
+        answer: ControllerAnswer | None = ControllerAnswer(p, q, step_time_s)
         while True:
-            decision = self._witness.decision(now.tick, now.telemetry, answer)
+            decision = self._logger.decision(now.tick, now.telemetry, answer)
             now.link.command(decision)
             if not (self._settles and self._solve()):
                 now.tick = self._rows.after(now.tick) if self._rows else now.tick + 1
@@ -132,7 +132,7 @@ class Core:
         """Step the field, and tell whether it sent anything. A settled one does not once its row is over."""
         now = self._now
         weather, self._outlook = self._weather.at(now.tick)
-        now.truth, sent = now.field.step(now.tick, weather, now.link.orders(now.tick))
+        now.truth, sent = now.plant.step(now.tick, weather, now.link.orders(now.tick))
         if sent:
             now.telemetry = now.link.report(now.tick, sent)
         return sent is not None
@@ -145,11 +145,11 @@ class Core:
         return observation is not None
 
 
-def step_through(scenario: Scenario, recording: Recorder, rows: Rows | None = None) -> None:
+def step_through(scenario: Scenario, recording: Recorder, rows: StoredWeather | None = None) -> None:
     """Run a scenario with its own controller, in this process."""
     settings = scenario.settings
     host = ControllerHost(scenario.setup, settings.controller, settings.time.step_s, scenario.given.controller_class)
-    core = Core(scenario, recording, host.witness, rows)
+    core = Core(scenario, recording, host.logger, rows)
     core.start()
     while not core.done:
         core.advance(*host.answer(core.tick, core.observation))

@@ -132,7 +132,7 @@ class NoDerFlows:
             self._run_taps = state.taps
             self._move_taps(state.taps)
         timing = Timing(settings.time.start_s + settings.timing.shift_s + time_s, TO_REST_S, settle=True)
-        regulators = grid.network.clock(grid.regulators, grid.true.taps, timing)
+        regulators = grid.network.tap_control(grid.regulators, grid.true.taps, timing)
         regulators.switch(self._active)
         regulators.place(self._taps)
         regulators.begin_row(TO_REST_S)

@@ -18,12 +18,12 @@ from cosim.archive.writer import ArchiveWriter
 from cosim.errors import InputError, RunError
 from cosim.files.output import Reservation
 from cosim.loop.attribution import Attribution
+from cosim.loop.counterfactual import WorstMoments
 from cosim.loop.limit_totals import LimitTotals
 from cosim.loop.messages import Decision, GridState
 from cosim.loop.no_der_flows import flows_of
 from cosim.loop.reference import Tick
 from cosim.loop.rows import RowBuilder, series_of
-from cosim.loop.second_look import WorstMoments
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.pass_marks import PassMarks
 from cosim.topics.figures import SUMS
@@ -142,7 +142,7 @@ class Recording:
         if findings := self._attribution.findings():
             attributes["no_der"] = FINDINGS_AS_JSON.dump_json(findings).decode()
         if self._worst:
-            looks = self._worst.second_looks(by_place=findings is not None)
+            looks = self._worst.counterfactuals(by_place=findings is not None)
             attributes["second_looks"] = json.dumps([asdict(look) for look in looks])
         if self._limit_totals and (limits := self._limit_totals.result()):
             attributes["limits"] = json.dumps(asdict(limits))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cosim.loop.collapse import Collapse
-from cosim.loop.field import Field
 from cosim.loop.messages import GridState, Orders, Telemetry, Weather
+from cosim.loop.plant import FeederPlant
 from cosim.scenario.load import Scenario
 from grid_models.arrays import Floats
 
@@ -29,11 +29,11 @@ _LOCAL_SHARE = 1e-6
 _State = tuple[Floats, Floats, Floats]  # the voltages, and the units' P and Q
 
 
-def field_of(scenario: Scenario) -> Field:
-    return SettlingField(scenario) if scenario.settings.time.settle else Field(scenario)
+def plant_of(scenario: Scenario) -> FeederPlant:
+    return QstsPlant(scenario) if scenario.settings.time.settle else FeederPlant(scenario)
 
 
-class SettlingField(Field):
+class QstsPlant(FeederPlant):
     """It is stepped at the same tick again with each answer to its telemetry, until it sends none."""
 
     _state: GridState
@@ -41,7 +41,7 @@ class SettlingField(Field):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self._period_s = scenario.setup.period_s
-        self._settling = Settling(scenario.fleet.rating, self._period_s)
+        self._settling = EquilibriumTest(scenario.fleet.rating, self._period_s)
         self._clock_s = -np.inf  # the controller's, which gains a period with each round, and never runs back
         self._tick = -1
         self._followed = np.zeros((2, len(scenario.fleet)))  # the last P and Q setpoints, with the fallback's
@@ -110,7 +110,7 @@ class SettlingField(Field):
         self._settling.begin(state.v_ac, state.p, state.q)
 
 
-class Settling:
+class EquilibriumTest:
     """Tells when the rounds are over.
 
     A small move proves nothing, since a slow controller makes many. So the moves are taken to shrink as the last two

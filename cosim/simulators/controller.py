@@ -91,7 +91,7 @@ class ControllerSimulator(TickSimulator):
         outlook = from_json(received(inputs, "controller", "outlook"))
         observation = self._observer.observe(tick, telemetry, outlook)
         answer = self._host.answer(tick, observation) if observation else None
-        self._decision = self._host.witness.decision(tick, telemetry, answer)
+        self._decision = self._host.logger.decision(tick, telemetry, answer)
 
     def get_data(self, outputs: Any) -> Any:
         """Return the tick's decision, which a server sends as JSON."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from cosim.loop.link import Link
 from cosim.loop.messages import Decision, from_json
-from cosim.loop.settling import field_of
+from cosim.loop.settling import plant_of
 from cosim.scenario.load import as_scenario
 from cosim.simulators.base import TickSimulator, add_entity, model_description, received, received_sum
 from grid_models.network.fleet import SECONDS_PER_HOUR
@@ -47,7 +47,7 @@ class GridSimulator(TickSimulator):
         scenario = as_scenario(params["scenario"])
         self._scenario = scenario
         self.set_clock(time_resolution, scenario.settings.time.step_s)
-        self._field = field_of(scenario)
+        self._plant = plant_of(scenario)
         self._link = Link(scenario)
         self._base_kw = scenario.grid.true.base_kw
         self._decision: Decision | None = None
@@ -71,7 +71,7 @@ class GridSimulator(TickSimulator):
             p = self._overridden(command.p, inputs, "setpoint_kw")
             q = self._overridden(command.q, inputs, "setpoint_kvar")
             command = replace(command, p=p, q=q)
-        self._state, sent = self._field.step(tick, received(inputs, "grid", "weather"), command)
+        self._state, sent = self._plant.step(tick, received(inputs, "grid", "weather"), command)
         self._telemetry = sent and self._link.report(tick, sent)
 
     def _overridden(self, setpoints: np.ndarray, inputs: Any, attribute: str) -> np.ndarray:

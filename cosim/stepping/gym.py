@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from controllers import Observation, Setup
 from cosim.errors import Diverged, InputError
-from cosim.loop.control import Witness
+from cosim.loop.control import ControllerLogger
 from cosim.loop.core import Core
 from cosim.loop.messages import Decision, GridState
 from cosim.scenario.load import Scenario, reseeded
@@ -132,7 +132,7 @@ class FeederEnv(gymnasium.Env[GymVector, GymVector]):
         self._buffer = _StateBuffer()
         # The last action must be followed by an observation too, so the core's run goes on past the episode's end.
         longer = _lengthened(self._scenario, self._ticks_per_step)
-        self._core = Core(longer, self._buffer, Witness(self.setup, at_rest=True))
+        self._core = Core(longer, self._buffer, ControllerLogger(self.setup, at_rest=True))
         self._core.start()
         self._ended = False
         return self._observation_vector(), _info(self._truth(0, self._core.truth))

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from controllers import Controller, Observation, Setup
 from cosim.errors import InputError, RunError
 from cosim.files.arguments import as_flag, as_path, as_seed
-from cosim.loop.control import Witness, fault_in
+from cosim.loop.control import ControllerLogger, flaw_in_setpoints
 from cosim.loop.core import Core
 from cosim.loop.recording import Recording
 from cosim.result import Result, ResultInMemory
@@ -128,8 +128,8 @@ class Simulation:
         self._result = None
         self._archive = self._output or io.BytesIO()
         self._recording = Recording(scenario, self._archive, force=self._force)
-        self._witness = Witness(scenario.setup)
-        self._core = Core(scenario, self._recording, self._witness)
+        self._logger = ControllerLogger(scenario.setup)
+        self._core = Core(scenario, self._recording, self._logger)
         return self._observe_after(self._core.start)
 
     def step(self, p: ArrayLike, q: ArrayLike) -> Observation:
@@ -148,7 +148,7 @@ class Simulation:
         n_units = len(self._scenario.fleet)
         if self.done:
             raise InputError("the run is done; reset begins another")
-        if mistake := fault_in((p, q), n_units):
+        if mistake := flaw_in_setpoints((p, q), n_units):
             raise InputError(f"step takes p and q, each {n_units} finite numbers, and was given {mistake}")
         step_time_s = max(perf_counter() - self._handed_out_at, _SHORTEST_STEP_TIME_S)
         setpoints = np.array([p, q], dtype=float)
@@ -167,8 +167,8 @@ class Simulation:
         """
         signature = self._observation.answered
         built_in = signature.controller() if signature and np.array_equal(signature.p, p) else None
-        if built_in is not self._witness.controller:
-            self._witness.watch(built_in, at_rest=True if built_in else None)
+        if built_in is not self._logger.controller:
+            self._logger.watch(built_in, at_rest=True if built_in else None)
 
     def _started(self) -> Core:
         """Return the core of the present run."""
@@ -196,7 +196,7 @@ class Simulation:
         recording = self._recording
         assert recording is not None
         self._recording = None
-        controller_class = type(self._witness.controller)
+        controller_class = type(self._logger.controller)
         class_path = f"{controller_class.__module__}:{controller_class.__name__}"
         name = _TYPE_BY_CLASS.get(class_path, "own loop")
         base = base_of(controller_class) if class_path not in _TYPE_BY_CLASS else None

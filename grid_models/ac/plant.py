@@ -17,7 +17,7 @@ from grid_models.errors import PowerFlowError
 from grid_models.network.dispatch import Dispatch
 from grid_models.network.feeder import Feeder
 from grid_models.network.fleet import Fleet, Unit
-from grid_models.network.regulators import Clock, Regulator, Regulators, Timing
+from grid_models.network.regulators import Regulator, Regulators, TapControl, Timing
 from grid_models.network.taps import Taps
 
 #: The largest voltage difference between two solutions of the same equations [p.u.]. It is a hundredth of the smallest
@@ -302,7 +302,7 @@ class PlantNetwork(ABC):
         """Return what the adopted DERs in `fleet` do with no controller, if the run's profiles define that."""
         return None
 
-    def clock(self, regulators: Sequence[Regulator], taps: Taps, timing: Timing) -> Clock:
+    def tap_control(self, regulators: Sequence[Regulator], taps: Taps, timing: Timing) -> TapControl:
         """Return the control that moves the tap changers and switched capacitors in a run.
 
         Parameters

@@ -56,7 +56,7 @@ class _LastMove(NamedTuple):
     reversed_quickly: bool = False
 
 
-class Clock(ABC):
+class TapControl(ABC):
     """The relays of all of a feeder's `Taps`, and when they act.
 
     Call `begin_row` once a row, and `react` after each power flow in it, until that says that nothing moved.
@@ -64,7 +64,7 @@ class Clock(ABC):
     """
 
     def __init__(self, delays_s: Sequence[float], positions: Floats) -> None:
-        Clock.place(self, positions)
+        TapControl.place(self, positions)
         self._delays_s = delays_s
         self._last_moves = [_LastMove()] * len(delays_s)
 
@@ -126,7 +126,7 @@ class _Relay:
         return self.settings.delay_s - self.waited_s
 
 
-class Regulators(Clock):
+class Regulators(TapControl):
     """Relays that each read one bus's voltage.
 
     A voltage is taken to last until the next move or the row's end, so a row has as many moves as their delays fit

@@ -16,7 +16,7 @@ from grid_models.ac.opendss.relays import QueuedAction, RelayReading
 from grid_models.ac.opendss.script_qsts import ScriptQsts
 from grid_models.ac.opendss.sensing import Sensing
 from grid_models.arrays import Complexes, Flags, Floats
-from grid_models.network.regulators import MOST_ROUNDS, SAME_TIME_S, Clock, Timing
+from grid_models.network.regulators import MOST_ROUNDS, SAME_TIME_S, TapControl, Timing
 
 #: Steps of this length or more [s] are controlled as in the engine's daily and yearly modes, and shorter ones as in its
 #: duty mode.
@@ -50,7 +50,7 @@ def control_mode(stated: str, own: ScriptQsts | None, timing: Timing) -> str:
     return "static" if is_static else "time"
 
 
-class ControlQueue(Clock):
+class ControlQueue(TapControl):
     """A script's relays, in one of the engine's control modes.
 
     In *static* mode they come to rest within each step, and delays only say which of them acts first. In *time* mode an
@@ -99,7 +99,7 @@ class ControlQueue(Clock):
         assert phasors is not None
         before = tuple(relay.position for relay in self._relays)
         if before != tuple(self.positions):  # a series may start from other positions than the base case's
-            Clock.place(self, np.array(before, dtype=float))
+            TapControl.place(self, np.array(before, dtype=float))
             return True
         if self.mode == "off":
             return False

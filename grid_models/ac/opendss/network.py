@@ -32,7 +32,7 @@ from grid_models.errors import FeederError
 from grid_models.network.dispatch import Dispatch
 from grid_models.network.feeder import Feeder
 from grid_models.network.fleet import Fleet
-from grid_models.network.regulators import Clock, Regulator, Timing
+from grid_models.network.regulators import Regulator, TapControl, Timing
 from grid_models.network.taps import Taps
 from grid_models.progress import begin_reading_step
 from grid_models.reuse import reused
@@ -217,7 +217,7 @@ class OpenDssNetwork(ProfiledNetwork):
     def let_own_relays_act(self) -> None:
         self._taps_move = True
 
-    def clock(self, regulators: Sequence[Regulator], taps: Taps, timing: Timing) -> Clock:
+    def tap_control(self, regulators: Sequence[Regulator], taps: Taps, timing: Timing) -> TapControl:
         """Return the script's own controls, in the state that they have with its generators still in the circuit.
 
         In a run that follows the script's profiles, that is their state as its time series starts. Otherwise it is

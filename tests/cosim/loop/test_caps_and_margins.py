@@ -19,7 +19,7 @@ class Trace:
         self.scenario = scenario = cosim.load_scenario(scenario, keys)
         self.states, self.ticks = [], 0
         host = ControllerHost(scenario.setup, scenario.settings.controller, scenario.settings.time.step_s)
-        core = Core(scenario, self, host.witness)
+        core = Core(scenario, self, host.logger)
         core.start()
         while not core.done:
             core.advance(*host.answer(core.tick, core.observation))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cosim.loop.settling import MOST_ROUNDS_IF_TOLD, Settling
+from cosim.loop.settling import MOST_ROUNDS_IF_TOLD, EquilibriumTest
 from tests.support import constant
 
 UNEARTHED = """
@@ -34,7 +34,7 @@ def test_a_rating_binds_in_peace_behind_a_transformer_with_no_earth(run, tmp_pat
     ("swing_pu", "final", "settled"), [(3e-5, True, True), (3e-5, False, False), (1e-4, True, False)]
 )
 def test_final_answers_that_circle_closely_are_at_rest(swing_pu, final, settled):
-    settling, power, rounds = Settling(np.ones(1), period_s=1.0), np.zeros(1), 1
+    settling, power, rounds = EquilibriumTest(np.ones(1), period_s=1.0), np.zeros(1), 1
     settling.begin(np.ones(1), power, power)
     while not settling.is_over(np.ones(1) + swing_pu * (rounds % 2), power, power, final):
         rounds += 1

@@ -106,7 +106,7 @@ def test_a_resumed_run_is_the_unbroken_one(on_mosaik, tmp_path):
     scenario, expected = on_mosaik
     settings, recording = scenario.settings, Recording(scenario, tmp_path / "resumed.h5")
     host = ControllerHost(scenario.setup, settings.controller, settings.time.step_s, scenario.given.controller_class)
-    core = Core(scenario, recording, host.witness)
+    core = Core(scenario, recording, host.logger)
     core.start()
     while core.tick < 0.4 * settings.time.ticks:
         core.advance(*host.answer(core.tick, core.observation))
@@ -118,7 +118,7 @@ def test_a_resumed_run_is_the_unbroken_one(on_mosaik, tmp_path):
     for _ in range(3):
         elsewhere.advance(0.5 * elsewhere.observation.now.available, np.zeros(len(scenario.fleet)))
 
-    core = Core(scenario, recording, host.witness)
+    core = Core(scenario, recording, host.logger)
     core.start(saved)
     while not core.done:
         core.advance(*host.answer(core.tick, core.observation))

@@ -24,7 +24,7 @@ from grid_models.network.setpoints import Shaper
 from grid_models.network.topology import Topology
 
 
-class Field:
+class FeederPlant:
     """The feeder and all that stands on it, as they truly are."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -47,7 +47,9 @@ class Field:
         self._uncommanded = ~(fleet.commanded & settings.controller.kind.sees_flows)
         self._closed: Flags = np.zeros(0, dtype=bool)
         timing = Timing(settings.time.start_s + self._replay.shift_s, self._step_s, settings.time.settle)
-        self._regulators = grid.network.clock(grid.regulators, grid.true.taps, timing) if grid.regulators else None
+        self._regulators = (
+            grid.network.tap_control(grid.regulators, grid.true.taps, timing) if grid.regulators else None
+        )
         self._taps = grid.true.taps.position if grid.regulators else None
         self._enter(self._states[0])
         if scenario.first_taps is not None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from cosim.errors import RunError
 from cosim.loop.collapse import Collapse
-from cosim.loop.field import Field
 from cosim.loop.messages import GridState
 from cosim.loop.no_der_flows import TO_REST_S, flows_of
+from cosim.loop.plant import FeederPlant
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.pass_marks import Flows, Limit, PassMarks, Quantity
 from cosim.topics.cause import SecondLook
@@ -50,7 +50,7 @@ class WorstMoments:
                     worst = _Worst(by_row[row], int(flows.ticks[row]), states[row], limit, column)
                     self._worst[quantity, by_place] = worst
 
-    def second_looks(self, *, by_place: bool) -> list[SecondLook]:
+    def counterfactuals(self, *, by_place: bool) -> list[SecondLook]:
         """Return a look at the worst moment of each broken limit.
 
         The worst may be a violation that exists with no DER, and so hide what the controller did elsewhere. With
@@ -87,7 +87,7 @@ class WorstMoments:
         return SecondLook(limit.quantity, time_s, limit.mark, controlled, uncontrolled, best, place)
 
 
-class _Revisited(Field):
+class _Revisited(FeederPlant):
     """A field that can be put into any moment of its run."""
 
     def at_rest(self, tick: int, was: GridState, p: Floats, q: Floats, *, controlled: bool) -> GridState:
@@ -101,7 +101,7 @@ class _Revisited(Field):
         if was.taps is not None:
             start_s = self._scenario.settings.time.start_s + self._replay.shift_s + tick * step_s
             timing = Timing(start_s, TO_REST_S, settle=True)
-            self._regulators = grid.network.clock(grid.regulators, grid.true.taps, timing)
+            self._regulators = grid.network.tap_control(grid.regulators, grid.true.taps, timing)
             self._regulators.switch(self._topology.active)
             self._place_taps(was.taps)
         self._begin(tick, was.weather)
