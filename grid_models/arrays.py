@@ -1,4 +1,8 @@
-"""Names for the array types that the packages share, and tables whose columns have names."""
+"""This module names the array types that all packages share, and defines tables whose columns have names.
+
+A table is a NumPy structured array. It lets a compiled kernel (see compiled.py) read `edges[k].parent` and NumPy code
+read `edges["parent"]`, from the same memory.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, ClassVar, Protocol, Self, TypeVar, get_type_hints, overload
@@ -12,14 +16,14 @@ Flags = NDArray[np.bool_]
 Complexes = NDArray[np.complex128]
 Matrix = Annotated[NDArray[np.float64], "two dimensions"]
 
-#: A place in another array. It has no sign, which spares a kernel the test for a negative index at every access.
+#: An index into another array. It is unsigned, so that a kernel need not test for a negative index at every access.
 Index = Annotated[int, "unsigned"]
 
 _FIELD_TYPES: dict[Any, Any] = {float: np.float64, int: np.int64, bool: np.bool_, Index: np.uint32}
 
 
 class Row:
-    """The fields of a `Table`, declared as annotations of a subclass."""
+    """A subclass of `Row` declares the columns of a `Table`, as annotations of type float, int, bool or `Index`."""
 
     dtype: ClassVar[np.dtype]
 
@@ -30,12 +34,13 @@ class Row:
 
     @classmethod
     def table(cls, length: int) -> "Table[Self]":
-        """A table of zeros."""
+        """Return a table of `length` rows, filled with zeros."""
         zeros: Any = np.zeros(length, cls.dtype)
         return zeros
 
     @classmethod
     def table_of(cls, rows: Iterable[Iterable[float]]) -> "Table[Self]":
+        """Return a table that holds `rows`, each of which gives its values in the order of the columns."""
         table: Any = np.array([tuple(row) for row in rows], cls.dtype)
         return table
 
@@ -44,7 +49,10 @@ R_co = TypeVar("R_co", bound=Row, covariant=True)
 
 
 class Table(Protocol[R_co]):
-    """A NumPy structured array. A kernel reads `table[j].weight`, and NumPy code the column `table["weight"]`."""
+    """A table is a NumPy structured array whose columns are declared by a `Row`.
+
+    A kernel reads one value as `table[j].weight`, and NumPy code reads the whole column as `table["weight"]`.
+    """
 
     @overload
     def __getitem__(self, key: int | np.integer) -> R_co: ...

@@ -1,4 +1,4 @@
-"""What can go wrong with a network."""
+"""This module defines the two errors that reading or solving a network can raise."""
 
 
 class FeederError(ValueError):

@@ -1,55 +1,69 @@
-"""The paper's regression (15), taken apart into one for each line, and guarded against bad data."""
+"""This module estimates line impedances by one regularised least-squares fit for each line, in O(n).
+
+It is the `guarded` estimator. The paper's regression (15) couples all lines, but LinDistFlow holds for each alone:
+
+    measured voltage rise = scale × rated rise,   where rated rise = r·P + x·Q.
+
+Each line keeps its rated r/x ratio. With ⟨·⟩ a running mean, the estimate is a ridge regression toward a scale of 1:
+
+    scale = (⟨rated·measured⟩ + ridge) / (⟨rated²⟩ + ridge).
+
+The ridge is the variance of the data's error over the prior variance of the scale. That error is the sensor noise that
+averaging has left, plus the part of the rise that the fit persistently fails to predict. Both vanish on a noise-free
+linear plant, where the estimate is exact.
+"""
 
 from controllers import parameters
 from controllers.estimation.lines import Evidence, LineEstimator
 from controllers.protocol import Setup
 from grid_models.arrays import Floats, Row, Table
 from grid_models.compiled import kernel
-from grid_models.linear.tree import Line, TreeModel, rated_rises
-from grid_models.linear.tree_kernels import Edge
+from grid_models.linear.lindistflow import EdgeData, LinDistFlow, rated_rises
+from grid_models.linear.sweeps import TreeEdge
 
 
-class _Fit(Row):
-    """One line's running means."""
+class _LineFit(Row):
+    """This holds the running means of one line's regression."""
 
-    count: float
-    rated_squared: float  #: of the rated rise
-    product: float  #: of the rated rise times the measured one
-    surprise: float  #: of the measured rise less the fitted one, of late
-    misfit: float  #: of that mean's square
+    count: float  #: the number of samples so far
+    rated_squared: float  #: the mean of the rated rise squared
+    product: float  #: the mean of the rated rise times the measured one
+    innovation: float  #: the recent mean of the measured rise minus the predicted one
+    misfit: float  #: the long-term mean of the innovation squared
 
 
 class GuardedEstimator(LineEstimator):
-    """One scalar regression for each line, in O(n), pulled toward the rated value as far as the data are in doubt.
+    """This estimator fits each line on its own, and stays near the rated value where the data are poor.
 
-    Multiplying (2) by Mᵀ gives, for each line, measured rise = scale × rated rise, with r/x as rated. The doubt is the
-    sensor noise that averaging has left, plus the part of the rise that the fit has persistently failed to predict.
-    Both vanish on a noise-free linear plant, where the estimate is exact.
+    Args:
+        setup: the rated feeder and the controller's period.
+        memory_s: the time constant of the running means [s].
     """
 
     def __init__(self, setup: Setup, memory_s: float) -> None:
         super().__init__(setup)
         self._memory = max(memory_s / setup.period_s, 2.0)
         self._settled = setup.settle
-        self._fits = _Fit.table(setup.feeder.n_branches)
+        self._fits = _LineFit.table(setup.feeder.n_branches)
 
-    def _take_tree(self, tree: TreeModel) -> None:
+    def _take_tree(self, tree: LinDistFlow) -> None:
         self._tree = tree
 
     def _learn(self, evidence: Evidence) -> bool:
-        tree, e = self._tree, evidence
+        tree = self._tree
+        data = (evidence.voltage, evidence.p, evidence.q)
         if self._settled:
-            _match(tree.edges, tree.lines, e.voltage, e.p, e.q, self.scales.x)
-            return True
-        _regress(tree.edges, tree.lines, self._fits, e.voltage, e.p, e.q, e.noise, self._memory, self.scales.x)
+            _match(tree.edges, tree.lines, *data, self.scales.x)
+        else:
+            _regress(tree.edges, tree.lines, self._fits, *data, evidence.noise, self._memory, self.scales.x)
         return True
 
 
 @kernel
 def _regress(
-    edges: Table[Edge],
-    lines: Table[Line],
-    fits: Table[_Fit],
+    edges: Table[TreeEdge],
+    lines: Table[EdgeData],
+    fits: Table[_LineFit],
     voltage: Floats,
     p: Floats,
     q: Floats,
@@ -57,9 +71,14 @@ def _regress(
     memory: float,
     scale: Floats,
 ) -> None:
+    """Add one sample to each line's running means, and update `scale`.
+
+    `noise` is the standard deviation of a voltage reading [p.u.], and `memory` is counted in samples.
+    """
     rises = rated_rises(edges, lines, p, q)
     for k in range(len(edges)):
-        edge, rated = edges[k], rises[edges[k].bus]
+        edge = edges[k]
+        rated = rises[edges[k].bus]
         if abs(rated) < parameters.NEGLIGIBLE / 10:  # a line with no flow says nothing of its impedance
             continue
         fit = fits[edge.branch]
@@ -67,25 +86,31 @@ def _regress(
         fit.count += 1
         if fit.count > 1:
             support = max(fit.rated_squared, 0.01 * rated * rated)  # a fit to small flows is not held to large ones
-            surprise = (measured * fit.rated_squared - fit.product * rated) / support
-            fit.surprise += (surprise - fit.surprise) * (1 / parameters.RECENT_SAMPLES)
-            fit.misfit += (fit.surprise**2 - fit.misfit) / min(fit.count, parameters.MISFIT_MEMORIES * memory)
+            innovation = (measured * fit.rated_squared - fit.product * rated) / support
+            fit.innovation += (innovation - fit.innovation) * (1 / parameters.RECENT_SAMPLES)
+            fit.misfit += (fit.innovation**2 - fit.misfit) / min(fit.count, parameters.MISFIT_MEMORIES * memory)
         weight = 1 / min(fit.count, memory)
         fit.rated_squared += (rated * rated - fit.rated_squared) * weight
         fit.product += (rated * measured - fit.product) * weight
         if fit.count > 1:
-            pull = (2 * noise * noise * weight + fit.misfit) * (1 / parameters.LINE_ERROR**2)
+            ridge = (2 * noise * noise * weight + fit.misfit) * (1 / parameters.LINE_ERROR**2)
             exact = fit.misfit < (10 * parameters.ROUND_OFF) ** 2
             widest = parameters.WIDEST_SCALE if exact else parameters.WIDEST_INEXACT_SCALE
-            scale[edge.branch] = min(max((fit.product + pull) / (fit.rated_squared + pull), 1 / widest), widest)
+            scale[edge.branch] = min(max((fit.product + ridge) / (fit.rated_squared + ridge), 1 / widest), widest)
 
 
 @kernel
-def _match(edges: Table[Edge], lines: Table[Line], voltage: Floats, p: Floats, q: Floats, scale: Floats) -> None:
-    """Where `_regress` comes to rest if it is given one clean sample over and over."""
+def _match(
+    edges: Table[TreeEdge], lines: Table[EdgeData], voltage: Floats, p: Floats, q: Floats, scale: Floats
+) -> None:
+    """Set `scale` to the ratio of the measured rise to the rated one, within bounds.
+
+    That is where `_regress` converges if it is given the same noise-free sample again and again, as in a QSTS run.
+    """
     rises = rated_rises(edges, lines, p, q)
     for k in range(len(edges)):
-        edge, rated = edges[k], rises[edges[k].bus]
+        edge = edges[k]
+        rated = rises[edges[k].bus]
         if abs(rated) >= parameters.NEGLIGIBLE / 10:
             measured = (voltage[edge.bus] - edge.follow * voltage[edge.parent]) / lines[k].level
             widest = parameters.WIDEST_INEXACT_SCALE

@@ -1,4 +1,9 @@
-"""The interface of an estimator of the lines' impedances."""
+"""This module defines the interface of the estimators of line impedances, and the data that they are given.
+
+The estimated network model (network.py) holds one estimator, and applies its `scales` to the linear model. There are
+three: the paper's least squares (window.py), a regularised form of it (guarded.py), and one on the exact AC equations
+(branch_flow.py).
+"""
 
 from dataclasses import dataclass
 
@@ -6,14 +11,14 @@ import numpy as np
 
 from controllers.protocol import Measurement, Setup
 from grid_models.arrays import Floats
+from grid_models.linear.lindistflow import LinDistFlow
 from grid_models.linear.model import Scales
-from grid_models.linear.tree import TreeModel
 from grid_models.network.topology import Topology
 
 
 @dataclass(slots=True, eq=False)
 class Evidence:
-    """One sample, with what has been worked out from it."""
+    """This is one measurement, together with the quantities that have been derived from it [p.u.]."""
 
     sample: Measurement
     voltage: Floats  #: at every live bus: as read, or as estimated
@@ -23,9 +28,11 @@ class Evidence:
 
 
 class LineEstimator:
-    """Keeps `scales`, each branch's impedance over its rated one. This one learns nothing, and so keeps the rated data.
+    """A line estimator keeps `scales`, the ratio of each branch's impedance to its rated one.
 
-    An estimator needs a radial network, and rests while there is none. Lines keep their estimates through a switching.
+    This base class learns nothing, and so stands for the rated data. A subclass overrides `_take_tree` and `_learn`.
+    Estimation needs a balanced radial network, and pauses while there is none. A line keeps its estimate through a
+    switching.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -34,16 +41,18 @@ class LineEstimator:
         self._radial = False
 
     def switch(self, topology: Topology) -> None:
+        """Take in new switch states or tap positions, as `topology`."""
         self._radial = topology.radial
         if topology.radial:
-            self._take_tree(TreeModel(topology))
+            self._take_tree(LinDistFlow(topology))
 
     def update(self, evidence: Evidence) -> bool:
-        """Take in a sample of the present topology, and tell whether the scales may have changed."""
+        """Take in a sample of the present topology, and return whether the scales may have changed."""
         return self._radial and self._learn(evidence)
 
-    def _take_tree(self, tree: TreeModel) -> None:
-        """Prepare for a topology, whose rated data `tree` has."""
+    def _take_tree(self, tree: LinDistFlow) -> None:
+        """Prepare for a new radial topology. `tree` is its LinDistFlow model, with rated impedances."""
 
     def _learn(self, evidence: Evidence) -> bool:
+        """Update `scales` in place from one sample, and return whether they may have changed."""
         return False

@@ -1,6 +1,12 @@
-"""A linear regression with four unknowns and a prior on each, fed a sample at a time.
+"""This module holds the recursive Bayesian linear regression that branch_flow.py fits to each stretch of lines.
 
-Two unknowns are wanted: the errors of a resistance and of a reactance. Two are nuisances: an offset and a load's error.
+There are four unknowns θ, with a Gaussian prior of mean zero and covariance C. Two are wanted: the errors of a
+resistance and of a reactance. Two are nuisance parameters: the voltmeters' offset and the loads' relative error.
+Samples y = aᵀ·θ + noise are summed into the normal equations, H = Σ a·aᵀ / variance and h = Σ a·y / variance, and
+
+    θ = C·(I + H·C)⁻¹·h.
+
+This form needs no inverse of C, which may be singular. The algebra is written out so that kernels can inline it.
 """
 
 from typing import NamedTuple
@@ -9,12 +15,12 @@ from controllers import parameters
 from grid_models.arrays import Row
 from grid_models.compiled import inlined
 
-#: A factor on the diagonal, where round-off in a long sum of like samples could pass for information.
+#: A factor on the diagonal of H. Without it, round-off in a long sum of similar samples could pass for information.
 _RIDGE = 1 + 10 * parameters.ROUND_OFF
 
 
-class Sample(NamedTuple):
-    """value = offset·by_offset + load·by_load + r·by_r + x·by_x."""
+class RegressionSample(NamedTuple):
+    """This is one equation: value = offset·by_offset + load·by_load + r·by_r + x·by_x + noise."""
 
     by_offset: float
     by_load: float
@@ -24,7 +30,7 @@ class Sample(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """The covariance of the unknowns around zero. It may be singular."""
+    """This is the prior covariance C: the variances of the offset and the load error, and the 2×2 block of r and x."""
 
     offset: float
     load: float
@@ -33,28 +39,32 @@ class Prior(NamedTuple):
     xx: float
 
 
-class Finding(NamedTuple):
-    """What the data say of anything that has the prior covariance c = (c_r, c_x) with r and x.
+class PosteriorUpdate(NamedTuple):
+    """This is what the data say about any quantity whose prior covariance with r and x is c = (c_r, c_x).
 
-    Its estimate is c·(pull_r, pull_x), and its variance falls by cᵀ·[[rr, rx], [rx, xx]]·c.
+    That quantity's estimate is c·(score_r, score_x), and its variance falls by cᵀ·[[rr, rx], [rx, xx]]·c. This is how
+    the result for a whole stretch is shared among its lines.
     """
 
-    pull_r: float
-    pull_x: float
+    score_r: float
+    score_x: float
     rr: float
     rx: float
     xx: float
 
 
 class Regression(Row):
-    """The estimates, and the normal equations: sums of products of o(ffset), l(oad), r, x and v(alue)."""
+    """This is the state of one regression: its four estimates, and its normal equations.
+
+    A field of two letters is a weighted sum of products, of o (offset), l (load), r, x and v (value).
+    """
 
     offset: float
     load: float
     r: float
     x: float
-    count: float
-    misfit: float  #: the recent mean square of value less prediction
+    count: float  #: the number of samples so far
+    misfit: float  #: the recent mean square of the residual
     oo: float
     ol: float
     or_: float
@@ -72,18 +82,20 @@ class Regression(Row):
 
 
 @inlined
-def miss(fit: Regression, sample: Sample) -> float:
-    """The value less its prediction."""
+def residual(fit: Regression, sample: RegressionSample) -> float:
+    """Return a sample's residual: its value minus what the estimates in `fit` predict."""
     nuisances = fit.offset * sample.by_offset + fit.load * sample.by_load
     return sample.value - nuisances - fit.r * sample.by_r - fit.x * sample.by_x
 
 
 @inlined
-def add_sample(fit: Regression, sample: Sample, variance: float, keep: float) -> None:
-    """Add a sample, and keep the share `keep` of the earlier ones."""
+def add_sample(fit: Regression, sample: RegressionSample, variance: float, keep: float) -> None:
+    """Add `sample`, whose noise has `variance`, to the normal equations. `keep` is the forgetting factor."""
     weight = 1 / variance
-    by_offset, by_load = weight * sample.by_offset, weight * sample.by_load
-    by_r, by_x = weight * sample.by_r, weight * sample.by_x
+    by_offset = weight * sample.by_offset
+    by_load = weight * sample.by_load
+    by_r = weight * sample.by_r
+    by_x = weight * sample.by_x
     fit.oo = keep * fit.oo + by_offset * sample.by_offset
     fit.ol = keep * fit.ol + by_offset * sample.by_load
     fit.or_ = keep * fit.or_ + by_offset * sample.by_r
@@ -101,11 +113,16 @@ def add_sample(fit: Regression, sample: Sample, variance: float, keep: float) ->
 
 
 @inlined
-def solve(fit: Regression, prior: Prior) -> Finding:
-    """Set the estimates. The nuisances are eliminated first, and leave the normal equations H·(r, x) = h."""
+def solve(fit: Regression, prior: Prior) -> PosteriorUpdate:
+    """Set the estimates in `fit` to the posterior mean under `prior`, and return the update that the data give.
+
+    The two nuisance parameters are eliminated first, which leaves 2×2 normal equations H·(r, x) = h.
+    """
     var_o = prior.offset / (1 + prior.offset * fit.oo * _RIDGE)
-    ll, lr = fit.ll * _RIDGE - var_o * fit.ol * fit.ol, fit.lr - var_o * fit.ol * fit.or_
-    lx, lv = fit.lx - var_o * fit.ol * fit.ox, fit.lv - var_o * fit.ol * fit.ov
+    ll = fit.ll * _RIDGE - var_o * fit.ol * fit.ol
+    lr = fit.lr - var_o * fit.ol * fit.or_
+    lx = fit.lx - var_o * fit.ol * fit.ox
+    lv = fit.lv - var_o * fit.ol * fit.ov
     var_l = prior.load / (1 + prior.load * ll)
     rr = fit.rr * _RIDGE - var_o * fit.or_ * fit.or_ - var_l * lr * lr
     rx = fit.rx - var_o * fit.or_ * fit.ox - var_l * lr * lx
@@ -113,19 +130,21 @@ def solve(fit: Regression, prior: Prior) -> Finding:
     rv = fit.rv - var_o * fit.or_ * fit.ov - var_l * lr * lv
     xv = fit.xv - var_o * fit.ox * fit.ov - var_l * lx * lv
 
-    # With the prior's covariance C, the finding is (1 + H·C)⁻¹ times h and H.
-    det_h, det_c = rr * xx - rx * rx, prior.rr * prior.xx - prior.rx * prior.rx
+    # With the prior's covariance C, the update is (I + H·C)⁻¹ times h and H.
+    det_h = rr * xx - rx * rx
+    det_c = prior.rr * prior.xx - prior.rx * prior.rx
     inverse = 1 / (1 + rr * prior.rr + 2 * rx * prior.rx + xx * prior.xx + det_h * det_c)
-    fitted_r, fitted_x = xx * rv - rx * xv, rr * xv - rx * rv  # least squares alone, times det H
-    finding = Finding(
-        pull_r=(rv + prior.xx * fitted_r - prior.rx * fitted_x) * inverse,
-        pull_x=(xv + prior.rr * fitted_x - prior.rx * fitted_r) * inverse,
+    fitted_r = xx * rv - rx * xv  # the least-squares solution with no prior, times det H
+    fitted_x = rr * xv - rx * rv
+    update = PosteriorUpdate(
+        score_r=(rv + prior.xx * fitted_r - prior.rx * fitted_x) * inverse,
+        score_x=(xv + prior.rr * fitted_x - prior.rx * fitted_r) * inverse,
         rr=(rr + det_h * prior.xx) * inverse,
         rx=(rx - det_h * prior.rx) * inverse,
         xx=(xx + det_h * prior.rr) * inverse,
     )
-    fit.r = prior.rr * finding.pull_r + prior.rx * finding.pull_x
-    fit.x = prior.rx * finding.pull_r + prior.xx * finding.pull_x
+    fit.r = prior.rr * update.score_r + prior.rx * update.score_x
+    fit.x = prior.rx * update.score_r + prior.xx * update.score_x
     fit.load = var_l * (lv - lr * fit.r - lx * fit.x)
     fit.offset = var_o * (fit.ov - fit.ol * fit.load - fit.or_ * fit.r - fit.ox * fit.x)
-    return finding
+    return update

@@ -1,4 +1,8 @@
-"""The paper's estimator, equations (14) to (20)."""
+"""This module holds the paper's estimator of line impedances, equations (14) to (20): the `window` estimator.
+
+It is a least-squares fit of LinDistFlow to all bus voltages, over a sliding window of samples. It uses dense matrices,
+and has no protection against noise. guarded.py has the estimator that is used by default.
+"""
 
 from collections import deque
 from typing import NamedTuple
@@ -8,27 +12,35 @@ import numpy as np
 from controllers.estimation.lines import Evidence, LineEstimator
 from controllers.protocol import Setup
 from grid_models.arrays import Floats
-from grid_models.linear.tree import TreeModel
+from grid_models.linear.lindistflow import LinDistFlow
 
 
-class _Sample(NamedTuple):
-    rated_rise: Floats  #: over each line, were its impedance the rated one
-    voltage_change: Floats  #: at each bus, from no load
+class _WindowSample(NamedTuple):
+    """This is what the window keeps of one measurement [p.u.]."""
+
+    rated_rise: Floats  #: the voltage rise over each line, with its rated impedance
+    voltage_change: Floats  #: each bus's voltage minus its no-load voltage
 
 
 class WindowEstimator(LineEstimator):
-    """Least squares (18) over the last m + 1 samples, forgetting by η. It is dense, and unguarded.
+    """This estimator solves the least-squares problem (18) over the last m + 1 samples.
 
-    Each line keeps its rated r/x ratio. Where (19) is singular, as for a line with no flow, the estimate stays.
+    Each line keeps its rated r/x ratio. Where (19) is singular, as for a line with no flow, the estimate is unchanged.
+
+    Args:
+        setup: the rated feeder.
+        window: the paper's m, the number of earlier samples that are kept.
+        forgetting: the paper's η, the factor by which a sample's weight falls with each newer one.
     """
 
     def __init__(self, setup: Setup, window: int, forgetting: float) -> None:
         super().__init__(setup)
-        self._samples: deque[_Sample] = deque(maxlen=window + 1)
+        self._samples: deque[_WindowSample] = deque(maxlen=window + 1)
         self._forgetting = forgetting
 
-    def _take_tree(self, tree: TreeModel) -> None:
-        order, parent = tree.topology.order, tree.topology.parent
+    def _take_tree(self, tree: LinDistFlow) -> None:
+        order = tree.topology.order
+        parent = tree.topology.parent
         self._tree = tree
         self._samples.clear()  # those of another topology do not fit this M
         paths = np.eye(len(parent))  # M⁻ᵀ of equation (14): the lines between each bus and its substation
@@ -37,9 +49,13 @@ class WindowEstimator(LineEstimator):
         self._paths = (paths * tree.level[:, None])[np.ix_(order, order)]
 
     def _learn(self, evidence: Evidence) -> bool:
-        tree, scale, samples = self._tree, self.scales.x, self._samples
+        tree = self._tree
+        scale = self.scales.x
+        samples = self._samples
         order = tree.topology.order
-        samples.append(_Sample(tree.rated_rises(evidence.p, evidence.q)[order], (evidence.voltage - tree.level)[order]))
+        rated_rise = tree.rated_rises(evidence.p, evidence.q)
+        voltage_change = evidence.voltage - tree.level
+        samples.append(_WindowSample(rated_rise[order], voltage_change[order]))
         weights = self._forgetting ** (np.arange(len(samples))[::-1] / 2)
         weighted = list(zip(weights, samples, strict=True))
         z = np.vstack([weight * self._paths * sample.rated_rise for weight, sample in weighted])  # (16)

@@ -1,21 +1,97 @@
-"""The interface of a linear model: V = A·P + B·Q + c, equation (2), and the same for currents."""
+"""This module defines the interface of a feeder's linear model, and the vector of outputs that it predicts.
 
+The model is equation (2) of the paper, extended to flows:
+
+    outputs = A·P + B·Q + c.
+
+P and Q are the net injections at the buses [p.u.], and D = [A B] is the sensitivity matrix. Controllers use a model
+through this interface alone, and get one from choice.py.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from grid_models.arrays import Floats, Ints, Matrix, Table
-from grid_models.linear.outputs import Outputs
 from grid_models.linear.terms import Term
 from grid_models.network.loads import Load
 from grid_models.network.topology import Topology
 
 
+@dataclass(frozen=True)
+class Outputs:
+    """This says where each quantity stands in a model's vector of outputs. All are in p.u.
+
+    The vector holds, in this order:
+
+    1. each bus's voltage magnitude;
+    2. with `flows`, the *source*: the active power from all substations into the feeder;
+    3. with `flows`, each branch's active current P/V, and then each branch's reactive current Q/V, on the base of the
+    branch's to side.
+    """
+
+    n_buses: int
+    n_branches: int
+    flows: bool  #: whether the source's power and the currents are included
+
+    @cached_property
+    def size(self) -> int:
+        """Return the length of the vector."""
+        return self.n_buses + self.flows * (1 + 2 * self.n_branches)
+
+    @cached_property
+    def voltages(self) -> slice:
+        """Return the slice that holds the bus voltages."""
+        return slice(0, self.n_buses)
+
+    @cached_property
+    def source(self) -> slice:
+        """Return the slice that holds the source's active power. It is empty without `flows`."""
+        return slice(self.n_buses, self.n_buses + self.flows)
+
+    @cached_property
+    def currents(self) -> slice:
+        """Return the slice that holds both components of the currents. It is empty without `flows`."""
+        return slice(self.source.stop, self.size)
+
+    def magnitudes(self, values: Floats) -> Floats:
+        """Return the magnitude of each branch's current [p.u.], from a vector of outputs."""
+        active, reactive = values[self.currents].reshape(2, -1)
+        return np.sqrt(active * active + reactive * reactive)  # five times as quick as hypot
+
+    def corrected(self, values: Floats, voltage: Floats | None, source_p: float, current: Floats | None) -> Floats:
+        """Return a copy of a model's outputs, with measurements in the place of the modelled values.
+
+        Args:
+            values: the model's outputs [p.u.].
+            voltage: the measured bus voltages [p.u.], or None to keep the model's.
+            source_p: the measured active power from the substations [p.u.], or NaN to keep the model's.
+            current: the measured current magnitudes [p.u.], NaN where there is no ammeter, or None. An ammeter gives no
+                angle, so each current keeps the model's.
+        """
+        result = values.copy()
+        if voltage is not None:
+            result[self.voltages] = voltage
+        if self.flows and math.isfinite(source_p):
+            result[self.source] = source_p
+        if self.flows and current is not None:
+            modelled = self.magnitudes(values)
+            known = (modelled > 0) & (current >= 0)
+            components = result[self.currents].reshape(2, -1)
+            components *= np.divide(current, modelled, np.ones(len(current)), where=known)
+        return result
+
+
 class Scales(NamedTuple):
-    """Each branch's resistance and reactance over the rated ones. With two dimensions, a row for each moment."""
+    """These are the ratios of each branch's estimated resistance and reactance to the rated ones.
+
+    For `LinearModel.voltages` the arrays have two dimensions, with a row for each moment.
+    """
 
     r: Floats
     x: Floats
@@ -23,9 +99,10 @@ class Scales(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SparseForm:
-    """A linear model as sparse equations: `matrix @ state` = the injections, and `outputs @ state` = the outputs.
+    """This is a linear model as sparse equations: `matrix @ state` = injections, `outputs @ state` = outputs.
 
-    A bus's P and Q enter at rows `p_row` and `q_row`. Where a bus has no such row, the entry is the number of rows.
+    Both are changes from the model's operating point. A bus's P and Q enter the equations at the rows `p_row` and
+    `q_row`. Where a bus has no such row, the entry is the number of rows.
     """
 
     matrix: csc_array
@@ -35,77 +112,104 @@ class SparseForm:
 
 
 class LinearModel(ABC):
-    """The products with D = [A B] that controllers need, none of which forms D.
+    """A linear model gives the products with the sensitivity matrix D = [A B] that controllers need.
 
-    Its inputs are the net injections of units and loads at each bus. `outputs` says what its results hold.
+    D is dense, so the products are computed without forming it. All values are in p.u. The methods share these
+    arguments:
+
+    - `p` and `q` are the net injection of units and loads at every bus.
+    - `buses` lists the bus of each unit, and may name a bus more than once.
+    - `u` holds a P for each entry of `buses`, followed by a Q for each.
+
+    The attribute `outputs` describes the vector that the model predicts.
     """
 
     topology: Topology
     outputs: Outputs
-    follows = False  #: whether `follow` moves it, so that it knows how the losses answer each power
+    follows = False  #: whether it is a Jacobian that `follow` moves, and so includes the sensitivity of the losses
 
     @abstractmethod
     def predict(self, p: Floats, q: Floats) -> Floats:
-        """The outputs at some injections. A dead bus's voltage is NaN."""
+        """Return the outputs A·p + B·q + c. The voltage of a de-energised bus is NaN."""
 
     @abstractmethod
     def change(self, p: Floats, q: Floats) -> Floats:
-        """A·p + B·q, zero where dead."""
+        """Return A·p + B·q, the outputs' change for a change of the injections. It is 0 where de-energised."""
 
     @abstractmethod
     def adjoint(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Aᵀ·weights and Bᵀ·weights."""
+        """Return Aᵀ·weights and Bᵀ·weights, for one weight on each output.
+
+        These are the gradients of the weighted sum of the outputs, with respect to each bus's P and Q.
+        """
 
     @abstractmethod
     def minimise(self, buses: Ints, terms: Table[Term]) -> None:
-        """Solve one Newton system: set every term's `step` so that their whole cost is least.
+        """Solve one Newton (KKT) system: set every term's `step` so that the total cost is least.
 
-        There is a term for the P at each of the buses, then for each Q, and then for each output. The outputs' steps
-        are D times the others. The pulls may be changed to others that have the same minimum.
+        `terms` has a row for the P at each of `buses`, then for each Q, and then for each output. The constraint is
+        that the outputs' steps equal D times the powers' steps. The gradients (`pull`) may be replaced by others that
+        give the same minimum.
         """
 
     @abstractmethod
     def balance(self, buses: Ints, u: Floats, slopes: Floats) -> Floats:
-        """The change v of the voltages, when each power is its `u` plus its slope times the v of its own bus."""
+        """Return the change v of the bus voltages at the equilibrium of a linear droop control.
+
+        It solves v = D·(u + slopes·v), where each power responds to the v of its own bus. `slopes` is ordered like `u`,
+        in p.u. of power per p.u. of voltage.
+        """
 
     @abstractmethod
     def columns(self, buses: Ints) -> Matrix:
-        """The dense columns of A at some buses, then those of B."""
+        """Return the dense sensitivity matrix for `buses`: their columns of A, and then those of B."""
 
     @abstractmethod
     def sparse_form(self) -> SparseForm:
-        """The model for a sparse QP solver."""
+        """Return the model as sparse equations, for a sparse QP solver."""
 
     def rescale(self, scales: Scales) -> None:  # noqa: B027
-        """Take estimated impedances. A model of a network that is not radial keeps the rated ones."""
+        """Adopt estimated impedances. Only a balanced radial model does; any other keeps the rated ones."""
 
     def follow(self, p: Floats, q: Floats, load: Load | None = None) -> None:  # noqa: B027
-        """Move to the operating point at some injections. A model that is taken at no load stays there."""
+        """Linearise again, at the power flow for `p` and `q`. A model that is fixed at no load ignores this.
+
+        `load` is the loads' P and Q at rated voltage. If it is given, the loads depend on voltage as the feeder says.
+        """
 
     def with_terminals(self) -> "LinearModel":
-        """The model in which the voltage moves at every unit's bus, also where that is only a unit's terminal."""
+        """Return a model that also predicts how the voltage changes at the units' terminals.
+
+        A terminal is the extra bus of a unit on several phases. A balanced feeder has none, so its model is unchanged.
+        """
         return self
 
     def voltage(self, p: Floats, q: Floats) -> Floats:
-        """The bus voltages of `predict`."""
+        """Return only the bus voltages of `predict`."""
         return self.predict(p, q)[self.outputs.voltages]
 
     def voltages(self, p: Matrix, q: Matrix, scales: Scales | None = None) -> Matrix:
-        """`voltage` for each row; with `scales`, as `rescale` would make it in that row."""
+        """Return `voltage` for each row of `p` and `q`, with that row of `scales` applied as by `rescale`."""
         return np.array([self.voltage(*row) for row in zip(p, q, strict=True)])
 
     def rise(self, buses: Ints, u: Floats) -> Floats:
-        """D·u, where u is a P for each of the buses, then a Q."""
-        n, count = self.outputs.n_buses, len(buses)
-        return self.change(*(np.bincount(buses, part, n).astype(float) for part in (u[:count], u[count:])))
+        """Return the sensitivity product D·u: the outputs' change when the powers at `buses` change by `u`."""
+        count = len(buses)
+        p = np.bincount(buses, u[:count], self.outputs.n_buses).astype(float)
+        q = np.bincount(buses, u[count:], self.outputs.n_buses).astype(float)
+        return self.change(p, q)
 
     def sizes(self, buses: Ints) -> Matrix | None:
-        """|D| at some buses, if sums over D's entries can cancel, as mutual coupling lets them. Otherwise None."""
+        """Return the absolute values of `columns`, or None for a balanced model.
+
+        Mutual coupling between phases gives D entries of both signs, which can cancel in a sum. A caller that needs a
+        bound then uses |D|.
+        """
         return None
 
     def moved(self, values: Floats, p: Floats, q: Floats, to_p: Floats, to_q: Floats, sign: float = 1.0) -> Floats:
-        """What `values` become when the injections go from (p, q) to `sign` times (to_p, to_q).
+        """Return what `values` become when the injections go from (p, q) to `sign`·(to_p, to_q).
 
-        They are all the outputs, or the voltages alone.
+        `values` holds either all the outputs or the voltages alone. A `sign` of −1 lets loads be passed as they are.
         """
         return values + self.change(sign * to_p - p, sign * to_q - q)[: len(values)]

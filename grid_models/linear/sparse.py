@@ -1,4 +1,8 @@
-"""A linear model of any network, held as a factorised sparse matrix."""
+"""This module holds the linear model of any balanced network, as a sparse LU factorisation of its Jacobian.
+
+With J the Jacobian and C the matrix from the state to the outputs, the sensitivity matrix is D = C·J⁻¹. equations.py
+builds these models. They serve networks that the radial sweeps cannot, such as meshed ones.
+"""
 
 from typing import Any
 
@@ -8,18 +12,30 @@ from scipy.sparse.linalg import splu
 
 from grid_models.arrays import Floats, Ints, Matrix, Table
 from grid_models.errors import PowerFlowError
-from grid_models.linear.model import LinearModel, SparseForm
-from grid_models.linear.outputs import Outputs
+from grid_models.linear.model import LinearModel, Outputs, SparseForm
 from grid_models.linear.terms import Term
 from grid_models.network.topology import Topology
 
 
 class SparseModel(LinearModel):
-    """The model around a point at which the outputs are `origin`, and the equations' injections are `flowing`."""
+    """This is a linear model around one operating point. `LinearModel` describes the methods.
 
-    def __init__(self, topology: Topology, outputs: Outputs, form: SparseForm, origin: Floats, flowing: Floats) -> None:
-        self.topology, self.outputs = topology, outputs
-        self._form, self._origin, self._flowing = form, origin, flowing
+    Args:
+        topology: the feeder with its switch states.
+        outputs: the layout of the outputs.
+        form: the matrices J and C.
+        origin: the outputs at the operating point [p.u.].
+        injections: the injections at the operating point, one for each row of J [p.u.].
+    """
+
+    def __init__(
+        self, topology: Topology, outputs: Outputs, form: SparseForm, origin: Floats, injections: Floats
+    ) -> None:
+        self.topology = topology
+        self.outputs = outputs
+        self._form = form
+        self._origin = origin
+        self._injections = injections
         self._size = form.matrix.shape[0]
         try:
             self._factors = splu(form.matrix)
@@ -27,7 +43,7 @@ class SparseModel(LinearModel):
             raise PowerFlowError("the network's Jacobian is singular") from error
 
     def __getstate__(self) -> dict[str, Any]:
-        """SciPy's LU factors cannot be copied or pickled, so a copy factorises the matrix again."""
+        """Return all but the LU factors, which SciPy cannot copy or pickle. A copy factorises J again."""
         return {name: value for name, value in vars(self).items() if name != "_factors"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -35,13 +51,13 @@ class SparseModel(LinearModel):
         self._factors = splu(self._form.matrix)
 
     def become(self, other: "SparseModel") -> None:
-        """Take another model's place, with its factors."""
+        """Take over the operating point, the matrices and the factors of the model `other`."""
         vars(self).update(vars(other))
 
     def state(self, p: Floats, q: Floats) -> Floats:
-        """The change of the state from the point."""
+        """Return the state's change from the operating point, for the net injections `p` and `q` [p.u.]."""
         feeder = self.topology.feeder
-        return self._factors.solve(self._gather(p + feeder.fixed_p, q + feeder.fixed_q) - self._flowing)
+        return self._factors.solve(self._gather(p + feeder.fixed_p, q + feeder.fixed_q) - self._injections)
 
     def predict(self, p: Floats, q: Floats) -> Floats:
         return self._origin + self._form.outputs @ self.state(p, q)
@@ -54,29 +70,40 @@ class SparseModel(LinearModel):
         return prices[self._form.p_row], prices[self._form.q_row]
 
     def minimise(self, buses: Ints, terms: Table[Term]) -> None:
-        """One sparse solve of [[−CᵀWC, Jᵀ], [J, soft]]·[state, prices] = [Cᵀ·pull, push], with C = `form.outputs`."""
-        from grid_models.linear.supply import SupplyRow, answer_prices, tabulate  # analysis goes without Numba
+        """Solve the KKT system by one sparse factorisation.
 
-        form, size, costs = self._form, self._size, terms[2 * len(buses) :]
-        units = SupplyRow.table(len(buses))
-        tabulate(terms, units)
-        p_row, q_row = form.p_row[buses], form.q_row[buses]
-        soft = _symmetric(p_row, q_row, units["soft_pp"], units["soft_pq"], units["soft_qq"], size + 1)
-        inside = (soft.row < size) & (soft.col < size)
-        stiffness, jacobian = self._stiffness(costs), form.matrix.tocoo()
-        entries = np.concatenate([-stiffness.data, jacobian.data, jacobian.data, soft.data[inside]])
-        rows = np.concatenate([stiffness.row, size + jacobian.row, jacobian.col, size + soft.row[inside]])
-        columns = np.concatenate([stiffness.col, jacobian.col, size + jacobian.row, size + soft.col[inside]])
+        With W and g the Hessian and the gradient of the outputs' cost, and the units reduced to their price responses,
+
+            [[−CᵀWC, Jᵀ], [J, inverse]]·[state, prices] = [Cᵀ·g, free].
+        """
+        # This is imported here so that callers which only analyse a network do not wait for Numba.
+        from grid_models.linear.price_response import PriceResponseRow, set_all_unit_steps, tabulate_responses
+
+        form = self._form
+        size = self._size
+        costs = terms[2 * len(buses) :]
+        units = PriceResponseRow.table(len(buses))
+        tabulate_responses(terms, units)
+        p_row = form.p_row[buses]
+        q_row = form.q_row[buses]
+        inverse = _symmetric(p_row, q_row, units["inverse_pp"], units["inverse_pq"], units["inverse_qq"], size + 1)
+        inside = (inverse.row < size) & (inverse.col < size)
+        hessian = self._hessian(costs)
+        jacobian = form.matrix.tocoo()
+        entries = np.concatenate([-hessian.data, jacobian.data, jacobian.data, inverse.data[inside]])
+        rows = np.concatenate([hessian.row, size + jacobian.row, jacobian.col, size + inverse.row[inside]])
+        columns = np.concatenate([hessian.col, jacobian.col, size + jacobian.row, size + inverse.col[inside]])
         matrix = sparse.csc_array((entries, (rows, columns)), shape=(2 * size, 2 * size))
 
-        push = np.bincount(p_row, units["push_p"], size + 1) + np.bincount(q_row, units["push_q"], size + 1)
-        solution = splu(matrix).solve(np.concatenate([costs["pull"] @ form.outputs, push[:size]]))
+        free = np.bincount(p_row, units["free_p"], size + 1) + np.bincount(q_row, units["free_q"], size + 1)
+        solution = splu(matrix).solve(np.concatenate([costs["pull"] @ form.outputs, free[:size]]))
         prices = np.append(solution[size:], 0.0)
         costs["step"] = form.outputs @ solution[:size]
-        answer_prices(terms, prices[p_row], prices[q_row])
+        set_all_unit_steps(terms, prices[p_row], prices[q_row])
 
     def balance(self, buses: Ints, u: Floats, slopes: Floats) -> Floats:
-        form, voltages = self._form, self._form.outputs[self.outputs.voltages]
+        form = self._form
+        voltages = self._form.outputs[self.outputs.voltages]
         rows = np.concatenate([form.p_row[buses], form.q_row[buses]])
         feedback = sparse.csr_array((slopes, (rows, np.tile(buses, 2))), shape=(self._size + 1, self.outputs.n_buses))
         factors = splu((form.matrix - feedback[:-1] @ voltages).tocsc())
@@ -92,12 +119,18 @@ class SparseModel(LinearModel):
         return self._form
 
     def _gather(self, p: Floats, q: Floats) -> Floats:
-        form, rows = self._form, self._size + 1
+        """Return the buses' injections, summed into the rows of J."""
+        form = self._form
+        rows = self._size + 1
         return (np.bincount(form.p_row, p, rows) + np.bincount(form.q_row, q, rows))[:-1].astype(float)
 
-    def _stiffness(self, costs: Table[Term]) -> sparse.coo_array:
-        """CᵀWC. If each output is one entry of the state, as a balanced feeder's voltages are, it is diagonal."""
-        outputs, c = self.outputs, self._form.outputs
+    def _hessian(self, costs: Table[Term]) -> sparse.coo_array:
+        """Return CᵀWC, the Hessian of the outputs' cost with respect to the state.
+
+        It is diagonal if each output is one entry of the state, as a balanced feeder's voltages are.
+        """
+        outputs = self.outputs
+        c = self._form.outputs
         if not outputs.flows and (c.data == 1).all():
             diagonal = np.arange(self._size)
             return sparse.coo_array((costs["weight"] @ c, (diagonal, diagonal)), shape=(self._size,) * 2)
@@ -109,6 +142,6 @@ class SparseModel(LinearModel):
 def _symmetric(
     one: Ints, other: Ints, on_one: np.ndarray, cross: Floats, on_other: np.ndarray, size: int
 ) -> sparse.coo_array:
-    """A sum of 2×2 blocks, each at a pair of rows."""
+    """Return a sum of symmetric 2×2 blocks, the k-th of which is at the rows `one[k]` and `other[k]`."""
     places = np.concatenate([one, one, other, other]), np.concatenate([one, other, one, other])
     return sparse.coo_array((np.concatenate([on_one, cross, cross, on_other]), places), shape=(size, size))

@@ -1,16 +1,22 @@
-"""A quadratic cost on the steps of the units' powers and of a model's outputs: one Newton system."""
+"""This module defines the quadratic cost that `LinearModel.minimise` takes: one Newton (KKT) system.
+
+A solver fills a table with one `Term` for each unit's P, each unit's Q, and each output of the model. The model then
+finds the steps with the least total cost, subject to: the outputs' steps = D·(the units' steps).
+"""
 
 from grid_models.arrays import Row
 
 
 class Term(Row):
-    """The cost ½·weight·step² + pull·step on one quantity.
+    """A term is the cost ½·weight·step² + pull·step on the change of one quantity.
 
-    A unit's P and Q are a pair, and so are the two parts of a current. The first of a pair also has the cost
-    cross·step·(the second's step). A unit's power that is not free to choose has infinite weight, and its step given.
+    The Hessian is diagonal but for pairs. A unit's P and Q are a pair, and so are the two components of a current. The
+    first of a pair also carries the cost cross·step·(the second's step).
+
+    To hold a unit's power at a given step, set its `weight` to infinity and its `step` to that value.
     """
 
-    weight: float
-    cross: float
-    pull: float
-    step: float
+    weight: float  #: the Hessian's diagonal entry
+    cross: float  #: the Hessian's entry between the two of a pair; it is read from the first alone
+    pull: float  #: the gradient at a step of zero
+    step: float  #: the change of the quantity [p.u.], which `minimise` writes

@@ -13,7 +13,7 @@ from grid_models.ac.opendss.controls import ScriptControl
 from grid_models.ac.opendss.conversion import Conversion
 from grid_models.ac.opendss.relays import ControlRelay, NodeId, RelayReading
 from grid_models.arrays import Complexes, Flags, Ints
-from grid_models.linear.unbalanced.rows import TappedRows
+from grid_models.linear.unbalanced.csr import TappedRows
 from grid_models.network.phases import EARTH, NONE
 from grid_models.network.regulators import Regulator
 from grid_models.network.taps import Taps

@@ -1,10 +1,11 @@
-"""Matrices that are a tree of small dense blocks, and their solution in O(n) by elimination from the leaves.
+"""This module solves linear systems whose matrix is a tree of small dense blocks, by block LU from the leaves.
 
-A block holds the unknowns of one site, and is tied to its parent alone. Where the network has a loop, the sites on its
-two sides share blocks, so the same solver serves a mesh, at a cost that grows with the cube of the mesh's width.
+A block holds the unknowns of one site, and is coupled only to its parent and its children. So elimination causes no
+fill-in, and costs O(n). Where the network has a loop, the sites on its two sides share blocks. The same solver then
+serves a mesh, at a cost that grows with the cube of the mesh's width.
 
-The kernels that run most often name the usual sizes of a block and its parent, for one to three phases. The compiler
-can then unroll their loops, which halves their time.
+In the kernels, m is the size of a block and n that of its parent. Those that run most often spell out the usual sizes,
+for one to three phases. The compiler can then unroll their loops, which halves their time.
 """
 
 from typing import Any, NamedTuple
@@ -15,24 +16,27 @@ from scipy.sparse import csgraph
 
 from grid_models.arrays import Floats, Index, Ints, Matrix, Row, Table
 from grid_models.compiled import inlined, kernel
-from grid_models.linear.unbalanced.rows import Rows
+from grid_models.linear.unbalanced.csr import RealCsr
 
 
 class Block(Row):
-    """Some consecutive unknowns, and where their three parts of a matrix start in its flat array of values."""
+    """A block is a run of consecutive unknowns. It says where its three submatrices start among a matrix's values."""
 
-    start: Index
+    start: Index  #: the index of its first unknown
     size: Index
-    parent: Index  #: the root is its own
+    parent: Index  #: the root is its own parent
     parent_start: Index
     parent_size: Index  #: 0 for the root
-    own: Index  #: size × size
-    up: Index  #: size × parent_size: its equations, and the parent's unknowns
-    down: Index  #: parent_size × size
+    own: Index  #: the diagonal block, size × size
+    up: Index  #: its equations by the parent's unknowns, size × parent_size
+    down: Index  #: the parent's equations by its unknowns, parent_size × size
 
 
-class Saddle(NamedTuple):
-    """The system [[W, Jᵀ], [J, S]]·solution = [x, y]. S ties no block to another."""
+class SaddleSystem(NamedTuple):
+    """This is the saddle-point (KKT) system [[W, Jᵀ], [J, S]]·solution = [x, y].
+
+    W, J and S are matrices of one `BlockTree`. W and S are symmetric, and S is block diagonal.
+    """
 
     w: Floats
     j: Floats
@@ -42,10 +46,15 @@ class Saddle(NamedTuple):
 
 
 def tree_of_groups(one: Ints, other: Ints, roots: Ints, count: int) -> tuple[Ints, Ints]:
-    """Group a graph's vertices so that the groups form a tree: each vertex's group, and each group's parent.
+    """Return each vertex's group and each group's parent, for a grouping that turns a graph into a tree.
 
-    Vertices share a group if they are equally far from the roots, and joined by a path that comes no nearer. Parents
-    are numbered before their children. A vertex that no root reaches has the group -1.
+    Two vertices share a group if they are equally far from the roots, and are joined by a path that comes no nearer to
+    the roots. Parents are numbered before their children. A vertex that no root reaches has the group −1.
+
+    Args:
+        one, other: the two ends of each edge.
+        roots: the vertices of the sources, which together are the group 0.
+        count: the number of vertices.
     """
     graph = sparse.csr_array((np.ones(len(one)), (one.astype(np.int32), other.astype(np.int32))), (count, count))
     distance = csgraph.dijkstra(graph, directed=False, indices=roots, unweighted=True, min_only=True)
@@ -56,41 +65,62 @@ def tree_of_groups(one: Ints, other: Ints, roots: Ints, count: int) -> tuple[Int
     label[depth == 0] = roots[0]
     reached = depth >= 0
     group = np.full(count, -1)
-    group[reached] = np.unique((depth * count + label)[reached], return_inverse=True)[1]
-    parent, descends = np.zeros(group.max() + 1, dtype=np.int64), depth[near] < depth[far]
+    layer_and_label = depth * count + label
+    group[reached] = np.unique(layer_and_label[reached], return_inverse=True)[1]
+    parent = np.zeros(group.max() + 1, dtype=np.int64)
+    descends = depth[near] < depth[far]
     parent[group[far[descends]]] = group[near[descends]]
     return group, parent
 
 
 class BlockTree:
-    """The pattern of such matrices. A matrix is a flat array of `length` values."""
+    """This is the pattern that such matrices share. A matrix itself is a flat array of `length` values.
+
+    Args:
+        sizes: the number of unknowns in each block. Their sum is the attribute `size`.
+        parent: each block's parent, which must come before it. Block 0 is the root.
+    """
 
     def __init__(self, sizes: Ints, parent: Ints) -> None:
-        self.blocks = blocks = Block.table(len(sizes))
+        blocks = Block.table(len(sizes))
+        self.blocks = blocks
         above = np.append(0, sizes[parent[1:]])
         ends = np.cumsum(sizes * (sizes + 2 * above))
-        blocks["size"], blocks["start"], blocks["parent"] = sizes, np.cumsum(sizes) - sizes, parent
-        blocks["parent_size"], blocks["parent_start"] = above, blocks["start"][parent]
-        blocks["down"], blocks["up"] = ends - sizes * above, ends - 2 * sizes * above
+        blocks["size"] = sizes
+        blocks["start"] = np.cumsum(sizes) - sizes
+        blocks["parent"] = parent
+        blocks["parent_size"] = above
+        blocks["parent_start"] = blocks["start"][parent]
+        blocks["down"] = ends - sizes * above
+        blocks["up"] = ends - 2 * sizes * above
         blocks["own"] = blocks["up"] - sizes**2
-        self.size, self.length = int(sizes.sum()), int(ends[-1])
+        self.size = int(sizes.sum())
+        self.length = int(ends[-1])
         self.root_length = int(sizes[0] ** 2)  #: the first values are those of the root's own block
         self._block_of = np.repeat(np.arange(len(sizes)), sizes)
         self._work = np.zeros((2 * sizes.max(), 4 * sizes.max() + 1))
         self._answers = np.zeros(int((2 * sizes * (2 * above + 1)).sum()))
 
     def slots(self, rows: Ints, columns: Ints) -> Ints:
-        """Where some entries stand among a matrix's values."""
+        """Return where the entries at `rows` and `columns` stand among a matrix's values."""
         return _slots(self.blocks, self._block_of, rows, columns)
 
-    def add_products(self, matrix: Floats, left: Rows, right: Rows, first: Ints, second: Ints, weight: Floats) -> None:
-        """Add weight·aᵀ·b, for each pair of a row a = left[first] and a row b = right[second]."""
+    def add_products(
+        self, matrix: Floats, left: RealCsr, right: RealCsr, first: Ints, second: Ints, weight: Floats
+    ) -> None:
+        """Add weight[k]·aᵀ·b to `matrix` for each k, with the rows a = left[first[k]], b = right[second[k]]."""
         _add_products(self.blocks, self._block_of, matrix, left, right, first, second, np.ascontiguousarray(weight))
 
     def to_sparse(self, matrix: Floats) -> sparse.csr_array:
-        blocks, slot = self.blocks, np.flatnonzero(matrix)
-        own, above = ((blocks[f"{whose}start"], blocks[f"{whose}size"]) for whose in ("", "parent_"))
-        parts = [(blocks["own"], own[0], *own), (blocks["up"], own[0], *above), (blocks["down"], above[0], *own)]
+        """Return `matrix` as a SciPy matrix."""
+        blocks = self.blocks
+        slot = np.flatnonzero(matrix)
+        # Each submatrix has its first slot, its first row, its first column, and its width.
+        parts = [
+            (blocks["own"], blocks["start"], blocks["start"], blocks["size"]),
+            (blocks["up"], blocks["start"], blocks["parent_start"], blocks["parent_size"]),
+            (blocks["down"], blocks["parent_start"], blocks["start"], blocks["size"]),
+        ]
         first, first_row, first_column, width = np.array(parts, dtype=np.int64).transpose(1, 2, 0).reshape(4, -1)
         part = np.searchsorted(first, slot, side="right") - 1
         row, column = np.divmod(slot - first[part], width[part])
@@ -98,21 +128,26 @@ class BlockTree:
         return sparse.csr_array((matrix[slot], places), shape=(self.size, self.size))
 
     def factorise(self, matrix: Floats) -> Floats:
-        """The factors, for `solve`. Those of a singular matrix are not finite."""
+        """Return the block LU factors of `matrix`. Those of a singular matrix are not finite."""
         factors = matrix.copy()
         _factorise(self.blocks, factors, self._work)
         return factors
 
     def solve(self, factors: Floats, right: Floats) -> Floats:
+        """Return x with A·x = `right`, given the `factors` of A."""
         return solve_blocks(self.blocks, factors, right)
 
     def solve_together(self, factors: Floats, right: Matrix) -> Matrix:
-        """`solve` for each column, using up `right`."""
+        """Return X with A·X = `right`, given the `factors` of A. This overwrites `right`."""
         return _solve_together(self.blocks, factors, right)
 
     def sweeps(self, factors: Floats) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
-        """`solve` as three sparse matrices: upward·y = right, and then downward·x = inverses·y."""
-        entries, identity = self.to_sparse(factors).tocoo(), sparse.eye_array(self.size)
+        """Return `solve` as three sparse matrices: upward, inverses and downward.
+
+        The solution x follows from upward·y = right, and then downward·x = inverses·y.
+        """
+        entries = self.to_sparse(factors).tocoo()
+        identity = sparse.eye_array(self.size)
         side = np.sign(self._block_of[entries.row] - self._block_of[entries.col])
         down, inverses, up = (
             sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
@@ -121,19 +156,21 @@ class BlockTree:
         return identity + down @ inverses, inverses, identity + up
 
     def solve_transposed(self, factors: Floats, right: Floats) -> Floats:
+        """Return x with Aᵀ·x = `right`, given the `factors` of A."""
         return _solve_transposed(self.blocks, factors, right)
 
-    def solve_saddle(self, system: Saddle) -> None:
-        """Replace its x and y by the solution, using up its matrices."""
+    def solve_saddle(self, system: SaddleSystem) -> None:
+        """Replace the x and y of `system` by its solution. This overwrites its matrices too."""
         _solve_saddle(self.blocks, system, self._work, self._answers)
 
 
-#: Numba's `int` leaves an unsigned number so, and its sums with signed ones would be floats.
+#: The cast to a signed integer. Numba's `int` leaves a number unsigned, and its sum with a signed one is then a float.
 _signed: Any = np.int64
 
 
 @inlined
 def _find(leader: Ints, vertex: int) -> int:
+    """Return the representative of a vertex's set, in the union-find structure `leader`."""
     while leader[vertex] != vertex:
         leader[vertex] = leader[leader[vertex]]
         vertex = leader[vertex]
@@ -142,8 +179,13 @@ def _find(leader: Ints, vertex: int) -> int:
 
 @kernel
 def _label_layers(near: Ints, far: Ints, depth: Ints) -> Ints:
-    """Join the edges' ends from the deepest layer up, and label each layer's vertices as soon as it is joined."""
-    leader, label, first = np.arange(len(depth)), np.arange(len(depth)), 0
+    """Return a label for each vertex, which it shares with those of its depth that are in its group.
+
+    The edges come deepest first. Their ends are united, and a layer is labelled as soon as all its edges are in.
+    """
+    leader = np.arange(len(depth))
+    label = np.arange(len(depth))
+    first = 0
     for edge in range(len(near)):
         leader[_find(leader, far[edge])] = _find(leader, near[edge])
         layer = depth[near[edge]]
@@ -158,7 +200,9 @@ def _label_layers(near: Ints, far: Ints, depth: Ints) -> Ints:
 
 @inlined
 def _slot(blocks: Table[Block], block_of: Ints, row: int, column: int) -> int:
-    of_row, of_column = blocks[block_of[row]], blocks[block_of[column]]
+    """Return where one entry stands among a matrix's values. `block_of` gives the block of each unknown."""
+    of_row = blocks[block_of[row]]
+    of_column = blocks[block_of[column]]
     if block_of[row] == block_of[column]:
         first = of_row.own
     else:
@@ -168,6 +212,7 @@ def _slot(blocks: Table[Block], block_of: Ints, row: int, column: int) -> int:
 
 @kernel
 def _slots(blocks: Table[Block], block_of: Ints, rows: Ints, columns: Ints) -> Ints:
+    """Return `_slot` for each row and column."""
     slots = np.empty(len(rows), dtype=np.int64)
     for k in range(len(rows)):
         slots[k] = _slot(blocks, block_of, rows[k], columns[k])
@@ -179,12 +224,13 @@ def _add_products(
     blocks: Table[Block],
     block_of: Ints,
     matrix: Floats,
-    left: Rows,
-    right: Rows,
+    left: RealCsr,
+    right: RealCsr,
     first: Ints,
     second: Ints,
     weight: Floats,
 ) -> None:
+    """Add the weighted outer products, as `BlockTree.add_products` describes."""
     for k in range(len(weight)):
         if weight[k] != 0:
             for a in range(left.start[first[k]], left.start[first[k] + 1]):
@@ -194,16 +240,19 @@ def _add_products(
 
 
 @inlined
-def _reduce(work: Matrix, spare: Floats, size: int, width: int) -> None:
-    """Turn [A | B] into [I | A⁻¹·B], by Gauss and Jordan's elimination with the largest pivot of each column.
+def _gauss_jordan(work: Matrix, spare: Floats, size: int, width: int) -> None:
+    """Turn [A | B] in `work` into [I | A⁻¹·B], by Gauss-Jordan elimination with partial pivoting.
 
-    Whole rows are worked on, from a `spare` copy of the pivot's, so that the compiler can use vector instructions.
+    A has `size` rows, and A and B together have `width` columns. Whole rows are updated, from a copy of the pivot row
+    in `spare`, so that the compiler can use vector instructions.
     """
     for k in range(size):
-        pivot, largest = k, abs(work[k, k])
+        pivot = k
+        largest = abs(work[k, k])
         for i in range(k + 1, size):
             if abs(work[i, k]) > largest:
-                pivot, largest = i, abs(work[i, k])
+                pivot = i
+                largest = abs(work[i, k])
         inverse = 1.0 / work[np.uint64(pivot), k]
         for c in range(width):
             spare[c] = work[np.uint64(pivot), c] * inverse
@@ -219,6 +268,7 @@ def _reduce(work: Matrix, spare: Floats, size: int, width: int) -> None:
 
 @inlined
 def _dot(values: Floats, first: int, stride: int, vector: Floats, start: int, count: int, step: int = 1) -> float:
+    """Return the dot product of `count` entries of `values` and of `vector`, each with its own start and stride."""
     total = 0.0
     for c in range(count):
         total += values[np.uint64(first + c * stride)] * vector[np.uint64(start + c * step)]
@@ -227,12 +277,14 @@ def _dot(values: Floats, first: int, stride: int, vector: Floats, start: int, co
 
 @inlined
 def _factorise_block(m: int, n: int, block: Block, parent: int, values: Floats, work: Matrix, spare: Floats) -> None:
+    """Eliminate one block, and subtract its Schur complement term from the values that start at `parent`."""
     for i in range(m):
         for c in range(m):
-            work[i, c], work[i, m + n + c] = values[block.own + i * m + c], i == c
+            work[i, c] = values[block.own + i * m + c]
+            work[i, m + n + c] = i == c  # the identity, which becomes the inverse
         for c in range(n):
             work[i, m + c] = values[block.up + i * n + c]
-    _reduce(work, spare, m, 2 * m + n)
+    _gauss_jordan(work, spare, m, 2 * m + n)
     for i in range(m):
         for c in range(m):
             values[block.own + i * m + c] = work[i, m + n + c]
@@ -245,7 +297,10 @@ def _factorise_block(m: int, n: int, block: Block, parent: int, values: Floats, 
 
 @kernel
 def _factorise(blocks: Table[Block], values: Floats, work: Matrix) -> None:
-    """`own` becomes the inverse of what the subtree leaves of it, and `up` that inverse times `up`."""
+    """Factorise `values` in place, from the leaves.
+
+    Each block's `own` becomes the inverse of its Schur complement, and its `up` becomes that inverse times `up`.
+    """
     spare = np.empty(work.shape[1])
     for block in blocks[::-1]:
         shape = _signed(block.size), _signed(block.parent_size)
@@ -263,6 +318,7 @@ def _factorise(blocks: Table[Block], values: Floats, work: Matrix) -> None:
 
 @inlined
 def _solve_upward(m: int, n: int, block: Block, factors: Floats, left: Floats, x: Floats) -> None:
+    """Do one block's forward substitution, and update its parent's right-hand side in `left`."""
     for i in range(m):
         x[block.start + i] = _dot(factors, block.own + i * m, 1, left, block.start, m)
     for r in range(n):
@@ -271,13 +327,16 @@ def _solve_upward(m: int, n: int, block: Block, factors: Floats, left: Floats, x
 
 @inlined
 def _solve_downward(m: int, n: int, block: Block, factors: Floats, x: Floats) -> None:
+    """Do one block's back substitution, from its parent's solution."""
     for i in range(m):
         x[block.start + i] -= _dot(factors, block.up + i * n, 1, x, block.parent_start, n)
 
 
 @kernel
 def solve_blocks(blocks: Table[Block], factors: Floats, right: Floats) -> Floats:
-    left, x = right.copy(), np.empty(len(right))
+    """Return x with A·x = `right`, given the `factors` of A. This is the kernel of `BlockTree.solve`."""
+    left = right.copy()
+    x = np.empty(len(right))
     for block in blocks[::-1]:
         shape = _signed(block.size), _signed(block.parent_size)
         if shape == (2, 2):
@@ -309,38 +368,46 @@ def solve_blocks(blocks: Table[Block], factors: Floats, right: Floats) -> Floats
 def _add_rows(
     into: Matrix, first: int, rows: int, sign: float, values: Floats, at: int, of: Matrix, start: int, count: int
 ) -> None:
-    """into[first:][:rows] += sign·A·of[start:][:count], where A stands in `values` from `at` on."""
+    """Do into[first:][:rows] += sign·A·of[start:][:count], where A stands in `values` from `at` on."""
     for i in range(rows):
         for k in range(count):
-            factor, target, source = sign * values[at + i * count + k], np.uint64(first + i), np.uint64(start + k)
+            factor = sign * values[at + i * count + k]
+            target = np.uint64(first + i)
+            source = np.uint64(start + k)
             for c in range(into.shape[1]):
                 into[target, c] += factor * of[source, c]
 
 
 @kernel
 def _solve_together(blocks: Table[Block], factors: Floats, left: Matrix) -> Matrix:
+    """Return the solution for each column of `left`, which is overwritten."""
     x = np.zeros(left.shape)
     for block in blocks[::-1]:
-        m, n = _signed(block.size), _signed(block.parent_size)
+        m = _signed(block.size)
+        n = _signed(block.parent_size)
         if left[block.start : block.start + m].any():  # in most subtrees nothing is injected
             _add_rows(x, block.start, m, 1.0, factors, block.own, left, block.start, m)
             _add_rows(left, block.parent_start, n, -1.0, factors, block.down, x, block.start, m)
     for block in blocks:
-        m, n = _signed(block.size), _signed(block.parent_size)
+        m = _signed(block.size)
+        n = _signed(block.parent_size)
         _add_rows(x, block.start, m, -1.0, factors, block.up, x, block.parent_start, n)
     return x
 
 
 @kernel
 def _solve_transposed(blocks: Table[Block], factors: Floats, right: Floats) -> Floats:
-    left, x = right.copy(), np.empty(len(right))
+    """Return x with Aᵀ·x = `right`, given the `factors` of A."""
+    left = right.copy()
+    x = np.empty(len(right))
     for k in range(len(blocks) - 1, -1, -1):
         block = blocks[k]
         n = _signed(block.parent_size)
         for r in range(n):
             left[block.parent_start + r] -= _dot(factors, block.up + r, n, left, block.start, _signed(block.size))
     for block in blocks:
-        m, n = _signed(block.size), _signed(block.parent_size)
+        m = _signed(block.size)
+        n = _signed(block.parent_size)
         for i in range(m):
             left[block.start + i] -= _dot(factors, block.down + i, m, x, block.parent_start, n)
         for i in range(m):
@@ -349,32 +416,41 @@ def _solve_transposed(blocks: Table[Block], factors: Floats, right: Floats) -> F
 
 
 @inlined
-def _load_saddle(m: int, n: int, block: Block, system: Saddle, work: Matrix) -> None:
-    """A block's equations. The columns are its x and y, the parent's x and y, and the right-hand side."""
+def _load_saddle(m: int, n: int, block: Block, system: SaddleSystem, work: Matrix) -> None:
+    """Copy a block's equations into `work`. The columns are its x and y, its parent's, and the right-hand side."""
     w, j, s, x, y = system
     for i in range(m):
         for c in range(m):
             at = np.uint64(block.own + i * m + c)
             work[i, c] = work[m + c, m + i] = j[at]
-            work[i, m + c], work[m + i, c] = s[at], w[at]
+            work[i, m + c] = s[at]
+            work[m + i, c] = w[at]
         for c in range(n):
             at = np.uint64(block.up + i * n + c)
-            work[i, 2 * m + c], work[i, 2 * m + n + c] = j[at], 0.0
-            work[m + i, 2 * m + c], work[m + i, 2 * m + n + c] = w[at], j[np.uint64(block.down + c * m + i)]
-        work[i, 2 * (m + n)], work[m + i, 2 * (m + n)] = y[block.start + i], x[block.start + i]
+            work[i, 2 * m + c] = j[at]
+            work[i, 2 * m + n + c] = 0.0
+            work[m + i, 2 * m + c] = w[at]
+            work[m + i, 2 * m + n + c] = j[np.uint64(block.down + c * m + i)]
+        work[i, 2 * (m + n)] = y[block.start + i]
+        work[m + i, 2 * (m + n)] = x[block.start + i]
 
 
 @inlined
-def _fold_saddle(m: int, n: int, block: Block, own: int, system: Saddle, work: Matrix) -> None:
-    """Put a block's reduced equations into its parent's, whose values start at `own`."""
+def _fold_saddle(m: int, n: int, block: Block, own: int, system: SaddleSystem, work: Matrix) -> None:
+    """Substitute a block's reduced equations into its parent's, whose values start at `own`."""
     w, j, s, x, y = system
     for r in range(n):
-        row, at = own + r * n, block.parent_start + r
+        row = own + r * n
+        at = block.parent_start + r
         for i in range(m):
             across = np.uint64(block.up + i * n + r)
-            down, up, tie = j[np.uint64(block.down + r * m + i)], j[across], w[across]
+            down = j[np.uint64(block.down + r * m + i)]
+            up = j[across]
+            tie = w[across]
             for c in range(n):
-                by_x, by_y, slot = np.uint64(2 * m + c), np.uint64(2 * m + n + c), np.uint64(row + c)
+                by_x = np.uint64(2 * m + c)
+                by_y = np.uint64(2 * m + n + c)
+                slot = np.uint64(row + c)
                 j[slot] -= down * work[i, by_x]
                 s[slot] -= down * work[i, by_y]
                 w[slot] -= tie * work[i, by_x] + up * work[m + i, by_x]
@@ -383,19 +459,29 @@ def _fold_saddle(m: int, n: int, block: Block, own: int, system: Saddle, work: M
 
 
 @inlined
-def _eliminate_saddle(m: int, n: int, block: Block, own: int, system: Saddle, work: Matrix, spare: Floats) -> None:
+def _eliminate_saddle(
+    m: int, n: int, block: Block, own: int, system: SaddleSystem, work: Matrix, spare: Floats
+) -> None:
+    """Eliminate one block of the saddle-point system into its parent."""
     _load_saddle(m, n, block, system, work)
-    _reduce(work, spare, 2 * m, 2 * (m + n) + 1)
+    _gauss_jordan(work, spare, 2 * m, 2 * (m + n) + 1)
     _fold_saddle(m, n, block, own, system, work)
 
 
 @kernel
-def _solve_saddle(blocks: Table[Block], system: Saddle, work: Matrix, answers: Floats) -> None:
-    """`answers` keeps how each block's x and y follow from its parent's."""
-    x, y = system.x, system.y
-    end, spare = len(answers), np.empty(work.shape[1])
+def _solve_saddle(blocks: Table[Block], system: SaddleSystem, work: Matrix, answers: Floats) -> None:
+    """Solve the saddle-point system in place, by elimination from the leaves and back substitution.
+
+    Between the two sweeps, `answers` stores how each block's x and y follow from its parent's.
+    """
+    x = system.x
+    y = system.y
+    end = len(answers)
+    spare = np.empty(work.shape[1])
     for block in blocks[::-1]:
-        m, n, own = _signed(block.size), _signed(block.parent_size), _signed(blocks[block.parent].own)
+        m = _signed(block.size)
+        n = _signed(block.parent_size)
+        own = _signed(blocks[block.parent].own)
         if (m, n) == (2, 2):
             _eliminate_saddle(2, 2, block, own, system, work, spare)
         elif (m, n) == (4, 2):
@@ -412,7 +498,8 @@ def _solve_saddle(blocks: Table[Block], system: Saddle, work: Matrix, answers: F
             for c in range(width):
                 answers[np.uint64(end + i * width + c)] = work[i, np.uint64(2 * m + c)]
     for block in blocks:
-        m, n = _signed(block.size), _signed(block.parent_size)
+        m = _signed(block.size)
+        n = _signed(block.parent_size)
         for i in range(2 * m):
             value = answers[end + 2 * n] - _dot(answers, end, 1, x, block.parent_start, n)
             value -= _dot(answers, end + n, 1, y, block.parent_start, n)

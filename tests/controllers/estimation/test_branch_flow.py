@@ -1,4 +1,4 @@
-"""The estimators of the lines and of the state, on power flows from the polar AC equations."""
+"""These tests check the branch-flow line estimator and the WLS state estimator, on AC power flows."""
 
 import dataclasses
 
@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from controllers import Measurement, Objective, Observation, Setup
 from controllers.estimation.network import EstimatedNetwork
-from controllers.estimation.regression import Prior, Regression, Sample, add_sample, solve
+from controllers.estimation.regression import Prior, Regression, RegressionSample, add_sample, solve
 from grid_models import Feeder, Fleet
 from grid_models.linear.equations import PowerEquations
 from grid_models.network.topology import Topology
@@ -21,7 +21,8 @@ def estimated(rated, true, injections, repeats=1, stated=1.0, measured=None, **s
     network = EstimatedNetwork(
         Setup(rated, Fleet.of([], rated), Objective(), 0.02, measured, **setup), sensitivities="ac"
     )
-    equations, none = PowerEquations(Topology(true, true.closed)), np.zeros(0)
+    equations = PowerEquations(Topology(true, true.closed))
+    none = np.zeros(0)
     voltages = [equations.magnitudes(equations.solve(p, q)) for p, q in injections]
     for tick, ((p, q), voltage) in enumerate(list(zip(injections, voltages, strict=True)) * repeats):
         read = voltage if measured is None else np.where(measured, voltage, np.nan)
@@ -32,12 +33,14 @@ def estimated(rated, true, injections, repeats=1, stated=1.0, measured=None, **s
 
 @given(st.integers(0, 10**6))
 def test_the_regression_is_bayes_rule(seed):
-    rng, fit = np.random.default_rng(seed), Regression.table(1)[0]
-    rows, root = rng.normal(size=(6, 5)), rng.normal(size=(2, rng.integers(1, 3)))
+    rng = np.random.default_rng(seed)
+    fit = Regression.table(1)[0]
+    rows = rng.normal(size=(6, 5))
+    root = rng.normal(size=(2, rng.integers(1, 3)))
     covariance = np.diag([*rng.choice([0, 0.5], 2), 0, 0])
     covariance[2:, 2:] = root @ root.T
     for row in rows:
-        add_sample(fit, Sample(*row), 0.3, 1.0)
+        add_sample(fit, RegressionSample(*row), 0.3, 1.0)
     solve(fit, Prior(*covariance[[0, 1, 2, 2, 3], [0, 1, 2, 3, 3]]))
     a = rows[:, :4]
     expected = covariance @ a.T @ np.linalg.solve(a @ covariance @ a.T + 0.3 * np.eye(6), rows[:, 4])
@@ -66,11 +69,13 @@ def test_lines_between_two_voltmeters_share_their_error_and_those_beyond_stay_ra
 
 
 def test_fitting_the_loads_to_a_few_voltmeters_finds_the_other_voltages():
-    fitted, unfitted = [], []
+    fitted = []
+    unfitted = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
         feeder = random_tree(rng, 40)
-        measured, stated = np.arange(40) % 5 == 0, np.exp(rng.normal(0, 0.3, 40))
+        measured = np.arange(40) % 5 == 0
+        stated = np.exp(rng.normal(0, 0.3, 40))
         load = np.array([[-feeder.load_p, -feeder.load_q]])
         network, voltage = estimated(feeder, feeder, load, 5, stated, measured, load_error=0.3)
         np.testing.assert_allclose(network.voltage[measured], voltage[measured], atol=1e-6)

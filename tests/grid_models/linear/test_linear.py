@@ -1,3 +1,5 @@
+"""These tests check the balanced linear models against dense matrices, and against pandapower's power flow."""
+
 import copy
 import dataclasses
 
@@ -11,13 +13,14 @@ from hypothesis import strategies as st
 from grid_models.ac.pandapower.conversion import to_feeder
 from grid_models.linear.choice import linear_model, tangent_model
 from grid_models.linear.equations import PowerEquations
-from grid_models.linear.tangent import SparseTangent, TreeTangent
+from grid_models.linear.jacobian import RadialJacobian, SparseJacobian
+from grid_models.linear.lindistflow import LinDistFlow
 from grid_models.linear.terms import Term
-from grid_models.linear.tree import TreeModel
 from grid_models.network.topology import Topology
 from tests.support import awkward_network, equation_14, random_tree, runpp
 
-SEEDS, SIZES = st.integers(0, 10**6), st.integers(2, 60)
+SEEDS = st.integers(0, 10**6)
+SIZES = st.integers(2, 60)
 
 
 def model_of(feeder):
@@ -25,10 +28,12 @@ def model_of(feeder):
 
 
 @given(SEEDS, SIZES)
-def test_the_sweeps_are_equation_14(seed, n):
+def test_the_sweeps_are_lindistflow(seed, n):
     rng = np.random.default_rng(seed)
-    feeder, (p, q) = random_tree(rng, n), rng.normal(size=(2, n))
-    model, (a, b) = model_of(feeder), equation_14(feeder)
+    feeder = random_tree(rng, n)
+    (p, q) = rng.normal(size=(2, n))
+    model = model_of(feeder)
+    (a, b) = equation_14(feeder)
     np.testing.assert_allclose(model.columns(np.arange(n)), np.hstack([a, b]), atol=1e-14)
     np.testing.assert_allclose(model.voltage(p, q), 1 + a @ p + b @ q, atol=1e-13)
     np.testing.assert_allclose(model.voltages(p[None], q[None])[0], 1 + a @ p + b @ q, atol=1e-13)
@@ -43,14 +48,17 @@ def any_model(rng, n, kind, flows):
     return model
 
 
-KINDS = st.sampled_from([TreeModel, TreeTangent, SparseTangent, None])
+KINDS = st.sampled_from([LinDistFlow, RadialJacobian, SparseJacobian, None])
 
 
 @given(SEEDS, SIZES, KINDS, st.booleans())
 def test_every_product_of_a_model_is_that_of_one_matrix(seed, n, kind, flows):
     rng = np.random.default_rng(seed)
-    model, (p, q) = any_model(rng, n, kind, flows), rng.normal(size=(2, n))
-    d, weights, form = model.columns(np.arange(n)), rng.normal(size=model.outputs.size), model.sparse_form()
+    model = any_model(rng, n, kind, flows)
+    (p, q) = rng.normal(size=(2, n))
+    d = model.columns(np.arange(n))
+    weights = rng.normal(size=model.outputs.size)
+    form = model.sparse_form()
     np.testing.assert_allclose(model.change(p, q), d @ np.append(p, q), atol=1e-11)
     np.testing.assert_allclose(model.predict(p, q) - model.predict(0 * p, 0 * q), d @ np.append(p, q), atol=1e-11)
     np.testing.assert_allclose(np.concatenate(model.adjoint(weights)), weights @ d, atol=1e-11)
@@ -67,8 +75,10 @@ def test_every_product_of_a_model_is_that_of_one_matrix(seed, n, kind, flows):
 @given(SEEDS, SIZES, KINDS, st.booleans())
 def test_the_newton_solve_equals_a_dense_one_with_limits_binding(seed, n, kind, flows):
     rng = np.random.default_rng(seed)
-    model, buses = any_model(rng, n, kind, flows), rng.integers(0, n, max(1, n // 2))
-    count, size = len(buses), 2 * len(buses) + model.outputs.size
+    model = any_model(rng, n, kind, flows)
+    buses = rng.integers(0, n, max(1, n // 2))
+    count = len(buses)
+    size = 2 * len(buses) + model.outputs.size
     hessian = np.diag(rng.choice([1.0, 1, 1, 1e5], size))
     currents = 2 * count + np.arange(model.outputs.size)[model.outputs.currents].reshape(2, -1)
     terms = Term.table(size)
@@ -76,9 +86,12 @@ def test_the_newton_solve_equals_a_dense_one_with_limits_binding(seed, n, kind, 
         normal = rng.normal(size=2) * rng.choice([0, 1, 100])
         hessian[np.ix_(pair, pair)] += np.outer(normal, normal)
         terms["cross"][pair[0]] = normal[0] * normal[1]
-    terms["weight"], terms["pull"] = np.diag(hessian), rng.normal(size=size)
-    held, expected = rng.random(2 * count) < 0.2, rng.normal(size=2 * count)
-    terms["weight"][: 2 * count][held], terms["step"][: 2 * count] = np.inf, expected
+    terms["weight"] = np.diag(hessian)
+    terms["pull"] = rng.normal(size=size)
+    held = rng.random(2 * count) < 0.2
+    expected = rng.normal(size=2 * count)
+    terms["weight"][: 2 * count][held] = np.inf
+    terms["step"][: 2 * count] = expected
 
     j = np.vstack([np.eye(2 * count), model.columns(buses)])
     gradient = j.T @ (terms["pull"] + hessian @ j @ (expected * held))
@@ -101,7 +114,8 @@ def regulated():
 
 def three_winding():
     net = awkward_network()
-    middle, low = pp.create_bus(net, 20), pp.create_bus(net, 10)
+    middle = pp.create_bus(net, 20)
+    low = pp.create_bus(net, 10)
     pp.create_transformer3w(net, 10, middle, low, "63/25/38 MVA 110/20/10 kV", tap_pos=2)
     pp.create_loads(net, [middle, low], [6, 9], [2, 1])
     return net
@@ -113,11 +127,13 @@ NETWORKS = [awkward_network, meshed, regulated, three_winding, pandapower.networ
 def finite_differences(net, step_mw=1e-3):
     """A and B per MW, from pairs of plain power flows."""
     net = copy.deepcopy(net)
-    probe, columns = pp.create_sgen(net, net.bus.index[0], 0), []
+    probe = pp.create_sgen(net, net.bus.index[0], 0)
+    columns = []
     buses = np.flatnonzero(net.bus.in_service)[1 :: max(1, len(net.bus) // 5)]
     for column in ("p_mw", "q_mvar"):
         for bus in net.bus.index[buses]:
-            net.sgen.loc[probe, "bus"], flows = bus, []
+            net.sgen.loc[probe, "bus"] = bus
+            flows = []
             for value in (step_mw, -step_mw):
                 net.sgen.loc[probe, column] = value
                 flows.append(runpp(net, tolerance_mva=1e-10))
@@ -141,7 +157,8 @@ def test_the_linear_model_is_the_power_flow_differentiated_at_no_load(build):
         net.ext_grid.loc[1, "in_service"] = False
         net.ext_grid.loc[1, "vm_pu"] = runpp(net)[net.bus.index.get_loc(50)]
         net.ext_grid["in_service"] = True
-    model, zeros = model_of(to_feeder(net, 1.0)), np.zeros(len(net.bus))
+    model = model_of(to_feeder(net, 1.0))
+    zeros = np.zeros(len(net.bus))
     buses, expected = finite_differences(net)
     np.testing.assert_allclose(model.columns(buses), expected, rtol=1e-4, atol=1e-8)
     np.testing.assert_allclose(model.voltage(zeros, zeros), runpp(net), atol=1e-8)
@@ -152,7 +169,8 @@ def test_our_ac_equations_and_jacobian_agree_with_pandapower(build):
     net = build()
     feeder = to_feeder(net, 1.0)
     topology = Topology(feeder, feeder.closed)
-    equations, expected = PowerEquations(topology), runpp(net)
+    equations = PowerEquations(topology)
+    expected = runpp(net)
     point = equations.solve(-feeder.load_p, -feeder.load_q)
     np.testing.assert_allclose(np.where(topology.live, abs(point)[topology.node], np.nan), expected, atol=1e-7)
     buses, differences = finite_differences(net)
@@ -186,7 +204,7 @@ def test_the_tree_and_the_sparse_tangent_agree_on_loads_that_depend_on_voltage()
     rng = np.random.default_rng(0)
     shares = {name: rng.uniform(0, 0.5, 30) for name in ("load_z_p", "load_i_p", "load_z_q", "load_i_q")}
     feeder = dataclasses.replace(random_tree(rng, 30), **shares)
-    tree, sparse = (kind(Topology(feeder, feeder.closed)) for kind in (TreeTangent, SparseTangent))
+    tree, sparse = (kind(Topology(feeder, feeder.closed)) for kind in (RadialJacobian, SparseJacobian))
     for model in (tree, sparse):
         model.follow(-feeder.load_p, -feeder.load_q, (feeder.load_p, feeder.load_q))
     np.testing.assert_allclose(tree.columns(np.arange(30)), sparse.columns(np.arange(30)), atol=1e-8)
@@ -197,7 +215,8 @@ def test_the_tree_and_the_sparse_tangent_agree_on_loads_that_depend_on_voltage()
 def test_the_tangent_is_the_power_flow_and_its_derivative(build):
     net = build()
     feeder = to_feeder(net, 1.0)
-    topology, load = Topology(feeder, feeder.closed), (feeder.load_p, feeder.load_q)
+    topology = Topology(feeder, feeder.closed)
+    load = (feeder.load_p, feeder.load_q)
 
     def solved(p, q):
         model = tangent_model(topology, flows=True)
@@ -216,14 +235,14 @@ def test_currents_are_runpps():
     net = pandapower.networks.case33bw()
     feeder = to_feeder(net, 1.0)
     runpp(net)
-    for kind in (TreeTangent, SparseTangent):
+    for kind in (RadialJacobian, SparseJacobian):
         model = kind(Topology(feeder, feeder.closed), True)
         model.follow(-feeder.load_p, -feeder.load_q)
         current = model.outputs.magnitudes(model.predict(-feeder.load_p, -feeder.load_q))
         np.testing.assert_allclose(current / (3**0.5 * 12.66), net.res_line.i_ka, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", [TreeTangent, SparseTangent])
+@pytest.mark.parametrize("kind", [RadialJacobian, SparseJacobian])
 def test_a_load_that_the_lines_cannot_carry_leaves_the_last_tangent(kind):
     feeder = to_feeder(pandapower.networks.case33bw(), 1.0)
     model = kind(Topology(feeder, feeder.closed))

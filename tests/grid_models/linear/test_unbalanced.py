@@ -1,4 +1,4 @@
-"""The per-phase model against the engine's central differences, and its block solver against sparse LU."""
+"""These tests check the per-phase model against OpenDSS, and its block solver against sparse LU."""
 
 import numpy as np
 import pytest
@@ -28,19 +28,22 @@ def case(request, tmp_path):
 
 def test_sensitivities_are_the_engines_central_differences(case):
     read, feeder, buses = case
-    load, plant = (feeder.load_p, feeder.load_q), read.checking_plant(feeder)
+    load = (feeder.load_p, feeder.load_q)
+    plant = read.checking_plant(feeder)
     plant.engine.tolerance = 1e-11
     at = np.array([np.bincount(buses, minlength=feeder.n_buses) * 0.004 - load[0], -load[1]])
     model = tangent_model(Topology(feeder, feeder.closed), flows=True).with_terminals()
     model.follow(*at, load)
-    flow, outputs = plant.solve(*at, *load), model.outputs
+    flow = plant.solve(*at, *load)
+    outputs = model.outputs
     values = model.predict(*at)
     assert values[outputs.voltages] == pytest.approx(flow.voltage, abs=1e-7)
     assert values[outputs.source] == pytest.approx(flow.source_p, abs=1e-6)
     for column, (part, bus) in zip(model.columns(buses).T, [(k, b) for k in (0, 1) for b in buses], strict=True):
         step = np.zeros_like(at)
         step[part, bus] = 1e-4
-        high, low = plant.solve(*(at + step), *load), plant.solve(*(at - step), *load)
+        high = plant.solve(*(at + step), *load)
+        low = plant.solve(*(at - step), *load)
         slope = (high.voltage - low.voltage) / 2e-4
         assert abs(column[outputs.voltages] - slope).max() < 1e-4 * abs(slope).max()
         assert column[outputs.source] == pytest.approx((high.source_p - low.source_p) / 2e-4, abs=1e-4)
@@ -48,8 +51,10 @@ def test_sensitivities_are_the_engines_central_differences(case):
 
 def test_the_model_at_no_load_is_the_tangent_there(case):
     _, feeder, buses = case
-    topology, nothing = Topology(feeder, feeder.closed), np.zeros(feeder.n_buses)
-    model, tangent = linear_model(topology), tangent_model(topology)
+    topology = Topology(feeder, feeder.closed)
+    nothing = np.zeros(feeder.n_buses)
+    model = linear_model(topology)
+    tangent = tangent_model(topology)
     tangent.follow(nothing, nothing)
     share = 0.02 if feeder.fixed_p.any() else 1e-6  # the script's own generation stays
     assert model.columns(buses) == pytest.approx(tangent.columns(buses), abs=share * model.columns(buses).max())
@@ -59,38 +64,46 @@ def test_the_model_at_no_load_is_the_tangent_there(case):
 @pytest.mark.parametrize("flows", [False, True])
 def test_block_elimination_agrees_with_sparse_lu(case, flows):
     _, feeder, buses = case
-    random, topology = np.random.default_rng(3), Topology(feeder, feeder.closed)
+    random = np.random.default_rng(3)
+    topology = Topology(feeder, feeder.closed)
     model = tangent_model(topology, flows)
     model.follow(-feeder.load_p, -feeder.load_q, (feeder.load_p, feeder.load_q))
-    form, count = model.sparse_form(), len(buses)
+    form = model.sparse_form()
+    count = len(buses)
     general = SparseModel(topology, model.outputs, form, np.zeros(model.outputs.size), np.zeros(form.matrix.shape[0]))
     terms = Term.table(2 * count + model.outputs.size)
-    terms["weight"], terms["pull"] = random.uniform(1, 50, len(terms)), random.normal(size=len(terms))
+    terms["weight"] = random.uniform(1, 50, len(terms))
+    terms["pull"] = random.normal(size=len(terms))
     terms["cross"][:count] = 0.5
     terms["cross"][2 * count :][model.outputs.currents][: feeder.n_branches] = 0.7
-    terms["weight"][0], terms["step"][0] = np.inf, 0.01
+    terms["weight"][0] = np.inf
+    terms["step"][0] = 0.01
     expected = terms.copy()
     model.minimise(buses, terms)
     general.minimise(buses, expected)
     assert terms["step"] == pytest.approx(expected["step"], abs=1e-5 * abs(expected["step"]).max())
 
-    weights, u = random.normal(size=model.outputs.size), random.normal(size=2 * count)
+    weights = random.normal(size=model.outputs.size)
+    u = random.normal(size=2 * count)
     assert np.array(model.adjoint(weights)) == pytest.approx(np.array(general.adjoint(weights)), abs=1e-6)
     assert model.balance(buses, u, -abs(u)) == pytest.approx(general.balance(buses, u, -abs(u)), abs=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_any_graph_becomes_a_tree_of_blocks_that_solves_its_matrix(seed):
-    random, count = np.random.default_rng(seed), 25
+    random = np.random.default_rng(seed)
+    count = 25
     loops = random.integers(count, size=(2, seed % 5))
     one = np.append(np.arange(1, count), loops[0])
     other = np.append([random.integers(max(0, k - 3), k) for k in range(1, count)], loops[1])
     group, parent = tree_of_groups(one, other, np.array([0, 7][: 1 + seed % 2]), count)
     assert len(parent) == count or seed % 10
     place = np.argsort(np.argsort(group, kind="stable"))
-    tree, dense = BlockTree(np.bincount(group), parent), np.diag(random.normal(size=count))
+    tree = BlockTree(np.bincount(group), parent)
+    dense = np.diag(random.normal(size=count))
     dense[place[one], place[other]], dense[place[other], place[one]] = random.normal(size=(2, len(one)))
-    matrix, right = np.zeros(tree.length), random.normal(size=count)
+    matrix = np.zeros(tree.length)
+    right = random.normal(size=count)
     rows, columns = np.array(np.nonzero(dense))
     matrix[tree.slots(rows, columns)] = dense[rows, columns]
     assert (tree.to_sparse(matrix).toarray() == dense).all()
@@ -103,8 +116,10 @@ def test_the_sparse_qp_is_right_beside_a_switch_of_no_impedance(tmp_path, v_max_
     switch = "New Line.switch bus1=a bus2=b switch=yes r1=1e-4 r0=1e-4 x1=0 x0=0\nNew Line.two bus1=b bus2=c length=9"
     feeder = network(write(tmp_path, switch)).to_feeder(1.0)
     units = [Unit(name, "pv", feeder.named(name)[0], 3000.0) for name in ("b.1", "c.2", "c.3")]
-    fleet, model = Fleet.of(units, feeder), linear_model(Topology(feeder, feeder.closed))
-    target, q_max = np.append(fleet.rating, np.zeros(3)), 0.1 * fleet.rating
+    fleet = Fleet.of(units, feeder)
+    model = linear_model(Topology(feeder, feeder.closed))
+    target = np.append(fleet.rating, np.zeros(3))
+    q_max = 0.1 * fleet.rating
     box = np.append(np.zeros(3), -q_max), np.append(fleet.rating, q_max)
     formulation = Formulation(model, fleet, Objective(gamma=0, v_max_pu=v_max_pu))
     problem = formulation.problem(SetpointBox(target, *box), model.predict(-feeder.load_p, -feeder.load_q))

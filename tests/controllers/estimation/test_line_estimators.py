@@ -1,3 +1,5 @@
+"""These tests check the `guarded` and `window` line estimators, on voltages that LinDistFlow gives."""
+
 import dataclasses
 
 import numpy as np
@@ -17,7 +19,8 @@ def learn(seed, samples, noise=0.0, idle_leaf=False, **options):
     rated = random_tree(rng, 12)
     scale = rng.uniform(0.6, 1.6, rated.n_branches)
     a, b = equation_14(dataclasses.replace(rated, r=rated.r * scale, x=rated.x * scale))
-    network, history = EstimatedNetwork(Setup(rated, Fleet.of([], rated), Objective(), 0.02), **options), []
+    network = EstimatedNetwork(Setup(rated, Fleet.of([], rated), Objective(), 0.02), **options)
+    history = []
     for tick in range(samples):
         p, q = rng.uniform(0.1, 0.3, (2, 12))
         if idle_leaf:
@@ -39,10 +42,12 @@ def leaf(feeder):
 
 @given(st.integers(0, 10**6))
 def test_the_window_estimator_is_equation_19(seed):
-    m, eta = 3, 0.7
+    m = 3
+    eta = 0.7
     rated, _, network, history = learn(seed, 7, noise=1e-3, estimator="window", window=m, forgetting=eta)
     upsilon = [equation_14(dataclasses.replace(rated, x=unit))[1][1:, 1:] for unit in np.eye(rated.n_branches)]
-    z, phi = [], []
+    z = []
+    phi = []
     for age, (p, q, v) in zip(range(m, -1, -1), history[-m - 1 :], strict=True):
         chi = [eta ** (age / 2) * (ratio * p + q) for ratio in rated.r / rated.x]
         z.append(np.column_stack([matrix @ column for matrix, column in zip(upsilon, chi, strict=True)]))

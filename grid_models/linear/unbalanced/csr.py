@@ -1,4 +1,7 @@
-"""Sparse matrices by rows, and their products. At these sizes SciPy's checks take longer than the arithmetic."""
+"""This module holds sparse matrices in compressed sparse row (CSR) form, and the kernels for their products.
+
+SciPy has the same, but at a feeder's size its checks take longer than the arithmetic.
+"""
 
 from typing import NamedTuple
 
@@ -10,20 +13,23 @@ from grid_models.compiled import kernel
 from grid_models.network.phases import NONE
 
 
-class Rows(NamedTuple):
-    """A real matrix."""
+class RealCsr(NamedTuple):
+    """This is a real CSR matrix. The entries of row i are those from `start[i]` up to `start[i + 1]`."""
 
     start: Ints
     column: Ints
     value: Floats
 
     def to_sparse(self, width: int) -> sparse.csr_array:
+        """Return a copy as a SciPy matrix with `width` columns."""
         matrix = sparse.csr_array((self.value, self.column, self.start), (len(self.start) - 1, width), copy=True)
         matrix.sum_duplicates()
         return matrix
 
 
-class ComplexRows(NamedTuple):
+class ComplexCsr(NamedTuple):
+    """This is a complex CSR matrix, stored like `RealCsr`."""
+
     start: Ints
     column: Ints
     value: Complexes
@@ -32,8 +38,8 @@ class ComplexRows(NamedTuple):
         return complex_times(self.start, self.column, self.value, vector)
 
 
-class _Tapped(Row):
-    """What a control adds to one of a matrix's values at one of its positions."""
+class _TapEntry(Row):
+    """This is what a tap changer or capacitor adds to one of a matrix's values, at one of its positions."""
 
     slot: Index
     control: Index
@@ -43,26 +49,36 @@ class _Tapped(Row):
 
 
 class TappedRows:
-    """A complex matrix whose values depend on the positions of controls, and whose pattern does not."""
+    """This is a complex sparse matrix whose values depend on tap positions, while its pattern does not."""
 
     def __init__(self, count: int, row: Ints, column: Ints, value: Complexes, control: Ints, position: Ints) -> None:
-        """Of `count` rows, from entries that may share a place. One with a `control` holds at its `position` only."""
+        """Build a matrix of `count` rows from its entries. Entries at the same place are summed.
+
+        An entry whose `control` is not NONE counts only while that control is at the entry's `position`.
+        """
         width = column.max(initial=0) + 1
         places, slot = np.unique(row * width + column, return_inverse=True)
         self.row, self.column = np.divmod(places, width)
         self._start = np.searchsorted(self.row, np.arange(count + 1))
-        self._fixed, moves = np.zeros(len(places), dtype=complex), control != NONE
+        self._fixed = np.zeros(len(places), dtype=complex)
+        moves = control != NONE
         np.add.at(self._fixed, slot[~moves], value[~moves])
-        self._tapped = tapped = _Tapped.table(moves.sum())
-        tapped["slot"], tapped["control"], tapped["position"] = slot[moves], control[moves], position[moves]
-        tapped["real"], tapped["imag"] = value[moves].real, value[moves].imag
+        tapped = _TapEntry.table(moves.sum())
+        self._tapped = tapped
+        tapped["slot"] = slot[moves]
+        tapped["control"] = control[moves]
+        tapped["position"] = position[moves]
+        tapped["real"] = value[moves].real
+        tapped["imag"] = value[moves].imag
 
-    def at(self, positions: Ints) -> ComplexRows:
-        return ComplexRows(self._start, self.column, _values_at(self._fixed, self._tapped, positions))
+    def at(self, positions: Ints) -> ComplexCsr:
+        """Return the matrix with each control at its entry of `positions`."""
+        return ComplexCsr(self._start, self.column, _values_at(self._fixed, self._tapped, positions))
 
 
 @kernel
-def _values_at(fixed: Complexes, tapped: Table[_Tapped], positions: Ints) -> Complexes:
+def _values_at(fixed: Complexes, tapped: Table[_TapEntry], positions: Ints) -> Complexes:
+    """Return the fixed values, plus the entries that hold at these positions."""
     values = fixed.copy()
     for entry in tapped:
         if positions[entry.control] == entry.position:
@@ -71,7 +87,8 @@ def _values_at(fixed: Complexes, tapped: Table[_Tapped], positions: Ints) -> Com
 
 
 @kernel
-def times(matrix: Rows, vector: Floats) -> Floats:
+def times(matrix: RealCsr, vector: Floats) -> Floats:
+    """Return matrix·vector."""
     product = np.empty(len(matrix.start) - 1)
     for row in range(len(product)):
         total = 0.0
@@ -82,7 +99,8 @@ def times(matrix: Rows, vector: Floats) -> Floats:
 
 
 @kernel
-def times_transposed(matrix: Rows, vector: Floats, size: int) -> Floats:
+def times_transposed(matrix: RealCsr, vector: Floats, size: int) -> Floats:
+    """Return matrixᵀ·vector, for a matrix with `size` columns."""
     product = np.zeros(size)
     for row in range(len(vector)):
         if vector[row] != 0:
@@ -92,19 +110,21 @@ def times_transposed(matrix: Rows, vector: Floats, size: int) -> Floats:
 
 
 @kernel
-def times_columns(matrix: Rows, columns: Matrix) -> Matrix:
+def times_columns(matrix: RealCsr, columns: Matrix) -> Matrix:
+    """Return matrix·columns, where `columns` is dense."""
     product = np.zeros((len(matrix.start) - 1, columns.shape[1]))
     for row in range(len(product)):
         for k in range(np.uint64(matrix.start[row]), np.uint64(matrix.start[row + 1])):
-            value, source = matrix.value[k], np.uint64(matrix.column[k])
+            value = matrix.value[k]
+            source = np.uint64(matrix.column[k])
             for c in range(columns.shape[1]):
                 product[row, c] += value * columns[source, c]
     return product
 
 
 @kernel
-def as_columns(matrix: Rows, rows: Ints, size: int) -> Matrix:
-    """Some rows, as the columns of a dense matrix."""
+def as_columns(matrix: RealCsr, rows: Ints, size: int) -> Matrix:
+    """Return some `rows` of a matrix with `size` columns, transposed and dense."""
     columns = np.zeros((size, len(rows)))
     for c, row in enumerate(rows):
         for k in range(matrix.start[row], matrix.start[row + 1]):
@@ -114,6 +134,7 @@ def as_columns(matrix: Rows, rows: Ints, size: int) -> Matrix:
 
 @kernel
 def complex_times(start: Ints, column: Ints, value: Complexes, vector: Complexes) -> Complexes:
+    """Return matrix·vector, for a matrix that is given as the three arrays of a `ComplexCsr`."""
     product = np.empty(len(start) - 1, dtype=np.complex128)
     for row in range(len(product)):
         total = 0j
@@ -124,7 +145,8 @@ def complex_times(start: Ints, column: Ints, value: Complexes, vector: Complexes
 
 
 @kernel
-def larger_sizes(one: Complexes, other: Complexes) -> Floats:
+def larger_magnitudes(one: Complexes, other: Complexes) -> Floats:
+    """Return the larger of the magnitudes of `one` and `other`, entry by entry."""
     sizes = np.empty(len(one))
     for k in range(len(one)):
         sizes[k] = np.sqrt(max(one[k].real ** 2 + one[k].imag ** 2, other[k].real ** 2 + other[k].imag ** 2))
