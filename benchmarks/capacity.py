@@ -42,7 +42,7 @@ def _of_all_units(file: Path, controller: str) -> Finding:
     if search.largest_held is None or search.limiting is None:
         raise RuntimeError(f"the search for {controller} found no edge")
     run_s = _run_s(file, {"controller.type": controller, "grid.der_scale": search.largest_held.scale})
-    note = f"; {len(search.probes)} whole runs, limited by {search.limiting.faults[0].limit}"
+    note = f"; {len(search.probes)} whole runs, limited by {search.limiting.violations[0].limit}"
     return time_ratio(f"capacity for {controller}, over one run", study_s, run_s, note, at_most=4)
 
 

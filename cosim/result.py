@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from cosim.topics.figures import Figures
+    from cosim.topics.figures import RunMetrics
 
 # A notebook shows a result's verdict unasked only up to so many voltages (rows times buses), and so many rows. Working
 # it out then takes about a second.
@@ -41,7 +41,7 @@ class Result(Archive):
     """
 
     #: Kept for the notebook and the plot. Figures with the AC optimum, which is slow to find, are preferred.
-    _last_figures: Figures | None = None
+    _last_figures: RunMetrics | None = None
 
     def __init__(self, path: str | Path) -> None:
         super().__init__(as_path("path", path, "an archive's path"))
@@ -101,7 +101,7 @@ class Result(Archive):
             optimum_rows = as_count("optimum_rows", optimum_rows)
         return summary_of(self.figures(optimum_rows))
 
-    def figures(self, optimum_rows: int | None = None) -> Figures:
+    def figures(self, optimum_rows: int | None = None) -> RunMetrics:
         """Return the figures of `summary` as typed objects, whose classes may change in a later release."""
         from cosim.topics.figures import figures_of
 

@@ -92,7 +92,7 @@ def trial(
             (say if as_json else show)(f"\nReport: {output}")
         if driver.interrupted:
             raise KeyboardInterrupt  # within the block, so that the folder stays
-    if all(each.faults == ["failure"] for cell in found.cells for each in cell.replays):
+    if all(each.violations == ["failure"] for cell in found.cells for each in cell.replays):
         raise RunError("nothing was tried, since every run failed")
 
 

@@ -14,7 +14,7 @@ from cosim.loop.no_der_flows import NoDerFlows
 from cosim.scenario.clock import first_tick_at
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.pass_marks import ROUND_OFF, Compared, Flows, Limit, PassMarks, Quantity, voltage_limits
-from cosim.topics.no_der import Finding, Findings
+from cosim.topics.no_der import Findings, NoDerComparison
 from cosim.topics.terms import Terms
 from grid_models.arrays import Floats, Matrix
 
@@ -156,7 +156,7 @@ class Attribution:
         for quantity, window in list(self._windows.items()):
             if 2 * window.ticks >= self._terms.mean_ticks:  # as the verdict counts a last mean
                 self._close_window(quantity)
-        existing: dict[tuple[str, str], Finding] = {}
+        existing: dict[tuple[str, str], NoDerComparison] = {}
         by_ders = []
         for ledger in self._ledgers:
             in_violation = self._in_violation(ledger)
@@ -184,10 +184,10 @@ class Attribution:
         outside = sum(each.rows_outside for each in self._ledgers if each.allowed_share)
         return outside > ledger.allowed_share * ledger.rows_live
 
-    def _finding(self, ledger: _Ledger, peaks: _Peaks, column: int) -> Finding:
+    def _finding(self, ledger: _Ledger, peaks: _Peaks, column: int) -> NoDerComparison:
         limit = ledger.limit
         with_no_der = float(peaks.with_no_der[column])
-        return Finding(
+        return NoDerComparison(
             quantity=limit.quantity,
             limit=limit.bound,
             place=self._marks.place(limit, column),

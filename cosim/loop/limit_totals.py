@@ -13,7 +13,7 @@ from controllers.opf.constraints import LimitKind
 from cosim.loop.messages import Decision, LimitReport
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.pass_marks import PassMarks, Quantity
-from cosim.topics.limits import CurtailingLimit, GivenUpLimits, Limits
+from cosim.topics.limits import BindingLimits, CurtailingLimit, GivenUpLimits
 from grid_models.network.fleet import SECONDS_PER_HOUR
 
 _QUANTITIES: dict[int, Quantity] = {
@@ -61,10 +61,10 @@ class LimitTotals:
                 self._kw_under_report += commanded_kw[tick]
                 self._ticks_under_report += 1
 
-    def result(self) -> Limits | None:
+    def result(self) -> BindingLimits | None:
         """Return the totals at the end of a run, or None if no limit caused curtailment or was given up."""
         self._book_report()
-        limits = Limits(self._curtailing(), self._given_up())
+        limits = BindingLimits(self._curtailing(), self._given_up())
         return limits if limits.curtailing or limits.given_up else None
 
     def _book_report(self) -> None:

@@ -129,9 +129,9 @@ def _lost_energy_columns(result: Archive) -> dict[str, list[float]]:
         return {}
     source = Source(result, [TickCount, *Sharing.sums, *Shedding.sums], 0)
     columns: dict[str, list[float]] = {}
-    if sharing := source.topic(Sharing):
+    if sharing := source.metric(Sharing):
         columns |= {name: [getattr(unit, name) for unit in sharing.by_unit] for name in LOSS_COLUMNS}
-    if shedding := source.topic(Shedding):
+    if shedding := source.metric(Shedding):
         loads = {load.name: load for load in shedding.by_load}
         for name in SHED_COLUMNS:
             columns[name] = [getattr(loads[unit], name) if unit in loads else 0.0 for unit in result.labels("der")]

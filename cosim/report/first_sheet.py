@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from cosim.archive.reader import Archive
 from cosim.scenario.text.yaml_text import parse
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 from cosim.topics.wording import amount, percent
 
 #: A table: its header, and then its rows.
@@ -24,7 +24,7 @@ _ON_AC_EQUATIONS = ("jacobian", "ac")
 
 
 def first_sheet_lists(
-    results: Sequence[Archive], runs: Sequence[Figures], names: Sequence[str]
+    results: Sequence[Archive], runs: Sequence[RunMetrics], names: Sequence[str]
 ) -> dict[str, TextTable]:
     """Return each list that has a row, by its title. There is none if every controller uses the linear model.
 
@@ -51,7 +51,7 @@ def first_sheet_lists(
     return tables
 
 
-def _uses_linear_model(result: Archive, figures: Figures) -> bool:
+def _uses_linear_model(result: Archive, figures: RunMetrics) -> bool:
     """Return whether the run's controller is known to take its sensitivities from the linear model."""
     if not figures.run.kind.optimises:
         return False
@@ -59,7 +59,7 @@ def _uses_linear_model(result: Archive, figures: Figures) -> bool:
     return keys["controller"].get("sensitivities") not in _ON_AC_EQUATIONS
 
 
-def _overloaded_branches(figures: Figures) -> list[list[str]]:
+def _overloaded_branches(figures: RunMetrics) -> list[list[str]]:
     """Return a row for each of the worst branches after the start-up, and say if one is overloaded with no DER too."""
     run = figures.run
     with_no_der = {each.place for each in figures.no_der.violations} if figures.no_der else set()
@@ -73,7 +73,7 @@ def _overloaded_branches(figures: Figures) -> list[list[str]]:
     return rows
 
 
-def _curtailed_units(figures: Figures) -> list[list[str]]:
+def _curtailed_units(figures: RunMetrics) -> list[list[str]]:
     """Return a row for each DER that was curtailed, beginning with the one that lost the largest share."""
     if figures.sharing is None or figures.energy.nothing_curtailed:
         return []

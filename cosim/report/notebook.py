@@ -8,7 +8,7 @@ from html import escape
 
 from cosim.report.side_by_side import cautions
 from cosim.report.verdict import verdict
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 
 #: The colour of a card's edge, by whether the limits held. Each shows on a light theme and on a dark one.
 _COLOURS = {True: "#2e8540", False: "#d0342c", None: "#888888"}
@@ -16,7 +16,7 @@ _COLOURS = {True: "#2e8540", False: "#d0342c", None: "#888888"}
 _NO_FORMULAS = "tex2jax_ignore mathjax_ignore"
 
 
-def verdict_card(title: str, figures: Figures) -> str:
+def verdict_card(title: str, figures: RunMetrics) -> str:
     """Return the HTML of a run's whole verdict and its notices, under a title that names the run."""
     words = verdict(figures)
     paragraphs = [f"<b>{escape(text)}</b>" for text in (*cautions([figures]), words.limits)]

@@ -17,7 +17,7 @@ from cosim.report.html import Chapter, write_page
 from cosim.report.side_by_side import PanelCharts, cautions, panels, titles, views_of
 from cosim.report.table import sections, short_table
 from cosim.report.verdict import in_brief
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 from cosim.topics.topic import Place
 
 #: The most runs on one page. Each adds its own charts, and thins those of the others.
@@ -30,7 +30,7 @@ _MOST_POINTS_OF_ALL_RUNS = 2200
 _LONGEST_SCENARIO = 20_000
 
 
-def write_report(results: Sequence[Archive], runs: Sequence[Figures], path: Path) -> None:
+def write_report(results: Sequence[Archive], runs: Sequence[RunMetrics], path: Path) -> None:
     """Write the report.
 
     Args:
@@ -72,7 +72,7 @@ def write_report(results: Sequence[Archive], runs: Sequence[Figures], path: Path
     )
 
 
-def _chapters_by_place(results: Sequence[Archive], runs: Sequence[Figures]) -> dict[Place, list[Chapter]]:
+def _chapters_by_place(results: Sequence[Archive], runs: Sequence[RunMetrics]) -> dict[Place, list[Chapter]]:
     """Return the chapters of charts that stand at each place on the page."""
     points = min(_MOST_POINTS_OF_A_RUN, _MOST_POINTS_OF_ALL_RUNS // len(results))
     views = views_of(results, runs, points)

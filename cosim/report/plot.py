@@ -20,7 +20,7 @@ from cosim.charts.scales import share_scales
 from cosim.charts.view import RunView
 from cosim.report.figure_style import drawing, literal, mark_event
 from cosim.report.side_by_side import panels, views_of
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 from cosim.topics.topic import Place
 
 #: About how many points a curve is thinned to, which is more than a panel is wide in pixels.
@@ -44,7 +44,7 @@ _BESIDE_EVENT: Any = {"xycoords": ("data", "axes fraction"), "xytext": (2, 0), "
 _LEGEND_SPACING: Any = {"borderaxespad": 0, "borderpad": 0.2, "columnspacing": 1, "handlelength": 1.4}
 
 
-def plot_comparison(results: Sequence[Archive], figures: Sequence[Figures], path: Path | None = None) -> Figure:
+def plot_comparison(results: Sequence[Archive], figures: Sequence[RunMetrics], path: Path | None = None) -> Figure:
     """Draw the runs, and return the figure.
 
     The panels stand two abreast. For one run of a central controller, linear against AC leads, across both columns.

@@ -11,7 +11,7 @@ from cosim.archive.reader import Archive
 from cosim.charts.chart import Chart
 from cosim.charts.view import RunView, TimeAxis
 from cosim.scenario.clock import Calendar, duration
-from cosim.topics.figures import TOPICS, Figures
+from cosim.topics.figures import METRICS, RunMetrics
 from cosim.topics.run import RunFacts
 from cosim.topics.topic import Panel, Place
 
@@ -19,7 +19,7 @@ from cosim.topics.topic import Panel, Place
 _LIKE_FOR_LIKE = {"weather_id": "weather or load", "grid_id": "grid, units or events", "simulated_s": "length"}
 
 
-def titles(runs: Sequence[Figures]) -> list[str]:
+def titles(runs: Sequence[RunMetrics]) -> list[str]:
     """Return a name for each run: its file's stem, or if two of those are the same, its number and whole path."""
     files = [figures.run.file for figures in runs]
     stems = [Path(file).stem for file in files]
@@ -28,7 +28,7 @@ def titles(runs: Sequence[Figures]) -> list[str]:
     return [f"{number}: {file}" for number, file in enumerate(files, 1)]
 
 
-def cautions(runs: Sequence[Figures]) -> Iterator[str]:
+def cautions(runs: Sequence[RunMetrics]) -> Iterator[str]:
     """Yield what a reader must know before trusting these runs' figures, or comparing them."""
     facts = [figures.run for figures in runs]
     for run in facts:
@@ -44,7 +44,7 @@ def cautions(runs: Sequence[Figures]) -> Iterator[str]:
     yield from _unequal_start_ups(runs)
 
 
-def _unequal_start_ups(runs: Sequence[Figures]) -> Iterator[str]:
+def _unequal_start_ups(runs: Sequence[RunMetrics]) -> Iterator[str]:
     """Yield a caution for each run that could not be given the longest start-up. A quasi-static run needs none."""
     in_time = [figures.run for figures in runs if figures.run.judged and not figures.settling]
     longest_s = max((run.start_up_s for run in in_time), default=0.0)
@@ -60,7 +60,7 @@ def _unequal_start_ups(runs: Sequence[Figures]) -> Iterator[str]:
         )
 
 
-def views_of(results: Sequence[Archive], runs: Sequence[Figures], points: int) -> list[RunView]:
+def views_of(results: Sequence[Archive], runs: Sequence[RunMetrics], points: int) -> list[RunView]:
     """Return a view of each run to draw charts from, all on one time axis.
 
     Every view opens at the bus where the linear model was furthest from AC in any of the runs.
@@ -87,7 +87,7 @@ def views_of(results: Sequence[Archive], runs: Sequence[Figures], points: int) -
     return views
 
 
-def _common_worst_time_s(run: RunFacts, runs: Sequence[Figures]) -> float | None:
+def _common_worst_time_s(run: RunFacts, runs: Sequence[RunMetrics]) -> float | None:
     """Return the time [s] of the worst voltage among the runs that cover the same span of time as one of them.
 
     Their voltage profiles are all shown at that moment. It is None if each worst voltage lies within a start-up.
@@ -111,7 +111,7 @@ class PanelCharts(NamedTuple):
 
 
 def panels(
-    views: Sequence[RunView], runs: Sequence[Figures], title_of: Callable[[Panel], str]
+    views: Sequence[RunView], runs: Sequence[RunMetrics], title_of: Callable[[Panel], str]
 ) -> Iterator[PanelCharts]:
     """Yield each panel for which some run has a chart, in the order of their places on the page.
 
@@ -132,13 +132,13 @@ def panels(
             yield PanelCharts(next(iter(panel_by_run.values())), by_run, places)
 
 
-def _panels_by_title(runs: Sequence[Figures], title_of: Callable[[Panel], str]) -> list[dict[int, Panel]]:
+def _panels_by_title(runs: Sequence[RunMetrics], title_of: Callable[[Panel], str]) -> list[dict[int, Panel]]:
     """Return, for each title, the panel of each run that has it, by the run's position. The foremost come first."""
     by_title: dict[str, dict[int, Panel]] = {}
-    for name in TOPICS:
+    for name in METRICS:
         for column, figures in enumerate(runs):
-            topic = getattr(figures, name)
-            for panel in topic.panels(figures.run) if topic else ():
+            metric = getattr(figures, name)
+            for panel in metric.panels(figures.run) if metric else ():
                 if title := title_of(panel):
                     by_title.setdefault(title, {})[column] = panel
     return sorted(by_title.values(), key=lambda panel_by_run: min(panel.place for panel in panel_by_run.values()))

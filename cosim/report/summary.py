@@ -8,7 +8,7 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 from cosim.scenario.clock import Calendar
-from cosim.topics.figures import TOPICS, Figures
+from cosim.topics.figures import METRICS, RunMetrics
 from cosim.topics.run import Extreme
 
 #: A run's figures as nested maps and lists of plain values.
@@ -50,10 +50,10 @@ _NOT_IN_A_ROW = {"notices", "by_unit", "by_load"}
 _DURATIONS = {"loop_time_s"}
 
 
-def summary_of(figures: Figures) -> Summary:
+def summary_of(figures: RunMetrics) -> Summary:
     """Return a run's figures as plain data. docs/reference/figures.md defines each key."""
     summary = _as_plain_data(figures.run, "run")
-    for name in TOPICS:
+    for name in METRICS:
         summary[name] = _as_plain_data(getattr(figures, name), name)
 
     # These keys were released at other places than their topics have.

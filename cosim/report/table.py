@@ -1,15 +1,15 @@
 """A run's figures as labelled rows of text, with a column for each run. The terminal and the report show the same.
 
-The short table follows the verdict. The long one, which `--details` adds, has the rows that each topic gives.
+The short table follows the verdict. The long one, which `--details` adds, has the rows that each metric gives.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from cosim.report.verdict import verdict
-from cosim.topics.figures import TOPICS, Figures
+from cosim.topics.figures import METRICS, RunMetrics
 from cosim.topics.run import RunFacts
-from cosim.topics.topic import Rows
+from cosim.topics.topic import TableSection
 from cosim.topics.wording import amount
 
 #: A row of a table: its label, and a cell for each run.
@@ -19,7 +19,7 @@ TableRow = tuple[str, list[str]]
 _NOT_APPLICABLE = "–"
 
 
-def short_table(runs: Sequence[Figures]) -> list[TableRow]:
+def short_table(runs: Sequence[RunMetrics]) -> list[TableRow]:
     """Return the few figures by which runs are compared first. A row that applies to no run is left out."""
     columns = [_headline_cells(figures) for figures in runs]
     rows = _rows_that_apply({label: [column[label] for column in columns] for label in columns[0]})
@@ -40,7 +40,7 @@ def _rows_that_apply(cells_by_label: Mapping[str, list[str | None]]) -> list[Tab
     return rows
 
 
-def _headline_cells(figures: Figures) -> dict[str, str | None]:
+def _headline_cells(figures: RunMetrics) -> dict[str, str | None]:
     """Return one run's column of the short table, by the rows' labels. A cell is None if its row does not apply."""
     energy = figures.energy
     sharing = figures.sharing
@@ -63,7 +63,7 @@ def _headline_cells(figures: Figures) -> dict[str, str | None]:
     }
 
 
-def _limits_cell(figures: Figures) -> str:
+def _limits_cell(figures: RunMetrics) -> str:
     """Return in a few words whether the limits held, or which kinds of them broke."""
     if figures.limits_held is False:
         kinds = ", ".join(dict.fromkeys(check.kind for check in figures.checks if check.broken))
@@ -77,7 +77,7 @@ def _limits_cell(figures: Figures) -> str:
     return f"held{on_means}{where_checked}"
 
 
-def _worst_value_cell(figures: Figures, kind: str) -> str | None:
+def _worst_value_cell(figures: RunMetrics, kind: str) -> str | None:
     """Return the value that went furthest past a limit of one kind, or came nearest to one, with its place."""
     checks = [check for check in figures.checks if check.kind == kind]
     if not (checks and figures.run.judged):
@@ -92,7 +92,7 @@ def _worst_value_cell(figures: Figures, kind: str) -> str | None:
     return f"{worst.value:.1f}% of means outside ({worst.place})"
 
 
-def _withheld_cell(figures: Figures) -> str:
+def _withheld_cell(figures: RunMetrics) -> str:
     """Return how much of the batteries' dispatch was withheld."""
     if figures.energy.withheld_kwh is None:
         return "not recorded"
@@ -103,10 +103,10 @@ def _partial_mark(run: RunFacts) -> str:
     return "" if run.status == "complete" else " (partial)"
 
 
-def sections(runs: Sequence[Figures]) -> list[tuple[str, list[TableRow]]]:
+def sections(runs: Sequence[RunMetrics]) -> list[tuple[str, list[TableRow]]]:
     """Return the long table: groups of rows, each with its title. A row that applies to no run is left out."""
     cells_by_title = defaultdict[str, dict[str, list[str | None]]](dict)
-    for column, rows in _rows_of_topics(runs):
+    for column, rows in _rows_of_metrics(runs):
         for label, cell in rows.cells.items():
             cells = cells_by_title[rows.title].setdefault(label, [None] * len(runs))
             cells[column] = cell
@@ -121,18 +121,18 @@ def sections(runs: Sequence[Figures]) -> list[tuple[str, list[TableRow]]]:
     return groups
 
 
-def _rows_of_topics(runs: Sequence[Figures]) -> Iterator[tuple[int, Rows]]:
-    """Yield each part of the long table with its run's column. Going topic by topic keeps the topics' order."""
+def _rows_of_metrics(runs: Sequence[RunMetrics]) -> Iterator[tuple[int, TableSection]]:
+    """Yield each part of the long table with its run's column. Going metric by metric keeps their order."""
     for column, figures in enumerate(runs):
         yield column, _run_description(figures.run)
-    for name in TOPICS:
+    for name in METRICS:
         for column, figures in enumerate(runs):
-            if topic := getattr(figures, name):
-                for rows in topic.rows(figures.run):
+            if metric := getattr(figures, name):
+                for rows in metric.rows(figures.run):
                     yield column, rows
 
 
-def _run_description(run: RunFacts) -> Rows:
+def _run_description(run: RunFacts) -> TableSection:
     """Return the rows that say what was run."""
     start_up = f", start-up {run.duration(run.start_up_s)}" if run.start_up_s else ""
     cells = {
@@ -142,4 +142,4 @@ def _run_description(run: RunFacts) -> Rows:
         "start": run.when(0) if run.start else None,
         "length": run.duration(run.simulated_s) + _partial_mark(run) + start_up,
     }
-    return Rows("Run", cells)
+    return TableSection("Run", cells)

@@ -1,6 +1,6 @@
 """A run's verdict: were the limits held on AC, what was not checked, how wrong was the linear model, at what cost?
 
-Each topic gives its own sentences: `faults`, which are its violations, and `remarks`, each under a heading. This module
+Each metric gives its `violation_sentences`, and its `remarks`, each of which has a heading. This module
 puts them in order, and decides how sure the answer may sound. The terminal, the report and a notebook all show it.
 """
 
@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from cosim.topics.figures import FEEDERS_LIMITS, Figures
+from cosim.topics.figures import FEEDERS_LIMITS, RunMetrics
 from cosim.topics.run import RunFacts
 from cosim.topics.topic import CAVEATS, CLOSING_HEADINGS, LINEAR_MODEL, START_UP, Aside, Remark
 
@@ -26,7 +26,7 @@ class Verdict:
     notes: dict[str, str]  #: as much of those paragraphs as bears on the answer
 
 
-def verdict(figures: Figures) -> Verdict:
+def verdict(figures: RunMetrics) -> Verdict:
     """Return the verdict on a run, from the figures that `figures_of` gives."""
     run = figures.run
     remarks = list(_remarks(figures))
@@ -35,13 +35,13 @@ def verdict(figures: Figures) -> Verdict:
     if not run.judged:
         return Verdict(None, _why_not_judged(run), details, notes)
 
-    # A topic may also report what breaks no limit and yet is not right, such as an oscillation.
-    problems = [sentence for topic in figures.topics for sentence in topic.faults(run)]
+    # A metric may also report what breaks no limit and yet is not right, such as an oscillation.
+    problems = [sentence for metric in figures.metrics for sentence in metric.violation_sentences(run)]
     is_in_doubt = figures.limits_held and (problems or figures.broke_alone or run.status != "complete")
     return Verdict(None if is_in_doubt else figures.limits_held, _answer(figures, problems), details, notes)
 
 
-def in_brief(runs: Sequence[Figures]) -> tuple[list[Verdict], dict[str, str]]:
+def in_brief(runs: Sequence[RunMetrics]) -> tuple[list[Verdict], dict[str, str]]:
     """Return the verdicts of runs that are shown together, and the notes that they all share, by heading.
 
     A shared note is taken out of each verdict's `notes`, so that it is said once. A single run shares none.
@@ -67,7 +67,7 @@ def _why_not_judged(run: RunFacts) -> str:
     return f"Nothing was judged: the run of {length} ends within its start-up of {start_up}.{remedy}"
 
 
-def _answer(figures: Figures, problems: list[str]) -> str:
+def _answer(figures: RunMetrics, problems: list[str]) -> str:
     """Return the verdict's first paragraph: the topics' sentences on what went wrong, and then on what held."""
     run = figures.run
     sentences = []
@@ -88,7 +88,7 @@ def _answer(figures: Figures, problems: list[str]) -> str:
     return " ".join(sentences)
 
 
-def _remarks(figures: Figures) -> Iterator[Remark]:
+def _remarks(figures: RunMetrics) -> Iterator[Remark]:
     """Yield each sentence that follows the answer, with its heading. One that only the details give is an `Aside`."""
     run = figures.run
     if run.status != "complete":
@@ -97,8 +97,8 @@ def _remarks(figures: Figures) -> Iterator[Remark]:
         yield figures.no_der.remark()
 
     start_up_clauses = []
-    for topic in figures.topics:
-        for remark in topic.remarks(run):
+    for metric in figures.metrics:
+        for remark in metric.remarks(run):
             heading, text = remark
             if heading == START_UP:
                 start_up_clauses.append(text)
@@ -124,7 +124,7 @@ def _paragraphs(remarks: Sequence[Remark]) -> dict[str, str]:
     return {heading: " ".join(sentences[heading]) for heading in opening + closing}
 
 
-def _start_up_warning(figures: Figures) -> str | None:
+def _start_up_warning(figures: RunMetrics) -> str | None:
     """Return a warning if there is a sign that the controller was judged before it had converged."""
     run = figures.run
     voltage = figures.voltage

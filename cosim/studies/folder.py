@@ -15,7 +15,7 @@ from cosim.files.output import Reservation, replacing
 from cosim.result import Result
 from cosim.studies.runs import Run
 from cosim.studies.worker import FIGURES_AS_DATA, Outcome, named
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 
 _RESULTS = Path("results")
 
@@ -54,7 +54,7 @@ class Folder:
                 failed.unlink()
         return outcome.failure
 
-    def figures(self, run: Run) -> Figures:
+    def figures(self, run: Run) -> RunMetrics:
         """Return a finished run's figures as its worker stored them, or worked out again if another release did."""
         with Result(self._archive(run)) as result:
             try:

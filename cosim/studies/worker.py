@@ -20,10 +20,10 @@ from cosim.scenario.load import build_scenario
 from cosim.scenario.text.document import read_text
 from cosim.scenario.text.yaml_text import dump
 from cosim.studies.runs import Run, relocated, source_digest
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 from grid_models.reuse import reused, reusing
 
-FIGURES_AS_DATA = TypeAdapter(Figures)
+FIGURES_AS_DATA = TypeAdapter(RunMetrics)
 
 #: Each copy of an input gets this time of change [s since 1970], since the readers tell a changed file by its time.
 _FILE_TIME_S = 1_000_000_000
@@ -35,7 +35,7 @@ class Outcome:
 
     archive: bytes | None  #: the whole file, as far as the run came
     failure: str | None  #: why it did not reach its end
-    figures: Figures | None = None  #: of a run that reached its end
+    figures: RunMetrics | None = None  #: of a run that reached its end
     diverged_s: float | None = None  #: when the power flow had no solution, if that was the failure
     by_controller: bool = False  #: whether its setpoints caused that
 
@@ -81,7 +81,7 @@ def work(job: Run, version: str) -> Outcome:
         return Outcome(output.read_bytes(), failure, figures, diverged_s, by_controller)
 
 
-def named(figures: Figures, job: Run) -> Figures:
+def named(figures: RunMetrics, job: Run) -> RunMetrics:
     """Return figures with the archive's name in the study's folder, and without the notices, which it gives once."""
     return replace(figures, run=replace(figures.run, file=f"{job.name}.h5", notices=[]))
 

@@ -13,7 +13,7 @@ from cosim.charts.thinning import SeriesBlock
 from cosim.charts.view import RunView
 from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.sums import Peak, Sums, Ticks, count
-from cosim.topics.topic import Aside, Panel, Remark, Rows, Source, Topic
+from cosim.topics.topic import Aside, Metric, Panel, Remark, Source, TableSection
 
 BELIEVED = "bus/v_believed_pu"
 #: By whether the bus has a voltmeter.
@@ -24,7 +24,7 @@ _MARKERS = {
 
 
 @dataclass
-class _Sums(Sums):
+class _BelievedVoltageSums(Sums):
     needs, table = ("bus/v_ac_pu", BELIEVED), "control_"
 
     unseen_ticks: float = 0  #: with a bus outside its limits that was believed to be inside, or not known at all
@@ -34,14 +34,14 @@ class _Sums(Sums):
     belief_gap: Peak = field(default_factory=lambda: Peak(0.0))
 
     def add(self, ticks: Ticks) -> None:
-        late, objective = ticks.late, ticks.scope.objective
-        true, believed = late["bus/v_ac_pu"], late[BELIEVED]
-        unseen = late.outside() & ~late.outside(BELIEVED)
+        judged, objective = ticks.after_start_up, ticks.scope.objective
+        true, believed = judged["bus/v_ac_pu"], judged[BELIEVED]
+        unseen = judged.outside() & ~judged.outside(BELIEVED)
         self.unseen_ticks += count(unseen)
         excess = np.maximum(true - objective.v_max_pu, objective.v_min_pu - true)
-        if place := self.unseen.meet(late, np.where(unseen, excess, 0.0)):
+        if place := self.unseen.meet(judged, np.where(unseen, excess, 0.0)):
             self.unseen_true_pu, self.unseen_believed_pu = float(true[place]), float(believed[place])
-        self.belief_gap.meet(late, np.nan_to_num(abs(believed - true)))
+        self.belief_gap.meet(judged, np.nan_to_num(abs(believed - true)))
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Unseen:
 
 
 @dataclass(frozen=True)
-class Belief(Topic):
-    sums = (_Sums,)
+class Belief(Metric):
+    sums = (_BelievedVoltageSums,)
 
     worst: Extreme
     unseen_violation_s: float
@@ -62,9 +62,9 @@ class Belief(Topic):
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        if not source.has(_Sums):
+        if not source.has(_BelievedVoltageSums):
             return None
-        sums, unseen = source.sums(_Sums), None
+        sums, unseen = source.sums(_BelievedVoltageSums), None
         if sums.unseen_ticks:
             worst, believed = source.extreme(sums.unseen), sums.unseen_believed_pu
             unseen = Unseen(worst.bus, worst.time_s, sums.unseen_true_pu, None if np.isnan(believed) else believed)
@@ -82,13 +82,13 @@ class Belief(Topic):
             off = f"{self.worst.pu:.2g} p.u. from the true ones ({run.where(self.worst)})"
             yield Aside("Sensors", f"The voltages that the controller believed were up to {off}.")
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         if run.judged and run.kind.acts:
             cells = {
                 "worst error [p.u.]": f"{self.worst.pu:.2e} ({run.where(self.worst)})" if self.worst.pu else None,
                 "violations that it could not see": run.duration(self.unseen_violation_s),
             }
-            yield Rows("The voltages that the controller believed", cells)
+            yield TableSection("The voltages that the controller believed", cells)
 
     def panels(self, run: RunFacts) -> Iterator[Panel]:
         read = "bus/v_linear_pu" if run.plant_model == "linear" else "bus/v_ac_pu"  # by the voltmeters

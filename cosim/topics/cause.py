@@ -10,7 +10,7 @@ from cosim.topics.exchange import Exchange
 from cosim.topics.loading.figures import Loading
 from cosim.topics.means.figures import Means
 from cosim.topics.run import RunFacts
-from cosim.topics.topic import Check, Remark, Source, Topic
+from cosim.topics.topic import Check, Metric, Remark, Source
 from cosim.topics.tracking import Tracking
 from cosim.topics.voltage.figures import Voltage
 
@@ -26,8 +26,8 @@ _NOT_TOLD = (
 
 def broken_checks(source: Source) -> list[Check]:
     """Return the checks of voltage, loading and exchange that a run failed."""
-    topics = [source.topic(Means), source.topic(Voltage), source.topic(Loading), source.topic(Exchange)]
-    return [check for topic in topics if topic for check in topic.checks(source.run) if check.broken]
+    metrics = [source.metric(Means), source.metric(Voltage), source.metric(Loading), source.metric(Exchange)]
+    return [check for metric in metrics if metric for check in metric.checks(source.run) if check.broken]
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class SecondLook:
 
 
 @dataclass(frozen=True)
-class Cause(Topic):
+class Cause(Metric):
     second_looks: list[SecondLook]
     told_ratings: bool
     out_of_reach_s: float  #: by the reference, if one of the objective's own limits broke
@@ -74,13 +74,13 @@ class Cause(Topic):
     @classmethod
     def of(cls, source: Source) -> Self | None:
         result, run = source.result, source.run
-        means = source.topic(Means)
+        means = source.metric(Means)
         broken = {check.kind for check in broken_checks(source)}
         if not (broken and run.judged):
             return None
         looks = [SecondLook(**look) for look in json.loads(result.attrs.get("second_looks", "[]"))]
         looks = [look for look in looks if not means or means.breaks(run, look.quantity)]
-        told_ratings, tracking = result.objective.max_loading is not None, source.topic(Tracking)
+        told_ratings, tracking = result.objective.max_loading is not None, source.metric(Tracking)
         moved = {"taps": bool(result.feeder.taps), "batteries": bool(result.storage.any())}
         return cls(
             second_looks=[look for look in looks if look.time_s >= run.start_up_s],

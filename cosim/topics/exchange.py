@@ -9,13 +9,13 @@ from cosim.topics.loading.figures import FLOWS
 from cosim.topics.means.figures import Means
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Peaks, Sums, Ticks
-from cosim.topics.topic import START_UP, Check, Remark, Rows, Source, Topic
+from cosim.topics.topic import START_UP, Check, Metric, Remark, Source, TableSection
 
 _WAYS: tuple[Quantity, ...] = ("export", "import")
 
 
 @dataclass
-class _Sums(Sums):
+class _ExchangeSums(Sums):
     needs = ("grid/source_kw",)
 
     exchange_kw: Peaks = field(default_factory=lambda: Peaks.empty(2))
@@ -44,8 +44,8 @@ class Direction:
 
 
 @dataclass(frozen=True)
-class Exchange(Topic):
-    sums = (_Sums,)
+class Exchange(Metric):
+    sums = (_ExchangeSums,)
 
     held: bool | None
     outward: Direction
@@ -53,22 +53,22 @@ class Exchange(Topic):
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        if not source.has(_Sums):
+        if not source.has(_ExchangeSums):
             return None
-        peaks = source.sums(_Sums).exchange_kw
-        late_kw, late_s = peaks.judged()
-        directions, means = [], source.topic(Means)
+        peaks = source.sums(_ExchangeSums).exchange_kw
+        judged_kw, judged_s = peaks.judged()
+        directions, means = [], source.metric(Means)
         for index, way in enumerate(_WAYS):
             limit = source.marks.limits.get(way)
             held = None
             if limit and source.run.judged:
-                held = not (means.breaks(source.run, way) if means else limit.is_broken(late_kw[index]))
+                held = not (means.breaks(source.run, way) if means else limit.is_broken(judged_kw[index]))
             direction = Direction(
                 held=held,
                 limit_kw=limit.bound if limit else None,
                 tolerance_kw=limit.tolerance if limit else None,
                 peak_ever=PeakPower(float(peaks.peak[index]), round(float(peaks.peak_time_s[index]), 9)),
-                peak=PeakPower(float(late_kw[index]), round(float(late_s[index]), 9)),
+                peak=PeakPower(float(judged_kw[index]), round(float(judged_s[index]), 9)),
                 over_s=source.length_s(peaks.ticks_over[index]),
                 over_after_start_s=source.length_s(peaks.late_ticks_over[index]),
             )
@@ -86,7 +86,7 @@ class Exchange(Topic):
                 limit = exchange_limit(name, flow.limit_kw, flow.tolerance_kw or 0.0)
                 yield Check.of(limit, flow.peak.kw, "substations", flow.peak.time_s, run, flow.over_after_start_s)
 
-    def faults(self, run: RunFacts) -> Iterator[str]:
+    def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         for name, flow in self._named:
             if flow.held is False and not run.on_means:
                 yield (
@@ -105,10 +105,10 @@ class Exchange(Topic):
             if early_s := round(flow.over_s - flow.over_after_start_s, 9):
                 yield START_UP, f"the {name} was over its limit for {run.duration(early_s)}"
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         for name, flow in self._named if run.judged else ():
             cells = {
                 f"peak {name}": flow.peak.words(run) if flow.peak.kw > 0 else None,
                 f"time over the {name} limit": None if flow.held is None else run.duration(flow.over_after_start_s),
             }
-            yield Rows(FLOWS, cells)
+            yield TableSection(FLOWS, cells)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 from cosim.topics.run import RunFacts
-from cosim.topics.topic import Remark, Source, Topic
+from cosim.topics.topic import Metric, Remark, Source
 from cosim.topics.wording import counted
 
 
 @dataclass(frozen=True)
-class Fieldbus(Topic):
+class Fieldbus(Metric):
     commands: int  #: writes that a device took
     refused: int
     missed_deadlines: int
@@ -22,7 +22,7 @@ class Fieldbus(Topic):
             return None
         return cls(attrs["bus_commands"], attrs["bus_refused"], attrs.get("missed_deadlines", 0))
 
-    def faults(self, run: RunFacts) -> Iterator[str]:
+    def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         if not self.commands:
             yield "No client sent a command that the units took, so they gave all that they had."
 

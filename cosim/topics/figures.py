@@ -1,4 +1,4 @@
-"""The list of topics, and with it all the figures of a run."""
+"""The list of metrics, and with it all the figures of a run."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any, get_args
@@ -11,10 +11,10 @@ from cosim.topics.cause import Cause
 from cosim.topics.energy.by_unit import Sharing
 from cosim.topics.energy.figures import Energy
 from cosim.topics.energy.shedding import Shedding
-from cosim.topics.energy.storage import Storage
+from cosim.topics.energy.storage import BatteryEnergy
 from cosim.topics.exchange import Exchange
 from cosim.topics.fieldbus import Fieldbus
-from cosim.topics.limits import Limits
+from cosim.topics.limits import BindingLimits
 from cosim.topics.linear_model.gaps import ModelGaps
 from cosim.topics.linear_model.lines import Lines
 from cosim.topics.linear_model.network import NetworkGap
@@ -25,10 +25,10 @@ from cosim.topics.optimum import Optimum
 from cosim.topics.oscillation.figures import Stability
 from cosim.topics.run import RunFacts, TickCount
 from cosim.topics.samples import Samples
-from cosim.topics.settling import Settling
+from cosim.topics.settling import Convergence
 from cosim.topics.speed import Audit, Solves, Speed
 from cosim.topics.taps import TapMoves
-from cosim.topics.topic import Check, Source, Topic
+from cosim.topics.topic import Check, Metric, Source
 from cosim.topics.tracking import Tracking
 from cosim.topics.trips import Trips
 from cosim.topics.unbalance import Unbalance
@@ -36,10 +36,10 @@ from cosim.topics.voltage.figures import Voltage
 
 
 @dataclass(frozen=True)
-class Topics:
-    """In the order of the verdict, the table and the report. A topic's name here is its key in `--json`."""
+class MetricSet:
+    """In the order of the verdict, the table and the report. A metric's name here is its key in `--json`."""
 
-    settling: Settling | None
+    settling: Convergence | None
     no_der: NoDer | None
     cause: Cause | None
     fieldbus: Fieldbus | None
@@ -58,10 +58,10 @@ class Topics:
     lines: Lines
     tracking: Tracking | None
     energy: Energy
-    limits: Limits | None
+    limits: BindingLimits | None
     sharing: Sharing | None
     shedding: Shedding | None
-    storage: Storage | None
+    storage: BatteryEnergy | None
     ac_optimum: Optimum | None
     speed: Speed
     solves: Solves | None
@@ -69,24 +69,24 @@ class Topics:
 
 
 #: The class of each, without the `| None`.
-TOPICS: dict[str, Any] = {field.name: (*get_args(field.type), field.type)[0] for field in fields(Topics)}
-SUMS = [TickCount, *(sums for topic in TOPICS.values() for sums in topic.sums)]
+METRICS: dict[str, Any] = {field.name: (*get_args(field.type), field.type)[0] for field in fields(MetricSet)}
+SUMS = [TickCount, *(sums for metric in METRICS.values() for sums in metric.sums)]
 FEEDERS_LIMITS = frozenset({"voltage", "loading", "exchange"})  #: the kinds of check that can be judged on means
 
 
 @dataclass(frozen=True)
-class Figures(Topics):
+class RunMetrics(MetricSet):
     run: RunFacts
     broke_alone: bool = False  #: the limits held only thanks to the longer start-up of a run beside this one
 
     @property
-    def topics(self) -> list[Topic]:
+    def metrics(self) -> list[Metric]:
         """Those that apply."""
-        return [topic for name in TOPICS if (topic := getattr(self, name))]
+        return [metric for name in METRICS if (metric := getattr(self, name))]
 
     @property
     def checks(self) -> list[Check]:
-        return [check for topic in self.topics for check in topic.checks(self.run)]
+        return [check for metric in self.metrics for check in metric.checks(self.run)]
 
     @property
     def der_checks(self) -> list[Check]:
@@ -120,14 +120,14 @@ class Figures(Topics):
         return not broken
 
 
-def figures_of(result: Archive, optimum_rows: int | None = None) -> Figures:
+def figures_of(result: Archive, optimum_rows: int | None = None) -> RunMetrics:
     """After the start-up that `result` has, which beside other runs may be longer than its own."""
     if result.rows == 0:
         cause = result.attrs.get("failure", "it was interrupted")
         raise InputError(f"{result.path}: the archive is partial, and has no rows: {cause}")
     source = Source(result, SUMS, optimum_rows)
-    found: dict[str, Any] = {name: source.topic(topic) for name, topic in TOPICS.items()}
-    figures = Figures(run=source.run, **found)
+    found: dict[str, Any] = {name: source.metric(metric) for name, metric in METRICS.items()}
+    figures = RunMetrics(run=source.run, **found)
     if figures.limits_held and figures.run.own_start_up_s < result.start_up_s:
         alone = figures_of(with_start_up(result, figures.run.own_start_up_s), 0)
         return replace(figures, broke_alone=not alone.limits_held)

@@ -14,7 +14,7 @@ from cosim.scenario.terms.pass_marks import Quantity
 from cosim.topics.cause import REACH, broken_checks
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT, Energy
 from cosim.topics.run import RunFacts
-from cosim.topics.topic import COST, Remark, Source, Topic
+from cosim.topics.topic import COST, Metric, Remark, Source
 
 #: A limit is named only if it caused this share of the curtailment [%]. Below it, the cause lies elsewhere.
 _LEAST_NAMED_PERCENT = 1.0
@@ -49,7 +49,7 @@ class GivenUpLimits:
 
 
 @dataclass(frozen=True)
-class Limits(Topic):
+class BindingLimits(Metric):
     """What the controller said of its limits. The archive's attribute `limits` has the same fields."""
 
     curtailing: list[CurtailingLimit]  #: the dearest first
@@ -61,7 +61,7 @@ class Limits(Topic):
         if "limits" not in source.result.attrs:
             return None
         stored = TypeAdapter(cls).validate_json(source.result.attrs["limits"])
-        energy = source.topic(Energy)
+        energy = source.metric(Energy)
         assert energy is not None
         broken_kinds = {check.kind for check in broken_checks(source)}
         broken = {quantity for quantity, limit in source.marks.limits.items() if limit.kind in broken_kinds}

@@ -8,14 +8,14 @@ from pydantic import TypeAdapter
 
 from cosim.scenario.terms.pass_marks import Limit, Quantity
 from cosim.topics.run import RunFacts
-from cosim.topics.topic import Check, Remark, Rows, Source, Topic
+from cosim.topics.topic import Check, Metric, Remark, Source, TableSection
 from cosim.topics.wording import against_limit, first_few
 
 HEADING = "With no DER"
 
 
 @dataclass(frozen=True)
-class Finding:
+class NoDerComparison:
     """One limit at one place and moment. Values are in p.u., in per cent of the rating, or in kW."""
 
     quantity: Quantity
@@ -33,8 +33,8 @@ class Findings:
     """What the recorder stores, as the attribute `no_der`."""
 
     count: int  #: of the places that are past a limit both in the run and with no DER, at the same moment
-    existing: list[Finding]  #: the worst of them, with the worst of each limit first
-    by_ders: list[Finding]  #: for each limit, the highest excess that counts against the DERs
+    existing: list[NoDerComparison]  #: the worst of them, with the worst of each limit first
+    by_ders: list[NoDerComparison]  #: for each limit, the highest excess that counts against the DERs
     excursion_pu: float  #: how far the DERs took a voltage past its limit, or further past it, tick by tick
 
 
@@ -42,7 +42,7 @@ FINDINGS_AS_JSON = TypeAdapter(Findings)
 
 
 @dataclass(frozen=True)
-class Violation:
+class ExistingViolation:
     """One that exists with no DER."""
 
     quantity: Quantity
@@ -53,11 +53,11 @@ class Violation:
 
 
 @dataclass(frozen=True)
-class NoDer(Topic):
+class NoDer(Metric):
     """It applies if some violation of the run exists with no DER too."""
 
     count: int
-    violations: list[Violation]
+    violations: list[ExistingViolation]
     ders_held: bool  #: whether the DERs broke no limit of voltage, loading or exchange, and drove none further out
     der_excursion_pu: float
     der_checks: list[Check]  #: of those limits, without the violations that do not count against the DERs
@@ -69,14 +69,14 @@ class NoDer(Topic):
         run = source.run
         found = FINDINGS_AS_JSON.validate_json(source.result.attrs["no_der"])
 
-        def limit_of(finding: Finding) -> Limit:
+        def limit_of(finding: NoDerComparison) -> Limit:
             return replace(source.marks.limits[finding.quantity], bound=finding.limit)
 
         violations = []
         for each in found.existing:
             assert each.with_no_der is not None
             text = against_limit(limit_of(each), each.place, each.with_no_der, _when(run, each))
-            violations.append(Violation(each.quantity, each.place, each.with_no_der, each.time_s, text))
+            violations.append(ExistingViolation(each.quantity, each.place, each.with_no_der, each.time_s, text))
         checks = [_check(run, limit_of(each), each) for each in found.by_ders]
         return cls(found.count, violations, not any(check.broken for check in checks), found.excursion_pu, checks)
 
@@ -93,16 +93,16 @@ class NoDer(Topic):
         caused = "; ".join(check.text for check in self.der_checks if check.broken)
         return HEADING, f"{existing}: {self.listed}. But it is due to the DERs that {caused}."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         cells = {"places past a limit": f"{self.count:,}", "the DERs add to that": "no" if self.ders_held else "yes"}
-        yield Rows(HEADING, cells)
+        yield TableSection(HEADING, cells)
 
 
-def _when(run: RunFacts, finding: Finding) -> str:
+def _when(run: RunFacts, finding: NoDerComparison) -> str:
     return run.when(finding.time_s) + f", as a mean over {run.duration(run.mean_s)}" * bool(run.on_means and run.mean_s)
 
 
-def _check(run: RunFacts, limit: Limit, finding: Finding) -> Check:
+def _check(run: RunFacts, limit: Limit, finding: NoDerComparison) -> Check:
     name = limit.name
     if run.on_means:
         name = f"{'Highest' if limit.sign > 0 else 'Lowest'} mean {finding.quantity.split()[-1]}"

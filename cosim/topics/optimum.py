@@ -13,7 +13,7 @@ from cosim.archive.reader import Archive
 from cosim.scenario.terms.pass_marks import PassMarks
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.run import RunFacts
-from cosim.topics.topic import COST, Aside, Measure, Remark, Rows, Score, Source, Topic
+from cosim.topics.topic import COST, Aside, Measure, Metric, Remark, Score, Source, TableSection
 from cosim.topics.wording import amount, counted
 from grid_models import Fleet, PowerFlowError, Unit
 from grid_models.arrays import Floats, Ints
@@ -26,7 +26,7 @@ _DEFAULT_ROWS, _DEFAULT_MOST_BUSES = 12, 600
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class OptimumComparison:
     """One row against its optimum."""
 
     optimum: Floats  #: u [p.u.]
@@ -57,7 +57,7 @@ def _fleet(result: Archive) -> Fleet:
     return replace(fleet, circle=result.array("der/circle_kva") / result.feeder.base_kw)
 
 
-def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> Sample:
+def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> OptimumComparison:
     """Solve problem (1) for a row. `known` keeps the equations of each network met."""
     feeder, objective, closed = result.feeder_at(row), result.objective, result.array("line/closed", row)
     key = state_key(closed, result.taps_at(row)) + feeder.fixed_p.tobytes() + feeder.fixed_q.tobytes()
@@ -79,7 +79,7 @@ def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> S
         measured = PlantOutputs(voltage, float(power("grid/source_kw")), current_a / feeder.base_a)
     best = ac_optimum(equations, _fleet(result), objective, load, box, u, measured)
     free = equations.topology.free
-    return Sample(
+    return OptimumComparison(
         optimum=best.u,
         best_objective=objective_value(objective, best.u, target, best.voltage[free]),
         objective=objective_value(objective, u, target, voltage[free]),
@@ -98,7 +98,7 @@ def _breaks_flow_limit(result: Archive, row: int) -> bool:
 
 
 @dataclass(frozen=True)
-class Optimum(Topic):
+class Optimum(Metric):
     """Means over the sampled rows. By default those are 12, and none on a large feeder, where each takes seconds."""
 
     solved_rows: int
@@ -115,7 +115,7 @@ class Optimum(Topic):
             count = _DEFAULT_ROWS * (result.feeder.n_buses <= _DEFAULT_MOST_BUSES)
         has_memory = result.objective.fairness or "der/dispatch_kw" in result.series  # so no row has its own optimum
         has_loads = result.is_load.any()  # whose power factors and tier of cost this comparison does not take in
-        if count == 0 or has_memory or has_loads or not source.has_late_row:
+        if count == 0 or has_memory or has_loads or not source.has_row_after_start_up:
             return None
         samples, known, rows = [], dict[bytes, AcEquations](), sample_rows(result, count)
         for row in rows.tolist():
@@ -155,7 +155,7 @@ class Optimum(Topic):
             sentence += f" {self.violating_rows} of the {self.solved_rows} rows sampled broke a limit"
         return f"{sentence}."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         percent, counts = self.objective_gap_percent, {"violating": self.violating_rows, "unsolved": self.unsolved_rows}
         among = counted(self.solved_rows, "row") + "".join(f", {n} {kind}" for kind, n in counts.items() if n)
         cells = {
@@ -164,7 +164,7 @@ class Optimum(Topic):
             "rows with no solution": None if self.solved_rows else f"all {self.unsolved_rows}",
         }
         if run.judged:
-            yield Rows("Against the true AC optimum", cells)
+            yield TableSection("Against the true AC optimum", cells)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         if self.objective_gap_percent is not None:

@@ -8,14 +8,14 @@ import numpy as np
 
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Sums, Ticks, count
-from cosim.topics.topic import Remark, Rows, Source, Topic
+from cosim.topics.topic import Metric, Remark, Source, TableSection
 from cosim.topics.wording import counted
 
 _AGE, _STEP_TIME, _FALLBACK = "controller/sample_age_s", "controller/step_time_s", "der/fallback"
 
 
 @dataclass
-class _Sums(Sums):
+class _SampleAgeSums(Sums):
     needs = (_AGE, _STEP_TIME)
     reads = (_FALLBACK,)
 
@@ -25,7 +25,7 @@ class _Sums(Sums):
     most_in_fallback: float = 0
 
     def add(self, ticks: Ticks) -> None:
-        self.blind_ticks += float(np.isnan(ticks.late[_AGE]).sum())
+        self.blind_ticks += float(np.isnan(ticks.after_start_up[_AGE]).sum())
         acted_on_s = ticks[_AGE][ticks[_STEP_TIME] > 0]
         self.oldest_sample_s = float(np.fmax.reduce(acted_on_s, initial=self.oldest_sample_s))
         if ticks.has(_FALLBACK):
@@ -34,8 +34,8 @@ class _Sums(Sums):
 
 
 @dataclass(frozen=True)
-class Samples(Topic):
-    sums = (_Sums,)
+class Samples(Metric):
+    sums = (_SampleAgeSums,)
 
     oldest_s: float | None  #: None if the controller never had one
     blind_s: float  #: after the start-up, and before the first arrived
@@ -45,9 +45,9 @@ class Samples(Topic):
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        if not (source.has(_Sums) and source.run.kind.acts):
+        if not (source.has(_SampleAgeSums) and source.run.kind.acts):
             return None
-        sums = source.sums(_Sums)
+        sums = source.sums(_SampleAgeSums)
         oldest_s = round(sums.oldest_sample_s, 9) if np.isfinite(sums.oldest_sample_s) else None
         return cls(
             oldest_s=oldest_s,
@@ -57,7 +57,7 @@ class Samples(Topic):
             fallback_units=int(sums.most_in_fallback),
         )
 
-    def faults(self, run: RunFacts) -> Iterator[str]:
+    def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         if self.oldest_s is None:
             yield "No measurement reached the controller, so this run says nothing of its feedback."
 
@@ -73,6 +73,6 @@ class Samples(Topic):
             units = counted(self.fallback_units, "unit")
             yield "Link", f"For {run.duration(self.fallback_s)}, up to {units} had timed out and fallen back."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         oldest = "none arrived" if self.oldest_s is None else run.duration(self.oldest_s)
-        yield Rows("Measurements", {"oldest sample acted on": oldest})
+        yield TableSection("Measurements", {"oldest sample acted on": oldest})

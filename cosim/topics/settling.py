@@ -8,25 +8,25 @@ import numpy as np
 
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Sums, Ticks
-from cosim.topics.topic import Check, Rows, Source, Topic
+from cosim.topics.topic import Check, Metric, Source, TableSection
 
 
 @dataclass
-class _Sums(Sums):
+class _SettlingSums(Sums):
     needs, table = ("grid/settled",), "control_"
 
     unsettled_ticks: float = 0
     first_unsettled_s: float = np.inf
 
     def add(self, ticks: Ticks) -> None:
-        unsettled_s = ticks.late.time_s[~ticks.late["grid/settled"]]
+        unsettled_s = ticks.after_start_up.time_s[~ticks.after_start_up["grid/settled"]]
         self.unsettled_ticks += len(unsettled_s)
         self.first_unsettled_s = float(unsettled_s.min(initial=self.first_unsettled_s))
 
 
 @dataclass(frozen=True)
-class Settling(Topic):
-    sums = (_Sums,)
+class Convergence(Metric):
+    sums = (_SettlingSums,)
 
     unsettled_rows: int
     first_unsettled_time_s: float | None
@@ -35,9 +35,9 @@ class Settling(Topic):
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        if not source.has(_Sums):
+        if not source.has(_SettlingSums):
             return None
-        sums, rounds = source.sums(_Sums), source.result.array("grid/rounds")
+        sums, rounds = source.sums(_SettlingSums), source.result.array("grid/rounds")
         first_s = round(sums.first_unsettled_s, 9) if sums.unsettled_ticks else None
         return cls(int(sums.unsettled_ticks), first_s, float(rounds.mean()), int(rounds.max()))
 
@@ -61,14 +61,14 @@ class Settling(Topic):
                 time_s=self.first_unsettled_time_s,
             )
 
-    def faults(self, run: RunFacts) -> Iterator[str]:
+    def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         if self.unsettled_rows:
             yield f"The loop did not settle in {self._which(run)}."
             yield "Those rows hold its last round, and are no equilibrium."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         cells = {
             "rows that did not settle": f"{self.unsettled_rows:,}",
             "rounds in a row: mean, most": f"{self.mean_rounds:.1f}, {self.most_rounds:,}",
         }
-        yield Rows("Equilibrium of each row", cells)
+        yield TableSection("Equilibrium of each row", cells)

@@ -11,14 +11,14 @@ from cosim.charts.palette import COLOURS
 from cosim.charts.view import RunView
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Sums, Ticks
-from cosim.topics.topic import Panel, Remark, Rows, Source, Topic
+from cosim.topics.topic import Metric, Panel, Remark, Source, TableSection
 from cosim.topics.wording import counted, seconds
 
 _DOTS = {"mode": "markers", "marker": {"size": 3, "color": COLOURS[0]}}
 
 
 @dataclass(frozen=True)
-class Speed(Topic):
+class Speed(Metric):
     step_median_s: float
     step_p99_s: float
     step_worst_s: float
@@ -45,7 +45,7 @@ class Speed(Topic):
         if self.missed_deadlines is not None and not run.kind.on_bus:  # the fieldbus tells of its own
             yield "Real time", f"Of {counted(run.ticks, 'tick')}, {self.missed_deadlines:,} missed deadlines."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         steps = f"{seconds(self.step_median_s)}, {seconds(self.step_p99_s)}"
         worst = f" (worst by {seconds(self.worst_lateness_s)})" if self.worst_lateness_s else ""
         cells = {
@@ -53,7 +53,7 @@ class Speed(Topic):
             "loop": f"{seconds(self.loop_time_s)} ({seconds(self.tick_s)} a tick)",
             "missed deadlines": None if self.missed_deadlines is None else f"{self.missed_deadlines}{worst}",
         }
-        yield Rows("Speed", cells)
+        yield TableSection("Speed", cells)
 
     def panels(self, run: RunFacts) -> Iterator[Panel]:
         if run.kind.acts:
@@ -86,7 +86,7 @@ class _SolveCounts(Sums):
 
 
 @dataclass(frozen=True)
-class Solves(Topic):
+class Solves(Metric):
     """The linear solves in a step of the controller, over the whole run. A settled row's rounds count as one step."""
 
     sums = (_SolveCounts,)
@@ -101,12 +101,12 @@ class Solves(Topic):
         counts = source.sums(_SolveCounts)
         return cls(counts.solves / counts.steps, int(counts.most_solves)) if counts.solves else None
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
-        yield Rows("Speed", {"linear solves a step: mean, most": f"{self.mean:.2f}, {self.most:,}"})
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
+        yield TableSection("Speed", {"linear solves a step: mean, most": f"{self.mean:.2f}, {self.most:,}"})
 
 
 @dataclass(frozen=True)
-class Audit(Topic):
+class Audit(Metric):
     count: int
     worst_gap_pu: float
 
@@ -115,6 +115,6 @@ class Audit(Topic):
         attrs = source.result.attrs
         return cls(attrs["audits"], attrs["audit_gap_pu"]) if attrs["audits"] else None
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         gap = f"{self.worst_gap_pu:.1e} in {self.count} audits"
-        yield Rows("Fast solver against the full one", {"largest gap [p.u.]": gap})
+        yield TableSection("Fast solver against the full one", {"largest gap [p.u.]": gap})

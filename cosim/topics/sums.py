@@ -53,7 +53,7 @@ class Ticks:
         return name in self._series
 
     @cached_property
-    def late(self) -> "Ticks":
+    def after_start_up(self) -> "Ticks":
         """Those after the start-up."""
         return self._from(self.scope.start_up_s)
 
@@ -78,7 +78,7 @@ def count(flags: np.ndarray) -> float:
 
 @dataclass
 class Sums:
-    """What one topic gathers. Its fields are numbers, arrays or dataclasses of them, and no two topics share a name.
+    """What one metric gathers. Its fields are numbers, arrays or dataclasses of them, and no two metrics share a name.
 
     One whose name starts with `_` is needed only on the way. It may be anything, and is not stored.
     """
@@ -151,13 +151,13 @@ class Peaks:
         )
 
     def add(self, ticks: Ticks, values: Matrix, mark: Floats) -> None:
-        over, late = values > mark, slice(len(values) - len(ticks.late.time_s), None)
+        over, judged = values > mark, slice(len(values) - len(ticks.after_start_up.time_s), None)
         _raise_peaks(self.peak, self.peak_time_s, values, ticks.time_s)
-        _raise_peaks(self.late_peak, self.late_peak_time_s, values[late], ticks.late.time_s)
+        _raise_peaks(self.late_peak, self.late_peak_time_s, values[judged], ticks.after_start_up.time_s)
         self.ticks_over += over.sum(axis=0)
-        self.late_ticks_over += over[late].sum(axis=0)
+        self.late_ticks_over += over[judged].sum(axis=0)
         self.ticks_any_over += count(over)
-        self.late_ticks_any_over += count(over[late])
+        self.late_ticks_any_over += count(over[judged])
 
     def judged(self) -> tuple[Floats, Floats]:
         """The peaks after the start-up, and their times. A run that is all start-up counts whole."""

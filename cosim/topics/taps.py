@@ -10,7 +10,7 @@ from cosim.charts.chart import Chart
 from cosim.charts.view import RunView
 from cosim.topics.run import RunFacts
 from cosim.topics.tap_excursions import TapExcursions
-from cosim.topics.topic import Aside, Measure, Panel, Place, Remark, Rows, Score, Source, Topic
+from cosim.topics.topic import Aside, Measure, Metric, Panel, Place, Remark, Score, Source, TableSection
 from cosim.topics.wording import counted, first_few
 
 
@@ -27,7 +27,7 @@ class Device:
 
 
 @dataclass(frozen=True)
-class TapMoves(Topic):
+class TapMoves(Metric):
     sums = (TapExcursions,)
 
     moves: int
@@ -86,13 +86,13 @@ class TapMoves(Topic):
         if hunters and run.kind.acts:
             yield "Taps", "If a run with controller.type: none has less, the controller and the taps are at odds."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         cells = {
             "moves, reversals": f"{self.moves:,}, {self.reversals:,}",
             "hunting": counted(self.hunts, "time") if self.hunting else "none",
             "time outside limits by moves alone": run.duration(self.excursion_s) if self.excursion_s else None,
         }
-        yield Rows("Tap changers and capacitors", cells)
+        yield TableSection("Tap changers and capacitors", cells)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         yield Measure("tap moves", "count"), self.moves

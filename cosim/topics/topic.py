@@ -1,4 +1,4 @@
-"""What a topic is. It gives whichever of these parts it has; verdict, table, report and studies ask all topics."""
+"""What a metric is. It gives whichever of these parts it has; verdict, table, report and studies ask all topics."""
 
 from collections.abc import Callable, Iterable, Mapping
 from enum import IntEnum, auto
@@ -7,14 +7,14 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 from cosim.archive.reader import Archive
 from cosim.charts.chart import Chart
 from cosim.charts.view import RunView
+from cosim.metrics.sums import Peak, Scope, Sums, Units
 from cosim.scenario.terms.pass_marks import VOLTAGE_BAND_PU, Limit, PassMarks
 from cosim.topics.run import Extreme, RunFacts, TickCount
-from cosim.topics.sums import Peak, Scope, Sums, Units
 from cosim.topics.terms import Terms
 from cosim.topics.totals import Totals
 from cosim.topics.wording import against_limit
 
-T = TypeVar("T", bound="Topic")
+T = TypeVar("T", bound="Metric")
 S = TypeVar("S", bound=Sums)
 
 #: The headings with which a verdict ends. A remark under the first is a clause, to follow "During it,".
@@ -75,7 +75,7 @@ class Check(NamedTuple):
         )
 
 
-class Rows(NamedTuple):
+class TableSection(NamedTuple):
     """A part of the table. In its title, {late} and {whole} become words on the start-up, if some run has one."""
 
     title: str
@@ -121,28 +121,28 @@ class Panel(NamedTuple):
     place: Place = Place.DETAIL
 
 
-class Topic:
+class Metric:
     """A frozen dataclass of figures. docs/reference/figures.md defines each."""
 
     sums: ClassVar[tuple[type[Sums], ...]] = ()  #: what it gathers over ticks
 
     @classmethod
     def of(cls, source: "Source") -> Self | None:
-        """None if the topic does not apply to the run."""
+        """None if the metric does not apply to the run."""
         raise NotImplementedError
 
     def checks(self, run: RunFacts) -> Iterable[Check]:
         """The limits held if none is broken."""
         return ()
 
-    def faults(self, run: RunFacts) -> Iterable[str]:
+    def violation_sentences(self, run: RunFacts) -> Iterable[str]:
         """The sentences with which the verdict must open."""
         return ()
 
     def remarks(self, run: RunFacts) -> Iterable[Remark]:
         return ()
 
-    def rows(self, run: RunFacts) -> Iterable[Rows]:
+    def rows(self, run: RunFacts) -> Iterable[TableSection]:
         return ()
 
     def measures(self, run: RunFacts) -> Iterable[Score]:
@@ -153,7 +153,7 @@ class Topic:
 
 
 class Source:
-    """What topics are worked out from: an archive, their sums over its ticks, and each other."""
+    """What metrics are worked out from: an archive, their sums over its ticks, and each other."""
 
     def __init__(self, result: Archive, kinds: Iterable[type[Sums]], optimum_rows: int | None) -> None:
         self.result, self.optimum_rows = result, optimum_rows
@@ -166,7 +166,7 @@ class Source:
             result.objective, marks, result.feeder.bus_id, result.storage, result.start_up_s, units, terms
         )
         self._sums = Totals.of(kinds, result, self.scope).sums
-        self._topics: dict[type[Topic], Any] = {}
+        self._metrics: dict[type[Metric], Any] = {}
         self.run = RunFacts.of(result, terms, self.sums(TickCount).ticks)
 
     def has(self, kind: type[Sums]) -> bool:
@@ -175,13 +175,13 @@ class Source:
     def sums(self, kind: type[S]) -> S:
         return cast(S, self._sums[kind])
 
-    def topic(self, kind: type[T]) -> T | None:
-        if kind not in self._topics:
-            self._topics[kind] = kind.of(self)
-        return self._topics[kind]
+    def metric(self, kind: type[T]) -> T | None:
+        if kind not in self._metrics:
+            self._metrics[kind] = kind.of(self)
+        return self._metrics[kind]
 
     @property
-    def has_late_row(self) -> bool:
+    def has_row_after_start_up(self) -> bool:
         """A thinned archive may have recorded no row after the start-up, and then has none to sample."""
         return float(self.result.array("time_s", -1)) >= self.run.start_up_s or not self.run.judged
 

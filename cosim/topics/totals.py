@@ -1,4 +1,4 @@
-"""The sums of all topics together, and their place in an archive that lacks some ticks."""
+"""The sums of all metrics together, and their place in an archive that lacks some ticks."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.archive.reader import Archive
-from cosim.topics.sums import Scope, Sums, Ticks
+from cosim.metrics.sums import Scope, Sums, Ticks
 
 #: A sum is stored under its field's name, but for these.
 _STORED_AS = {

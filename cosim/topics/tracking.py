@@ -11,7 +11,7 @@ from cosim.charts.chart import Chart, level
 from cosim.charts.palette import COLOURS
 from cosim.charts.view import RunView
 from cosim.topics.run import RunFacts
-from cosim.topics.topic import Measure, Panel, Rows, Score, Source, Topic
+from cosim.topics.topic import Measure, Metric, Panel, Score, Source, TableSection
 from grid_models.arrays import Floats
 
 LOCKED_PU = 1e-3  #: the paper's bound on the error
@@ -51,7 +51,7 @@ class Recovery:
 
 
 @dataclass(frozen=True)
-class Tracking(Topic):
+class Tracking(Metric):
     """The error after the start-up. Rows whose reference is unknown are left out."""
 
     median_pu: float
@@ -66,7 +66,7 @@ class Tracking(Topic):
     @classmethod
     def of(cls, source: Source) -> Self | None:
         result = source.result
-        if not (result.has_reference and source.has_late_row):
+        if not (result.has_reference and source.has_row_after_start_up):
             return None
         time_s, error = result.array("time_s"), tracking_error(result)
         time_s, error = time_s[np.isfinite(error)], error[np.isfinite(error)]
@@ -77,14 +77,14 @@ class Tracking(Topic):
         def locks_on(start_s: float) -> float | None:
             return lock_on_time(time_s, error, start_s, event_times[event_times > start_s].min(initial=np.inf))
 
-        late = error[time_s >= result.start_up_s] if time_s[-1] >= result.start_up_s else error
+        judged = error[time_s >= result.start_up_s] if time_s[-1] >= result.start_up_s else error
         events = zip(event_times.tolist(), result.array("event/type"), result.array("event/label"), strict=True)
         row_s = result.attrs["step_s"] * result.attrs["record_every"]
         return cls(
-            median_pu=float(np.median(late)),
-            mean_pu=float(late.mean()),
-            p99_pu=float(np.quantile(late, 0.99)),
-            worst_pu=float(late.max()),
+            median_pu=float(np.median(judged)),
+            mean_pu=float(judged.mean()),
+            p99_pu=float(np.quantile(judged, 0.99)),
+            worst_pu=float(judged.max()),
             of_equilibria=result.is_settled,
             lock_on_s=None if result.is_settled else locks_on(0.0),
             infeasible_s=float(result.array("reference/infeasible").sum() * row_s),
@@ -95,7 +95,7 @@ class Tracking(Topic):
             ],
         )
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         """Only a central controller may be aiming at the reference."""
         if run.judged and run.kind.sees_flows:
             cells = {
@@ -104,7 +104,7 @@ class Tracking(Topic):
             }
             for event in self.events[:_MOST_RECOVERIES]:
                 cells[f"recovery: {event.label}, {run.when(event.time_s)}"] = _reached(run, event.recovery_s)
-            yield Rows("Tracking of the reference", cells)
+            yield TableSection("Tracking of the reference", cells)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         if run.kind.sees_flows:

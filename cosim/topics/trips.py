@@ -11,7 +11,7 @@ from cosim.charts.palette import COLOURS
 from cosim.charts.view import RunView
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Scope, Sums, Ticks, count
-from cosim.topics.topic import Check, Measure, Panel, Place, Rows, Score, Source, Topic
+from cosim.topics.topic import Check, Measure, Metric, Panel, Place, Score, Source, TableSection
 from cosim.topics.wording import amount, counted, first_few
 from grid_models.arrays import Floats
 
@@ -20,7 +20,7 @@ _MOST_LISTED = 5
 
 
 @dataclass
-class _Sums(Sums):
+class _TripSums(Sums):
     needs = (_TRIPPED, "der/available_kw")
 
     trips: Floats  #: like the next three, of each unit
@@ -54,8 +54,8 @@ class TrippedUnit:
 
 
 @dataclass(frozen=True)
-class Trips(Topic):
-    sums = (_Sums,)
+class Trips(Metric):
+    sums = (_TripSums,)
 
     count: int
     units: int
@@ -65,9 +65,9 @@ class Trips(Topic):
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        if not (source.has(_Sums) and source.result.attrs.get("protected")):
+        if not (source.has(_TripSums) and source.result.attrs.get("protected")):
             return None
-        sums, names = source.sums(_Sums), source.result.labels("der")
+        sums, names = source.sums(_TripSums), source.result.labels("der")
         lost_kwh = sums.lost_to_trips_kw * source.run.step_s / 3600
         units = [
             TrippedUnit(names[at], int(sums.trips[at]), round(float(sums.first_trip_s[at]), 9), float(lost_kwh[at]))
@@ -93,7 +93,7 @@ class Trips(Topic):
                 time_s=first.first_time_s,
             )
 
-    def faults(self, run: RunFacts) -> Iterator[str]:
+    def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         clauses = [
             f"{unit.name} at {run.when(unit.first_time_s)} ({amount(unit.lost_kwh)} kWh)" for unit in self.first_units
         ]
@@ -102,9 +102,9 @@ class Trips(Topic):
             named = first_few(clauses, self.units)
             yield f"Protection tripped {which}, and {amount(self.lost_kwh)} kWh were lost: {named}."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         lost = f"{amount(self.lost_kwh)} kWh in {run.duration(self.tripped_s)}" if self.count else None
-        yield Rows("Protection", {"trips": f"{self.count:,}", "lost while tripped": lost})
+        yield TableSection("Protection", {"trips": f"{self.count:,}", "lost while tripped": lost})
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         yield Measure("trips", "count"), self.count

@@ -12,11 +12,11 @@ from cosim.charts.palette import COLOURS
 from cosim.charts.view import RunView
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Peak, Sums, Ticks
-from cosim.topics.topic import Panel, Rows, Source, Topic
+from cosim.topics.topic import Metric, Panel, Source, TableSection
 
 
 @dataclass
-class _Sums(Sums):
+class _UnbalanceSums(Sums):
     needs = (UNBALANCE,)
 
     unbalance: Peak = field(default_factory=Peak)
@@ -26,8 +26,8 @@ class _Sums(Sums):
 
 
 @dataclass(frozen=True)
-class Unbalance(Topic):
-    sums = (_Sums,)
+class Unbalance(Metric):
+    sums = (_UnbalanceSums,)
 
     worst_percent: float
     worst_bus: int | str
@@ -35,12 +35,12 @@ class Unbalance(Topic):
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        peak = source.sums(_Sums).unbalance if source.has(_Sums) else Peak()
+        peak = source.sums(_UnbalanceSums).unbalance if source.has(_UnbalanceSums) else Peak()
         return cls(*source.extreme(peak)) if peak.met else None
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         worst = f"{self.worst_percent:.2f}% (bus {self.worst_bus}, {run.when(self.worst_time_s)})"
-        yield Rows("Unbalance{whole}", {"unbalance factor, highest": worst})
+        yield TableSection("Unbalance{whole}", {"unbalance factor, highest": worst})
 
     def panels(self, run: RunFacts) -> Iterator[Panel]:
         text = "The negative-sequence voltage over the positive-sequence one, at the bus where that is highest."

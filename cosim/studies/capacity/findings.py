@@ -23,7 +23,7 @@ def records(study: Study) -> list[dict[str, Any]]:
 def _record(study: Study, contender: Contender) -> dict[str, Any]:
     search = study.searches[contender.name]
     held, limiting = search.largest_held, search.limiting
-    fault = limiting.faults[0] if limiting else None
+    violation = limiting.violations[0] if limiting else None
     if limiting is None or _failed(search):
         scale = installed_kw = None
     else:
@@ -33,10 +33,10 @@ def _record(study: Study, contender: Contender) -> dict[str, Any]:
         "controller": contender.controller,
         "der_scale": scale,
         "installed_kw": installed_kw,
-        "limited_by": fault and fault.limit,
-        "place": fault and fault.place,
-        "time_s": fault and fault.time_s,
-        "time": fault and calendar.stamp(fault.time_s),
+        "limited_by": violation and violation.limit,
+        "place": violation and violation.place,
+        "time_s": violation and violation.time_s,
+        "time": violation and calendar.stamp(violation.time_s),
         "curtailed_percent": _curtailed_percent(held),
         "holds_with_no_unit": study.no_unit.keeps_all_limits,
         "verdict": verdict(search),
@@ -47,7 +47,7 @@ def _record(study: Study, contender: Contender) -> dict[str, Any]:
                 "der_scale": probe.scale,
                 "installed_kw": probe.installed_kw,
                 "curtailed_percent": _curtailed_percent(probe),
-                "broken": list(dict.fromkeys(fault.limit for fault in probe.faults)),
+                "broken": list(dict.fromkeys(violation.limit for violation in probe.violations)),
             }
             for probe in search.probes
         ],
@@ -59,7 +59,7 @@ def _curtailed_percent(probe: Probe | None) -> float | None:
 
 
 def _failed(search: Search[Probe]) -> bool:
-    return search.limiting is not None and search.limiting.faults[0].limit == "failure"
+    return search.limiting is not None and search.limiting.violations[0].limit == "failure"
 
 
 def failed_controllers(study: Study) -> list[str]:
@@ -84,7 +84,7 @@ def table(study: Study) -> list[list[str]]:
     rows = [["controller", "installed kW", "limited by", "der_scale", "curtailed"]]
     for controller, search in study.searches.items():
         held, limiting = search.largest_held, search.limiting
-        limit = limiting.faults[0].limit if limiting else "nothing"
+        limit = limiting.violations[0].limit if limiting else "nothing"
         if held is None:
             rows.append([controller, "unknown" if _failed(search) else "0", limit, "", ""])
         else:
@@ -96,7 +96,7 @@ def table(study: Study) -> list[list[str]]:
 
 def outcome(probe: Probe) -> str:
     """A run in a few words."""
-    broken = ", ".join(dict.fromkeys(fault.limit for fault in probe.faults))
+    broken = ", ".join(dict.fromkeys(violation.limit for violation in probe.violations))
     return f"{_size(probe)} {f'does not hold ({broken})' if broken else holds(probe)}"
 
 
@@ -119,8 +119,8 @@ def _size(probe: Probe) -> str:
     return f"{amount(probe.installed_kw)} kW"
 
 
-def _faults(probe: Probe) -> str:
-    return "; ".join(fault.text for fault in probe.faults)
+def _violations(probe: Probe) -> str:
+    return "; ".join(violation.text for violation in probe.violations)
 
 
 def verdict(search: Search[Probe]) -> str:
@@ -132,19 +132,19 @@ def verdict(search: Search[Probe]) -> str:
     elif held is None:
         sentences = [
             f"No size holds, of the {len(probes)} tried from {_size(probes[0])} to {_size(probes[-1])}.",
-            f"At best, with {_size(limiting)}, {_faults(limiting)}.",
+            f"At best, with {_size(limiting)}, {_violations(limiting)}.",
         ]
     else:
-        sentences = [f"{_size(held)} {holds(held)}.", f"With {_size(limiting)}, {_faults(limiting)}."]
+        sentences = [f"{_size(held)} {holds(held)}.", f"With {_size(limiting)}, {_violations(limiting)}."]
     if limiting and (figures := limiting.figures) and figures.cause:
         sentences += figures.cause.blame(figures.run)
-    limits = {fault.limit for fault in limiting.faults} if limiting else set()
+    limits = {violation.limit for violation in limiting.violations} if limiting else set()
     if limits & {"settling", "controller", "failure"}:
         sentences.append("Such a run shows nothing of the feeder's limits, so the capacity may be higher.")
     if "curtailment" in limits and _weighs_q(limiting):
         sentences.append("A lower objective.cost_q spends more reactive power before curtailing, and may host more.")
     if smaller := [probe for probe in probes if held and probe.scale < held.scale and not probe.holds]:
-        sentences.append(f"Not every smaller size holds: with {_size(smaller[-1])}, {_faults(smaller[-1])}.")
+        sentences.append(f"Not every smaller size holds: with {_size(smaller[-1])}, {_violations(smaller[-1])}.")
     if search.guide_rows:
         sentences.append(
             f"These were runs of every row; sizes further off were tried on {search.guide_rows:,} rows only."
@@ -167,9 +167,9 @@ def cautions(study: Study) -> list[str]:
     found = [_so_far(name, search) for name, search in study.unfinished.items()]
     found += existing_caution(study.no_unit)
     if not study.no_unit.holds:
-        crashed = study.no_unit.faults[0].limit == "failure"
+        crashed = study.no_unit.violations[0].limit == "failure"
         lead = "With no unit," if crashed else "The feeder breaks its limits with no unit:"
-        found.append(f"{lead} {_faults(study.no_unit)}.")
+        found.append(f"{lead} {_violations(study.no_unit)}.")
     found += _unrated(study)
     if (fleet.inverter < fleet.rating)[fleet.is_generator].any():
         found.append("What an inverter_kva below the unit's rating clips counts as curtailed, at every size.")

@@ -4,7 +4,7 @@ import numpy as np
 
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.pass_marks import ROUND_OFF, Compared, Flows, Limit, PassMarks, Quantity
-from cosim.studies.capacity.probe import Fault, is_judged_exactly
+from cosim.studies.capacity.probe import Violation, is_judged_exactly
 from cosim.topics.wording import against_limit
 from grid_models.arrays import Ints, Matrix
 
@@ -24,8 +24,8 @@ class Worst:
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
         self._excess = dict.fromkeys(limits.limits, -np.inf)
-        self._faults: dict[Quantity, Fault] = {}
-        self._existing: dict[Quantity, Fault] = {}
+        self._violations: dict[Quantity, Violation] = {}
+        self._existing: dict[Quantity, Violation] = {}
         self._broken: list[tuple[float, int]] = []  # the excess and the tick of each row that breaks a limit
 
     def add(self, flows: Flows, with_no_der: Flows | None = None) -> None:
@@ -37,7 +37,7 @@ class Worst:
             excess = limit.excess_by_ders(compared)
             by_row = excess.max(axis=1)
             if by_row.max() > max(self._excess[quantity], allowed):
-                self._faults[quantity] = self._fault(limit, flows.ticks, excess, compared)
+                self._violations[quantity] = self._violation(limit, flows.ticks, excess, compared)
             self._excess[quantity] = max(self._excess[quantity], float(by_row.max()))
             broken_by = np.maximum(broken_by, np.where(by_row > allowed, by_row, -np.inf))
             if compared.with_no_der is not None:
@@ -51,9 +51,9 @@ class Worst:
         excess = np.fmax(limit.excess(alone.value), -np.inf)
         earlier = self._existing.get(limit.quantity)
         if excess.max() > (earlier.excess if earlier else ROUND_OFF):
-            self._existing[limit.quantity] = self._fault(limit, ticks, excess, alone)
+            self._existing[limit.quantity] = self._violation(limit, ticks, excess, alone)
 
-    def _fault(self, limit: Limit, ticks: Ints, excess: Matrix, compared: Compared) -> Fault:
+    def _violation(self, limit: Limit, ticks: Ints, excess: Matrix, compared: Compared) -> Violation:
         """Return the highest of `excess`, with its place and moment."""
         settings = self._limits.settings
         row, column = divmod(int(excess.argmax()), excess.shape[1])
@@ -62,16 +62,16 @@ class Worst:
         alone = np.nan if compared.with_no_der is None else float(compared.with_no_der[row, column])
         with_no_der = alone if limit.excess(alone) > ROUND_OFF else None
         text = against_limit(limit, place, float(compared.value[row, column]), settings.moment(time_s), with_no_der)
-        return Fault(limit.kind, float(excess[row, column]), text, place, time_s, limit.name)
+        return Violation(limit.kind, float(excess[row, column]), text, place, time_s, limit.name)
 
     @property
-    def faults(self) -> list[Fault]:
-        return sorted(self._faults.values(), key=lambda fault: -fault.excess)
+    def violations(self) -> list[Violation]:
+        return sorted(self._violations.values(), key=lambda violation: -violation.excess)
 
     @property
     def existing(self) -> str:
         """As in a `Probe`."""
-        return "; ".join(fault.text for fault in self._existing.values())
+        return "; ".join(violation.text for violation in self._existing.values())
 
     @property
     def gaps(self) -> dict[str, float]:

@@ -11,9 +11,9 @@ from cosim.studies.capacity import findings
 from cosim.studies.capacity.probe import Probe, lost_percent
 from cosim.studies.capacity.study import Study
 from cosim.studies.search import Search
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 
-Figure = Callable[[Figures], float | None]
+Figure = Callable[[RunMetrics], float | None]
 
 _SHOWN_PAST_ANSWER = 2.05  # a run at twice the answer still shows; a wild first guess would flatten all else
 
@@ -53,11 +53,11 @@ def _sections(study: Study) -> list[Chapter]:
     ]
 
 
-def _checked(name: str, figures: Figures) -> float | None:
+def _checked(name: str, figures: RunMetrics) -> float | None:
     return next((check.value for check in figures.der_checks if check.name == name), None)
 
 
-def _past(figures: Figures) -> float:
+def _past(figures: RunMetrics) -> float:
     return 100 * max((check.broken_s for check in figures.der_checks), default=0) / figures.run.simulated_s
 
 

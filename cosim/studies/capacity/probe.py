@@ -9,14 +9,14 @@ from cosim.scenario.schema import Settings
 from cosim.scenario.terms.pass_marks import ROUND_OFF
 from cosim.studies.worker import Outcome
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
-from cosim.topics.figures import FEEDERS_LIMITS, Figures
+from cosim.topics.figures import FEEDERS_LIMITS, RunMetrics
 from cosim.topics.wording import amount
 
 NO_CURTAILMENT = 1e-6  #: a solver leaves this share where nothing is held back
 CURTAILMENT = "Curtailment"  #: among a probe's gaps
 
 
-class Fault(NamedTuple):
+class Violation(NamedTuple):
     limit: str  #: the kind of a `Check`, or else curtailment, controller or failure
     excess: float  #: how far past the limit, on a scale that all limits share
     text: str
@@ -30,17 +30,17 @@ class Fault(NamedTuple):
 class Probe:
     scale: float
     installed_kw: float
-    faults: list[Fault]  #: the feeder's limits come first
-    figures: Figures | None = field(default=None, repr=False)  #: None if the run did not reach its end
+    violations: list[Violation]  #: the feeder's limits come first
+    figures: RunMetrics | None = field(default=None, repr=False)  #: None if the run did not reach its end
     #: Each limit's excess by its name, negative while it holds. One on which the controller may rest is left out, as it
     #: tells nothing of how near the edge is.
     gaps: dict[str, float] = field(default_factory=dict, repr=False)
-    #: Clauses on the worst violations that exist with no DER too, and so are not among the faults.
+    #: Clauses on the worst violations that exist with no DER too, and so are not in `violations`.
     existing: str = ""
 
     @property
     def holds(self) -> bool:
-        return not self.faults
+        return not self.violations
 
     @property
     def keeps_all_limits(self) -> bool:
@@ -49,12 +49,12 @@ class Probe:
 
     @property
     def excess(self) -> float:
-        return max((fault.excess for fault in self.faults), default=0.0)
+        return max((violation.excess for violation in self.violations), default=0.0)
 
     @property
     def excess_is_convex(self) -> bool:
         """Whether only the feeder's own limits are broken, whose excess is close to convex in the size."""
-        return all(fault.limit in FEEDERS_LIMITS for fault in self.faults)
+        return all(violation.limit in FEEDERS_LIMITS for violation in self.violations)
 
 
 def is_judged_exactly(controller_type: str) -> bool:
@@ -73,51 +73,54 @@ def probe_of(outcome: Outcome, settings: Settings, scale: float, installed_kw: f
         if is_judged_exactly(figures.run.controller):
             gaps |= {check.name: check.excess for check in figures.der_checks if check.kind in FEEDERS_LIMITS}
         existing = figures.no_der.listed if figures.no_der else ""
-        return Probe(scale, installed_kw, faults_of(figures, max_curtailment), figures, gaps, existing)
+        return Probe(scale, installed_kw, violations_of(figures, max_curtailment), figures, gaps, existing)
     if (time_s := outcome.diverged_s) is not None:
         return Probe(scale, installed_kw, [collapse(time_s, settings.moment(time_s), outcome.by_controller)])
     return Probe(scale, installed_kw, [failure(str(outcome.failure))])
 
 
-def faults_of(figures: Figures, max_curtailment: float) -> list[Fault]:
+def violations_of(figures: RunMetrics, max_curtailment: float) -> list[Violation]:
     exact = is_judged_exactly(figures.run.controller)
     blamed = bool(figures.cause and any(look.caused for look in figures.cause.second_looks))
-    faults = [
-        Fault(check.kind, check.excess, check.text, check.place, check.time_s, check.name, blamed)
+    violations = [
+        Violation(check.kind, check.excess, check.text, check.place, check.time_s, check.name, blamed)
         for check in figures.der_checks
         if check.broken or (exact and check.excess > ROUND_OFF)
     ]
-    return in_order(faults + _curtailment(figures, max_curtailment))
+    return in_order(violations + _curtailment(figures, max_curtailment))
 
 
-def in_order(faults: list[Fault]) -> list[Fault]:
-    return sorted(faults, key=lambda fault: (fault.limit == "settling", fault.limit == "curtailment", -fault.excess))
+def in_order(violations: list[Violation]) -> list[Violation]:
+    return sorted(
+        violations,
+        key=lambda violation: (violation.limit == "settling", violation.limit == "curtailment", -violation.excess),
+    )
 
 
-def collapse(time_s: float, moment: str, by_controller: bool) -> Fault:
+def collapse(time_s: float, moment: str, by_controller: bool) -> Violation:
     """Past the nose of the voltage curve there is no voltage to check, which breaks any limit on it."""
     if by_controller:
         text = (
             f"the controller's setpoints leave the power flow with no solution at {moment}; with no control it has one"
         )
-        return Fault("controller", math.inf, text, time_s=time_s, by_controller=True)
-    return Fault("voltage", math.inf, f"the power flow has no solution at {moment}", time_s=time_s)
+        return Violation("controller", math.inf, text, time_s=time_s, by_controller=True)
+    return Violation("voltage", math.inf, f"the power flow has no solution at {moment}", time_s=time_s)
 
 
-def failure(cause: str) -> Fault:
-    return Fault("failure", math.inf, f"the run failed: {cause.rstrip('.')}")
+def failure(cause: str) -> Violation:
+    return Violation("failure", math.inf, f"the run failed: {cause.rstrip('.')}")
 
 
-def lost_kwh(figures: Figures) -> float:
+def lost_kwh(figures: RunMetrics) -> float:
     """What counts as curtailed. Energy that is still in a battery at the end has not been hosted for good."""
     return figures.energy.curtailed_kwh + (figures.storage.kept_kwh if figures.storage else 0.0)
 
 
-def lost_percent(figures: Figures) -> float:
+def lost_percent(figures: RunMetrics) -> float:
     return 100 * lost_kwh(figures) / (figures.energy.available_kwh or math.inf)
 
 
-def _curtailment(figures: Figures, most: float) -> list[Fault]:
+def _curtailment(figures: RunMetrics, most: float) -> list[Violation]:
     energy, percent = figures.energy, lost_percent(figures)
     excess = percent / 100 - most
     if excess <= NO_CURTAILMENT:
@@ -126,6 +129,6 @@ def _curtailment(figures: Figures, most: float) -> list[Fault]:
     if percent - energy.curtailed_percent >= WORTH_SAYING_PERCENT:
         text += " or still in a battery at the end"
     if (peak := energy.peak_curtailment) is None:
-        return [Fault("curtailment", excess, text)]
+        return [Violation("curtailment", excess, text)]
     text += f", with a peak of {amount(peak.kw)} kW at {figures.run.when(peak.time_s)}, most of all by {peak.unit}"
-    return [Fault("curtailment", excess, text, f"unit {peak.unit}", peak.time_s)]
+    return [Violation("curtailment", excess, text, f"unit {peak.unit}", peak.time_s)]

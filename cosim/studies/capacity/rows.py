@@ -13,7 +13,7 @@ from cosim.scenario.load import Scenario
 from cosim.scenario.schema import Settings
 from cosim.scenario.terms.pass_marks import Flows
 from cosim.studies.capacity.limits import Limits, Worst
-from cosim.studies.capacity.probe import Fault, collapse, failure
+from cosim.studies.capacity.probe import Violation, collapse, failure
 from cosim.studies.capacity.solved import Solved
 from cosim.studies.capacity.weather import WeatherTable
 from grid_models.arrays import Floats, Ints
@@ -120,11 +120,11 @@ class Tally:
         except _Unsettled:
             time_s = float(self._weather.ticks[self.ticks] * settings.time.step_s)
             text = f"the loop does not settle at {settings.moment(time_s)}"
-            return Solved([Fault("settling", 1.0, text, time_s=time_s)], {})
+            return Solved([Violation("settling", 1.0, text, time_s=time_s)], {})
         kwh = self._scenario.grid.true.base_kw * settings.time.step_s / SECONDS_PER_HOUR
         available = self._available if self._weights is None else self._weather.share_sums @ self._generators
         worst = self._worst
-        return Solved(worst.faults, worst.gaps, float(available * kwh), self._curtailed * kwh, worst.existing)
+        return Solved(worst.violations, worst.gaps, float(available * kwh), self._curtailed * kwh, worst.existing)
 
     def start_clock(self) -> None:
         pass

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from cosim.scenario.schema import Settings
-from cosim.studies.capacity.probe import CURTAILMENT, NO_CURTAILMENT, Fault, Probe, in_order, lost_kwh, probe_of
+from cosim.studies.capacity.probe import CURTAILMENT, NO_CURTAILMENT, Probe, Violation, in_order, lost_kwh, probe_of
 from cosim.studies.worker import Outcome
 
 
 @dataclass(frozen=True)
 class Solved:
-    faults: list[Fault]
+    violations: list[Violation]
     gaps: dict[str, float]  #: as in a `Probe`
     available_kwh: float = 0.0  #: 0 if the run did not reach its end
     curtailed_kwh: float = 0.0
@@ -20,9 +20,9 @@ class Solved:
     def of(cls, outcome: Outcome, settings: Settings) -> Self:
         probe = probe_of(outcome, settings, scale=0.0, installed_kw=0.0, max_curtailment=1.0)
         if (figures := probe.figures) is None:
-            return cls(probe.faults, {})
+            return cls(probe.violations, {})
         gaps = {name: gap for name, gap in probe.gaps.items() if name != CURTAILMENT}
-        return cls(probe.faults, gaps, figures.energy.available_kwh, lost_kwh(figures), probe.existing)
+        return cls(probe.violations, gaps, figures.energy.available_kwh, lost_kwh(figures), probe.existing)
 
     def beyond(self, other: "Solved") -> "Solved":
         """With the energies that it has over another's."""
@@ -33,10 +33,10 @@ class Solved:
         return replace(self, available_kwh=available_kwh, curtailed_kwh=curtailed_kwh)
 
     def as_probe(self, scale: float, max_curtailment: float | None = None, of: str = "the energy") -> Probe:
-        faults, gaps = list(self.faults), dict(self.gaps)
+        violations, gaps = list(self.violations), dict(self.gaps)
         if max_curtailment is not None and self.available_kwh > 0:
             share = self.curtailed_kwh / self.available_kwh
             gaps[CURTAILMENT] = excess = share - max_curtailment
             if excess > NO_CURTAILMENT:
-                faults.append(Fault("curtailment", excess, f"{100 * share:.2f}% of {of} is curtailed"))
-        return Probe(scale, scale, in_order(faults), gaps=gaps, existing=self.existing)
+                violations.append(Violation("curtailment", excess, f"{100 * share:.2f}% of {of} is curtailed"))
+        return Probe(scale, scale, in_order(violations), gaps=gaps, existing=self.existing)

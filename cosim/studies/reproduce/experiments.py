@@ -12,7 +12,7 @@ from cosim.result import Result
 from cosim.running.runner import run
 from cosim.scenario.load import load_scenario
 from cosim.scenario.text.bundle import bundled
-from cosim.topics.optimum import Sample, compare_row, sample_rows
+from cosim.topics.optimum import OptimumComparison, compare_row, sample_rows
 from cosim.topics.tracking import Tracking, tracking_error
 from grid_models.arrays import Floats
 from grid_models.linear.choice import AcEquations, linear_model
@@ -121,7 +121,7 @@ class Experiment:
             return OptimumErrors(self.time_s[counted], self.error[counted], self.objective_error[counted])
         rows = sample_rows(self.result, _OPTIMUM_ROWS)
         known = dict[bytes, AcEquations]()
-        samples: list[Sample] = [compare_row(self.result, row, known) for row in rows.tolist()]
+        samples: list[OptimumComparison] = [compare_row(self.result, row, known) for row in rows.tolist()]
         objective = np.array([abs(sample.objective - sample.best_objective) for sample in samples])
         setpoints_pu = np.array([sample.distance_pu for sample in samples])
         return OptimumErrors(self.time_s[rows], setpoints_pu, objective)

@@ -12,7 +12,7 @@ from cosim.report.summary import flatten
 from cosim.scenario import plugins
 from cosim.studies.runs import Run, label
 from cosim.studies.sweep.plan import SCENARIO, SweepPlan
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 from cosim.topics.topic import Measure
 
 _LOG_FLOOR = 1e-12  # where a zero is drawn on a logarithmic axis
@@ -26,7 +26,7 @@ _MEANINGS = (
 
 
 #: Each of a plan's runs' figures; None for one that failed.
-Finished = list[Figures | None]
+Finished = list[RunMetrics | None]
 
 
 class _Quantity(NamedTuple):
@@ -50,11 +50,11 @@ class _Dot(NamedTuple):
     run: str
 
 
-def measured(figures: Figures | None) -> dict[Measure, float]:
+def measured(figures: RunMetrics | None) -> dict[Measure, float]:
     """Empty for a run that failed, or is too short to be judged."""
     if figures is None or figures.limits_held is None:
         return {}
-    return {measure: value for topic in figures.topics for measure, value in topic.measures(figures.run)}
+    return {measure: value for metric in figures.metrics for measure, value in metric.measures(figures.run)}
 
 
 def measures_of(finished: Finished) -> list[Measure]:
@@ -62,7 +62,7 @@ def measures_of(finished: Finished) -> list[Measure]:
     return list(dict.fromkeys(measure for figures in finished for measure in measured(figures)))
 
 
-def values_of(measure: Measure, runs: list[Figures]) -> list[float]:
+def values_of(measure: Measure, runs: list[RunMetrics]) -> list[float]:
     return [values[measure] for values in map(measured, runs) if measure in values]
 
 
@@ -74,9 +74,9 @@ def figure_sections(plan: SweepPlan, finished: Finished) -> list[Chapter]:
     return [_against(quantity, plan, finished) for quantity in _quantities(plan)] or [_boxes(plan, finished)]
 
 
-def by_controller(plan: SweepPlan, finished: Finished) -> dict[str, list[Figures]]:
+def by_controller(plan: SweepPlan, finished: Finished) -> dict[str, list[RunMetrics]]:
     """The finished runs, by their `group_name`."""
-    groups: dict[str, list[Figures]] = {}
+    groups: dict[str, list[RunMetrics]] = {}
     for run, figures in zip(plan.runs, finished, strict=True):
         groups.setdefault(group_name(run), []).extend([figures] if figures else [])
     return groups

@@ -12,7 +12,7 @@ from cosim.studies.sweep.plan import SweepPlan
 from cosim.studies.sweep.table import table_of
 from cosim.studies.sweep.validity import validity_map
 from cosim.topics.energy.by_unit import LOSS_COLUMNS
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 
 _MOST_OVERLOADED_RUNS, _MOST_FAILED_RUNS = 5, 20
 
@@ -50,15 +50,18 @@ def cautions(plan: SweepPlan, finished: Finished) -> list[str]:
     return found
 
 
-def _loading_cautions(judged: dict[str, Figures]) -> list[str]:
+def _loading_cautions(judged: dict[str, RunMetrics]) -> list[str]:
     """The runs with overloads, the worst first, and how many could not be checked for them."""
-    faults = []
+    violations = []
     for name, each in sorted(judged.items(), key=lambda run: -_highest_loading(run[1])):
-        found = [*each.loading.faults(each.run), *(each.exchange.faults(each.run) if each.exchange else ())]
-        if found := each.means.flow_faults(each.run) if each.means else found:
-            faults.append(f"{name}: {' '.join(found)}")
-    cautions = faults[:_MOST_OVERLOADED_RUNS]
-    if more := len(faults) - len(cautions):
+        found = [
+            *each.loading.violation_sentences(each.run),
+            *(each.exchange.violation_sentences(each.run) if each.exchange else ()),
+        ]
+        if found := each.means.flow_violations(each.run) if each.means else found:
+            violations.append(f"{name}: {' '.join(found)}")
+    cautions = violations[:_MOST_OVERLOADED_RUNS]
+    if more := len(violations) - len(cautions):
         cautions.append(f"{more} more run(s) broke a limit of loading or exchange; summary.csv has each")
     loadings = [each.loading for each in judged.values()]
     if unchecked := sum(loading.held is None for loading in loadings):
@@ -68,7 +71,7 @@ def _loading_cautions(judged: dict[str, Figures]) -> list[str]:
     return cautions
 
 
-def _highest_loading(figures: Figures) -> float:
+def _highest_loading(figures: RunMetrics) -> float:
     return figures.loading.worst.percent if figures.loading.worst else 0.0
 
 

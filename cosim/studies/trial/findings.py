@@ -23,10 +23,10 @@ def _listed(words: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def faults_of(replays: list[Replayed]) -> list[str]:
+def violations_of(replays: list[Replayed]) -> list[str]:
     """Those of the worst run first."""
     ranked = sorted(replays, key=lambda each: each.severity, reverse=True)
-    return list(dict.fromkeys(fault for each in ranked for fault in each.faults))
+    return list(dict.fromkeys(violation for each in ranked for violation in each.violations))
 
 
 def round_trip_s(cell: Cell, ticks: int | None) -> float | None:
@@ -92,13 +92,13 @@ def of_outages(cells: list[Cell]) -> Iterator[str]:
 
 
 def reasons(cells: list[Cell]) -> list[str]:
-    """Of one controller: why not, once for each kind of fault; and what is odd about its delays."""
-    by_fault = dict[str | None, Cell]()
+    """Of one controller: why not, once for each kind of violation; and what is odd about its delays."""
+    by_violation = dict[str | None, Cell]()
     for cell in cells:
         if not cell.held:
-            by_fault.setdefault(next(iter(cell.worst.faults), None), cell)
+            by_violation.setdefault(next(iter(cell.worst.violations), None), cell)
     delays = [sentence for cell in cells for sentence in of_delays(cell)]
-    return [*map(of_cell, by_fault.values()), *of_outages(cells), *delays]
+    return [*map(of_cell, by_violation.values()), *of_outages(cells), *delays]
 
 
 def of_cell(cell: Cell) -> str:
@@ -133,10 +133,10 @@ def of_run(replayed: Replayed, *, briefly: bool = False) -> str:
     if briefly:
         return "; ".join(clauses) + "."
     sentences = ["; ".join(clauses) + ".", *(figures.cause.blame(figures.run) if figures.cause else ())]
-    if "voltage" in replayed.faults and figures.taps and figures.taps.excursion_s:
+    if "voltage" in replayed.violations and figures.taps and figures.taps.excursion_s:
         by_taps, outside = duration(figures.taps.excursion_s), duration(figures.voltage.violation_after_start_s)
         sentences.append(f"Tap moves alone account for {by_taps} of the {outside} outside the limits.")
-    if replayed.faults and figures.run.kind.acts and not figures.energy.available_kwh:
+    if replayed.violations and figures.run.kind.acts and not figures.energy.available_kwh:
         sentences.append("The units have no sun or wind then.")
     return " ".join(sentences)
 

@@ -11,7 +11,7 @@ from cosim.scenario.controller_schema import kind_of
 from cosim.studies.runs import Run
 from cosim.studies.trial.windows import State, Window
 from cosim.studies.worker import Outcome
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 from cosim.topics.no_der import NoDer
 from cosim.topics.topic import Check
 
@@ -129,7 +129,7 @@ class Replayed:
     outcome: Outcome
 
     @property
-    def figures(self) -> Figures | None:
+    def figures(self) -> RunMetrics | None:
         """None if the run did not reach its end."""
         return self.outcome.figures
 
@@ -143,7 +143,7 @@ class Replayed:
         return self.figures.protection.count if self.figures and self.figures.protection else 0
 
     @cached_property
-    def faults(self) -> list[str]:
+    def violations(self) -> list[str]:
         """A word for each way in which it did not hold."""
         if (figures := self.figures) is None:
             return ["failure" if self.outcome.diverged_s is None else "collapse"]
@@ -154,7 +154,7 @@ class Replayed:
     @property
     def held(self) -> bool | None:
         """None if nothing broke, but the window is too short to judge."""
-        return False if self.faults or self.figures is None else self.figures.ders_held
+        return False if self.violations or self.figures is None else self.figures.ders_held
 
     @property
     def excursion_pu(self) -> float:
@@ -180,7 +180,7 @@ class Replayed:
     def is_near_miss(self) -> bool:
         """Whether it did not hold only because of limits that broke narrowly."""
         broken = [check for check in self.checks if check.broken]
-        return bool(broken) and "oscillation" not in self.faults and all(check.is_near_miss for check in broken)
+        return bool(broken) and "oscillation" not in self.violations and all(check.is_near_miss for check in broken)
 
     @property
     def severity(self) -> tuple[bool, bool, bool, float]:

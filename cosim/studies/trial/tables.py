@@ -10,7 +10,7 @@ from cosim.studies.trial import findings
 from cosim.studies.trial.replays import Replayed, all_held, existing_in, only_near_misses, worst_of
 from cosim.studies.trial.study import Cell, Trial
 
-_MOST_FAULTS = 2  # named in a table's cell
+_MOST_VIOLATIONS = 2  # named in a table's cell
 _NO_FIGURE = "–"
 
 
@@ -85,9 +85,9 @@ def over_seeds(cell: Cell) -> dict[str, Spread]:
 def _held(replays: list[Replayed]) -> str:
     if (held := all_held(replays)) is not False:
         return "not judged" if held is None else "as with no DER" if existing_in(replays) else "yes"
-    faults = findings.faults_of(replays)
+    violations = findings.violations_of(replays)
     narrowly = " (narrowly)" if only_near_misses(replays) else ""
-    return f"no: {', '.join(faults[:_MOST_FAULTS])}{', …' * (len(faults) > _MOST_FAULTS)}{narrowly}"
+    return f"no: {', '.join(violations[:_MOST_VIOLATIONS])}{', …' * (len(violations) > _MOST_VIOLATIONS)}{narrowly}"
 
 
 def _columns_of(trial: Trial) -> dict[str, tuple[str, str]]:
@@ -186,7 +186,7 @@ def _of_worst(replays: list[Replayed]) -> dict[str, Any]:
     return {
         "held": all_held(replays),
         "holds_with_no_unit": existing_in(replays) is None,
-        "faults": findings.faults_of(replays),
+        "faults": findings.violations_of(replays),
         "window": worst.case.window.name,
         "highest_pu": figures and figures.voltage.highest.pu,
         "lowest_pu": figures and figures.voltage.lowest.pu,

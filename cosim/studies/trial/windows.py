@@ -13,7 +13,7 @@ from cosim.scenario.clock import Start, calendar_of
 from cosim.scenario.load import Scenario
 from cosim.scenario.schema import Settings
 from cosim.studies.trial import ramp
-from cosim.topics.figures import Figures
+from cosim.topics.figures import RunMetrics
 from grid_models.arrays import Floats
 
 MOST_EVENTS = 4
@@ -136,7 +136,7 @@ def _ramp_moment(scenario: Scenario, from_s: float, to_s: float) -> Moment:
     return Moment(STEEPEST_RAMP, float(round(ramp.steepest_moment_s(scenario, from_s, to_s))), weather_seed=seed)
 
 
-def hidden_extremes(runs: list[Figures]) -> Iterator[Moment]:
+def hidden_extremes(runs: list[RunMetrics]) -> Iterator[Moment]:
     """Yield the moments at which the DERs break a limit worst, where a violation with no DER may hide them."""
     broken = [check for run in runs if run.no_der for check in run.no_der.der_checks if check.broken]
     worst = {check.name: check for check in sorted(broken, key=lambda check: check.excess)}

@@ -10,7 +10,7 @@ import numpy as np
 from cosim.topics.energy.charts import loss_diagram
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Scope, Sums, Ticks
-from cosim.topics.topic import COST, Aside, Measure, Panel, Remark, Rows, Score, Source, Topic
+from cosim.topics.topic import COST, Aside, Measure, Metric, Panel, Remark, Score, Source, TableSection
 from grid_models.arrays import Floats
 
 LOSS_COLUMNS = ("available_kwh", "curtailed_kwh", "curtailed_percent")  #: of a `UnitLoss`, in a table
@@ -47,7 +47,7 @@ class UnitLoss:
 
 
 @dataclass(frozen=True)
-class Sharing(Topic):
+class Sharing(Metric):
     sums = (UnitPowers,)
 
     by_unit: list[UnitLoss]
@@ -78,13 +78,13 @@ class Sharing(Topic):
             most = f"{worst.curtailed_percent:.1f}% ({worst.name})"
             yield Aside(COST, f"The units lost from {least:.1f}% to {most} of theirs.")
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         if self.worst:
             cells = {
                 "worst unit": f"{self.worst.curtailed_percent:.2f}% ({self.worst.name})",
                 "Jain's index, 1 if even": f"{self.jain_index:.2f}",
             }
-            yield Rows("Curtailment by unit{whole}", cells)
+            yield TableSection("Curtailment by unit{whole}", cells)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         if self._percents:

@@ -12,7 +12,7 @@ from cosim.topics.energy.charts import panels
 from cosim.topics.energy.shedding import Shedding
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Sums, Ticks
-from cosim.topics.topic import COST, Aside, Measure, Panel, Remark, Rows, Score, Source, Topic
+from cosim.topics.topic import COST, Aside, Measure, Metric, Panel, Remark, Score, Source, TableSection
 from cosim.topics.wording import amount
 
 WORTH_SAYING_PERCENT = 0.1
@@ -55,14 +55,14 @@ class _HeldBack(Sums):
     peak_curtailed_unit: float = 0  #: the position of the one that lost most then
 
     def add(self, ticks: Ticks) -> None:
-        late, generating = ticks.late, ticks.scope.is_generator
-        if len(late.time_s) == 0:
+        judged, generating = ticks.after_start_up, ticks.scope.is_generator
+        if len(judged.time_s) == 0:
             return
-        self.unforced_kw += float((late["der/p_max_kw"] - late["der/p_kw"])[:, generating][~binding(late)].sum())
-        curtailed_kw = (late["der/available_kw"] - late["der/p_kw"]) * generating
+        self.unforced_kw += float((judged["der/p_max_kw"] - judged["der/p_kw"])[:, generating][~binding(judged)].sum())
+        curtailed_kw = (judged["der/available_kw"] - judged["der/p_kw"]) * generating
         total_kw = curtailed_kw.sum(axis=1)
         if total_kw[row := total_kw.argmax()] > self.peak_curtailed_kw:
-            self.peak_curtailed_kw, self.peak_curtailed_time_s = float(total_kw[row]), float(late.time_s[row])
+            self.peak_curtailed_kw, self.peak_curtailed_time_s = float(total_kw[row]), float(judged.time_s[row])
             self.peak_curtailed_unit = float(curtailed_kw[row].argmax())
 
 
@@ -89,7 +89,7 @@ class PeakCurtailment:
 
 
 @dataclass(frozen=True)
-class Energy(Topic):
+class Energy(Metric):
     sums = (_Powers, _HeldBack, _Dispatch)
 
     load_kwh: float
@@ -124,7 +124,7 @@ class Energy(Topic):
             peak = PeakCurtailment(held_back.peak_curtailed_kw, round(held_back.peak_curtailed_time_s, 9), unit)
         dispatch = source.sums(_Dispatch) if source.has(_Dispatch) else _Dispatch()
         dispatch_known = source.has(_Dispatch) or _DISPATCH not in source.result.series
-        shedding = source.topic(Shedding)
+        shedding = source.metric(Shedding)
         return cls(
             load_kwh=sums.load_kw * step_h,
             loss_kwh=sums.loss_kw * step_h,
@@ -177,7 +177,7 @@ class Energy(Topic):
         cause = ", to bring voltages nearer nominal; objective.gamma: 0 stops that" if flattens else ""
         return f"{self.unforced_curtailed_percent:.2f}% was curtailed while no limit bound{cause}."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         stored = self.charged_kwh, self.discharged_kwh
         cells = {
             "curtailed": f"{amount(self.curtailed_kwh)} ({self.curtailed_percent:.2f}%)",
@@ -186,7 +186,7 @@ class Energy(Topic):
             "charged, discharged": ", ".join(map(amount, stored)) if any(stored) else None,
             "dispatch withheld": amount(self.withheld_kwh or 0.0) if self.withheld else None,
         }
-        yield Rows("Energy{whole} [kWh]", cells)
+        yield TableSection("Energy{whole} [kWh]", cells)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         yield Measure("curtailment", "%", is_cost=True), self.curtailed_percent

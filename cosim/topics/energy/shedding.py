@@ -14,7 +14,7 @@ from cosim.charts.view import RunView
 from cosim.topics.energy.charts import dimmed_power, loss_diagram
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Scope, Sums, Ticks
-from cosim.topics.topic import COST, Aside, Measure, Panel, Remark, Rows, Score, Source, Topic
+from cosim.topics.topic import COST, Aside, Measure, Metric, Panel, Remark, Score, Source, TableSection
 from cosim.topics.wording import amount
 from grid_models.arrays import Floats
 from grid_models.network.fleet import SECONDS_PER_HOUR
@@ -48,7 +48,7 @@ class _ShedPowers(Sums):
         units = ticks.scope.units
         self.unit_demand_kw -= ticks.played["der/p_min_kw"].sum(axis=0) * units.is_load
         self.unit_shed_kw += _shed_kw(ticks.played).sum(axis=0)
-        dimmed = _shed_kw(ticks.late) > _DIMMED_SHARE * units.rating_kw
+        dimmed = _shed_kw(ticks.after_start_up) > _DIMMED_SHARE * units.rating_kw
         if len(dimmed) == 0:
             return
         # A dimming's length is the count of dimmed ticks, less that count at the last tick that was not dimmed.
@@ -75,7 +75,7 @@ class ShedLoad:
 
 
 @dataclass(frozen=True)
-class Shedding(Topic):
+class Shedding(Metric):
     """It applies to a run with units of `type: load`. The totals are also among the figures of `Energy`."""
 
     sums = (_ShedPowers,)
@@ -138,14 +138,14 @@ class Shedding(Topic):
             f"{run.duration(self.longest.longest_dimmed_s)} at a stretch.",
         )
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         cells = {
             "wanted": f"{amount(self.demand_kwh)} kWh",
             "shed": f"{amount(self.shed_kwh)} kWh ({self.shed_percent:.2f}%)",
             "worst unit": f"{self.worst.shed_percent:.2f}% ({self.worst.name})" if self.worst else None,
             "longest dimming": self.headlines(run)["longest dimming"],
         }
-        yield Rows("Load units{whole}", cells)
+        yield TableSection("Load units{whole}", cells)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         yield Measure("load shed", "%", is_cost=True), self.shed_percent

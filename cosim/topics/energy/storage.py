@@ -9,7 +9,7 @@ import numpy as np
 from cosim.topics.energy.binding import BINDING_SERIES, binding
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Scope, Sums, Ticks
-from cosim.topics.topic import CAVEATS, Remark, Source, Topic
+from cosim.topics.topic import CAVEATS, Metric, Remark, Source
 from grid_models.arrays import Floats
 from grid_models.network.fleet import kept_energy
 
@@ -51,7 +51,7 @@ class _Charge(Sums):
 
 
 @dataclass(frozen=True)
-class Storage(Topic):
+class BatteryEnergy(Metric):
     sums = (_Charge,)
 
     kept_kwh: float  #: what the batteries took in and still hold, beyond their initial energy

@@ -11,7 +11,7 @@ from cosim.archive.layout import LINEAR_VOLTAGES
 from cosim.topics.linear_model.charts import MODEL_NAMES, panels
 from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.sums import Peak, Sums, Ticks, count
-from cosim.topics.topic import CAVEATS, LINEAR_MODEL, Measure, Panel, Place, Remark, Rows, Score, Source, Topic
+from cosim.topics.topic import CAVEATS, LINEAR_MODEL, Measure, Metric, Panel, Place, Remark, Score, Source, TableSection
 
 WORST_GAP = "Linear against AC: worst gap{late} [p.u.]"
 
@@ -33,10 +33,10 @@ class _ModelSums:
     wholly_invents_late: float = 0
 
     def add(self, ticks: Ticks, series: str) -> None:
-        ac, late = ticks["bus/v_ac_pu"], slice(len(ticks.time_s) - len(ticks.late.time_s), None)
+        ac, judged = ticks["bus/v_ac_pu"], slice(len(ticks.time_s) - len(ticks.after_start_up.time_s), None)
         gap = np.where(np.isnan(ac), 0.0, ticks[series] - ac)
         self.gap.meet(ticks, abs(gap))
-        self.gap_late.meet(ticks.late, abs(gap[late]))
+        self.gap_late.meet(ticks.after_start_up, abs(gap[judged]))
         self.signed += float(gap.sum())
         self.absolute += float(abs(gap).sum())
         self.square += float(np.square(gap).sum())
@@ -44,14 +44,14 @@ class _ModelSums:
         hidden, invented = real & ~shown, shown & ~real
         self.hides += count(hidden)
         self.invents += count(invented)
-        self.hides_late += count(hidden[late])
-        self.invents_late += count(invented[late])
-        self.wholly_hides_late += count((hidden & ~shown.any(axis=1, keepdims=True))[late])
-        self.wholly_invents_late += count((invented & ~real.any(axis=1, keepdims=True))[late])
+        self.hides_late += count(hidden[judged])
+        self.invents_late += count(invented[judged])
+        self.wholly_hides_late += count((hidden & ~shown.any(axis=1, keepdims=True))[judged])
+        self.wholly_invents_late += count((invented & ~real.any(axis=1, keepdims=True))[judged])
 
 
 @dataclass
-class _Sums(Sums):
+class _GapSums(Sums):
     needs = ("bus/v_ac_pu", *LINEAR_VOLTAGES.values())
 
     live: float = 0  #: buses times ticks
@@ -66,7 +66,7 @@ class _Sums(Sums):
 
 
 @dataclass(frozen=True)
-class LateGap:
+class GapAfterStartUp:
     worst: Extreme
     hidden_violation_s: float
     wholly_hidden_s: float
@@ -82,15 +82,17 @@ class Gap:
     bias_pu: float
     hidden_violation_s: float
     invented_violation_s: float
-    after_start: LateGap | None  #: None if the run is all start-up, or if its stored totals are older than these
+    after_start: (
+        GapAfterStartUp | None
+    )  #: None if the run is all start-up, or if its stored totals are older than these
 
     @property
-    def judged(self) -> "LateGap | Gap":
+    def judged(self) -> "GapAfterStartUp | Gap":
         return self.after_start or self
 
 
 def _gap(source: Source, sums: _ModelSums, live: float) -> Gap:
-    late = LateGap(
+    judged = GapAfterStartUp(
         worst=source.extreme(sums.gap_late if sums.gap_late.met else sums.gap),
         hidden_violation_s=source.length_s(sums.hides_late),
         wholly_hidden_s=source.length_s(sums.wholly_hides_late),
@@ -104,13 +106,13 @@ def _gap(source: Source, sums: _ModelSums, live: float) -> Gap:
         bias_pu=sums.signed / live,
         hidden_violation_s=source.length_s(sums.hides),
         invented_violation_s=source.length_s(sums.invents),
-        after_start=late if sums.gap_late.met else None,
+        after_start=judged if sums.gap_late.met else None,
     )
 
 
 @dataclass(frozen=True)
-class ModelGaps(Topic):
-    sums = (_Sums,)
+class ModelGaps(Metric):
+    sums = (_GapSums,)
 
     linear: Gap  #: with the true lines
     rated: Gap
@@ -118,7 +120,7 @@ class ModelGaps(Topic):
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        sums = source.sums(_Sums)
+        sums = source.sums(_GapSums)
         return cls(*(_gap(source, model, sums.live) for model in (sums.linear, sums.rated, sums.estimated)))
 
     @property
@@ -132,7 +134,7 @@ class ModelGaps(Topic):
         return models
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
-        gap, late = self.linear.judged, self.linear.after_start
+        gap, judged = self.linear.judged, self.linear.after_start
         side = "high" if self.linear.bias_pu > 0 else "low"
         size = f"{gap.worst.pu:.2g} p.u. off ({run.where(gap.worst)})"
         yield LINEAR_MODEL, f"With the true lines it was up to {size}, and read {side} on average."
@@ -140,26 +142,28 @@ class ModelGaps(Topic):
             return
         if gap.hidden_violation_s:
             how = "it showed none at any bus", "it showed one at other buses"
-            yield _misreading(run, "hid", gap.hidden_violation_s, late.wholly_hidden_s if late else None, *how)
+            yield _misreading(run, "hid", gap.hidden_violation_s, judged.wholly_hidden_s if judged else None, *how)
         if gap.invented_violation_s:
             how = "no bus had one on AC", "other buses had a real one"
-            yield _misreading(run, "invented", gap.invented_violation_s, late.wholly_invented_s if late else None, *how)
+            yield _misreading(
+                run, "invented", gap.invented_violation_s, judged.wholly_invented_s if judged else None, *how
+            )
         if not gap.hidden_violation_s and not gap.invented_violation_s:
             yield LINEAR_MODEL, "It hid no violation and invented none."
-        if late is None and run.start_up_s:
+        if judged is None and run.start_up_s:
             yield LINEAR_MODEL, "These figures include the start-up."
         if run.plant_model == "linear":
             yield CAVEATS, "The controller measured the linear model's voltages, not AC's, because of plant.model."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         def worst(gap: Gap) -> str:
             scope = "" if gap.after_start else "; of the whole run"
             return f"{gap.judged.worst.pu:.2e} ({run.where(gap.judged.worst)}{scope})"
 
         gaps = {name: self.distinct.get(model) for model, name in MODEL_NAMES.items()}
-        yield Rows(WORST_GAP, {name: worst(gap) if gap and run.judged else None for name, gap in gaps.items()})
+        yield TableSection(WORST_GAP, {name: worst(gap) if gap and run.judged else None for name, gap in gaps.items()})
         rms = {name: f"{gap.rms_pu:.2e}" if gap else None for name, gap in gaps.items()}
-        yield Rows("Linear against AC: RMS gap{whole} [p.u.]", rms)
+        yield TableSection("Linear against AC: RMS gap{whole} [p.u.]", rms)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         yield Measure("linear-to-AC gap", "p.u."), self.linear.judged.worst.pu

@@ -13,7 +13,7 @@ from cosim.charts.palette import MODEL_COLOURS
 from cosim.charts.scales import span_of
 from cosim.charts.view import RunView
 from cosim.topics.run import RunFacts
-from cosim.topics.topic import Panel, Rows, Source, Topic
+from cosim.topics.topic import Metric, Panel, Source, TableSection
 
 _PARTS = {"r": "resistance", "x": "reactance"}
 _RATED_MARKER = {"symbol": "circle-open", "size": 8, "color": MODEL_COLOURS["rated"]}
@@ -37,7 +37,7 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class Lines(Topic):
+class Lines(Metric):
     reactance: Errors
     impedance: Errors
 
@@ -45,12 +45,12 @@ class Lines(Topic):
     def of(cls, source: Source) -> Self:
         return cls(_errors(source.result, "x"), _errors(source.result, "rx"))
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         cells = {
             "error of the estimated reactances": self.reactance.words,
             "error of the estimated impedances": self.impedance.words,
         }
-        yield Rows("Lines at the end", cells)
+        yield TableSection("Lines at the end", cells)
 
     def panels(self, run: RunFacts) -> Iterator[Panel]:
         if self.impedance.words:

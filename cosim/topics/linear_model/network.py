@@ -9,7 +9,7 @@ import numpy as np
 from cosim.archive.reader import Archive
 from cosim.topics.linear_model.gaps import WORST_GAP, ModelGaps
 from cosim.topics.run import Extreme, RunFacts
-from cosim.topics.topic import LINEAR_MODEL, Remark, Rows, Source, Topic
+from cosim.topics.topic import LINEAR_MODEL, Metric, Remark, Source, TableSection
 from grid_models import PowerFlowError
 from grid_models.ac.plant import AGREEMENT_PU, voltage_gaps
 from grid_models.arrays import Floats
@@ -19,7 +19,7 @@ _SAME_TIME_S = 1e-9
 
 
 @dataclass(frozen=True)
-class NetworkGap(Topic):
+class NetworkGap(Metric):
     """At the first row of each switch state, at the linear model's worst gap and, where taps move, at the last row."""
 
     solved_rows: int
@@ -28,7 +28,7 @@ class NetworkGap(Topic):
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        result, time_s, models = source.result, source.result.array("time_s"), source.topic(ModelGaps)
+        result, time_s, models = source.result, source.result.array("time_s"), source.metric(ModelGaps)
         assert models is not None
 
         def row_at(at_s: float) -> int:
@@ -64,9 +64,9 @@ class NetworkGap(Topic):
             )
             yield LINEAR_MODEL, sentence
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         if gap := self._difference:
-            yield Rows(WORST_GAP, {"its network against the plant's": f"{gap.pu:.2e} ({run.where(gap)})"})
+            yield TableSection(WORST_GAP, {"its network against the plant's": f"{gap.pu:.2e} ({run.where(gap)})"})
 
 
 def _gaps(result: Archive, row: int) -> Floats | None:

@@ -12,7 +12,19 @@ from cosim.topics.loading.charts import highest_loading, loading_diagram
 from cosim.topics.means.figures import Means
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Peaks, Scope, Sums, Ticks
-from cosim.topics.topic import CAVEATS, START_UP, Check, Measure, Panel, Place, Remark, Rows, Score, Source, Topic
+from cosim.topics.topic import (
+    CAVEATS,
+    START_UP,
+    Check,
+    Measure,
+    Metric,
+    Panel,
+    Place,
+    Remark,
+    Score,
+    Source,
+    TableSection,
+)
 from cosim.topics.wording import first_few, percent
 from grid_models.arrays import Floats
 
@@ -60,7 +72,7 @@ class Branch:
 
 
 @dataclass(frozen=True)
-class Loading(Topic):
+class Loading(Metric):
     """Every run has it, since a verdict must say what was not checked."""
 
     sums = (Currents,)
@@ -104,10 +116,10 @@ class Loading(Topic):
                 overload_after_start_s=source.length_s(peaks.late_ticks_over[index]),
             )
 
-        late_a, late_s = peaks.judged()
-        ranked = np.argsort(-late_a / marks.rating_a, kind="stable")  # the unrated ones come last
-        overloaded = ranked[(late_a > marks.current_a)[ranked]]
-        means = source.topic(Means)
+        judged_a, judged_s = peaks.judged()
+        ranked = np.argsort(-judged_a / marks.rating_a, kind="stable")  # the unrated ones come last
+        overloaded = ranked[(judged_a > marks.current_a)[ranked]]
+        means = source.metric(Means)
         held = not means.breaks(source.run, "highest loading") if means else len(overloaded) == 0
         return with_ratings(
             held=held if source.run.judged else None,
@@ -115,13 +127,13 @@ class Loading(Topic):
             overload_after_start_s=source.length_s(peaks.late_ticks_any_over),
             overloaded_branches=len(overloaded),
             worst_ever=branch(int(np.nanargmax(peaks.peak / marks.rating_a)), peaks.peak, peaks.peak_time_s),
-            worst=branch(ranked[0], late_a, late_s),
-            overloads=[branch(index, late_a, late_s) for index in overloaded[:_MOST_LISTED]],
-            by_branch_percent=(100 * late_a / marks.rating_a).tolist(),
+            worst=branch(ranked[0], judged_a, judged_s),
+            overloads=[branch(index, judged_a, judged_s) for index in overloaded[:_MOST_LISTED]],
+            by_branch_percent=(100 * judged_a / marks.rating_a).tolist(),
         )
 
     @property
-    def _late_s(self) -> float:
+    def _judged_overload_s(self) -> float:
         return self.overload_after_start_s or 0.0
 
     @property
@@ -131,9 +143,11 @@ class Loading(Topic):
     def checks(self, run: RunFacts) -> Iterator[Check]:
         if self.held is not None and not run.on_means and (worst := self.worst):
             place = f"{worst.kind} {worst.branch}"
-            yield Check.of(loading_limit(self.limit_percent), worst.percent, place, worst.time_s, run, self._late_s)
+            yield Check.of(
+                loading_limit(self.limit_percent), worst.percent, place, worst.time_s, run, self._judged_overload_s
+            )
 
-    def faults(self, run: RunFacts) -> Iterator[str]:
+    def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         if self.held is False and not run.on_means:
             clauses = [
                 f"{each.kind} {each.branch} reached {percent(each.percent)} at {run.when(each.time_s)}"
@@ -142,7 +156,7 @@ class Loading(Topic):
             ]
             named = first_few(clauses, self.overloaded_branches or 0)
             against = "" if self.limit_percent == 100 else f", above {self._limit},"
-            yield f"The feeder was overloaded{against} for {run.part(self._late_s)}: {named}."
+            yield f"The feeder was overloaded{against} for {run.part(self._judged_overload_s)}: {named}."
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
         if run.on_means and self.worst:
@@ -150,7 +164,7 @@ class Loading(Topic):
         elif self.held and self.worst:
             which = "rated branch" if self.unrated_branches else "branch"
             yield "Loading", f"No {which} was above {self._limit}; the highest was at {self.worst.words(run)}."
-        if self.worst_ever and (early_s := round((self.overload_s or 0.0) - self._late_s, 9)):
+        if self.worst_ever and (early_s := round((self.overload_s or 0.0) - self._judged_overload_s, 9)):
             peak = f", up to {self.worst_ever.words(run)}" if self.worst_ever.time_s < run.start_up_s else ""
             yield START_UP, f"a branch was above {self._limit} for {run.duration(early_s)}{peak}"
         if self.unchecked:
@@ -161,19 +175,19 @@ class Loading(Topic):
         """A sentence on the branches that were not checked."""
         return unchecked_branches(self.rated_branches, self.unrated_branches) if self.recorded else NOT_RECORDED
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         if self.held is not None and self.worst:
             cells = {
                 "highest loading": self.worst.words(run),
-                "time overloaded": run.duration(self._late_s),
+                "time overloaded": run.duration(self._judged_overload_s),
                 "branches overloaded": f"{self.overloaded_branches:,} of {self.rated_branches:,} rated",
             }
-            yield Rows(FLOWS, cells)
+            yield TableSection(FLOWS, cells)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         if self.worst:
             yield Measure("highest loading", "%"), self.worst.percent
-            yield Measure("time overloaded", "s"), self._late_s
+            yield Measure("time overloaded", "s"), self._judged_overload_s
 
     def panels(self, run: RunFacts) -> Iterator[Panel]:
         if self.worst:

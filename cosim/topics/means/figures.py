@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from cosim.scenario.terms.pass_marks import VOLTAGE_BAND_PU, Limit, past_voltage_limits, voltage_limits
-from cosim.topics.means.windows import Tally, Windows
+from cosim.topics.means.windows import WindowCounts, Windows
 from cosim.topics.run import Extreme, RunFacts
-from cosim.topics.topic import CAVEATS, Check, Measure, Remark, Rows, Score, Source, Topic
+from cosim.topics.topic import CAVEATS, Check, Measure, Metric, Remark, Score, Source, TableSection
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Flow:
 
 
 @dataclass(frozen=True)
-class Means(Topic):
+class Means(Metric):
     sums = (Windows,)
 
     length_s: float
@@ -89,7 +89,7 @@ class Means(Topic):
         return replace(without, last_would_break=with_last._broken(source.run) and not without._broken(source.run))
 
     @classmethod
-    def _of(cls, source: Source, tally: Tally) -> Self:
+    def _of(cls, source: Source, tally: WindowCounts) -> Self:
         terms, objective = source.scope.terms, source.result.objective
         limits_pu = [objective.v_min_pu, objective.v_max_pu]
         worst = int(np.nanargmax(tally.outside / np.where(tally.live > 0, tally.live, np.nan)))
@@ -190,13 +190,13 @@ class Means(Topic):
         return f"bus {worst.bus} has {worst.outside:,} of its {worst.of:,} means outside{allowed}"
 
     def assurance(self, run: RunFacts, *, all_held: bool) -> str:
-        """Of voltage limits that held. Beside another fault, no sentence may read as if all did."""
+        """Of voltage limits that held. Beside another violation, no sentence may read as if all did."""
         opening = "The voltage limits held on AC" if all_held else "The voltage kept within its limits"
         span = f"from {self.lowest.pu:.4f} to {self.highest.pu:.4f} p.u."
         outside = f", and {self._at_worst_bus(run)}." if self.outside else ""
         return f"{opening}{run.after_start_up}, judged on {self.words(run)}, which went {span}{outside}"
 
-    def faults(self, run: RunFacts) -> Iterator[str]:
+    def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         if self._voltage_broken(run):
             worst = self._worst
             yield (
@@ -204,11 +204,11 @@ class Means(Topic):
                 f"{self._at_worst_bus(run)}. The worst was {worst.pu:.4f} p.u. "
                 f"(bus {worst.bus}, from {run.when(worst.time_s)})."
             )
-        yield from self.flow_faults(run)
+        yield from self.flow_violations(run)
         if self.last_would_break:
             yield f"The last {run.duration(self.last_s)} are too short to count as a mean, and would break a limit."
 
-    def flow_faults(self, run: RunFacts) -> list[str]:
+    def flow_violations(self, run: RunFacts) -> list[str]:
         return [flow.sentence(run, self) for flow in self.flows if not flow.held]
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
@@ -220,7 +220,7 @@ class Means(Topic):
         elif self.last_s and not self.last_would_break:
             yield CAVEATS, f"The last {run.duration(self.last_s)} are in no mean."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         worst = self.worst_bus
         cells = {
             "judged on": self.words(run),
@@ -228,13 +228,13 @@ class Means(Topic):
             "highest voltage [p.u.]": f"{self.highest.pu:.5f} ({run.where(self.highest)})",
             "most outside limits": f"{worst.outside:,} of {worst.of:,} (bus {worst.bus})" if worst.outside else "none",
         }
-        yield Rows("Means{late}", cells | {f"highest {flow.name}": flow.words(run) for flow in self.flows})
+        yield TableSection("Means{late}", cells | {f"highest {flow.name}": flow.words(run) for flow in self.flows})
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         yield Measure("means outside voltage limits", "%"), 100 * self.worst_bus.share
 
 
-def _loading(source: Source, tally: Tally) -> Iterator[Flow]:
+def _loading(source: Source, tally: WindowCounts) -> Iterator[Flow]:
     marks, peaks, result = source.marks, tally.current_a, source.result
     if np.isfinite(marks.rating_a).any():
         worst = int(np.nanargmax(peaks.peak / marks.rating_a))
@@ -252,7 +252,7 @@ def _loading(source: Source, tally: Tally) -> Iterator[Flow]:
         )
 
 
-def _exchange(source: Source, tally: Tally) -> Iterator[Flow]:
+def _exchange(source: Source, tally: WindowCounts) -> Iterator[Flow]:
     peaks = tally.exchange_kw
     for index, limit in enumerate([source.marks.limits.get("export"), source.marks.limits.get("import")]):
         if limit:

@@ -11,7 +11,7 @@ from grid_models.arrays import Floats, Matrix
 
 
 @dataclass
-class Tally:
+class WindowCounts:
     """Of the means so far. The time of a mean is that of its first tick."""
 
     number: float
@@ -50,7 +50,7 @@ class Windows(Sums):
 
     needs, table = ("bus/v_ac_pu", "line/current_a", "grid/source_kw"), "means_"
 
-    means: Tally
+    means: WindowCounts
     open_total: Floats
     open_live: Floats  #: the ticks that are in each total
     open_ticks: float = 0
@@ -63,18 +63,18 @@ class Windows(Sums):
     @classmethod
     def empty(cls, scope: Scope) -> Self:
         columns = len(scope.bus_id) + len(scope.marks.rating_a) + 1
-        return cls(Tally.empty(scope), np.zeros(columns), np.zeros(columns))
+        return cls(WindowCounts.empty(scope), np.zeros(columns), np.zeros(columns))
 
     def add(self, ticks: Ticks) -> None:
-        late, length = ticks.late, ticks.scope.terms.mean_ticks
-        if len(late.time_s) == 0:
+        judged, length = ticks.after_start_up, ticks.scope.terms.mean_ticks
+        if len(judged.time_s) == 0:
             return
-        values = np.column_stack([late[name] for name in self.needs])
+        values = np.column_stack([judged[name] for name in self.needs])
         place = (int(self.open_ticks) + np.arange(len(values))) % length
         starts = np.union1d([0], np.flatnonzero(place == 0))
         total = np.add.reduceat(np.nan_to_num(values), starts)
         live = np.add.reduceat(np.isfinite(values), starts, dtype=float)
-        time_s = late.time_s[starts]
+        time_s = judged.time_s[starts]
         if self.open_ticks:
             total[0] += self.open_total
             live[0] += self.open_live

@@ -9,7 +9,7 @@ import numpy as np
 from cosim.archive.layout import UNCONTROLLED
 from cosim.topics.run import RunFacts
 from cosim.topics.sums import Scope, Sums, Ticks
-from cosim.topics.topic import CAVEATS, Remark, Rows, Source, Topic
+from cosim.topics.topic import CAVEATS, Metric, Remark, Source, TableSection
 from grid_models.arrays import Matrix
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class _Sums(Sums):
+class _OscillationSums(Sums):
     needs = ("bus/v_ac_pu", "bus/load_kw", "bus/load_kvar", "der/available_kw", "der/p_kw", "der/q_kvar")
     reads, table, costly = (UNCONTROLLED, "der/p_min_kw"), "swing_", True
 
@@ -33,10 +33,10 @@ class _Sums(Sums):
         return scope.terms.has_dynamics and len(scope.storage) > 0
 
     def add(self, ticks: Ticks) -> None:
-        late, scope = ticks.late, ticks.scope
-        if len(late.time_s) == 0:
+        judged, scope = ticks.after_start_up, ticks.scope
+        if len(judged.time_s) == 0:
             return
-        of_all, of_each = _drives_kw(late)
+        of_all, of_each = _drives_kw(judged)
         if self._turns is None:
             from cosim.topics.oscillation.turns import Turns  # it loads Numba
 
@@ -45,8 +45,8 @@ class _Sums(Sums):
             columns = np.hstack([np.tile(np.arange(shared), (units, 1)), own])
             judged_s = scope.terms.duration_s - scope.start_up_s
             self._turns = Turns(scope.units.rating_kw, columns, scope.terms.step_s, judged_s)
-        powers_kw = np.hstack([late["der/p_kw"], late["der/q_kvar"]])
-        found = self._turns.add(powers_kw, late["bus/v_ac_pu"][:, scope.units.position], np.hstack([of_all, of_each]))
+        powers_kw = np.hstack([judged["der/p_kw"], judged["der/q_kvar"]])
+        found = self._turns.add(powers_kw, judged["bus/v_ac_pu"][:, scope.units.position], np.hstack([of_all, of_each]))
         self.swing_pu, self.swing_period_ticks, self.swing_unit = found.swing_pu, found.period_ticks, found.unit
         self.swing_first_tick, self.swing_last_tick = found.first_tick, found.last_tick
 
@@ -76,18 +76,18 @@ class Oscillation:
 
 
 @dataclass(frozen=True)
-class Stability(Topic):
-    sums = (_Sums,)
+class Stability(Metric):
+    sums = (_OscillationSums,)
 
     checked: bool
     oscillation: Oscillation | None = None
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        if not _Sums.applies(source.scope):
+        if not _OscillationSums.applies(source.scope):
             return None
-        if not source.has(_Sums) or not (sums := source.sums(_Sums)).swing_pu:
-            return cls(checked=source.has(_Sums))
+        if not source.has(_OscillationSums) or not (sums := source.sums(_OscillationSums)).swing_pu:
+            return cls(checked=source.has(_OscillationSums))
         started_s = source.run.simulated_s - source.run.judged_s
         oscillation = Oscillation(
             period_s=source.length_s(sums.swing_period_ticks),
@@ -98,7 +98,7 @@ class Stability(Topic):
         )
         return cls(True, oscillation)
 
-    def faults(self, run: RunFacts) -> Iterator[str]:
+    def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         if found := self.oscillation:
             yield (
                 f"The loop oscillates with a period of {_period(run, found)}: between {run.when(found.first_time_s)} "
@@ -110,9 +110,9 @@ class Stability(Topic):
         if not self.checked:
             yield CAVEATS, "Oscillation was not checked: the archive lacks ticks, and is older than that check."
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         if found := self.oscillation:
-            yield Rows("Oscillation", {"period, swing": f"{_period(run, found)}, {found.swing_pu:.2g} p.u."})
+            yield TableSection("Oscillation", {"period, swing": f"{_period(run, found)}, {found.swing_pu:.2g} p.u."})
 
 
 def _period(run: RunFacts, found: Oscillation) -> str:

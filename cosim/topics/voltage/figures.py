@@ -9,13 +9,13 @@ import numpy as np
 from cosim.scenario.terms.pass_marks import past_voltage_limits, voltage_limits
 from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.sums import Peak, Sums, Ticks, count
-from cosim.topics.topic import CAVEATS, START_UP, Check, Measure, Panel, Remark, Rows, Score, Source, Topic
+from cosim.topics.topic import CAVEATS, START_UP, Check, Measure, Metric, Panel, Remark, Score, Source, TableSection
 from cosim.topics.voltage.charts import PANELS
 from grid_models.arrays import Flags
 
 
 @dataclass
-class _Sums(Sums):
+class _VoltageSums(Sums):
     needs = ("bus/v_ac_pu",)
 
     highest: Peak = field(default_factory=Peak)
@@ -35,11 +35,11 @@ class _Sums(Sums):
         objective, voltage, broken = ticks.scope.objective, ticks["bus/v_ac_pu"], ticks.outside()
         limited, dead = objective.limited(voltage.shape[1]), np.isnan(voltage)
         _widen(self.negated_lowest, self.highest, ticks, limited)
-        _widen(self.negated_lowest_late, self.highest_late, ticks.late, limited)
+        _widen(self.negated_lowest_late, self.highest_late, ticks.after_start_up, limited)
         if not limited.all():
             _widen(self.negated_lowest_unlimited, self.highest_unlimited, ticks, ~limited)
         self.violating += count(broken)
-        self.violating_late += count(ticks.late.outside())
+        self.violating_late += count(ticks.after_start_up.outside())
         self.over += count(broken & (voltage > objective.v_nom_pu))
         self.under += count(broken & (voltage < objective.v_nom_pu))
         self.dead_ticks += count(dead)
@@ -63,8 +63,8 @@ class Unlimited:
 
 
 @dataclass(frozen=True)
-class Voltage(Topic):
-    sums = (_Sums,)
+class Voltage(Metric):
+    sums = (_VoltageSums,)
 
     v_min_pu: float
     v_max_pu: float
@@ -83,7 +83,7 @@ class Voltage(Topic):
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        sums, objective, extreme = source.sums(_Sums), source.result.objective, source.extreme
+        sums, objective, extreme = source.sums(_VoltageSums), source.result.objective, source.extreme
         unlimited = None
         if sums.highest_unlimited.met:
             buses = int((~objective.limited(source.run.buses)).sum())
@@ -120,13 +120,13 @@ class Voltage(Topic):
         for limit, extreme in zip(limits, (self.highest, self.lowest), strict=True):
             yield Check.of(limit, extreme.pu, f"bus {extreme.bus}", extreme.time_s, run, self.violation_after_start_s)
 
-    def faults(self, run: RunFacts) -> Iterator[str]:
+    def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         if not run.on_means and (peaks := self._peaks(run, self.lowest, self.highest)):
             outside = run.part(self.violation_after_start_s)
             yield f"The voltage limits were broken on AC for {outside}: the voltage {' and '.join(peaks.values())}."
 
     def assurance(self, run: RunFacts, *, all_held: bool) -> str:
-        """Of limits that held. Beside another fault, no sentence may read as if all did."""
+        """Of limits that held. Beside another violation, no sentence may read as if all did."""
         span = _span(self.lowest, self.highest)
         if not all_held:
             return f"The voltage kept within its limits, at {span}"
@@ -162,7 +162,7 @@ class Voltage(Topic):
             if limit.is_broken(peak.pu)
         }
 
-    def rows(self, run: RunFacts) -> Iterator[Rows]:
+    def rows(self, run: RunFacts) -> Iterator[TableSection]:
         if run.judged:
             cells = {
                 "limits": f"{self.v_min_pu:g} to {self.v_max_pu:g}",
@@ -170,7 +170,7 @@ class Voltage(Topic):
                 "highest": f"{self.highest.pu:.5f} ({run.where(self.highest)})",
                 "time outside limits": run.duration(self.violation_after_start_s),
             }
-            yield Rows("AC voltage{late} [p.u.]", cells)
+            yield TableSection("AC voltage{late} [p.u.]", cells)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         yield Measure("time outside voltage limits", "s"), self.violation_after_start_s

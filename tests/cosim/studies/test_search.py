@@ -5,7 +5,7 @@ import math
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from cosim.studies.capacity.probe import Fault, Probe
+from cosim.studies.capacity.probe import Probe, Violation
 from cosim.studies.search import Search
 
 sizes = st.floats(-2.5, 2.5).map(lambda power: 10**power)
@@ -19,7 +19,7 @@ def searched(excess, limit="voltage", gaps=None):
             Probe(
                 scale,
                 scale,
-                [Fault(limit, excess(scale), "")] if excess(scale) > 0 else [],
+                [Violation(limit, excess(scale), "")] if excess(scale) > 0 else [],
                 gaps=gaps(scale) if gaps else {},
             )
         )
@@ -90,7 +90,7 @@ def test_the_edge_is_found_to_one_per_cent_whatever_the_gaps_tell(decades, power
     def probe(scale):
         gap = (scale / edge) ** power - 1
         told = {"told": {"v": gap}, "flat below": {"v": max(gap, -0.02)}, "untold": {}}[gaps]
-        return Probe(scale, scale, [Fault("voltage", gap, "")] * (gap > 0), gaps=told)
+        return Probe(scale, scale, [Violation("voltage", gap, "")] * (gap > 0), gaps=told)
 
     search = Search(10.0, 1e-3, 1e6).finish(probe)
     assert edge / 1.01 <= search.largest_held.scale <= edge < search.limiting.scale

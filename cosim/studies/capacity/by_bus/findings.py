@@ -51,17 +51,17 @@ def records(plan: BusPlan, found: list[Answers]) -> list[Record]:
         contender = answers.contender
         calendar = calendar_of(contender.template.data)
         for answer in answers.by_site:
-            site, kw, fault = answer.site, added_kw(answer), answer.fault
+            site, kw, violation = answer.site, added_kw(answer), answer.violation
             record = Record(
                 controller=contender.controller,
                 bus=site.bus,
                 phases=list(site.phases) or None,
                 connection=site.connection,
                 added_kw=kw,
-                limited_by=fault.limit if fault else None,
-                place=fault.place if fault else None,
-                time_s=fault.time_s if fault else None,
-                time=calendar.stamp(fault.time_s) if fault else None,
+                limited_by=violation.limit if violation else None,
+                place=violation.place if violation else None,
+                time_s=violation.time_s if violation else None,
+                time=calendar.stamp(violation.time_s) if violation else None,
                 caused_by_controller=answer.by_controller,
                 holds_with_nothing_added=answers.nothing_added.keeps_all_limits,
                 verdict=verdict(answer),
@@ -89,7 +89,7 @@ def write_table(listed: list[Record], path: Path) -> None:
 
 def added_kw(answer: Answer) -> float | None:
     """None if no limit was reached, or a run failed."""
-    if answer.fault is None or answer.fault.limit == "failure":
+    if answer.violation is None or answer.violation.limit == "failure":
         return None
     return answer.held.scale if answer.held else 0.0
 
@@ -100,16 +100,16 @@ def kilowatts(kw: float) -> str:
 
 
 def size_words(answer: Answer) -> str:
-    limit = answer.fault.limit if answer.fault else None
+    limit = answer.violation.limit if answer.violation else None
     if answer.held is None:
         return "unknown" if limit in _OF_THE_RUN else "0"
     return ("≥ " if limit in (None, *_OF_THE_RUN) else "") + kilowatts(answer.held.scale)
 
 
 def limit_words(answer: Answer) -> str:
-    if (fault := answer.fault) is None:
+    if (violation := answer.violation) is None:
         return "nothing"
-    parts = fault.limit, fault.place, "by the controller" if answer.by_controller and fault.place else None
+    parts = violation.limit, violation.place, "by the controller" if answer.by_controller and violation.place else None
     return ", ".join(part for part in parts if part)
 
 
@@ -120,10 +120,10 @@ def verdict(answer: Answer) -> str:
         return f"No limit was reached: the largest size tried, {kilowatts(held.scale if held else 0)} kW, {holds}."
     size = f"{kilowatts(limiting.scale)} kW" if limiting.scale else "nothing added"
     sentences = [f"{kilowatts(held.scale)} kW {holds}."] if held else []
-    sentences.append(f"With {size}, {'; '.join(fault.text for fault in limiting.faults)}.")
-    if answer.by_controller and limiting.faults[0].limit in FEEDERS_LIMITS:
+    sentences.append(f"With {size}, {'; '.join(violation.text for violation in limiting.violations)}.")
+    if answer.by_controller and limiting.violations[0].limit in FEEDERS_LIMITS:
         sentences.append("That is the controller's doing: with no control, that limit holds then.")
-    if limiting.faults[0].limit in _OF_THE_RUN:
+    if limiting.violations[0].limit in _OF_THE_RUN:
         sentences.append("Such a run shows nothing of the feeder's limits.")
     return " ".join(sentences)
 
@@ -150,7 +150,7 @@ def table(plan: BusPlan, found: list[Answers]) -> list[list[str]]:
 def summary(answers: Answers) -> str:
     if not answers.nothing_added.holds:
         answer = answers.by_site[0]
-        of_feeder = answer.fault and answer.fault.limit in FEEDERS_LIMITS and not answer.by_controller
+        of_feeder = answer.violation and answer.violation.limit in FEEDERS_LIMITS and not answer.by_controller
         lead = (
             "The units that are there break a limit already, so no bus was tried." if of_feeder else "No bus was tried."
         )
@@ -162,7 +162,7 @@ def summary(answers: Answers) -> str:
         ranked = sorted(sizes, key=sizes.__getitem__)
         least, most = (f"{kilowatts(sizes[bus])} kW at bus {bus}" for bus in (ranked[0], ranked[-1]))
         sentences.append(f"From {least} to {most}; the median is {kilowatts(median(sizes.values()))} kW.")
-    limits = Counter(answer.fault.limit if answer.fault else "nothing" for answer in answers.by_site)
+    limits = Counter(answer.violation.limit if answer.violation else "nothing" for answer in answers.by_site)
     shares = ", ".join(f"{limit} at {count:,}" for limit, count in limits.most_common())
     sentences.append(f"Of the {len(answers.by_site):,} buses, the limit is {shares}.")
     if blamed := sum(answer.by_controller for answer in answers.by_site):
@@ -174,7 +174,7 @@ def failed_controllers(found: list[Answers]) -> list[str]:
     return [
         answers.contender.controller
         for answers in found
-        if any(answer.fault and answer.fault.limit == "failure" for answer in answers.by_site)
+        if any(answer.violation and answer.violation.limit == "failure" for answer in answers.by_site)
     ]
 
 
@@ -201,6 +201,6 @@ def cautions(plan: BusPlan, found: list[Answers]) -> list[str]:
     texts += findings.existing_caution(found[0].nothing_added)
     if untried := [answers.contender.controller for answers in found if not answers.nothing_added.holds]:
         texts.append(f"With {', '.join(untried)}, the scenario does not hold with nothing added, so no bus was tried.")
-    if all(answer.fault is None for answers in found for answer in answers.by_site):
+    if all(answer.violation is None for answers in found for answer in answers.by_site):
         texts.append("No limit was reached at any bus. Check that the added unit has sun: time.start and the profiles.")
     return [*texts, *([unchecked] if unchecked else []), *findings.scenario_cautions(plan.plan)]

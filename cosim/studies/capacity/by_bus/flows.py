@@ -50,7 +50,7 @@ class PlainFlows:
         """The unit at `added` has next to no size in the scenario."""
         keeping, grid = _Keeping(scenario, replace(weather, rating=scenario.fleet.size)), scenario.grid
         self.nothing_added = keeping.run()
-        if self.nothing_added.faults:
+        if self.nothing_added.violations:
             return
         self._p, self._q, self._load_p, self._load_q = np.hsplit(keeping.spool.rows(), 4)
         self._no_der_rows = keeping.no_der_rows
@@ -88,7 +88,7 @@ class PlainFlows:
                     return Solved([collapse(time_s, self._settings.moment(time_s), by_controller=False)], {}), [
                         self._tick
                     ]
-        return Solved(worst.faults, worst.gaps), worst.broken_ticks(_KEPT_BROKEN_ROWS)
+        return Solved(worst.violations, worst.gaps), worst.broken_ticks(_KEPT_BROKEN_ROWS)
 
     def _with_no_der(self, ticks: Ints) -> Flows | None:
         """Return the rows that break a limit with nothing added. In any other row, a violation is the added unit's."""

@@ -11,7 +11,7 @@ from cosim.studies.capacity.by_bus.flows import PlainFlows
 from cosim.studies.capacity.by_bus.plan import NOTHING_KW, BusPlan, Site
 from cosim.studies.capacity.limits import Limits
 from cosim.studies.capacity.plan import Contender
-from cosim.studies.capacity.probe import Fault, Probe
+from cosim.studies.capacity.probe import Probe, Violation
 from cosim.studies.capacity.rows import Sample, can_leave_rows_out, is_worth_a_guide, sample_of, solve_rows
 from cosim.studies.capacity.solved import Solved
 from cosim.studies.capacity.weather import WeatherTable
@@ -36,8 +36,8 @@ class Answer:
     by_controller: bool = False  #: whether the limit that it broke holds with no control
 
     @property
-    def fault(self) -> Fault | None:
-        return self.limiting.faults[0] if self.limiting else None
+    def violation(self) -> Violation | None:
+        return self.limiting.violations[0] if self.limiting else None
 
 
 def finder_for(shared: "Shared", contender: Contender) -> "ByFlows | ByRuns":
@@ -100,7 +100,7 @@ class ByFlows:
         search = Search(first_kw, _LEAST_KW, self._shared.most_kw, zero=self.nothing_added)
         while held := search.finish(on_few_rows).largest_held:
             checked, broken_ticks = self._flows.solve(limits, bus, held.scale, changed)
-            if not checked.faults:
+            if not checked.violations:
                 break
             self._deciding = [*broken_ticks, *self._deciding][:_MOST_DECIDING_ROWS]
             search = Search(held.scale, _LEAST_KW, held.scale, zero=self.nothing_added)
@@ -148,11 +148,11 @@ class ByRuns:
         """Solves the row that broke again, with no control."""
         if limiting is None or limiting.holds or not self._contender.settings.controller.kind.acts:
             return False
-        fault = limiting.faults[0]
-        if fault.limit not in FEEDERS_LIMITS or fault.time_s is None or not _needs_no_archive(self._contender):
-            return fault.by_controller
-        weather, tick = self._shared.weather, round(fault.time_s / self._contender.settings.time.step_s)
+        violation = limiting.violations[0]
+        if violation.limit not in FEEDERS_LIMITS or violation.time_s is None or not _needs_no_archive(self._contender):
+            return violation.by_controller
+        weather, tick = self._shared.weather, round(violation.time_s / self._contender.settings.time.step_s)
         rows = Sample(np.arange(max(tick - _ROWS_FOR_TAPS, 0), tick + 1), np.zeros(len(weather.ticks)))
         uncontrolled = self._plan.scenario_at(self._plan.plan.uncontrolled, site, limiting.scale or NOTHING_KW)
         alone = solve_rows(uncontrolled, weather, rows)
-        return all(other.name not in (fault.name, None) for other in alone.faults)
+        return all(other.name not in (violation.name, None) for other in alone.violations)
