@@ -15,6 +15,7 @@ import numpy as np
 from controllers.estimation.network import EstimatedNetwork
 from controllers.estimation.uncommanded import as_negative_load
 from controllers.load_limits import LoadLimits
+from controllers.opf.assembly import priced, problem_under
 from controllers.opf.fairness import Fairness
 from controllers.opf.problem import Formulation, Problem, halves
 from controllers.opf.tightening import Tightening
@@ -86,5 +87,5 @@ class Pipeline:
         if self._loads:
             conditions = self._loads.with_demand(conditions)
         weights = self.fairness.weights if self.fairness else None
-        problem = self.formulation.under(conditions, self.network.at_zero(conditions), weights=weights)
-        return self.tightening.tightened(problem) if self.tightening else problem.with_bounded_prices()
+        problem = problem_under(self.formulation, conditions, self.network.at_zero(conditions), weights)
+        return self.tightening.tightened(problem) if self.tightening else priced(problem)

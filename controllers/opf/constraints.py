@@ -118,7 +118,8 @@ class _Builder:
         self._objective = objective
         self._n_setpoints = len(cost)
         self._highest_cost = cost.max() if len(cost) else 1.0
-        self._softness = 1 / np.maximum(cost, self._highest_cost / parameters.SOFTEST_SETPOINT)  # K⁻¹
+        self._softness = softness_of(cost)
+        self._cost = cost
         nothing = np.zeros(len(fleet))
         self._by_full_p = model.rise(fleet.bus, np.append(fleet.controllable_p, fleet.controllable_p * fleet.q_per_p))
         self._by_full_q = model.rise(fleet.bus, np.append(nothing, fleet.size * ~fleet.is_load))
@@ -132,7 +133,7 @@ class _Builder:
             "element": buses,
             "first": self._n_setpoints + buses,
             "size": 1.0,
-            "compliance": self._compliance_of_weakest_bus() or 1.0,
+            "compliance": compliance_of_weakest_bus(self._model, self._fleet.bus, self._cost),
             "neighbour": _places(self._model.topology.next_above(limited), buses),
             "leverage": (abs(self._by_full_p) + abs(self._by_full_q))[buses],
         }
@@ -242,14 +243,18 @@ class _Builder:
                 limits[found.bus[at_edge]] = edge[at_edge] + inward * clearance
         return lower, upper
 
-    def _compliance_of_weakest_bus(self) -> float:
-        """Return d·K⁻¹·dᵀ, for the row d of D whose voltage the units move most."""
-        model = self._model
-        bus = self._fleet.bus
-        weakest = np.zeros(model.outputs.size)
-        weakest[abs(model.rise(bus, np.ones(self._n_setpoints)))[model.outputs.voltages].argmax()] = 1.0
-        by_p, by_q = model.adjoint(weakest)
-        return float(np.append(by_p[bus], by_q[bus]) ** 2 @ self._softness)
+
+def softness_of(cost: Floats) -> Floats:
+    """Return how far a price moves each setpoint, K⁻¹, as far as a cheap one counts before it is at its bound."""
+    return 1 / np.maximum(cost, cost.max(initial=0) / parameters.SOFTEST_SETPOINT)
+
+
+def compliance_of_weakest_bus(model: LinearModel, bus: Ints, cost: Floats) -> float:
+    """Return d·K⁻¹·dᵀ, for the row d of D whose voltage the units at `bus` move most; 1 if they move none."""
+    weakest = np.zeros(model.outputs.size)
+    weakest[abs(model.rise(bus, np.ones(len(cost))))[model.outputs.voltages].argmax()] = 1.0
+    by_p, by_q = model.adjoint(weakest)
+    return float(np.append(by_p[bus], by_q[bus]) ** 2 @ softness_of(cost)) or 1.0
 
 
 def _of_kind(kind: LimitKind, **given: object) -> Constraints:

@@ -28,8 +28,7 @@ import numpy as np
 from controllers import parameters
 from controllers.opf.constraints import Constraints, LimitKind
 from controllers.protocol import Objective
-from grid_models.arrays import Flags, Floats, Ints
-from grid_models.compiled import kernel
+from grid_models.arrays import Flags, Floats
 from grid_models.network.fleet import Fleet
 
 
@@ -62,11 +61,8 @@ class Tariff:
     def prices_and_ceilings(self, problem: _Priceable) -> tuple[Floats, Floats | None]:
         """Return each constraint's price and ceiling at one moment. The ceilings are None if no limit needs one."""
         limits = problem.constraints
-        columns = (limits.first, limits.second, limits.sign, limits.bound, limits.size)
         least = np.minimum(problem.upper, 0.0)
         outputs = problem.idle if self.is_load is None else problem.idle + problem.rise(least)
-        if not _any_watched(*columns, self.watched_from, outputs, len(problem.target)):
-            return self.harm, None
         no_der = np.append(least, outputs)
         no_control = no_der + problem.change(np.clip(problem.target, problem.lower, problem.upper) - least)
         excess = limits.excess(no_der)
@@ -139,17 +135,3 @@ def tariff_of(constraints: Constraints, fleet: Fleet, objective: Objective, cost
         apparent_power=fleet.circle,
         is_load=fleet.is_load if fleet.is_load.any() else None,
     )
-
-
-@kernel
-def _any_watched(
-    first: Ints, second: Ints, sign: Floats, bound: Floats, size: Floats, watched_from: Floats, idle: Floats, skip: int
-) -> bool:
-    """Return whether any excess at `idle` is above `watched_from`. The first `skip` quantities are the setpoints."""
-    for k in range(len(first)):
-        if first[k] >= skip:
-            value = idle[np.uint64(first[k] - skip)]
-            held = sign[k] * value if sign[k] else np.sqrt(value**2 + idle[np.uint64(second[k] - skip)] ** 2)
-            if held - bound[k] > watched_from[k] * size[k]:
-                return True
-    return False

@@ -24,11 +24,9 @@ from controllers import parameters
 from controllers.opf.constraints import Constraints, LimitKind, all_constraints, joined
 from controllers.opf.prices import Tariff, tariff_of
 from controllers.protocol import Objective, has_tiers
-from grid_models.arrays import Flags, Floats, Ints, Matrix, Table
-from grid_models.compiled import kernel
+from grid_models.arrays import Floats, Ints, Table
 from grid_models.linear.model import LinearModel
 from grid_models.linear.terms import Term
-from grid_models.network.devices import Conditions
 from grid_models.network.fleet import Fleet
 
 # The weight that ties a load's Q to its P in a Newton system, over the weight on that P. At 1/√ε, the give that it
@@ -173,10 +171,10 @@ class Formulation:
     """
 
     def __init__(self, model: LinearModel, fleet: Fleet, objective: Objective) -> None:
-        self._model = model
+        self.model = model
         self._bus = fleet.bus
         self._q_per_p = fleet.q_per_p if fleet.q_per_p.any() else None
-        self._objective = objective
+        self.objective = objective
         self._unit = float(fleet.rating.mean()) if objective.gamma == 0 and fleet.rating.any() else 1.0
         self._cost = cost_vector(objective, len(fleet)) / self._unit**2
         self._tiered = has_tiers(fleet, fairness=objective.fairness)
@@ -184,18 +182,12 @@ class Formulation:
         if self._tiered:  # flattening the voltages is then left to Q
             of_p = np.where(fleet.dispatched("reserve"), parameters.RESERVE_TIER, 1.0)
             self._cost = self._cost * np.append(of_p, np.full(len(fleet), parameters.Q_TIER))
-            self._objective = replace(objective, gamma=objective.gamma * parameters.Q_TIER)
+            self.objective = replace(objective, gamma=objective.gamma * parameters.Q_TIER)
         constraints = all_constraints(model, fleet, objective, self._cost)
         self._tariff = tariff_of(
-            constraints, fleet, self._objective, untiered_cost, model.topology.feeder.phases is None
+            constraints, fleet, self.objective, untiered_cost, model.topology.feeder.phases is None
         )
         self.constraints = replace(constraints, price=self._tariff.harm)
-
-    def under(self, conditions: Conditions, idle: Floats, weights: Floats | None = None) -> Problem:
-        """Return `problem` for what the units can do under some conditions. It takes over the array `idle`."""
-        limits = (conditions.p_min, conditions.p_max, conditions.q_min, conditions.q_max)
-        box = _box_and_held_buses(idle, self._model.topology.free, self._objective.v_nom_pu, conditions.target, *limits)
-        return self.problem(SetpointBox(box[0], box[1], box[2]), idle, weights=weights)
 
     def problem(
         self, box: SetpointBox, idle: Floats, model: LinearModel | None = None, weights: Floats | None = None
@@ -209,9 +201,9 @@ class Formulation:
         """
         cost = self._cost if weights is None else self._cost * np.append(weights, np.ones(len(weights)))
         return Problem(
-            model or self._model,
+            model or self.model,
             self._bus,
-            self._objective,
+            self.objective,
             cost,
             self._unit,
             self.constraints,
@@ -233,29 +225,3 @@ def cost_vector(objective: Objective, count: int) -> Floats:
 def halves(u: Floats) -> tuple[Floats, Floats]:
     """Return u as P and Q."""
     return u[: len(u) // 2], u[len(u) // 2 :]
-
-
-@kernel
-def _box_and_held_buses(
-    idle: Floats,
-    free: Flags,
-    v_nom: float,
-    wanted: Floats,
-    p_min: Floats,
-    p_max: Floats,
-    q_min: Floats,
-    q_max: Floats,
-) -> Matrix:
-    """Put the buses that nothing can move at v_nom, and return u's target and bounds as three rows."""
-    for j in range(len(free)):
-        if not free[j]:
-            idle[j] = v_nom
-    count = len(wanted)
-    box = np.zeros((3, 2 * count))
-    for i in range(count):
-        box[0, i] = wanted[i]
-        box[1, i] = p_min[i]
-        box[2, i] = p_max[i]
-        box[1, count + i] = q_min[i]
-        box[2, count + i] = q_max[i]
-    return box

@@ -3,7 +3,7 @@
 import numpy as np
 
 from controllers import parameters
-from controllers.opf.constraints import Constraints
+from controllers.opf.constraints import Constraints, LimitKind, compliance_of_weakest_bus
 from controllers.opf.problem import Problem
 from controllers.solvers.solution import Solution
 from grid_models.arrays import Flags, Floats
@@ -46,6 +46,8 @@ class GradientIteration:
         objective = problem.objective
         count = len(problem.cost)
         rows, places = problem.rows()
+        weakest = compliance_of_weakest_bus(problem.model, problem.bus, problem.cost)  # on today's D, as the steps are
+        rows.compliance = np.where(rows.kind <= LimitKind.UNDERVOLTAGE, weakest, rows.compliance)
         self._size = np.tile(problem.constraints.size, 2)
         kept = np.zeros((2, len(self._size))) if self._pairs is None else self._pairs
         pairs = kept[:, places]

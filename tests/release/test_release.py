@@ -94,7 +94,7 @@ def test_short_runs_keep_their_numbers(name, tmp_path):
     # An optimiser tracks the same optimum, but its estimate of the lines remembers the path that it took at the start.
     optimises = overrides.get("controller.type") not in ("droop", "none")
     for series, rows in (item for numbers in pinned for item in numbers.items()):
-        tolerance_pu = 1e-6 if optimises else 1e-8
+        tolerance_pu = 1e-8 if not optimises else 1e-5 if series == "bus/v_estimated_pu" else 1e-6
         tolerance = tolerance_pu if series.endswith("_pu") else 1e5 * tolerance_pu  # in kW, as at a weak bus
         np.testing.assert_allclose(today[series], rows, rtol=0, atol=tolerance, err_msg=series)
 

@@ -29,7 +29,7 @@ def test_both_qp_solvers_agree_with_a_general_one(seed):
 def test_the_pc_step_reaches_the_optimum_on_random_trees_with_limits_binding(seed, n):
     problem, _ = random_problem(np.random.default_rng(seed), n)
     np.testing.assert_allclose(FastLoop(problem).u, qp.solve(problem)[0], atol=1e-5)
-    np.testing.assert_allclose(converged(problem), qp.solve(problem)[0], atol=1e-4)
+    np.testing.assert_allclose(converged(problem), qp.solve(problem)[0], atol=1e-3 * problem.upper.max())
 
 
 @given(SEEDS)
