@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 from cosim.archive.reader import Archive
 from cosim.charts.chart import Chart
 from cosim.charts.view import RunView
-from cosim.metrics.sums import Peak, Scope, Sums, Units
+from cosim.topics.sums import Peak, Scope, Sums, Units
 from cosim.scenario.terms.pass_marks import VOLTAGE_BAND_PU, Limit, PassMarks
 from cosim.topics.run import Extreme, RunFacts, TickCount
 from cosim.topics.terms import Terms

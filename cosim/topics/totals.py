@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.archive.reader import Archive
-from cosim.metrics.sums import Scope, Sums, Ticks
+from cosim.topics.sums import Scope, Sums, Ticks
 
 #: A sum is stored under its field's name, but for these.
 _STORED_AS = {
