@@ -13,7 +13,7 @@ from benchmarks.feeders import script
 from benchmarks.harness import SEEDS, Finding, worst_seed
 from cosim.errors import RunError
 from cosim.running.runner import run_directly
-from cosim.scenario.terms.pass_marks import FLOW_MARGIN, VIOLATION_MARGIN_PU
+from cosim.scenario.terms.tolerances import FLOW_MARGIN, VIOLATION_MARGIN_PU
 from grid_models.arrays import Flags, Floats, Matrix
 from tests.support import BINDING
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.feeders import DATA_FEEDERS, script
 from benchmarks.harness import Finding
-from cosim.scenario.terms.pass_marks import FLOW_MARGIN, VIOLATION_MARGIN_PU
+from cosim.scenario.terms.tolerances import FLOW_MARGIN, VIOLATION_MARGIN_PU
 from tests.harm import MOST_HARM_PU, MOST_HARM_SHARE, NO_DER, Run, starter_keys, under
 from tests.suburb import suburb
 

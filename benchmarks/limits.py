@@ -9,7 +9,7 @@ import numpy as np
 
 import cosim
 from benchmarks.harness import SEEDS, Finding, worst_seed
-from cosim.scenario.terms.pass_marks import VIOLATION_MARGIN_PU
+from cosim.scenario.terms.tolerances import VIOLATION_MARGIN_PU
 
 _JUDGED_FROM_S, _SWITCHING_S, _RECOVERY_S = 3.0, 12.0, 0.2
 _WITHIN = 0.005  # of a rating

@@ -13,7 +13,7 @@ from cosim.loop.messages import GridState
 from cosim.loop.no_der_flows import NoDerFlows
 from cosim.scenario.clock import first_tick_at
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import ROUND_OFF, Compared, Flows, Limit, PassMarks, Quantity, voltage_limits
+from cosim.scenario.terms.tolerances import ROUND_OFF, Compared, FeederLimits, Flows, Limit, Quantity, voltage_limits
 from cosim.topics.no_der import Findings, NoDerComparison
 from cosim.topics.terms import Terms
 from grid_models.arrays import Floats, Matrix
@@ -93,7 +93,7 @@ class _Window:
 
 
 class Attribution:
-    def __init__(self, scenario: Scenario, marks: PassMarks, terms: Terms) -> None:
+    def __init__(self, scenario: Scenario, marks: FeederLimits, terms: Terms) -> None:
         time = scenario.settings.time
         self._marks = marks
         self._terms = terms

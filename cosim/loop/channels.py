@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.scenario import seeds
 from cosim.scenario.clock import first_tick_at
-from cosim.scenario.terms.link_terms import Way
+from cosim.scenario.terms.link_terms import LinkDirection
 from grid_models.arrays import Flags, Floats, Ints
 
 Sample = TypeVar("Sample")
@@ -17,7 +17,7 @@ _LOST = -1
 class _Fate:
     """Draws when each message arrives. It draws the same whatever becomes of the link."""
 
-    def __init__(self, way: Way, step_s: float, seed: int, what: str) -> None:
+    def __init__(self, way: LinkDirection, step_s: float, seed: int, what: str) -> None:
         self._delay, self._jitter = first_tick_at(way.delay_s, step_s), way.jitter_s / step_s
         self._loss_rate = way.loss_rate
         self._losses, self._jitters = seeds.generator(seed, f"lost {what}"), seeds.generator(seed, f"late {what}")
@@ -35,7 +35,7 @@ class _Fate:
 class SampleChannel(Generic[Sample]):
     """One message at each tick, for the whole feeder."""
 
-    def __init__(self, way: Way, step_s: float, seed: int) -> None:
+    def __init__(self, way: LinkDirection, step_s: float, seed: int) -> None:
         self._fate = _Fate(way, step_s, seed, "samples")
         self._due: dict[int, tuple[int, Sample]] = {}
         self._newest: Sample | None = None
@@ -54,7 +54,7 @@ class SampleChannel(Generic[Sample]):
 class CommandChannel:
     """A message for each unit, each with its own fate. `p` and `q` are the newest that the units have had."""
 
-    def __init__(self, way: Way, step_s: float, seed: int, count: int) -> None:
+    def __init__(self, way: LinkDirection, step_s: float, seed: int, count: int) -> None:
         self._fate = _Fate(way, step_s, seed, "commands")
         self._due: dict[int, list[tuple[int, Flags, Floats, Floats]]] = {}
         self.p, self.q = np.zeros(count), np.zeros(count)

@@ -11,7 +11,7 @@ from cosim.loop.messages import GridState
 from cosim.loop.no_der_flows import TO_REST_S, flows_of
 from cosim.loop.plant import FeederPlant
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import Flows, Limit, PassMarks, Quantity
+from cosim.scenario.terms.tolerances import FeederLimits, Flows, Limit, Quantity
 from cosim.topics.cause import SecondLook
 from grid_models.arrays import Floats, Matrix
 from grid_models.network.devices import Devices
@@ -29,7 +29,7 @@ class _Worst(NamedTuple):
 
 
 class WorstMoments:
-    def __init__(self, scenario: Scenario, marks: PassMarks) -> None:
+    def __init__(self, scenario: Scenario, marks: FeederLimits) -> None:
         self._scenario = scenario
         self._marks = marks
         self._event_ticks = [] if scenario.settings.time.settle else list(scenario.timeline.states)

@@ -12,7 +12,7 @@ import numpy as np
 from controllers.opf.constraints import LimitKind
 from cosim.loop.messages import Decision, LimitReport
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import PassMarks, Quantity
+from cosim.scenario.terms.tolerances import FeederLimits, Quantity
 from cosim.topics.limits import BindingLimits, CurtailingLimit, GivenUpLimits
 from grid_models.network.fleet import SECONDS_PER_HOUR
 
@@ -33,7 +33,7 @@ class LimitTotals:
     Ticks are added one by one, so that the totals do not depend on how the recorder divides them into blocks.
     """
 
-    def __init__(self, scenario: Scenario, marks: PassMarks) -> None:
+    def __init__(self, scenario: Scenario, marks: FeederLimits) -> None:
         self._marks = marks
         self._start_up_s = scenario.start_up_s
         self._step_s = scenario.settings.time.step_s

@@ -12,7 +12,7 @@ import numpy as np
 
 from cosim.loop.messages import GridState
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import Flows, PassMarks
+from cosim.scenario.terms.tolerances import FeederLimits, Flows
 from grid_models import PowerFlowError
 from grid_models.ac.plant import AcPlant, PowerFlowResult
 from grid_models.arrays import Flags, Floats, Ints
@@ -46,7 +46,7 @@ class _Solved(NamedTuple):
 class NoDerFlows:
     """Give it a run's ticks in order. With `exact`, it also solves those that pass only by the tolerance."""
 
-    def __init__(self, scenario: Scenario, marks: PassMarks, *, exact: bool) -> None:
+    def __init__(self, scenario: Scenario, marks: FeederLimits, *, exact: bool) -> None:
         self._scenario = scenario
         self._marks = marks
         self._exact = exact

@@ -11,7 +11,7 @@ from cosim.loop.fallback import Fallback
 from cosim.loop.instruments import Instruments
 from cosim.loop.messages import GridState, Orders, Telemetry, Weather
 from cosim.scenario.load import Scenario
-from cosim.scenario.timeline import State
+from cosim.scenario.timeline import EventState
 from grid_models import PowerFlowError
 from grid_models.ac.plant import AuditError
 from grid_models.arrays import Flags, Floats
@@ -187,7 +187,7 @@ class FeederPlant:
         sample = self._instruments.read(time_s, state, self._told)
         return Telemetry(sample, state.closed, self._told, self._running, self._devices.energy, taps=state.taps)
 
-    def _enter(self, state: State) -> None:
+    def _enter(self, state: EventState) -> None:
         if state.closed is not self._closed:
             self._closed = state.closed
             self._build_network()

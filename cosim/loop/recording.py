@@ -25,7 +25,7 @@ from cosim.loop.no_der_flows import flows_of
 from cosim.loop.reference import Tick
 from cosim.loop.rows import RowBuilder, series_of
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import PassMarks
+from cosim.scenario.terms.tolerances import FeederLimits
 from cosim.topics.figures import SUMS
 from cosim.topics.no_der import FINDINGS_AS_JSON
 from cosim.topics.sums import Scope, Units
@@ -70,12 +70,12 @@ class Recording:
         fixed, series = header.fixed_datasets(scenario), series_of(scenario)
         positions = Columns(scenario.grid.true).of_buses(scenario.fleet.bus)
         units = Units(positions, fixed["der/rating_kw"][0], scenario.fleet.is_load)
-        marks = PassMarks(objective, feeder)
+        marks = FeederLimits(objective, feeder)
         scope = Scope(
             objective, marks, feeder.bus_id, storage, scenario.start_up_s, units, Terms.of(attributes, series)
         )
         self._totals = Totals([kind for kind in SUMS if kind.costly or settings.record.every > 1], series, scope)
-        by_conductor = PassMarks(objective, scenario.grid.true)
+        by_conductor = FeederLimits(objective, scenario.grid.true)
         self._attribution = Attribution(scenario, by_conductor, scope.terms)
         self._worst = WorstMoments(scenario, by_conductor) if settings.controller.kind.acts else None
         self._limit_totals = LimitTotals(scenario, by_conductor) if settings.controller.kind.sees_flows else None

@@ -12,7 +12,7 @@ from cosim.loop.modelled import Modelled, Rows
 from cosim.loop.reference import Tick
 from cosim.scenario.inputs.schedules import generation_varies
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import PassMarks, outside_limits
+from cosim.scenario.terms.tolerances import FeederLimits, outside_limits
 from grid_models.arrays import Flags
 from grid_models.network.fleet import SECONDS_PER_HOUR
 
@@ -114,7 +114,7 @@ class RowBuilder:
         if not settings.time.settle:
             return np.ones(len(rows["time_s"]), dtype=bool)
         row = np.rint(rows["time_s"] / settings.time.step_s) // settings.record.every
-        broken = rows["grid/violation"] | PassMarks(objective, self._scenario.grid.rated).flow_is_broken(rows)
+        broken = rows["grid/violation"] | FeederLimits(objective, self._scenario.grid.rated).flow_is_broken(rows)
         return (row % _SETTLED_REFERENCE_EVERY == 0) | broken & (decision.scale is not None)
 
     def _of_control(self, ticks: Sequence[Tick]) -> Rows:

@@ -15,7 +15,7 @@ from cosim.scenario.inputs.schedules import Quantity, generation_varies
 from cosim.scenario.inputs.sources import LOAD_UNITS, ProfileUse
 from cosim.scenario.load import Scenario
 from cosim.scenario.schema import ConstantProfile, StochasticProfile
-from cosim.scenario.terms.briefing import load_factors
+from cosim.scenario.terms.controller_setup import load_factors
 from cosim.tables.spec import TableProfile
 from grid_models.arrays import Floats, Matrix
 from grid_models.reuse import is_reusing, reused

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from cosim.profiles.stochastic import ProfileModel
-from cosim.scenario.inputs.schedules import Quantity, Schedule
+from cosim.scenario.inputs.schedules import PowerSchedule, Quantity
 from grid_models.arrays import Floats, Ints, Matrix
 from grid_models.network.fleet import SECONDS_PER_HOUR
 
@@ -146,7 +146,7 @@ class ScheduledPowers:
         n_units: the number of DERs.
     """
 
-    def __init__(self, schedules: Sequence[Schedule], n_buses: int, n_units: int) -> None:
+    def __init__(self, schedules: Sequence[PowerSchedule], n_buses: int, n_units: int) -> None:
         self._weighted_curves = []
         for schedule in schedules:
             quantities = dict.fromkeys(term.quantity for term in schedule.terms)

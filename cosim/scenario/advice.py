@@ -13,7 +13,7 @@ from cosim.scenario.clock import Start
 from cosim.scenario.plugins import short_name
 from cosim.scenario.schema import Generator, LinkOutage, Settings, StochasticProfile
 from cosim.scenario.terms.link_terms import LinkTerms
-from cosim.scenario.weights import Flattening, gamma_is_chosen
+from cosim.scenario.weights import GammaEstimate, gamma_is_chosen
 
 LONG_STEP_S = 2.0  # no fast controller looks as seldom as this
 _LITTLE_Q = 0.5  # of what the power factor allows
@@ -145,7 +145,7 @@ def _note_gamma(checker: Checker, setup: Setup) -> None:
     settings, gamma = checker.settings, setup.objective.gamma
     if checker.document.problems or gamma_is_chosen(checker.document) or not gamma:
         return
-    if settings.controller.kind.optimises and (pull := Flattening(setup, settings.grid.load_scale).pull()).dominates:
+    if settings.controller.kind.optimises and (pull := GammaEstimate(setup, settings.grid.load_scale).pull()).dominates:
         checker.notice(
             f"objective.gamma is not stated for this feeder, and the paper's value of {gamma:g} will dominate: at full "
             f"output {short_name(settings.controller.type)} would {pull}, only to bring voltages nearer nominal. "

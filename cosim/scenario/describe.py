@@ -10,7 +10,7 @@ from cosim.scenario import plugins
 from cosim.scenario.clock import duration
 from cosim.scenario.inputs.sources import ProfileUse
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import VIOLATION_MARGIN_PU, past_voltage_limits
+from cosim.scenario.terms.tolerances import VIOLATION_MARGIN_PU, past_voltage_limits
 from grid_models import PowerFlowError
 from grid_models.ac.plant import PowerFlowResult
 from grid_models.network.feeder import BranchKind, Feeder

@@ -18,10 +18,10 @@ from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
 from cosim.scenario.grid.agreement import check_agreement
 from cosim.scenario.grid.network import Networks, build_grid, connect_units, place_units
 from cosim.scenario.grid.replay import first_taps, with_stored_energy
-from cosim.scenario.inputs.schedules import Schedule
+from cosim.scenario.inputs.schedules import PowerSchedule
 from cosim.scenario.inputs.sources import ProfileUse, build_sources
 from cosim.scenario.schema import STOCHASTIC_KEYS, Settings, StochasticProfile
-from cosim.scenario.terms.briefing import build_setup, limited_buses
+from cosim.scenario.terms.controller_setup import build_setup, limited_buses
 from cosim.scenario.terms.link_terms import LinkTerms
 from cosim.scenario.terms.start_up import start_up_s, stated_need_s
 from cosim.scenario.terms.volts import curves_in_volts, note_protection_in_pu, objective_in_volts
@@ -54,7 +54,7 @@ class Scenario:
     sources: list[ProfileUse]
     timeline: Timeline
     start_up_s: float  #: `time.start_up_s`, or else what the loop needs
-    schedules: Sequence[Schedule] = ()
+    schedules: Sequence[PowerSchedule] = ()
     given: Given = field(default_factory=Given)
     document: Document | None = None  #: what it was built from
     first_taps: Floats | None = None  #: where `replay` has them, and not the feeder

@@ -281,7 +281,7 @@ def default_horizon_s(dispatch: str) -> float:
     return 3600.0 if dispatch == "idle" else 300.0
 
 
-class Storage(_Der):
+class StorageSettings(_Der):
     #: A battery.
     type: Literal["storage"]
     #: The most power that it takes.
@@ -617,7 +617,7 @@ class Replay(Section):
 _WHOLE_RUN = Replay()
 
 
-class Record(Section):
+class RecordSettings(Section):
     #: Keeps one tick in this many as a row. Extremes, violation times and energies still count every tick.
     every: Count = 1
     #: Solves for the best setpoints in each row, to measure tracking. On a large feeder this takes most of the time.
@@ -627,7 +627,7 @@ class Record(Section):
 # A tag starts with "=" so that it can be told from a key in an error's location.
 Der = Annotated[
     Annotated[Generator, Tag("=pv or wind")]
-    | Annotated[Storage, Tag("=storage")]
+    | Annotated[StorageSettings, Tag("=storage")]
     | Annotated[FlexibleLoad, Tag("=load")],
     _by_type(pv="pv or wind", wind="pv or wind"),
     BeforeValidator(_lower_type),
@@ -683,7 +683,7 @@ class Settings(Section):
     #: A list of what happens during the run.
     events: list[Event] = Field(default_factory=list)
     #: What the archive keeps.
-    record: Record = Record()
+    record: RecordSettings = RecordSettings()
     #: Runs a part of the scenario's time, from the state that a longer run had there. `cosim trial` writes these keys.
     #: `time.duration_s` is then the lead-in plus the part.
     replay: Replay | None = None

@@ -20,7 +20,7 @@ _Event = DerOutage | DerReturn | Reconfigure | LoadStep | LinkOutage
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class EventState:
     online: Flags  #: each unit that is not in an outage
     closed: Flags  #: the same array until a branch switches
     load_factor: Floats | float  #: at each bus, or at all
@@ -30,7 +30,7 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    states: dict[int, State]  #: at tick 0, and at each tick with an event
+    states: dict[int, EventState]  #: at tick 0, and at each tick with an event
     events: list[tuple[int, str, str]]  #: tick, type and description
 
 
@@ -49,7 +49,7 @@ def build_timeline(checker: Checker, grid: Networks, units: list[Placed]) -> Tim
         if event.at_s > (time.ticks - 1) * time.step_s * (1 + 1e-12) and not checker.settings.replay:
             checker.notice(f"the {event.type} at {event.at_s:g} s comes after the run's last tick, and does not happen")
 
-    player = _Player(checker, grid, units)
+    player = _EventPlayer(checker, grid, units)
     timeline = Timeline({0: player.state()}, [])
     for tick, group in groupby(sorted(due, key=lambda entry: entry[:2]), key=lambda entry: entry[0]):
         happened = [(tick, *player.play(path, event, ending)) for _, _, ending, path, event in group]
@@ -88,7 +88,7 @@ def _buses(ids: np.ndarray) -> str:
     return f"bus {ids[0]}" if len(ids) == 1 else f"{len(ids)} buses ({', '.join(map(str, _shorten(ids.tolist(), 12)))})"
 
 
-class _Player:
+class _EventPlayer:
     def __init__(self, checker: Checker, grid: Networks, units: list[Placed]) -> None:
         self._checker, self._feeder, self._new_lines = checker, grid.rated, grid.new_lines
         self._members: dict[str, set[int]] = defaultdict(set)
@@ -100,7 +100,7 @@ class _Player:
         self._load_steps: dict[KeyPath, Floats | float] = {}
         self._cut_off: dict[KeyPath, set[int] | None] = {}  # the units of each link outage; None for the whole link
 
-    def state(self) -> State:
+    def state(self) -> EventState:
         online = np.ones(self._count, dtype=bool)
         online[[index for out in self._outages.values() for index in out]] = False
         factor: Floats | float = 1.0
@@ -109,7 +109,7 @@ class _Player:
         samples_pass = None not in self._cut_off.values()
         commands_pass = np.full(self._count, samples_pass)
         commands_pass[[index for units in self._cut_off.values() for index in units or ()]] = False
-        return State(online, self._closed, factor, commands_pass, samples_pass)
+        return EventState(online, self._closed, factor, commands_pass, samples_pass)
 
     def play(self, path: KeyPath, event: _Event, ending: bool) -> tuple[str, str]:
         """Apply an event, or its end, and return its type and description."""

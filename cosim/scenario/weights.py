@@ -20,7 +20,7 @@ _MUCH_ABSORBED = 0.3
 _SHARES = np.linspace(0, 1, 101)
 
 
-class Pull(NamedTuple):
+class GammaEffect(NamedTuple):
     """What `gamma` alone makes of full sun and wind, as shares of the units' ratings."""
 
     curtailed: float
@@ -43,7 +43,7 @@ def gamma_is_chosen(document: Document) -> bool:
     return not document.origin(("objective", "gamma")).is_bundled or document.origin(("grid", "source")).is_bundled
 
 
-class Flattening:
+class GammaEstimate:
     """The objective with no limit on the network, on the linear model, when all PV and wind units move alike."""
 
     def __init__(self, setup: Setup, load_scale: float) -> None:
@@ -64,22 +64,22 @@ class Flattening:
         rises = (self._by_p > 0) & (room > 0)
         return float((room[rises] / self._by_p[rises]).min()) if rises.any() else 1.0
 
-    def pull(self, size: float = 1.0) -> Pull:
+    def pull(self, size: float = 1.0) -> GammaEffect:
         """The least of the objective, with the units `size` times as large."""
         if not self._rating.any():
-            return Pull(0.0, 0.0)
+            return GammaEffect(0.0, 0.0)
         objective, squares = self._objective, size**2 * (self._rating @ self._rating)
         by_p, by_q = size * self._by_p, size * self._by_q
         price_p, price_q = 2 * objective.cost_p * squares, 2 * objective.cost_q * squares
 
-        def best_with(curtailed: float) -> tuple[float, Pull]:
+        def best_with(curtailed: float) -> tuple[float, GammaEffect]:
             off = self._idle + (1 - curtailed) * by_p - objective.v_nom_pu
             wanted = objective.gamma * (by_q @ off) / (price_q + objective.gamma * (by_q @ by_q))
             most = _reactive_share(self._fleet, self._rating, curtailed)
             absorbed = float(np.clip(wanted, -most, most))
             off = off - absorbed * by_q
             cost = price_p * curtailed**2 + price_q * absorbed**2 + objective.gamma * (off @ off)
-            return float(cost), Pull(curtailed, absorbed)
+            return float(cost), GammaEffect(curtailed, absorbed)
 
         return min(map(best_with, _SHARES.tolist()))[1]
 

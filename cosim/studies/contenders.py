@@ -13,7 +13,7 @@ from cosim.scenario import plugins
 from cosim.scenario.controller_schema import Kind, base_of, kind_of
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.text.document import Document, Origin, locate, read_scenario
-from cosim.scenario.weights import Flattening, gamma_is_chosen
+from cosim.scenario.weights import GammaEstimate, gamma_is_chosen
 
 USUAL_CONTROLLERS = ("none", "droop", "pc")
 
@@ -111,5 +111,5 @@ def granted_sentences(changes: dict[str, dict[str, Any]]) -> list[str]:
 
 def _gamma_would_limit(written: Scenario) -> bool:
     """Tell whether gamma dominates at the scenario's size, or at about the size at which the units meet a limit."""
-    flattening = Flattening(written.setup, written.settings.grid.load_scale)
+    flattening = GammaEstimate(written.setup, written.settings.grid.load_scale)
     return any(flattening.pull(size).dominates for size in (1.0, flattening.size_at_limit()))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
-from cosim.scenario.terms.pass_marks import Limit, Quantity
+from cosim.scenario.terms.tolerances import Limit, Quantity
 from cosim.topics.exchange import Exchange
 from cosim.topics.loading.figures import Loading
 from cosim.topics.means.figures import Means

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from cosim.scenario.terms.pass_marks import FLOW_MARGIN, Quantity, exchange_limit, export_and_import
+from cosim.scenario.terms.tolerances import FLOW_MARGIN, Quantity, exchange_limit, export_and_import
 from cosim.topics.loading.figures import FLOWS
 from cosim.topics.means.figures import Means
 from cosim.topics.run import RunFacts

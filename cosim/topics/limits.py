@@ -10,7 +10,7 @@ from typing import Self
 
 from pydantic import TypeAdapter
 
-from cosim.scenario.terms.pass_marks import Quantity
+from cosim.scenario.terms.tolerances import Quantity
 from cosim.topics.cause import REACH, broken_checks
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT, Energy
 from cosim.topics.run import RunFacts

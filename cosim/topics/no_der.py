@@ -6,7 +6,7 @@ from typing import Self
 
 from pydantic import TypeAdapter
 
-from cosim.scenario.terms.pass_marks import Limit, Quantity
+from cosim.scenario.terms.tolerances import Limit, Quantity
 from cosim.topics.run import RunFacts
 from cosim.topics.topic import Check, Metric, Remark, Source, TableSection
 from cosim.topics.wording import against_limit, first_few

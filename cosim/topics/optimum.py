@@ -10,7 +10,7 @@ from controllers.opf.problem import SetpointBox
 from controllers.solvers.ac import PlantOutputs, ac_optimum, objective_value
 from controllers.solvers.solution import SolverError
 from cosim.archive.reader import Archive
-from cosim.scenario.terms.pass_marks import PassMarks
+from cosim.scenario.terms.tolerances import FeederLimits
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.run import RunFacts
 from cosim.topics.topic import COST, Aside, Measure, Metric, Remark, Score, Source, TableSection
@@ -92,7 +92,7 @@ def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> O
 def _breaks_flow_limit(result: Archive, row: int) -> bool:
     if not result.objective.limits_flows:
         return False
-    marks = PassMarks(result.objective, result.feeder)
+    marks = FeederLimits(result.objective, result.feeder)
     flows = {name: result.array(name, slice(row, row + 1)) for name in ("line/current_a", "grid/source_kw")}
     return bool(marks.flow_is_broken(flows)[0])
 

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from controllers import Objective
-from cosim.scenario.terms.pass_marks import PassMarks, outside_limits
+from cosim.scenario.terms.tolerances import FeederLimits, outside_limits
 from cosim.topics.terms import Terms
 from grid_models.arrays import Flags, Floats, Ints, Matrix
 
@@ -27,7 +27,7 @@ class Scope:
     """What stays the same for all of a run's ticks."""
 
     objective: Objective
-    marks: PassMarks
+    marks: FeederLimits
     bus_id: Ints
     storage: Flags  #: of each unit
     start_up_s: float

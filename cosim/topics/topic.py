@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 from cosim.archive.reader import Archive
 from cosim.charts.chart import Chart
 from cosim.charts.view import RunView
-from cosim.topics.sums import Peak, Scope, Sums, Units
-from cosim.scenario.terms.pass_marks import VOLTAGE_BAND_PU, Limit, PassMarks
+from cosim.scenario.terms.tolerances import VOLTAGE_BAND_PU, FeederLimits, Limit
 from cosim.topics.run import Extreme, RunFacts, TickCount
+from cosim.topics.sums import Peak, Scope, Sums, Units
 from cosim.topics.terms import Terms
 from cosim.topics.totals import Totals
 from cosim.topics.wording import against_limit
@@ -161,7 +161,7 @@ class Source:
             Units(result.unit_positions, result.array("der/rating_kw"), result.is_load),
             Terms.of(result.attrs, result.series),
         )
-        self.marks = marks = PassMarks(result.objective, result.feeder)
+        self.marks = marks = FeederLimits(result.objective, result.feeder)
         self.scope = Scope(
             result.objective, marks, result.feeder.bus_id, result.storage, result.start_up_s, units, terms
         )

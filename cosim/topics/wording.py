@@ -1,6 +1,6 @@
 """Numbers as sentences and tables give them."""
 
-from cosim.scenario.terms.pass_marks import Limit
+from cosim.scenario.terms.tolerances import Limit
 
 _MOST_NAMED = 3
 

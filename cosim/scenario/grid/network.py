@@ -21,7 +21,7 @@ from cosim.scenario.schema import (
     Inverter,
     Reconfigure,
     Settings,
-    Storage,
+    StorageSettings,
     default_horizon_s,
 )
 from cosim.scenario.text import given
@@ -200,7 +200,9 @@ def place_units(checker: Checker, grid: Networks) -> list[Placed]:
             checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
         names |= own_names
         for each in units:
-            placed.append(_battery(each, der.name) if isinstance(der, Storage) else Placed(each, der.name, der.profile))
+            placed.append(
+                _battery(each, der.name) if isinstance(der, StorageSettings) else Placed(each, der.name, der.profile)
+            )
     for unit in grid.adopted:
         unit = replace(unit, response_s=plant.response_s, **_inverter(plant))
         if unit.type == "storage":

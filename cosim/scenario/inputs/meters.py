@@ -11,7 +11,7 @@ import numpy as np
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.grid.network import Networks
 from cosim.scenario.inputs.customers import Customers
-from cosim.scenario.inputs.schedules import Quantity, Schedule, Summand
+from cosim.scenario.inputs.schedules import PowerSchedule, Quantity, Summand
 from cosim.tables.messages import FileMessages, listed
 from cosim.tables.powers import MeteredPower, read_powers
 from cosim.tables.series import MAX_SHARE, MIN_GENERATION_SHARE, TINY_SHARE
@@ -24,17 +24,17 @@ from grid_models.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class _Curves:
+class _ScheduleDraft:
     """A schedule in the making."""
 
     time_s: Floats
     curves: list[Floats] = field(default_factory=list)
     terms: list[Summand] = field(default_factory=list)
 
-    def schedule(self) -> Schedule:
+    def schedule(self) -> PowerSchedule:
         """A single curve is not copied: each of a thousand meters may have times of its own."""
         matrix = np.column_stack(self.curves) if len(self.curves) > 1 else self.curves[0][:, None]
-        return Schedule(self.time_s, matrix, self.terms)
+        return PowerSchedule(self.time_s, matrix, self.terms)
 
 
 class MeterTable:
@@ -45,10 +45,10 @@ class MeterTable:
         self._unit_at = {unit.name: index for index, unit in enumerate(units)}
         self._messages = FileMessages(Path(profile.path).name, checker.document.notices)
         self._customers = Customers(grid.rated, grid.rated_network.named_loads(), self._unit_at, self._messages)
-        self._by_times: dict[bytes, _Curves] = {}
+        self._by_times: dict[bytes, _ScheduleDraft] = {}
         self._steady: list[Summand] = []
 
-    def schedules(self, run: RunPeriod, buses: list[int], units: list[int]) -> list[Schedule]:
+    def schedules(self, run: RunPeriod, buses: list[int], units: list[int]) -> list[PowerSchedule]:
         """For the buses and units at these positions. Raises `InputError`."""
         following, generators = set(buses), [MeterOwner("unit", self._units[unit].name) for unit in units]
         columns = self._read(self._profile.path, run, following, generators)
@@ -63,7 +63,7 @@ class MeterTable:
                 self._add_unit(column, self._unit_at[str(column.owner.name)])
         metered = {column.owner for column in columns}
         self._fill_in(buses, [unit for unit in generators if unit not in metered], has_kw, has_kvar)
-        return [*(each.schedule() for each in self._by_times.values()), Schedule.constant(self._steady)]
+        return [*(each.schedule() for each in self._by_times.values()), PowerSchedule.constant(self._steady)]
 
     def _read(
         self, file: str, run: RunPeriod, buses: set[int], units: list[MeterOwner], reactive: bool = False
@@ -103,7 +103,9 @@ class MeterTable:
         return MeterOwner("load", part.load) if part.load else MeterOwner("bus", self._feeder.labels[part.place])
 
     def _add(self, column: MeteredPower, values: Floats, factors: list[tuple[Quantity, int, float]]) -> None:
-        alike = self._by_times.setdefault(hashlib.sha256(column.time_s.tobytes()).digest(), _Curves(column.time_s))
+        alike = self._by_times.setdefault(
+            hashlib.sha256(column.time_s.tobytes()).digest(), _ScheduleDraft(column.time_s)
+        )
         alike.terms.extend(Summand(len(alike.curves), quantity, place, factor) for quantity, place, factor in factors)
         alike.curves.append(values)
 

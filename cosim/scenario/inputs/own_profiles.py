@@ -10,7 +10,7 @@ import numpy as np
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.clock import Calendar, Start, duration
 from cosim.scenario.grid.network import Networks
-from cosim.scenario.inputs.schedules import Quantity, Schedule, Summand
+from cosim.scenario.inputs.schedules import PowerSchedule, Quantity, Summand
 from grid_models import FeederError
 from grid_models.ac.profiles import OwnProfiles, ProfiledElement, ProfiledNetwork, TimeGrid
 from grid_models.network.feeder import Feeder
@@ -91,7 +91,7 @@ def _during_run(checker: Checker, own: OwnProfiles, first: dt.datetime) -> OwnPr
 
 def own_schedules(
     checker: Checker, own: OwnProfiles, feeder: Feeder, buses: Collection[int], units: dict[int, int | None]
-) -> list[Schedule]:
+) -> list[PowerSchedule]:
     """The uncontrolled generation, the load at the positions `buses`, and `units`, each given with its shape."""
     position = feeder.positions()
     varying = [Summand(shape, "offered", unit, 1.0) for unit, shape in units.items() if shape is not None]
@@ -119,4 +119,4 @@ def own_schedules(
                 varying.append(Summand(follower.shape, quantity, place, scale / feeder.base_kw))
         places = np.flatnonzero(abs(rest) * feeder.base_kw > _ROUND_OFF_KW).tolist()
         steady += [Summand(0, quantity, place, rest[place]) for place in places if place in applies]
-    return [Schedule(own.time_s, own.shapes, varying), Schedule.constant(steady)]
+    return [PowerSchedule(own.time_s, own.shapes, varying), PowerSchedule.constant(steady)]

@@ -24,7 +24,7 @@ class Summand(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class PowerSchedule:
     """Curves with the same times, and the sums that are made of them."""
 
     time_s: Floats  #: from the run's start
@@ -32,7 +32,7 @@ class Schedule:
     terms: Sequence[Summand]
 
     @classmethod
-    def constant(cls, terms: Sequence[Summand]) -> "Schedule":
+    def constant(cls, terms: Sequence[Summand]) -> "PowerSchedule":
         """A schedule whose only curve, number 0, is always 1."""
         return cls(np.array([0.0, 1.0]), np.ones((2, 1)), terms)
 
@@ -48,6 +48,6 @@ class Schedule:
         return csr_array(([term.factor for term in terms], where), shape=(width, self.curves.shape[1]), dtype=float)
 
 
-def generation_varies(schedules: Sequence[Schedule], quantity: Quantity = "surplus") -> bool:
+def generation_varies(schedules: Sequence[PowerSchedule], quantity: Quantity = "surplus") -> bool:
     """Whether uncontrolled generation departs from `Feeder.fixed_p`, or from `fixed_q`."""
     return any(term.quantity == quantity for schedule in schedules for term in schedule.terms)

@@ -11,8 +11,15 @@ from cosim.scenario.clock import Calendar, Start
 from cosim.scenario.grid.network import DISPATCH_WORDS, Networks, Placed
 from cosim.scenario.inputs.meters import MeterTable
 from cosim.scenario.inputs.own_profiles import own_schedules, read_own_profiles
-from cosim.scenario.inputs.schedules import Schedule
-from cosim.scenario.schema import STOCHASTIC_KEYS, ConstantProfile, FlexibleLoad, Generator, StochasticProfile, Storage
+from cosim.scenario.inputs.schedules import PowerSchedule
+from cosim.scenario.schema import (
+    STOCHASTIC_KEYS,
+    ConstantProfile,
+    FlexibleLoad,
+    Generator,
+    StochasticProfile,
+    StorageSettings,
+)
 from cosim.scenario.text.document import suggest
 from cosim.scenario.text.yaml_text import KeyPath
 from cosim.tables.series import ProfileRole, ProfileSeries, read_series
@@ -24,7 +31,7 @@ from grid_models.network.feeder import Feeder
 
 #: The positions of the units or buses that follow each profile, by its name and use.
 _Followers = dict[tuple[str, str], list[int]]
-_Sampled = TypeVar("_Sampled", ProfileSeries, Schedule)
+_Sampled = TypeVar("_Sampled", ProfileSeries, PowerSchedule)
 
 #: The use of a profile by units of `type: load`. The use `load` is that by the buses' own loads.
 LOAD_UNITS = "load units"
@@ -51,7 +58,7 @@ class Inputs(NamedTuple):
     """All that drives a run. The powers of tables, and of the feeder's own profiles, are in the schedules."""
 
     sources: list[ProfileUse]
-    schedules: list[Schedule]
+    schedules: list[PowerSchedule]
 
 
 def build_sources(checker: Checker, grid: Networks | None, units: list[Placed]) -> Inputs:
@@ -127,7 +134,7 @@ def _check_dispatches(checker: Checker) -> None:
     settings = checker.settings
     stated: dict[KeyPath, str] = {("plant", "dispatch"): settings.plant.dispatch}
     for path, der in checker.items("ders"):
-        if isinstance(der, Storage) and der.dispatch != settings.plant.dispatch:
+        if isinstance(der, StorageSettings) and der.dispatch != settings.plant.dispatch:
             stated[*path, "dispatch"] = der.dispatch
     schedules = [name for name, profile in settings.profiles.items() if _is_signed(profile)]
     for path, dispatch in stated.items():
@@ -218,7 +225,7 @@ def _source(checker: Checker, name: str, use: str, members: Ints) -> ProfileUse:
 
 def _table_schedules(
     checker: Checker, sources: list[ProfileUse], grid: Networks, units: list[Placed]
-) -> list[Schedule]:
+) -> list[PowerSchedule]:
     """Each table is read once, for all its uses."""
     tables = {source.name: source.profile for source in sources if isinstance(source.profile, TableProfile)}
     schedules = []

@@ -8,7 +8,7 @@ if TYPE_CHECKING:  # the schema is slow to load, and judging an archive needs no
     from cosim.scenario.schema import Settings
 
 
-class Way(NamedTuple):
+class LinkDirection(NamedTuple):
     """Of the messages in one direction."""
 
     delay_s: float = 0.0
@@ -23,8 +23,8 @@ class Way(NamedTuple):
 class LinkTerms(NamedTuple):
     """The defaults are those of a perfect link."""
 
-    samples: Way = Way()
-    commands: Way = Way()
+    samples: LinkDirection = LinkDirection()
+    commands: LinkDirection = LinkDirection()
     timeout_s: float | None = None
     can_fail: bool = False  #: whether a `link_outage` acts
 
@@ -38,9 +38,9 @@ class LinkTerms(NamedTuple):
         if settings.time.settle or is_local(settings):
             return cls()
         if not settings.controller.kind.sees_flows:
-            return cls(Way(sensors.delay_s, 0.0, sensors.loss_rate))
-        samples = Way(sensors.delay_s, link.jitter_s, sensors.loss_rate)
-        return cls(samples, Way(link.delay_s, link.jitter_s, link.loss_rate), link.timeout_s, can_fail=True)
+            return cls(LinkDirection(sensors.delay_s, 0.0, sensors.loss_rate))
+        samples = LinkDirection(sensors.delay_s, link.jitter_s, sensors.loss_rate)
+        return cls(samples, LinkDirection(link.delay_s, link.jitter_s, link.loss_rate), link.timeout_s, can_fail=True)
 
 
 def is_local(settings: Settings) -> bool:

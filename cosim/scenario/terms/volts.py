@@ -4,7 +4,7 @@ import numpy as np
 
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.schema import ObjectiveSettings
-from cosim.scenario.terms.briefing import build_setup
+from cosim.scenario.terms.controller_setup import build_setup
 from grid_models import Feeder, Fleet
 from grid_models.network.protection import IN_VOLTS, NOMINAL_V, base_volts, is_nominally_230_v
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import ROUND_OFF, Compared, Flows, Limit, PassMarks, Quantity
+from cosim.scenario.terms.tolerances import ROUND_OFF, Compared, FeederLimits, Flows, Limit, Quantity
 from cosim.studies.capacity.probe import Violation, is_judged_exactly
 from cosim.topics.wording import against_limit
 from grid_models.arrays import Ints, Matrix
 
 
-class Limits(PassMarks):
+class Limits(FeederLimits):
     """A scenario's limits, as `capacity` holds its controller to them."""
 
     def __init__(self, scenario: Scenario) -> None:

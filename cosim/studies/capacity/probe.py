@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cosim.scenario.controller_schema import kind_of
 from cosim.scenario.schema import Settings
-from cosim.scenario.terms.pass_marks import ROUND_OFF
+from cosim.scenario.terms.tolerances import ROUND_OFF
 from cosim.studies.worker import Outcome
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.figures import FEEDERS_LIMITS, RunMetrics

@@ -11,7 +11,7 @@ from cosim.loop.messages import Decision, GridState
 from cosim.loop.no_der_flows import NoDerFlows, flows_of
 from cosim.scenario.load import Scenario
 from cosim.scenario.schema import Settings
-from cosim.scenario.terms.pass_marks import Flows
+from cosim.scenario.terms.tolerances import Flows
 from cosim.studies.capacity.limits import Limits, Worst
 from cosim.studies.capacity.probe import Violation, collapse, failure
 from cosim.studies.capacity.solved import Solved

@@ -5,7 +5,7 @@ import numpy as np
 from cosim.charts.chart import Chart, Trace, level, plain
 from cosim.charts.palette import COLOURS, LIMIT_COLOUR
 from cosim.charts.view import RunView
-from cosim.scenario.terms.pass_marks import FLOW_MARGIN
+from cosim.scenario.terms.tolerances import FLOW_MARGIN
 from cosim.topics.wording import percent
 from grid_models.arrays import Flags, Floats
 

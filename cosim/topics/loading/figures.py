@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from cosim.scenario.terms.pass_marks import loading_limit
+from cosim.scenario.terms.tolerances import loading_limit
 from cosim.topics.loading.charts import highest_loading, loading_diagram
 from cosim.topics.means.figures import Means
 from cosim.topics.run import RunFacts

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from cosim.scenario.terms.pass_marks import VOLTAGE_BAND_PU, Limit, past_voltage_limits, voltage_limits
+from cosim.scenario.terms.tolerances import VOLTAGE_BAND_PU, Limit, past_voltage_limits, voltage_limits
 from cosim.topics.means.windows import WindowCounts, Windows
 from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.topic import CAVEATS, Check, Measure, Metric, Remark, Score, Source, TableSection

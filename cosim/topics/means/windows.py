@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cosim.scenario.terms.pass_marks import export_and_import
+from cosim.scenario.terms.tolerances import export_and_import
 from cosim.topics.sums import Peak, Peaks, Scope, Sums, Ticks, count
 from grid_models.arrays import Floats, Matrix
 

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from cosim.scenario.terms.pass_marks import past_voltage_limits, voltage_limits
+from cosim.scenario.terms.tolerances import past_voltage_limits, voltage_limits
 from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.sums import Peak, Sums, Ticks, count
 from cosim.topics.topic import CAVEATS, START_UP, Check, Measure, Metric, Panel, Remark, Score, Source, TableSection

@@ -8,7 +8,7 @@ import cosim
 from cosim.errors import InputError
 from cosim.loop.control import ControllerHost
 from cosim.loop.core import Core
-from cosim.scenario.terms.pass_marks import VIOLATION_MARGIN_PU
+from cosim.scenario.terms.tolerances import VIOLATION_MARGIN_PU
 from tests.support import BINDING, constant
 
 

@@ -6,7 +6,7 @@ import pytest
 import cosim
 from cosim.loop.channels import CommandChannel, SampleChannel
 from cosim.report.verdict import verdict
-from cosim.scenario.terms.link_terms import Way
+from cosim.scenario.terms.link_terms import LinkDirection
 from tests.support import assert_same_numbers, constant
 
 LATE = {
@@ -163,7 +163,7 @@ def test_the_resolved_scenario_repeats_the_run(run, tmp_path):
 
 
 def test_jitter_is_bounded_and_an_overtaken_message_is_dropped():
-    way, up = Way(delay_s=2, jitter_s=5, loss_rate=0.2), np.ones(50, dtype=bool)
+    way, up = LinkDirection(delay_s=2, jitter_s=5, loss_rate=0.2), np.ones(50, dtype=bool)
     samples, commands, ages = SampleChannel(way, 1, seed=1), CommandChannel(way, 1, seed=1, count=50), []
     newest = [samples.send(tick, tick, up=True) for tick in range(2000)]
     assert (np.diff(newest[20:]) >= 0).all() and (np.arange(2000)[20:] - newest[20:]).min() == 2

@@ -6,7 +6,7 @@ import pytest
 
 import cosim
 from cosim.scenario.text.bundle import bundled, is_study
-from cosim.scenario.weights import Flattening
+from cosim.scenario.weights import GammaEstimate
 from cosim.studies.capacity.plan import plan_capacity
 from tests.support import constant
 
@@ -54,7 +54,7 @@ def test_the_estimate_is_what_the_controller_curtails_on_the_linear_plant(base_m
     scenario = cosim.load_scenario(keys, {"plant.model": "linear"})
     with cosim.run(scenario, tmp_path / "run.h5") as result:
         curtailed = result.summary()["energy"]["curtailed_percent"] / 100
-    assert Flattening(scenario.setup, 1).pull().curtailed == pytest.approx(curtailed, abs=0.006)
+    assert GammaEstimate(scenario.setup, 1).pull().curtailed == pytest.approx(curtailed, abs=0.006)
 
 
 def test_capacity_sets_gamma_to_zero_and_says_so(cli, tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 from cosim.errors import RunError
 from cosim.loop.messages import GridState
 from cosim.scenario.load import Scenario
-from cosim.scenario.terms.pass_marks import Flows
+from cosim.scenario.terms.tolerances import Flows
 from cosim.studies.capacity.limits import Limits, Worst
 from cosim.studies.capacity.probe import collapse
 from cosim.studies.capacity.rows import BLOCK_ROWS, Tally

@@ -157,7 +157,7 @@ class Flows(NamedTuple):
     source_p: Floats
 
 
-class PassMarks:
+class FeederLimits:
     """All the limits that a scenario sets on a feeder, and the places where they apply."""
 
     def __init__(self, objective: Objective, feeder: Feeder) -> None:
