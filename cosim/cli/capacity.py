@@ -8,7 +8,7 @@ from pathlib import Path
 from cosim.cli.progress import StudyDisplay, reading_progress
 from cosim.cli.terminal import say, show, show_paragraph, show_table, warn
 from cosim.errors import RunError
-from cosim.studies.capacity import findings
+from cosim.studies.capacity import comparison, findings
 from cosim.studies.capacity.by_bus import findings as bus_findings
 from cosim.studies.capacity.by_bus.page import write_bus_page
 from cosim.studies.capacity.by_bus.plan import Request, plan_by_bus
@@ -22,11 +22,26 @@ from cosim.studies.driver import StudyDriver
 
 
 def capacity_of_all_units(
-    request: Request, jobs: int | None, scheduler: str | None, *, as_json: bool, page: Path | None, quiet: bool
+    request: Request,
+    placements: int,
+    jobs: int | None,
+    scheduler: str | None,
+    *,
+    as_json: bool,
+    page: Path | None,
+    quiet: bool,
 ) -> None:
     """Find how far the scenario's units can grow together. The arguments are the command's."""
     with reading_progress(quiet=quiet):
-        plan = plan_capacity(request.scenario, request.controllers, request.max_curtailment, request.overrides)
+        plan = plan_capacity(
+            request.scenario,
+            request.controllers,
+            request.max_curtailment,
+            request.overrides,
+            options=request.options,
+            placements=placements,
+            load=request.load,
+        )
     warn(plan.notices)
     display = StudyDisplay(quiet=quiet)
     runs = Counter[str]()
@@ -38,18 +53,27 @@ def capacity_of_all_units(
     def show_row(row: Study) -> None:
         display.answer_row(findings.table(row), naming_columns=1)
 
-    with display, StudyDriver(jobs, scheduler, len(plan.contenders), report=display.report) as driver:
+    most_at_once = len(plan.contenders) * max(placements - 1, 1)
+    with display, StudyDriver(jobs, scheduler, most_at_once, report=display.report) as driver:
         study = run_study(plan, driver, show_probe, show_row)
     warn(findings.assumptions(study))
     if as_json:
         print(json.dumps(findings.records(study), indent=2, allow_nan=False))
     else:
+        if headline := comparison.headline(study):
+            show_paragraph(headline)
+            show("")
         show_paragraph(findings.question(study))
         show("")
         show_table(findings.table(study))
-        for name, search in study.searches.items():
+        if placements_table := comparison.placements_table(study):
             show("")
-            show_paragraph(f"{name}: {findings.verdict(search)}")
+            show_paragraph(comparison.placements_key(study))
+            show("")
+            show_table(placements_table)
+        for name, verdict in findings.verdicts(study).items():
+            show("")
+            show_paragraph(f"{name}: {verdict}")
     warn(findings.cautions(study), "warning")
     if page:
         write_capacity_page(study, page)
@@ -71,7 +95,9 @@ def capacity_by_bus(request: Request, jobs: int | None, *, as_json: bool, page: 
 
     def show_answer(answer: Answer) -> None:
         size = bus_findings.size_words(answer)
-        display.answer(f"bus {answer.site.bus}: added kW {size}; limited by {bus_findings.limit_words(answer)}")
+        display.answer(
+            f"bus {answer.site.bus}: added kW {size}; limited by {bus_findings.limit_words(answer, plan.plan.growth)}"
+        )
 
     with display, StudyDriver(jobs, None, useful_workers(plan, jobs), report=display.report) as driver:
         plan, found = run_by_bus(plan, driver, show_answer)

@@ -13,6 +13,12 @@ from cosim.errors import InputError, RunError
 
 Jobs = Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Local workers [default: one for each core].")]
 NoProgress = Annotated[bool, typer.Option("--quiet", "-q", callback=hush_compiling, help="Show no progress.")]
+Options = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--option", metavar="PART_OR_FILE", help="Add a row with these keys laid over the scenario; repeatable."
+    ),
+]
 Scheduler = Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")]
 
 
@@ -80,11 +86,22 @@ def capacity(
     scenario: ScenarioName,
     controller: Annotated[
         list[str] | None,
-        typer.Option(metavar="TYPE", help="Repeatable [default: none, droop, pc and the scenario's own]."),
+        typer.Option(
+            metavar="TYPE", help="Repeatable [default: none, droop, pc, the scenario's own and 'best fixed']."
+        ),
     ] = None,
-    max_curtailment: Annotated[float, typer.Option(help="The share of the available energy that may be lost.")] = 0.05,
+    options: Options = None,
+    max_curtailment: Annotated[
+        float, typer.Option(help="The share of the energy that may be curtailed, or with --load shed.")
+    ] = 0.05,
+    load: Annotated[
+        bool, typer.Option("--load", help="Grow the units of type: load, in place of PV and wind.")
+    ] = False,
+    placements: Annotated[
+        int | None, typer.Option(min=2, max=10_000, metavar="N", help="Draw each spread N times, and give percentiles.")
+    ] = None,
     by_bus: Annotated[
-        bool, typer.Option("--by-bus", help="Find how much PV can be added at each customer's bus instead.")
+        bool, typer.Option("--by-bus", help="Find how much can be added at each customer's bus instead.")
     ] = False,
     bus: Annotated[
         list[str] | None, typer.Option("--bus", metavar="BUS", help="With --by-bus, only this bus; repeatable.")
@@ -101,7 +118,7 @@ def capacity(
     overrides: Overrides = None,
     quiet: NoProgress = False,
 ) -> None:
-    """Find how much PV and wind each controller can host.
+    """Find how much PV and wind, or load, each controller can host.
 
     The scenario's units grow together until a limit breaks, or too much is curtailed. Ctrl-C gives the table so far.
     """
@@ -115,11 +132,25 @@ def capacity(
         raise InputError("--bus names the buses for --by-bus; give that too")
     if by_bus and scheduler:
         raise InputError("--by-bus works on this machine, and cannot use --scheduler")
-    request = Request(scenario, tuple(bus or ()), tuple(controller or ()), max_curtailment, tuple(overrides or ()))
+    if by_bus and placements:
+        raise InputError("--by-bus tries every place by itself, and cannot use --placements")
+    if by_bus and options:
+        raise InputError(
+            "--by-bus cannot use --option; put the option's keys in the scenario, or name it under extends"
+        )
+    request = Request(
+        scenario,
+        tuple(bus or ()),
+        tuple(controller or ()),
+        max_curtailment,
+        tuple(overrides or ()),
+        tuple(options or ()),
+        load,
+    )
     if by_bus:
         capacity_by_bus(request, jobs, as_json=as_json, page=output, quiet=quiet)
     else:
-        capacity_of_all_units(request, jobs, scheduler, as_json=as_json, page=output, quiet=quiet)
+        capacity_of_all_units(request, placements or 0, jobs, scheduler, as_json=as_json, page=output, quiet=quiet)
 
 
 def check_workers(jobs: int | None, scheduler: str | None) -> None:

@@ -8,7 +8,7 @@ import typer
 
 from cosim.cli.progress import StudyDisplay, reading_progress
 from cosim.cli.scenarios import Overrides, ScenarioName
-from cosim.cli.studies import Jobs, NoProgress, Scheduler, check_page, check_workers
+from cosim.cli.studies import Jobs, NoProgress, Options, Scheduler, check_page, check_workers
 from cosim.cli.terminal import say, show, show_paragraph, show_table, show_topics, warn
 from cosim.errors import RunError
 
@@ -22,6 +22,7 @@ def trial(
         list[str] | None,
         typer.Option(metavar="TYPE", help="Repeatable; tried beside none [default: droop, pc and the scenario's own]."),
     ] = None,
+    options: Options = None,
     conditions: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME_OR_FILE", help="Repeatable [default: perfect, lab, scada and meters]."),
@@ -57,7 +58,7 @@ def trial(
     if output:
         check_page(output)
     with reading_progress(quiet=quiet):
-        plan = plan_trial(scenario, controller or [], conditions or [], seeds, overrides or [])
+        plan = plan_trial(scenario, controller or [], conditions or [], seeds, overrides or [], options or [])
     warn(plan.notices)
     most_at_once = len(plan.pairings) * len(plan.seeds)
     with (

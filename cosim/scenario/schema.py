@@ -137,6 +137,8 @@ class Grid(Section):
     load_scale: NonNegative = 1.0
     #: Multiplies the ratings of PV and wind units and of their inverters.
     der_scale: Positive = 1.0
+    #: Multiplies `rating_kw` and `min_kw` of the units of `type: load`.
+    load_unit_scale: Positive = 1.0
     #: Makes units of the feeder's own PV and wind generators.
     adopt_generators: bool = False
     #: Makes loads and generators follow the feeder's own profiles.
@@ -148,6 +150,8 @@ class Grid(Section):
     ratio_sigma: Annotated[Number, Field(ge=0, le=2)] = 0.0
     #: Fixes a synthetic feeder, the line errors and each `spread` while the scenario's seed varies.
     seed: Seed | None = None
+    #: Each number draws the buses of every `spread` anew, and changes nothing else.
+    placement: Seed = 0
     #: Sets or replaces the ratings of branches.
     ratings: list[Rating] = Field(default_factory=list)
     #: The substations' voltage, in place of the feeder's own.

@@ -1,7 +1,7 @@
 """What the studies that compare controllers share: their scenario, their rows, and what they take for granted."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,8 @@ from cosim.errors import InputError
 from cosim.scenario import plugins
 from cosim.scenario.controller_schema import Kind, base_of, kind_of
 from cosim.scenario.load import Scenario, build_scenario
-from cosim.scenario.text.document import Document, Origin, locate, read_scenario
+from cosim.scenario.text.bundle import parts
+from cosim.scenario.text.document import Document, Origin, locate, read_scenario, suggest
 from cosim.scenario.weights import GammaEstimate, gamma_is_chosen
 
 USUAL_CONTROLLERS = ("none", "droop", "pc")
@@ -25,6 +26,11 @@ class Variant:
     name: str  #: in the table; no two rows have the same
     controller: str  #: its type, as the user wrote it
     layer: Document | None = None  #: the further keys, as `read_scenario` gives those of a part or a file
+
+    @property
+    def option(self) -> str | None:
+        """The name of the option that it stands for, or None for a plain controller."""
+        return None if self.layer is None else self.name
 
     def over(self, document: Document) -> Document:
         """Return a copy of a scenario's document with the layer's keys, and then the controller's type."""
@@ -57,6 +63,47 @@ def read_written(name: str | Path, overrides: Sequence[str]) -> tuple[Document, 
         raise InputError(f"{document.name}: this is a sweep, not a scenario; run it with cosim sweep")
     document.override(overrides)
     return document, build_scenario(copy.deepcopy(document), path.stem)
+
+
+def option_variants(options: Sequence[str], written: Scenario, taken: Iterable[str]) -> list[Variant]:
+    """Return a row for each `--option`, under the controller that it states, or else under the scenario's own.
+
+    Args:
+        options: bundled parts, or files with some keys of a scenario.
+        written: the scenario as the user wrote it.
+        taken: the names of the other rows. An option is named after its file, with its ending if the name is taken.
+    """
+    names = set(taken)
+    variants = []
+    for option in dict.fromkeys(options):
+        try:
+            path = locate(option, Path(), as_base=True)
+        except InputError:
+            raise InputError(f"--option {option}: no such file or bundled part{suggest(option, parts())}") from None
+        layer = read_scenario(path)
+        for key in {"vary", "replay"}.intersection(layer.data):
+            layer.refuse((key,), "an option is one variant of the scenario, and cannot have this key")
+        layer.raise_problems()
+        name = next((each for each in (path.stem, path.name, option) if each not in names), f"option {option}")
+        names.add(name)
+        section = layer.data.get("controller")
+        stated = section.get("type") if isinstance(section, dict) else None
+        controller = stated if isinstance(stated, str) else written.settings.controller.type
+        if isinstance(stated, str) and (file := plugins.file_of(stated)):
+            folder = layer.origin(("controller", "type")).folder
+            controller = str(folder / Path(file).expanduser()) + stated.removeprefix(file)
+        variants.append(Variant(name, controller, layer))
+    return variants
+
+
+def option_sentences(variants: Iterable[Variant]) -> list[str]:
+    """Return a sentence on each option that names no controller, since its row does not show which one it has."""
+    return [
+        f"{variant.name} states no controller.type, so it runs under the scenario's own, "
+        f"{plugins.short_name(variant.controller)}."
+        for variant in variants
+        if variant.layer is not None and not is_given(variant.layer, "controller", "type")
+    ]
 
 
 def is_given(document: Document, section: str, key: str) -> bool:

@@ -18,6 +18,7 @@ from cosim.scenario.schema import (
     Der,
     FlexibleLoad,
     Generator,
+    Grid,
     Inverter,
     Reconfigure,
     Settings,
@@ -189,10 +190,12 @@ class Placed:
 
 def place_units(checker: Checker, grid: Networks) -> list[Placed]:
     """The scenario's units, then the adopted generators."""
-    plant, scale, feeder = checker.settings.plant, checker.settings.grid.der_scale, grid.rated
+    plant = checker.settings.plant
+    scale = checker.settings.grid.der_scale
+    feeder = grid.rated
     placed, names = [], {unit.name for unit in grid.adopted}
     for path, der in checker.items("ders"):
-        unit = _nameplate(der, plant.response_s if der.response_s is None else der.response_s, scale)
+        unit = _nameplate(der, plant.response_s if der.response_s is None else der.response_s, checker.settings.grid)
         units = _located(
             checker, feeder, path, der, replace(unit, phases=tuple(der.phases or ()), connection=der.connection)
         )
@@ -248,7 +251,9 @@ def _located(checker: Checker, feeder: Feeder, path: KeyPath, der: Der, unit: Un
         checker.refuse((*path, "among"), "no bus that can take this unit has a load")
     elif not sites:
         checker.refuse((*path, "spread"), "no bus has these phases, or can take this connection")
-    chosen = seeds.generator(grid_seed(checker), "spread", der.name).permutation(list(sites))
+    placement = checker.settings.grid.placement
+    stream = f"spread {placement}" if placement else "spread"
+    chosen = seeds.generator(grid_seed(checker), stream, der.name).permutation(list(sites))
     count = max(1, round((der.spread or 0) * len(sites)))
     return [replace(unit, name=f"{der.name}_{sites[bus]}", bus=bus) for bus in sorted(chosen[:count].tolist())]
 
@@ -267,14 +272,16 @@ def _inverter(keys: Inverter) -> dict[str, Any]:
     return {name: np.inf if value is None else value for name, value in fields.items()}
 
 
-def _nameplate(der: Der, response_s: float, scale: float) -> Unit:
+def _nameplate(der: Der, response_s: float, grid: Grid) -> Unit:
+    scale = grid.der_scale
     inverter_kva = der.inverter_kva or np.inf
     if isinstance(der, Generator):
         unit = Unit(der.name, der.type, 0, der.rating_kw * scale, der.power_factor, inverter_kva * scale, response_s)
         return replace(unit, q_at_night=der.q_at_night, **_inverter(der))
     if isinstance(der, FlexibleLoad):
         unit = Unit(der.name, der.type, 0, der.rating_kw, der.power_factor, response_s=response_s)
-        return replace(unit, min_kw=np.inf if der.min_kw is None else der.min_kw, **_inverter(der))
+        unit = replace(unit, min_kw=np.inf if der.min_kw is None else der.min_kw, **_inverter(der))
+        return unit.scaled(grid.load_unit_scale)
     battery = der.model_dump(
         exclude={"name", "type", "bus", "spread", "among", "phases", "discharge_kw", "inverter_kva", "response_s"}
     )

@@ -179,10 +179,11 @@ class MeterTable:
                 )
 
     def _add_unit(self, column: MeteredPower, place: int) -> None:
-        """The column is for the rating as written, so that `grid.der_scale` scales both for a generator."""
+        """The column is for the rating as written, so that `grid.der_scale` or `grid.load_unit_scale` scales both."""
         unit = self._units[place]
         is_load = unit.type == "load"
-        rating_kw = unit.rating_kw if is_load else unit.rating_kw / self._checker.settings.grid.der_scale
+        grid = self._checker.settings.grid
+        rating_kw = unit.rating_kw / (grid.load_unit_scale if is_load else grid.der_scale)
         shares = column.power / rating_kw
         implausible = (shares > (self._profile.max_share or MAX_SHARE["generation"])) | (shares < MIN_GENERATION_SHARE)
         if implausible.any():

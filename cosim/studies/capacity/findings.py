@@ -4,12 +4,15 @@ from typing import Any
 
 from cosim.scenario.advice import LONG_STEP_S
 from cosim.scenario.clock import calendar_of, duration
-from cosim.scenario.controller_schema import kind_of
-from cosim.studies.capacity.plan import CapacityPlan, Contender
-from cosim.studies.capacity.probe import Probe, is_judged_exactly, lost_percent
+from cosim.studies.capacity import comparison
+from cosim.studies.capacity.best_fixed import LOWEST_POWER_FACTOR
+from cosim.studies.capacity.growth import Growth
+from cosim.studies.capacity.plan import OPEN_LOOP, CapacityPlan, Contender
+from cosim.studies.capacity.probe import OF_THE_RUN, Probe, is_judged_exactly
 from cosim.studies.capacity.study import Study
-from cosim.studies.contenders import granted_sentences
+from cosim.studies.contenders import granted_sentences, option_sentences
 from cosim.studies.search import Search
+from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.wording import amount
 
 _WEEK_S = 7 * 86_400
@@ -24,29 +27,32 @@ def _record(study: Study, contender: Contender) -> dict[str, Any]:
     search = study.searches[contender.name]
     held, limiting = search.largest_held, search.limiting
     violation = limiting.violations[0] if limiting else None
-    if limiting is None or _failed(search):
-        scale = installed_kw = None
-    else:
-        scale, installed_kw = (held.scale, held.installed_kw) if held else (0.0, 0.0)
+    growth = contender.growth
+    installed_kw = comparison.installed_kw(search)
     calendar = calendar_of(contender.template.data)
     return {
         "controller": contender.controller,
-        "der_scale": scale,
+        "option": contender.variant.option,
+        **({"settings": contender.chosen} if contender.chosen else {}),
+        "der_scale": contender.settings.grid.der_scale,
+        growth.scale_key: held.scale if held and installed_kw else installed_kw,
         "installed_kw": installed_kw,
+        **({"placements": comparison.placements_kw(study, contender.name)} if study.placements else {}),
         "limited_by": violation and violation.limit,
         "place": violation and violation.place,
         "time_s": violation and violation.time_s,
         "time": violation and calendar.stamp(violation.time_s),
-        "curtailed_percent": _curtailed_percent(held),
+        "curtailed_percent": _lost_percent(held, growth),
         "holds_with_no_unit": study.no_unit.keeps_all_limits,
-        "verdict": verdict(search),
+        "comparison": comparison.headline(study) or None,
+        "verdict": verdicts(study)[contender.name],
         "cautions": cautions(study),
         "set": contender.changes,
         "trials": [
             {
-                "der_scale": probe.scale,
+                growth.scale_key: probe.scale,
                 "installed_kw": probe.installed_kw,
-                "curtailed_percent": _curtailed_percent(probe),
+                "curtailed_percent": _lost_percent(probe, growth),
                 "broken": list(dict.fromkeys(violation.limit for violation in probe.violations)),
             }
             for probe in search.probes
@@ -54,8 +60,8 @@ def _record(study: Study, contender: Contender) -> dict[str, Any]:
     }
 
 
-def _curtailed_percent(probe: Probe | None) -> float | None:
-    return lost_percent(probe.figures) if probe and probe.figures else None
+def _lost_percent(probe: Probe | None, growth: Growth) -> float | None:
+    return growth.lost_percent(probe.figures) if probe and probe.figures else None
 
 
 def _failed(search: Search[Probe]) -> bool:
@@ -70,8 +76,8 @@ def failed_controllers(study: Study) -> list[str]:
 def question(study: Study) -> str:
     plan = study.plan
     return (
-        f"The most PV and wind, to 1%, at which the limits hold and at most {100 * plan.max_curtailment:g}% of the "
-        f"energy is curtailed, {period(plan)}."
+        f"The most {plan.growth.noun}, to 1%, at which the limits hold and at most {100 * plan.max_curtailment:g}% of "
+        f"the energy is {plan.growth.lost}, {period(plan)}."
     )
 
 
@@ -81,17 +87,23 @@ def period(plan: CapacityPlan) -> str:
 
 
 def table(study: Study) -> list[list[str]]:
-    rows = [["controller", "installed kW", "limited by", "der_scale", "curtailed"]]
+    growth = study.plan.growth
+    rows = [["controller", "installed kW", "limited by", growth.scale_key, growth.lost]]
     for controller, search in study.searches.items():
         held, limiting = search.largest_held, search.limiting
-        limit = limiting.violations[0].limit if limiting else "nothing"
+        limit = limit_word(limiting.violations[0].limit, growth) if limiting else "nothing"
         if held is None:
             rows.append([controller, "unknown" if _failed(search) else "0", limit, "", ""])
         else:
-            at_least = "≥ " if limit in ("nothing", "settling", "controller", "failure") else ""
+            at_least = "≥ " if limit in ("nothing", *OF_THE_RUN) else ""
             size, scale = f"{at_least}{amount(held.installed_kw)}", f"{at_least}{held.scale:g}"
-            rows.append([controller, size, limit, scale, f"{_curtailed_percent(held):.2f}%"])
+            rows.append([controller, size, limit, scale, f"{_lost_percent(held, growth):.2f}%"])
     return rows
+
+
+def limit_word(limit: str, growth: Growth) -> str:
+    """Return what a table calls a kind of limit."""
+    return "shed energy" if limit == "curtailment" and growth.of_load else limit
 
 
 def outcome(probe: Probe) -> str:
@@ -123,12 +135,28 @@ def _violations(probe: Probe) -> str:
     return "; ".join(violation.text for violation in probe.violations)
 
 
-def verdict(search: Search[Probe]) -> str:
+def verdicts(study: Study) -> dict[str, str]:
+    """Return the sentences on each row, by its name."""
+    return {row.name: _chosen(row) + _verdict(study.searches[row.name], row.growth) for row in study.plan.contenders}
+
+
+def _chosen(contender: Contender) -> str:
+    """Return a sentence on the settings of the best fixed row, with their keys; for other rows, nothing."""
+    if not (keys := contender.chosen):
+        return ""
+    share = keys.get("plant.export_limit_share")
+    limit = "no further export limit" if share is None else f"an export limit of {100 * share:g}% of the rating"
+    listed = ", ".join(f"{key}={value}" for key, value in keys.items())
+    return f"A power factor of {keys['controller.power_factor']:g}, with {limit} ({listed}). "
+
+
+def _verdict(search: Search[Probe], growth: Growth) -> str:
     held, limiting, probes = search.largest_held, search.limiting, search.probes
     if limiting is None:
         sentences = [f"No limit was reached: the largest size tried, {_size(probes[-1])}, {holds(held)}."]
-        if held and held.figures and held.figures.energy.available_kwh == 0:
-            sentences.append("The units have no sun or wind in this run; check time.start and the profiles.")
+        if held and held.figures and growth.wanted_kwh(held.figures) == 0:
+            lack = "draw nothing" if growth.of_load else "have no sun or wind"
+            sentences.append(f"The units {lack} in this run; check time.start and the profiles.")
     elif held is None:
         sentences = [
             f"No size holds, of the {len(probes)} tried from {_size(probes[0])} to {_size(probes[-1])}.",
@@ -139,12 +167,20 @@ def verdict(search: Search[Probe]) -> str:
     if limiting and (figures := limiting.figures) and figures.cause:
         sentences += figures.cause.blame(figures.run)
     limits = {violation.limit for violation in limiting.violations} if limiting else set()
-    if limits & {"settling", "controller", "failure"}:
+    if limits.intersection(OF_THE_RUN):
         sentences.append("Such a run shows nothing of the feeder's limits, so the capacity may be higher.")
-    if "curtailment" in limits and _weighs_q(limiting):
+    if "curtailment" in limits and _weighs_q(limiting) and not growth.of_load:
         sentences.append("A lower objective.cost_q spends more reactive power before curtailing, and may host more.")
     if smaller := [probe for probe in probes if held and probe.scale < held.scale and not probe.holds]:
         sentences.append(f"Not every smaller size holds: with {_size(smaller[-1])}, {_violations(smaller[-1])}.")
+    if growth.of_load and held and held.figures and held.figures.energy.curtailed_percent >= WORTH_SAYING_PERCENT:
+        percent = held.figures.energy.curtailed_percent
+        sentences.append(
+            f"With {_size(held)}, {percent:.2f}% of the PV and wind energy is curtailed, which is not bounded."
+        )
+    if not growth.of_load and held and held.figures and held.figures.energy.shed_percent >= WORTH_SAYING_PERCENT:
+        percent = held.figures.energy.shed_percent
+        sentences.append(f"With {_size(held)}, {percent:.2f}% of the load units' energy is shed, which is not bounded.")
     if search.guide_rows:
         sentences.append(
             f"These were runs of every row; sizes further off were tried on {search.guide_rows:,} rows only."
@@ -165,13 +201,15 @@ def cautions(study: Study) -> list[str]:
     """What a reader must know before trusting the answers."""
     fleet = study.plan.scenario.fleet
     found = [_so_far(name, search) for name, search in study.unfinished.items()]
+    found += comparison.placement_cautions(study)
     found += existing_caution(study.no_unit)
     if not study.no_unit.holds:
         crashed = study.no_unit.violations[0].limit == "failure"
-        lead = "With no unit," if crashed else "The feeder breaks its limits with no unit:"
+        unit = "load unit" if study.plan.growth.of_load else "unit"
+        lead = f"With no {unit}," if crashed else f"The feeder breaks its limits with no {unit}:"
         found.append(f"{lead} {_violations(study.no_unit)}.")
     found += _unrated(study)
-    if (fleet.inverter < fleet.rating)[fleet.is_generator].any():
+    if (fleet.inverter < fleet.rating)[fleet.is_generator].any() and not study.plan.growth.of_load:
         found.append("What an inverter_kva below the unit's rating clips counts as curtailed, at every size.")
     return found + scenario_cautions(study.plan)
 
@@ -185,6 +223,8 @@ def _so_far(name: str, search: Search[Probe]) -> str:
 def scenario_cautions(plan: CapacityPlan) -> list[str]:
     settings = plan.scenario.settings
     found = [plan.load]
+    if plan.growth.of_load and not any(contender.fleet.dimmable.any() for contender in plan.contenders):
+        found.append("No load unit has a min_kw below its rating, so no controller can dim one.")
     if settings.plant.model == "linear":
         found.append("The limits were checked on the linear model, not on AC physics, because of plant.model.")
     unsettled = [one.name for one in plan.contenders if not one.template.data["time"]["settle"]]
@@ -194,9 +234,9 @@ def scenario_cautions(plan: CapacityPlan) -> list[str]:
             "so does what is curtailed during it. For the steady state, set time.settle: true."
         )
     if settings.time.duration_s < _WEEK_S:
+        harder = "An hour with more load" if plan.growth.of_load else "A sunnier hour, or one with less load,"
         found.append(
-            f"Only {duration(settings.time.duration_s)} of weather and load were checked. A sunnier hour, or one "
-            "with less load, allows less."
+            f"Only {duration(settings.time.duration_s)} of weather and load were checked. {harder} allows less."
         )
     return found
 
@@ -217,10 +257,17 @@ def what_was_set(plan: CapacityPlan) -> list[str]:
         return [one.name for one in plan.contenders if key in one.changes]
 
     found, types = [], {one.name: one.type for one in plan.contenders}
-    if settled := [controller for controller in given("time.settle") if kind_of(types[controller]).acts]:
+    if settled := [controller for controller in given("time.settle") if types[controller] not in OPEN_LOOP]:
         long_steps = plan.scenario.settings.time.step_s >= LONG_STEP_S
         cause = "The steps are long" if long_steps else f"The run ends within the start-up of {', '.join(settled)}"
         found.append(f"{cause}, so time.settle: true was set: each row is the loop's equilibrium.")
+    found += option_sentences(one.variant for one in plan.contenders)
+    if any(one.is_best_fixed for one in plan.contenders):
+        again = ", for each placement anew" if plan.placements else ""
+        found.append(
+            f"For best fixed, one power factor from {LOWEST_POWER_FACTOR:g} to 1 and one export limit were chosen "
+            f"for all units, on the hardest rows{again}. Check that your grid code allows them."
+        )
     found += granted_sentences({one.name: one.changes for one in plan.contenders})
     if lenient := [controller for controller in types if not is_judged_exactly(types[controller])]:
         found.append(f"For {', '.join(lenient)}, a limit counts as held to within 0.0001 p.u., or 0.5% of a flow.")

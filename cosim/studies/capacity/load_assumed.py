@@ -7,6 +7,7 @@ import numpy as np
 from cosim.loop.weather import WeatherSource
 from cosim.scenario.load import Scenario
 from cosim.scenario.schema import StochasticProfile
+from cosim.studies.capacity.growth import Growth
 from cosim.topics.wording import amount
 from grid_models.reuse import reusing
 
@@ -16,8 +17,8 @@ _SUNNY_SHARE = 0.7  # of the units' highest power: the hours that decide a capac
 
 
 @reusing()
-def load_assumed(scenario: Scenario) -> str:
-    """Return a sentence on where the load comes from, and how low it is while the units give most."""
+def load_assumed(scenario: Scenario, growth: Growth) -> str:
+    """Return sentences on where the load comes from, its peak, and for PV how low it is while the units give most."""
     time = scenario.settings.time
     ticks = min(time.ticks, math.ceil(_WEEK_S / time.step_s))
     feeder = scenario.grid.true
@@ -30,6 +31,9 @@ def load_assumed(scenario: Scenario) -> str:
     nominal = feeder.load_p.sum()
     share = f", or {100 * lowest / nominal:.0f}% of the nominal load," if nominal > 0 else ""
     subject = "It" if ticks == time.ticks else "In the first week, it"
+    if growth.of_load:
+        peak = amount(load.max() * feeder.base_kw)
+        return f"The load that is there already {_origin(scenario)}. {subject} peaks at {peak} kW."
     return (
         f"The load {_origin(scenario)}. {subject} is as low as {amount(lowest * feeder.base_kw)} kW{share} while the "
         f"units give most, and peaks at {amount(load.max() * feeder.base_kw)} kW."

@@ -7,8 +7,8 @@ from pathlib import Path
 from cosim.charts.chart import Chart, Trace, axes, level, plain
 from cosim.charts.palette import COLOURS
 from cosim.report.html import Chapter, write_page
-from cosim.studies.capacity import findings
-from cosim.studies.capacity.probe import Probe, lost_percent
+from cosim.studies.capacity import comparison, findings
+from cosim.studies.capacity.probe import Probe
 from cosim.studies.capacity.study import Study
 from cosim.studies.search import Search
 from cosim.topics.figures import RunMetrics
@@ -25,9 +25,12 @@ def write_capacity_page(study: Study, path: Path) -> None:
         _sections(study),
         title=f"Hosting capacity of {study.plan.scenario.name}",
         cautions=findings.cautions(study),
+        headline=comparison.headline(study),
+        placements_key=comparison.placements_key(study),
+        placements_table=comparison.placements_table(study),
         question=findings.question(study),
         table=findings.table(study),
-        verdicts={controller: findings.verdict(search) for controller, search in study.searches.items()},
+        verdicts=findings.verdicts(study),
         notes=[*findings.assumptions(study), *study.plan.notices],
         scenario=study.plan.scenario.to_yaml(),
     )
@@ -38,7 +41,8 @@ def _sections(study: Study) -> list[Chapter]:
     if not runs:
         return []
     most_percent = 100 * study.plan.max_curtailment
-    curtailment = _chart(study, "Curtailed energy", "%", most_percent, lost_percent)
+    growth = study.plan.growth
+    curtailment = _chart(study, f"{growth.lost.capitalize()} energy", "%", most_percent, growth.lost_percent)
     violations = _chart(study, "Time past a limit, for the limit that is broken longest", "% of the run", None, _past)
     checks = {check.name: check for run in runs for check in run.der_checks}
     limits = [_chart(study, name, check.unit, check.limit, partial(_checked, name)) for name, check in checks.items()]
@@ -48,9 +52,38 @@ def _sections(study: Study) -> list[Chapter]:
     )
     left_out = ", but for the violations that exist with no DER" * any(run.no_der for run in runs)
     return [
-        Chapter("Curtailment and violations", key, [curtailment, violations]),
+        *([_placements(study)] if study.placements else []),
+        Chapter(f"{'Shedding' if growth.of_load else 'Curtailment'} and violations", key, [curtailment, violations]),
         Chapter("The limits", f"The worst value of each run, after any start-up{left_out}.", limits),
     ]
+
+
+def _size_title(study: Study) -> str:
+    return "added load [kW]" if study.plan.growth.of_load else "installed PV and wind [kW]"
+
+
+def _placements(study: Study) -> Chapter:
+    """Return a chart of the share of the placements that host each size, with a falling curve for each row."""
+    traces: list[Trace] = []
+    for index, name in enumerate(study.searches):
+        answers = enumerate(comparison.placements_kw(study, name), study.plan.scenario.settings.grid.placement)
+        ranked = sorted((kw, placement) for placement, kw in answers if kw is not None)
+        traces.append(
+            {
+                "name": plain(name),
+                "x": [kw for kw, _ in ranked],
+                "y": [100 * (1 - rank / len(ranked)) for rank in range(len(ranked))],
+                "text": [f"grid.placement: {placement}" for _, placement in ranked],
+                "hovertemplate": "%{x:,.4~r} kW<br>%{text}",
+                "mode": "lines+markers",
+                "line": {"color": COLOURS[index % len(COLOURS)], "width": 1.5, "shape": "vh"},
+                "marker": {"size": 5},
+            }
+        )
+    layout = axes(_size_title(study), "% of the placements", range=[0, 105]) | {"showlegend": True}
+    layout["xaxis"] |= {"rangemode": "tozero", "exponentformat": "none", "separatethousands": True}
+    chart = Chart([("", traces)], layout, "The placements that host at least this much", clock="placements")
+    return Chapter("Placement", "Each dot is a placement. Point at it for the key that repeats it.", [chart])
 
 
 def _checked(name: str, figures: RunMetrics) -> float | None:
@@ -66,7 +99,7 @@ def _chart(study: Study, caption: str, unit: str, limit: float | None, figure: F
         _trace(controller, search, figure, COLOURS[index % len(COLOURS)])
         for index, (controller, search) in enumerate(study.searches.items())
     ]
-    layout = axes("installed PV and wind [kW]", unit) | {"showlegend": True, "shapes": []}
+    layout = axes(_size_title(study), unit) | {"showlegend": True, "shapes": []}
     layout["xaxis"] |= {"rangemode": "tozero", "exponentformat": "none", "separatethousands": True}
     if limit is not None:
         layout["shapes"].append(level(limit))

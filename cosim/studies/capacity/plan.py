@@ -1,5 +1,6 @@
 """From a scenario to what the runs of each row of a capacity study are made from."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,9 +14,10 @@ from cosim.scenario.controller_schema import built_in_any_case, kind_of
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.schema import Settings
 from cosim.scenario.text.document import Document, Origin
+from cosim.studies.capacity.growth import GENERATION, LOAD, Growth
 from cosim.studies.capacity.load_assumed import load_assumed
 from cosim.studies.capacity.probe import Probe
-from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, is_given, read_written
+from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, is_given, option_variants, read_written
 from cosim.studies.runs import Run, pack, with_shared_start_up
 from cosim.studies.search import Search
 from grid_models import Fleet
@@ -25,6 +27,11 @@ from grid_models.reuse import reusing
 _REACH = 1000
 #: The multiples of the answer that are tried last. They also give the page's charts their shape.
 _SIDE_LOOKS = (1.25, 1.6, 0.75, 0.5)
+
+#: These controllers read no voltage. Settling only takes away their start from zero, which would count as curtailment.
+OPEN_LOOP = ("none", "fixed")
+#: The row whose power factor and export limit the study chooses.
+BEST_FIXED = "best fixed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +46,8 @@ class Contender:
     template: Run
     settings: Settings
     fleet: Fleet
+    growth: Growth
+    chosen: dict[str, Any] | None = None  #: for `BEST_FIXED`, its keys once the study has chosen them
 
     @property
     def name(self) -> str:
@@ -47,8 +56,22 @@ class Contender:
 
     @property
     def controller(self) -> str:
-        """The controller's type, as the user wrote it."""
-        return self.variant.controller
+        """The controller's type, as the user wrote it; or `BEST_FIXED`."""
+        return BEST_FIXED if self.is_best_fixed else self.variant.controller
+
+    @property
+    def is_best_fixed(self) -> bool:
+        return self.name == BEST_FIXED
+
+    @property
+    def needs_link(self) -> bool:
+        """Whether its controller is a central one. A user's own is taken to be."""
+        return kind_of(self.type).sees_flows
+
+    @property
+    def own_scale(self) -> float:
+        """The scale that the scenario gives the units that grow."""
+        return self.growth.scale(self.settings)
 
     @property
     def type(self) -> str:
@@ -57,25 +80,38 @@ class Contender:
 
     @property
     def kw_per_scale(self) -> float:
-        """The generators' total rating at a `grid.der_scale` of 1 [kW]."""
-        rating = self.fleet.rating[self.fleet.is_generator].sum()
-        return float(rating * self.base.grid.rated.base_kw / self.settings.grid.der_scale)
+        """The total rating of the units that grow, at a scale of 1 [kW]."""
+        rating = self.fleet.rating[self.growth.units(self.fleet)].sum()
+        return float(rating * self.base.grid.rated.base_kw / self.own_scale)
 
     def applied_to(self, scenario: Scenario) -> Scenario:
         """Return its `base`, or a scenario made from that, under this row's controller."""
         return replace(scenario, settings=self.settings, fleet=self.fleet)
 
     def run_at(self, scale: float) -> Run:
-        """Return the run with this `grid.der_scale`."""
-        return self.template.varied({"grid": self.template.data["grid"] | {"der_scale": scale}})
+        """Return the run in which the units that grow have this scale."""
+        return _with_keys(self.template, {f"grid.{self.growth.scale_key}": scale})
+
+    def with_chosen(self, keys: dict[str, Any]) -> "Contender":
+        """Return the row with the settings that the study has chosen for its whole runs."""
+        return replace(self, template=_with_keys(self.template, keys), chosen=keys)
 
     def new_search(self) -> Search[Probe]:
-        """Return a search over `grid.der_scale` that starts at the scenario's own."""
-        own = self.settings.grid.der_scale
+        """Return a search over the scale that starts at the scenario's own."""
+        own = self.own_scale
         feeder = self.base.grid.rated
         matching_load = float(abs(feeder.load_p).sum() * feeder.base_kw / self.kw_per_scale)
         sizes = (own, matching_load or own)
         return Search(own, min(sizes) / _REACH, max(sizes) * _REACH, smaller_sizes_hold=False, side_looks=_SIDE_LOOKS)
+
+
+def _with_keys(run: Run, keys: dict[str, Any]) -> Run:
+    """Return a run with some keys such as `grid.der_scale` replaced, unchecked."""
+    sections: dict[str, Any] = {}
+    for path, value in keys.items():
+        section, key = path.split(".")
+        sections[section] = sections.get(section, run.data[section]) | {key: value}
+    return run.varied(sections)
 
 
 @dataclass(frozen=True)
@@ -87,24 +123,62 @@ class CapacityPlan:
     contenders: list[Contender]
     uncontrolled: Contender  #: for the run with no unit
     notices: list[str]
+    document: Document  #: from which the scenario was built
+    growth: Growth
+    placements: int = 0  #: the number of draws of each `spread`, of which the scenario's own is the first
 
     @cached_property
     def load(self) -> str:
         """Return sentences on the load that the study assumes."""
-        return load_assumed(self.scenario)
+        return load_assumed(self.scenario, self.growth)
+
+    def redrawn(self, contender: Contender, draw: int) -> Contender:
+        """Return a row with its `spread` units on other buses, in the `draw`th placement after the scenario's own.
+
+        Only its whole runs have those buses, unless it is `BEST_FIXED`, whose settings are to be chosen anew.
+        """
+        keys = {"grid.placement": contender.settings.grid.placement + draw}
+        if not contender.is_best_fixed:
+            return replace(contender, template=_with_keys(contender.template, keys))
+        document = copy.deepcopy(self.document)
+        document.override(keys, Origin("--placements", Path.cwd()))
+        scenario = build_scenario(copy.deepcopy(document), self.scenario.name)
+        return contender_of(document, scenario, contender.variant, dict(contender.template.files), self.growth)
 
 
 @reusing()
 def plan_capacity(
-    name: str | Path, controllers: Sequence[str], max_curtailment: float, overrides: Sequence[str]
+    name: str | Path,
+    controllers: Sequence[str],
+    max_curtailment: float,
+    overrides: Sequence[str],
+    *,
+    options: Sequence[str] = (),
+    placements: int = 0,
+    load: bool = False,
 ) -> CapacityPlan:
     """Read a scenario, and plan its capacity study. The arguments are those of `cosim capacity`."""
     document, written = read_written(name, overrides)
-    if not written.fleet.is_generator.any():
-        raise InputError(
-            f"{document.name}: there is no PV or wind unit to scale; add one under ders, or set grid.adopt_generators"
-        )
-    return plan_of(document, written, controllers, max_curtailment)
+    growth = LOAD if load else GENERATION
+    _check_units(document.name, written, growth)
+    if not controllers and not load:  # a fixed setting does nothing to a load
+        controllers = (*USUAL_CONTROLLERS, written.settings.controller.type, BEST_FIXED)
+    plan = plan_of(document, written, controllers, max_curtailment, options, growth)
+    if placements and not any(der.spread for row in plan.contenders for der in row.settings.ders):
+        raise InputError(f"--placements draws each spread anew, and no unit of {document.name} has one in place of bus")
+    return replace(plan, placements=placements)
+
+
+def _check_units(name: str, scenario: Scenario, growth: Growth) -> None:
+    """Refuse a scenario that has nothing to grow."""
+    if growth.units(scenario.fleet).any():
+        return
+    if growth.of_load:
+        raise InputError(f"{name}: there is no unit of type: load for --load to scale; add one under ders")
+    hint = "; --load scales the loads instead" if scenario.fleet.is_load.any() else ""
+    raise InputError(
+        f"{name}: there is no PV or wind unit to scale; add one under ders, or set grid.adopt_generators{hint}"
+    )
 
 
 def plan_of(
@@ -112,34 +186,47 @@ def plan_of(
     written: Scenario,
     controllers: Sequence[str],
     max_curtailment: float,
-    more_rows: Sequence[Variant] = (),
+    options: Sequence[str] = (),
+    growth: Growth = GENERATION,
 ) -> CapacityPlan:
     """Check the scenario for each row, and return the plan.
 
     Args:
         document, written: as `read_written` returns them.
-        controllers: each gets a row; with none, the usual three and the scenario's own do.
+        controllers: each gets a row; with none, the usual three and the scenario's own do. `BEST_FIXED` may be one.
         max_curtailment: the share of the available energy that may be lost.
-        more_rows: further rows, which follow those of the controllers.
+        options: parts or files of keys, whose rows follow those of the controllers.
+        growth: the kind of unit that grows.
     """
     if not 0 <= max_curtailment < 1:
         raise InputError(f"--max-curtailment {max_curtailment:g}: expected a share from 0 to under 1; 0.05 is 5%")
     contents: dict[str, bytes] = {}
+
+    def row(variant: Variant) -> Contender:
+        return contender_of(document, written, variant, contents, growth)
+
     by_type: dict[str, Contender] = {}
     for controller in dict.fromkeys(controllers or (*USUAL_CONTROLLERS, written.settings.controller.type)):
-        contender = contender_of(document, written, Variant(controller, controller), contents)
-        by_type.setdefault(contender.type, contender)
-    uncontrolled = by_type.get("none") or contender_of(document, written, Variant("none", "none"), contents)
-    contenders = [*by_type.values(), *(contender_of(document, written, variant, contents) for variant in more_rows)]
+        is_best_fixed = controller.strip().lower() == BEST_FIXED
+        if is_best_fixed and growth.of_load:
+            raise InputError(f"--controller {controller}: a fixed setting does nothing to a load, so leave it out")
+        contender = row(Variant(BEST_FIXED, "fixed") if is_best_fixed else Variant(controller, controller))
+        by_type.setdefault(BEST_FIXED if is_best_fixed else contender.type, contender)
+    uncontrolled = by_type.get("none") or row(Variant("none", "none"))
+    taken = [BEST_FIXED, *(contender.name for contender in by_type.values())]
+    contenders = [*by_type.values(), *map(row, option_variants(options, written, taken))]
     templates = with_shared_start_up([contender.template for contender in contenders])
     alike = [replace(contender, template=run) for contender, run in zip(contenders, templates, strict=True)]
     notices = dict.fromkeys(notice for run in templates for notice in run.notices)
-    return CapacityPlan(written, max_curtailment, alike, uncontrolled, list(notices))
+    return CapacityPlan(written, max_curtailment, alike, uncontrolled, list(notices), document, growth)
 
 
-def contender_of(document: Document, written: Scenario, variant: Variant, contents: dict[str, bytes]) -> Contender:
+def contender_of(
+    document: Document, written: Scenario, variant: Variant, contents: dict[str, bytes], growth: Growth
+) -> Contender:
     """Check one row's scenario, and pack it for the workers. Rows that share `contents` read each file once."""
     layered, base = variant.as_written(document, written)
+    _check_units(f"--option {variant.name}", base, growth)
     changes = _changes(layered, base, built_in_any_case(variant.controller))
     one_row = {"record.every": base.settings.time.ticks, "record.reference": False}  # totals count every tick
 
@@ -158,7 +245,7 @@ def contender_of(document: Document, written: Scenario, variant: Variant, conten
             f"{document.name}: with {variant.name} the run ends within its start-up of {duration(run.start_up_s)}, so "
             "no size could be judged; raise time.duration_s, or lower time.start_up_s"
         )
-    return Contender(variant, base, changes, replace(run, optimum_rows=0), scenario.settings, scenario.fleet)
+    return Contender(variant, base, changes, replace(run, optimum_rows=0), scenario.settings, scenario.fleet, growth)
 
 
 def _changes(document: Document, written: Scenario, controller: str) -> dict[str, Any]:
@@ -166,7 +253,6 @@ def _changes(document: Document, written: Scenario, controller: str) -> dict[str
     time = written.settings.time
     changes: dict[str, Any] = {}
     long_steps = time.step_s >= LONG_STEP_S and not is_given(document, "time", "settle")
-    # With no control, settling only takes away the first row's start from zero, which would count as curtailment.
-    if not time.settle and (long_steps or not kind_of(controller).acts):
+    if not time.settle and (long_steps or controller in OPEN_LOOP):
         changes["time.settle"] = True
     return changes | granted_keys(document, written, controller)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from cosim.scenario.controller_schema import kind_of
 from cosim.scenario.schema import Settings
 from cosim.scenario.terms.tolerances import ROUND_OFF
+from cosim.studies.capacity.growth import GENERATION, Growth
 from cosim.studies.worker import Outcome
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.figures import FEEDERS_LIMITS, RunMetrics
@@ -14,6 +15,7 @@ from cosim.topics.wording import amount
 
 NO_CURTAILMENT = 1e-6  #: a solver leaves this share where nothing is held back
 CURTAILMENT = "Curtailment"  #: among a probe's gaps
+OF_THE_RUN = ("settling", "controller", "failure")  #: the limits that show nothing of the feeder's
 
 
 class Violation(NamedTuple):
@@ -66,20 +68,27 @@ def is_judged_exactly(controller_type: str) -> bool:
     return not kind_of(controller_type).sees_flows
 
 
-def probe_of(outcome: Outcome, settings: Settings, scale: float, installed_kw: float, max_curtailment: float) -> Probe:
+def probe_of(
+    outcome: Outcome,
+    settings: Settings,
+    scale: float,
+    installed_kw: float,
+    max_curtailment: float,
+    growth: Growth = GENERATION,
+) -> Probe:
     """From a run with an archive."""
     if (figures := outcome.figures) is not None:
-        gaps = {CURTAILMENT: lost_percent(figures) / 100 - max_curtailment}
+        gaps = {CURTAILMENT: growth.lost_percent(figures) / 100 - max_curtailment}
         if is_judged_exactly(figures.run.controller):
             gaps |= {check.name: check.excess for check in figures.der_checks if check.kind in FEEDERS_LIMITS}
         existing = figures.no_der.listed if figures.no_der else ""
-        return Probe(scale, installed_kw, violations_of(figures, max_curtailment), figures, gaps, existing)
+        return Probe(scale, installed_kw, violations_of(figures, max_curtailment, growth), figures, gaps, existing)
     if (time_s := outcome.diverged_s) is not None:
         return Probe(scale, installed_kw, [collapse(time_s, settings.moment(time_s), outcome.by_controller)])
     return Probe(scale, installed_kw, [failure(str(outcome.failure))])
 
 
-def violations_of(figures: RunMetrics, max_curtailment: float) -> list[Violation]:
+def violations_of(figures: RunMetrics, max_curtailment: float, growth: Growth) -> list[Violation]:
     exact = is_judged_exactly(figures.run.controller)
     blamed = bool(figures.cause and any(look.caused for look in figures.cause.second_looks))
     violations = [
@@ -87,7 +96,7 @@ def violations_of(figures: RunMetrics, max_curtailment: float) -> list[Violation
         for check in figures.der_checks
         if check.broken or (exact and check.excess > ROUND_OFF)
     ]
-    return in_order(violations + _curtailment(figures, max_curtailment))
+    return in_order(violations + _curtailment(figures, max_curtailment, growth))
 
 
 def in_order(violations: list[Violation]) -> list[Violation]:
@@ -111,21 +120,15 @@ def failure(cause: str) -> Violation:
     return Violation("failure", math.inf, f"the run failed: {cause.rstrip('.')}")
 
 
-def lost_kwh(figures: RunMetrics) -> float:
-    """What counts as curtailed. Energy that is still in a battery at the end has not been hosted for good."""
-    return figures.energy.curtailed_kwh + (figures.storage.kept_kwh if figures.storage else 0.0)
-
-
-def lost_percent(figures: RunMetrics) -> float:
-    return 100 * lost_kwh(figures) / (figures.energy.available_kwh or math.inf)
-
-
-def _curtailment(figures: RunMetrics, most: float) -> list[Violation]:
-    energy, percent = figures.energy, lost_percent(figures)
+def _curtailment(figures: RunMetrics, most: float, growth: Growth) -> list[Violation]:
+    energy = figures.energy
+    percent = growth.lost_percent(figures)
     excess = percent / 100 - most
     if excess <= NO_CURTAILMENT:
         return []
-    text = f"{percent:.2f}% of the energy is curtailed"
+    text = f"{percent:.2f}% of the energy is {growth.lost}"
+    if growth.of_load:
+        return [Violation("curtailment", excess, text)]
     if percent - energy.curtailed_percent >= WORTH_SAYING_PERCENT:
         text += " or still in a battery at the end"
     if (peak := energy.peak_curtailment) is None:

@@ -1,5 +1,6 @@
 """Runs that keep no archive, on all of a settled scenario's rows or on the few that decide its limits."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,11 +13,12 @@ from cosim.loop.no_der_flows import NoDerFlows, flows_of
 from cosim.scenario.load import Scenario
 from cosim.scenario.schema import Settings
 from cosim.scenario.terms.tolerances import Flows
+from cosim.studies.capacity.growth import GENERATION, Growth
 from cosim.studies.capacity.limits import Limits, Worst
 from cosim.studies.capacity.probe import Violation, collapse, failure
 from cosim.studies.capacity.solved import Solved
 from cosim.studies.capacity.weather import WeatherTable
-from grid_models.arrays import Floats, Ints
+from grid_models.arrays import Floats, Ints, Matrix
 from grid_models.linear.choice import linear_model
 from grid_models.network.devices import net_injection
 from grid_models.network.fleet import SECONDS_PER_HOUR, kept_energy
@@ -27,8 +29,10 @@ BLOCK_ROWS = 256
 _FEWEST_TO_CHOOSE_FROM = 600  # rows; a shorter run costs little more than setting one up
 _ROWS_PER_SAMPLED, _LEAST_SAMPLED, _MOST_SAMPLED = 60, 40, 240
 _WORST_OF_EACH_LIMIT = 6
+_HARDEST_OF_EACH_LIMIT = 3  # where many settings are tried on them, and whole runs check the one that is chosen
 _RELIEVED_BY_CURTAILING = ("highest voltage", "highest loading", "export")
-_SIZES = ("rating", "inverter", "circle", "max_p", "inject", "absorb", "q_from", "full_q_from")
+_RELIEVED_BY_SHEDDING = ("lowest voltage", "highest loading", "import")
+_SIZES = ("rating", "inverter", "circle", "max_p", "inject", "absorb", "q_from", "full_q_from", "min_draw")
 
 
 def can_leave_rows_out(settings: Settings) -> bool:
@@ -50,45 +54,76 @@ class Sample(NamedTuple):
     weights: Floats  #: for each of the run's rows, how many it stands for in a sum of energy
 
 
-def sample_of(scenario: Scenario, weather: WeatherTable, *, coarse: bool = False) -> Sample:
-    """The rows that come nearest to each limit with no control, by the linear model, and a sample for curtailment.
+def sample_of(
+    scenario: Scenario, weather: WeatherTable, growth: Growth = GENERATION, *, coarse: bool = False
+) -> Sample:
+    """The rows that come nearest to each limit with no control, by the linear model, and a sample for the lost energy.
 
     That is drawn at even steps through the rows in the order of their stress, and most densely where there is most
     power to lose.
     """
-    feeder, fleet, limits = scenario.grid.true, scenario.fleet, Limits(scenario)
-    model, no_q = linear_model(Topology(feeder, feeder.closed), flows=True), np.zeros(len(fleet))
-    outputs, weather, blocks = model.outputs, replace(weather, rating=fleet.uncontrolled_p), []
+    fleet = scenario.fleet
+    excess = _predicted_excess(
+        scenario, weather, lambda ticks: weather.shares[ticks] * fleet.rating * fleet.is_generator
+    )
+    relieved = _RELIEVED_BY_SHEDDING if growth.of_load else _RELIEVED_BY_CURTAILING
+    order = np.argsort(excess[:, [quantity in relieved for quantity in Limits(scenario).limits]].max(axis=1))
+    count = _LEAST_SAMPLED if coarse else int(np.clip(len(order) // _ROWS_PER_SAMPLED, _LEAST_SAMPLED, _MOST_SAMPLED))
+    at_stake = weather.shares @ (fleet.rating * growth.units(fleet))
+    chance = at_stake[order] * np.linspace(1 / len(order), 1, len(order)) ** 3
+    weights = np.zeros(len(order))
+    if stride := chance.sum() / count:
+        drawn = np.cumsum(chance).searchsorted(stride * (np.arange(count) + 0.5))
+        np.add.at(weights, order[drawn], stride / chance[drawn])
+    return Sample(np.union1d(_worst_rows(excess, _WORST_OF_EACH_LIMIT), np.flatnonzero(weights)), weights)
+
+
+def hardest_rows(scenario: Scenario, weather: WeatherTable, generated: Callable[[Ints], Matrix]) -> Ints:
+    """Return the very few rows that come nearest to each limit, by the linear model.
+
+    `generated` gives each PV and wind unit's power in some rows [p.u.], and zero for the other units.
+    """
+    return _worst_rows(_predicted_excess(scenario, weather, generated), _HARDEST_OF_EACH_LIMIT)
+
+
+def _worst_rows(excess: Matrix, count: int) -> Ints:
+    return np.unique(np.argsort(-excess, axis=0)[:count, np.isfinite(excess).any(axis=0)])
+
+
+def _predicted_excess(scenario: Scenario, weather: WeatherTable, generated: Callable[[Ints], Matrix]) -> Matrix:
+    """Return how far the DERs take each row past each limit by the linear model, with no load dimmed."""
+    feeder = scenario.grid.true
+    fleet = scenario.fleet
+    limits = Limits(scenario)
+    model = linear_model(Topology(feeder, feeder.closed), flows=True)
+    outputs = model.outputs
 
     def predicted(ticks: Ints, injections: list[tuple[Floats, Floats]]) -> Flows:
         values = np.array([model.predict(p, q) for p, q in injections])
         current = np.hypot(*np.hsplit(values[:, outputs.currents], 2))
         return Flows(ticks, values[:, outputs.voltages], current, values[:, outputs.source.start])
 
+    blocks = []
     for ticks in np.array_split(weather.ticks, -(-len(weather.ticks) // BLOCK_ROWS)):
         rows = [weather.at(tick)[0] for tick in ticks.tolist()]
-        injections = [net_injection(fleet.bus, now.resource, no_q, now.net_load_p, now.net_load_q) for now in rows]
+        powers = generated(ticks) - weather.shares[ticks] * fleet.rating * fleet.is_load
+        injections = [
+            net_injection(fleet.bus, p, p * fleet.q_per_p, now.net_load_p, now.net_load_q)
+            for now, p in zip(rows, powers, strict=True)
+        ]
         with_no_der = predicted(ticks, [(-now.net_load_p, -now.net_load_q) for now in rows])
         compared = limits.compare(predicted(ticks, injections), with_no_der)
         by_ders = [limit.excess_by_ders(compared[quantity]) for quantity, limit in limits.limits.items()]
         blocks.append(np.column_stack([excess.max(axis=1) for excess in by_ders]))
-    excess = np.vstack(blocks)
-    worst = np.argsort(-excess, axis=0)[:_WORST_OF_EACH_LIMIT, np.isfinite(excess).any(axis=0)]
-
-    order = np.argsort(excess[:, [quantity in _RELIEVED_BY_CURTAILING for quantity in limits.limits]].max(axis=1))
-    count = _LEAST_SAMPLED if coarse else int(np.clip(len(order) // _ROWS_PER_SAMPLED, _LEAST_SAMPLED, _MOST_SAMPLED))
-    chance = (weather.shares @ weather.rating)[order] * np.linspace(1 / len(order), 1, len(order)) ** 3
-    weights = np.zeros(len(order))
-    if stride := chance.sum() / count:
-        drawn = np.cumsum(chance).searchsorted(stride * (np.arange(count) + 0.5))
-        np.add.at(weights, order[drawn], stride / chance[drawn])
-    return Sample(np.union1d(worst, np.flatnonzero(weights)), weights)
+    return np.vstack(blocks)
 
 
-def solve_rows(scenario: Scenario, weather: WeatherTable, sample: Sample | None = None) -> Solved:
-    """Under its own controller. A sample's curtailment is an estimate of the whole run's."""
+def solve_rows(
+    scenario: Scenario, weather: WeatherTable, sample: Sample | None = None, growth: Growth = GENERATION
+) -> Solved:
+    """Under its own controller. A sample's lost energy is an estimate of the whole run's."""
     weather = replace(weather.only(sample.ticks) if sample else weather, rating=scenario.fleet.size)
-    return Tally(scenario, weather, sample.weights if sample else None).run()
+    return Tally(scenario, weather, sample.weights if sample else None, growth).run()
 
 
 class _Unsettled(Exception):
@@ -98,14 +133,18 @@ class _Unsettled(Exception):
 class Tally:
     """A core's `Recorder`."""
 
-    def __init__(self, scenario: Scenario, weather: WeatherTable, weights: Floats | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, weather: WeatherTable, weights: Floats | None = None, growth: Growth = GENERATION
+    ) -> None:
         self.ticks = 0
         self._scenario = scenario
         self._weather = weather
         limits = Limits(scenario)
         self._worst = Worst(limits)
         self._no_der = NoDerFlows(scenario, limits, exact=limits.exact)
-        self._weights, self._generators = weights, scenario.fleet.rating * scenario.fleet.is_generator
+        self._weights = weights
+        self._growth = growth
+        self._grown_rating = scenario.fleet.rating * growth.units(scenario.fleet)
         self._states: list[GridState] = []
         self._available = self._curtailed = 0.0
 
@@ -122,9 +161,11 @@ class Tally:
             text = f"the loop does not settle at {settings.moment(time_s)}"
             return Solved([Violation("settling", 1.0, text, time_s=time_s)], {})
         kwh = self._scenario.grid.true.base_kw * settings.time.step_s / SECONDS_PER_HOUR
-        available = self._available if self._weights is None else self._weather.share_sums @ self._generators
+        available = self._available if self._weights is None else self._weather.share_sums @ self._grown_rating
         worst = self._worst
-        return Solved(worst.violations, worst.gaps, float(available * kwh), self._curtailed * kwh, worst.existing)
+        return Solved(
+            worst.violations, worst.gaps, float(available * kwh), self._curtailed * kwh, worst.existing, self._growth
+        )
 
     def start_clock(self) -> None:
         pass
@@ -144,11 +185,13 @@ class Tally:
     def _judge(self, ticks: Ints, states: list[GridState]) -> None:
         flows = flows_of(ticks, states)
         self._worst.add(flows, self._with_no_der(flows, states))
-        available, generating = np.array([state.now.available for state in states]), self._generators > 0
-        held_back = (available - np.array([state.p for state in states])) @ generating
-        self._available += float(available.sum())
+        of_load = self._growth.of_load
+        counted = (self._grown_rating > 0) * (-1.0 if of_load else 1.0)  # a load's P is negative
+        wanted = np.array([state.now.p_min if of_load else state.now.available for state in states]) @ counted
+        held_back = wanted - np.array([state.p for state in states]) @ counted
+        self._available += float(wanted.sum())
         self._curtailed += float(held_back.sum() if self._weights is None else self._weights[ticks] @ held_back)
-        if self._weights is None and self.ticks == len(self._weather.ticks):
+        if self._weights is None and not of_load and self.ticks == len(self._weather.ticks):
             self._curtailed += self._kept(states[-1])
 
     def _kept(self, last: GridState) -> float:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from cosim.scenario.schema import Settings
-from cosim.studies.capacity.probe import CURTAILMENT, NO_CURTAILMENT, Probe, Violation, in_order, lost_kwh, probe_of
+from cosim.studies.capacity.growth import GENERATION, Growth
+from cosim.studies.capacity.probe import CURTAILMENT, NO_CURTAILMENT, Probe, Violation, in_order, probe_of
 from cosim.studies.worker import Outcome
 
 
@@ -15,14 +16,15 @@ class Solved:
     available_kwh: float = 0.0  #: 0 if the run did not reach its end
     curtailed_kwh: float = 0.0
     existing: str = ""  #: as in a `Probe`
+    growth: Growth = GENERATION  #: of loads, the two energies are what they want and what is shed
 
     @classmethod
-    def of(cls, outcome: Outcome, settings: Settings) -> Self:
-        probe = probe_of(outcome, settings, scale=0.0, installed_kw=0.0, max_curtailment=1.0)
+    def of(cls, outcome: Outcome, settings: Settings, growth: Growth) -> Self:
+        probe = probe_of(outcome, settings, scale=0.0, installed_kw=0.0, max_curtailment=1.0, growth=growth)
         if (figures := probe.figures) is None:
             return cls(probe.violations, {})
         gaps = {name: gap for name, gap in probe.gaps.items() if name != CURTAILMENT}
-        return cls(probe.violations, gaps, figures.energy.available_kwh, lost_kwh(figures), probe.existing)
+        return cls(probe.violations, gaps, growth.wanted_kwh(figures), growth.lost_kwh(figures), probe.existing, growth)
 
     def beyond(self, other: "Solved") -> "Solved":
         """With the energies that it has over another's."""
@@ -38,5 +40,5 @@ class Solved:
             share = self.curtailed_kwh / self.available_kwh
             gaps[CURTAILMENT] = excess = share - max_curtailment
             if excess > NO_CURTAILMENT:
-                violations.append(Violation("curtailment", excess, f"{100 * share:.2f}% of {of} is curtailed"))
+                violations.append(Violation("curtailment", excess, f"{100 * share:.2f}% of {of} is {self.growth.lost}"))
         return Probe(scale, scale, in_order(violations), gaps=gaps, existing=self.existing)

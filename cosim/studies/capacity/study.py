@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
+from cosim.errors import InputError
+from cosim.studies.capacity.best_fixed import choose_fixed
 from cosim.studies.capacity.guide import Guide, guide_for
 from cosim.studies.capacity.plan import CapacityPlan, Contender
-from cosim.studies.capacity.probe import Probe, probe_of
+from cosim.studies.capacity.probe import Probe, failure, probe_of
 from cosim.studies.capacity.rows import is_worth_a_guide
 from cosim.studies.capacity.weather import WeatherTable
 from cosim.studies.driver import StudyDriver, Task
@@ -19,6 +22,7 @@ _MOST_GUIDED_RUNS = 6
 #: The whole runs that a search usually takes, for the estimate of the time that is left.
 _USUAL_RUNS = 9
 _USUAL_GUIDED_RUNS = 3
+_USUAL_RUNS_OF_A_PLACEMENT = 4
 
 #: A function that is told of each whole run of a search, with the row's name.
 ProbeListener = Callable[[str, Probe], None]
@@ -32,6 +36,9 @@ class Study:
     no_unit: Probe
     searches: dict[str, Search[Probe]]  #: by the row's name
     unfinished: dict[str, Search[Probe]] = field(default_factory=dict)  #: the searches that Ctrl-C stopped
+    #: For each placement, the searches by the row's name. The first is `searches`. Empty unless asked for.
+    placements: list[dict[str, Search[Probe]]] = field(default_factory=list)
+    placements_left: int = 0  #: the number of those that Ctrl-C stopped
 
 
 @reusing()
@@ -49,13 +56,13 @@ def run_study(
         on_probe: is told of each whole run.
         on_row: is given each row as soon as it is known, as a study of that row alone.
     """
-    contenders = plan.contenders
-    guides = _guides(plan)
+    contenders, guides = _prepared(plan)
     searches = {contender.name: contender.new_search() for contender in contenders}
     tasks = [
         search_task(each, searches[each.name], plan.max_curtailment, on_probe, guides.get(each.name))
         for each in contenders
     ]
+    usual_runs = round((len(guides) * _USUAL_GUIDED_RUNS + (len(tasks) - len(guides)) * _USUAL_RUNS) / len(tasks))
     no_unit: Probe | None = None
     ended: list[Contender] = []
 
@@ -67,14 +74,50 @@ def run_study(
     with driver.until_interrupted():
         uncontrolled = plan.uncontrolled
         (outcome,) = driver.make("the feeder alone", [uncontrolled.run_at(_NO_UNIT_KW / uncontrolled.kw_per_scale)])
-        no_unit = probe_of(outcome, uncontrolled.settings, scale=0.0, installed_kw=0.0, max_curtailment=1.0)
-        for index, _ in driver.answers("capacities", tasks, _USUAL_GUIDED_RUNS if guides else _USUAL_RUNS):
+        no_unit = probe_of(
+            outcome, uncontrolled.settings, scale=0.0, installed_kw=0.0, max_curtailment=1.0, growth=plan.growth
+        )
+        for index, _ in driver.answers("capacities", tasks, usual_runs):
             ended.append(contenders[index])
             on_row(study_of([contenders[index]]))
     if not ended:
         raise KeyboardInterrupt
     study = study_of(ended)
-    return replace(study, unfinished={name: search for name, search in searches.items() if name not in study.searches})
+    study = replace(study, unfinished={name: search for name, search in searches.items() if name not in study.searches})
+    return _with_placements(study, driver) if plan.placements else study
+
+
+def _with_placements(study: Study, driver: StudyDriver) -> Study:
+    """Search again for each row in each further placement. After Ctrl-C, only the whole placements are kept."""
+    plan = study.plan
+    cases = [(draw, contender) for draw in range(1, plan.placements) for contender in plan.contenders]
+    found: dict[int, dict[str, Search[Probe]]] = {draw: {} for draw in range(1, plan.placements)}
+    if not driver.interrupted:
+        with driver.until_interrupted():
+            tasks = [_placement_task(study, contender, draw) for draw, contender in cases]
+            for index, search in driver.answers("placements", tasks, _USUAL_RUNS_OF_A_PLACEMENT):
+                draw, contender = cases[index]
+                found[draw][contender.name] = search
+    # The ones in a row from the first, so that a placement's position in the list is its `grid.placement`.
+    whole = [study.searches, *takewhile(lambda each: len(each) == len(plan.contenders), found.values())]
+    return replace(study, placements=whole, placements_left=plan.placements - len(whole))
+
+
+def _placement_task(study: Study, contender: Contender, draw: int) -> Task[Search[Probe]]:
+    """Return the task for one row in a further placement. It starts at the row's answer, and takes no side looks."""
+    plan = study.plan
+    guide = study.searches[contender.name]
+    search = replace(contender.new_search(), side_looks=())
+    try:
+        redrawn = plan.redrawn(contender, draw)
+    except InputError as error:  # as when an event names a unit that is now elsewhere
+        search.add(Probe(search.first, 0.0, [failure(str(error))]))
+        return search
+    if redrawn.is_best_fixed:
+        redrawn, guide, _ = choose_fixed(redrawn, WeatherTable.of(redrawn.base), plan.max_curtailment)
+        redrawn = replace(contender, template=redrawn.template)  # so that a waiting task holds no scenario of its own
+    search.start_at_answer_of(guide)
+    return (yield from search_task(redrawn, search, plan.max_curtailment, lambda name, probe: None))
 
 
 def search_task(
@@ -92,7 +135,9 @@ def search_task(
 
     def try_size(scale: float) -> Task[None]:
         outcome = yield contender.run_at(scale)
-        probe = probe_of(outcome, contender.settings, scale, scale * contender.kw_per_scale, max_curtailment)
+        probe = probe_of(
+            outcome, contender.settings, scale, scale * contender.kw_per_scale, max_curtailment, contender.growth
+        )
         search.add(probe)
         on_probe(contender.name, probe)
 
@@ -114,17 +159,29 @@ def search_task(
     return search
 
 
-def _guides(plan: CapacityPlan) -> dict[str, Guide]:
-    """Return a guide for each contender whose run is long, by its name. Those of one scenario share its weather."""
+def _prepared(plan: CapacityPlan) -> tuple[list[Contender], dict[str, Guide]]:
+    """Return the rows, with settings chosen for the best fixed one; and a guide for that and each long one, by name."""
     weathers: dict[int, WeatherTable] = {}
+
+    def weather_of(contender: Contender) -> WeatherTable:
+        if id(contender.base) not in weathers:  # rows of one scenario share it
+            weathers[id(contender.base)] = WeatherTable.of(contender.base)
+        return weathers[id(contender.base)]
+
+    contenders = []
     guides = {}
     for contender in plan.contenders:
-        if not is_worth_a_guide(contender.settings):
-            continue
-        base = contender.base
-        if id(base) not in weathers:
-            weathers[id(base)] = WeatherTable.of(base)
-        scenario = contender.applied_to(base)
-        if guide := guide_for(contender.new_search(), scenario, weathers[id(base)], plan.max_curtailment):
+        ready = contender
+        guide = None
+        if contender.is_best_fixed:
+            ready, search, rows = choose_fixed(contender, weather_of(contender), plan.max_curtailment)
+            guide = Guide(search, rows, doubted=None)
+        elif is_worth_a_guide(contender.settings):
+            scenario = contender.applied_to(contender.base)
+            guide = guide_for(
+                contender.new_search(), scenario, weather_of(contender), plan.max_curtailment, plan.growth
+            )
+        contenders.append(ready)
+        if guide:
             guides[contender.name] = guide
-    return guides
+    return contenders, guides

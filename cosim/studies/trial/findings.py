@@ -6,9 +6,9 @@ import numpy as np
 
 from cosim.scenario.clock import calendar_of, duration
 from cosim.scenario.schema import StochasticProfile
-from cosim.studies.contenders import granted_sentences
+from cosim.studies.contenders import granted_sentences, option_sentences
 from cosim.studies.trial.ramp import units_with_invented_weather
-from cosim.studies.trial.replays import Replayed, existing_in, only_near_misses, worst_of
+from cosim.studies.trial.replays import Pairing, Replayed, existing_in, only_near_misses, worst_of
 from cosim.studies.trial.study import Cell, Trial
 from cosim.studies.trial.windows import MOST_EVENTS, STEEPEST_RAMP, event_moments
 from cosim.topics.wording import counted
@@ -35,6 +35,17 @@ def round_trip_s(cell: Cell, ticks: int | None) -> float | None:
 
 def has_ratings(trial: Trial) -> bool:
     return bool(np.isfinite(trial.plan.scenario.grid.true.rating).any())
+
+
+def has_only_loads(trial: Trial) -> bool:
+    """Tell whether every unit of every row is a load, so that nothing can be curtailed or trip."""
+    return all(_has_only_loads(pairing) for pairing in trial.plan.pairings)
+
+
+def _has_only_loads(pairing: Pairing) -> bool:
+    data = pairing.template.data
+    adopts = data["grid"]["adopt_generators"]
+    return not adopts and all(der["type"] == "load" for der in data["ders"])
 
 
 def limits_exchange(trial: Trial) -> bool:
@@ -91,6 +102,19 @@ def of_outages(cells: list[Cell]) -> Iterator[str]:
         yield f"Under {worst.pairing.conditions}, it did not hold with the link down: {of_run(worst, briefly=True)}"
 
 
+def of_loads(cells: list[Cell]) -> Iterator[str]:
+    """Yield a sentence for each way in which the load units behave while the link is down."""
+    conditions: dict[str, list[str]] = {}
+    for cell in cells:
+        if cell.outages and (worst := worst_of(cell.outages)).figures and worst.figures.shedding:
+            behaviour = "keep the last limits that they were sent, however the load changes"
+            if _times_out(worst):
+                behaviour = f"draw all that they want after {duration(worst.pairing.timeout_s or 0.0)}"
+            conditions.setdefault(behaviour, []).append(cell.pairing.conditions)
+    for behaviour, names in conditions.items():
+        yield f"With the link down under {_listed(names)}, the loads {behaviour}."
+
+
 def reasons(cells: list[Cell]) -> list[str]:
     """Of one controller: why not, once for each kind of violation; and what is odd about its delays."""
     by_violation = dict[str | None, Cell]()
@@ -98,7 +122,7 @@ def reasons(cells: list[Cell]) -> list[str]:
         if not cell.held:
             by_violation.setdefault(next(iter(cell.worst.violations), None), cell)
     delays = [sentence for cell in cells for sentence in of_delays(cell)]
-    return [*map(of_cell, by_violation.values()), *of_outages(cells), *delays]
+    return [*map(of_cell, by_violation.values()), *of_loads(cells), *of_outages(cells), *delays]
 
 
 def of_cell(cell: Cell) -> str:
@@ -136,7 +160,11 @@ def of_run(replayed: Replayed, *, briefly: bool = False) -> str:
     if "voltage" in replayed.violations and figures.taps and figures.taps.excursion_s:
         by_taps, outside = duration(figures.taps.excursion_s), duration(figures.voltage.violation_after_start_s)
         sentences.append(f"Tap moves alone account for {by_taps} of the {outside} outside the limits.")
-    if replayed.violations and figures.run.kind.acts and not figures.energy.available_kwh:
+    if (
+        replayed.violations
+        and figures.run.kind.acts
+        and not (figures.energy.available_kwh or figures.energy.demand_kwh)
+    ):
         sentences.append("The units have no sun or wind then.")
     return " ".join(sentences)
 
@@ -158,20 +186,28 @@ def of_delays(cell: Cell) -> Iterator[str]:
         yield f"{irregular} {long(delays.breaks_at)} does not hold, but {long(delays.longer_holds)} does."
 
 
+def _times_out(replayed: Replayed) -> bool:
+    """Tell whether an outage of the link lasts until the units go to their fallback."""
+    timeout_s = replayed.pairing.timeout_s
+    outage = replayed.case.outage
+    return timeout_s is not None and outage is not None and outage.length_s > timeout_s
+
+
 def while_down(replayed: Replayed) -> str:
     """What the units came to do in an outage of the link."""
-    timeout_s, outage = replayed.pairing.timeout_s, replayed.case.outage
-    if timeout_s is None or outage is None or outage.length_s <= timeout_s:
+    if not _times_out(replayed):
         return "last command"
     fallback = replayed.pairing.template.data["link"]["fallback"]
     law = {"droop": "droop", "fixed": "fixed power factor", "none": "no control"}.get(fallback)
     law = law or f"{100 * fallback:g}% cap"
-    return f"{law} after {duration(timeout_s)}"
+    if _has_only_loads(replayed.pairing):
+        law = "no dimming"
+    return f"{law} after {duration(replayed.pairing.timeout_s or 0.0)}"
 
 
 LINK_KEY = (
     "The longest round trip at which every run still holds, to 10% or two ticks; and the outcome with the link "
-    "dropped at the worst moments. droop and none use no link."
+    "dropped at the worst moments. droop, fixed and none use no link."
 )
 
 
@@ -195,6 +231,8 @@ def _worse_than_none(trial: Trial) -> Iterator[str]:
     """There the controller is at fault, and not the feeder."""
     controllers = trial.by_controller
     for controller, cells in controllers.items():
+        if trial.plan.variants[controller].option:
+            continue  # it may have another feeder or other units, so its controller need not be the cause
         harmful = [
             cell.pairing.conditions
             for cell, alone in zip(cells, controllers["none"], strict=False)  # a stopped trial lacks some
@@ -240,7 +278,8 @@ def not_tried(trial: Trial) -> list[str]:
     elif runs and (unrated := runs[0].loading.unrated_branches):
         found.append(f"The loading of {unrated:,} of the branches, which have no rating.")
     armed = {cell.pairing.conditions for cell in trial.cells if (run := cell.worst.figures) and run.protection}
-    if unarmed := [name for name in plan.meanings if name not in armed]:
+    unarmed = [name for name in plan.meanings if name not in armed]
+    if unarmed and not has_only_loads(trial):
         found.append(f"Trips under {_listed(unarmed)}, where the units have no protection.")
     slowest = duration(float(f"{plan.window_s / _CYCLES:.3g}"))
     found.append(f"Oscillations with a period over {slowest}, which a window is too short to show.")
@@ -270,6 +309,7 @@ def assumptions(trial: Trial) -> list[str]:
         f"The replays have time.step_s: {_listed(steps.values())}; a lead-in that is not judged; and one grid.seed. "
         "--json lists all that was set."
     )
+    found += option_sentences(plan.variants.values())
     found += granted_sentences(plan.granted)
     if settings.objective.mean_s or settings.objective.allowed_share:
         found.append("The limits were judged on the means within each window alone; the excursion is tick by tick.")

@@ -17,7 +17,7 @@ from cosim.scenario.controller_schema import built_in_any_case, kind_of
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.schema import Settings
 from cosim.scenario.text.document import Document, Origin
-from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, read_written
+from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, option_variants, read_written
 from cosim.studies.runs import Run, pack
 from cosim.studies.trial.conditions import USUAL_CONDITIONS, Conditions, is_stated, without, without_conditions
 from cosim.studies.trial.replays import Pairing
@@ -50,6 +50,7 @@ class Plan:
     meanings: dict[str, str]  #: of the conditions
     kept: dict[str, list[str]]  #: for each of the conditions, its keys that the scenario states otherwise
     notices: list[str]
+    variants: dict[str, Variant]  #: by the row's name
 
 
 @reusing()
@@ -59,11 +60,11 @@ def plan_trial(
     conditions: Sequence[str],
     seeds: int,
     overrides: Sequence[str],
-    more_rows: Sequence[Variant] = (),
+    options: Sequence[str] = (),
 ) -> Plan:
     """Check the scenario for each row under each of the conditions, before anything runs.
 
-    The arguments are those of `cosim trial`. `more_rows` follow the rows of the controllers.
+    The arguments are those of `cosim trial`. The rows of the `options` follow those of the controllers.
     """
     document, written = read_written(name, overrides)
     if written.settings.replay:
@@ -71,9 +72,15 @@ def plan_trial(
     if len(written.fleet) == 0:
         raise InputError(f"{document.name}: there is no unit to control; add one under ders")
     own = written.settings.controller.type
-    variants = [*_distinct(["none", *(controllers or (*USUAL_CONTROLLERS, own))], own), *more_rows]
+    variants = _distinct(["none", *(controllers or (*USUAL_CONTROLLERS, own))], own)
+    variants += option_variants(options, written, [variant.name for variant in variants])
     contents: dict[str, bytes] = {}
     planners = {variant.name: _Planner(document, written, variant, contents) for variant in variants}
+    for row, planner in planners.items():
+        if planner.span != planners["none"].span:
+            raise InputError(
+                f"--option {row}: all rows of a trial share their hours, so leave time as the scenario has it"
+            )
     layers = [Conditions.named(each) for each in dict.fromkeys(conditions or USUAL_CONDITIONS)]
     pairings = [planner.pairing(layer) for planner in planners.values() for layer in layers]
     long_runs = {name: planner.long_run() for name, planner in planners.items() if planner.needs_long_run}
@@ -83,6 +90,7 @@ def plan_trial(
         scenario=written,
         pairings=pairings,
         long_runs=long_runs,
+        variants={variant.name: variant for variant in variants},
         seeds=range(written.settings.seed, written.settings.seed + seeds),
         window_s=uncontrolled.window_s,
         end_s=uncontrolled.end_s,
@@ -129,6 +137,7 @@ class _Planner:
         self._replayable = without(document, [_STEP, _SETTLE]) if self._has_long_steps else document
         self.window_s = max(_WINDOW_S, written.settings.objective.mean_s) if self._is_long else time.duration_s
         self.end_s = min(max(time.duration_s, self.window_s), self._last_data_s)
+        self.span = (time.start, time.duration_s, self._is_long)
         self.granted = granted_keys(document, written, self._type)
 
     def kept(self, conditions: Conditions) -> list[str]:
@@ -137,9 +146,10 @@ class _Planner:
 
     @property
     def needs_long_run(self) -> bool:
-        """The moments come from the runs of `none` and of the scenario's own. The others' only give their states."""
+        """The moments come from the runs of `none`, the scenario's own and the options. Others only give states."""
         has_state = self._written.grid.regulators or self._written.fleet.storage.any()
-        return self._is_long and bool(has_state or self._type in ("none", self._written.settings.controller.type))
+        gives_moments = self._variant.option or self._type in ("none", self._written.settings.controller.type)
+        return self._is_long and bool(has_state or gives_moments)
 
     def long_run(self) -> Run:
         """Return the run of the whole scenario, in which the hard moments are found."""

@@ -9,6 +9,7 @@ from cosim.scenario.clock import duration
 from cosim.studies.trial import findings
 from cosim.studies.trial.replays import Replayed, all_held, existing_in, only_near_misses, worst_of
 from cosim.studies.trial.study import Cell, Trial
+from cosim.topics.figures import RunMetrics
 
 _MOST_VIOLATIONS = 2  # named in a table's cell
 _NO_FIGURE = "–"
@@ -22,6 +23,7 @@ class SeedFigures(NamedTuple):
     exchange_excess_kw: float | None  #: None if neither export nor import is limited
     trips: float
     curtailed_percent: float
+    shed_percent: float | None  #: None if there is no load unit
     tap_moves: float
     worst_unit_percent: float
     highest_pu: float
@@ -42,6 +44,7 @@ _LIMIT_COLUMNS = {
 _COLUMNS = _LIMIT_COLUMNS | {
     "trips": ("trips", "g"),
     "curtailed_percent": ("curtailed %", ".1f"),
+    "shed_percent": ("shed %", ".1f"),
     "tap_moves": ("taps", "g"),
     "worst_unit_percent": ("worst unit %", ".1f"),
 }
@@ -51,6 +54,13 @@ def _highest(replays: list[Replayed], name: str) -> float | None:
     """Return the highest value of one of `_LIMIT_COLUMNS`, or None if no run that reached its end has one."""
     values = [getattr(each, name) for each in replays if each.figures]
     return max((value for value in values if value is not None), default=None)
+
+
+def _shed_percent(runs: list[RunMetrics]) -> float | None:
+    """Return the share of their demand that the load units lost in some runs together; None if there are none."""
+    if not any(run.shedding for run in runs):
+        return None
+    return 100 * sum(run.energy.shed_kwh for run in runs) / (sum(run.energy.demand_kwh for run in runs) or np.inf)
 
 
 def _of_seed(replays: list[Replayed]) -> SeedFigures:
@@ -64,6 +74,7 @@ def _of_seed(replays: list[Replayed]) -> SeedFigures:
         exchange_excess_kw=_highest(replays, "exchange_excess_kw"),
         trips=sum(each.trips for each in replays),
         curtailed_percent=float(100 * curtailed_kwh.sum() / (available_kwh.sum() or np.inf)),
+        shed_percent=_shed_percent(runs),
         tap_moves=sum(run.taps.moves for run in runs if run.taps),
         worst_unit_percent=float(np.max(100 * curtailed_kwh / np.where(available_kwh > 0, available_kwh, np.inf))),
         highest_pu=max(run.voltage.highest.pu for run in runs),
@@ -96,6 +107,10 @@ def _columns_of(trial: Trial) -> dict[str, tuple[str, str]]:
     applies = {
         "loading_percent": findings.has_ratings(trial),
         "exchange_excess_kw": findings.limits_exchange(trial),
+        "curtailed_percent": not findings.has_only_loads(trial),
+        "worst_unit_percent": not findings.has_only_loads(trial),
+        "trips": not findings.has_only_loads(trial),
+        "shed_percent": bool(scenario.fleet.is_load.any()),
         "tap_moves": bool(scenario.grid.regulators),
     }
     return {name: column for name, column in _COLUMNS.items() if applies.get(name, True)}
@@ -165,15 +180,24 @@ def records(trial: Trial) -> list[dict[str, Any]]:
 
 def _record(trial: Trial, cell: Cell) -> dict[str, Any]:
     delays = cell.delays
+    variant = trial.plan.variants[cell.pairing.controller]
     return {
-        "controller": cell.pairing.controller,
+        "controller": variant.controller if variant.option else variant.name,
+        "option": variant.option,
         "conditions": cell.pairing.conditions,
         **_of_worst(cell.replays),
         "over_seeds": {name: spread._asdict() for name, spread in over_seeds(cell).items()},
         "longest_delay_s": delays and findings.round_trip_s(cell, delays.longest),
         "breaking_delay_s": delays and findings.round_trip_s(cell, delays.breaks_at),
         "link_down": _of_worst(cell.outages) if cell.outages else None,
-        "verdict": " ".join([findings.of_cell(cell), *findings.of_outages([cell]), *findings.of_delays(cell)]),
+        "verdict": " ".join(
+            [
+                findings.of_cell(cell),
+                *findings.of_outages([cell]),
+                *findings.of_loads([cell]),
+                *findings.of_delays(cell),
+            ]
+        ),
         "cautions": findings.cautions(trial),
         "not_tried": findings.not_tried(trial),
         "set": cell.pairing.changes,
@@ -191,6 +215,7 @@ def _of_worst(replays: list[Replayed]) -> dict[str, Any]:
         "highest_pu": figures and figures.voltage.highest.pu,
         "lowest_pu": figures and figures.voltage.lowest.pu,
         "curtailed_percent": figures and figures.energy.curtailed_percent,
+        "shed_percent": figures and figures.energy.shed_percent,
         "trips": figures and worst.trips,
         "scenario": worst.pairing.scenario(worst.case),
     }

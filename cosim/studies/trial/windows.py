@@ -66,7 +66,8 @@ class LongRun:
     @classmethod
     def of(cls, result: Archive) -> Self:
         wanted = ("bus/v_ac_pu", "line/current_a", "der/available_kw", "der/p_kw", "bus/load_kw", "grid/source_kw")
-        names = [name for name in (*wanted, UNCONTROLLED) if name in result.series]
+        wanted_of_loads = ["der/p_min_kw"] * bool(result.is_load.any())
+        names = [name for name in (*wanted, *wanted_of_loads, UNCONTROLLED) if name in result.series]
         blocks = [dict(_hardness(result, block)) for block in result.blocks(names)]
         hardness = {reason: np.concatenate([block[reason] for block in blocks]) for reason in blocks[0]}
         net_kw, time_s = hardness.pop("net"), result.array("time_s")
@@ -104,11 +105,15 @@ def _hardness(result: Archive, rows: Mapping[str, np.ndarray]) -> Iterator[tuple
         yield "the most import", rows["grid/source_kw"]
     curtailed_kw = (rows["der/available_kw"] - rows["der/p_kw"])[:, result.is_generator].sum(axis=1)
     yield "the most curtailment", _above_round_off(curtailed_kw)
+    demand_kw = -rows["der/p_min_kw"][:, result.is_load].sum(axis=1) if result.is_load.any() else 0.0
+    if result.is_load.any():
+        yield "the peak of the load", rows["bus/load_kw"].sum(axis=1) + demand_kw
+        yield "the most shedding", _above_round_off(demand_kw + rows["der/p_kw"][:, result.is_load].sum(axis=1))
     # The feeder's own violations may be the extremes above, and then none of them is a moment that tries the DERs.
     offered_kw = rows["der/available_kw"].sum(axis=1) * ("no_der" in result.attrs)
     yield "the most sun and wind", _above_round_off(offered_kw)
     uncontrolled_kw = rows[UNCONTROLLED].sum(axis=1) if UNCONTROLLED in rows else 0.0
-    yield "net", rows["der/available_kw"].sum(axis=1) + uncontrolled_kw - rows["bus/load_kw"].sum(axis=1)
+    yield "net", rows["der/available_kw"].sum(axis=1) + uncontrolled_kw - rows["bus/load_kw"].sum(axis=1) - demand_kw
 
 
 def _above_round_off(kw: Floats) -> Floats:
@@ -118,8 +123,8 @@ def _above_round_off(kw: Floats) -> Floats:
 def extremes(runs: list[LongRun], scenario: Scenario) -> Iterator[Moment]:
     """For each reason, the hardest row of any of the runs."""
     time_s = np.concatenate([run.time_s for run in runs])
-    for reason in runs[0].hardness:
-        hardness = np.concatenate([run.hardness[reason] for run in runs])
+    for reason in dict.fromkeys(reason for run in runs for reason in run.hardness):  # an option may have more limits
+        hardness = np.concatenate([run.hardness.get(reason, np.full(len(run.time_s), np.nan)) for run in runs])
         if np.isnan(hardness).all():
             continue
         row = np.nanargmax(hardness)

@@ -8,11 +8,7 @@ import pytest
 from scipy.optimize import brentq
 
 from cosim import __version__
-from cosim.scenario.text.document import read_scenario
-from cosim.studies.capacity.plan import plan_capacity, plan_of
-from cosim.studies.capacity.study import run_study
-from cosim.studies.contenders import Variant, read_written
-from cosim.studies.driver import StudyDriver
+from cosim.studies.capacity.plan import plan_capacity
 from cosim.studies.worker import work
 
 SCENARIO = """
@@ -166,15 +162,6 @@ def test_a_controller_that_raises_has_no_capacity_without_dask_too(capacity, tmp
     assert "ZeroDivisionError" in found["verdict"]
 
 
-def test_a_row_with_keys_of_its_own_equals_runpp(scenario, tmp_path):
-    (tmp_path / "busy.yaml").write_text("grid: {load_scale: 3}\n")
-    busy = Variant("busy", "none", read_scenario(tmp_path / "busy.yaml"))
-    study = run_study(plan_of(*read_written(scenario, []), ["none"], 0.05, [busy]), StudyDriver())
-    for name, load_scale in (("none", 1), ("busy", 3)):
-        edge_kw = runpp_edge_kw(lambda net: net.res_bus.vm_pu[2] - 1.05, load_scale)
-        assert edge_kw / 1.01 <= study.searches[name].largest_held.installed_kw <= edge_kw
-
-
 def test_ctrl_c_gives_the_rows_so_far_and_their_page(cli, scenario, tmp_path, monkeypatch):
     def stopping(run, version):
         if run.data["controller"]["type"] == "droop" and run.data["grid"]["der_scale"] != 1:
@@ -210,6 +197,10 @@ def test_a_file_that_changes_during_a_study_fails_its_runs(scenario):
         (["--max-curtailment", "nan"], "0.05 is 5%"),
         (["--controller", "drop"], "--controller: controller.type"),
         (["--set", "ders=[{name: b, type: storage, bus: 1}]"], "no PV or wind unit"),
+        (["--option", "utilty"], 'no such file or bundled part; did you mean "utility"?'),
+        (["--option", "utility", "--by-bus"], "--by-bus cannot use --option"),
+        (["--placements", "5"], "has one in place of bus"),
+        (["--load"], "no unit of type: load"),
         (["-o", "s.yaml"], "expected the name of a page"),
     ],
 )

@@ -8,9 +8,7 @@ import pandapower as pp
 import pytest
 
 import cosim
-from cosim.scenario.text.document import read_scenario
 from cosim.studies import pool
-from cosim.studies.contenders import Variant
 from cosim.studies.trial.delay import DelayStudy
 from cosim.studies.trial.plan import plan_trial
 from cosim.studies.trial.windows import LongRun
@@ -174,9 +172,27 @@ def test_the_main_table_comes_before_the_delay_search_and_stays_after_ctrl_c(cli
 
 def test_a_row_may_lay_keys_over_the_scenario(tmp_path):
     (tmp_path / "half.yaml").write_text("grid: {der_scale: 0.5}\n")
-    half = Variant("half", "none", read_scenario(tmp_path / "half.yaml"))
-    pairings = plan_trial("s.yaml", ["none"], ["perfect"], 1, [], [half]).pairings
+    pairings = plan_trial("s.yaml", ["none"], ["perfect"], 1, [], ["half.yaml"]).pairings
     assert {each.controller: each.template.data["grid"]["der_scale"] for each in pairings} == {"none": 1, "half": 0.5}
+
+
+def test_the_peak_of_the_load_is_replayed_and_loads_draw_all_once_the_link_times_out(cli, tmp_path):
+    (tmp_path / "evening.csv").write_text("time,share\n17:00,0.4\n18:00,1\n19:00,1\n20:00,0.4\n")
+    (tmp_path / "timeout.yaml").write_text("link: {timeout_s: 10}\n")
+    keys = [
+        "time={start: '17:00', duration_s: 14400, step_s: 3600}",
+        "ders=[{name: EV, type: load, bus: 2, rating_kw: 1600, min_kw: 400, profile: charging}]",
+        "profiles.charging={type: file, path: evening.csv, column: share}",
+    ]
+    options = ["--controller=pc", "--conditions=timeout.yaml", "--seeds=1", "--no-delay-search", "--jobs=1", "--json"]
+    status, out, err = cli("trial", "s.yaml", *options, *(f"--set={key}" for key in keys))
+    assert status == 0, err
+    none, pc = json.loads(out)
+    assert "the peak of the load" in none["window"] and "18:00" in none["window"]
+    assert (none["shed_percent"], none["option"]) == (0, None)
+    assert pc["over_seeds"]["shed_percent"]["worst"] > 5
+    assert pc["link_down"]["lowest_pu"] == pytest.approx(none["lowest_pu"], abs=0.002)
+    assert "the loads draw all that they want after 10 s" in pc["verdict"]
 
 
 def test_what_is_stated_stays_and_what_a_part_set_does_not(tmp_path):

@@ -12,15 +12,16 @@ import numpy as np
 from cosim.errors import InputError
 from cosim.files.output import write_csv
 from cosim.scenario.clock import calendar_of
-from cosim.scenario.schema import StochasticProfile
+from cosim.scenario.schema import ConstantProfile, FlexibleLoad, StochasticProfile
 from cosim.studies.capacity import findings
 from cosim.studies.capacity.by_bus.plan import ADDED, BusPlan
 from cosim.studies.capacity.by_bus.search import Answer
 from cosim.studies.capacity.by_bus.study import Answers
+from cosim.studies.capacity.growth import Growth
+from cosim.studies.capacity.probe import OF_THE_RUN
 from cosim.topics.figures import FEEDERS_LIMITS
 from cosim.topics.loading.figures import unchecked_branches
 
-_OF_THE_RUN = ("settling", "controller", "failure")  # limits that show nothing of the feeder's
 _ONLY_JSON = ("unit", "set")
 _HEADER_BEGINS = b"controller,bus,"
 
@@ -102,14 +103,18 @@ def kilowatts(kw: float) -> str:
 def size_words(answer: Answer) -> str:
     limit = answer.violation.limit if answer.violation else None
     if answer.held is None:
-        return "unknown" if limit in _OF_THE_RUN else "0"
-    return ("≥ " if limit in (None, *_OF_THE_RUN) else "") + kilowatts(answer.held.scale)
+        return "unknown" if limit in OF_THE_RUN else "0"
+    return ("≥ " if limit in (None, *OF_THE_RUN) else "") + kilowatts(answer.held.scale)
 
 
-def limit_words(answer: Answer) -> str:
+def limit_words(answer: Answer, growth: Growth) -> str:
     if (violation := answer.violation) is None:
         return "nothing"
-    parts = violation.limit, violation.place, "by the controller" if answer.by_controller and violation.place else None
+    parts = (
+        findings.limit_word(violation.limit, growth),
+        violation.place,
+        "by the controller" if answer.by_controller and violation.place else None,
+    )
     return ", ".join(part for part in parts if part)
 
 
@@ -123,15 +128,17 @@ def verdict(answer: Answer) -> str:
     sentences.append(f"With {size}, {'; '.join(violation.text for violation in limiting.violations)}.")
     if answer.by_controller and limiting.violations[0].limit in FEEDERS_LIMITS:
         sentences.append("That is the controller's doing: with no control, that limit holds then.")
-    if limiting.violations[0].limit in _OF_THE_RUN:
+    if limiting.violations[0].limit in OF_THE_RUN:
         sentences.append("Such a run shows nothing of the feeder's limits.")
     return " ".join(sentences)
 
 
 def question(plan: BusPlan) -> str:
+    growth = plan.plan.growth
     return (
-        "The PV that can be added at one bus at a time, to 1%, so that the limits hold and at most "
-        f"{100 * plan.plan.max_curtailment:g}% of the added energy is curtailed, {findings.period(plan.plan)}."
+        f"The {'load' if growth.of_load else 'PV'} that can be added at one bus at a time, to 1%, so that the limits "
+        f"hold and at most {100 * plan.plan.max_curtailment:g}% of the added energy is {growth.lost}, "
+        f"{findings.period(plan.plan)}."
     )
 
 
@@ -143,7 +150,7 @@ def table(plan: BusPlan, found: list[Answers]) -> list[list[str]]:
     for answers in found:
         rows[0] += [f"{answers.contender.controller} [kW]", "limited by"]
         for row, answer in zip(rows[1:], answers.by_site, strict=True):
-            row += [size_words(answer), limit_words(answer)]
+            row += [size_words(answer), limit_words(answer, plan.plan.growth)]
     return rows
 
 
@@ -162,7 +169,10 @@ def summary(answers: Answers) -> str:
         ranked = sorted(sizes, key=sizes.__getitem__)
         least, most = (f"{kilowatts(sizes[bus])} kW at bus {bus}" for bus in (ranked[0], ranked[-1]))
         sentences.append(f"From {least} to {most}; the median is {kilowatts(median(sizes.values()))} kW.")
-    limits = Counter(answer.violation.limit if answer.violation else "nothing" for answer in answers.by_site)
+    limits = Counter(
+        findings.limit_word(answer.violation.limit, answers.contender.growth) if answer.violation else "nothing"
+        for answer in answers.by_site
+    )
     shares = ", ".join(f"{limit} at {count:,}" for limit, count in limits.most_common())
     sentences.append(f"Of the {len(answers.by_site):,} buses, the limit is {shares}.")
     if blamed := sum(answer.by_controller for answer in answers.by_site):
@@ -178,17 +188,38 @@ def failed_controllers(found: list[Answers]) -> list[str]:
     ]
 
 
-def assumptions(plan: BusPlan) -> list[str]:
-    der, settings = plan.der, plan.wide.settings
+def _added_unit(plan: BusPlan) -> str:
+    """Return a sentence on what the added unit is like."""
+    der = plan.der
+    settings = plan.wide.settings
+    if isinstance(der, FlexibleLoad):
+        profile = settings.profiles[der.profile]
+        is_firm = isinstance(profile, ConstantProfile) and profile.value == 1
+        draws = "draws its rating at all times" if is_firm else f'follows the profile "{der.profile}"'
+        floor = (
+            "cannot be dimmed"
+            if der.min_kw is None
+            else f"can be dimmed to {der.min_kw / der.rating_kw:.0%} of its rating"
+        )
+        return (
+            f"The added load has a power factor of {der.power_factor:g}, {floor}, and {draws}; "
+            f"profiles.{ADDED} gives it another profile."
+        )
     inverter = f"an inverter of {(der.inverter_kva or der.rating_kw) / der.rating_kw:.3g} times its rating"
     reactive = inverter if der.capability == "circle" else f"a power factor of down to {der.power_factor:g}"
     weather = "random weather" if isinstance(settings.profiles.get(der.profile), StochasticProfile) else "profile"
+    return (
+        f'The added unit has {reactive}, and follows the {weather} "{der.profile}"; profiles.{ADDED} gives it another.'
+    )
+
+
+def assumptions(plan: BusPlan) -> list[str]:
     found = [
-        f'The added unit has {reactive}, and follows the {weather} "{der.profile}"; profiles.{ADDED} gives it another.',
+        _added_unit(plan),
         "Each answer was checked on every row. Smaller sizes are taken to hold too, and answers do not add up.",
         *findings.what_was_set(plan.plan),
     ]
-    if settings.objective.mean_s:
+    if plan.wide.settings.objective.mean_s:
         found.append("The limits were judged as objective.mean_s says.")
     return found
 
@@ -202,5 +233,6 @@ def cautions(plan: BusPlan, found: list[Answers]) -> list[str]:
     if untried := [answers.contender.controller for answers in found if not answers.nothing_added.holds]:
         texts.append(f"With {', '.join(untried)}, the scenario does not hold with nothing added, so no bus was tried.")
     if all(answer.violation is None for answers in found for answer in answers.by_site):
-        texts.append("No limit was reached at any bus. Check that the added unit has sun: time.start and the profiles.")
+        need = "draws power" if plan.plan.growth.of_load else "has sun"
+        texts.append(f"No limit was reached at any bus. Check that the added unit {need}: time.start and the profiles.")
     return [*texts, *([unchecked] if unchecked else []), *findings.scenario_cautions(plan.plan)]

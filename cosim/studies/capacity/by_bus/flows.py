@@ -55,7 +55,11 @@ class PlainFlows:
         self._p, self._q, self._load_p, self._load_q = np.hsplit(keeping.spool.rows(), 4)
         self._no_der_rows = keeping.no_der_rows
         self._no_der = keeping.no_der_spool.rows() if keeping.no_der_rows else None
-        self._settings, self._feeder, self._sun = scenario.settings, grid.true, weather.shares[:, added].copy()
+        self._settings = scenario.settings
+        self._feeder = grid.true
+        self._share = weather.shares[:, added].copy()  # of its rating, in each row
+        self._sign = -1.0 if scenario.fleet.is_load[added] else 1.0
+        self._q_per_p = float(scenario.fleet.q_per_p[added])
         self._plant = grid.network.plant(grid.true, grid.solver, _FEWER_AUDITS * scenario.settings.plant.audit_every)
         self._closed: Flags | None = None
         self._switchings: dict[int, Topology] = {}
@@ -64,9 +68,9 @@ class PlainFlows:
                 self._switchings[tick] = Topology(grid.true, state.closed)
 
     @property
-    def sunny(self) -> Ints:
-        """The rows in which the added unit gives power, the sunniest first. The others are as with nothing added."""
-        return np.argsort(-self._sun, kind="stable")[: np.count_nonzero(self._sun)]
+    def active(self) -> Ints:
+        """The rows in which the added unit has power, those with most first. The others are as with nothing added."""
+        return np.argsort(-self._share, kind="stable")[: np.count_nonzero(self._share)]
 
     def solve(self, limits: Limits, bus: int, kw: float, ticks: Ints) -> tuple[Solved, list[int]]:
         """Some rows, in rising order; and the worst of them that break a limit."""
@@ -102,10 +106,13 @@ class PlainFlows:
     def _flows(self, bus: int, rating: float, ticks: Ints) -> Flows:
         plant, step_s, flows = self._plant, self._settings.time.step_s, []
         p = self._p[ticks]
-        p[:, bus] += rating * self._sun[ticks]
-        for tick, with_added in zip(ticks.tolist(), p, strict=True):
+        q = self._q[ticks]
+        added_p = self._sign * rating * self._share[ticks]
+        p[:, bus] += added_p
+        q[:, bus] += added_p * self._q_per_p
+        for tick, net_p, net_q in zip(ticks.tolist(), p, q, strict=True):
             self._tick = tick
             plant.begin_step(tick * step_s)
-            flows.append(plant.solve(with_added, self._q[tick], self._load_p[tick], self._load_q[tick]))
+            flows.append(plant.solve(net_p, net_q, self._load_p[tick], self._load_q[tick]))
         voltage, current = np.array([flow.voltage for flow in flows]), np.array([flow.current for flow in flows])
         return Flows(ticks, voltage, current, np.array([flow.source_p for flow in flows]))

@@ -71,7 +71,7 @@ def _charts(plan: BusPlan, found: list[Answers]) -> list[Chart]:
     )
     feeder = [diagram.branches(closed, {"color": "#888", "width": 1.2}), substations]
     return [
-        diagram.chart(feeder + _marks(diagram, points, answers.by_site, colours), answers.contender.controller)
+        diagram.chart(feeder + _marks(diagram, points, answers, colours), answers.contender.controller)
         for answers in found
     ]
 
@@ -89,7 +89,9 @@ def _colours(least_kw: float, most_kw: float) -> Trace:
     return {"colorscale": "Viridis", "cmin": math.log10(low), "cmax": math.log10(high), "colorbar": bar}
 
 
-def _marks(diagram: Diagram, points: Ints, answers: list[Answer], colours: Trace) -> list[Trace]:
+def _marks(diagram: Diagram, points: Ints, found: Answers, colours: Trace) -> list[Trace]:
+    answers = found.by_site
+    growth = found.contender.growth
     kw = np.array([findings.added_kw(answer) for answer in answers], dtype=float)
     large = len(points) <= _MOST_LARGE_MARKS
     outline = {"color": "#444", "width": 1 if large else 0.3}
@@ -98,7 +100,9 @@ def _marks(diagram: Diagram, points: Ints, answers: list[Answer], colours: Trace
         (kw == 0, {"symbol": "x", "color": LIMIT_COLOUR}),
         (np.isnan(kw), {"symbol": "circle-open", "color": "#444"}),
     ]
-    hints = np.array([plain(f"{findings.size_words(each)} kW ({findings.limit_words(each)})") for each in answers])
+    hints = np.array(
+        [plain(f"{findings.size_words(each)} kW ({findings.limit_words(each, growth)})") for each in answers]
+    )
     return [
         diagram.buses(points[chosen], marker | {"size": 12 if large else 6}, ": %{customdata}")
         | {"customdata": hints[chosen].tolist()}

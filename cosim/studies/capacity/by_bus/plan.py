@@ -11,9 +11,10 @@ from cosim.errors import InputError
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.grid.buses import unit_at
 from cosim.scenario.load import Scenario, build_scenario
-from cosim.scenario.schema import Generator, StochasticProfile
+from cosim.scenario.schema import FlexibleLoad, Generator, StochasticProfile
 from cosim.scenario.text.document import Document, Origin
-from cosim.studies.capacity.plan import CapacityPlan, Contender, plan_of
+from cosim.studies.capacity.growth import GENERATION, LOAD
+from cosim.studies.capacity.plan import BEST_FIXED, CapacityPlan, Contender, plan_of
 from cosim.studies.capacity.rows import resized
 from cosim.studies.contenders import read_written
 from cosim.studies.runs import Run
@@ -28,6 +29,7 @@ from grid_models.reuse import reusing
 ADDED = "added"  #: the unit's name, and that of a profile which a scenario may have for it
 NOTHING_KW = 1e-3  #: its size where nothing is added
 
+_NEEDS_A_PROFILE = f"the added unit needs a profile that is not a table; give one as profiles.{ADDED}"
 _ANY_UNIT = Unit(ADDED, "pv", 0, NOTHING_KW)
 
 
@@ -56,6 +58,8 @@ class Request:
     controllers: tuple[str, ...]
     max_curtailment: float
     overrides: tuple[str, ...] = ()
+    options: tuple[str, ...] = ()
+    load: bool = False  #: whether loads grow, or are added, in place of PV
 
 
 @dataclass(frozen=True)
@@ -73,9 +77,9 @@ class BusPlan:
         return self.wide.fleet.name.index(self.der.name)
 
     @property
-    def der(self) -> Generator:
+    def der(self) -> Generator | FlexibleLoad:
         der = self.wide.settings.ders[-1]
-        assert isinstance(der, Generator)
+        assert isinstance(der, Generator | FlexibleLoad)
         return der
 
     def scenario_at(self, contender: Contender, site: Site | None, kw: float) -> Scenario:
@@ -95,7 +99,7 @@ class BusPlan:
 
     def unit_keys(self, site: Site, kw: float) -> dict[str, Any]:
         """The item for the scenario's `ders`."""
-        return _sized(self.der, kw / self.wide.settings.grid.der_scale) | site.keys()
+        return _sized(self.der, kw / self.plan.growth.scale(self.wide.settings)) | site.keys()
 
 
 @reusing()
@@ -106,14 +110,21 @@ def plan_by_bus(request: Request) -> BusPlan:
     if not sites:
         raise InputError(f"{document.name}: no bus has a load, so name the buses to try with --bus")
 
-    unit = _sized(_unit_like_the_scenarios(written), NOTHING_KW / written.settings.grid.der_scale)
+    if BEST_FIXED in (controller.strip().lower() for controller in request.controllers):
+        raise InputError(f"--by-bus has no row {BEST_FIXED}; give --controller fixed, and set controller.power_factor")
+
+    growth = LOAD if request.load else GENERATION
+    model = _load_like_the_scenarios(written) if request.load else _unit_like_the_scenarios(written)
+    unit = _sized(model, NOTHING_KW / growth.scale(written.settings))
+    if model.profile == ADDED and ADDED not in written.settings.profiles:
+        document.override({f"profiles.{ADDED}": {"type": "constant", "value": 1}}, Origin("--by-bus", Path.cwd()))
     document.data["ders"] = [*(document.data.get("ders") or []), unit | (of_customers or sites)[0].keys()]
     scenario = build_scenario(copy.deepcopy(document), written.name)
     units = [replace(_ANY_UNIT, bus=_number(scenario.grid.true, site), **_wiring(site)) for site in sites]
     (true, numbers), (rated, _) = connect(scenario.grid.true, units), connect(scenario.grid.rated, units)
     wide, positions = replace(scenario, grid=replace(scenario.grid, true=true, rated=rated)), true.positions()
     entries = {site: positions[number] for site, number in zip(sites, numbers, strict=True)}
-    plan = plan_of(document, scenario, request.controllers, request.max_curtailment)
+    plan = plan_of(document, scenario, request.controllers, request.max_curtailment, growth=growth)
     return BusPlan(request, plan, sites, wide, entries)
 
 
@@ -156,11 +167,34 @@ def _site(feeder: Feeder, position: int, unit: Unit, served: np.ndarray) -> Site
     return Site(feeder.site_label(position), numbers, connection, position)
 
 
+def _free_name(written: Scenario) -> str:
+    """Return a name for the added unit that no other has."""
+    name = ADDED
+    while name in {*written.fleet.name, *(der.name for der in written.settings.ders)}:
+        name += "_"
+    return name
+
+
+def _load_like_the_scenarios(written: Scenario) -> FlexibleLoad:
+    """Return a load with the profile, power factor and floor of the scenario's first.
+
+    Where the scenario has none to go by, the load cannot be dimmed and draws its rating at all times, as a request for
+    a firm connection has it.
+    """
+    name = _free_name(written)
+    profiles = written.settings.profiles
+    own = [der for der in written.settings.ders if isinstance(der, FlexibleLoad)]
+    model = own[0] if own else FlexibleLoad(name=name, type="load", bus=0, rating_kw=1, profile=ADDED)
+    profile = ADDED if ADDED in profiles else model.profile
+    if isinstance(profiles.get(profile), TableProfile):
+        raise InputError(_NEEDS_A_PROFILE)
+    return model.model_copy(update={"name": name, "profile": profile})
+
+
 def _unit_like_the_scenarios(written: Scenario) -> Generator:
     """Of the make of its first PV unit, but that its inverter clips nothing."""
-    settings, name = written.settings, ADDED
-    while name in {*written.fleet.name, *(der.name for der in settings.ders)}:
-        name += "_"
+    settings = written.settings
+    name = _free_name(written)
     own = [der for der in settings.ders if isinstance(der, Generator) and der.type == "pv"]
     plain = Generator(name=name, type="pv", bus=0, rating_kw=1, capability=settings.plant.capability)
     model = own[0] if own else plain
@@ -176,7 +210,7 @@ def _profile(written: Scenario, own: list[Generator]) -> str:
     for name in names:
         if not isinstance(profiles.get(name), TableProfile):
             return name
-    raise InputError(f"the added unit needs a profile that is not a table; give one as profiles.{ADDED}")
+    raise InputError(_NEEDS_A_PROFILE)
 
 
 def _feeders_suns(written: Scenario) -> list[str]:
@@ -192,7 +226,9 @@ def _feeders_suns(written: Scenario) -> list[str]:
     return [*(names[shape] for shape in of_pv if shape in names), *by_name]
 
 
-def _sized(der: Generator, rating_kw: float) -> dict[str, Any]:
+def _sized(der: Generator | FlexibleLoad, rating_kw: float) -> dict[str, Any]:
     keys = der.model_dump(exclude_none=True, exclude={"bus", "spread", "among", "phases", "connection"})
     inverter = {"inverter_kva": rating_kw * der.inverter_kva / der.rating_kw} if der.inverter_kva else {}
+    if isinstance(der, FlexibleLoad) and der.min_kw is not None:
+        keys["min_kw"] = rating_kw * der.min_kw / der.rating_kw
     return keys | {"rating_kw": rating_kw} | inverter

@@ -83,8 +83,9 @@ class ByFlows:
         scenario = shared.plan.scenario_at(contender, None, NOTHING_KW)
         self._flows, self._limited = PlainFlows(scenario, shared.weather, shared.plan.added), Limits(scenario).buses
         self.nothing_added = self._flows.nothing_added.as_probe(0.0)
-        sunny = self._flows.sunny if self.nothing_added.holds else np.zeros(0, dtype=np.int64)
-        self._sunny, self._deciding = np.sort(sunny), sunny[:1].tolist()
+        active = self._flows.active if self.nothing_added.holds else np.zeros(0, dtype=np.int64)
+        self._active = np.sort(active)
+        self._deciding = active[:1].tolist()
 
     def answer(self, site: Site, first_kw: float) -> Answer:
         if not self.nothing_added.holds:
@@ -92,7 +93,7 @@ class ByFlows:
         plan, bus = self._shared.plan, self._shared.plan.entries[site]
         limits = Limits(plan.scenario_at(self._contender, site, first_kw))
         same_limits = np.array_equal(limits.buses, self._limited)
-        changed = self._sunny if same_limits else self._shared.weather.ticks
+        changed = self._active if same_limits else self._shared.weather.ticks
 
         def on_few_rows(kw: float) -> Probe:
             return self._flows.solve(limits, bus, kw, np.unique(self._deciding).astype(np.int64))[0].as_probe(kw)
@@ -131,7 +132,9 @@ class ByRuns:
         return Search(first_kw, _LEAST_KW, self._shared.most_kw, zero=base.as_probe(0.0))
 
     def _guide(self, site: Site, first_kw: float) -> Search[Probe]:
-        sample = sample_of(self._plan.scenario_at(self._contender, site, first_kw), self._shared.weather)
+        sample = sample_of(
+            self._plan.scenario_at(self._contender, site, first_kw), self._shared.weather, self._contender.growth
+        )
         base = self._solved(None, NOTHING_KW, sample)
         return self._new_search(first_kw, base).finish(partial(self._probe, site, base, sample))
 
@@ -141,8 +144,14 @@ class ByRuns:
 
     def _solved(self, site: Site | None, kw: float, sample: Sample | None = None) -> Solved:
         if sample or _needs_no_archive(self._contender):
-            return solve_rows(self._plan.scenario_at(self._contender, site, kw), self._shared.weather, sample)
-        return Solved.of(work(self._plan.run_at(self._contender, site, kw), __version__), self._contender.settings)
+            return solve_rows(
+                self._plan.scenario_at(self._contender, site, kw), self._shared.weather, sample, self._contender.growth
+            )
+        return Solved.of(
+            work(self._plan.run_at(self._contender, site, kw), __version__),
+            self._contender.settings,
+            self._contender.growth,
+        )
 
     def _by_controller(self, site: Site | None, limiting: Probe | None) -> bool:
         """Solves the row that broke again, with no control."""
