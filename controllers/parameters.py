@@ -149,6 +149,8 @@ TAP_RESPONSE_S = 45.0
 LEFT_TO_TAPS_PU = 0.035
 #: A change of a regulator's voltage [p.u.] that does not move its tap: the usual half band of 1 V in 120.
 DEAD_BAND_PU = 0.008
+#: The share of the absorbed Q that a slow loop hands over to the taps in each round trip. More would oscillate.
+HANDED_OVER = 0.1
 
 # ---- Fairness (opf/fairness.py) ----
 

@@ -16,7 +16,7 @@ import numpy as np
 from controllers import parameters
 from controllers.estimation.network import EstimatedNetwork
 from controllers.opf.constraints import LimitKind
-from controllers.opf.problem import Problem, halves
+from controllers.opf.problem import Problem, halves, halves
 from controllers.protocol import Measurement, Setup
 from grid_models.arrays import Floats, Ints
 from grid_models.network.topology import Topology
@@ -80,12 +80,13 @@ class TapCoordination:
         """The regulators take out what a command does at their own buses, beyond their dead band.
 
         A controller that ignored this would absorb for a rise that they prevent. They would answer by stepping up, and
-        the two would oscillate.
+        the two would oscillate. They are also counted on for a part of the Q that is absorbed, so that a standoff ebbs.
         """
         if (topology := problem.model.topology) is not self._topology:
             self._topology = topology
             self._regulated_above = _regulated_above(topology)
-        move = expected - self._sampled
+        p, q = halves(self._sampled)
+        move = expected - np.append(p, q + parameters.HANDED_OVER * np.minimum(q, 0.0))
         halves(move)[1][self._setup.fleet.is_load] = 0.0  # a load's Q is no setpoint, and moves with its P
         behind = np.flatnonzero(self._regulated_above >= 0)
         change = problem.rise(move)[self._regulated_above[behind]]
