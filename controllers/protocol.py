@@ -1,4 +1,8 @@
-"""What a controller is given, and what it returns. All powers are per unit of `setup.feeder.base_mva`."""
+"""The interface of a controller: what it is given, and what it returns.
+
+A controller is built with a `Setup`. At each step it gets an `Observation`, and returns each unit's P and Q setpoints.
+All powers are per unit of `setup.feeder.base_mva`, and positive into the feeder for units.
+"""
 
 from __future__ import annotations
 
@@ -21,12 +25,13 @@ if TYPE_CHECKING:
 C = TypeVar("C")
 Setpoints = tuple[Floats, Floats]
 
+#: The fields of `Objective` that limit something other than voltage.
 FLOW_LIMITS = ("max_loading", "max_export_kw", "max_import_kw")
 
 
 @dataclass(frozen=True)
 class Objective:
-    """The weights and the limits of problem (1)."""
+    """The weights and the limits of the optimal power flow (OPF) problem, the paper's (1)."""
 
     cost_p: float = 3.0
     cost_q: float = 1.0
@@ -44,10 +49,11 @@ class Objective:
 
     @property
     def learns_margins(self) -> bool:
+        """Whether a margin is `auto`, so that the controller is to find it."""
         return "auto" in (self.margin_pu, self.margin_share)
 
     def limited(self, n_buses: int) -> Flags:
-        """At which buses the voltage limits apply."""
+        """Flag the buses at which the voltage limits apply, on a feeder with `n_buses`."""
         if self.limited_buses is None:
             return np.ones(n_buses, dtype=bool)
         return np.bincount(self.limited_buses, minlength=n_buses) > 0
@@ -68,7 +74,7 @@ class Setup:
     period_s: float  #: the time between two calls of `step`
     measured: Flags | None = None  #: the buses that have a voltmeter; None for all
     bias_pu: float = 0.0  #: the voltmeters' rated accuracy: the standard deviation of each one's constant error
-    load_error: float = 0.0  #: that of each true load over the stated one; 0 if loads are metered
+    load_error: float = 0.0  #: the standard deviation of each true load over the stated one; 0 if loads are metered
     settle: bool = False  #: whether only the loop's equilibrium is wanted, for conditions that then stay as they are
     samples_only: bool = False  #: whether all of an `Observation` is as old as its sample, with no lookahead
     available_known: bool = True  #: if not, `Conditions` are those of full sun and wind, and a setpoint for P is a cap
@@ -90,7 +96,10 @@ class Setup:
         return self.sends_caps or bool(self.objective.margin_pu or self.objective.margin_share)
 
     def sensitivities(self) -> tuple[Matrix, Matrix]:
-        """∂V/∂P and ∂V/∂Q of the rated linear model, as it is switched at first: a row a bus, a column a unit."""
+        """Return ∂V/∂P and ∂V/∂Q [p.u.] of the rated linear model, with the switches as they are at the start.
+
+        Each matrix has a row for each bus and a column for each unit.
+        """
         from grid_models.linear.choice import linear_model  # its kernels are slow to load
         from grid_models.network.topology import Topology
 
@@ -100,12 +109,12 @@ class Setup:
 
 
 def outward_s(setup: Setup) -> float:
-    """From a sample's arrival until the units have gone most of the way to the answer."""
+    """Return the time [s] from a sample's arrival until the units have gone most of the way to the answer."""
     return setup.command_delay_s + setup.period_s + float(setup.fleet.response_s.max(initial=0))
 
 
 def has_tiers(fleet: Fleet, *, fairness: bool) -> bool:
-    """Whether the costs of problem (3) come in tiers, each used up before the next."""
+    """Return whether the costs of the OPF problem come in tiers, each of which is used up before the next."""
     return fairness or bool(fleet.dispatched("reserve").any() or fleet.dimmable.any())
 
 
@@ -149,7 +158,7 @@ class Signature(NamedTuple):
 
 
 def signed(step: Callable[[C, Observation], Setpoints]) -> Callable[[C, Observation], Setpoints]:
-    """For the `step` of a built-in controller."""
+    """Wrap the `step` of a built-in controller, so that it leaves its `Signature` on each observation."""
 
     @functools.wraps(step)
     def signing(self: C, observation: Observation) -> Setpoints:

@@ -1,1 +1,1 @@
-"""The settings that act inside each inverter, with no model of the feeder and no link."""
+"""The baselines that act inside each inverter, with no link: droop, a fixed power factor, and no control."""

@@ -1,4 +1,9 @@
-"""The local droop of IEEE 1547: each inverter answers its own voltage, with no model and no link."""
+"""The local droop of IEEE 1547: each inverter follows volt-var and volt-watt curves at its own voltage.
+
+It is a baseline for the optimising controllers, and the fallback of units that have lost their link. Each output
+follows its curve through a first-order filter, which covers the share 1 − 0.1^(period / response time) of the way in a
+period.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controllers import parameters
 from controllers.protocol import Measurement, Observation, Setup, signed
 from grid_models.arrays import Flags, Floats, Ints, Row, Table
 from grid_models.compiled import inlined, kernel
@@ -13,12 +19,17 @@ from grid_models.linear.choice import tangent_model
 from grid_models.network.devices import Conditions, net_injection
 from grid_models.network.topology import Topology, state_key
 
-# Holding a voltage reading for a whole period is as good as reading it all the time, if the period is this short
+#: The longest period [s] over which holding one voltage reading can be as good as reading it all the time.
 _SHORT_S = 1.0
-_GENTLE = 0.5  # and a unit's answer moves the voltage by less than this share of what it answered.
+#: The loop gain must then be below this too: the share of a voltage change that the units' answer undoes in a period.
+_GENTLE = 0.5
 
-_BALANCED_PU, _MOST_STEPS, _LEAST_SHARE = 1e-9, 50, 1e-3  # the search for the voltages at a period's end
-_NARROWEST = 1e-6  # the width [p.u.] that a vertical piece of a curve is given
+#: The most Newton steps in the search for the voltages at a period's end. It only bounds a search that fails.
+_MOST_STEPS = 50
+#: The line search gives up at this share of a Newton step, which is ten halvings.
+_LEAST_SHARE = 1e-3
+#: The width [p.u.] that a vertical piece of a curve is given, so that its slope is finite.
+_NARROWEST = 1e-6
 
 
 class _Curves(NamedTuple):
@@ -76,13 +87,15 @@ class DroopController:
         volt_watt_response_s: float = 10.0,
         volt_watt_floor: float = 0.0,
     ) -> None:
-        fleet, self._setup, self._bus = setup.fleet, setup, setup.fleet.bus
+        fleet = setup.fleet
+        self._setup = setup
+        self._bus = setup.fleet.bus
         self._period_s = np.inf if setup.settle else setup.period_s
-        p_gain, q_gain = (
-            1 - 0.1 ** (self._period_s / time_s) for time_s in (volt_watt_response_s, volt_var_response_s)
-        )
+        p_gain = 1 - 0.1 ** (self._period_s / volt_watt_response_s)
+        q_gain = 1 - 0.1 ** (self._period_s / volt_var_response_s)
         self._curves = _Curves._make(map(float, (*volt_var_pu, *volt_watt_pu, p_gain, q_gain)))
-        self._units = units = _Inverter.table(len(fleet))
+        units = _Inverter.table(len(fleet))
+        self._units = units
         nameplate = np.where(np.isfinite(fleet.inverter), fleet.inverter, fleet.rating)
         units["rating"] = np.minimum(fleet.rating, nameplate) * fleet.is_generator
         units["p"] = units["rating"] * (not fleet.protected)  # or the leap to full power at the start could trip it
@@ -92,10 +105,12 @@ class DroopController:
         units["most_absorbed"] = absorbed * nameplate * fleet.is_generator
         units["circle"] = fleet.circle
         self._uncontrolled_p = fleet.uncontrolled_p
-        self._switch_states, self._self_acting = b"", fleet.self_acting
+        self._switch_states = b""
+        self._self_acting = fleet.self_acting
 
     @signed
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
+        """Advance each inverter's filters by one period, and return the P and Q setpoints [p.u.]."""
         if (sample := observation.measurement) is not None:
             if state_key(observation.closed, observation.taps) != self._switch_states:
                 self._switch(observation.closed, observation.taps)
@@ -104,18 +119,28 @@ class DroopController:
         return np.where(self._setup.fleet.is_load, self._uncontrolled_p, self._units["p"]), self._units["q"].copy()
 
     def take_over(self, units: Flags, running_on: Flags, p: Floats, q: Floats) -> None:
-        """From now on, act for these units alone. Those not `running_on` stand at `p` and `q`, or start from there."""
+        """Act for some units only from now on, as their fallback.
+
+        Args:
+            units: the units to act for. The others stand at `p` and `q`.
+            running_on: those of them whose filters keep their state. The rest start from `p` and `q`.
+            p, q: what each unit last delivered [p.u.].
+        """
         self._units["held"] = ~units
         self._units["p"] = np.where(running_on, self._units["p"], p)
         self._units["q"] = np.where(running_on, self._units["q"], q)
 
     def _switch(self, closed: Flags, taps: Floats | None) -> None:
+        """Build the linear model for new switch states or taps, and decide whether a step needs it."""
         topology = Topology(self._setup.feeder.at_taps(taps), np.array(closed, dtype=bool))
-        self._switch_states, self.model = state_key(closed, taps), tangent_model(topology).with_terminals()
+        self._switch_states = state_key(closed, taps)
+        self.model = tangent_model(topology).with_terminals()
         self._reading_holds = self._period_s <= _SHORT_S and self._loop_gain() < _GENTLE
 
     def _loop_gain(self) -> float:
-        curves, units = self._curves, self._units
+        """Return the most that the units' answer in one period moves a voltage, per p.u. of change that they read."""
+        curves = self._curves
+        units = self._units
         var_width = min(curves.var_zero_from - curves.var_full_below, curves.var_full_above - curves.var_zero_to)
         steepest_p = curves.p_gain * units["p_range"] / max(curves.watt_zero_from - curves.watt_full_to, _NARROWEST)
         highest_q = np.maximum(units["most_supplied"], units["most_absorbed"])
@@ -123,10 +148,18 @@ class DroopController:
         return float(abs(self.model.rise(self._bus, np.append(steepest_p, steepest_q))).max())
 
     def _end_voltage(self, sample: Measurement, ahead: Conditions) -> Floats:
-        """Solve V = unmoved + D·(how far the units move at V), by Newton's method with a line search."""
-        model, bus, limits = self.model, self._bus, (ahead.p_max, ahead.q_min, ahead.q_max)
-        unmoved = voltage = np.where(np.isnan(sample.voltage), 1.0, sample.voltage)
-        delivered, twice = np.concatenate([sample.p, sample.q]), np.concatenate([bus, bus])
+        """Return the bus voltages [p.u.] at the period's end, as an implicit integration step needs them.
+
+        It solves V = V₀ + D·Δu(V) by Newton's method with a line search. V₀ is the voltage if no unit moved, D is the
+        sensitivity matrix, and Δu(V) is how far the units' P and Q move in a period at V.
+        """
+        model = self.model
+        bus = self._bus
+        limits = (ahead.p_max, ahead.q_min, ahead.q_max)
+        voltage = np.where(np.isnan(sample.voltage), 1.0, sample.voltage)
+        unmoved = voltage
+        delivered = np.concatenate([sample.p, sample.q])
+        twice = np.concatenate([bus, bus])
         left_alone = np.append(self._self_acting & ~self._units["held"], self._setup.fleet.is_load)
 
         def moves(voltage: Floats) -> tuple[Floats, Floats]:
@@ -148,10 +181,12 @@ class DroopController:
 
         u, slopes, mismatch = answer(voltage)
         for _ in range(_MOST_STEPS):
-            if mismatch < _BALANCED_PU:
+            if mismatch < parameters.NEGLIGIBLE:
                 break
             if_unmoved = u + slopes * (unmoved - voltage)[twice]
-            step, share, before = unmoved + model.balance(bus, if_unmoved, slopes) - voltage, 1.0, mismatch
+            step = unmoved + model.balance(bus, if_unmoved, slopes) - voltage
+            share = 1.0
+            before = mismatch
             u, slopes, mismatch = answer(voltage + step)
             while mismatch >= before and share > _LEAST_SHARE:
                 share /= 2
@@ -166,7 +201,7 @@ def _same(one: Floats, other: Floats) -> bool:
 
 @inlined
 def _ramp(voltage: float, start: float, stop: float) -> tuple[float, float]:
-    """From 0 at `start` to 1 at `stop`; and its slope."""
+    """Return a ramp that rises from 0 at `start` to 1 at `stop`, and its slope, at a voltage."""
     width = max(stop - start, _NARROWEST)
     share = (voltage - start) / width
     return (share, 1 / width) if 0 < share < 1 else (min(max(share, 0.0), 1.0), 0.0)
@@ -174,7 +209,7 @@ def _ramp(voltage: float, start: float, stop: float) -> tuple[float, float]:
 
 @inlined
 def _after_period(curves: _Curves, unit: _Inverter, voltage: float) -> tuple[float, float, float, float]:
-    """The filters' P and Q after a period at this voltage, and their slopes by it."""
+    """Return the filters' P and Q after a period at this voltage, and their derivatives by it."""
     if unit.held:
         return unit.p, unit.q, 0.0, 0.0
     watt, watt_slope = _ramp(voltage, curves.watt_full_to, curves.watt_zero_from)
@@ -189,6 +224,7 @@ def _after_period(curves: _Curves, unit: _Inverter, voltage: float) -> tuple[flo
 
 @kernel
 def _follow(curves: _Curves, units: Table[_Inverter], bus: Ints, voltage: Floats) -> None:
+    """Advance each unit's filters by a period at its bus's voltage. No reading counts as 1 p.u."""
     for i in range(len(units)):
         own = 1.0 if np.isnan(voltage[bus[i]]) else voltage[bus[i]]
         units[i].p, units[i].q, _, _ = _after_period(curves, units[i], own)
@@ -198,17 +234,23 @@ def _follow(curves: _Curves, units: Table[_Inverter], bus: Ints, voltage: Floats
 def _deliveries(
     curves: _Curves, units: Table[_Inverter], bus: Ints, voltage: Floats, p_max: Floats, q_min: Floats, q_max: Floats
 ) -> tuple[Floats, Floats]:
-    """The u that the devices would deliver after a period at these voltages, and its slopes by them."""
+    """Return the P and then Q that the units would deliver after a period at these voltages, and their slopes."""
     count = len(units)
-    u, slopes = np.empty(2 * count), np.empty(2 * count)
+    u = np.empty(2 * count)
+    slopes = np.empty(2 * count)
     for i in range(count):
         p, q, p_slope, q_slope = _after_period(curves, units[i], voltage[bus[i]])
         if not q_min[i] <= q <= q_max[i]:
-            q, q_slope = min(max(q, q_min[i]), q_max[i]), 0.0
+            q = min(max(q, q_min[i]), q_max[i])
+            q_slope = 0.0
         if p > p_max[i]:
-            p, p_slope = p_max[i], 0.0
+            p = p_max[i]
+            p_slope = 0.0
         if p * p + q * q > units[i].circle ** 2:  # Q comes first
             p = np.sqrt(units[i].circle ** 2 - q * q)
             p_slope = -q * q_slope / p if p > 0 else 0.0
-        u[i], u[count + i], slopes[i], slopes[count + i] = p, q, p_slope, q_slope
+        u[i] = p
+        u[count + i] = q
+        slopes[i] = p_slope
+        slopes[count + i] = q_slope
     return u, slopes
