@@ -1,4 +1,4 @@
-"""Sorts a run's violations into those that exist with no DER and those that count against the DERs.
+"""The sorting of a run's violations into those that exist with no DER and those that count against the DERs.
 
 Each bus and branch is compared with itself at the same moment, so that an overload in one place hides nothing in
 another. The recorder feeds it every tick, and stores what it found for the topic `NoDer`.
@@ -18,7 +18,8 @@ from cosim.topics.no_der import Findings, NoDerComparison
 from cosim.topics.terms import Terms
 from grid_models.arrays import Floats, Matrix
 
-_MOST_KEPT = 5  # of the places that are past a limit with no DER
+#: How many of the places that are past a limit with no DER are stored by name. The rest are only counted.
+_MOST_KEPT = 5
 
 
 class _Peaks:
@@ -80,7 +81,7 @@ class _Window:
         self._live = np.zeros(places)
 
     def add(self, compared: Compared) -> None:
-        """A tick that was not solved again keeps its limits, and stands in for itself."""
+        """Add ticks to the mean. One that was not solved again keeps its limits, and stands in for itself."""
         value, with_no_der, explained = compared
         stand_in = value if with_no_der is None else np.where(np.isnan(with_no_der), value, with_no_der)
         self._totals += np.nansum([value, stand_in, np.broadcast_to(explained, value.shape)], axis=1)
@@ -93,6 +94,14 @@ class _Window:
 
 
 class Attribution:
+    """The accounts of all of a run's limits. Give it the ticks in order, and then ask for its `findings`.
+
+    Args:
+        scenario: the scenario that is run.
+        marks: its limits, and the tolerances on them.
+        terms: whether it is judged on ticks or on means, and what share of those may be outside.
+    """
+
     def __init__(self, scenario: Scenario, marks: FeederLimits, terms: Terms) -> None:
         time = scenario.settings.time
         self._marks = marks
@@ -125,12 +134,12 @@ class Attribution:
         for quantity, limit in self._marks.limits.items():
             if limit.kind == "voltage":
                 self._excursion_pu = max(self._excursion_pu, limit.scale * float(by_ders[quantity][judged].max()))
-            late = compared[quantity].rows(judged)
+            after_start_up = compared[quantity].rows(judged)
             if self._on_means:
-                self._add_to_means(quantity, time_s, late)
+                self._add_to_means(quantity, time_s, after_start_up)
             else:
                 for ledger in self._ledgers_of(quantity):
-                    ledger.add(time_s, late)
+                    ledger.add(time_s, after_start_up)
         return by_ders
 
     def _ledgers_of(self, quantity: Quantity) -> list[_Ledger]:

@@ -1,4 +1,4 @@
-"""Messages on their way: late, overtaken or lost."""
+"""The two directions of an imperfect link, in which messages are delayed, overtaken or lost. `Link` uses them."""
 
 from typing import Generic, TypeVar
 
@@ -9,21 +9,24 @@ from cosim.scenario.clock import first_tick_at
 from cosim.scenario.terms.link_terms import LinkDirection
 from grid_models.arrays import Flags, Floats, Ints
 
-Sample = TypeVar("Sample")
+Message = TypeVar("Message")
 
+#: Stands in place of the tick of arrival, for a message that never arrives.
 _LOST = -1
 
 
-class _Fate:
-    """Draws when each message arrives. It draws the same whatever becomes of the link."""
+class _ArrivalDraws:
+    """The random draws of when each message arrives. They are the same whether or not the link has outages."""
 
     def __init__(self, way: LinkDirection, step_s: float, seed: int, what: str) -> None:
-        self._delay, self._jitter = first_tick_at(way.delay_s, step_s), way.jitter_s / step_s
+        self._delay = first_tick_at(way.delay_s, step_s)
+        self._jitter = way.jitter_s / step_s
         self._loss_rate = way.loss_rate
-        self._losses, self._jitters = seeds.generator(seed, f"lost {what}"), seeds.generator(seed, f"late {what}")
+        self._losses = seeds.generator(seed, f"lost {what}")
+        self._jitters = seeds.generator(seed, f"late {what}")
 
     def arrivals(self, tick: int, count: int) -> Ints:
-        """The tick for each of some messages that would arrive at this one over a perfect link, or `_LOST`."""
+        """Return the tick of arrival, or `_LOST`, for each of `count` messages that a perfect link brings at `tick`."""
         ticks = np.full(count, tick + self._delay)
         if self._jitter:
             ticks += np.rint(np.minimum(self._jitter * self._jitters.random(count), 1e15)).astype(int)
@@ -32,18 +35,27 @@ class _Fate:
         return ticks
 
 
-class SampleChannel(Generic[Sample]):
-    """One message at each tick, for the whole feeder."""
+class SampleChannel(Generic[Message]):
+    """The channel from plant to controller. It carries one message at each tick, for the whole feeder.
+
+    Args:
+        way: its delay, jitter and loss rate.
+        step_s: the length of a tick.
+        seed: the scenario's seed.
+    """
 
     def __init__(self, way: LinkDirection, step_s: float, seed: int) -> None:
-        self._fate = _Fate(way, step_s, seed, "samples")
-        self._due: dict[int, tuple[int, Sample]] = {}
-        self._newest: Sample | None = None
+        self._draws = _ArrivalDraws(way, step_s, seed, "samples")
+        self._due: dict[int, tuple[int, Message]] = {}
+        self._newest: Message | None = None
         self._newest_tick = -1
 
-    def send(self, tick: int, sample: Sample, *, up: bool) -> Sample | None:
-        """Return the newest to have arrived. The link must be `up` both when a sample leaves and when it arrives."""
-        arrival = int(self._fate.arrivals(tick, 1)[0])
+    def send(self, tick: int, sample: Message, *, up: bool) -> Message | None:
+        """Send a tick's sample, and return the newest that has arrived, if any.
+
+        The link must be `up` both when a sample leaves and when it arrives.
+        """
+        arrival = int(self._draws.arrivals(tick, 1)[0])
         if up and arrival != _LOST:
             self._due[arrival] = tick, sample
         if (due := self._due.pop(tick, None)) and up and due[0] > self._newest_tick:
@@ -52,22 +64,31 @@ class SampleChannel(Generic[Sample]):
 
 
 class CommandChannel:
-    """A message for each unit, each with its own fate. `p` and `q` are the newest that the units have had."""
+    """The channel from the controller to `count` units. Each unit's message is delayed or lost by itself.
+
+    It takes the other arguments of `SampleChannel`. `p` and `q` are the newest setpoints that the units have had
+    [p.u.].
+    """
 
     def __init__(self, way: LinkDirection, step_s: float, seed: int, count: int) -> None:
-        self._fate = _Fate(way, step_s, seed, "commands")
+        self._draws = _ArrivalDraws(way, step_s, seed, "commands")
         self._due: dict[int, list[tuple[int, Flags, Floats, Floats]]] = {}
-        self.p, self.q = np.zeros(count), np.zeros(count)
-        self.sent_tick = np.full(count, -1)  #: of those; −1 before the first
+        self.p = np.zeros(count)
+        self.q = np.zeros(count)
+        self.sent_tick = np.full(count, -1)  #: when each unit's newest command was sent; −1 before the first
         self.heard_tick = np.zeros(count, dtype=int)
 
     def send(self, tick: int, p: Floats, q: Floats, up: Flags) -> None:
-        arrivals = np.where(up, self._fate.arrivals(tick, len(p)), _LOST)
+        """Send setpoints [p.u.] to the units whose link is `up`."""
+        arrivals = np.where(up, self._draws.arrivals(tick, len(p)), _LOST)
         for arrival in set(arrivals.tolist()) - {_LOST}:
             self._due.setdefault(arrival, []).append((tick, arrivals == arrival, p, q))
 
     def receive(self, tick: int, up: Flags) -> None:
+        """Deliver the commands that are due at a tick to the units whose link is `up`, unless they have newer ones."""
         for sent_tick, addressed, p, q in self._due.pop(tick, ()):
             taken = addressed & up & (sent_tick > self.sent_tick)
-            self.p, self.q = np.where(taken, p, self.p), np.where(taken, q, self.q)
-            self.sent_tick[taken], self.heard_tick[taken] = sent_tick, tick
+            self.p = np.where(taken, p, self.p)
+            self.q = np.where(taken, q, self.q)
+            self.sent_tick[taken] = sent_tick
+            self.heard_tick[taken] = tick

@@ -1,4 +1,8 @@
-"""A power flow with no solution, and whose doing that is."""
+"""The diagnosis of a power flow that has no solution.
+
+The plant raises `Collapse`. If that ends the run, the same moment is solved again with the units at zero and with no
+control, to tell the user whether the controller, the units or the feeder is the likely cause.
+"""
 
 from dataclasses import dataclass
 
@@ -14,15 +18,22 @@ from grid_models.network.devices import Conditions, net_injection
 from grid_models.network.jumps import jumps
 from grid_models.network.topology import Topology
 
+#: How many units' setpoints the message lists, so that it stays short.
 _NAMED_UNITS = 3
-_LOW_PU, _HIGH_PU = 0.85, 1.15  # a voltage beyond these points to too much power, and not to wrong data
-_NEAR_JUMP_PU = 0.02  # allows for the loads' dependence on voltage
+#: A voltage below this [p.u.] points to too much load, and not to wrong data.
+_LOW_PU = 0.85
+#: A voltage above this [p.u.] points to too much generation.
+_HIGH_PU = 1.15
+#: How near the edge of its band a load counts as at it [p.u.]. It allows for the loads' dependence on voltage.
+_NEAR_JUMP_PU = 0.02
 _TOO_MUCH_GENERATION = "more generation than the feeder can carry"
 
 
 @dataclass(eq=False)
 class Collapse(Exception):
-    """All that went into that power flow. Explaining it takes more of them, so that waits until it ends the run."""
+    """A failed power flow, with all that went into it [p.u.]. Explaining it is slow, so that waits until it ends the
+    run.
+    """
 
     error: PowerFlowError
     scenario: Scenario
@@ -36,16 +47,18 @@ class Collapse(Exception):
     q: Floats
 
     def explained(self) -> Diverged:
-        """The error for the user. It solves the same moment with the units at zero, and with no control."""
+        """Return the error for the user, after solving the same moment with the units at zero and with no control."""
         when = self.scenario.settings.moment(self.time_s)
-        finding, by_controller = self._at_a_jump(), False
+        finding = self._at_a_jump()
+        by_controller = False
         if finding is None:
             at_zero = self._voltages_with(np.zeros_like(self.p))
             uncontrolled = self._voltages_with(self._uncontrolled_p)
             finding = self._finding(at_zero, uncontrolled)
             by_controller = self._is_controlled and uncontrolled is not None
         diverged = Diverged(f"at {when} {self.error}. {finding}.")
-        diverged.time_s, diverged.by_controller = self.time_s, by_controller
+        diverged.time_s = self.time_s
+        diverged.by_controller = by_controller
         return diverged
 
     @property
@@ -59,9 +72,16 @@ class Collapse(Exception):
         return bool(has_begun) and len(self.p) > 0 and self.scenario.settings.controller.type != "none"
 
     def _at_a_jump(self) -> str | None:
-        """A load that takes more just above the edge of its band than just below can leave no solution in between."""
-        feeder, now = self.topology.feeder, self.now
-        if feeder.phases is None or len((found := jumps(feeder.phases)).bus) == 0:
+        """Return the explanation if a load is near a jump in its model, or else None.
+
+        A load that takes more just above the edge of its voltage band than just below can leave no solution in between.
+        """
+        feeder = self.topology.feeder
+        now = self.now
+        if feeder.phases is None:
+            return None
+        found = jumps(feeder.phases)
+        if len(found.bus) == 0:
             return None
         net_p, net_q = net_injection(self.scenario.fleet.bus, self.p, self.q, now.load_p, now.load_q)
         equations = ac_equations(self.topology)
@@ -79,8 +99,10 @@ class Collapse(Exception):
         )
 
     def _finding(self, at_zero: str | None, uncontrolled: str | None) -> str:
+        """Return the explanation, given the voltage range in each counterfactual, or None where it has no solution."""
         controlled = self._is_controlled
-        load, given = self._kilo(self.now.load_p.sum()), self._power(self.p.sum(), self.q.sum())
+        load = self._kilo(self.now.load_p.sum())
+        given = self._power(self.p.sum(), self.q.sum())
         opening = f"The total load was {load} kW and the units gave {given}"
         if controlled:
             opening += f". The controller's setpoints were {self._setpoints()}"
@@ -105,8 +127,9 @@ class Collapse(Exception):
         return f"{opening}. The feeder solves {solves}. Likely cause: {cause}"
 
     def _voltages_with(self, p: Floats) -> str | None:
-        """Their range if the units give this and set no Q, or None if there is no solution. The plant is a new one."""
-        grid, now = self.scenario.grid, self.now
+        """Return the voltage range in words if the units give `p` and set no Q, or None if there is no solution."""
+        grid = self.scenario.grid
+        now = self.now
         plant = grid.network.plant(grid.true, grid.solver, self.scenario.settings.plant.audit_every)
         plant.switch(self.topology.closed)
         if grid.regulators:
@@ -121,17 +144,19 @@ class Collapse(Exception):
         return f"{np.nanmin(voltage):.2f} to {np.nanmax(voltage):.2f} p.u."
 
     def _setpoints(self) -> str:
-        """Those of the units that departed most from what they would do with no control."""
+        """Return, in words, the setpoints of the units that departed most from what they would do with no control."""
         departure = np.hypot(self.p - self._uncontrolled_p, self.q - self.p * self.scenario.fleet.q_per_p)
         named = []
         for unit in np.argsort(-departure, kind="stable")[:_NAMED_UNITS]:
-            asked, given = self._power(self.set_p[unit], self.set_q[unit]), self._power(self.p[unit], self.q[unit])
+            asked = self._power(self.set_p[unit], self.set_q[unit])
+            given = self._power(self.p[unit], self.q[unit])
             named.append(f"{asked} for {self.scenario.fleet.name[unit]}" + f" (it gave {given})" * (given != asked))
         if len(self.p) > _NAMED_UNITS:
             named.append(f"and those for {len(self.p) - _NAMED_UNITS} more")
         return "; ".join(named)
 
     def _of_feeder(self) -> str:
+        """Return the likely cause in the feeder itself, going by the linear model's worst voltage."""
         voltage = linear_model(self.topology).voltage(-self.now.load_p, -self.now.load_q)
         worst = int(np.nanargmax(abs(voltage - 1)))
         if voltage[worst] < _LOW_PU:
@@ -149,5 +174,6 @@ class Collapse(Exception):
         return f"{self._kilo(p)} kW and {self._kilo(q)} kvar"
 
     def _kilo(self, power: float) -> str:
+        """Return a power [p.u.] as a number of kW or kvar."""
         kilo = power * self.topology.feeder.base_kw
         return f"{kilo:z,.0f}" if 100 <= abs(kilo) < 1e9 else f"{round(kilo, 2):z.3g}"

@@ -1,4 +1,8 @@
-"""A controller in its place: built, called and checked, and what it believes noted for the record."""
+"""The controller's side of the loop. These are steps 6 and 7 of a tick.
+
+`ControllerHost` builds the scenario's controller, calls it and checks what it returns. `ControllerLogger` adds the
+controller's internal state to each answer, for the recording.
+"""
 
 import copy
 import logging
@@ -24,38 +28,55 @@ _NO_LIMITS = LimitReport(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zer
 
 
 class ControllerAnswer(NamedTuple):
+    """Each unit's P and Q setpoints [p.u.], and the wall time that the controller took to find them."""
+
     p: Floats
     q: Floats
     step_time_s: float
 
 
 class ControllerLogger:
-    """Makes each tick's `Decision`. It reads a controller's `belief` and `at_rest`, and never calls it."""
+    """The logger of a controller's state. It makes each tick's `Decision`, and never steps the controller.
+
+    Args:
+        setup: what the controller was told before the run.
+        controller: the controller to read, if there is one in this process.
+        at_rest: what to assume of a controller that has no attribute `at_rest`.
+    """
 
     def __init__(self, setup: Setup, controller: object = None, at_rest: bool | None = None) -> None:
-        """`at_rest` is for a controller that does not say."""
-        self._settles, self._reads_all, self._samples_only = setup.settle, setup.reads_all, setup.samples_only
+        self._settles = setup.settle
+        self._reads_all = setup.reads_all
+        self._samples_only = setup.samples_only
         self._aims_inside = setup.aims_inside
         self._held_back_s = -math.inf  # when a limit last held the controller back
-        self._steps_per_report = 1 if setup.settle else max(1, round(_LIMIT_REPORT_EVERY_S / setup.period_s))
+        self._steps_per_report = 1 if self._settles else max(1, round(_LIMIT_REPORT_EVERY_S / setup.period_s))
         self._steps = 0
         self._tick = -1
         self._solves_in_tick = 0
         self.watch(controller, at_rest)
 
     def watch(self, controller: object, at_rest: bool | None) -> None:
-        """From its first decision on, before which its lines are the rated ones."""
-        self.controller, self._at_rest = controller, at_rest
+        """Read this controller from now on. Until its first decision, its line impedances count as the rated ones."""
+        self.controller = controller
+        self._at_rest = at_rest
         pipeline = getattr(controller, "pipeline", None)
         self._pipeline = pipeline if isinstance(pipeline, Pipeline) else None
-        self._belief = self._pipeline.network if self._pipeline else None
-        self._waits_for_sample = self._samples_only and self._belief is not None  # until then it knows nothing
+        self._estimate = self._pipeline.network if self._pipeline else None
+        self._waits_for_sample = self._samples_only and self._estimate is not None  # until then it knows nothing
         self._has_reported = False
-        self._r_scale = self._x_scale = np.ones_like(self._belief.scales.x) if self._belief else None
+        self._r_scale = self._x_scale = np.ones_like(self._estimate.scales.x) if self._estimate else None
 
     def decision(self, tick: int, telemetry: Telemetry, answer: ControllerAnswer | None) -> Decision:
-        """With no answer, the last setpoints hold."""
-        belief, took_s = self._belief, 0.0
+        """Return a tick's setpoints together with the controller's state.
+
+        Args:
+            tick: the number of the tick.
+            telemetry: what had reached the controller by then.
+            answer: what it returned. It is None between its steps, when the last setpoints hold.
+        """
+        estimate = self._estimate
+        took_s = 0.0
         if answer:
             self._p, self._q, took_s = answer
         decision = Decision(self._p, self._q, took_s, scale=self._x_scale, r_scale=self._r_scale)
@@ -63,8 +84,8 @@ class ControllerLogger:
         decision.sent = answer is not None and (telemetry.measurement is not None or not self._waits_for_sample)
         if telemetry.measurement:
             decision.sample_time_s = telemetry.measurement.time_s
-        if belief and (point := belief.point) is not None and belief.is_current(telemetry.closed, telemetry.taps):
-            decision.point = point
+        if estimate and estimate.point is not None and estimate.is_current(telemetry.closed, telemetry.taps):
+            decision.point = estimate.point
         if tick != self._tick:
             self._tick = tick
             self._solves_in_tick = 0
@@ -76,7 +97,8 @@ class ControllerLogger:
             if answer and self._aims_inside and is_held_back(pipeline):
                 self._held_back_s = pipeline.network.trip.now_s
             trip = pipeline.network.trip
-            decision.at_limit = trip.now_s - self._held_back_s <= trip.usual_s * (not self._settles)
+            memory_s = 0.0 if self._settles else trip.usual_s
+            decision.at_limit = trip.now_s - self._held_back_s <= memory_s
             decision.weights = pipeline.fairness.weights if pipeline.fairness else None
         if not self._reads_all:
             decision.believed = self._believed(telemetry)
@@ -106,25 +128,34 @@ class ControllerLogger:
         )
 
     def _note_scales(self) -> None:
-        """A decision has those from before its own measurement."""
-        belief = self._belief
-        self._r_scale = belief.scales.r.copy() if belief else None
-        self._x_scale = belief.scales.x.copy() if belief else None
+        """Keep the estimated impedances for the next decision, which records those from before its own sample."""
+        estimate = self._estimate
+        self._r_scale = estimate.scales.r.copy() if estimate else None
+        self._x_scale = estimate.scales.x.copy() if estimate else None
 
     def _believed(self, telemetry: Telemetry) -> Floats | None:
-        """A controller with no belief of ours is taken to know what its voltmeters read."""
-        if self._belief is not None:
-            return self._belief.voltage
+        """Return the voltages [p.u.] as the controller knows them: its estimate, or else what its voltmeters read."""
+        if self._estimate is not None:
+            return self._estimate.voltage
         return None if telemetry.measurement is None else telemetry.measurement.voltage
 
 
 class ControllerHost:
-    """Steps 6 and 7 of a tick. It holds nothing that a real controller would not know."""
+    """The host of a controller. It holds nothing that a real controller would not know.
+
+    Args:
+        setup: what the controller is told before the run.
+        settings: the scenario's section `controller`.
+        step_s: the length of a tick.
+        given: the controller's class, if the scenario holds that and not just its name.
+    """
 
     def __init__(self, setup: Setup, settings: ControllerSettings, step_s: float, given: type | None = None) -> None:
-        """`given` is the controller's class, if the scenario holds that and not just its name."""
-        self._kind, self._file = settings.type, plugins.code_file(settings.type, given)
-        self._own, self._count, self._step_s = settings.type in BUILT_IN, len(setup.fleet), step_s
+        self._kind = settings.type
+        self._file = plugins.code_file(settings.type, given)
+        self._own = settings.type in BUILT_IN
+        self._count = len(setup.fleet)
+        self._step_s = step_s
         try:
             told = setup if self._own else copy.deepcopy(setup)
             controller_class = given or plugins.controller_class(settings.type)
@@ -137,6 +168,11 @@ class ControllerHost:
         self.logger = ControllerLogger(setup, self._controller, at_rest=True if self._own else None)
 
     def answer(self, tick: int, observation: Observation) -> ControllerAnswer:
+        """Call the controller with a tick's observation, and return its setpoints.
+
+        Raises:
+            RunError: if the controller raises, or returns anything but a finite P and Q for each unit.
+        """
         if not self._own:  # a user's code cannot then change what the recorder stores
             observation = copy.deepcopy(observation)
         try:
@@ -150,9 +186,9 @@ class ControllerHost:
     def _checked(self, answer: Any, tick: int) -> tuple[Floats, Floats]:
         if self._own and math.isfinite(answer[0].dot(answer[1])):  # the quick way, for arrays that we know
             return answer
-        if fault := flaw_in_setpoints(answer, self._count):
+        if flaw := flaw_in_setpoints(answer, self._count):
             raise RunError(
-                f"controller {plugins.short_name(self._kind)} returned {fault} at {self._when(tick)}; "
+                f"controller {plugins.short_name(self._kind)} returned {flaw} at {self._when(tick)}; "
                 f"step must return (p, q), each {self._count} finite numbers"
             )
         p, q = np.array(answer, dtype=float)
@@ -167,7 +203,7 @@ class ControllerHost:
 
 
 def flaw_in_setpoints(answer: Any, count: int) -> str | None:
-    """What is wrong with some (p, q) for so many units, if anything."""
+    """Return, in words, what keeps `answer` from being a (p, q) for `count` units; or None if nothing does."""
     try:
         setpoints = np.array(answer)
     except (TypeError, ValueError):

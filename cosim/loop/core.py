@@ -1,4 +1,8 @@
-"""The loop around a controller, as one object to step."""
+"""The closed loop around a controller, as one object to step. Runs, studies and users' own loops all use it.
+
+A tick goes from the exogenous inputs (`weather.py`) through the plant (`plant.py`) and the link (`link.py`) to the
+controller (`control.py`), and ends in the recording (`recording.py`).
+"""
 
 import copy
 import dataclasses
@@ -17,7 +21,7 @@ from grid_models.arrays import Floats
 
 @dataclasses.dataclass(eq=False)
 class RunState:
-    """A run as it waits for the controller's answer. The weather follows from the tick, and the controller is apart."""
+    """A run as it waits for the controller's answer. The inputs follow from the tick, and the controller is apart."""
 
     plant: FeederPlant
     link: Link
@@ -28,6 +32,7 @@ class RunState:
     observation: Observation = dataclasses.field(init=False)
 
     def copy(self) -> "RunState":
+        """Return a copy that can run on by itself."""
         return copy.deepcopy(self, {id(part): part for part in self.plant.unchanging()})
 
 
@@ -42,20 +47,24 @@ class Recorder(Protocol):
 
 
 class StoredWeather(Protocol):
-    """The weather of a settled run, kept from an earlier one. Rows may be left out, but not the first or an event's."""
+    """The inputs of a settled run, kept from an earlier one. Rows may be left out, but not the first or an event's."""
 
     def at(self, tick: int) -> tuple[Weather, Weather]: ...
 
     def after(self, tick: int) -> int:
-        """The next row to solve, or else the run's number of ticks."""
+        """Return the next row to solve, or else the run's number of ticks."""
 
 
 class Core:
-    """A scenario's weather, field, link and recording. It gives the numbers that the mosaik simulators give.
+    """A scenario's inputs, plant, link and recording. It gives the same numbers as the mosaik simulators.
 
-    The caller finishes the `recording`, if there is one. A `logger` of the controller adds what that believes to
-    the record, and tells a settled run when it is at rest. Nothing is copied on its way in or out, so no array may
-    be changed afterwards.
+    Nothing is copied on its way in or out, so no array may be changed afterwards.
+
+    Args:
+        scenario: the scenario to run.
+        recording: takes each tick. The caller finishes it.
+        logger: adds the controller's state to the recording, and tells a settled run when that is at rest.
+        rows: stored inputs to use in place of the scenario's profiles.
     """
 
     def __init__(
@@ -65,9 +74,12 @@ class Core:
         logger: ControllerLogger | None = None,
         rows: StoredWeather | None = None,
     ) -> None:
-        self._scenario, self._recording, self._rows = scenario, recording, rows
+        self._scenario = scenario
+        self._recording = recording
+        self._rows = rows
         self._logger = logger or ControllerLogger(scenario.setup)
-        self._settles, self._ticks = scenario.settings.time.settle, scenario.settings.time.ticks
+        self._settles = scenario.settings.time.settle
+        self._ticks = scenario.settings.time.ticks
 
     @property
     def observation(self) -> Observation:
@@ -81,15 +93,18 @@ class Core:
 
     @property
     def tick(self) -> int:
+        """The number of the tick that the controller is to answer."""
         return self._now.tick
 
     @property
     def done(self) -> bool:
+        """Whether the run has reached its end."""
         return self._now.tick == self._ticks
 
     def start(self, saved: RunState | None = None) -> None:
-        """From the beginning, or from what a core of this scenario saved. A recording must have come just that far."""
-        scenario, settings = self._scenario, self._scenario.settings
+        """Start from the beginning, or from a `saved` state of this scenario, which any recording must have reached."""
+        scenario = self._scenario
+        settings = self._scenario.settings
         tick = saved.tick if saved else 0
         if self._recording and self._recording.ticks != tick:
             raise ValueError(f"a recording of {self._recording.ticks} ticks cannot go on at tick {tick}")
@@ -105,7 +120,12 @@ class Core:
         self._observe()
 
     def advance(self, p: Floats, q: Floats, step_time_s: float = 0.0) -> None:
-        """Send setpoints, and run to the next observation: a period later, or with `time.settle` a round."""
+        """Send setpoints, and run to the next observation: a period later, or with `time.settle` a round later.
+
+        Args:
+            p, q: each unit's setpoints [p.u.].
+            step_time_s: the wall time that the controller took, for the recording.
+        """
         if self.done:
             raise ValueError("the run is at its end")
         now = self._now
@@ -125,11 +145,11 @@ class Core:
             answer = None
 
     def save(self) -> RunState:
-        """The state between two periods. Any number of runs can start from it."""
+        """Return the state between two periods. Any number of runs can start from it."""
         return self._now.copy()
 
     def _solve(self) -> bool:
-        """Step the field, and tell whether it sent anything. A settled one does not once its row is over."""
+        """Step the plant, and return whether it sent telemetry. A quasi-static one sends none once its row is over."""
         now = self._now
         weather, self._outlook = self._weather.at(now.tick)
         now.truth, sent = now.plant.step(now.tick, weather, now.link.orders(now.tick))
@@ -138,7 +158,7 @@ class Core:
         return sent is not None
 
     def _observe(self) -> bool:
-        """Tell whether the controller's step is due."""
+        """Make the next observation if the controller's step is due, and return whether it is."""
         now = self._now
         if observation := now.observer.observe(now.tick, now.telemetry, self._outlook):
             now.observation = observation

@@ -1,4 +1,9 @@
-"""The worst moment of each limit that a controller broke, solved again without it, to tell whose doing that was."""
+"""Counterfactual power flows that tell whether the controller caused a violation.
+
+The recording hands every tick to `WorstMoments`. When the run ends, the worst moment of each violated limit is solved
+again with no control. `cosim.topics.cause` words the result. `no_der_flows.py` has the other counterfactual, with no
+DER at all.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -17,10 +22,13 @@ from grid_models.arrays import Floats, Matrix
 from grid_models.network.devices import Devices
 from grid_models.network.regulators import Timing
 
-_LAST_CHOICE = 1e-9  # weighs an event's own tick, which no controller can answer, and which so says least of the cause
+#: The weight of an event's own tick. No controller can answer it in time, so it is chosen only if no other is violated.
+_LAST_CHOICE = 1e-9
 
 
 class _Worst(NamedTuple):
+    """The tick at which a limit was violated most so far."""
+
     excess: float
     tick: int
     state: GridState
@@ -29,6 +37,8 @@ class _Worst(NamedTuple):
 
 
 class WorstMoments:
+    """The worst moment of each of a scenario's limits, which is kept to be solved again."""
+
     def __init__(self, scenario: Scenario, marks: FeederLimits) -> None:
         self._scenario = scenario
         self._marks = marks
@@ -37,8 +47,8 @@ class WorstMoments:
 
     def add(self, flows: Flows, states: Sequence[GridState], by_ders: Mapping[Quantity, Matrix]) -> None:
         """Take the next ticks, and the excess that counts against the DERs at each of them and each place."""
-        late = flows.ticks * self._scenario.settings.time.step_s >= self._scenario.start_up_s
-        weight = late * np.where(np.isin(flows.ticks, self._event_ticks), _LAST_CHOICE, 1.0)
+        after_start_up = flows.ticks * self._scenario.settings.time.step_s >= self._scenario.start_up_s
+        weight = after_start_up * np.where(np.isin(flows.ticks, self._event_ticks), _LAST_CHOICE, 1.0)
         for quantity, values in self._marks.values(flows).items():
             limit = self._marks.limits[quantity]
             for by_place, excess in ((False, limit.excess(values)), (True, by_ders[quantity])):
@@ -51,27 +61,29 @@ class WorstMoments:
                     self._worst[quantity, by_place] = worst
 
     def counterfactuals(self, *, by_place: bool) -> list[SecondLook]:
-        """Return a look at the worst moment of each broken limit.
+        """Solve the worst moment of each violated limit again, and return what was found.
 
         The worst may be a violation that exists with no DER, and so hide what the controller did elsewhere. With
-        `by_place`, the worst place that counts against the DERs is looked at too, and kept if it tells more.
+        `by_place`, the worst place that counts against the DERs is solved too, and kept if it tells more.
         """
         wanted = [worst for worst in self._worst.values() if worst.column is None or by_place]
         if not wanted:
             return []
-        field = _Revisited(self._scenario)
-        looks = [look for worst in sorted(wanted, key=lambda each: each.tick) if (look := self._look(worst, field))]
+        plant = _ReplayPlant(self._scenario)
+        solved = [self._look(worst, plant) for worst in sorted(wanted, key=lambda each: each.tick)]
+        looks = [look for look in solved if look]
         blamed = {look.quantity for look in looks if look.place is None and (look.caused or look.worsened)}
         return [look for look in looks if look.place is None or look.quantity not in blamed]
 
-    def _look(self, worst: _Worst, field: "_Revisited") -> SecondLook | None:
+    def _look(self, worst: _Worst, plant: "_ReplayPlant") -> SecondLook | None:
+        """Solve one moment with and without control. Return None if it has no solution with control."""
         state = worst.state
         limit = worst.limit
         zeros = np.zeros_like(state.p)
 
         def value(p: Floats, q: Floats = zeros, *, controlled: bool = True) -> float | None:
             try:
-                again = field.at_rest(worst.tick, state, p, q, controlled=controlled)
+                again = plant.at_rest(worst.tick, state, p, q, controlled=controlled)
             except (Collapse, RunError):
                 return None
             values = self._marks.values(flows_of(np.array([worst.tick]), [again]))[limit.quantity][0]
@@ -87,12 +99,21 @@ class WorstMoments:
         return SecondLook(limit.quantity, time_s, limit.mark, controlled, uncontrolled, best, place)
 
 
-class _Revisited(FeederPlant):
-    """A field that can be put into any moment of its run."""
+class _ReplayPlant(FeederPlant):
+    """A plant that can be put into any moment of its run."""
 
     def at_rest(self, tick: int, was: GridState, p: Floats, q: Floats, *, controlled: bool) -> GridState:
-        """With other powers, once the taps have answered them from where they stood."""
-        grid, fleet, step_s = self._scenario.grid, self._scenario.fleet, self._step_s
+        """Return a moment's state with other powers, once the taps have answered them from where they stood.
+
+        Args:
+            tick: the moment.
+            was: the run's state at that moment.
+            p, q: the setpoints to try [p.u.].
+            controlled: if False, the units that have rules of their own follow those.
+        """
+        grid = self._scenario.grid
+        fleet = self._scenario.fleet
+        step_s = self._step_s
         self._devices = Devices(fleet, step_s, lags=False)
         self._devices.energy = was.energy
         self._dispatch = None if controlled else grid.network.own_dispatch(fleet)

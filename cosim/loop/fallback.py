@@ -1,4 +1,7 @@
-"""What a unit does by itself while no command reaches it."""
+"""The local control that a unit falls back on while no command reaches it, or if it has no link at all.
+
+The plant passes the link's orders through `Fallback` before the devices follow them.
+"""
 
 from dataclasses import replace
 
@@ -15,10 +18,12 @@ from grid_models.network.devices import Conditions
 
 
 class Fallback:
-    """The scenario's droop or fixed power factor, or a share of the rating with no Q. It is for PV and wind."""
+    """The fallback of PV and wind: the scenario's droop or fixed power factor, or a share of the rating with no Q."""
 
     def __init__(self, scenario: Scenario) -> None:
-        settings, fleet, law = scenario.settings, scenario.fleet, scenario.settings.link.fallback
+        settings = scenario.settings
+        fleet = scenario.fleet
+        law = scenario.settings.link.fallback
         self._cap = (1.0 if isinstance(law, str) else law) * fleet.rating
         self._cap = np.where(fleet.is_generator, self._cap, fleet.uncontrolled_p)
         self._unlinked = ~fleet.commanded
@@ -33,7 +38,7 @@ class Fallback:
             self.droop = DroopController(replace(scenario.setup, period_s=settings.time.step_s), **curves)
 
     def note(self, state: GridState, voltage: Floats) -> None:
-        """Take what the inverters have just met."""
+        """Take the state that the inverters have just met, and the true voltage at each bus [p.u.]."""
         self._last = state, voltage
 
     def setpoints(self, orders: Orders, now: Conditions) -> tuple[Floats, Floats]:
@@ -50,6 +55,7 @@ class Fallback:
         return np.where(alone, p, orders.p), np.where(alone, q, orders.q)
 
     def _by_themselves(self, alone: Flags, was_alone: Flags, last: GridState, voltage: Floats) -> tuple[Floats, Floats]:
+        """Return the P and Q [p.u.] of the fixed cap, or of the droop's next step from the last state."""
         if self.droop is None:
             return self._cap, np.zeros(len(alone))
         self.droop.take_over(alone, alone & was_alone, last.p, last.q)

@@ -1,4 +1,4 @@
-"""Whether a run can start, found by starting it."""
+"""A dry run of a scenario's first tick, which finds the errors that show only when a run starts."""
 
 from cosim.errors import InputError, RunError
 from cosim.loop.control import ControllerHost
@@ -7,8 +7,13 @@ from cosim.scenario.load import Scenario
 
 
 def try_first_step(scenario: Scenario) -> None:
-    """Solve the first tick, and ask the controller once unless it is a peer. Raises `InputError` if either fails."""
-    settings, core = scenario.settings, Core(scenario)
+    """Solve a scenario's first tick, and ask its controller once, unless that is a peer on the network.
+
+    Raises:
+        InputError: if the power flow or the controller fails.
+    """
+    settings = scenario.settings
+    core = Core(scenario)
     try:
         core.start()
         if settings.controller.connect is None and not settings.controller.kind.on_bus:

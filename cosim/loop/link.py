@@ -1,6 +1,7 @@
-"""Step 5 of a tick: the link. All that a controller learns of the field passes through it, and all that it commands.
+"""The communication link between plant and controller. This is step 5 of a tick.
 
-`Link` is the field's end. `Observer` is the controller's, which may be in another process.
+All that a controller learns of the plant passes through the link, and so does all that it commands. `Link` is the
+plant's end. `Observer` is the controller's end, which may be in another process.
 """
 
 from dataclasses import replace
@@ -19,11 +20,18 @@ from grid_models.network.export_limits import ExportLimits
 
 
 class Link:
-    """Call `orders` before the field's step, `report` after it, and `command` with the controller's decision."""
+    """The plant's end of the link, which applies delays, losses, outages and the units' timeout.
+
+    In each tick, call `orders` before the plant's step, `report` after it, and `command` with the controller's
+    decision.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
-        settings, terms, count = scenario.settings, scenario.link, len(scenario.fleet)
-        self._step_s, self._timeout_s = settings.time.step_s, terms.timeout_s
+        settings = scenario.settings
+        terms = scenario.link
+        count = len(scenario.fleet)
+        self._step_s = settings.time.step_s
+        self._timeout_s = terms.timeout_s
         self._states = scenario.timeline.states if terms.can_fail else {}
         self._state = replace(scenario.timeline.states[0], commands_pass=np.ones(count, dtype=bool), samples_pass=True)
         fails = not all(state.commands_pass.all() and state.samples_pass for state in self._states.values())
@@ -36,11 +44,14 @@ class Link:
         self._decision = Decision(np.zeros(count), np.zeros(count), sent=False)
 
     def command(self, decision: Decision) -> None:
+        """Take the controller's decision, which `orders` sends at the next tick."""
         self._decision = decision
 
     def orders(self, tick: int) -> Orders:
-        """What the units have by this tick. Over a perfect link, that is the last tick's decision."""
-        decision, commands, before = self._decision, self._commands, self._state
+        """Return the commands that the units have by this tick. Over a perfect link, that is the last decision."""
+        decision = self._decision
+        commands = self._commands
+        before = self._state
         self._state = self._states.get(tick, before)
         if commands is None:
             return Orders(decision.p, decision.q, decision.at_rest)
@@ -53,7 +64,7 @@ class Link:
         return Orders(commands.p, commands.q, timed_out=timed_out, alone=timed_out | (commands.sent_tick < 0))
 
     def report(self, tick: int, telemetry: Telemetry) -> Telemetry:
-        """Turn what the field has just sent into what reaches the controller."""
+        """Send the plant's telemetry of this tick, and return what has reached the controller by now."""
         if self._samples is None:
             return telemetry
         newest = self._samples.send(tick, telemetry, up=self._state.samples_pass)
@@ -63,9 +74,11 @@ class Link:
 
 
 def _rated_telemetry(scenario: Scenario) -> Telemetry:
-    """What a controller with samples only can take the feeder to be, until the first arrives."""
+    """Return the feeder at its rated data, which a controller with samples only assumes until the first arrives."""
     setup = scenario.setup
-    feeder, fleet, online = setup.feeder, setup.fleet, np.ones(len(setup.fleet), dtype=bool)
+    feeder = setup.feeder
+    fleet = setup.fleet
+    online = np.ones(len(setup.fleet), dtype=bool)
     resource = fleet.rating * (not setup.available_known)
     capability = Capability(fleet, scenario.settings.time.step_s)
     now = capability.conditions(feeder.load_p, feeder.load_q, resource, fleet.initial_energy, online)
@@ -74,18 +87,29 @@ def _rated_telemetry(scenario: Scenario) -> Telemetry:
 
 
 def looks_ahead(setup: Setup) -> bool:
-    """Whether the controller may be told the profiles' outlook."""
+    """Return whether the controller may be told the profiles' future values."""
     return setup.available_known and not (setup.samples_only or setup.settle)
 
 
 class Observer:
-    """Makes an observation, with its forecast, of what has arrived when the controller's step is due."""
+    """The controller's end of the link. It makes an `Observation`, with a forecast, of what has arrived.
+
+    Args:
+        setup: what the controller is told before the run.
+        settings: the scenario's section `controller`, which chooses the forecast.
+        step_s: the length of a tick.
+    """
 
     def __init__(self, setup: Setup, settings: ControllerSettings, step_s: float) -> None:
-        self._settles, self._step_s = setup.settle, step_s
-        self._every = 1 if setup.settle else round(setup.period_s / step_s)
-        barred = setup.settle or (settings.forecast == "lookahead" and not looks_ahead(setup))
-        self._forecast = "none" if barred else settings.forecast
+        self._settles = setup.settle
+        self._step_s = step_s
+        if self._settles:  # every round is a step, and the conditions stand still
+            self._ticks_per_period = 1
+            self._forecast = "none"
+        else:
+            self._ticks_per_period = round(setup.period_s / step_s)
+            barred = settings.forecast == "lookahead" and not looks_ahead(setup)
+            self._forecast = "none" if barred else settings.forecast
         self._capability = Capability(setup.fleet, step_s)
         limits_show = setup.fleet.limits_export and setup.available_known
         self._export_limits = ExportLimits(setup.fleet, setup.feeder) if limits_show else None
@@ -95,14 +119,22 @@ class Observer:
         self._periods_ahead = settings.horizon_s(step_s) / setup.period_s
 
     def observe(self, tick: int, telemetry: Telemetry, outlook: Weather | None) -> Observation | None:
-        """None at a tick between the controller's steps."""
-        if tick % self._every:
+        """Return what the controller is to answer, or None at a tick between its steps.
+
+        Args:
+            tick: the number of the tick.
+            telemetry: what has reached the controller.
+            outlook: the profiles' values at the forecast's horizon, if they are known.
+        """
+        if tick % self._ticks_per_period:
             return None
-        ahead, sample = self._ahead(telemetry, outlook), telemetry.measurement
+        ahead = self._ahead(telemetry, outlook)
+        sample = telemetry.measurement
         time_s = sample.time_s if self._settles and sample else tick * self._step_s
         return Observation(time_s, sample, telemetry.closed, telemetry.now, ahead, telemetry.round, telemetry.taps)
 
     def _ahead(self, telemetry: Telemetry, outlook: Weather | None) -> Conditions:
+        """Return the forecast of the conditions in which the new setpoints will act."""
         now = telemetry.now
         if self._forecast == "extrapolate":
             present = (np.where(self._is_load, -now.p_min, now.available), now.load_p, now.load_q)

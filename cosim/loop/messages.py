@@ -1,6 +1,7 @@
-"""What the simulators send each other, in p.u., and its JSON form for a peer in another process.
+"""The messages that the parts of the loop send each other, and their JSON form for a peer in another process.
 
-No array in a message changes after it is sent.
+Powers and voltages are in p.u. No array in a message changes after it is sent. The JSON form has the names of the
+classes and of their fields, so those must stay.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from grid_models.network.taps import Taps
 
 @dataclass(slots=True, eq=False)
 class Weather:
-    """From the profiles: what sun, wind or a battery's schedule offer each unit, and what each bus asks for."""
+    """The exogenous inputs of a tick: what sun, wind or a schedule offer each unit, and each bus's load."""
 
     resource: Floats
     load_p: Floats
@@ -31,23 +32,25 @@ class Weather:
 
     @property
     def net_load_p(self) -> Floats:
-        """The one load for each bus that a controller is told."""
+        """Each bus's active load less its `surplus`. It is the only load that a controller is told."""
         return self.load_p if self.surplus is None else self.load_p - self.surplus
 
     @property
     def net_load_q(self) -> Floats:
+        """Each bus's reactive load less its `surplus_q`."""
         return self.load_q if self.surplus_q is None else self.load_q - self.surplus_q
 
     def served(self, live: Floats) -> "Weather":
-        """With nothing at the buses where `live` is 0."""
-        surplus, surplus_q = (None if each is None else each * live for each in (self.surplus, self.surplus_q))
+        """Return these inputs with no load or uncontrolled generation at the buses where `live` is 0."""
+        surplus = None if self.surplus is None else self.surplus * live
+        surplus_q = None if self.surplus_q is None else self.surplus_q * live
         stated = self.stated and self.stated.served(live)
         return Weather(self.resource, self.load_p * live, self.load_q * live, surplus, stated, surplus_q)
 
 
 @dataclass(slots=True, eq=False)
 class Telemetry:
-    """From the grid to the controller."""
+    """What the plant sends to the controller: a sample, the switch states, and the units' limits."""
 
     measurement: Measurement | None
     closed: Flags
@@ -71,7 +74,7 @@ class LimitReport:
 
 @dataclass(slots=True, eq=False)
 class Decision:
-    """From the controller."""
+    """What the controller sends: its setpoints, and its internal state for the recording."""
 
     p: Floats
     q: Floats
@@ -91,7 +94,7 @@ class Decision:
 
 @dataclass(slots=True, eq=False)
 class Orders:
-    """From the link: the newest command that each unit has had."""
+    """What the link delivers to the plant: the newest command that each unit has had."""
 
     p: Floats
     q: Floats
@@ -102,7 +105,7 @@ class Orders:
 
 @dataclass(slots=True, eq=False)
 class GridState:
-    """From the grid to the recorder: the truth."""
+    """The plant's true state at a tick. It goes to the recording, and no controller sees it."""
 
     closed: Flags
     now: Conditions
@@ -125,18 +128,19 @@ class GridState:
     unbalance: Floats | None = None  #: as in `PowerFlowResult`, like `phasors`
     phasors: Complexes | None = None
     wear: tuple[Wear, ...] = ()
-    rounds: int = 0  #: with `time.settle`: how many decisions the row took, and whether it then was at rest
-    settled: bool = True
-    tripped: Flags | None = None  #: None where no unit can be
-    timed_out: Flags | None = None
+    rounds: int = 0  #: with `time.settle`, how many decisions the row took
+    settled: bool = True  #: with `time.settle`, whether the row reached its equilibrium
+    tripped: Flags | None = None  #: the units that their protection has tripped; None if none has protection
+    timed_out: Flags | None = None  #: as in `Orders`
 
     @property
     def load_p(self) -> Floats:
-        """What each bus consumes."""
+        """The active power that each bus consumes."""
         return self.weather.load_p
 
     @property
     def load_q(self) -> Floats:
+        """The reactive power that each bus consumes."""
         return self.weather.load_q
 
 
@@ -162,7 +166,7 @@ _DTYPES = {"f": np.float64, "i": np.int64, "b": np.bool_, "c": np.float64}
 
 
 def to_json(value: Any) -> Any:
-    """A message as lists and maps. Floats survive exactly."""
+    """Return a message as lists and maps that JSON can hold. Floats survive exactly."""
     if isinstance(value, np.ndarray) and value.dtype == Curve.dtype:
         return {"curves": value.tolist()}
     if isinstance(value, np.ndarray):
@@ -174,7 +178,7 @@ def to_json(value: Any) -> Any:
 
 
 def from_json(value: Any) -> Any:
-    """The inverse of `to_json`. A message that never left the process passes as it is."""
+    """Return the message that `to_json` was given. One that never left the process passes as it is."""
     if isinstance(value, list):
         return tuple(value)
     if not isinstance(value, dict):

@@ -19,24 +19,31 @@ from grid_models.arrays import Flags, Floats, Ints
 from grid_models.network.regulators import Timing
 from grid_models.network.topology import Topology
 
-TO_REST_S = 3600.0  #: longer than any tap changer needs
+#: The time [s] that tap changers get to come to rest in a counterfactual. It is longer than any of them needs.
+TO_REST_S = 3600.0
 
-_NO_POWER_PU = 1e-10  # units that give less change no power flow
+#: Units that give less than this [p.u.] change no power flow.
+_NO_POWER_PU = 1e-10
 
-# A solution also stands for later ticks, if it is far inside the limits that those break: by an excess of 0.2, which
-# is 0.01 p.u. or 20% of a rating. That is more than a change of 10% in every load takes up.
+#: A solution also stands for later ticks, if it is this far inside the limits that those violate. An excess of 0.2 is
+#: 0.01 p.u., or 20% of a rating, which is more than a change of 10% in every load takes up.
 _FAR_INSIDE = -0.2
+#: The share by which any load may have changed at those later ticks.
 _SAME_LOAD_SHARE = 0.1
+#: The longest time [s] for which a solution stands.
 _STANDS_FOR_S = 60.0
 
 
 def flows_of(ticks: Ints, states: Sequence[GridState]) -> Flows:
+    """Return the voltages, currents and substation power [p.u.] of the `states`, with a row for each of the `ticks`."""
     voltage = np.array([state.v_ac for state in states])
     current = np.array([state.current for state in states])
     return Flows(ticks, voltage, current, np.array([state.source_p for state in states]))
 
 
 class _Solved(NamedTuple):
+    """The last counterfactual that was solved."""
+
     time_s: float
     state: GridState  #: the run's
     flow: PowerFlowResult  #: with no DER
@@ -44,12 +51,20 @@ class _Solved(NamedTuple):
 
 
 class NoDerFlows:
-    """Give it a run's ticks in order. With `exact`, it also solves those that pass only by the tolerance."""
+    """The power flows with no DER behind a run's violations. Give it the ticks in order.
+
+    Args:
+        scenario: the scenario that is run.
+        marks: its limits, and the tolerances on them.
+        exact: whether to solve also the ticks that pass only by the tolerance.
+    """
 
     def __init__(self, scenario: Scenario, marks: FeederLimits, *, exact: bool) -> None:
         self._scenario = scenario
         self._marks = marks
         self._exact = exact
+        # While time passes, taps may still stand where the units drove them, although those give nothing now.
+        self._taps_lag = bool(scenario.grid.regulators) and not scenario.settings.time.settle
         self._units_have_acted = False
         self._last: _Solved | None = None
         self._closed: Flags | None = None
@@ -70,9 +85,7 @@ class NoDerFlows:
         if not wanted.any():
             return None
 
-        # While time passes, taps may still stand where the units drove them, although those give nothing now.
-        taps_lag = bool(self._scenario.grid.regulators) and not self._scenario.settings.time.settle
-        differs = have_acted if taps_lag else acting
+        differs = have_acted if self._taps_lag else acting
         voltage, current, source_p = (values.copy() for values in flows[1:])
         for values in (voltage, current, source_p):
             values[differs | ~wanted] = np.nan
@@ -92,7 +105,7 @@ class NoDerFlows:
         return np.hstack(flags)
 
     def _flow(self, tick: int, state: GridState, broken: Flags) -> PowerFlowResult | None:
-        """Return None if the feeder has no solution without its DERs. The whole violation then counts against them."""
+        """Return a tick's flow with no DER. If it has none, the whole violation counts against the DERs."""
         time_s = tick * self._scenario.settings.time.step_s
         last = self._last
         if (
@@ -128,7 +141,7 @@ class NoDerFlows:
         if state.taps is None:
             return self._plant.solve(*powers)
 
-        if settings.time.settle or state.taps is not self._run_taps:
+        if not self._taps_lag or state.taps is not self._run_taps:
             self._run_taps = state.taps
             self._move_taps(state.taps)
         timing = Timing(settings.time.start_s + settings.timing.shift_s + time_s, TO_REST_S, settle=True)

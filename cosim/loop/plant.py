@@ -1,4 +1,9 @@
-"""Steps 2 to 4 of a tick: events, devices, the power flow and the sensors."""
+"""The plant: the true feeder with its DERs, tap changers and sensors. These are steps 2 to 4 of a tick.
+
+The plant takes the exogenous inputs and the newest commands. It applies the events that are due, lets the devices
+follow their setpoints, solves the AC power flow, and takes a sample. `Core` and the mosaik grid simulator step it.
+`settling.py` derives the plant of a quasi-static time series (QSTS) from it.
+"""
 
 import contextlib
 from dataclasses import replace
@@ -15,38 +20,47 @@ from cosim.scenario.timeline import EventState
 from grid_models import PowerFlowError
 from grid_models.ac.plant import AuditError
 from grid_models.arrays import Flags, Floats
-from grid_models.network.batteries import Batteries
-from grid_models.network.devices import Capability, Conditions, Devices, net_injection
+from grid_models.network.batteries import BatteryDispatch
+from grid_models.network.devices import Capability, Conditions, Devices, SetpointShaper, net_injection
 from grid_models.network.export_limits import ExportLimits
 from grid_models.network.protection import Protection
 from grid_models.network.regulators import Timing
-from grid_models.network.setpoints import Shaper
 from grid_models.network.topology import Topology
 
 
 class FeederPlant:
-    """The feeder and all that stands on it, as they truly are."""
+    """The feeder and everything on it, as they truly are. All powers are in p.u."""
 
     def __init__(self, scenario: Scenario) -> None:
-        settings, grid = scenario.settings, scenario.grid
-        self._scenario, self._step_s, fleet = scenario, settings.time.step_s, scenario.fleet
+        settings = scenario.settings
+        grid = scenario.grid
+        fleet = scenario.fleet
+        self._scenario = scenario
+        self._step_s = settings.time.step_s
         self._replay = settings.timing
-        self._bus, self._states = fleet.bus, scenario.timeline.states
+        self._bus = fleet.bus
+        self._states = scenario.timeline.states
+        self._available_known = scenario.setup.available_known
+
+        # Lags, ramps, trips and delays take time, so they have no part in the equilibria of a settled run.
+        timed = not settings.time.settle
         self._capability = Capability(fleet, self._step_s)
-        self._devices = Devices(fleet, self._step_s, lags=not settings.time.settle)
+        self._devices = Devices(fleet, self._step_s, lags=timed)
         self._plant = grid.network.plant(grid.true, grid.solver, settings.plant.audit_every)
         self._dispatch = None if settings.controller.kind.acts else grid.network.own_dispatch(fleet)
-        self._instruments, self._available_known = Instruments(scenario), scenario.setup.available_known
-        timed, shapes = not settings.time.settle, np.isfinite(fleet.ramp_per_s).any() or fleet.resolution.any()
+        self._instruments = Instruments(scenario)
         self._fallback = Fallback(scenario) if scenario.falls_back else None
-        self._shaper = Shaper(fleet, self._step_s) if timed and shapes else None
+        shapes_setpoints = np.isfinite(fleet.ramp_per_s).any() or fleet.resolution.any()
+        self._shaper = SetpointShaper(fleet, self._step_s) if timed and shapes_setpoints else None
         self._protection = Protection(fleet, grid.true, self._step_s) if timed and fleet.protected else None
-        self._batteries = _batteries(scenario) if fleet.cycles else None
+        round_trip_s = _round_trip_s(scenario) if timed else 0.0
+        self._batteries = BatteryDispatch(fleet, grid.true, self._step_s, round_trip_s) if fleet.cycles else None
         self._export_limits = ExportLimits(fleet, grid.true) if fleet.limits_export else None
         self._self_acting = fleet.self_acting
         self._uncommanded = ~(fleet.commanded & settings.controller.kind.sees_flows)
+
         self._closed: Flags = np.zeros(0, dtype=bool)
-        timing = Timing(settings.time.start_s + self._replay.shift_s, self._step_s, settings.time.settle)
+        timing = Timing(settings.time.start_s + self._replay.shift_s, self._step_s, settle=not timed)
         self._regulators = (
             grid.network.tap_control(grid.regulators, grid.true.taps, timing) if grid.regulators else None
         )
@@ -54,12 +68,22 @@ class FeederPlant:
         self._enter(self._states[0])
         if scenario.first_taps is not None:
             self._place_taps(scenario.first_taps)
-        load_p, load_q = (settings.grid.load_scale * load for load in (grid.true.load_p, grid.true.load_q))
+        load_p = settings.grid.load_scale * grid.true.load_p
+        load_q = settings.grid.load_scale * grid.true.load_q
         with contextlib.suppress(PowerFlowError):  # sets the solver up ahead of the loop, which reports any trouble
             self._plant.solve(-load_p, -load_q, load_p, load_q)
 
     def step(self, tick: int, weather: Weather, command: Orders) -> tuple[GridState, Telemetry | None]:
-        """The truth under a command, and what the field sends into the link."""
+        """Solve one tick, and return the true state and the telemetry that the plant sends into the link.
+
+        Args:
+            tick: the number of the tick, from 0.
+            weather: the load and the available power at this tick.
+            command: the newest setpoints that have reached the units.
+
+        Raises:
+            RunError: if the power flow has no solution, or fails its audit.
+        """
         self._begin(tick, weather)
         if command.alone is not None:
             self._uncommanded = command.alone | ~self._scenario.fleet.commanded
@@ -71,7 +95,8 @@ class FeederPlant:
                 state = self._solve(*followed)
         except Collapse as collapse:
             raise collapse.explained() from collapse.error
-        (state.set_p, state.set_q), state.timed_out = setpoints, command.timed_out
+        state.set_p, state.set_q = setpoints
+        state.timed_out = command.timed_out
         if self._fallback:
             self._fallback.note(state, self._instruments.true_voltage(state))
         if self._protection:
@@ -81,20 +106,22 @@ class FeederPlant:
         return state, self._report(state, self._time_s)
 
     def unchanging(self) -> list[object]:
-        """The parts that a copy can share. Some are told apart by their identity, and some cannot be copied."""
+        """Return the parts that a deep copy must share: some are compared by identity, and some cannot be copied."""
         networks = self._scenario.grid.true, self._topology, self._instruments.linear
-        of_droop = getattr(self._fallback and self._fallback.droop, "model", None)
-        return [self._scenario, self._states, self._closed, self._taps, *networks, of_droop]
+        droop_model = getattr(self._fallback and self._fallback.droop, "model", None)
+        return [self._scenario, self._states, self._closed, self._taps, *networks, droop_model]
 
     def _begin(self, tick: int, weather: Weather) -> None:
-        """The events that are due, and what the units can do in this weather."""
+        """Apply the events that are due, and work out the units' limits: the true ones, and those to be reported."""
         if tick in self._states:
             self._enter(self._states[tick])
         if self._regulators:
             self._regulators.begin_row(self._step_s)
         if self._served is not None:
             weather = weather.served(self._served)
-        self._time_s, self._weather, self._energy = tick * self._step_s, weather, self._devices.energy
+        self._time_s = tick * self._step_s
+        self._weather = weather
+        self._energy = self._devices.energy
         self._plant.begin_step(self._replay.played_s(self._time_s))
         self._running = self._online & ~self._protection.tripped if self._protection else self._online
         self._now = self._told = self._within_export_limits(self._conditions(weather, weather.resource))
@@ -111,6 +138,7 @@ class FeederPlant:
         return self._export_limits.restricted(conditions, self._weather.load_p)
 
     def _conditions(self, loads: Weather, resource: Floats) -> Conditions:
+        """Return the units' limits and the batteries' dispatch, for some loads and each unit's resource [p.u.]."""
         now = self._capability.conditions(loads.net_load_p, loads.net_load_q, resource, self._energy, self._online)
         if self._protection:
             now = self._protection.restricted(now)
@@ -119,8 +147,15 @@ class FeederPlant:
         return now
 
     def _solve(self, set_p: Floats, set_q: Floats) -> GridState:
-        """However often it is called in a tick, the batteries move once."""
-        devices, plant, weather, now = self._devices, self._plant, self._weather, self._now
+        """Let the units follow setpoints [p.u.], and solve the AC power flow.
+
+        It may be called several times in a tick. Each call starts from the energy that the batteries had when the tick
+        began.
+        """
+        devices = self._devices
+        plant = self._plant
+        weather = self._weather
+        now = self._now
         devices.energy = self._energy
         own_p = set_p if now.dispatch is None else np.where(self._self_acting & self._uncommanded, now.dispatch, set_p)
         devices.deliver(own_p, set_q, now)
@@ -162,7 +197,7 @@ class FeederPlant:
         )
 
     def _regulate(self, state: GridState) -> bool:
-        """Let tap changers and capacitors answer a state. If one moved, the tick must be solved again."""
+        """Let tap changers and capacitors answer a state. Return True if one moved, so that it must be solved again."""
         if self._regulators is None or self._time_s < self._replay.lead_in_s:
             return False
         if moved := self._regulators.react(self._instruments.true_voltage(state), state.phasors):
@@ -170,7 +205,7 @@ class FeederPlant:
         return moved
 
     def _place_taps(self, positions: Floats) -> None:
-        """Start from these, with no wear."""
+        """Put the taps at their starting positions, which counts as no move."""
         assert self._regulators is not None
         self._regulators.place(positions)
         self._move_taps(positions)
@@ -181,6 +216,7 @@ class FeederPlant:
         self._build_network()
 
     def _report(self, state: GridState, time_s: float) -> Telemetry:
+        """Take a sample of a state, and return it with all else that is sent to the controller."""
         if self._batteries and not self._available_known:  # a home's surplus is then known from what its PV gives
             wanted = self._batteries.wanted(self._told, self._energy, self._weather.resource, state.p)
             self._told = replace(self._told, dispatch=wanted)
@@ -188,6 +224,7 @@ class FeederPlant:
         return Telemetry(sample, state.closed, self._told, self._running, self._devices.energy, taps=state.taps)
 
     def _enter(self, state: EventState) -> None:
+        """Take on the switch states and the units' availability that an event has set."""
         if state.closed is not self._closed:
             self._closed = state.closed
             self._build_network()
@@ -203,7 +240,6 @@ class FeederPlant:
         self._instruments.switch(self._topology)
 
 
-def _batteries(scenario: Scenario) -> Batteries:
-    time, link = scenario.settings.time, scenario.link
-    round_trip_s = 0.0 if time.settle else link.samples.longest_s + scenario.setup.period_s + link.commands.longest_s
-    return Batteries(scenario.fleet, scenario.grid.true, time.step_s, round_trip_s)
+def _round_trip_s(scenario: Scenario) -> float:
+    """Return the longest time [s] from a sample to the arrival of the command that answers it."""
+    return scenario.link.samples.longest_s + scenario.setup.period_s + scenario.link.commands.longest_s

@@ -1,4 +1,8 @@
-"""Step 8 of a tick: from the first row to the finished archive."""
+"""The recording of a run, from its first row to the finished archive. This is step 8 of a tick.
+
+`rows.py` turns the ticks into series. `attribution.py`, `counterfactual.py` and `limit_totals.py` find the causes of
+violations and of curtailment, which are stored when the run is complete.
+"""
 
 import io
 import json
@@ -32,12 +36,18 @@ from cosim.topics.sums import Scope, Units
 from cosim.topics.terms import Terms
 from cosim.topics.totals import Totals
 
-_BLOCK_TICKS, _BLOCK_VALUES, _BLOCK_WALL_S = 1000, 250_000, 1.0
-_BLOCK_GROWTH = 8  # from one to the next, since later rows may cost more
+#: The most ticks in a block.
+_BLOCK_TICKS = 1000
+#: The most ticks times buses in a block, which bounds the memory on a large feeder.
+_BLOCK_VALUES = 250_000
+#: The wall time [s] after which a block is written anyway, so that the file keeps up with the run.
+_BLOCK_WALL_S = 1.0
+#: The factor by which a block may be longer than the last. It is bounded, since later rows may cost more.
+_BLOCK_GROWTH = 8
 
 
 class _NoReservation:
-    """For an archive in memory."""
+    """A stand-in for the reservation of a file name, for an archive in memory."""
 
     path = Path("(in memory)")
 
@@ -53,21 +63,34 @@ def _reservation(output: Path | io.BytesIO | None, name: str, *, force: bool) ->
 
 
 class Recording:
-    """Buffers ticks, and writes them in blocks of bounded size and age."""
+    """The recording of one run. It buffers ticks, and writes them in blocks of bounded size and age.
+
+    Args:
+        scenario: the scenario that is run.
+        output: the archive's file, or a buffer in memory. With None, it gets a new name in `results`.
+        force: whether an existing file may be replaced.
+    """
 
     def __init__(self, scenario: Scenario, output: Path | io.BytesIO | None, *, force: bool = False) -> None:
-        settings, feeder = scenario.settings, Columns(scenario.grid.true).feeder()
-        self.ticks, self._moment = 0, settings.moment
+        settings = scenario.settings
+        feeder = Columns(scenario.grid.true).feeder()
+        self.ticks = 0
+        self._moment = settings.moment
         self.after_tick: Callable[[int], None] = lambda ticks: None
-        self._expected, self._builder = settings.time.ticks, RowBuilder(scenario)
+        self._expected = settings.time.ticks
+        self._builder = RowBuilder(scenario)
         self._most_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_VALUES // feeder.n_buses))
         self._buffer: list[Tick] = []
-        self._notices, self._unsolved_s = list(scenario.notices), self._builder.unsolved_s
+        self._notices = list(scenario.notices)
+        self._unsolved_s = self._builder.unsolved_s
         self.messages_sent = 0  #: to a controller in another process
         self._started = self._written_at = perf_counter()
-        objective, storage, attributes = scenario.setup.objective, scenario.fleet.storage, header.attributes(scenario)
+        objective = scenario.setup.objective
+        storage = scenario.fleet.storage
+        attributes = header.attributes(scenario)
         self._block_ticks = self._most_ticks if is_small(objective, feeder.n_buses, len(scenario.fleet)) else 1
-        fixed, series = header.fixed_datasets(scenario), series_of(scenario)
+        fixed = header.fixed_datasets(scenario)
+        series = series_of(scenario)
         positions = Columns(scenario.grid.true).of_buses(scenario.fleet.bus)
         units = Units(positions, fixed["der/rating_kw"][0], scenario.fleet.is_load)
         marks = FeederLimits(objective, feeder)
@@ -95,12 +118,15 @@ class Recording:
 
     @property
     def path(self) -> Path:
+        """The file that is being written."""
         return self._reservation.path
 
     def start_clock(self) -> None:
+        """Start timing the loop, so that its set-up is left out."""
         self._started = self._written_at = perf_counter()
 
     def add(self, state: GridState, decision: Decision) -> None:
+        """Take the next tick: the plant's true state, and the controller's decision."""
         buffer = self._buffer
         if buffer and state.closed is not buffer[0][0].closed:
             self._write()
@@ -115,12 +141,19 @@ class Recording:
         self.after_tick(self.ticks)
 
     def finish(self, failure: str | None = None, **attributes: Any) -> None:
-        """Close the archive. It is complete if nothing failed and every tick is in it, and then takes its name."""
+        """Close the archive. It is complete if nothing failed and every tick is in it, and then takes its name.
+
+        Args:
+            failure: the message of the error that ended the run, if one did.
+            attributes: further attributes to store.
+        """
         try:
             self._write()
         except RunError as error:
             failure = failure or str(error)
-        status = "failed" if failure else "complete" if self.ticks >= self._expected else "interrupted"
+        status = "complete" if self.ticks >= self._expected else "interrupted"
+        if failure:
+            status = "failed"
         if self._unsolved_s:
             self._notices.append(
                 f"no solver found the reference for {len(self._unsolved_s):,} of the rows, the first at "
@@ -149,7 +182,9 @@ class Recording:
         return attributes
 
     def _write(self) -> None:
-        ticks, self._buffer[:] = self._buffer[:], []
+        """Write the buffered ticks, add them to the totals, and choose the next block's length."""
+        ticks = self._buffer.copy()
+        self._buffer.clear()
         if not ticks:
             return
         try:
@@ -163,7 +198,8 @@ class Recording:
             by_ders = self._attribution.add(flows, states)
             if self._worst:
                 self._worst.add(flows, states, by_ders)
-            state, self._written_at = ticks[-1][0], perf_counter()
+            state = ticks[-1][0]
+            self._written_at = perf_counter()
             affordable = len(ticks) * _BLOCK_WALL_S / (self._written_at - began)  # a slow reference makes blocks short
             self._block_ticks = int(max(1, min(self._most_ticks, _BLOCK_GROWTH * self._block_ticks, affordable)))
             progress = {

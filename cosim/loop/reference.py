@@ -1,4 +1,7 @@
-"""The reference: each row's exact optimum of problem (3), from a QP solver."""
+"""The reference: each row's exact optimum of the OPF problem, the paper's (3), from a QP solver.
+
+`rows.py` stores it in the archive, and the tracking figures measure the controller against it.
+"""
 
 import contextlib
 from collections.abc import Sequence
@@ -17,32 +20,42 @@ from grid_models.linear.choice import linear_model, tangent_model
 from grid_models.linear.model import LinearModel, Scales
 from grid_models.network.topology import Topology
 
+#: What the recording keeps of a tick.
 Tick = tuple[GridState, Decision]
 
-_STACK_ENTRIES = 50_000  # of D, over the rows that are prepared together
+#: The most entries of the sensitivity matrices D that are stacked at once. It bounds the memory.
+_STACK_ENTRIES = 50_000
 
 
 class Reference:
-    """Solves the rows of one topology. Each problem passes through its row's true voltages and flows.
+    """The solver of the rows of one topology. Each row's linear model passes through its true voltages and flows.
 
-    On the linear plant its D has the true lines. On AC it is the controller's.
+    On the linear plant, the sensitivity matrix D has the `true` lines. On AC it is the controller's own, which starts
+    from the `rated` ones.
     """
 
     def __init__(self, scenario: Scenario, rated: Topology, true: Topology) -> None:
-        self._scenario, self._rated, self._objective = scenario, rated, scenario.setup.objective
+        self._scenario = scenario
+        self._rated = rated
+        self._objective = scenario.setup.objective
         self._on_linear_plant = scenario.settings.plant.model == "linear"
         self._at_no_load = linear_model(true if self._on_linear_plant else rated, self._objective.limits_flows)
         self._commanded = np.tile(scenario.fleet.commanded, 2)  # of P and then Q; the rest stay as they were delivered
         self._formulation = Formulation(self._at_no_load, scenario.fleet, self._objective)
 
     def solve(self, ticks: Sequence[Tick], voltage: Matrix, wanted: Flags) -> tuple[Matrix, Flags]:
-        """Each row's best P and Q, and whether its limits can be met. `voltage` is the plant's own.
+        """Return each row's optimal P and then Q [p.u.], and whether its limits can be met.
 
-        A row that is not wanted, or that no solver can answer, is NaN.
+        Args:
+            ticks: the state and the decision in each row.
+            voltage: the plant's own bus voltages in each row [p.u.].
+            wanted: the rows to solve. The others are NaN, as are those that no solver can answer.
         """
         count = len(self._scenario.fleet)
-        best, feasible = np.full((len(ticks), 2 * count), np.nan), np.ones(len(ticks), dtype=bool)
-        voltage, rows = np.where(self._rated.free, voltage, self._objective.v_nom_pu), np.flatnonzero(wanted)
+        best = np.full((len(ticks), 2 * count), np.nan)
+        feasible = np.ones(len(ticks), dtype=bool)
+        voltage = np.where(self._rated.free, voltage, self._objective.v_nom_pu)
+        rows = np.flatnonzero(wanted)
         if qp.is_small(self._objective, voltage.shape[1], count) and not self._objective.fairness:
             size = max(1, _STACK_ENTRIES // (self._at_no_load.outputs.size * 2 * count))
             for part in (rows[first : first + size] for first in range(0, len(rows), size)):
@@ -57,33 +70,40 @@ class Reference:
         return best, feasible
 
     def _together(self, ticks: Sequence[Tick], voltage: Matrix) -> Matrix:
-        """The quick way, for small problems. It leaves NaN where the limits cannot be met, or a disc binds."""
-        bus, states, columns, outputs = self._scenario.fleet.bus, [state for state, _ in ticks], [], []
+        """Solve many small problems at once. A row is NaN if its limits cannot be met, or a circle binds."""
+        bus = self._scenario.fleet.bus
+        states = [state for state, _ in ticks]
+        columns = []
+        outputs = []
         for tick, row in zip(ticks, voltage, strict=True):
             model = self._model(tick)
             columns.append(model.columns(bus))
             outputs.append(self._outputs(model, tick[0], row))
-        d, box = np.array(columns), _boxes(states, self._commanded)
+        d = np.array(columns)
+        box = _boxes(states, self._commanded)
         delivered = np.hstack([[state.p for state in states], [state.q for state in states]]) * self._commanded
-        idle = np.array(outputs) - (d @ delivered[:, :, None])[:, :, 0]
-        like = self._formulation.problem(SetpointBox(*(rows[-1] for rows in box)), idle[-1])
-        return solve_together(like, like.by_setpoints(d), box, idle)
+        at_zero_power = np.array(outputs) - (d @ delivered[:, :, None])[:, :, 0]
+        like = self._formulation.problem(SetpointBox(*(rows[-1] for rows in box)), at_zero_power[-1])
+        return solve_together(like, like.by_setpoints(d), box, at_zero_power)
 
     def _alone(self, tick: Tick, voltage: Floats) -> tuple[Floats, bool]:
-        model, (state, decision) = self._model(tick), tick
+        """Solve one row with the general QP solver, and return its optimum and whether its limits can be met."""
+        model = self._model(tick)
+        (state, decision) = tick
         delivered = np.append(state.p, state.q) * self._commanded
-        idle = self._outputs(model, state, voltage) - model.rise(self._scenario.fleet.bus, delivered)
+        at_zero_power = self._outputs(model, state, voltage) - model.rise(self._scenario.fleet.bus, delivered)
         box = SetpointBox(*(rows[0] for rows in _boxes([state], self._commanded)))
-        return qp.solve(self._formulation.problem(box, idle, model, decision.weights).with_bounded_prices())
+        return qp.solve(self._formulation.problem(box, at_zero_power, model, decision.weights).with_bounded_prices())
 
     def _outputs(self, model: LinearModel, state: GridState, voltage: Floats) -> Floats:
+        """Return the true values of a model's outputs: the voltages, and the flows if any are limited."""
         if not model.outputs.flows:
             return voltage
         source_p, current = (np.nan, None) if self._on_linear_plant else (state.source_p, state.current)
         return model.outputs.corrected(model.predict(state.net_p, state.net_q), voltage, source_p, current)
 
     def _model(self, tick: Tick) -> LinearModel:
-        """Valid until the next call."""
+        """Return the linear model for a tick. It is valid until the next call."""
         state, decision = tick
         if self._on_linear_plant or decision.scale is None or decision.r_scale is None:
             return self._at_no_load

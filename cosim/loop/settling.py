@@ -1,4 +1,8 @@
-"""With `time.settle`: the rounds of field and controller in which one row comes to its equilibrium."""
+"""The quasi-static time series (QSTS) of `time.settle`: each row is solved with the control loop at equilibrium.
+
+Within a row the load and the available power stand still, and plant and controller take turns. Each turn is a *round*.
+`plant_of` chooses between this plant and the time-stepped one, and `EquilibriumTest` says when a row is over.
+"""
 
 import numpy as np
 
@@ -8,18 +12,26 @@ from cosim.loop.plant import FeederPlant
 from cosim.scenario.load import Scenario
 from grid_models.arrays import Floats
 
-#: A row is given up after so many rounds: of a controller that says when its answer is final, and of any other.
-MOST_ROUNDS_IF_TOLD, MOST_ROUNDS = 60, 6000
+#: The rounds after which a row is given up, for a controller that says when its answer is final.
+MOST_ROUNDS_IF_TOLD = 60
+#: The same for any other controller, which may converge slowly. It is two minutes at the paper's period of 20 ms.
+MOST_ROUNDS = 6000
 
-# How much further the loop may be expected to move: a tenth of the least violation that counts [p.u.], and this share
-# of each unit's rating.
-_VOLTAGE_PU, _POWER_SHARE = 1e-5, 1e-3
-_QUIET_S = 1.0  # a controller that does not say must stay quiet for this long, since it may be waiting
-_SLOWEST = 0.999  # moves are taken to shrink by at least this factor a round
-# A load's model has corners, at which a controller's sensitivities flip. Its final answers can then circle closely.
-# That is rest too, if the last so many rounds stay within so many of the tolerances above.
-_CIRCLING_ROUNDS, _CIRCLE = 20, 5.0
-_MOST_COLLAPSES = 12  # power flows with no solution in one row, after which its equilibrium is taken to have none
+#: How much further a voltage at rest may be expected to move [p.u.]: a tenth of the least violation that counts.
+_VOLTAGE_PU = 1e-5
+#: How much further a unit's P or Q at rest may be expected to move, as a share of its rating.
+_POWER_SHARE = 1e-3
+#: How long a controller with no `at_rest` must stay quiet [s], since it may only be waiting.
+_QUIET_S = 1.0
+#: The highest ratio of one move to the one before that is assumed. Below 1, it keeps their sum finite.
+_SLOWEST = 0.999
+#: A load's model has corners, at which a controller's sensitivities flip, so its answers can enter a small limit cycle.
+#: That counts as rest too, if it stays small for so many of the row's last rounds.
+_CIRCLING_ROUNDS = 20
+#: The largest such limit cycle, in multiples of the tolerances on voltage and power.
+_CIRCLE = 5.0
+#: The power flows with no solution in one row, after which its equilibrium is taken to have none.
+_MOST_COLLAPSES = 12
 
 #: The most power flows in which the units with no link come to rest after one command. Their own search is Newton's.
 _MOST_LOCAL_ROUNDS = 12
@@ -30,11 +42,12 @@ _State = tuple[Floats, Floats, Floats]  # the voltages, and the units' P and Q
 
 
 def plant_of(scenario: Scenario) -> FeederPlant:
+    """Return a scenario's plant: the quasi-static one with `time.settle`, or else the time-stepped one."""
     return QstsPlant(scenario) if scenario.settings.time.settle else FeederPlant(scenario)
 
 
 class QstsPlant(FeederPlant):
-    """It is stepped at the same tick again with each answer to its telemetry, until it sends none."""
+    """A plant that is stepped at the same tick again with each answer to its telemetry, until it sends none."""
 
     _state: GridState
 
@@ -47,20 +60,25 @@ class QstsPlant(FeederPlant):
         self._followed = np.zeros((2, len(scenario.fleet)))  # the last P and Q setpoints, with the fallback's
 
     def step(self, tick: int, weather: Weather, command: Orders) -> tuple[GridState, Telemetry | None]:
+        """Solve one round, with the arguments of `FeederPlant.step`. The telemetry is None once the row is over."""
         self._clock_s += self._period_s
         if tick != self._tick:  # new conditions meet the last row's setpoints
             self._begin(tick, weather)
-            self._tick, self._clock_s, self._rounds = tick, max(self._time_s, self._clock_s), 0
+            self._tick = tick
+            self._clock_s = max(self._time_s, self._clock_s)
+            self._rounds = 0
             self._collapses: list[Collapse] = []
             self._seek(command.p, command.q)
         elif self._ends_row(command):
-            self._state.rounds, self._state.settled = self._rounds, self._settling.settled
+            self._state.rounds = self._rounds
+            self._state.settled = self._settling.settled
             return self._state, None
         telemetry = self._report(self._state, self._clock_s)
         telemetry.round = self._rounds - self._sought_from
         return self._state, telemetry
 
     def _ends_row(self, command: Orders) -> bool:
+        """Solve the power flow under the controller's next answer, and return whether the row is then over."""
         self._rounds += 1
         self._state = state = self._solve_towards(command.p, command.q, self._state.p, self._state.q)
         if not self._settling.is_over(state.v_ac, state.p, state.q, command.at_rest):
@@ -72,9 +90,10 @@ class QstsPlant(FeederPlant):
         return not moved
 
     def _solve_towards(self, set_p: Floats, set_q: Floats, from_p: Floats, from_q: Floats) -> GridState:
-        """A round can jump further than a fast controller ever would, to where the power flow has no solution.
+        """Return the state under some setpoints [p.u.], or as near to them as the power flow has a solution.
 
-        The jump is then halved, and the controller is shown that state.
+        A round can jump further from `from_p` and `from_q` than a fast controller ever would, to where there is no
+        solution. The jump is then halved, and the controller is shown that state.
         """
         while True:
             try:
@@ -84,7 +103,8 @@ class QstsPlant(FeederPlant):
                 self._collapses.append(collapse)
             if len(self._collapses) >= _MOST_COLLAPSES:
                 raise self._collapses[0].explained()
-            set_p, set_q = (set_p + from_p) / 2, (set_q + from_q) / 2
+            set_p = (set_p + from_p) / 2
+            set_q = (set_q + from_q) / 2
 
     def _solve_with_fallback(self, set_p: Floats, set_q: Floats) -> GridState:
         """Return the state under a command, once the units that have no link have come to rest beside it.
@@ -105,16 +125,22 @@ class QstsPlant(FeederPlant):
         return state
 
     def _seek(self, set_p: Floats, set_q: Floats) -> None:
+        """Begin the search for an equilibrium from some setpoints [p.u.], in a new row or after a tap move."""
         state = self._solve_towards(set_p, set_q, 0 * set_p, 0 * set_q)
-        self._state, self._sought_from = state, self._rounds
+        self._state = state
+        self._sought_from = self._rounds
         self._settling.begin(state.v_ac, state.p, state.q)
 
 
 class EquilibriumTest:
-    """Tells when the rounds are over.
+    """The convergence test of a row.
 
-    A small move proves nothing, since a slow controller makes many. So the moves are taken to shrink as the last two
-    did, and it is their sum to infinity that must be small.
+    A small move proves nothing, since a slow controller makes many. So the moves are taken to shrink by the ratio ρ of
+    the last two, and the sum of that geometric series must be within the tolerances: move / (1 − ρ) < 1.
+
+    Args:
+        rating: each unit's rating [p.u.].
+        period_s: the controller's period, which one round stands for.
     """
 
     def __init__(self, rating: Floats, period_s: float) -> None:
@@ -122,17 +148,26 @@ class EquilibriumTest:
         self._quiet_rounds = max(2, round(_QUIET_S / period_s))
 
     def begin(self, voltage: Floats, p: Floats, q: Floats) -> None:
-        """Take the state that the controller sees first."""
-        self._last, self._move = (voltage, p, q), 0.0
+        """Take the state that the controller sees first: the bus voltages and the units' P and Q [p.u.]."""
+        self._last = (voltage, p, q)
+        self._move = 0.0
         self._rounds = self._quiet = 0
-        self._centre, self._strayed = self._last, 0.0
+        self._centre = self._last
+        self._strayed = 0.0
         self.settled = False
 
     def is_over(self, voltage: Floats, p: Floats, q: Floats, at_rest: bool | None) -> bool:
-        """Take the state after a decision, and what the controller said of it. `settled` then says how the row ends."""
-        move, self._last = self._distance(self._last, (voltage, p, q)), (voltage, p, q)
+        """Take the state after a decision, and return whether the row is over. `settled` then says if it is at rest.
+
+        Args:
+            voltage, p, q: the bus voltages and the units' powers [p.u.].
+            at_rest: whether the controller says that its answer is final; None if it does not say.
+        """
+        move = self._distance(self._last, (voltage, p, q))
+        self._last = (voltage, p, q)
         shrinking = min(move / self._move, _SLOWEST) if self._move else _SLOWEST
-        self._move, self._rounds = move, self._rounds + 1
+        self._move = move
+        self._rounds = self._rounds + 1
         self._quiet = self._quiet + 1 if move < 1 - shrinking else 0
         self.settled = self._quiet >= self._quiet_rounds if at_rest is None else at_rest and self._quiet > 0
         if at_rest is not None and not self.settled:
@@ -140,6 +175,7 @@ class EquilibriumTest:
         return self.settled or self._rounds >= (MOST_ROUNDS if at_rest is None else MOST_ROUNDS_IF_TOLD)
 
     def _has_circled(self) -> bool:
+        """Return whether the row has used up its rounds, and spent the last of them in a small limit cycle."""
         if self._rounds <= MOST_ROUNDS_IF_TOLD - _CIRCLING_ROUNDS:
             self._centre = self._last
             return False
@@ -147,7 +183,7 @@ class EquilibriumTest:
         return self._rounds >= MOST_ROUNDS_IF_TOLD and self._strayed < _CIRCLE
 
     def _distance(self, one: _State, other: _State) -> float:
-        """In tolerances."""
+        """Return the largest difference between two states, in multiples of the tolerances."""
         voltage, p, q = (abs(first - second) for first, second in zip(one, other, strict=True))
         by_power = (np.maximum(p, q) * self._per_power).max(initial=0)
         return max(float(np.fmax.reduce(voltage)) / _VOLTAGE_PU, by_power)

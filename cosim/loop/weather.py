@@ -1,4 +1,7 @@
-"""Step 1 of a tick: a scenario's available power and load, and those a little ahead."""
+"""The exogenous inputs: each unit's available power and each bus's load. This is step 1 of a tick.
+
+`WeatherSource` evaluates a scenario's profiles, both at each tick and at the forecast's horizon after it.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -20,7 +23,10 @@ from cosim.tables.spec import TableProfile
 from grid_models.arrays import Floats, Matrix
 from grid_models.reuse import is_reusing, reused
 
-_BLOCK_TICKS, _BLOCK_VALUES = 500, 200_000
+#: The most ticks for which the profiles are evaluated at once.
+_BLOCK_TICKS = 500
+#: The most values in such a block, which bounds the memory on a large feeder.
+_BLOCK_VALUES = 200_000
 #: From this step on [s], drawing a stochastic profile takes long enough for a study to remember its values.
 _REMEMBERED_FROM_S = 10.0
 #: A study remembers so many profiles: enough for sun, wind and load, as they are and as they were planned.
@@ -28,10 +34,16 @@ _MOST_PROFILES_KEPT = 6
 
 
 class WeatherSource:
-    """Evaluates the profiles a block of ticks at a time. Ticks may be left out, but not gone back to."""
+    """The source of a scenario's exogenous inputs [p.u.]. Ticks may be left out, but not gone back to.
+
+    Args:
+        scenario: the scenario whose profiles are evaluated, a block of ticks at a time.
+        load_noise: whether variability that is added to the profiles reaches the loads too.
+    """
 
     def __init__(self, scenario: Scenario, *, load_noise: bool = True) -> None:
-        self._scenario, self._step_s = scenario, scenario.settings.time.step_s
+        self._scenario = scenario
+        self._step_s = scenario.settings.time.step_s
         controller = scenario.settings.controller
         horizon_s = controller.horizon_s(self._step_s) if controller.forecast == "lookahead" else 0.0
         self._ahead_ticks = horizon_s / self._step_s
@@ -52,10 +64,11 @@ class WeatherSource:
         self._factors = load_factors(scenario.settings, scenario.grid.true.n_buses)
 
     def at(self, tick: int) -> tuple[Weather, Weather]:
-        """The weather at a tick, and at the horizon after it. The second knows of no event that has yet to happen."""
+        """Return the inputs at a tick, and at the horizon after it. The second knows of no coming event."""
         while tick >= self._stop:
             self._fill(self._stop)
-        now, ahead = tick - self._first, tick + self._stop - 2 * self._first
+        now = tick - self._first
+        ahead = tick + self._stop - 2 * self._first
         if self._stated is None:
             return self._row(now), self._row(ahead)
         stated, outlook = (
@@ -73,20 +86,26 @@ class WeatherSource:
     def _row(self, row: int) -> Weather:
         weather = Weather(self._resource[row], self._block["load_p"][row], self._block["load_q"][row])
         if self._generation_varies:
-            weather.surplus, weather.surplus_q = self._block["surplus"][row], self._block["surplus_q"][row]
+            weather.surplus = self._block["surplus"][row]
+            weather.surplus_q = self._block["surplus_q"][row]
         return weather
 
     def _fill(self, first: int) -> None:
-        """A block ends at the next event, so one load factor holds throughout it."""
-        scenario, states = self._scenario, self._scenario.timeline.states
-        self._first, self._stop = first, min([first + self._block_ticks, *(tick for tick in states if tick > first)])
+        """Evaluate the block from tick `first` on. It ends at the next event, so one load factor holds throughout."""
+        scenario = self._scenario
+        states = self._scenario.timeline.states
+        self._first = first
+        self._stop = min([first + self._block_ticks, *(tick for tick in states if tick > first)])
         ticks = np.arange(first, self._stop)
         times = np.concatenate([ticks, ticks + self._ahead_ticks]) * self._step_s
         times = np.maximum(times - scenario.settings.timing.lead_in_s, 0)
-        feeder, fleet = scenario.grid.true, scenario.fleet
-        resource, load = np.zeros((len(times), len(fleet))), np.zeros((len(times), feeder.n_buses))
+        feeder = scenario.grid.true
+        fleet = scenario.fleet
+        resource = np.zeros((len(times), len(fleet)))
+        load = np.zeros((len(times), feeder.n_buses))
         for source, trajectory in self._trajectories:
-            (load if source.use == "load" else resource)[:, source.members] = trajectory(times)
+            filled = load if source.use == "load" else resource
+            filled[:, source.members] = trajectory(times)
         factor = scenario.settings.grid.load_scale * states[max(tick for tick in states if tick <= first)].load_factor
         load *= factor
         self._block: dict[Quantity, Matrix] = {
@@ -103,8 +122,9 @@ class WeatherSource:
 
 
 def _as_planned(scenario: Scenario) -> Scenario:
-    """Without what nobody could know of loads that are not metered: their noise, and the steps of the events."""
-    settings, timeline = scenario.settings, scenario.timeline
+    """Return a scenario without what nobody could know of unmetered loads: their noise, and the events' load steps."""
+    settings = scenario.settings
+    timeline = scenario.timeline
     sources = [
         replace(source, profile=source.profile.model_copy(update={"noise": 0.0}))
         if isinstance(source.profile, StochasticProfile)
@@ -119,7 +139,9 @@ def _as_planned(scenario: Scenario) -> Scenario:
 
 
 def _trajectory(scenario: Scenario, source: ProfileUse) -> ProfileCurve:
-    profile, settings = source.profile, scenario.settings
+    """Return the curve over time of one use of a profile."""
+    profile = source.profile
+    settings = scenario.settings
     if isinstance(profile, ConstantProfile):
         return SeriesCurve(np.array([0.0, 1.0]), np.full(2, profile.value))
     if not isinstance(profile, StochasticProfile):

@@ -1,4 +1,7 @@
-"""A feeder's branches as two-ports, and what joins each bus to earth."""
+"""The parts of the bus admittance matrix of a balanced feeder: each branch as a two-port, and each bus's shunt.
+
+A branch is an ideal transformer at its from end, followed by a π section. All admittances are in p.u.
+"""
 
 from typing import NamedTuple
 
@@ -19,7 +22,10 @@ class TwoPorts(NamedTuple):
 
 
 def two_ports(topology: Topology, *, shunts: bool = True) -> TwoPorts:
-    """Every branch's admittances, with or without its shunt halves.
+    """Return every branch's two-port admittances in a `topology`, with or without its shunt halves.
+
+    With the series admittance y and the complex ratio t, the series part is ff = y/|t|², ft = −y/t*, tf = −y/t and tt =
+    y.
 
     They are zero where a branch is not active. An ideal switch has zeros too: its current does not follow from
     voltages. With `shunts`, a branch that hangs on one bus has its charging admittance as `ff` or `tt`.
@@ -32,7 +38,7 @@ def two_ports(topology: Topology, *, shunts: bool = True) -> TwoPorts:
 
 
 def shunt_admittance(topology: Topology) -> Complexes:
-    """The admittance to earth at each bus, the ends of its branches included."""
+    """Return the admittance to earth at each bus [p.u.], with that of the ends of its branches."""
     feeder = topology.feeder
     at_from, at_to = _end_shunts(topology)
     total = feeder.shunt_g + 1j * feeder.shunt_b
@@ -42,29 +48,31 @@ def shunt_admittance(topology: Topology) -> Complexes:
 
 
 def shunt_injection(topology: Topology, voltage: Floats) -> tuple[Floats, Floats]:
-    """The P and Q that the shunts inject at the given voltages."""
+    """Return the P = −G·V² and Q = B·V² that each bus's shunts inject at its `voltage`, all in p.u."""
     admittance = shunt_admittance(topology)
     return -admittance.real * voltage**2, admittance.imag * voltage**2
 
 
 def _impedances(feeder: Feeder) -> tuple[Complexes, Complexes]:
-    """Each branch's series impedance, as its from end and its to end see it."""
+    """Return each branch's series impedance, as its from end and its to end see it."""
     forward = feeder.r + 1j * feeder.x
     return forward, forward + feeder.r_asym + 1j * feeder.x_asym
 
 
 def _series(feeder: Feeder, used: Flags) -> TwoPorts:
+    """Return the two-ports of the `used` branches, with no shunts."""
     y_from, y_to = (np.divide(1, z, out=np.zeros_like(z), where=used & (z != 0)) for z in _impedances(feeder))
     turns = feeder.ratio * np.exp(1j * feeder.shift_rad)
     return TwoPorts(ff=y_from / (turns * turns.conj()), ft=-y_from / turns.conj(), tf=-y_to / turns, tt=y_to)
 
 
 def _end_shunts(topology: Topology) -> tuple[Complexes, Complexes]:
-    """What each branch adds to earth at its from bus, and at its to bus."""
+    """Return the admittance to earth that each branch adds at its from bus, and at its to bus."""
     feeder = topology.feeder
     half_from = (feeder.g + 1j * feeder.b) / 2
     half_to = half_from + (feeder.g_asym + 1j * feeder.b_asym) / 2
-    at_from, at_to = np.where(topology.active, half_from, 0j), np.where(topology.active, half_to, 0j)
+    at_from = np.where(topology.active, half_from, 0j)
+    at_to = np.where(topology.active, half_to, 0j)
 
     # The far half of a hanging branch is charged through the series impedance.
     z_from, z_to = _impedances(feeder)
@@ -79,11 +87,12 @@ def _end_shunts(topology: Topology) -> tuple[Complexes, Complexes]:
 
 
 def _hanging(topology: Topology) -> tuple[Flags, Flags]:
-    """The branches that only their from bus charges, and those that only their to bus does.
+    """Flag the branches that only their from bus charges, and those that only their to bus does.
 
     The other end is at an open switch or, as pandapower has it for lines alone, at a bus that is out of service.
     """
-    feeder, closed = topology.feeder, topology.closed
+    feeder = topology.feeder
+    closed = topology.closed
     closed_line = closed & (feeder.kind == BranchKind.LINE)
 
     def hangs_on(near: np.ndarray, far: np.ndarray) -> Flags:

@@ -1,4 +1,7 @@
-"""What adopted units do by their feeder's own rules, when no controller acts on them."""
+"""What the units taken from a feeder's own file do by its rules, when no controller acts on them.
+
+Their powers are worked out as a table before the run. The plant writes them over what the devices deliver.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,11 +13,12 @@ from grid_models.arrays import Flags, Floats, Ints, Matrix
 if TYPE_CHECKING:  # it loads Numba, which reading an archive does without
     from grid_models.network.devices import Devices
 
+#: Times closer than this [s] count as the same, so that round-off never picks the row before.
 _ROUND_OFF_S = 1e-6
 
 
 def row_at(times_s: Floats, time_s: float) -> int:
-    """The last row that is not after a time."""
+    """Return the last row of the rising `times_s` that is not after `time_s`."""
     return int(np.searchsorted(times_s, time_s + _ROUND_OFF_S)) - 1
 
 
@@ -26,6 +30,7 @@ class Multiples(NamedTuple):
     factors: Floats
 
     def written_over(self, others: Floats, row: Floats, online: Flags) -> Floats:
+        """Return a copy of `others`, in which those of these units that are `online` follow a table's `row`."""
         values = others.copy()
         values[self.units] = self.factors * row[self.columns]
         return np.where(online, values, others)
@@ -33,6 +38,8 @@ class Multiples(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dispatch:
+    """The P, Q and stored energy over time of the units that follow their feeder's own rules."""
+
     time_s: Floats
     values: Matrix  #: a row for each time, and one after the run
     p: Multiples
@@ -40,7 +47,7 @@ class Dispatch:
     energy: Multiples  #: as a step begins
 
     def overrule(self, devices: "Devices", time_s: float, online: Flags) -> None:
-        """In place of what the devices made of their setpoints in the step at a time."""
+        """Replace what the `online` units made of their setpoints, in the step at `time_s`, by the table's values."""
         row = row_at(self.time_s, time_s)
         devices.p = self.p.written_over(devices.p, self.values[row], online)
         devices.q = self.q.written_over(devices.q, self.values[row], online)

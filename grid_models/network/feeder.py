@@ -1,4 +1,7 @@
-"""A network as plain arrays."""
+"""The network model: a feeder's buses and branches as plain arrays in p.u.
+
+Every reader makes a `Feeder`, and the linear models, the AC solvers and the controllers all work from one.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -98,9 +101,16 @@ class Feeder:
 
     @classmethod
     def from_lines(cls, lines: Sequence[tuple[int, int, float, float]], *, kv: float, base_mva: float) -> "Feeder":
-        """An unloaded feeder from `(from bus, to bus, r [Ω], x [Ω])` rows, with buses 0 to N − 1, fed at bus 0."""
+        """Return an unloaded feeder with buses 0 to N − 1, which is fed at bus 0.
+
+        Args:
+            lines: a row `(from bus, to bus, r [Ω], x [Ω])` for each line.
+            kv: the rated voltage between phases.
+            base_mva: the base of the per-unit system.
+        """
         start, end, r_ohm, x_ohm = np.array(lines, dtype=float).T
-        n, count = int(max(start.max(), end.max())) + 1, len(lines)
+        n = int(max(start.max(), end.max())) + 1
+        count = len(lines)
         source = np.arange(n) == 0
         zeros: dict[str, Any] = {name: np.zeros(count) for name in ("g", "b", "shift_rad")}
         zeros |= {name: np.zeros(n) for name in ("load_p", "load_q", "fixed_p", "fixed_q", "shunt_g", "shunt_b")}
@@ -158,12 +168,13 @@ class Feeder:
         if self.phases is not None:
             devices = {name: device for device, name in enumerate(taps.name)}
             return np.array([devices.get(name, -1) for name in self.phases.element_name])[self.phases.element]
-        device, of_ratio = np.full(self.n_branches, -1), taps.quantity == TAPPED.index("ratio")
+        device = np.full(self.n_branches, -1)
+        of_ratio = taps.quantity == TAPPED.index("ratio")
         device[taps.place[of_ratio]] = taps.device[of_ratio]
         return device
 
     def at_taps(self, positions: Floats | Sequence[float] | None) -> "Feeder":
-        """The feeder with its `taps` at these positions. None leaves them where they are."""
+        """Return the feeder with its `taps` at these positions. None leaves them where they are."""
         if positions is None:
             return self
         positions = np.array(positions, dtype=float)
@@ -180,15 +191,19 @@ class Feeder:
 
     @cached_property
     def memo(self) -> Memo:
-        """For the structure of an unbalanced feeder, which is slow to work out and the same at any taps."""
+        """The cache for an unbalanced feeder's structure, which is slow to work out and the same at any taps."""
         return Memo()
 
     def with_generation(self, p: Floats, q: Floats) -> "Feeder":
-        """The feeder with other uncontrolled generation. A bus's change goes to its generators' legs, or its loads'."""
+        """Return the feeder with another uncontrolled generation `p` and `q` at each bus [p.u.].
+
+        On an unbalanced feeder, a bus's change goes to its generators' legs, or to its loads' if it has none.
+        """
         changed = replace(self, fixed_p=p, fixed_q=q)
         if self.phases is None:
             return changed
-        legs, change = self.phases.legs, p - self.fixed_p + 1j * (q - self.fixed_q)
+        legs = self.phases.legs
+        change = p - self.fixed_p + 1j * (q - self.fixed_q)
         total = np.bincount(legs.bus, abs(legs.fixed), self.n_buses)[legs.bus]
         share = np.divide(abs(legs.fixed), total, out=legs.share_p.copy(), where=total > 0)
         legs = replace(legs, fixed=legs.fixed + share * change[legs.bus])
@@ -220,7 +235,7 @@ class Feeder:
         return np.arange(self.n_buses) if self.phases is None else self.phases.bus_anchor
 
     def positions(self) -> dict[int, int]:
-        """The position of each bus number."""
+        """Return the position of each bus number."""
         return {bus: position for position, bus in enumerate(self.bus_id.tolist())}
 
     @cached_property
@@ -236,11 +251,11 @@ class Feeder:
         return told_apart(map("{}-{}".format, self.bus_id[self.from_bus], self.bus_id[self.to_bus]))
 
     def site_label(self, bus: int | np.integer) -> int | str:
-        """What people call the bus at a position, without its node."""
+        """Return what people call the bus at a position, without its node."""
         return self.bus_name[bus].partition(".")[0] if self.bus_name else int(self.bus_id[bus])
 
     def named(self, bus: int | str) -> list[int]:
-        """The position of a bus, if there is one. On an unbalanced feeder, `675` is all the nodes such as `675.1`."""
+        """Return the positions that a bus's name stands for. On an unbalanced feeder, `675` is all of its nodes."""
         return self._named.get(str(bus).strip().lower(), [])
 
     @cached_property
@@ -253,27 +268,29 @@ class Feeder:
         return named
 
     def branches_between(self, one: int | str, other: int | str) -> Ints:
-        """The branches that join two buses, in either direction. The conductors of a line all count, if one does."""
+        """Return the branches that join two buses, in either direction, with all conductors of their lines."""
         ends = np.array([self.from_bus, self.to_bus])
-        at_one, at_other = np.isin(ends, self.named(one)), np.isin(ends, self.named(other))
+        at_one = np.isin(ends, self.named(one))
+        at_other = np.isin(ends, self.named(other))
         return self.whole_lines(np.flatnonzero((at_one & at_other[::-1]).any(axis=0)))
 
     def whole_lines(self, branches: Ints | list[int]) -> Ints:
-        """Some branches, with the other conductors of their lines."""
+        """Return some branches together with the other conductors of their lines."""
         line_of = self.line_of
         return np.flatnonzero(np.isin(line_of, line_of[np.array(branches, dtype=np.int64)]))
 
 
 def _with(frozen: T, **changes: Any) -> T:
-    """As `dataclasses.replace`, in a tenth of the time: nothing is checked, and cached properties stay."""
+    """Do as `dataclasses.replace` in a tenth of the time: nothing is checked, and cached properties stay."""
     twin = object.__new__(type(frozen))
     vars(twin).update(vars(frozen), **changes)
     return twin
 
 
 def told_apart(names: Iterable[str]) -> list[str]:
-    """The names, with `#2` on the second of a kind, such as a parallel line."""
-    seen, distinct = Counter[str](), []
+    """Return the names, with `#2` on the second of a kind, such as a parallel line."""
+    seen = Counter[str]()
+    distinct = []
     for name in names:
         seen[name] += 1
         distinct.append(f"{name}#{seen[name]}" if seen[name] > 1 else name)

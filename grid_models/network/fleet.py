@@ -1,4 +1,8 @@
-"""The rated data of the controlled units."""
+"""The rated data of the DERs, which are called *units* here.
+
+A `Unit` is one nameplate, in kW and kWh. A `Fleet` has all of them as arrays in p.u., for the plant and the
+controllers.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +17,7 @@ from grid_models.network.feeder import Feeder
 
 SECONDS_PER_HOUR = 3600.0
 _NONE: Any = None  # the default of an array that is filled in later
+#: The fields of a `Unit` that grow with its size.
 _SIZES = ("rating_kw", "inverter_kva", "max_kw", "inject_kvar", "absorb_kvar", "q_from_kw", "full_q_from_kw", "min_kw")
 
 
@@ -54,7 +59,7 @@ class Unit:
     commanded: bool = True  #: whether it has a link; without one it ignores its setpoints
 
     def scaled(self, by: float) -> "Unit":
-        """A PV unit, wind unit or load of another size."""
+        """Return a PV unit, wind unit or load that is `by` times as large."""
         return replace(self, **{name: getattr(self, name) * by for name in _SIZES})
 
 
@@ -108,12 +113,14 @@ class Fleet:
 
     @classmethod
     def of(cls, units: Sequence[Unit], feeder: Feeder) -> "Fleet":
-        """Place units on a feeder, in its per-unit system."""
+        """Return the fleet of some `units` on a `feeder`, in its per-unit system."""
 
         def column(field: str, base: float = 1.0) -> Floats:
             return np.array([getattr(unit, field) for unit in units], dtype=float) / base
 
-        position, kw, kwh = feeder.positions(), feeder.base_kw, feeder.base_kw / SECONDS_PER_HOUR
+        position = feeder.positions()
+        kw = feeder.base_kw
+        kwh = feeder.base_kw / SECONDS_PER_HOUR
         return cls(
             name=tuple(unit.name for unit in units),
             type=tuple(unit.type for unit in units),
@@ -153,7 +160,7 @@ class Fleet:
 
     @property
     def size(self) -> Floats:
-        """The rating; of a battery, the larger of its two."""
+        """Each unit's rating [p.u.]. For a battery it is the larger of the charging and the discharging power."""
         return np.maximum(self.rating, self.charge)
 
     @cached_property
@@ -187,7 +194,7 @@ class Fleet:
         return np.where(self.is_load, -self.rating, self.rating * self.is_generator)
 
     def dispatched(self, *kinds: str) -> Flags:
-        """The batteries whose `dispatch` is one of these."""
+        """Flag the batteries whose `dispatch` is one of these."""
         return self.storage & np.array([kind in kinds for kind in self.dispatch], dtype=bool)
 
     @property
@@ -212,9 +219,12 @@ class Fleet:
 
 
 def kept_energy(gained: Floats, last_given: Floats, charge_efficiency: Floats, discharge_efficiency: Floats) -> Floats:
-    """What each battery took from the feeder and still holds when a run ends.
+    """Return the energy that each battery took from the feeder and still holds when a run ends.
 
-    It had `gained` so much when the last step began, and gave the energy `last_given` in that step.
+    Args:
+        gained: how much more it held when the last step began than at the start.
+        last_given: the energy that it gave in that step, in the same unit; negative if it charged.
+        charge_efficiency, discharge_efficiency: as shares.
     """
     spent = np.where(last_given < 0, last_given * charge_efficiency, last_given / discharge_efficiency)
     return np.maximum(gained - spent, 0.0) / charge_efficiency
@@ -225,6 +235,7 @@ def _reserve_kwh(unit: Unit) -> float:
 
 
 def _radius_kva(unit: Unit) -> float:
+    """Return the radius of a unit's capability circle, which is infinite if it keeps a box."""
     if unit.capability not in ("box", "circle"):
         raise ValueError(f"{unit.name}: capability must be box or circle, not {unit.capability!r}")
     if unit.capability == "box":

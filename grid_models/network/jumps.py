@@ -10,11 +10,12 @@ import numpy as np
 from grid_models.arrays import Floats, Ints
 from grid_models.network.phases import NONE, Phases
 
+#: A jump of less than this share of a load's rated power is only round-off.
 _LEAST_JUMP = 1e-9
 
 
 class Jumps(NamedTuple):
-    """Those of the legs that lie across their bus's own voltage."""
+    """The jumping loads whose legs lie across their bus's own voltage, with an entry for each leg."""
 
     leg: Ints
     bus: Ints
@@ -24,7 +25,10 @@ class Jumps(NamedTuple):
 
 
 def jumps(phases: Phases) -> Jumps:
-    legs, curves, gauges = phases.legs, np.asarray(phases.curves).view(np.recarray), phases.gauges
+    """Return the loads of an unbalanced network whose P or Q is not continuous at an edge of their band."""
+    legs = phases.legs
+    curves = np.asarray(phases.curves).view(np.recarray)
+    gauges = phases.gauges
 
     def inside(v: Floats) -> Floats:
         return curves.impedance * v**2 + curves.current * v + curves.rest * v**curves.exponent
@@ -32,11 +36,10 @@ def jumps(phases: Phases) -> Jumps:
     size = abs(inside(curves.v_min) - curves.at_min) + abs(inside(curves.v_max) - curves.above * curves.v_max**2)
     jumping = np.append(size > _LEAST_JUMP, False)
     leg = np.flatnonzero((legs.curve_p != NONE) & (jumping[legs.curve_p] | jumping[legs.curve_q]))
-    own = (
-        np.sort([legs.one[leg], legs.other[leg]], axis=0)
-        == np.sort([gauges.one, gauges.other], axis=0)[:, legs.bus[leg]]
-    )
-    leg = leg[own.all(axis=0)]
-    bus, curve = legs.bus[leg], legs.curve_p[leg]
+    leg_nodes = np.sort([legs.one[leg], legs.other[leg]], axis=0)
+    bus_nodes = np.sort([gauges.one, gauges.other], axis=0)[:, legs.bus[leg]]
+    leg = leg[(leg_nodes == bus_nodes).all(axis=0)]
+    bus = legs.bus[leg]
+    curve = legs.curve_p[leg]
     rated_pu = legs.rated_pu[leg] * gauges.weight[bus]
     return Jumps(leg, bus, gauges.weight[bus], rated_pu * curves.v_min[curve], rated_pu * curves.v_max[curve])

@@ -1,10 +1,11 @@
-"""Results that are worth keeping, in bounded memory."""
+"""A small cache of the least recently used kind, in which a `Feeder` keeps results that are slow to work out."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+#: How many results are kept. It bounds the memory in a run that passes through many switch states.
 _MOST_RESULTS = 8
 
 
@@ -18,6 +19,7 @@ class Memo:
         return Memo, ()
 
     def get(self, key: Hashable, work_out: Callable[[], T]) -> T:
+        """Return the result that is kept under `key`, or else call `work_out` for it and keep it."""
         if (result := self._results.pop(key, None)) is None:
             result = work_out()
         self._results[key] = result

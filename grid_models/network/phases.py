@@ -73,14 +73,14 @@ class Legs:
 
     @classmethod
     def constant(cls, one: Ints, other: Ints, bus: Ints, share: Floats) -> "Legs":
-        """Legs that have no load or generator of the script's."""
+        """Return legs of constant power, which have no load or generator of the script's."""
         none = np.full(len(bus), NONE)
         return cls(one, other, bus, share, share, np.zeros(len(bus), dtype=complex), np.ones(len(bus)), none, none)
 
 
 @dataclass(frozen=True, eq=False)
 class Gauges:
-    """A bus's voltage is the sum over its gauges of weight·|V(one) − V(other)|."""
+    """How each bus's voltage is read from the nodes: it is the sum over its gauges of weight·|V(one) − V(other)|."""
 
     one: Ints
     other: Ints
@@ -130,20 +130,21 @@ class Phases:
         return np.unique(self.element, return_index=True)[1]
 
     def with_live_terminals(self, live: Flags) -> Flags:
-        """A terminal is live when all its phases are."""
-        gauges, of_node = self.gauges, np.append(np.append(live, True)[self.node_bus], True)
+        """Return the flags of the `live` buses, with each terminal live only if all its phases are."""
+        gauges = self.gauges
+        of_node = np.append(np.append(live, True)[self.node_bus], True)
         dead_gauges = np.bincount(gauges.bus, ~(of_node[gauges.one] & of_node[gauges.other]), len(live))
         return np.where(self.terminal, dead_gauges == 0, live)
 
 
 def selected(table: T, rows: np.ndarray) -> T:
-    """Some rows of a dataclass of arrays."""
+    """Return some rows of a dataclass of arrays."""
     columns: Any = table
     return replace(columns, **{field.name: getattr(table, field.name)[rows] for field in fields(columns)})
 
 
 def joined(table: T, *others: T) -> T:
-    """The rows of several dataclasses of arrays."""
+    """Return the rows of several dataclasses of arrays, one after the other."""
     columns: Any = table
     names = [field.name for field in fields(columns)]
     return replace(columns, **{name: np.concatenate([getattr(t, name) for t in (table, *others)]) for name in names})

@@ -1,4 +1,7 @@
-"""Where a feeder's buses are, for people: on a map, along the lines, on which phase, and as sites for units."""
+"""Where a feeder's buses are: on a map, along the lines, on which phase, and as sites for new units.
+
+Plots and reports use the first three, and a scenario's `spread` uses the last.
+"""
 
 from dataclasses import replace
 
@@ -13,18 +16,24 @@ from grid_models.network.topology import Topology
 
 
 def coordinates(feeder: Feeder) -> Complexes:
-    """Each bus's x + jy; NaN where the feeder's source gives none."""
+    """Return each bus's map coordinates as x + jy, with NaN where the feeder's source gives none."""
     if (phases := feeder.phases) is None:
         return np.full(feeder.n_buses, np.nan, dtype=complex)
     return (phases.site_x + 1j * phases.site_y)[phases.bus_site]
 
 
 def distances(topology: Topology) -> tuple[Floats, str]:
-    """From the substation, and their unit: km if a script gives most of its lines a length, or else a count."""
-    feeder, phases = topology.feeder, topology.feeder.phases
-    length, unit = (~feeder.ideal).astype(float), "branches"
+    """Return each bus's distance from its substation, and the unit of that.
+
+    The unit is km if a script gives most of its lines a length. Otherwise the distance is a count of lines or branches.
+    """
+    feeder = topology.feeder
+    phases = topology.feeder.phases
+    length = (~feeder.ideal).astype(float)
+    unit = "branches"
     if phases is not None:
-        km, is_line = phases.element_km[phases.element], feeder.kind == BranchKind.LINE
+        km = phases.element_km[phases.element]
+        is_line = feeder.kind == BranchKind.LINE
         in_km = 2 * np.isfinite(km).sum() > is_line.sum()
         length, unit = (np.nan_to_num(km), "km") if in_km else (is_line.astype(float), "lines")
     distance = np.zeros(feeder.n_buses)
@@ -34,7 +43,10 @@ def distances(topology: Topology) -> tuple[Floats, str]:
 
 
 def phase_names(topology: Topology) -> np.ndarray:
-    """Empty on a balanced feeder. The two halves of a split-phase service count as the phase that feeds them."""
+    """Return the name of each bus's phase, which is empty on a balanced feeder.
+
+    The two halves of a split-phase service count as the phase that feeds them.
+    """
     if (phases := topology.feeder.phases) is None:
         return np.full(topology.feeder.n_buses, "", dtype=object)
     names = np.array([name.partition(".")[2] for name in topology.feeder.bus_name], dtype=object)
@@ -46,7 +58,13 @@ def phase_names(topology: Topology) -> np.ndarray:
 
 
 def sites_for(unit: Unit, feeder: Feeder, among: str) -> dict[int, int | str]:
-    """The numbers and names of the buses that a `spread` may choose: those that can take the unit, but substations."""
+    """Return the numbers and names of the buses that a `spread` may choose. A substation is never among them.
+
+    Args:
+        unit: the unit to place. A bus must have the phases and the earthing that it needs.
+        feeder: the feeder to place it on.
+        among: with "customers", only buses that have a load count.
+    """
     usable = np.flatnonzero(feeder.in_service & ~feeder.source)
     if among == "customers":
         usable = usable[_has_customer(unit, feeder)[usable]]
@@ -63,7 +81,9 @@ def sites_for(unit: Unit, feeder: Feeder, among: str) -> dict[int, int | str]:
 
 
 def _has_customer(unit: Unit, feeder: Feeder) -> Flags:
-    """The live buses with a load. On an unbalanced feeder, that is on one of the unit's phases, and all nodes count."""
+    """Flag the live buses with a load. On an unbalanced feeder, flag all nodes of a bus with a load on the unit's
+    phases.
+    """
     served = customers(feeder, np.zeros(0, dtype=np.int64)) & Topology(feeder, feeder.closed).live
     if (phases := feeder.phases) is None:
         return served

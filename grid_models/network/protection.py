@@ -1,4 +1,8 @@
-"""The voltage protection in each inverter: it trips the unit, waits for a normal voltage, and brings it back."""
+"""The over- and undervoltage protection in each inverter, by IEEE 1547, VDE-AR-N 4105 or AS/NZS 4777.2.
+
+It trips the unit, waits for a normal voltage, and ramps the unit back up. The plant calls it at each tick of a timed
+run.
+"""
 
 import math
 from dataclasses import replace
@@ -12,32 +16,42 @@ from grid_models.network.feeder import Feeder
 from grid_models.network.fleet import Fleet
 from grid_models.network.terminals import nodes_behind
 
-_MEAN_S, _MEAN_PARTS = 600.0, 200  # the moving mean is kept in so many parts, whatever the step
+#: The length of the moving mean [s]: the standards' ten minutes.
+_MEAN_S = 600.0
+#: The moving mean is kept in at most about so many parts, so that short steps take no more memory.
+_MEAN_PARTS = 200
+#: Times closer than this [s] count as the same. It is above the round-off in a sum of steps.
 _SAME_TIME_S = 1e-7
 
-NOMINAL_V = 230.0  #: to neutral, of low-voltage networks in Europe and Australia
-IN_VOLTS = ("vde4105", "as4777")  #: the standards whose settings are volts, and which are kept here in p.u. of that
-_SAME_SYSTEM = 0.12  # as a share: such networks are modelled on bases from 380 V to 440 V between phases
+#: The voltage to neutral [V] of low-voltage networks in Europe and Australia.
+NOMINAL_V = 230.0
+#: The standards whose settings are in volts. They are kept here in p.u. of `NOMINAL_V`.
+IN_VOLTS = ("vde4105", "as4777")
+#: The share by which a base voltage may differ from that. Such networks are modelled at 380 to 440 V between phases.
+_SAME_SYSTEM = 0.12
 
 
 class Stage(NamedTuple):
-    """It trips once the voltage has been past `pu` for `after_s`."""
+    """One stage of a relay. It trips once the voltage has been past `pu` for `after_s`."""
 
     pu: float
     after_s: float
 
 
 class Standard(NamedTuple):
+    """A standard's settings for tripping and for reconnection."""
+
     over: tuple[Stage, Stage]
     under: tuple[Stage, Stage]
     mean_pu: float  #: it also trips when the mean over ten minutes is above this
     back_from_pu: float
     back_to_pu: float
-    back_after_s: float  #: between those two
+    back_after_s: float  #: how long the voltage must stay between those two before the unit reconnects
     ramp_s: float  #: from no power to the rating, once it is back
 
 
-_NEVER_OVER, _NEVER_UNDER = Stage(math.inf, 0.0), Stage(-math.inf, 0.0)
+_NEVER_OVER = Stage(math.inf, 0.0)
+_NEVER_UNDER = Stage(-math.inf, 0.0)
 
 #: docs/field.md gives the source of each.
 STANDARDS = {
@@ -78,11 +92,14 @@ def base_volts(feeder: Feeder) -> Floats:
 
 
 def is_nominally_230_v(volts: Floats) -> Flags:
+    """Flag the base voltages to neutral [V] that stand for a 230 V network."""
     return abs(volts / NOMINAL_V - 1) < _SAME_SYSTEM
 
 
 class Protection:
-    """A voltage lasts for its tick, and the relay acts from the next. Of several phases, the worst counts.
+    """The voltage relays of all the units of a `fleet` on a `feeder`, in ticks of `step_s`.
+
+    A voltage lasts for its tick, and the relay acts from the next. Of several phases, the worst counts.
 
     A standard in volts reads volts, whatever base the feeder's model has. On another voltage level, the inverter is
     taken to be behind a transformer of its own that gives it 230 V at 1 p.u.
@@ -93,42 +110,50 @@ class Protection:
         self._set = Standard._make(np.array(column) for column in zip(*standards, strict=True))
         self._over_pu, self._over_s = np.transpose(self._set.over)  # each with a row for a stage
         self._under_pu, self._under_s = np.transpose(self._set.under)
-        self._size, self._step_s = fleet.size, step_s
+        self._size = fleet.size
+        self._step_s = step_s
         nodes = [_nodes(feeder, bus) for bus in fleet.bus.tolist()]
-        self._nodes, self._starts = np.concatenate(nodes), np.cumsum([0, *map(len, nodes[:-1])])
+        self._nodes = np.concatenate(nodes)
+        self._starts = np.cumsum([0, *map(len, nodes[:-1])])
         volts = base_volts(feeder)[self._nodes]
         in_volts = np.repeat(np.isin(fleet.protection, IN_VOLTS), list(map(len, nodes))) & is_nominally_230_v(volts)
         self._to_own_pu = np.where(in_volts, volts / NOMINAL_V, 1.0)
         self._above_s, self._below_s = np.zeros((2, 2, len(fleet)))
-        self._normal_s, self._back_for_s = np.zeros(len(fleet)), np.full(len(fleet), np.inf)
+        self._normal_s = np.zeros(len(fleet))
+        self._back_for_s = np.full(len(fleet), np.inf)
         self._mean = _MovingMean(len(self._nodes), step_s) if np.isfinite(self._set.mean_pu).any() else None
         self.tripped: Flags = np.zeros(len(fleet), dtype=bool)  #: replaced at each tick, and never changed
 
     def restricted(self, now: Conditions) -> Conditions:
-        """What the units may give. The available power stays, since that is lost."""
+        """Return the units' limits under trips and ramps. The available power stays, so that it counts as lost."""
         ramping = self._back_for_s < self._set.ramp_s
         if not (self.tripped.any() or ramping.any()):
             return now
         on = ~self.tripped
         most = np.where(on, np.where(ramping, self._size * self._back_for_s / self._set.ramp_s, np.inf), 0.0)
-        p_min, p_max = np.maximum(now.p_min, -most), np.minimum(now.p_max, most)
+        p_min = np.maximum(now.p_min, -most)
+        p_max = np.minimum(now.p_max, most)
         return replace(now, p_min=p_min, p_max=p_max, q_min=now.q_min * on, q_max=now.q_max * on)
 
     def watch(self, voltage: Floats, running: Flags) -> None:
-        """Take a tick's voltages. A unit that is not `running` cannot trip."""
+        """Take a tick's bus voltages [p.u.], and trip or reconnect units. One that is not `running` cannot trip."""
         own = voltage[self._nodes] * self._to_own_pu
         limits = self._set
         step_s = self._step_s
-        highest, lowest = np.maximum.reduceat(own, self._starts), np.minimum.reduceat(own, self._starts)
-        above, below = (highest > self._over_pu) & running, (lowest < self._under_pu) & running
-        self._above_s, self._below_s = (self._above_s + step_s) * above, (self._below_s + step_s) * below
+        highest = np.maximum.reduceat(own, self._starts)
+        lowest = np.minimum.reduceat(own, self._starts)
+        above = (highest > self._over_pu) & running
+        below = (lowest < self._under_pu) & running
+        self._above_s = (self._above_s + step_s) * above
+        self._below_s = (self._below_s + step_s) * below
         due = above & (self._above_s > self._over_s - _SAME_TIME_S)
         due |= below & (self._below_s > self._under_s - _SAME_TIME_S)
         trips = due.any(axis=0)
         normal = (lowest >= limits.back_from_pu) & (highest <= limits.back_to_pu)
         if self._mean:
             high_mean = np.maximum.reduceat(self._mean.after(np.nan_to_num(own)), self._starts) > limits.mean_pu
-            trips, normal = trips | high_mean & running, normal & ~high_mean
+            trips = trips | high_mean & running
+            normal = normal & ~high_mean
         self._normal_s = (self._normal_s + step_s) * (normal & self.tripped)
         returns = self.tripped & (self._normal_s > limits.back_after_s - _SAME_TIME_S)
         self._back_for_s = np.where(returns, 0.0, self._back_for_s) + step_s
@@ -136,6 +161,7 @@ class Protection:
 
 
 def _nodes(feeder: Feeder, bus: int) -> np.ndarray:
+    """Return the buses whose voltages the relay of a unit at this bus reads."""
     if not feeder.terminal[bus]:
         return np.array([bus])
     nodes = np.flatnonzero(nodes_behind(feeder, np.arange(feeder.n_buses) == bus))
@@ -143,17 +169,22 @@ def _nodes(feeder: Feeder, bus: int) -> np.ndarray:
 
 
 class _MovingMean:
-    """Over ten minutes. Before the run, the voltage is taken to have been nominal."""
+    """The mean of some voltages over ten minutes. Before the run, they are taken to have been nominal."""
 
     def __init__(self, count: int, step_s: float) -> None:
         self._ticks_a_part = max(1, round(_MEAN_S / _MEAN_PARTS / step_s))
         self._parts = np.ones((max(1, round(_MEAN_S / (self._ticks_a_part * step_s))), count))
-        self._ticks, self._sum, self._mean = 0, np.zeros(count), np.ones(count)
+        self._ticks = 0
+        self._sum = np.zeros(count)
+        self._mean = np.ones(count)
 
     def after(self, voltage: Floats) -> Floats:
-        self._ticks, self._sum = self._ticks + 1, self._sum + voltage
+        """Take a tick's voltages [p.u.], and return the means."""
+        self._ticks = self._ticks + 1
+        self._sum = self._sum + voltage
         part, within = divmod(self._ticks, self._ticks_a_part)
         if within == 0:
             self._parts[part % len(self._parts)] = self._sum / self._ticks_a_part
-            self._sum, self._mean = np.zeros(len(voltage)), self._parts.mean(axis=0)
+            self._sum = np.zeros(len(voltage))
+            self._mean = self._parts.mean(axis=0)
         return self._mean

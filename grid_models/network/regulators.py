@@ -1,4 +1,8 @@
-"""The relays that move tap changers and switch capacitors: a dead band, a delay, and a count of the wear."""
+"""The control of on-load tap changers (OLTC), step regulators and switched capacitors.
+
+Each relay has a dead band and a delay. `TapControl` is what the plant calls, and it counts the wear. `Regulators` is
+the control of a balanced feeder; an OpenDSS script's is in `grid_models.ac.opendss`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,9 +14,12 @@ import numpy as np
 from grid_models.arrays import Complexes, Flags, Floats
 from grid_models.network.taps import Taps
 
-SAME_TIME_S = 1e-7  #: a tenth of the shortest step, and above the round-off in a sum of steps
-MOST_ROUNDS = 200  #: of moves in one row: several times any tap changer's range, so only hunting reaches it
-_QUICK_DELAYS = 4  # a move that is undone within so many delays did not settle anything
+#: Times closer than this [s] count as the same. It is a tenth of the shortest step, and above the round-off in a sum.
+SAME_TIME_S = 1e-7
+#: The most rounds of moves in one row. It is several times any tap changer's range, so only hunting reaches it.
+MOST_ROUNDS = 200
+#: A move that is undone within so many of the relay's delays is a quick reversal, and a sign of hunting.
+_QUICK_DELAYS = 4
 
 
 class Regulator(NamedTuple):
@@ -43,7 +50,7 @@ class Wear:
 
 
 class Timing(NamedTuple):
-    """Of a run's rows."""
+    """When a run's rows begin, how long each lasts, and whether each is an equilibrium."""
 
     start_s: float  #: since midnight, or since 1 January if the run has a date
     step_s: float
@@ -69,7 +76,7 @@ class TapControl(ABC):
         self._last_moves = [_LastMove()] * len(delays_s)
 
     def place(self, positions: Floats) -> None:
-        """Before the first row: start from these positions."""
+        """Start from these positions, with no wear. Call it before the first row."""
         self.positions = positions
         self.wear = tuple(Wear(position, position) for position in positions.tolist())
 
@@ -78,19 +85,28 @@ class TapControl(ABC):
         """Take in which branches carry power."""
 
     @abstractmethod
-    def begin_row(self, step_s: float) -> None: ...
+    def begin_row(self, step_s: float) -> None:
+        """Begin a row that lasts for `step_s`."""
 
     @abstractmethod
     def react(self, voltage: Floats, phasors: Complexes | None = None) -> bool:
-        """Answer a power flow, and tell whether `positions` changed. `phasors` are those of a `PowerFlowResult`."""
+        """Answer a power flow, and return whether `positions` changed.
+
+        Args:
+            voltage: the magnitude at each bus [p.u.].
+            phasors: those of a `PowerFlowResult`, for the relays that need them.
+        """
 
     def _record(self, positions: Floats, now_s: float, step_s: float) -> None:
         """Take new positions, and count the wear."""
         worn = list(self.wear)
         for device in np.flatnonzero(positions != self.positions).tolist():
-            position, wear, last = float(positions[device]), worn[device], self._last_moves[device]
+            position = float(positions[device])
+            wear = worn[device]
+            last = self._last_moves[device]
             change = position - float(self.positions[device])
-            moves, direction = wear.moves + max(round(abs(change)), 1), 1 if change > 0 else -1
+            moves = wear.moves + max(round(abs(change)), 1)
+            direction = 1 if change > 0 else -1
             wear = replace(wear, moves=moves, lowest=min(wear.lowest, position), highest=max(wear.highest, position))
             quick = last.reversed_quickly
             if direction == -last.direction:
@@ -99,12 +115,16 @@ class TapControl(ABC):
                 quick = now_s - last.time_s <= _QUICK_DELAYS * self._delays_s[device] + step_s
                 if quick and last.reversed_quickly:
                     wear = replace(wear, hunts=wear.hunts + 1, first_hunt_s=wear.first_hunt_s if wear.hunts else now_s)
-            worn[device], self._last_moves[device] = wear, _LastMove(direction, now_s, quick)
-        self.positions, self.wear = positions, tuple(worn)
+            worn[device] = wear
+            self._last_moves[device] = _LastMove(direction, now_s, quick)
+        self.positions = positions
+        self.wear = tuple(worn)
 
 
 @dataclass(slots=True)
 class _Relay:
+    """The state of one device's relay."""
+
     settings: Regulator
     positions: list[float]
     at: int  #: its place in `positions`
@@ -113,13 +133,14 @@ class _Relay:
     waited_s: float = 0.0
 
     def read(self, voltage: float) -> None:
-        """The wait starts again whenever the voltage has been in the band. A dead bus's NaN is in it."""
+        """Take a voltage [p.u.]. The wait starts again whenever it has been in the band, as a dead bus's NaN is."""
         settings = self.settings
         step = settings.raises * ((voltage < settings.low_pu) - (voltage > settings.high_pu))
         if not (self.enabled and 0 <= self.at + step < len(self.positions)):
             step = 0
         if step != self.wanted:
-            self.wanted, self.waited_s = step, 0.0
+            self.wanted = step
+            self.waited_s = 0.0
 
     @property
     def due_in_s(self) -> float:
@@ -153,10 +174,12 @@ class Regulators(TapControl):
 
     def begin_row(self, step_s: float) -> None:
         self._row_end_s += step_s
-        self._left_s, self._step_s, self._rounds = step_s, step_s, 0
+        self._left_s = step_s
+        self._step_s = step_s
+        self._rounds = 0
 
     def react(self, voltage: Floats, phasors: Complexes | None = None) -> bool:
-        """Run the clock to the next move or to the row's end."""
+        """Let time pass until the next move or the row's end, and return whether a device moved."""
         for relay in self._relays:
             relay.read(float(voltage[relay.settings.bus]))
         waiting = [relay for relay in self._relays if relay.wanted]
@@ -169,7 +192,8 @@ class Regulators(TapControl):
         for relay in waiting:
             relay.waited_s += passed_s
             if moving and relay.due_in_s < SAME_TIME_S:
-                relay.at, relay.waited_s = relay.at + relay.wanted, 0.0
+                relay.at = relay.at + relay.wanted
+                relay.waited_s = 0.0
         if moving:
             self._rounds += 1
             positions = np.array([relay.positions[relay.at] for relay in self._relays])

@@ -1,4 +1,7 @@
-"""What the positions of tap changers and switched capacitors do to a feeder."""
+"""What the positions of on-load tap changers (OLTC) and switched capacitors do to a feeder's arrays.
+
+`Feeder.at_taps` applies this table. `regulators.py` decides when the positions change.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -39,18 +42,25 @@ class Taps:
         return len(self.name)
 
     def settings(self, device: int) -> Floats:
-        """A device's positions, in rising order."""
+        """Return the positions that a device can take, in rising order."""
         return np.unique(self.setting[self.device == device])
 
     def changes(self, positions: Floats, name: str, size: int) -> Floats:
-        """What to add to one of the arrays `TAPPED`, to take it from `position` to these positions."""
-        new, old = self.setting == positions[self.device], self.setting == self.position[self.device]
+        """Return what to add to one of the feeder's arrays, to take it from `position` to other positions.
+
+        Args:
+            positions: each device's new position.
+            name: the array, which is one of `TAPPED`.
+            size: its length.
+        """
+        new = self.setting == positions[self.device]
+        old = self.setting == self.position[self.device]
         of_array = self.quantity == TAPPED.index(name)
         signed = self.change * (new.astype(float) - old)
         return np.bincount(self.place[of_array], signed[of_array], size).astype(float)
 
     def check(self, positions: Floats) -> None:
-        """Raise ValueError unless each device has its position."""
+        """Raise ValueError unless there is one position for each device, and the device can take it."""
         if positions.shape != (len(self),):
             raise ValueError(f"the feeder has {len(self)} tap position(s), not {positions.size}")
         for device, position in enumerate(positions.tolist()):

@@ -1,4 +1,7 @@
-"""Connecting units to an unbalanced feeder, on any of a bus's phases, in wye or in delta."""
+"""The connection of units to an unbalanced feeder, on any of a bus's phases, in wye or in delta.
+
+A unit whose power enters at several nodes gets a *terminal*, which is one more bus. `phases.py` explains the terms.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,13 +20,19 @@ Leg = tuple[int, int]  #: two nodes
 
 
 def legs_of(unit: Unit, phases: Phases) -> list[Leg]:
-    """Where a unit's power enters, in equal parts. Raises `FeederError` if its bus cannot take it so."""
+    """Return the pairs of nodes at which a unit's power enters, in equal parts.
+
+    Raises:
+        FeederError: if its bus lacks the phases or the earthing for that connection.
+    """
     site = phases.bus_site[unit.bus]
-    at_site, name = np.flatnonzero(phases.node_site == site), phases.site_name[site]
+    at_site = np.flatnonzero(phases.node_site == site)
+    name = phases.site_name[site]
     node = {int(phases.node_number[each]): int(each) for each in at_site if phases.node_bus[each] != NONE}
     if missing := [phase for phase in unit.phases if phase not in node]:
         raise FeederError(f"bus {name} has no phase {missing[0]}; it has {', '.join(map(str, node))}")
-    nodes, earthed = [node[phase] for phase in unit.phases or node], phases.site_earthed[site]
+    nodes = [node[phase] for phase in unit.phases or node]
+    earthed = phases.site_earthed[site]
     if not earthed and (unit.connection == "wye" or len(nodes) == 1):
         raise FeederError(
             f"nothing earths bus {name}, so a unit goes between phases there, as in phases: [1, 2], connection: delta"
@@ -37,14 +46,14 @@ def legs_of(unit: Unit, phases: Phases) -> list[Leg]:
 
 
 def connect(feeder: Feeder, units: Sequence[Unit]) -> tuple[Feeder, list[int]]:
-    """The feeder with the terminals that the units need, and the number of the bus that takes each unit's power."""
+    """Return the feeder with the terminals that the units need, and the bus that takes each unit's power."""
     if (phases := feeder.phases) is None:
         return feeder, [unit.bus for unit in units]
     return _connect(feeder, phases, [legs_of(unit, phases) for unit in units])
 
 
 def connect_across(feeder: Feeder, buses: Ints) -> tuple[Feeder, list[int]]:
-    """The same for injections across the own voltages of some buses, whatever their loads' connection."""
+    """Return what `connect` does, for injections across some buses' own voltages, whatever their loads' legs."""
     if (phases := feeder.phases) is None:
         return feeder, buses.tolist()
     return _connect(feeder, phases, [[(int(phases.gauges.one[b]), int(phases.gauges.other[b]))] for b in buses])
@@ -64,9 +73,11 @@ def _connect(feeder: Feeder, phases: Phases, connections: list[list[Leg]]) -> tu
 
 
 def _plain_buses(phases: Phases) -> dict[frozenset[frozenset[int]], int]:
-    """The buses that take all their power across their own voltage, by that leg."""
-    legs, gauges = phases.legs, phases.gauges
-    own_one, own_other = gauges.one[legs.bus], gauges.other[legs.bus]
+    """Return the buses that take all their power across their own voltage, by that leg."""
+    legs = phases.legs
+    gauges = phases.gauges
+    own_one = gauges.one[legs.bus]
+    own_other = gauges.other[legs.bus]
     is_own = (legs.one == own_one) & (legs.other == own_other) | (legs.one == own_other) & (legs.other == own_one)
     may_share = (legs.share_p != 0) | (legs.share_q != 0) | (legs.fixed == 0)  # a load of no power may follow a shape
     mixed = legs.bus[~is_own & may_share]
@@ -75,9 +86,11 @@ def _plain_buses(phases: Phases) -> dict[frozenset[frozenset[int]], int]:
 
 
 def _with_terminals(feeder: Feeder, phases: Phases, terminals: list[list[Leg]]) -> Feeder:
+    """Return the feeder with one more bus for each list of legs."""
     sizes = np.array([len(legs) for legs in terminals])
     one, other = np.concatenate(terminals).T.copy()
-    bus, share = np.repeat(feeder.n_buses + np.arange(len(sizes)), sizes), np.repeat(1 / sizes, sizes)
+    bus = np.repeat(feeder.n_buses + np.arange(len(sizes)), sizes)
+    share = np.repeat(1 / sizes, sizes)
     anchor = phases.node_bus[[legs[0][0] for legs in terminals]]
     extended = replace(
         phases,
@@ -95,7 +108,7 @@ def _with_terminals(feeder: Feeder, phases: Phases, terminals: list[list[Leg]]) 
 
 
 def _rated_span(phases: Phases, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """The rated voltage across legs: 1 to neutral, √3 between phases, and 2 across a split phase."""
+    """Return the rated voltage across legs [p.u.]: 1 to neutral, √3 between phases, and 2 across a split phase."""
     between = (other != EARTH) & (phases.node_bus[other] != NONE)
     return np.where(between, np.where(phases.site_split[phases.node_site[one]], 2.0, np.sqrt(3)), 1.0)
 
@@ -106,18 +119,19 @@ def _name(phases: Phases, legs: list[Leg]) -> str:
 
 
 def customers(feeder: Feeder, unit_buses: Ints) -> Flags:
-    """The buses that have a load or a unit. Where that is between two phases, both count."""
+    """Flag the buses that have a load or a unit. Where that is between two phases, both count."""
     served = (feeder.load_p != 0) | (feeder.load_q != 0)
     served[unit_buses] = True
     return nodes_behind(feeder, served)
 
 
 def nodes_behind(feeder: Feeder, served: Flags) -> Flags:
-    """The buses, but no terminals, at which the power of some buses enters."""
+    """Flag the buses, other than terminals, at which the power of the `served` buses enters."""
     if (phases := feeder.phases) is None:
         return served
     served = served.copy()
-    legs, gauges = phases.legs, phases.gauges
+    legs = phases.legs
+    gauges = phases.gauges
     used = served[legs.bus] & ((legs.share_p != 0) | (legs.share_q != 0))
     across = np.isin(_pair_numbers(gauges.one, gauges.other), _pair_numbers(legs.one[used], legs.other[used]))
     touched = np.isin(gauges.one, [legs.one[used], legs.other[used]])

@@ -1,4 +1,7 @@
-"""What a set of switch states makes of a feeder: which buses live, and the tree that feeds them."""
+"""The topology processor: which buses a set of switch states energises, and the tree that feeds them.
+
+The linear models are built on a `Topology`, and the plant makes a new one when a switch or a tap moves.
+"""
 
 import numpy as np
 from scipy.sparse import coo_array, csgraph
@@ -25,7 +28,8 @@ class Topology:
     """
 
     def __init__(self, feeder: Feeder, closed: Flags) -> None:
-        self.feeder, self.closed = feeder, closed
+        self.feeder = feeder
+        self.closed = closed
         if feeder.phases is None:
             self._work_out()
         else:
@@ -33,8 +37,11 @@ class Topology:
 
     def _work_out(self) -> dict[str, Ints | Flags]:
         """Set the attributes, and return them."""
-        feeder, closed = self.feeder, self.closed
-        start, end, n = feeder.from_bus, feeder.to_bus, feeder.n_buses
+        feeder = self.feeder
+        closed = self.closed
+        start = feeder.from_bus
+        end = feeder.to_bus
+        n = feeder.n_buses
         usable = closed & feeder.in_service[start] & feeder.in_service[end]
         ideal = usable & feeder.ideal
         switches = coo_array((np.ones(ideal.sum()), (start[ideal], end[ideal])), shape=(n, n))
@@ -55,31 +62,32 @@ class Topology:
 
     @property
     def regulated(self) -> Ints:
-        """Live buses at which a generator holds the voltage."""
+        """The live buses at which a generator holds the voltage: the PV buses of a power flow."""
         return np.flatnonzero(self.live & np.isfinite(self.feeder.held_pu) & ~self.feeder.source)
 
     @property
     def two_way(self) -> Ints:
-        """Active branches whose impedance differs by direction, so that their two ends carry different currents."""
+        """The active branches whose impedance differs by direction, so that their ends carry different currents."""
         return np.flatnonzero(self.active & ((self.feeder.r_asym != 0) | (self.feeder.x_asym != 0)))
 
     @property
     def radial(self) -> bool:
-        """Whether every flow follows from the injections below it, as equation (14) assumes. Coupled phases do not."""
+        """Whether every flow follows from the injections below it, as LinDistFlow assumes. Coupled phases do not."""
         return (
             self.feeder.phases is None and len(self.chords) == 0 and len(self.regulated) == 0 and len(self.two_way) == 0
         )
 
     def next_above(self, marked: Flags) -> Ints:
-        """For each bus, the next marked one toward the substation, or −1."""
+        """Return, for each bus, the next `marked` one toward the substation, or −1."""
         above = self.parent.copy()
         while len(passed := np.flatnonzero((above >= 0) & ~marked[above])):
             above[passed] = above[above[passed]]
         return above
 
     def loop(self, chord: int) -> list[int | str]:
-        """The buses around the loop that a chord closes, or along its path between two substations."""
-        up, down = self._path_to_root(self.feeder.from_bus[chord]), self._path_to_root(self.feeder.to_bus[chord])
+        """Return the buses around the loop that a chord closes, or along its path between two substations."""
+        up = self._path_to_root(self.feeder.from_bus[chord])
+        down = self._path_to_root(self.feeder.to_bus[chord])
         while len(up) > 1 and len(down) > 1 and up[-2] == down[-2]:
             del up[-1], down[-1]
         return [self.feeder.site_label(bus) for bus in up[::-1] + down]
@@ -91,9 +99,10 @@ class Topology:
         return path
 
     def _leaders(self, series: Ints) -> Ints:
-        """Branches are parallel when they join the same nodes at the same ratio."""
+        """Return the first branch parallel to each. Branches are parallel if they join the same nodes at one ratio."""
         feeder = self.feeder
-        start, end = self.node[feeder.from_bus[series]], self.node[feeder.to_bus[series]]
+        start = self.node[feeder.from_bus[series]]
+        end = self.node[feeder.to_bus[series]]
         turns = (feeder.ratio * np.exp(1j * feeder.shift_rad))[series].round(12)
         swap = (turns == 1) & (start > end)
         ends = np.where(swap, end * feeder.n_buses + start, start * feeder.n_buses + end)
@@ -105,12 +114,14 @@ class Topology:
 
     def _span(self, switches: Ints, edges: Ints) -> tuple[Ints, Ints, Ints]:
         """Span the graph from a root above all substations. Switches go first, so that only impedances are chords."""
-        feeder, root = self.feeder, self.feeder.n_buses
+        feeder = self.feeder
+        root = self.feeder.n_buses
         sources = np.flatnonzero(feeder.source)
         branch = np.concatenate([np.full(len(sources), -1), switches, edges])
         start = np.where(branch < 0, root, feeder.from_bus[branch])
         end = np.concatenate([sources, feeder.to_bus[branch[len(sources) :]]])
-        low, high = np.minimum(start, end), np.maximum(start, end)
+        low = np.minimum(start, end)
+        high = np.maximum(start, end)
         rank = np.unique(low * (root + 1) + high, return_index=True)[1]
         graph = coo_array((rank + 1.0, (low[rank].astype(np.int32), high[rank].astype(np.int32))), (root + 1,) * 2)
         tree = csgraph.minimum_spanning_tree(graph).tocoo()
@@ -126,6 +137,6 @@ class Topology:
 
 
 def state_key(closed: Flags, taps: Floats | None) -> bytes:
-    """Equal for equal switch states and tap positions, which make the same network of a feeder."""
+    """Return a key that is equal for equal switch states and tap positions, and so for the same network."""
     switches = np.asarray(closed, dtype=bool).tobytes()
     return switches if taps is None else switches + (np.asarray(taps, dtype=float) + 0.0).tobytes()  # −0 becomes 0

@@ -3,9 +3,8 @@ import opender
 import pytest
 
 from grid_models import Feeder, Fleet, Unit
-from grid_models.network.devices import Conditions
+from grid_models.network.devices import Conditions, SetpointShaper
 from grid_models.network.protection import Protection
-from grid_models.network.setpoints import Shaper
 
 FEEDER = Feeder.from_lines([(0, 1, 1, 1)], kv=12.47, base_mva=1)
 ONE = np.ones(1)
@@ -72,6 +71,6 @@ def test_the_time_to_a_trip(standard, voltage, step_s, trips_after_s):
 
 
 def test_setpoints_are_rounded_and_ramped_and_never_wind_up():
-    shaper = Shaper(Fleet.of([Unit("PV", "pv", 1, 1000, ramp_per_s=0.2, resolution=0.03)], FEEDER), step_s=2)
+    shaper = SetpointShaper(Fleet.of([Unit("PV", "pv", 1, 1000, ramp_per_s=0.2, resolution=0.03)], FEEDER), step_s=2)
     p, q = np.array([shaper.shaped(asked * ONE, -0.1 * ONE) for asked in (9, 9, 9, 9, 0.5, 0.5)])[:, :, 0].T
     assert p == pytest.approx([0.4, 0.8, 1, 1, 0.6, 0.51]) and q == pytest.approx(-0.09)
