@@ -1,4 +1,7 @@
-"""With few or biased sensors: the voltages that the controller believed after the start-up, against the true ones."""
+"""Compute the metric of state estimation: the voltages that the controller believed, against the true ones.
+
+It applies with few or biased sensors, and covers the ticks after the start-up.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -16,7 +19,7 @@ from cosim.topics.sums import Peak, Sums, Ticks, count
 from cosim.topics.topic import Aside, Metric, Panel, Remark, Source, TableSection
 
 BELIEVED = "bus/v_believed_pu"
-#: By whether the bus has a voltmeter.
+#: The label and marker of a believed voltage, by whether its bus has a voltmeter.
 _MARKERS = {
     True: ("believed, voltmeter", {"size": 7, "color": COLOURS[0]}),
     False: ("believed, no voltmeter", {"symbol": "circle-open", "size": 8, "color": COLOURS[1], "line": {"width": 2}}),
@@ -25,7 +28,10 @@ _MARKERS = {
 
 @dataclass
 class _BelievedVoltageSums(Sums):
-    needs, table = ("bus/v_ac_pu", BELIEVED), "control_"
+    """Accumulate the largest estimation error [p.u.], and the violations that the estimate did not show."""
+
+    needs = ("bus/v_ac_pu", BELIEVED)
+    table = "control_"
 
     unseen_ticks: float = 0  #: with a bus outside its limits that was believed to be inside, or not known at all
     unseen: Peak = field(default_factory=lambda: Peak(0.0))
@@ -34,18 +40,23 @@ class _BelievedVoltageSums(Sums):
     belief_gap: Peak = field(default_factory=lambda: Peak(0.0))
 
     def add(self, ticks: Ticks) -> None:
-        judged, objective = ticks.after_start_up, ticks.scope.objective
-        true, believed = judged["bus/v_ac_pu"], judged[BELIEVED]
+        judged = ticks.after_start_up
+        objective = ticks.scope.objective
+        true = judged["bus/v_ac_pu"]
+        believed = judged[BELIEVED]
         unseen = judged.outside() & ~judged.outside(BELIEVED)
         self.unseen_ticks += count(unseen)
         excess = np.maximum(true - objective.v_max_pu, objective.v_min_pu - true)
         if place := self.unseen.meet(judged, np.where(unseen, excess, 0.0)):
-            self.unseen_true_pu, self.unseen_believed_pu = float(true[place]), float(believed[place])
+            self.unseen_true_pu = float(true[place])
+            self.unseen_believed_pu = float(believed[place])
         self.belief_gap.meet(judged, np.nan_to_num(abs(believed - true)))
 
 
 @dataclass(frozen=True)
 class Unseen:
+    """Hold the worst violation that the controller could not see. `believed_pu` is None if it had no estimate there."""
+
     bus: int | str
     time_s: float
     true_pu: float
@@ -54,6 +65,8 @@ class Unseen:
 
 @dataclass(frozen=True)
 class Belief(Metric):
+    """Report the largest error of the believed voltages, and the time for which they hid a violation."""
+
     sums = (_BelievedVoltageSums,)
 
     worst: Extreme
@@ -64,9 +77,11 @@ class Belief(Metric):
     def of(cls, source: Source) -> Self | None:
         if not source.has(_BelievedVoltageSums):
             return None
-        sums, unseen = source.sums(_BelievedVoltageSums), None
+        sums = source.sums(_BelievedVoltageSums)
+        unseen = None
         if sums.unseen_ticks:
-            worst, believed = source.extreme(sums.unseen), sums.unseen_believed_pu
+            worst = source.extreme(sums.unseen)
+            believed = sums.unseen_believed_pu
             unseen = Unseen(worst.bus, worst.time_s, sums.unseen_true_pu, None if np.isnan(believed) else believed)
         return cls(source.extreme(sums.belief_gap), source.length_s(sums.unseen_ticks), unseen)
 
@@ -91,10 +106,13 @@ class Belief(Metric):
             yield TableSection("The voltages that the controller believed", cells)
 
     def panels(self, run: RunFacts) -> Iterator[Panel]:
-        read = "bus/v_linear_pu" if run.plant_model == "linear" else "bus/v_ac_pu"  # by the voltmeters
+        measured_series = "bus/v_linear_pu" if run.plant_model == "linear" else "bus/v_ac_pu"
         if run.kind.acts:
             yield Panel(
-                lambda view: [_along_feeder(view, read, view.row_near(self.worst.time_s)), _over_time(view, read)],
+                lambda view: [
+                    _along_feeder(view, measured_series, view.row_near(self.worst.time_s)),
+                    _over_time(view, measured_series),
+                ],
                 "Believed against true voltages",
                 "First along the feeder, at the recorded row nearest the controller's worst error; a dashed line is a "
                 "limit. Then the largest error over time, among the buses with a voltmeter and among the rest.",
@@ -102,6 +120,7 @@ class Belief(Metric):
 
 
 def _over_time(run: RunView, true: str) -> Chart:
+    """Draw the largest error against the series `true`, among the buses with a voltmeter and among the rest."""
     metered = run.result.array("bus/voltmeter")
 
     def largest(block: SeriesBlock) -> np.ndarray:
@@ -118,11 +137,13 @@ def _over_time(run: RunView, true: str) -> Chart:
 
 
 def _along_feeder(run: RunView, series: str, row: int) -> Chart:
-    """At the buses where believed and true voltages differ most."""
+    """Draw the believed voltages and the true `series` in one row, at the buses where they differ most."""
     result = run.result
-    true, believed = result.array(series, row), result.array(BELIEVED, row)
+    true = result.array(series, row)
+    believed = result.array(BELIEVED, row)
     buses = run.largest(np.nan_to_num(abs(believed - true)))
-    names, metered = np.array([plain(str(bus)) for bus in result.feeder.labels]), result.array("bus/voltmeter")
+    names = np.array([plain(str(bus)) for bus in result.feeder.labels])
+    metered = result.array("bus/voltmeter")
     traces = [marks("true", names[buses], true[buses], TRUE_MARKER)]
     for has_one, (label, marker) in _MARKERS.items():
         if len(some := buses[metered[buses] == has_one]):

@@ -1,4 +1,8 @@
-"""Whose doing a broken limit was: the controller's, or that of a feeder on which the optimum breaks it too."""
+"""The metric that says why a limit broke: because of the controller, or because even the optimum breaks it.
+
+It reads the counterfactual power flows that the recorder stored in the attribute `second_looks`, in which the worst
+moment of each broken limit is solved again with no control.
+"""
 
 import json
 from collections.abc import Iterator
@@ -17,7 +21,8 @@ from cosim.topics.voltage.figures import Voltage
 #: The verdict's heading for the limits that the DERs do not meet at a bounded price.
 REACH = "Reach"
 
-_WORSE_SHARE = 1.1  # of the excess that there is with no control
+#: The controller is said to worsen a violation only if the excess is over this multiple of that with no control.
+_WORSE_SHARE = 1.1
 _NOT_TOLD = (
     "Other setpoints would have avoided the worst overload, but the controller was not told to keep the ratings; "
     "objective.max_loading: 1 tells it."
@@ -32,7 +37,10 @@ def broken_checks(source: Source) -> list[Check]:
 
 @dataclass(frozen=True)
 class SecondLook:
-    """The worst moment of one broken limit, solved again as the run ended. In p.u., % of the rating, or kW."""
+    """Hold a counterfactual power flow of the worst moment of one broken limit.
+
+    Values are in p.u., in per cent of the rating, or in kW, as the quantity has it.
+    """
 
     quantity: Quantity
     time_s: float
@@ -48,15 +56,18 @@ class SecondLook:
 
     @property
     def caused(self) -> bool:
+        """Return whether the limit holds with no control, and breaks under the controller's setpoints."""
         return self.uncontrolled is not None and self.excess(self.uncontrolled) <= 0 < self.excess(self.controlled)
 
     @property
     def worsened(self) -> bool:
+        """Return whether the limit breaks with no control too, but clearly further under the controller."""
         if self.uncontrolled is None:
             return False
         return 0 < _WORSE_SHARE * self.excess(self.uncontrolled) < self.excess(self.controlled)
 
     def without_control(self, run: RunFacts) -> str:
+        """Return a clause that gives the value with no control."""
         value = self.uncontrolled
         shown = f"{value:.4f} p.u." if "voltage" in self.quantity else f"{value:,.1f} kW"
         shown = f"{value:,.0f}%" if self.quantity == "highest loading" else shown
@@ -66,21 +77,25 @@ class SecondLook:
 
 @dataclass(frozen=True)
 class Cause(Metric):
+    """Report the evidence on why limits broke. It applies if a limit on voltage, loading or exchange did."""
+
     second_looks: list[SecondLook]
-    told_ratings: bool
-    out_of_reach_s: float  #: by the reference, if one of the objective's own limits broke
-    reach_depends_on: list[str]  #: what the run itself had moved by then
+    told_ratings: bool  #: whether the controller was asked to keep the branches' ratings
+    out_of_reach_s: float  #: the time in which the reference breaks a limit too; 0 if none of its own limits broke
+    reach_depends_on: list[str]  #: "taps" and "batteries", if present: the reference takes their state as given
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        result, run = source.result, source.run
+        result = source.result
+        run = source.run
         means = source.metric(Means)
         broken = {check.kind for check in broken_checks(source)}
         if not (broken and run.judged):
             return None
         looks = [SecondLook(**look) for look in json.loads(result.attrs.get("second_looks", "[]"))]
         looks = [look for look in looks if not means or means.breaks(run, look.quantity)]
-        told_ratings, tracking = result.objective.max_loading is not None, source.metric(Tracking)
+        told_ratings = result.objective.max_loading is not None
+        tracking = source.metric(Tracking)
         moved = {"taps": bool(result.feeder.taps), "batteries": bool(result.storage.any())}
         return cls(
             second_looks=[look for look in looks if look.time_s >= run.start_up_s],
@@ -90,7 +105,7 @@ class Cause(Metric):
         )
 
     def blame(self, run: RunFacts) -> list[str]:
-        """Sentences on what the controller's setpoints caused or made worse, if anything."""
+        """Return sentences on the violations that the controller's setpoints caused or made worse, if any."""
         caused = [look.without_control(run) for look in self.second_looks if look.caused]
         worsened = [look.without_control(run) for look in self.second_looks if look.worsened]
         setting = "with no control" + (" and the taps at rest" if "taps" in self.reach_depends_on else "")

@@ -1,4 +1,7 @@
-"""The power through the substations."""
+"""Compute the metric of the active power through the substations, against the limits on export and import.
+
+If the limits are judged on means, `means/` does the checks, and this metric only reports the peaks of single ticks.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,11 +14,13 @@ from cosim.topics.run import RunFacts
 from cosim.topics.sums import Peaks, Sums, Ticks
 from cosim.topics.topic import START_UP, Check, Metric, Remark, Source, TableSection
 
-_WAYS: tuple[Quantity, ...] = ("export", "import")
+_DIRECTIONS: tuple[Quantity, ...] = ("export", "import")
 
 
 @dataclass
 class _ExchangeSums(Sums):
+    """Accumulate the peaks of export and import [kW], in that order, and their ticks over the limit."""
+
     needs = ("grid/source_kw",)
 
     exchange_kw: Peaks = field(default_factory=lambda: Peaks.empty(2))
@@ -25,26 +30,33 @@ class _ExchangeSums(Sums):
 
 
 class PeakPower(NamedTuple):
+    """Hold the highest power in one direction, and its time."""
+
     kw: float  #: negative for a direction that power never took
     time_s: float
 
     def words(self, run: RunFacts) -> str:
+        """Return the power with its moment, in words."""
         return f"{self.kw:,.1f} kW ({run.when(self.time_s)})"
 
 
 @dataclass(frozen=True)
 class Direction:
+    """Hold the export or the import, against its limit."""
+
     held: bool | None  #: None with no limit, or no tick to judge
     limit_kw: float | None
     tolerance_kw: float | None  #: how far past the limit still passes
     peak_ever: PeakPower  #: with the start-up
-    peak: PeakPower
-    over_s: float
+    peak: PeakPower  #: after the start-up
+    over_s: float  #: the time over the limit, with the start-up
     over_after_start_s: float
 
 
 @dataclass(frozen=True)
 class Exchange(Metric):
+    """Report the export (`outward`) and the import (`inward`). `held` is None if neither was judged."""
+
     sums = (_ExchangeSums,)
 
     held: bool | None
@@ -57,12 +69,13 @@ class Exchange(Metric):
             return None
         peaks = source.sums(_ExchangeSums).exchange_kw
         judged_kw, judged_s = peaks.judged()
-        directions, means = [], source.metric(Means)
-        for index, way in enumerate(_WAYS):
-            limit = source.marks.limits.get(way)
+        directions = []
+        means = source.metric(Means)
+        for index, quantity in enumerate(_DIRECTIONS):
+            limit = source.marks.limits.get(quantity)
             held = None
             if limit and source.run.judged:
-                held = not (means.breaks(source.run, way) if means else limit.is_broken(judged_kw[index]))
+                held = not (means.breaks(source.run, quantity) if means else limit.is_broken(judged_kw[index]))
             direction = Direction(
                 held=held,
                 limit_kw=limit.bound if limit else None,

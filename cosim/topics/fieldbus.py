@@ -1,4 +1,4 @@
-"""Of a run over Modbus: what its clients commanded, and whether it kept to the clock."""
+"""Report on a run over Modbus: how many commands its clients sent, and whether it kept to the wall clock."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from cosim.topics.wording import counted
 
 @dataclass(frozen=True)
 class Fieldbus(Metric):
+    """Report the counts of accepted and refused commands, and of ticks that missed their deadline."""
+
     commands: int  #: writes that a device took
     refused: int
     missed_deadlines: int

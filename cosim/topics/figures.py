@@ -1,4 +1,7 @@
-"""The list of metrics, and with it all the figures of a run."""
+"""The list of all metrics, and `figures_of`, which computes them for one archive.
+
+`RunMetrics` also combines the metrics' checks into the answer to whether the limits held.
+"""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any, get_args
@@ -37,7 +40,10 @@ from cosim.topics.voltage.figures import Voltage
 
 @dataclass(frozen=True)
 class MetricSet:
-    """In the order of the verdict, the table and the report. A metric's name here is its key in `--json`."""
+    """Every metric is a field here, in the order of the verdict, the table and the report.
+
+    A field's name is the metric's key in `--json`. Its value is None if the metric does not apply to the run.
+    """
 
     settling: Convergence | None
     no_der: NoDer | None
@@ -68,24 +74,28 @@ class MetricSet:
     audit: Audit | None
 
 
-#: The class of each, without the `| None`.
+#: The class of each metric, by its field's name.
 METRICS: dict[str, Any] = {field.name: (*get_args(field.type), field.type)[0] for field in fields(MetricSet)}
+#: Every kind of accumulator that some metric needs.
 SUMS = [TickCount, *(sums for metric in METRICS.values() for sums in metric.sums)]
 FEEDERS_LIMITS = frozenset({"voltage", "loading", "exchange"})  #: the kinds of check that can be judged on means
 
 
 @dataclass(frozen=True)
 class RunMetrics(MetricSet):
+    """Hold all the metrics of one run, with the facts of that run."""
+
     run: RunFacts
     broke_alone: bool = False  #: the limits held only thanks to the longer start-up of a run beside this one
 
     @property
     def metrics(self) -> list[Metric]:
-        """Those that apply."""
+        """Return the metrics that apply to the run."""
         return [metric for name in METRICS if (metric := getattr(self, name))]
 
     @property
     def checks(self) -> list[Check]:
+        """Return the limit checks of all metrics."""
         return [check for metric in self.metrics for check in metric.checks(self.run)]
 
     @property
@@ -97,17 +107,20 @@ class RunMetrics(MetricSet):
 
     @property
     def limits_held(self) -> bool | None:
-        """As far as they are known. None if the run ended within its start-up, or before its first mean did."""
+        """Return whether all known limits held.
+
+        It is None if the run ended within its start-up, or before its first averaging window did.
+        """
         return self._held(self.checks)
 
     @property
     def ders_held(self) -> bool | None:
-        """As `limits_held`, but for the violations that exist with no DER and that the DERs do not make worse."""
+        """Return `limits_held`, leaving out violations that exist with no DER and that the DERs do not worsen."""
         return self._held(self.der_checks)
 
     @property
     def is_near_miss(self) -> bool:
-        """Whether some limit broke, but each only narrowly, in a run that is whole and does not oscillate."""
+        """Return whether limits broke, but each only narrowly, in a complete run that does not oscillate."""
         oscillates = self.stability is not None and self.stability.oscillation is not None
         if self.limits_held is not False or self.run.status != "complete" or oscillates:
             return False
@@ -121,7 +134,11 @@ class RunMetrics(MetricSet):
 
 
 def figures_of(result: Archive, optimum_rows: int | None = None) -> RunMetrics:
-    """After the start-up that `result` has, which beside other runs may be longer than its own."""
+    """Compute all metrics of the archive `result`.
+
+    Limits are judged after `result.start_up_s`, which may be longer than the run's own start-up when runs are compared.
+    `optimum_rows` is the number of rows to compare with the AC optimum, or None for the default.
+    """
     if result.rows == 0:
         cause = result.attrs.get("failure", "it was interrupted")
         raise InputError(f"{result.path}: the archive is partial, and has no rows: {cause}")

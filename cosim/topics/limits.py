@@ -19,6 +19,7 @@ from cosim.topics.topic import COST, Metric, Remark, Source
 #: A limit is named only if it caused this share of the curtailment [%]. Below it, the cause lies elsewhere.
 _LEAST_NAMED_PERCENT = 1.0
 
+#: How a sentence names each kind of limit.
 _NAMES: dict[Quantity, str] = {
     "highest voltage": "the upper voltage limit of {place}",
     "lowest voltage": "the lower voltage limit of {place}",
@@ -30,7 +31,7 @@ _NAMES: dict[Quantity, str] = {
 
 @dataclass(frozen=True)
 class CurtailingLimit:
-    """One limit at one place, with the energy that was curtailed for it after the start-up."""
+    """Describe one limit at one place, with the energy that was curtailed for it after the start-up."""
 
     quantity: Quantity
     place: str
@@ -40,7 +41,7 @@ class CurtailingLimit:
 
 @dataclass(frozen=True)
 class GivenUpLimits:
-    """The limits on one quantity that are broken with no DER, and that the controller left broken for one reason."""
+    """Group the limits on one quantity that break with no DER, and that the controller gave up for one reason."""
 
     quantity: Quantity
     immovable: bool  #: True if the DERs can hardly move them; False if they are out of reach or too costly to meet
@@ -50,14 +51,14 @@ class GivenUpLimits:
 
 @dataclass(frozen=True)
 class BindingLimits(Metric):
-    """What the controller said of its limits. The archive's attribute `limits` has the same fields."""
+    """Report what the controller said of its limits. The archive's attribute `limits` has the same fields."""
 
-    curtailing: list[CurtailingLimit]  #: the dearest first
+    curtailing: list[CurtailingLimit]  #: the costliest first
     given_up: list[GivenUpLimits]  #: the group with the worst limit first
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        """Leave out a curtailment that is too small to matter, and limits of a kind that held on AC."""
+        """Read the stored limits, leaving out a negligible curtailment and limits of a kind that held on AC."""
         if "limits" not in source.result.attrs:
             return None
         stored = TypeAdapter(cls).validate_json(source.result.attrs["limits"])
@@ -81,9 +82,9 @@ class BindingLimits(Metric):
         if clauses:
             yield REACH, f"Going by its own model, the controller gave up {'; and '.join(clauses)}."
         if self.curtailing and self.curtailing[0].share_percent >= _LEAST_NAMED_PERCENT:
-            dearest = self.curtailing[0]
-            name = _NAMES[dearest.quantity].format(place=dearest.place)
-            share = f"{dearest.share_percent:.0f}% of the curtailed energy"
+            costliest = self.curtailing[0]
+            name = _NAMES[costliest.quantity].format(place=costliest.place)
+            share = f"{costliest.share_percent:.0f}% of the curtailed energy"
             yield COST, f"The limit that cost most was {name}, with {share}."
 
     def _named(self, *, immovable: bool) -> str:

@@ -1,4 +1,8 @@
-"""The violations that exist with no DER, and what is left to count against the DERs."""
+"""Compute the metric of pre-existing violations: those that the feeder has with no DER, and what the DERs add to them.
+
+The recorder solves each violating tick again with no DER (`cosim.loop.attribution`), and stores its findings in the
+archive. `capacity` and `trial` judge by the checks made here, which count only what is due to the DERs.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,7 +20,10 @@ HEADING = "With no DER"
 
 @dataclass(frozen=True)
 class NoDerComparison:
-    """One limit at one place and moment. Values are in p.u., in per cent of the rating, or in kW."""
+    """Describe one limit at one place and moment, in the run and with no DER.
+
+    Values are in p.u., in per cent of the rating, or in kW.
+    """
 
     quantity: Quantity
     limit: float
@@ -30,7 +37,7 @@ class NoDerComparison:
 
 @dataclass(frozen=True)
 class Findings:
-    """What the recorder stores, as the attribute `no_der`."""
+    """Describe what the recorder stores, as the attribute `no_der`."""
 
     count: int  #: of the places that are past a limit both in the run and with no DER, at the same moment
     existing: list[NoDerComparison]  #: the worst of them, with the worst of each limit first
@@ -43,7 +50,7 @@ FINDINGS_AS_JSON = TypeAdapter(Findings)
 
 @dataclass(frozen=True)
 class ExistingViolation:
-    """One that exists with no DER."""
+    """Describe a violation that exists with no DER, with its value in that case and a clause that describes it."""
 
     quantity: Quantity
     place: str
@@ -54,7 +61,7 @@ class ExistingViolation:
 
 @dataclass(frozen=True)
 class NoDer(Metric):
-    """It applies if some violation of the run exists with no DER too."""
+    """Report the pre-existing violations. It applies if some violation of the run exists with no DER too."""
 
     count: int
     violations: list[ExistingViolation]
@@ -99,10 +106,12 @@ class NoDer(Metric):
 
 
 def _when(run: RunFacts, finding: NoDerComparison) -> str:
+    """Return the moment of a finding in words, with the averaging time if it is a mean."""
     return run.when(finding.time_s) + f", as a mean over {run.duration(run.mean_s)}" * bool(run.on_means and run.mean_s)
 
 
 def _check(run: RunFacts, limit: Limit, finding: NoDerComparison) -> Check:
+    """Return the check of one limit, in which only the excess that is due to the DERs counts."""
     name = limit.name
     if run.on_means:
         name = f"{'Highest' if limit.sign > 0 else 'Lowest'} mean {finding.quantity.split()[-1]}"

@@ -1,4 +1,8 @@
-"""The distance from what was delivered to the true AC optimum, at sampled rows."""
+"""Compute the metric of optimality: the delivered powers against the AC optimal power flow (OPF), at sampled rows.
+
+Each sampled row is solved on the true network by `controllers.solvers.ac`. With f the run's objective and f* the
+optimum's, the objective gap is 100·(Σf − Σf*)/Σf* [%], summed over those rows.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -20,16 +24,21 @@ from grid_models.arrays import Floats, Ints
 from grid_models.linear.choice import AcEquations, ac_equations
 from grid_models.network.topology import state_key
 
+#: No row is sampled for this long after an event [s], while the controller is still recovering.
 _AFTER_EVENT_S = 1.0
-_NEGLIGIBLE = 1e-3  # of each unit's rating: an optimum that costs less than losing this is no base for a percentage
-_DEFAULT_ROWS, _DEFAULT_MOST_BUSES = 12, 600
+#: No percentage is given if the optimum costs less than curtailing this share of each unit's rating.
+_NEGLIGIBLE_SHARE = 1e-3
+#: The number of rows that are sampled by default.
+_DEFAULT_ROWS = 12
+#: On a feeder with more buses than this none is sampled by default, since each row takes seconds.
+_DEFAULT_MOST_BUSES = 600
 
 
 @dataclass(frozen=True, eq=False)
 class OptimumComparison:
-    """One row against its optimum."""
+    """Hold the comparison of one row with its AC optimum."""
 
-    optimum: Floats  #: u [p.u.]
+    optimum: Floats  #: every unit's P, and then its Q [p.u.]
     best_objective: float
     objective: float
     extra_curtailment_kw: float
@@ -38,18 +47,18 @@ class OptimumComparison:
 
 
 def sample_rows(result: Archive, count: int) -> Ints:
-    """Rows spread evenly over the run, leaving out the start-up and the second after each event."""
+    """Return up to `count` rows spread evenly over the run, outside the start-up and the second after each event."""
     time_s = result.array("time_s")
-    calm = time_s >= result.start_up_s
+    eligible = time_s >= result.start_up_s
     for at in result.array("event/time_s"):
-        calm &= (time_s < at - 1e-9) | (time_s >= at + _AFTER_EVENT_S) | result.is_settled
-    rows = np.flatnonzero(calm) if calm.any() else np.array([result.rows - 1])
+        eligible &= (time_s < at - 1e-9) | (time_s >= at + _AFTER_EVENT_S) | result.is_settled
+    rows = np.flatnonzero(eligible) if eligible.any() else np.array([result.rows - 1])
     count = min(count, len(rows))
     return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
 
 
 def _fleet(result: Archive) -> Fleet:
-    """As much of the units' rated data as the limits need."""
+    """Rebuild as much of the units' rated data from the archive as the limits need."""
     columns = [result.array(f"der/{name}").tolist() for name in ("name", "type", "bus", "rating_kw")]
     fleet = replace(Fleet.of([Unit(*row) for row in zip(*columns, strict=True)], result.feeder), bus=result.unit_buses)
     if "start_up_s" not in result.attrs:  # the archive is older than circles
@@ -58,17 +67,24 @@ def _fleet(result: Archive) -> Fleet:
 
 
 def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> OptimumComparison:
-    """Solve problem (1) for a row. `known` keeps the equations of each network met."""
-    feeder, objective, closed = result.feeder_at(row), result.objective, result.array("line/closed", row)
+    """Solve the AC OPF, which is the paper's problem (1), for one `row` of `result`, and compare the run with it.
+
+    `known` caches the AC equations of each state of the network, and is added to.
+    """
+    feeder = result.feeder_at(row)
+    objective = result.objective
+    closed = result.array("line/closed", row)
     key = state_key(closed, result.taps_at(row)) + feeder.fixed_p.tobytes() + feeder.fixed_q.tobytes()
     if key not in known:
         known[key] = ac_equations(result.topology_at(row))
-    equations, voltage = known[key], result.columns.at_buses(result.array("bus/v_ac_pu", row), np.nan)
+    equations = known[key]
+    voltage = result.columns.at_buses(result.array("bus/v_ac_pu", row), np.nan)
 
     def power(name: str) -> Floats:
         return result.array(name, row) / feeder.base_kw
 
-    q_max, u = power("der/q_max_kvar"), np.append(power("der/p_kw"), power("der/q_kvar"))
+    q_max = power("der/q_max_kvar")
+    u = np.append(power("der/p_kw"), power("der/q_kvar"))
     target = np.append(power("der/available_kw"), 0 * q_max)
     q_min = power("der/q_min_kvar") if "der/q_min_kvar" in result.series else -q_max
     box = SetpointBox(target, np.append(power("der/p_min_kw"), q_min), np.append(power("der/p_max_kw"), q_max))
@@ -90,6 +106,7 @@ def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> O
 
 
 def _breaks_flow_limit(result: Archive, row: int) -> bool:
+    """Return whether a row breaks a limit on loading or exchange, if the objective has such limits."""
     if not result.objective.limits_flows:
         return False
     marks = FeederLimits(result.objective, result.feeder)
@@ -99,7 +116,7 @@ def _breaks_flow_limit(result: Archive, row: int) -> bool:
 
 @dataclass(frozen=True)
 class Optimum(Metric):
-    """Means over the sampled rows. By default those are 12, and none on a large feeder, where each takes seconds."""
+    """Report the gap to the AC optimum, over the sampled rows. Curtailment and distance are means over those rows."""
 
     solved_rows: int
     unsolved_rows: int
@@ -110,22 +127,28 @@ class Optimum(Metric):
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        result, count = source.result, source.optimum_rows
+        result = source.result
+        count = source.optimum_rows
         if count is None:
             count = _DEFAULT_ROWS * (result.feeder.n_buses <= _DEFAULT_MOST_BUSES)
-        has_memory = result.objective.fairness or "der/dispatch_kw" in result.series  # so no row has its own optimum
-        has_loads = result.is_load.any()  # whose power factors and tier of cost this comparison does not take in
+        # Fairness and battery dispatch couple the rows in time, so that no row has an optimum of its own.
+        has_memory = result.objective.fairness or "der/dispatch_kw" in result.series
+        # This comparison does not model the power factors and the costs of load units.
+        has_loads = result.is_load.any()
         if count == 0 or has_memory or has_loads or not source.has_row_after_start_up:
             return None
-        samples, known, rows = [], dict[bytes, AcEquations](), sample_rows(result, count)
+        samples = []
+        known = dict[bytes, AcEquations]()
+        rows = sample_rows(result, count)
         for row in rows.tolist():
             try:
                 samples.append(compare_row(result, row, known))
             except (PowerFlowError, SolverError):
                 continue  # counted below, as unsolved
-        best, reached = sum(each.best_objective for each in samples), sum(each.objective for each in samples)
+        best = sum(each.best_objective for each in samples)
+        reached = sum(each.objective for each in samples)
         rating = result.array("der/rating_kw") / result.feeder.base_kw
-        negligible = result.objective.cost_p * np.sum((_NEGLIGIBLE * rating) ** 2)
+        negligible = result.objective.cost_p * np.sum((_NEGLIGIBLE_SHARE * rating) ** 2)
         return cls(
             solved_rows=len(samples),
             unsolved_rows=len(rows) - len(samples),
@@ -136,18 +159,20 @@ class Optimum(Metric):
         )
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
-        """The objective means little to a controller that does not aim at it."""
+        """Yield a sentence on the gap. It is an aside unless the controller is central and there is a gap to tell."""
         if self.extra_curtailment_kw is not None:
             sentence = self._sentence(self.objective_gap_percent, self.extra_curtailment_kw)
             has_news = self.objective_gap_percent is not None or round(self.extra_curtailment_kw, 1) != 0
             yield (COST, sentence) if run.kind.sees_flows and has_news else Aside(COST, sentence)
 
     def _sentence(self, percent: float | None, extra_kw: float) -> str:
+        """Return the sentence for an objective gap [%] and an extra curtailment [kW]."""
         if percent is None:
             return f"The true AC optimum costs next to nothing; the run curtailed {extra_kw:z,.1f} kW more."
         sentence = f"The objective was within {WORTH_SAYING_PERCENT:g}% of the true AC optimum"
         if abs(percent) >= WORTH_SAYING_PERCENT:
-            side, more = "above" if percent > 0 else "below", "more" if extra_kw >= 0 else "less"
+            side = "above" if percent > 0 else "below"
+            more = "more" if extra_kw >= 0 else "less"
             sentence = f"The objective was {amount(abs(percent))}% {side} the true AC optimum"
             sentence += f", with {amount(abs(extra_kw))} kW {more} curtailment"
         if self.violating_rows:
@@ -156,7 +181,8 @@ class Optimum(Metric):
         return f"{sentence}."
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
-        percent, counts = self.objective_gap_percent, {"violating": self.violating_rows, "unsolved": self.unsolved_rows}
+        percent = self.objective_gap_percent
+        counts = {"violating": self.violating_rows, "unsolved": self.unsolved_rows}
         among = counted(self.solved_rows, "row") + "".join(f", {n} {kind}" for kind, n in counts.items() if n)
         cells = {
             "objective gap": None if percent is None else f"{percent:z,.2f}% ({among})",

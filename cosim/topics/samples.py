@@ -1,4 +1,7 @@
-"""What the link did: how old the controller's samples were, and for how long units were left to themselves."""
+"""Report on the communication link: the age of the controller's measurements, and the units' time in fallback.
+
+A unit falls back to its local behaviour when no command has reached it within its timeout.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,15 +14,19 @@ from cosim.topics.sums import Sums, Ticks, count
 from cosim.topics.topic import Metric, Remark, Source, TableSection
 from cosim.topics.wording import counted
 
-_AGE, _STEP_TIME, _FALLBACK = "controller/sample_age_s", "controller/step_time_s", "der/fallback"
+_AGE = "controller/sample_age_s"
+_STEP_TIME = "controller/step_time_s"
+_FALLBACK = "der/fallback"
 
 
 @dataclass
 class _SampleAgeSums(Sums):
+    """Keep the age of the oldest sample acted on, and count the ticks with no sample or with a unit in fallback."""
+
     needs = (_AGE, _STEP_TIME)
     reads = (_FALLBACK,)
 
-    blind_ticks: float = 0  #: after the start-up
+    blind_ticks: float = 0  #: those after the start-up in which no sample had arrived yet
     oldest_sample_s: float = -np.inf
     fallback_ticks: float = 0
     most_in_fallback: float = 0
@@ -35,6 +42,8 @@ class _SampleAgeSums(Sums):
 
 @dataclass(frozen=True)
 class Samples(Metric):
+    """Report how well the link served the controller. It applies if one acts, and the samples' ages were recorded."""
+
     sums = (_SampleAgeSums,)
 
     oldest_s: float | None  #: None if the controller never had one

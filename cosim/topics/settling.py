@@ -1,4 +1,8 @@
-"""Of a settled run: whether each row came to rest, and in how many rounds."""
+"""Report whether the control loop converged in each row of a quasi-static time series (QSTS, `time.settle`).
+
+A round is one exchange between the controller and the power flow. A row that does not converge counts as a broken
+limit, since its values are not an equilibrium.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +17,10 @@ from cosim.topics.topic import Check, Metric, Source, TableSection
 
 @dataclass
 class _SettlingSums(Sums):
-    needs, table = ("grid/settled",), "control_"
+    """Accumulate the number of ticks after the start-up that did not converge, and the time of the first."""
+
+    needs = ("grid/settled",)
+    table = "control_"
 
     unsettled_ticks: float = 0
     first_unsettled_s: float = np.inf
@@ -26,6 +33,8 @@ class _SettlingSums(Sums):
 
 @dataclass(frozen=True)
 class Convergence(Metric):
+    """Report the rows that did not converge, and the number of rounds that the recorded rows took."""
+
     sums = (_SettlingSums,)
 
     unsettled_rows: int
@@ -37,11 +46,13 @@ class Convergence(Metric):
     def of(cls, source: Source) -> Self | None:
         if not source.has(_SettlingSums):
             return None
-        sums, rounds = source.sums(_SettlingSums), source.result.array("grid/rounds")
+        sums = source.sums(_SettlingSums)
+        rounds = source.result.array("grid/rounds")
         first_s = round(sums.first_unsettled_s, 9) if sums.unsettled_ticks else None
         return cls(int(sums.unsettled_ticks), first_s, float(rounds.mean()), int(rounds.max()))
 
     def _which(self, run: RunFacts) -> str:
+        """Return words on how many rows did not converge, and when the first was."""
         first = run.when(self.first_unsettled_time_s or 0.0)
         return f"{self.unsettled_rows:,} of {run.ticks:,} rows, the first at {first}"
 

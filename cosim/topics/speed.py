@@ -1,4 +1,7 @@
-"""How quickly the controller and the loop worked, and how the fast solver fared in its audits."""
+"""Compute the metrics of computing: the wall time of the controller and the loop, and the work of the solvers.
+
+An audit compares the fast power-flow solver with the full engine at one tick of the run.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,6 +22,8 @@ _DOTS = {"mode": "markers", "marker": {"size": 3, "color": COLOURS[0]}}
 
 @dataclass(frozen=True)
 class Speed(Metric):
+    """Report the wall times of the controller's steps in the recorded rows, of the whole loop, and of a mean tick."""
+
     step_median_s: float
     step_p99_s: float
     step_worst_s: float
@@ -29,7 +34,8 @@ class Speed(Metric):
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        times, attrs = source.result.array("controller/step_time_s"), source.result.attrs
+        times = source.result.array("controller/step_time_s")
+        attrs = source.result.attrs
         times = times[times > 0] if times.any() else times
         return cls(
             step_median_s=float(np.median(times)),
@@ -62,6 +68,7 @@ class Speed(Metric):
 
 
 def _step_times(run: RunView) -> Chart:
+    """Draw the wall time of each step [ms], with the length of a tick unless the run is settled."""
     time_ms = 1000 * run.result.array("controller/step_time_s")
     trace = run.line("step", run.thin.of(np.where(time_ms > 0, time_ms, np.nan)), COLOURS[0]) | _DOTS
     tick_ms = [] if run.result.is_settled else [1000 * run.result.attrs["step_s"]]
@@ -71,6 +78,8 @@ def _step_times(run: RunView) -> Chart:
 
 @dataclass
 class _SolveCounts(Sums):
+    """Accumulate the number of the controller's steps, and of the linear solves in them."""
+
     needs = ("controller/solves", "controller/step_time_s")
     table = "solves_"
 
@@ -87,7 +96,7 @@ class _SolveCounts(Sums):
 
 @dataclass(frozen=True)
 class Solves(Metric):
-    """The linear solves in a step of the controller, over the whole run. A settled row's rounds count as one step."""
+    """Report the linear solves in a controller step, over the whole run. A settled row's rounds count as one step."""
 
     sums = (_SolveCounts,)
 
@@ -107,6 +116,8 @@ class Solves(Metric):
 
 @dataclass(frozen=True)
 class Audit(Metric):
+    """Report the number of audits, and the largest voltage difference that they found between the two solvers."""
+
     count: int
     worst_gap_pu: float
 

@@ -1,6 +1,8 @@
-"""Extremes, counts and sums over ticks, in constant memory.
+"""Accumulators that keep extremes, counts and sums over ticks, in constant memory.
 
-They are fed an archive's rows. When not every tick is a row, the recorder feeds them instead, and stores them.
+They are normally fed with an archive's rows, a block at a time. When `record.every` keeps only some ticks as rows, the
+recorder feeds them during the run and stores them (see `totals.py`). So their field names are part of the archive's
+format. In those names, `late` means after the start-up.
 """
 
 from collections.abc import Mapping
@@ -17,6 +19,8 @@ from grid_models.arrays import Flags, Floats, Ints, Matrix
 
 
 class Units(NamedTuple):
+    """Hold the rated data of the DERs, with an entry for each."""
+
     position: Ints  #: the column of each one's bus
     rating_kw: Floats
     is_load: Flags
@@ -24,42 +28,45 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True)
 class Scope:
-    """What stays the same for all of a run's ticks."""
+    """The scope holds what stays the same for all ticks of a run."""
 
     objective: Objective
     marks: FeederLimits
     bus_id: Ints
-    storage: Flags  #: of each unit
+    storage: Flags  #: whether each unit is a battery
     start_up_s: float
     units: Units
     terms: Terms
 
     @property
     def is_generator(self) -> Flags:
-        """Which units are PV or wind."""
+        """Return, for each unit, whether it is PV or wind."""
         return ~self.storage & ~self.units.is_load
 
 
 class Ticks:
-    """A block of consecutive ticks. Indexing gives one of the archive's series."""
+    """Hold a block of consecutive ticks. Indexing it by name gives one of the archive's series."""
 
     def __init__(self, series: Mapping[str, np.ndarray], scope: Scope) -> None:
-        self._series, self.scope, self.time_s = series, scope, series["time_s"]
+        self._series = series
+        self.scope = scope
+        self.time_s = series["time_s"]
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._series[name]
 
     def has(self, name: str) -> bool:
+        """Return whether the block holds the series `name`."""
         return name in self._series
 
     @cached_property
     def after_start_up(self) -> "Ticks":
-        """Those after the start-up."""
+        """Return the ticks that follow the start-up, on which the limits are judged."""
         return self._from(self.scope.start_up_s)
 
     @cached_property
     def played(self) -> "Ticks":
-        """Those whose energy counts: all but a replay's lead-in."""
+        """Return the ticks whose energy counts, which are all but the lead-in of a trial's replay."""
         return self._from(self.scope.terms.lead_in_s)
 
     def _from(self, time_s: float) -> "Ticks":
@@ -67,20 +74,21 @@ class Ticks:
         return Ticks({name: values[first:] for name, values in self._series.items()}, self.scope)
 
     def outside(self, voltage: str = "bus/v_ac_pu") -> Flags:
-        """Where and when a series of voltages is past its limits."""
+        """Return, for each tick and bus, whether the series named by `voltage` is past a voltage limit."""
         return outside_limits(self[voltage], self.scope.objective)
 
 
 def count(flags: np.ndarray) -> float:
-    """The ticks in which some flag is set."""
+    """Return the number of ticks, which are the rows of `flags`, in which some flag is set."""
     return float(flags.any(axis=1).sum())
 
 
 @dataclass
 class Sums:
-    """What one metric gathers. Its fields are numbers, arrays or dataclasses of them, and no two metrics share a name.
+    """This is the base class of what one metric accumulates over ticks.
 
-    One whose name starts with `_` is needed only on the way. It may be anything, and is not stored.
+    Its fields are numbers, arrays or dataclasses of them. They are stored under their names, so no two subclasses may
+    share one. A field whose name starts with `_` is working state: it may be of any type, and is not stored.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()  #: the series without which there is nothing to gather
@@ -90,19 +98,22 @@ class Sums:
 
     @classmethod
     def applies(cls, scope: Scope) -> bool:
+        """Return whether these sums are needed in a run of this scope."""
         return True
 
     @classmethod
     def empty(cls, scope: Scope) -> Self:
+        """Return the sums as they are before the first tick."""
         return cls()
 
     def add(self, ticks: Ticks) -> None:
+        """Accumulate the next block of ticks. Blocks come in the order of time."""
         raise NotImplementedError
 
 
 @dataclass
 class Peak:
-    """The highest value so far, and where and when it was met."""
+    """Keep a running maximum, with the bus and the time at which it was reached."""
 
     value: float = -np.inf
     bus: float = 0  #: its number
@@ -110,23 +121,31 @@ class Peak:
 
     @property
     def met(self) -> bool:
+        """Return whether any value has been seen."""
         return bool(np.isfinite(self.value))
 
     def meet(self, ticks: Ticks, values: Matrix) -> tuple[int, int] | None:
-        """Take a value for each tick and bus. If one is the new peak, return its row and column."""
+        """Update the maximum from `values`, which has a row for each of `ticks` and a column for each bus.
+
+        Return the row and column of the new maximum, or None if the old one stands.
+        """
         if len(values) == 0:
             return None
         row, column = divmod(int(values.argmax()), values.shape[1])
         if not values[row, column] > self.value:
             return None
         self.value = float(values[row, column])
-        self.bus, self.time_s = float(ticks.scope.bus_id[column]), float(ticks.time_s[row])
+        self.bus = float(ticks.scope.bus_id[column])
+        self.time_s = float(ticks.time_s[row])
         return row, column
 
 
 @dataclass(eq=False)
 class Peaks:
-    """What each of some flows did against its limit: in the whole run, and after the start-up."""
+    """Hold the maxima of some currents or powers, and their ticks over a limit, with an entry for each.
+
+    The fields that begin with `late_` leave out the start-up, and the others cover the whole run.
+    """
 
     peak: Floats
     peak_time_s: Floats
@@ -134,11 +153,12 @@ class Peaks:
     late_peak_time_s: Floats
     ticks_over: Floats
     late_ticks_over: Floats
-    ticks_any_over: Floats  #: one number
+    ticks_any_over: Floats  #: a single number: the ticks in which any entry was over its limit
     late_ticks_any_over: Floats
 
     @classmethod
     def empty(cls, size: int) -> Self:
+        """Return the state before the first tick, for `size` currents or powers."""
         return cls(
             peak=np.full(size, -np.inf),
             peak_time_s=np.zeros(size),
@@ -151,23 +171,27 @@ class Peaks:
         )
 
     def add(self, ticks: Ticks, values: Matrix, mark: Floats) -> None:
-        over, judged = values > mark, slice(len(values) - len(ticks.after_start_up.time_s), None)
+        """Accumulate `values`, with a row for each of `ticks`. `mark` is the highest value that passes."""
+        over = values > mark
+        judged_rows = slice(len(values) - len(ticks.after_start_up.time_s), None)
         _raise_peaks(self.peak, self.peak_time_s, values, ticks.time_s)
-        _raise_peaks(self.late_peak, self.late_peak_time_s, values[judged], ticks.after_start_up.time_s)
+        _raise_peaks(self.late_peak, self.late_peak_time_s, values[judged_rows], ticks.after_start_up.time_s)
         self.ticks_over += over.sum(axis=0)
-        self.late_ticks_over += over[judged].sum(axis=0)
+        self.late_ticks_over += over[judged_rows].sum(axis=0)
         self.ticks_any_over += count(over)
-        self.late_ticks_any_over += count(over[judged])
+        self.late_ticks_any_over += count(over[judged_rows])
 
     def judged(self) -> tuple[Floats, Floats]:
-        """The peaks after the start-up, and their times. A run that is all start-up counts whole."""
+        """Return the peaks after the start-up and their times [s], or the whole run's if it is all start-up."""
         if np.isfinite(self.late_peak).any():
             return self.late_peak, self.late_peak_time_s
         return self.peak, self.peak_time_s
 
 
 def _raise_peaks(peak: Floats, peak_time_s: Floats, values: Matrix, time_s: Floats) -> None:
+    """Update `peak` and `peak_time_s` in place, for each column of `values` that exceeds its peak."""
     if len(values):
         higher = np.flatnonzero(values.max(axis=0) > peak)
         rows = values[:, higher].argmax(axis=0)
-        peak[higher], peak_time_s[higher] = values[rows, higher], time_s[rows]
+        peak[higher] = values[rows, higher]
+        peak_time_s[higher] = time_s[rows]

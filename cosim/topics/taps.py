@@ -1,4 +1,8 @@
-"""What the tap changers and switched capacitors did. The counts cover every move, also those between rows."""
+"""Count the moves, reversals and hunting of on-load tap changers (OLTC), step regulators and switched capacitors.
+
+The counts cover every move, including those between recorded rows. The metric also says how much of the time outside
+the voltage limits was due to the moves alone.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,25 +13,74 @@ import numpy as np
 from cosim.charts.chart import Chart
 from cosim.charts.view import RunView
 from cosim.topics.run import RunFacts
-from cosim.topics.tap_excursions import TapExcursions
+from cosim.topics.sums import Scope, Sums, Ticks
 from cosim.topics.topic import Aside, Measure, Metric, Panel, Place, Remark, Score, Source, TableSection
 from cosim.topics.wording import counted, first_few
+from grid_models.arrays import Floats
+
+#: Times that differ by less than this are equal [s]. It absorbs the round-off of multiples of the step.
+_ROUND_OFF_S = 1e-9
+
+
+@dataclass
+class TapExcursions(Sums):
+    """Count the voltage violations that a tap or capacitor move began, and no controller could have cut short.
+
+    A violation counts here if it began in a tick with a move, and ended within the age of the controller's sample plus
+    the time that the controller and the units need to respond.
+    """
+
+    needs = ("bus/v_ac_pu", "tap/position", "controller/sample_age_s")
+    table = "taps_"
+
+    tap_excursions: float = 0
+    tap_excursion_ticks: float = 0
+    _position: Floats | None = None  #: at the last tick
+    _outside: bool = False
+    _began_s: float = 0.0
+    _allowed_s: float = 0.0  #: for the excursion under way; 0 if no move began it
+
+    @classmethod
+    def applies(cls, scope: Scope) -> bool:
+        return scope.terms.has_dynamics
+
+    def add(self, ticks: Ticks) -> None:
+        terms = ticks.scope.terms
+        position = ticks["tap/position"]
+        outside = np.asarray(ticks.outside().any(axis=1))
+        before = np.vstack([position[0] if self._position is None else self._position, position[:-1]])
+        moved = (position != before).any(axis=1) & (ticks.time_s >= ticks.scope.start_up_s)
+        for row in np.flatnonzero(np.diff(outside, prepend=self._outside)):
+            time_s = float(ticks.time_s[row])
+            if outside[row]:
+                age_s = float(np.nan_to_num(ticks["controller/sample_age_s"][row]))
+                self._began_s = time_s
+                self._allowed_s = age_s + terms.answer_s if moved[row] else 0.0
+            elif time_s - self._began_s <= self._allowed_s + _ROUND_OFF_S:
+                self.tap_excursions += 1
+                self.tap_excursion_ticks += round((time_s - self._began_s) / terms.step_s)
+        self._position = position[-1]
+        self._outside = bool(outside[-1])
 
 
 @dataclass(frozen=True)
 class Device:
+    """Describe what one tap changer or capacitor did."""
+
     name: str
     moves: int
     reversals: int
     hunts: int
     first_hunt_time_s: float | None
-    start: float  #: like the next two, a position
+    start: float  #: this and the next two are tap positions
     lowest: float
     highest: float
 
 
 @dataclass(frozen=True)
 class TapMoves(Metric):
+    """Report the totals over all tap changers and capacitors, and the figures of each."""
+
     sums = (TapExcursions,)
 
     moves: int
@@ -65,7 +118,7 @@ class TapMoves(Metric):
         return cls(moves, reversals, hunts, hunts > 0, devices, int(sums.tap_excursions), excursion_s)
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
-        """One run cannot tell what a device hunted against."""
+        """Yield sentences on moves and hunting. They lay no blame, since one run cannot show what caused hunting."""
         busiest = max(self.devices, key=lambda each: each.moves)
         most = f", {busiest.moves:,} of them by {busiest.name} (positions {busiest.lowest:g} to {busiest.highest:g})"
         made = counted(self.moves, "move") + (most if self.moves else "")
@@ -102,5 +155,6 @@ class TapMoves(Metric):
         yield Panel(self._chart, "Tap positions", text, plot_title="Tap positions", place=Place.SHARED)
 
     def _chart(self, run: RunView) -> Chart:
+        """Draw the positions of the devices that moved most."""
         busiest = np.argsort([-each.moves for each in self.devices], kind="stable")
         return run.curves_of("tap/position", busiest, "position", shape="hv")

@@ -1,4 +1,8 @@
-"""The sums of all metrics together, and their place in an archive that lacks some ticks."""
+"""Feed the accumulators of all metrics together, and store them in an archive or restore them from it.
+
+The recorder stores them under `totals/` when not every tick becomes a row, so that the metrics still cover every tick.
+Single numbers go into pairs of datasets, `name` and `value`, and each array gets a dataset of its own.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -22,14 +26,17 @@ _STORED_AS = {
 
 
 class Totals:
+    """Hold the accumulators of all metrics that apply to one run."""
+
     def __init__(self, kinds: Iterable[type[Sums]], series: Collection[str], scope: Scope) -> None:
-        """Of those kinds that an archive with these series can gather."""
+        """Make empty sums of those `kinds` that apply to `scope` and need no series beyond those in `series`."""
         self._scope = scope
         possible = [kind for kind in kinds if all(name in series for name in kind.needs)]
         self.sums = {kind: kind.empty(scope) for kind in possible if kind.applies(scope)}
 
     @classmethod
     def of(cls, kinds: Iterable[type[Sums]], result: Archive, scope: Scope) -> "Totals":
+        """Return the sums of the archive `result`: the stored ones where they serve, and else summed from its rows."""
         totals = cls(kinds, result.series, scope)
         if not result.has_every_tick:
             totals._restore(result, list(totals.sums))
@@ -46,16 +53,17 @@ class Totals:
         return totals
 
     def add(self, block: Mapping[str, np.ndarray]) -> None:
+        """Accumulate a block of consecutive ticks, given as series by their names in the archive."""
         ticks = Ticks(block, self._scope)
         for sums in self.sums.values():
             sums.add(ticks)
 
     def names(self) -> dict[str, list[str]]:
-        """The datasets that name the numbers in `datasets`."""
+        """Return the datasets that name the single numbers in `datasets`, by their paths."""
         return {f"totals/{table}name": list(numbers) for table, numbers in self._tables().items()}
 
     def datasets(self) -> dict[str, np.ndarray]:
-        """By their paths: the numbers in tables, and each array by itself."""
+        """Return the values to store, by their paths: the single numbers in tables, and each array by itself."""
         found = {f"totals/{table}value": np.array([*numbers.values()]) for table, numbers in self._tables().items()}
         for name, owner, field in (each for sums in self.sums.values() for each in _fields(sums)):
             if isinstance(value := getattr(owner, field), np.ndarray):
@@ -71,7 +79,11 @@ class Totals:
         return tables
 
     def _restore(self, result: Archive, kinds: Iterable[type[Sums]]) -> None:
-        """A number that is newer than the archive keeps its first value. A kind that is newer is dropped."""
+        """Read the stored sums of the given kinds.
+
+        An older archive may lack some. A missing number keeps its initial value, and a kind whose table or arrays are
+        missing is dropped.
+        """
         for kind in kinds:
             sums = self.sums[kind]
             arrays = [name for name, owner, field in _fields(sums) if isinstance(getattr(owner, field), np.ndarray)]
@@ -86,7 +98,7 @@ class Totals:
 
 
 def _fields(owner: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
-    """Each number or array in some sums: its stored name, and the object and field that hold it."""
+    """Yield each number or array in some sums, as its stored name and the object and field that hold it."""
     for field, value in vars(owner).items():
         if field.startswith("_"):
             continue
@@ -98,4 +110,5 @@ def _fields(owner: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
 
 
 def _array_path(name: str) -> str:
+    """Return the path of an array's dataset. Archives say `settled_` for what follows the start-up."""
     return "totals/" + name.replace(".", "/").replace("late_", "settled_")

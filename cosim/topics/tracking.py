@@ -1,4 +1,7 @@
-"""How closely, and how soon, the delivered power follows the reference."""
+"""Compute the metric of tracking: how closely, and how soon, the delivered powers follow the reference.
+
+The reference is the exact optimum of the controller's own linear model, which the recorder solves for each row.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,14 +17,18 @@ from cosim.topics.run import RunFacts
 from cosim.topics.topic import Measure, Metric, Panel, Score, Source, TableSection
 from grid_models.arrays import Floats
 
-LOCKED_PU = 1e-3  #: the paper's bound on the error
+#: The controller has locked on while the tracking error is under this [p.u.]. It is the paper's bound.
+LOCKED_PU = 1e-3
+#: The error must stay under the bound for this long [s], so that passing through it does not count.
 _HOLD_S = 1.0
+#: The table lists the recovery from at most this many events.
 _MOST_RECOVERIES = 20
-_LEAST_ERROR_PU = 1e-12  # where a zero is drawn on a logarithmic axis
+#: An error of zero is drawn at this value [p.u.], since the axis is logarithmic.
+_LEAST_ERROR_PU = 1e-12
 
 
 def tracking_error(result: Archive) -> Floats:
-    """The 2-norm of delivered power less the reference [p.u.], for each row."""
+    """Return ‖u − u*‖₂ for each row [p.u.], where u is every unit's delivered P and Q, and u* the reference."""
     pairs = (("der/p_kw", "reference/p_kw"), ("der/q_kvar", "reference/q_kvar"))
     squares = [
         sum(np.square(block[got] - block[wanted]).sum(axis=1) for got, wanted in pairs)
@@ -31,9 +38,14 @@ def tracking_error(result: Archive) -> Floats:
 
 
 def lock_on_time(time_s: Floats, error: Floats, start_s: float, stop_s: float) -> float | None:
-    """The time from `start_s` until the error is under `LOCKED_PU` and stays so for a second, or until `stop_s`."""
+    """Return the time from `start_s` until the controller locks on [s], or None if it does not before `stop_s`.
+
+    `error` is the tracking error [p.u.] at the times `time_s`. It must fall under `LOCKED_PU`, and stay there for over
+    a second or until `stop_s`.
+    """
     first, stop = np.searchsorted(time_s, [start_s - 1e-9, stop_s - 1e-9])
-    time_s, above = time_s[first:stop], ~(error[first:stop] < LOCKED_PU)
+    time_s = time_s[first:stop]
+    above = ~(error[first:stop] < LOCKED_PU)
     locks = np.flatnonzero(~above & np.append(True, above[:-1]))
     lost_at = np.append(time_s[above], np.inf)
     held = lost_at[np.searchsorted(lost_at, time_s[locks])] - time_s[locks] > _HOLD_S
@@ -42,7 +54,7 @@ def lock_on_time(time_s: Floats, error: Floats, start_s: float, stop_s: float) -
 
 @dataclass(frozen=True)
 class Recovery:
-    """From one event."""
+    """Hold the time that the controller took to lock on again after one event; None if it did not before the next."""
 
     time_s: float
     type: str
@@ -52,15 +64,15 @@ class Recovery:
 
 @dataclass(frozen=True)
 class Tracking(Metric):
-    """The error after the start-up. Rows whose reference is unknown are left out."""
+    """Report the statistics of the tracking error after the start-up. Rows whose reference is unknown are left out."""
 
     median_pu: float
     mean_pu: float
     p99_pu: float
     worst_pu: float
-    of_equilibria: bool  #: which have no lock-on, and no recovery
+    of_equilibria: bool  #: whether the run is settled, and so has no lock-on and no recovery
     lock_on_s: float | None
-    infeasible_s: float
+    infeasible_s: float  #: the time in which the reference itself breaks a limit
     events: list[Recovery]
 
     @classmethod
@@ -68,8 +80,10 @@ class Tracking(Metric):
         result = source.result
         if not (result.has_reference and source.has_row_after_start_up):
             return None
-        time_s, error = result.array("time_s"), tracking_error(result)
-        time_s, error = time_s[np.isfinite(error)], error[np.isfinite(error)]
+        time_s = result.array("time_s")
+        error = tracking_error(result)
+        time_s = time_s[np.isfinite(error)]
+        error = error[np.isfinite(error)]
         if len(error) == 0:
             return None
         event_times = result.array("event/time_s")
@@ -96,7 +110,7 @@ class Tracking(Metric):
         )
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
-        """Only a central controller may be aiming at the reference."""
+        """Yield the table's section, for a central controller only, since no other aims at the reference."""
         if run.judged and run.kind.sees_flows:
             cells = {
                 "error: median, 99% [p.u.]": f"{self.median_pu:.1e}, {self.p99_pu:.1e}",
@@ -125,6 +139,7 @@ def _reached(run: RunFacts, time_s: float | None) -> str:
 
 
 def _chart(run: RunView) -> Chart:
+    """Draw the tracking error over time, on a logarithmic axis."""
     error = np.maximum(run.thin.of(tracking_error(run.result)), _LEAST_ERROR_PU)
     locking_on = [LOCKED_PU, np.nanmax(error)]  # the start-up is what this chart is for, and its axis has room
     choices = [("", [run.line("error", error, COLOURS[0])])]

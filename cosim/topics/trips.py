@@ -1,4 +1,7 @@
-"""The units that their own protection switched off. One trip breaks the verdict, also during the start-up."""
+"""Compute the metric of inverter trips: the units that their own protection disconnected, and the energy lost by that.
+
+A single trip counts as a broken limit, even during the start-up.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,17 +19,20 @@ from cosim.topics.wording import amount, counted, first_few
 from grid_models.arrays import Floats
 
 _TRIPPED = "der/tripped"
+#: Only this many units, the first to trip, are listed by name, so that the summary stays short.
 _MOST_LISTED = 5
 
 
 @dataclass
 class _TripSums(Sums):
+    """Accumulate the trips of each unit. A trip is a tick in which the unit is off after one in which it was not."""
+
     needs = (_TRIPPED, "der/available_kw")
 
-    trips: Floats  #: like the next three, of each unit
+    trips: Floats  #: this and the next three have an entry for each unit
     first_trip_s: Floats
     lost_to_trips_kw: Floats
-    last_tripped: Floats
+    last_tripped: Floats  #: 1 if the unit was off at the end of the last block
     tripped_ticks: float = 0
 
     @classmethod
@@ -47,6 +53,8 @@ class _TripSums(Sums):
 
 @dataclass(frozen=True)
 class TrippedUnit:
+    """Describe one unit that tripped at least once."""
+
     name: str
     trips: int
     first_time_s: float
@@ -55,10 +63,12 @@ class TrippedUnit:
 
 @dataclass(frozen=True)
 class Trips(Metric):
+    """Report the trips of the whole run. It applies if some unit has protection."""
+
     sums = (_TripSums,)
 
     count: int
-    units: int
+    units: int  #: how many of them tripped
     lost_kwh: float
     tripped_s: float  #: with some unit off
     first_units: list[TrippedUnit]
@@ -67,7 +77,8 @@ class Trips(Metric):
     def of(cls, source: Source) -> Self | None:
         if not (source.has(_TripSums) and source.result.attrs.get("protected")):
             return None
-        sums, names = source.sums(_TripSums), source.result.labels("der")
+        sums = source.sums(_TripSums)
+        names = source.result.labels("der")
         lost_kwh = sums.lost_to_trips_kw * source.run.step_s / 3600
         units = [
             TrippedUnit(names[at], int(sums.trips[at]), round(float(sums.first_trip_s[at]), 9), float(lost_kwh[at]))
@@ -117,5 +128,6 @@ class Trips(Metric):
 
 
 def _chart(run: RunView) -> Chart:
+    """Draw the number of tripped units over time."""
     off = run.thin.derived([_TRIPPED], lambda block: block[_TRIPPED].sum(axis=1).astype(float))
     return run.over_time([("", [run.line("tripped", off, COLOURS[1], shape="hv")])], "units", reaching=[0])

@@ -1,4 +1,8 @@
-"""The voltage unbalance factor of the three-phase buses."""
+"""Compute the metric of voltage unbalance, for three-phase buses of an unbalanced feeder.
+
+The voltage unbalance factor (VUF) is 100·|V₂|/|V₁| [%], the negative-sequence voltage over the positive-sequence one.
+It is reported, but no limit on it is checked.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,6 +21,8 @@ from cosim.topics.topic import Metric, Panel, Source, TableSection
 
 @dataclass
 class _UnbalanceSums(Sums):
+    """Keep the highest unbalance factor so far [%]."""
+
     needs = (UNBALANCE,)
 
     unbalance: Peak = field(default_factory=Peak)
@@ -27,6 +33,8 @@ class _UnbalanceSums(Sums):
 
 @dataclass(frozen=True)
 class Unbalance(Metric):
+    """Report the highest unbalance factor of the whole run, with its bus and time."""
+
     sums = (_UnbalanceSums,)
 
     worst_percent: float
@@ -48,5 +56,6 @@ class Unbalance(Metric):
 
 
 def _chart(run: RunView) -> Chart:
+    """Draw the highest unbalance factor of any bus over time."""
     highest = run.thin.derived([UNBALANCE], lambda block: np.fmax.reduce(block[UNBALANCE], axis=1))
     return run.over_time([("", [run.line("highest", highest, COLOURS[3])])], "unbalance factor [%]", reaching=[0])

@@ -1,12 +1,13 @@
-"""Numbers as sentences and tables give them."""
+"""Format numbers and short lists for the metrics' sentences and tables."""
 
 from cosim.scenario.terms.tolerances import Limit
 
+#: A sentence lists at most this many places, so that it stays readable.
 _MOST_NAMED = 3
 
 
 def seconds(value: float) -> str:
-    """A duration to three figures, in a unit that suits it."""
+    """Return a computing time [s] to three significant figures, in s, ms or µs."""
     for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
         if value >= size:
             return f"{value / size:,.0f} {unit}" if value >= 999.5 * size else f"{value / size:.3g} {unit}"
@@ -14,20 +15,24 @@ def seconds(value: float) -> str:
 
 
 def amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 999.5 else "0" if abs(value) < 1e-6 else f"{value:.3g}"
+    """Return a number to three significant figures, or whole from 1,000 on. Round-off under 1e-6 reads as 0."""
+    if abs(value) >= 999.5:
+        return f"{value:,.0f}"
+    return "0" if abs(value) < 1e-6 else f"{value:.3g}"
 
 
 def percent(loading: float) -> str:
-    """With a decimal where it is near enough to the rating for that to matter."""
+    """Return a loading [%] as text. Under 110% it has a decimal, which matters near the rating."""
     return f"{loading:.1f}%" if loading < 110 else f"{loading:,.0f}%"
 
 
 def counted(number: int, noun: str) -> str:
+    """Return a number with its noun, which takes an s unless the number is 1."""
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def first_few(clauses: list[str], of: int) -> str:
-    """Three clauses at most, and how many more there would be."""
+    """Join the first few `clauses`, and say how many are left out of the `of` that there are in all."""
     named = clauses[:_MOST_NAMED]
     more = [f"and {of - len(named):,} more"] if of > len(named) else []
     return "; ".join(named + more)

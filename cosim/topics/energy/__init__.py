@@ -1,1 +1,1 @@
-"""What the units gave, what they held back, and what the feeder took."""
+"""The metrics of energy: generation, curtailment, losses, shed load and storage, with their charts."""

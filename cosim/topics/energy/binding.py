@@ -1,4 +1,8 @@
-"""When a controller has a limit to answer."""
+"""Find the ticks in which a network constraint is binding, or nearly so.
+
+`figures.py` uses them to tell needless curtailment from that for a limit, and `storage.py` to find batteries that ran
+out while they were needed.
+"""
 
 import numpy as np
 
@@ -6,15 +10,18 @@ from cosim.topics.belief import BELIEVED
 from cosim.topics.sums import Ticks
 from grid_models.arrays import Flags
 
-# A limit counts as binding within this much of it, which is more than a noisy controller hovers by.
-_NEAR_PU, _NEAR_SHARE = 2e-3, 0.02
+#: A voltage limit counts as binding within this distance [p.u.], which is more than a noisy controller hovers by.
+_NEAR_PU = 2e-3
+#: The same for loading and exchange, as a share.
+_NEAR_SHARE = 0.02
 _AT_LIMIT = "controller/at_limit"
 BINDING_SERIES = (BELIEVED, _AT_LIMIT, "line/current_a", "grid/source_kw")  #: read where an archive has them
 
 
 def binding(ticks: Ticks) -> Flags:
-    """The ticks at which some limit binds, in truth or as the controller believes, its margins included."""
-    objective, bound = ticks.scope.objective, np.zeros(len(ticks.time_s), dtype=bool)
+    """Return, for each tick, whether some limit binds: in truth, as the controller believes, or by its margins."""
+    objective = ticks.scope.objective
+    bound = np.zeros(len(ticks.time_s), dtype=bool)
     stated = (0.0 if isinstance(margin, str) else margin for margin in (objective.margin_pu, objective.margin_share))
     near_pu, near_share = np.add((_NEAR_PU, _NEAR_SHARE), tuple(stated))
     if ticks.has(_AT_LIMIT):

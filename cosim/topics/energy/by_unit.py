@@ -1,4 +1,8 @@
-"""Who loses: each unit's curtailment over the whole run, and how evenly that is shared."""
+"""Compute the metric of fairness: each unit's curtailment over the whole run, and how evenly it is shared.
+
+Evenness is Jain's fairness index, (Σx)²/(n·Σx²), where x is the curtailed share of each of the n units that had energy
+available.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,12 +19,16 @@ from grid_models.arrays import Floats
 
 LOSS_COLUMNS = ("available_kwh", "curtailed_kwh", "curtailed_percent")  #: of a `UnitLoss`, in a table
 
-_LEAST_LOSS_PERCENT = 0.005  # less is a solver's round-off, and reads as 0.00%
-_WORTH_SAYING_POINTS = 1.0  # between the worst unit and the best
+#: A smaller curtailment than this [%] is a solver's round-off, and would read as 0.00%.
+_LEAST_LOSS_PERCENT = 0.005
+#: The spread is mentioned if the worst and the best unit differ by this many percentage points.
+_WORTH_SAYING_POINTS = 1.0
 
 
 @dataclass
 class UnitPowers(Sums):
+    """Sum each unit's available and curtailed power [kW] over ticks. Multiplied by the step, they are energies."""
+
     needs = ("der/available_kw", "der/p_kw")
 
     unit_available_kw: Floats
@@ -38,7 +46,7 @@ class UnitPowers(Sums):
 
 @dataclass(frozen=True)
 class UnitLoss:
-    """All are zero for a battery or a load, and for a unit that had no sun or wind."""
+    """Describe one unit's curtailment. It is zero for a battery, a load, and a unit that had no sun or wind."""
 
     name: str
     available_kwh: float
@@ -48,18 +56,22 @@ class UnitLoss:
 
 @dataclass(frozen=True)
 class Sharing(Metric):
+    """Report the curtailment of each unit, and its fairness."""
+
     sums = (UnitPowers,)
 
     by_unit: list[UnitLoss]
-    worst: UnitLoss | None  #: None if none lost anything, like the next
+    worst: UnitLoss | None  #: this and the next are None if no unit was curtailed
     jain_index: float | None  #: of the shares lost: 1 if they are equal, and 1/n if one of n units loses alone
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
         if not source.has(UnitPowers):
             return None
-        sums, step_h = source.sums(UnitPowers), source.run.step_s / 3600
-        available_kwh, curtailed_kwh = sums.unit_available_kw * step_h, np.maximum(sums.unit_curtailed_kw, 0) * step_h
+        sums = source.sums(UnitPowers)
+        step_h = source.run.step_s / 3600
+        available_kwh = sums.unit_available_kw * step_h
+        curtailed_kwh = np.maximum(sums.unit_curtailed_kw, 0) * step_h
         generated = available_kwh > 0
         percent = 100 * curtailed_kwh / np.where(generated, available_kwh, np.inf)
         names = source.result.labels("der")
@@ -70,7 +82,7 @@ class Sharing(Metric):
 
     @property
     def _percents(self) -> list[float]:
-        """Of the units that had something to lose."""
+        """Return the curtailed shares [%] of the units that had energy available."""
         return [unit.curtailed_percent for unit in self.by_unit if unit.available_kwh]
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:

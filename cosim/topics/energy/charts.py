@@ -1,4 +1,4 @@
-"""The powers of the whole feeder and of each unit, over time."""
+"""Draw the charts of power and energy: the feeder's totals and each unit over time, and a map of who was curtailed."""
 
 from functools import partial
 
@@ -12,8 +12,13 @@ from cosim.topics.run import RunFacts
 from cosim.topics.topic import Panel
 from grid_models.arrays import Floats
 
-_MOST_UNITS, _MOST_OUT = 12, 3
-_MOST_KEPT = 20  # of the units that lost most, which are drawn however large the feeder is
+#: The menu of the setpoints' chart has at most this many units, to keep the page small.
+_MOST_UNITS = 12
+#: Up to this many of them are chosen because they had an outage.
+_MOST_OUT = 3
+#: This many of the units that lost most are drawn, however large the feeder is.
+_MOST_KEPT = 20
+#: With more units than this on the map, only the worst gets a label.
 _MOST_LABELLED_UNITS = 12
 #: What is drawn of each unit: a label, its series, its colour and its line.
 _OF_A_UNIT = (
@@ -27,6 +32,7 @@ _OF_A_UNIT = (
 
 
 def panels(run: RunFacts) -> list[Panel]:
+    """Return the report's panels on power and stored energy."""
     return [
         Panel(
             total_power,
@@ -45,13 +51,16 @@ def panels(run: RunFacts) -> list[Panel]:
 
 
 def total_power(run: RunView) -> Chart:
-    """Of the whole feeder. On a menu is the reactive power."""
-    result, objective, storage = run.result, run.result.objective, run.result.storage
+    """Draw the active powers of the whole feeder over time, with the reactive powers on a menu."""
+    result = run.result
+    objective = run.result.objective
+    storage = run.result.storage
 
     def total(name: str, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
         return run.thin.derived([name], lambda block: block[name][:, columns].sum(axis=1))
 
-    active, reactive = [], []
+    active = []
+    reactive = []
     if result.is_generator.any():
         active.append(run.line("available", total("der/available_kw", result.is_generator), AVAILABLE_COLOUR, width=3))
         active.append(run.line("delivered", total("der/p_kw", result.is_generator), COLOURS[0]))
@@ -93,8 +102,13 @@ def dimmed_power(run: RunView) -> Chart:
 
 
 def loss_diagram(percent: Floats, run: RunView, *, loss: str = "curtailed") -> Chart:
-    """The feeder, with a mark for each unit's loss. That is NaN for one that had nothing to lose."""
-    result, names, point = run.result, run.result.labels("der"), run.drawing.point[run.result.unit_positions]
+    """Draw the feeder with a mark for the share of its energy that each unit lost.
+
+    `percent` has that share for each unit, or NaN for one that had nothing to lose. `loss` labels the colour bar.
+    """
+    result = run.result
+    names = run.result.labels("der")
+    point = run.drawing.point[run.result.unit_positions]
     ranked = np.argsort(-percent, kind="stable")[: np.isfinite(percent).sum()]
     diagram = run.diagram(point[ranked[:_MOST_KEPT]])
     branches = diagram.branches(result.array("line/closed", 0), {"color": "#999", "width": 1.2})
@@ -124,12 +138,16 @@ def loss_diagram(percent: Floats, run: RunView, *, loss: str = "curtailed") -> C
 
 
 def batteries(run: RunView) -> Chart | None:
+    """Draw the batteries' stored energy over time, or return None if there is no battery."""
     units = np.flatnonzero(run.result.storage)
     return run.curves_of("der/energy_kwh", units, "stored energy [kWh]") if len(units) else None
 
 
 def setpoints(run: RunView, *, central: bool) -> Chart | None:
-    """With a menu of units, first those that were out. A `central` controller is shown its reference."""
+    """Draw one unit's powers over time, with a menu of units that begins with those that had an outage.
+
+    The reference is drawn too if the controller is `central`.
+    """
     if not (names := run.result.labels("der")):
         return None
     events = {label for _, label in run.events}

@@ -1,4 +1,8 @@
-"""The energies of the whole run, and the curtailment after the start-up."""
+"""Compute the metric of energy: load, losses, generation and curtailment over the whole run.
+
+Powers are summed over ticks, and multiplied by the step to give energies. The peak curtailment and the unforced
+curtailment, which took place while no limit was binding, leave out the start-up.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,14 +19,20 @@ from cosim.topics.sums import Sums, Ticks
 from cosim.topics.topic import COST, Aside, Measure, Metric, Panel, Remark, Score, Source, TableSection
 from cosim.topics.wording import amount
 
+#: The verdict treats a smaller share than this [%] as negligible.
 WORTH_SAYING_PERCENT = 0.1
+#: A peak curtailment under one watt is round-off [kW].
+_LEAST_CURTAILMENT_KW = 1e-3
 
 _DISPATCH = "der/dispatch_kw"
 
 
 @dataclass
 class _Powers(Sums):
-    needs, reads = ("bus/load_kw", "grid/loss_kw", "der/available_kw", "der/p_kw"), (UNCONTROLLED,)
+    """Sum the feeder's total powers over ticks [kW]."""
+
+    needs = ("bus/load_kw", "grid/loss_kw", "der/available_kw", "der/p_kw")
+    reads = (UNCONTROLLED,)
 
     load_kw: float = 0
     uncontrolled_kw: float = 0
@@ -45,9 +55,12 @@ class _Powers(Sums):
 
 
 @dataclass
-class _HeldBack(Sums):
+class _CurtailmentSums(Sums):
+    """Accumulate the unforced and the peak curtailment after the start-up."""
+
     needs = ("bus/v_ac_pu", "der/available_kw", "der/p_kw", "der/p_max_kw")
-    reads, table = BINDING_SERIES, "control_"
+    reads = BINDING_SERIES
+    table = "control_"
 
     unforced_kw: float = 0  #: while no limit bound
     peak_curtailed_kw: float = 0  #: by all units together
@@ -55,19 +68,24 @@ class _HeldBack(Sums):
     peak_curtailed_unit: float = 0  #: the position of the one that lost most then
 
     def add(self, ticks: Ticks) -> None:
-        judged, generating = ticks.after_start_up, ticks.scope.is_generator
+        judged = ticks.after_start_up
+        generating = ticks.scope.is_generator
         if len(judged.time_s) == 0:
             return
         self.unforced_kw += float((judged["der/p_max_kw"] - judged["der/p_kw"])[:, generating][~binding(judged)].sum())
         curtailed_kw = (judged["der/available_kw"] - judged["der/p_kw"]) * generating
         total_kw = curtailed_kw.sum(axis=1)
-        if total_kw[row := total_kw.argmax()] > self.peak_curtailed_kw:
-            self.peak_curtailed_kw, self.peak_curtailed_time_s = float(total_kw[row]), float(judged.time_s[row])
+        row = total_kw.argmax()
+        if total_kw[row] > self.peak_curtailed_kw:
+            self.peak_curtailed_kw = float(total_kw[row])
+            self.peak_curtailed_time_s = float(judged.time_s[row])
             self.peak_curtailed_unit = float(curtailed_kw[row].argmax())
 
 
 @dataclass
 class _Dispatch(Sums):
+    """Sum the batteries' scheduled power over ticks, and the part of it that they did not deliver [kW]."""
+
     needs = (_DISPATCH, "der/p_kw")
     table = "dispatch_"
 
@@ -83,6 +101,8 @@ class _Dispatch(Sums):
 
 @dataclass(frozen=True)
 class PeakCurtailment:
+    """Hold the highest curtailment of all units together, after the start-up."""
+
     kw: float
     time_s: float
     unit: str  #: the one that lost most then
@@ -90,7 +110,9 @@ class PeakCurtailment:
 
 @dataclass(frozen=True)
 class Energy(Metric):
-    sums = (_Powers, _HeldBack, _Dispatch)
+    """Report the energies of the whole run. A percentage of curtailment is of the available energy."""
+
+    sums = (_Powers, _CurtailmentSums, _Dispatch)
 
     load_kwh: float
     loss_kwh: float
@@ -111,17 +133,19 @@ class Energy(Metric):
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        sums, step_h = source.sums(_Powers), source.run.step_s / 3600
-        held_back = source.sums(_HeldBack) if source.has(_HeldBack) else None
+        sums = source.sums(_Powers)
+        step_h = source.run.step_s / 3600
+        curtailment = source.sums(_CurtailmentSums) if source.has(_CurtailmentSums) else None
 
         def percent(kw: float) -> float:
             return 100 * kw / sums.available_kw if sums.available_kw else 0.0
 
-        curtailed_kw, peak = max(sums.available_kw - sums.generated_kw, 0.0), None
-        unforced_kw = max(held_back.unforced_kw, 0.0) if held_back else 0.0
-        if held_back and held_back.peak_curtailed_kw >= 1e-3:
-            unit = source.result.labels("der")[int(held_back.peak_curtailed_unit)]
-            peak = PeakCurtailment(held_back.peak_curtailed_kw, round(held_back.peak_curtailed_time_s, 9), unit)
+        curtailed_kw = max(sums.available_kw - sums.generated_kw, 0.0)
+        peak = None
+        unforced_kw = max(curtailment.unforced_kw, 0.0) if curtailment else 0.0
+        if curtailment and curtailment.peak_curtailed_kw >= _LEAST_CURTAILMENT_KW:
+            unit = source.result.labels("der")[int(curtailment.peak_curtailed_unit)]
+            peak = PeakCurtailment(curtailment.peak_curtailed_kw, round(curtailment.peak_curtailed_time_s, 9), unit)
         dispatch = source.sums(_Dispatch) if source.has(_Dispatch) else _Dispatch()
         dispatch_known = source.has(_Dispatch) or _DISPATCH not in source.result.series
         shedding = source.metric(Shedding)
@@ -134,8 +158,8 @@ class Energy(Metric):
             curtailed_kwh=curtailed_kw * step_h,
             curtailed_percent=percent(curtailed_kw),
             uncontrolled_kwh=sums.uncontrolled_kw * step_h if UNCONTROLLED in source.result.series else None,
-            unforced_curtailed_kwh=unforced_kw * source.run.step_s / 3600 if held_back else None,
-            unforced_curtailed_percent=percent(unforced_kw) if held_back else None,
+            unforced_curtailed_kwh=unforced_kw * source.run.step_s / 3600 if curtailment else None,
+            unforced_curtailed_percent=percent(unforced_kw) if curtailment else None,
             peak_curtailment=peak,
             withheld_kwh=dispatch.withheld_kw * step_h if dispatch_known else None,
             withheld_percent=100 * dispatch.withheld_kw / (dispatch.dispatch_kw or np.inf) if dispatch_known else None,
@@ -153,7 +177,7 @@ class Energy(Metric):
 
     @property
     def nothing_curtailed(self) -> bool:
-        """After the start-up. An archive too old for the second figure lacks the first as well."""
+        """Return whether nothing was curtailed after the start-up. It is False if the archive is too old to tell."""
         return self.peak_curtailment is None and self.unforced_curtailed_kwh is not None
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
@@ -170,7 +194,7 @@ class Energy(Metric):
             yield COST, f"Of the energy that the batteries were to take or give, {self.withheld} was withheld."
 
     def unforced(self, run: RunFacts) -> str | None:
-        """A sentence on what was curtailed with no need."""
+        """Return a sentence on what was curtailed while no limit was binding, or None if that is negligible."""
         if (self.unforced_curtailed_percent or 0.0) < WORTH_SAYING_PERCENT:
             return None
         flattens = run.kind.optimises and run.gamma > 0

@@ -27,7 +27,7 @@ _DIMMED_SHARE = 1e-3
 
 @dataclass
 class _ShedPowers(Sums):
-    """Sums over ticks, with an entry for each unit. They are zero for a unit that is no load."""
+    """Accumulate each unit's demand and shed power [kW] over ticks. They are zero for a unit that is no load."""
 
     needs = ("der/p_min_kw", "der/p_kw")
 
@@ -65,7 +65,7 @@ def _shed_kw(ticks: Ticks) -> Floats:
 
 @dataclass(frozen=True)
 class ShedLoad:
-    """What one load wanted and lost over the whole run."""
+    """Describe what one load wanted and lost over the whole run."""
 
     name: str
     demand_kwh: float
@@ -76,7 +76,7 @@ class ShedLoad:
 
 @dataclass(frozen=True)
 class Shedding(Metric):
-    """It applies to a run with units of `type: load`. The totals are also among the figures of `Energy`."""
+    """Report the shed energy of each load unit. It applies if there are any, and `Energy` repeats its totals."""
 
     sums = (_ShedPowers,)
 
@@ -106,17 +106,17 @@ class Shedding(Metric):
 
     @property
     def demand_kwh(self) -> float:
-        """What all the loads wanted."""
+        """Return the energy that all load units wanted."""
         return sum(load.demand_kwh for load in self.by_load)
 
     @property
     def shed_kwh(self) -> float:
-        """The part of it that they did not get."""
+        """Return the part of their demand that they did not get."""
         return sum(load.shed_kwh for load in self.by_load)
 
     @property
     def shed_percent(self) -> float:
-        """The same as a share."""
+        """Return the shed energy as a percentage of the demand."""
         return 100 * self.shed_kwh / (self.demand_kwh or np.inf)
 
     def headlines(self, run: RunFacts) -> dict[str, str]:
@@ -165,6 +165,7 @@ class Shedding(Metric):
             )
 
     def _diagram(self, run: RunView) -> Chart:
+        """Draw the feeder with the share that each load unit lost."""
         percent = np.full(len(run.result.is_load), np.nan)
         percent[run.result.is_load] = [load.shed_percent if load.demand_kwh else np.nan for load in self.by_load]
         return loss_diagram(percent, run, loss="shed")

@@ -1,1 +1,1 @@
-"""How wrong the linear model was."""
+"""The metrics of model error: LinDistFlow against the AC power flow, and estimated against true line impedances."""

@@ -1,4 +1,4 @@
-"""The linear model against AC, over time."""
+"""Draw the charts of the linear model (LinDistFlow) against the AC power flow, over time."""
 
 from functools import partial
 
@@ -12,15 +12,20 @@ from cosim.charts.view import RunView, spread
 from cosim.topics.linear_model.profile_chart import voltage_profile
 from cosim.topics.topic import Panel, Place
 
+#: The linear model is evaluated with three sets of line impedances. These are their names for the reader.
 MODEL_NAMES = {"linear": "true lines", "rated": "rated lines", "estimated": "estimated lines"}
 
 _AC = "bus/v_ac_pu"
-_MOST_BUSES, _MOST_MAP_ROWS = 40, 100
-_LEAST_GAP_PU = 1e-9  # a colour scale needs some width
+#: The menu has at most this many buses, to keep the page small.
+_MOST_BUSES = 40
+#: The heat map has at most this many rows. On a larger feeder each row stands for a group of buses.
+_MOST_MAP_ROWS = 100
+#: The colour scale reaches at least this far from zero [p.u.], since it needs some width.
+_LEAST_GAP_PU = 1e-9
 
 
 def panels(models: list[str], place: Place) -> list[Panel]:
-    """Of some of `MODEL_NAMES`."""
+    """Return the report's panels for `models`, which are keys of `MODEL_NAMES`. The first stands at `place`."""
     return [
         Panel(
             partial(bus_voltages, models),
@@ -47,8 +52,9 @@ def panels(models: list[str], place: Place) -> list[Panel]:
 
 
 def bus_voltages(models: list[str], run: RunView) -> Chart:
-    """AC and each linear model, with a menu of buses."""
-    labels, objective = run.result.feeder.labels, run.result.objective
+    """Draw one bus's voltage over time, on AC and by each of the `models`, with a menu of buses."""
+    labels = run.result.feeder.labels
+    objective = run.result.objective
     first, *others = spread(len(labels), _MOST_BUSES, run.notable)
     buses = [first, *sorted(others)]
     ac = run.thin.columns(_AC, buses)
@@ -69,13 +75,14 @@ def _model_line(run: RunView, model: str, values: np.ndarray) -> Trace:
 
 
 def gap_map(run: RunView) -> Chart:
-    """Each cell holds the gap of the largest size among its buses and times."""
+    """Draw linear minus AC voltage as a heat map. Each cell shows the largest gap among its buses and times."""
     labels = run.result.feeder.labels
     starts = np.arange(0, len(labels), -(-len(labels) // _MOST_MAP_ROWS))
 
     def largest(block: SeriesBlock) -> np.ndarray:
         gap = block["bus/v_linear_pu"] - block[_AC]
-        high, low = np.fmax.reduceat(gap, starts, axis=1), np.fmin.reduceat(gap, starts, axis=1)
+        high = np.fmax.reduceat(gap, starts, axis=1)
+        low = np.fmin.reduceat(gap, starts, axis=1)
         return np.where(high >= -low, high, low)
 
     thin = Thinned(run.result, max(run.points // 2, 4))

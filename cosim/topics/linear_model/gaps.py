@@ -1,4 +1,8 @@
-"""The gap between linear and AC voltages, with the true, the rated and the estimated lines."""
+"""Compute the metric of linearisation error: the voltage of the linear model (LinDistFlow) minus the AC voltage [p.u.].
+
+The model is evaluated with the true, the rated and the estimated line impedances. It *hides* a violation if a bus is
+past a limit on AC but not in the model, and *invents* one if it is the other way round.
+"""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +22,10 @@ WORST_GAP = "Linear against AC: worst gap{late} [p.u.]"
 
 @dataclass
 class _ModelSums:
-    """A model hides or invents a violation bus by bus. It does so wholly if it is wrong on whether any bus has one."""
+    """Accumulate the errors of one model, and the ticks in which it hid or invented a violation at some bus.
+
+    It does so *wholly* if it is wrong on whether any bus has a violation. A name with `late` leaves out the start-up.
+    """
 
     gap: Peak = field(default_factory=Peak)
     gap_late: Peak = field(default_factory=Peak)
@@ -33,15 +40,19 @@ class _ModelSums:
     wholly_invents_late: float = 0
 
     def add(self, ticks: Ticks, series: str) -> None:
-        ac, judged = ticks["bus/v_ac_pu"], slice(len(ticks.time_s) - len(ticks.after_start_up.time_s), None)
+        """Accumulate a block of ticks, in which `series` names this model's voltages."""
+        ac = ticks["bus/v_ac_pu"]
+        judged = slice(len(ticks.time_s) - len(ticks.after_start_up.time_s), None)
         gap = np.where(np.isnan(ac), 0.0, ticks[series] - ac)
         self.gap.meet(ticks, abs(gap))
         self.gap_late.meet(ticks.after_start_up, abs(gap[judged]))
         self.signed += float(gap.sum())
         self.absolute += float(abs(gap).sum())
         self.square += float(np.square(gap).sum())
-        real, shown = ticks.outside(), ticks.outside(series)
-        hidden, invented = real & ~shown, shown & ~real
+        real = ticks.outside()
+        shown = ticks.outside(series)
+        hidden = real & ~shown
+        invented = shown & ~real
         self.hides += count(hidden)
         self.invents += count(invented)
         self.hides_late += count(hidden[judged])
@@ -52,9 +63,11 @@ class _ModelSums:
 
 @dataclass
 class _GapSums(Sums):
+    """Accumulate the errors of all three models."""
+
     needs = ("bus/v_ac_pu", *LINEAR_VOLTAGES.values())
 
-    live: float = 0  #: buses times ticks
+    live: float = 0  #: the number of voltages compared: the energised buses, summed over ticks
     linear: _ModelSums = field(default_factory=_ModelSums)
     rated: _ModelSums = field(default_factory=_ModelSums)
     estimated: _ModelSums = field(default_factory=_ModelSums)
@@ -67,6 +80,8 @@ class _GapSums(Sums):
 
 @dataclass(frozen=True)
 class GapAfterStartUp:
+    """Hold one model's worst error after the start-up, and for how long it hid or invented violations."""
+
     worst: Extreme
     hidden_violation_s: float
     wholly_hidden_s: float
@@ -76,22 +91,25 @@ class GapAfterStartUp:
 
 @dataclass(frozen=True)
 class Gap:
+    """Hold the error of one model over the whole run: its worst, mean absolute, RMS and mean signed value."""
+
     worst: Extreme
     mean_pu: float
     rms_pu: float
     bias_pu: float
     hidden_violation_s: float
     invented_violation_s: float
-    after_start: (
-        GapAfterStartUp | None
-    )  #: None if the run is all start-up, or if its stored totals are older than these
+    #: None if the run is all start-up, or if its stored totals are too old to have these figures.
+    after_start: GapAfterStartUp | None
 
     @property
     def judged(self) -> "GapAfterStartUp | Gap":
+        """Return the figures after the start-up if they are known, and else those of the whole run."""
         return self.after_start or self
 
 
 def _gap(source: Source, sums: _ModelSums, live: float) -> Gap:
+    """Return one model's figures from its sums, which cover `live` voltages."""
     judged = GapAfterStartUp(
         worst=source.extreme(sums.gap_late if sums.gap_late.met else sums.gap),
         hidden_violation_s=source.length_s(sums.hides_late),
@@ -112,6 +130,8 @@ def _gap(source: Source, sums: _ModelSums, live: float) -> Gap:
 
 @dataclass(frozen=True)
 class ModelGaps(Metric):
+    """Report the error of the linear model with each set of line impedances."""
+
     sums = (_GapSums,)
 
     linear: Gap  #: with the true lines
@@ -125,7 +145,7 @@ class ModelGaps(Metric):
 
     @property
     def distinct(self) -> dict[str, Gap]:
-        """Without the models that only repeat another: with exact data, and with no estimate."""
+        """Return the models, without the rated one if the data are exact, or the estimated one if it is the rated."""
         models = {"linear": self.linear}
         if not math.isclose(self.rated.rms_pu, self.linear.rms_pu):
             models["rated"] = self.rated
@@ -134,7 +154,8 @@ class ModelGaps(Metric):
         return models
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
-        gap, judged = self.linear.judged, self.linear.after_start
+        gap = self.linear.judged
+        judged = self.linear.after_start
         side = "high" if self.linear.bias_pu > 0 else "low"
         size = f"{gap.worst.pu:.2g} p.u. off ({run.where(gap.worst)})"
         yield LINEAR_MODEL, f"With the true lines it was up to {size}, and read {side} on average."
@@ -173,7 +194,12 @@ class ModelGaps(Metric):
 
 
 def _misreading(run: RunFacts, verb: str, length_s: float, wholly_s: float | None, wholly: str, partly: str) -> Remark:
-    """Violations are compared bus by bus, so the model can invent one at the very time that it shows a real one."""
+    """Return the remark that the model hid or invented (`verb`) a violation for `length_s`.
+
+    Violations are compared bus by bus, so the model can invent one while it shows a real one elsewhere. `wholly_s` is
+    the time in which it was wrong about the whole feeder, if known. `wholly` and `partly` are the clauses for that time
+    and for the rest.
+    """
     if wholly_s is None:
         where = " at one bus or more"
     elif wholly_s == length_s:

@@ -1,4 +1,4 @@
-"""The lines as the controller estimated them at the end, against the true and the rated ones."""
+"""Compare the controller's last estimates of the line impedances with the true and the rated values."""
 
 import math
 from collections.abc import Iterator
@@ -22,15 +22,16 @@ _ESTIMATED_MARKER = {"size": 6, "color": MODEL_COLOURS["estimated"]}
 
 @dataclass(frozen=True)
 class Errors:
-    """The 2-norm of the error over the closed branches, as a share of that of the true values."""
+    """Hold the relative errors ‖z − z_true‖₂/‖z_true‖₂ of estimated and rated values z, over the closed branches."""
 
     estimated_error: float | None
     rated_error: float | None
 
     @property
     def words(self) -> str | None:
-        """None if nothing was estimated."""
-        estimated, rated = self.estimated_error, self.rated_error
+        """Return both errors in words, or None if nothing was estimated."""
+        estimated = self.estimated_error
+        rated = self.rated_error
         if estimated is None or rated is None or math.isclose(estimated, rated, abs_tol=1e-12):
             return None
         return f"{_percent(estimated)} (rated: {_percent(rated)})"
@@ -38,6 +39,8 @@ class Errors:
 
 @dataclass(frozen=True)
 class Lines(Metric):
+    """Report the errors of the reactances alone, and of resistances and reactances together, in the last row."""
+
     reactance: Errors
     impedance: Errors
 
@@ -65,15 +68,19 @@ class Lines(Metric):
 
 
 def estimated_lines(result: Archive) -> dict[str, np.ndarray]:
-    """Each branch's r and x in the last row [Ω]. Unless r was estimated apart, it keeps its rated ratio to x."""
-    x, rated_x = result.array("line/x_estimate_ohm", -1), result.array("line/x_rated_ohm")
+    """Return each branch's estimated "r" and "x" in the last row [Ω].
+
+    Unless r was estimated separately, it keeps its rated ratio to x.
+    """
+    x = result.array("line/x_estimate_ohm", -1)
+    rated_x = result.array("line/x_rated_ohm")
     if "line/r_estimate_ohm" in result.series:
         return {"r": result.array("line/r_estimate_ohm", -1), "x": x}
     return {"r": result.array("line/r_rated_ohm") * np.divide(x, rated_x, np.ones(len(x)), where=rated_x != 0), "x": x}
 
 
 def _errors(result: Archive, parts: str) -> Errors:
-    """`parts` is "x" for the reactances, or "rx" for the impedances."""
+    """Return the errors of the reactances if `parts` is "x", or of the impedances if it is "rx"."""
     closed = result.array("line/closed", -1)
     true = np.array([result.array(f"line/{part}_ohm")[closed] for part in parts])
     estimated = np.array([estimated_lines(result)[part][closed] for part in parts])
@@ -90,9 +97,10 @@ def _percent(share: float) -> str:
 
 
 def _chart(run: RunView, part: str) -> Chart:
-    """The true, rated and estimated "r" or "x" of the lines whose estimate is furthest off."""
+    """Draw the true, rated and estimated `part`, "r" or "x", of the lines whose estimate is furthest off."""
     result = run.result
-    true, estimate = result.array(f"line/{part}_ohm"), estimated_lines(result)[part]
+    true = result.array(f"line/{part}_ohm")
+    estimate = estimated_lines(result)[part]
     closed = np.flatnonzero(result.array("line/closed", -1) & (true != 0))
     lines = closed[run.largest(abs(estimate - true)[closed])]
     names = np.array(result.labels("line"))[lines]

@@ -1,4 +1,7 @@
-"""Whether the archived network, on which the linear models are built, gives the AC voltages that the plant gave."""
+"""Check that the archived network, on which the linear models are built, gives the plant's AC voltages.
+
+If it does not, a part of the linear model's error is due to the network's data, and not to linearisation.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,12 +18,17 @@ from grid_models.ac.plant import AGREEMENT_PU, voltage_gaps
 from grid_models.arrays import Floats
 from grid_models.linear.choice import ac_equations
 
+#: Times that differ by less than this are equal [s]. It absorbs the round-off of multiples of the step.
 _SAME_TIME_S = 1e-9
 
 
 @dataclass(frozen=True)
 class NetworkGap(Metric):
-    """At the first row of each switch state, at the linear model's worst gap and, where taps move, at the last row."""
+    """Report the largest voltage difference between the archived network and the plant, in a few rows.
+
+    Those are the first row of each switch state, the row of the linear model's worst gap and, if there are taps, the
+    last row.
+    """
 
     solved_rows: int
     unsolved_rows: int
@@ -28,7 +36,9 @@ class NetworkGap(Metric):
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        result, time_s, models = source.result, source.result.array("time_s"), source.metric(ModelGaps)
+        result = source.result
+        time_s = source.result.array("time_s")
+        models = source.metric(ModelGaps)
         assert models is not None
 
         def row_at(at_s: float) -> int:
@@ -48,6 +58,7 @@ class NetworkGap(Metric):
 
     @property
     def _difference(self) -> Extreme | None:
+        """Return the largest difference, or None if the two agree within the solvers' tolerance."""
         return self.worst if self.worst and self.worst.pu > AGREEMENT_PU else None
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
@@ -70,7 +81,9 @@ class NetworkGap(Metric):
 
 
 def _gaps(result: Archive, row: int) -> Floats | None:
-    network, equations = result.network, ac_equations(result.topology_at(row))
+    """Solve one row on the archived network, and return each bus's gap to the plant [p.u.]; None with no solution."""
+    network = result.network
+    equations = ac_equations(result.topology_at(row))
     load = result.bus_powers("bus/load_kw", row), result.bus_powers("bus/load_kvar", row)
     p, q = (
         np.bincount(result.unit_buses, result.array(name, row) / network.base_kw, network.n_buses) - taken

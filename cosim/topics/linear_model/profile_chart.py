@@ -1,4 +1,4 @@
-"""The voltage along the feeder, linear against AC, and phase by phase where there are phases."""
+"""Draw the chart of the voltage profile along the feeder, linear against AC, and by phase on an unbalanced feeder."""
 
 import numpy as np
 
@@ -10,16 +10,21 @@ from cosim.charts.view import RunView
 from grid_models.arrays import Floats
 from grid_models.network.places import distances, phase_names
 
-_NODES_FOR_A_POINT = 4  # of the page's budget for a series, on an unbalanced feeder
+#: On an unbalanced feeder, this many nodes may be drawn for each point that the page allows a series.
+_NODES_FOR_A_POINT = 4
+#: With more limited buses than this, their dots are drawn smaller.
 _MOST_MARKED = 400
-_MARGIN = 0.03  # of the feeder's length, so that a regulator's step at the substation shows
+#: The axis is longer by this share of the feeder at each end, so that a regulator's step at the substation shows.
+_MARGIN = 0.03
 
 
 def voltage_profile(run: RunView) -> Chart:
-    """At the worst moment. On a menu is the linear model's error there."""
-    result, row = run.result, run.compared_row
-    ac, linear = result.array("bus/v_ac_pu", row), result.array("bus/v_linear_pu", row)
-    along = _Along(run)
+    """Draw voltage against distance at the worst moment, with the linear model's error on a menu."""
+    result = run.result
+    row = run.compared_row
+    ac = result.array("bus/v_ac_pu", row)
+    linear = result.array("bus/v_linear_pu", row)
+    along = _ProfileLayout(run)
     both = [*along.curves("AC", ac, AC_COLOUR), *along.curves("linear", linear, MODEL_COLOURS["linear"], dashed=True)]
     choices = [("both", both), ("linear − AC", along.curves("linear − AC", linear - ac, MODEL_COLOURS["linear"]))]
     voltages = ac[along.shown], linear[along.shown]
@@ -31,13 +36,14 @@ def voltage_profile(run: RunView) -> Chart:
     return Chart(choices, frame, f"{run.title}: {run.moment(row)}", menu="Show", spans=spans)
 
 
-class _Along:
-    """The live buses that are drawn, and where."""
+class _ProfileLayout:
+    """Choose the energised buses to draw, and find their distances from the substation."""
 
     def __init__(self, run: RunView) -> None:
         self._topology = topology = run.result.topology_at(run.compared_row)
         self._distance, self.unit = distances(topology)
-        self._phase, self._labels = phase_names(topology), run.result.feeder.labels
+        self._phase = phase_names(topology)
+        self._labels = run.result.feeder.labels
         self._limited = run.result.objective.limited(len(self._labels))
         most = run.points * (_NODES_FOR_A_POINT if run.result.is_unbalanced else 1)
         shown = layout(topology.feeder, topology.closed, most, np.array(run.notable))[0]
@@ -45,12 +51,17 @@ class _Along:
         self.length = float(self._distance[self.shown].max()) or 1.0
 
     def curves(self, name: str, values: Floats, colour: str, *, dashed: bool = False) -> list[Trace]:
-        """In one colour, or else in each phase's. A solid one has a dot at each limited bus."""
-        parent, found = self._topology.parent, []
+        """Return the traces of `values`, one for each bus, in `colour` or else in each phase's own.
+
+        Unless the curve is `dashed`, it has a dot at each bus where the limits apply.
+        """
+        parent = self._topology.parent
+        found = []
         for phase in np.unique(self._phase[self.shown]):
             shade = COLOURS[(int(phase.partition("-")[0]) - 1) % len(COLOURS)] if phase else colour
             buses = self.shown[self._phase[self.shown] == phase]
-            fed, marked = buses[parent[buses] >= 0], buses[self._limited[buses]]
+            fed = buses[parent[buses] >= 0]
+            marked = buses[self._limited[buses]]
             label = f"{name}, phase {phase}" if phase else name
             x, y = segments(np.column_stack([parent[fed], fed]), self._distance, values)
             line = {"color": shade, "width": 1.2, "dash": "dot" if dashed else "solid"}

@@ -1,1 +1,1 @@
-"""The branches' currents against their ratings."""
+"""The metric of thermal loading, which is each branch's current over its rating, with its charts."""

@@ -1,4 +1,4 @@
-"""The highest loading over time, and the feeder with each branch coloured by its own."""
+"""Draw the charts of loading: the highest over time, and the feeder with each branch coloured by its own peak."""
 
 import numpy as np
 
@@ -9,11 +9,14 @@ from cosim.scenario.terms.tolerances import FLOW_MARGIN
 from cosim.topics.wording import percent
 from grid_models.arrays import Flags, Floats
 
-_MOST_KEPT = 20  # of the most loaded branches, which are drawn however large the feeder is
+#: This many of the most loaded branches are drawn, however large the feeder is.
+_MOST_KEPT = 20
+#: Only this many overloads get a label, so that the labels stay legible.
 _MOST_LABELLED_OVERLOADS = 5
 
 
 def highest_loading(limit: float, run: RunView) -> Chart:
+    """Draw the highest loading of any rated branch over time, with the `limit` [%]."""
     rating_a = run.result.array("line/rating_a")
     highest = run.thin.derived(["line/current_a"], lambda block: np.nanmax(block["line/current_a"] / rating_a, axis=1))
     traces = [run.line("highest", 100 * highest, COLOURS[0])]
@@ -21,8 +24,10 @@ def highest_loading(limit: float, run: RunView) -> Chart:
 
 
 def loading_diagram(limit: float, loading: Floats, run: RunView) -> Chart:
-    """The limit and each branch's loading are in per cent."""
-    result, ends, ranked = run.result, run.drawing.ends, np.argsort(-loading, kind="stable")
+    """Draw the feeder by each branch's peak `loading` [%], in classes that follow from the `limit` [%]."""
+    result = run.result
+    ends = run.drawing.ends
+    ranked = np.argsort(-loading, kind="stable")
     diagram = run.diagram(ends[ranked[:_MOST_KEPT]].ravel())
     drawn = diagram.drawn & (result.array("line/closed", 0) | result.array("line/closed", -1) | (loading > 100))
     overloaded = loading > limit * (1 + FLOW_MARGIN)
@@ -33,7 +38,8 @@ def loading_diagram(limit: float, loading: Floats, run: RunView) -> Chart:
         if (drawn & chosen).any()
     ]
     rated = ranked[(drawn & np.isfinite(loading))[ranked]]
-    labels, kinds = result.labels("line"), result.array("line/kind")
+    labels = result.labels("line")
+    kinds = result.array("line/kind")
     middles = {
         "x": diagram.x[ends[rated]].mean(axis=1),
         "y": diagram.y[ends[rated]].mean(axis=1),
@@ -54,8 +60,9 @@ def loading_diagram(limit: float, loading: Floats, run: RunView) -> Chart:
 
 
 def _classes(loading: Floats, overloaded: Flags, limit: float) -> list[tuple[str, Flags, Trace]]:
-    """Each class's name, branches and line. Lines thicken with the loading, so that colour is not the only sign."""
-    low, high = 0.5 * limit, 0.8 * limit
+    """Return each class's name, branches and line style. Lines thicken with loading, so colour is not the only sign."""
+    low = 0.5 * limit
+    high = 0.8 * limit
     return [
         ("no rating", np.isnan(loading), {"color": "#b0b0b0", "width": 1, "dash": "dot"}),
         (f"under {low:.4g}%", loading < low, {"color": COLOURS[5], "width": 1.5}),

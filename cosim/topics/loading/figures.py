@@ -1,4 +1,8 @@
-"""The most loaded branches, and their time overloaded."""
+"""Compute the metric of thermal loading: the most loaded lines and transformers, and their time overloaded.
+
+Loading is 100·I/I_rated [%]. A branch with no rating cannot be checked, and the verdict says so. If the limits are
+judged on means, `means/` does the check.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -29,11 +33,14 @@ from cosim.topics.wording import first_few, percent
 from grid_models.arrays import Floats
 
 NOT_RECORDED = "Loading was not checked: the archive holds no currents."
+#: The title of the table's section that loading shares with the exchange.
 FLOWS = "Loading and exchange{late}"
-_MOST_LISTED = 5  # overloaded branches
+#: Only this many overloaded branches, the worst, are listed by name, so that the summary stays short.
+_MOST_LISTED = 5
 
 
 def unchecked_branches(rated: int, unrated: int) -> str | None:
+    """Return a caveat from the numbers of `rated` and `unrated` branches, or None if all have a rating."""
     if not rated:
         return "Loading was not checked: no branch has a rating (grid.ratings sets them)."
     if unrated:
@@ -43,6 +50,8 @@ def unchecked_branches(rated: int, unrated: int) -> str | None:
 
 @dataclass
 class Currents(Sums):
+    """Accumulate each branch's peak current [A], and its ticks over the limit."""
+
     needs = ("line/current_a",)
 
     current_a: Peaks
@@ -57,7 +66,7 @@ class Currents(Sums):
 
 @dataclass(frozen=True)
 class Branch:
-    """One at its peak."""
+    """Describe one branch at its peak loading, with its time overloaded."""
 
     branch: str
     kind: str
@@ -68,12 +77,13 @@ class Branch:
     overload_after_start_s: float
 
     def words(self, run: RunFacts) -> str:
+        """Return the loading with its branch and moment, in words."""
         return f"{percent(self.percent)} ({self.kind} {self.branch}, {run.when(self.time_s)})"
 
 
 @dataclass(frozen=True)
 class Loading(Metric):
-    """Every run has it, since a verdict must say what was not checked."""
+    """Report the loading of the branches. Every run has this metric, since a verdict must say what was not checked."""
 
     sums = (Currents,)
 
@@ -92,7 +102,8 @@ class Loading(Metric):
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        result, marks = source.result, source.marks
+        result = source.result
+        marks = source.marks
         rated = np.isfinite(marks.rating_a)
         with_ratings = partial(
             cls,
@@ -103,7 +114,9 @@ class Loading(Metric):
         )
         if not source.has(Currents) or not rated.any():
             return with_ratings()
-        peaks, labels, kinds = source.sums(Currents).current_a, result.labels("line"), result.array("line/kind")
+        peaks = source.sums(Currents).current_a
+        labels = result.labels("line")
+        kinds = result.array("line/kind")
 
         def branch(index: int, peak_a: Floats, time_s: Floats) -> Branch:
             return Branch(
@@ -172,7 +185,7 @@ class Loading(Metric):
 
     @property
     def unchecked(self) -> str | None:
-        """A sentence on the branches that were not checked."""
+        """Return a sentence on the branches that were not checked, or None if all were."""
         return unchecked_branches(self.rated_branches, self.unrated_branches) if self.recorded else NOT_RECORDED
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:

@@ -1,4 +1,8 @@
-"""The worst means of voltage, loading and exchange. Their checks take the place of those on every tick."""
+"""Compute the metric of the worst means of voltage, loading and exchange.
+
+It applies if the scenario sets `objective.mean_s` or `objective.allowed_share`. Its checks then take the place of those
+that the other metrics make on single ticks.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -15,7 +19,7 @@ from cosim.topics.topic import CAVEATS, Check, Measure, Metric, Remark, Score, S
 
 @dataclass(frozen=True)
 class WorstBus:
-    """The one with the largest share of its means outside the limits."""
+    """Hold the bus with the largest share of its means outside the limits: `outside` out of `of`."""
 
     bus: int | str
     outside: int
@@ -23,12 +27,13 @@ class WorstBus:
 
     @property
     def share(self) -> float:
+        """Return the share of its means that are outside the limits, from 0 to 1."""
         return self.outside / self.of
 
 
 @dataclass(frozen=True)
 class Flow:
-    """The highest mean of a loading or an exchange that has a limit."""
+    """Hold the highest mean of a loading or an exchange that has a limit."""
 
     held: bool
     name: str
@@ -42,12 +47,15 @@ class Flow:
 
     @property
     def kind(self) -> str:
+        """Return the kind of its check."""
         return "loading" if self.name == "loading" else "exchange"
 
     def words(self, run: RunFacts) -> str:
+        """Return the highest mean with its place and its beginning, in words."""
         return f"{self.value:,.1f}{self._unit} ({self.place}, from {run.when(self.time_s)})"
 
     def sentence(self, run: RunFacts, means: "Means") -> str:
+        """Return a sentence on whether this limit held on the `means`."""
         limit = f"The {self.name} limit of {self.limit:,.6g}{self._unit}"
         did = "held on all" if self.held else f"was broken by {self.means_over:,}"
         return f"{limit} {did} of the {means.words(run)}; the highest was {self.words(run)}."
@@ -59,15 +67,17 @@ class Flow:
 
 @dataclass(frozen=True)
 class Means(Metric):
+    """Report the number and length of the averaging windows, and the worst means among them."""
+
     sums = (Windows,)
 
     length_s: float
     number: int
     limits_pu: list[float]
-    outer_limits_pu: list[float] | None  #: which no mean may pass. None if some may be anywhere
+    outer_limits_pu: list[float] | None  #: the limits that no mean may pass; None if there are none
     lowest: Extreme
     highest: Extreme
-    outside: int  #: the windows in which some bus's mean was
+    outside: int  #: the number of windows in which some bus's mean was outside the limits
     worst_bus: WorstBus
     flows: list[Flow]
     last_s: float = 0.0  #: the length of a last window that was cut short
@@ -76,7 +86,7 @@ class Means(Metric):
 
     @classmethod
     def of(cls, source: Source) -> Self | None:
-        """A last window counts if at least half of it was run."""
+        """Compute the metric. A last window that was cut short counts if at least half of it was run."""
         if not (source.run.on_means and source.has(Windows)):
             return None
         windows = source.sums(Windows)
@@ -89,27 +99,32 @@ class Means(Metric):
         return replace(without, last_would_break=with_last._broken(source.run) and not without._broken(source.run))
 
     @classmethod
-    def _of(cls, source: Source, tally: WindowCounts) -> Self:
-        terms, objective = source.scope.terms, source.result.objective
+    def _of(cls, source: Source, counts: WindowCounts) -> Self:
+        terms = source.scope.terms
+        objective = source.result.objective
         limits_pu = [objective.v_min_pu, objective.v_max_pu]
-        worst = int(np.nanargmax(tally.outside / np.where(tally.live > 0, tally.live, np.nan)))
+        worst = int(np.nanargmax(counts.outside / np.where(counts.live > 0, counts.live, np.nan)))
         return cls(
             length_s=source.length_s(terms.mean_ticks),
-            number=int(tally.number),
+            number=int(counts.number),
             limits_pu=limits_pu,
             outer_limits_pu=terms.outer_limits_pu if terms.allowed_share else limits_pu,
-            lowest=source.extreme(tally.negated_lowest),
-            highest=source.extreme(tally.highest),
-            outside=int(tally.any_outside),
-            worst_bus=WorstBus(source.result.feeder.labels[worst], int(tally.outside[worst]), int(tally.live[worst])),
-            flows=[*_loading(source, tally), *_exchange(source, tally)],
+            lowest=source.extreme(counts.negated_lowest),
+            highest=source.extreme(counts.highest),
+            outside=int(counts.any_outside),
+            worst_bus=WorstBus(source.result.feeder.labels[worst], int(counts.outside[worst]), int(counts.live[worst])),
+            flows=[*_loading(source, counts), *_exchange(source, counts)],
         )
 
     def words(self, run: RunFacts) -> str:
+        """Return the number and the length of the means, in words."""
         return f"{self.number:,} mean{'s' * (self.number != 1)} over {run.duration(self.length_s)}"
 
     def breaks(self, run: RunFacts, quantity: str) -> bool:
-        """Of the "highest voltage", "lowest voltage", "highest loading", "export" or "import"."""
+        """Return whether the means break the limit on a `quantity`.
+
+        That is "highest voltage", "lowest voltage", "highest loading", "export" or "import".
+        """
         for limit, extreme in self._against(self.limits_pu):
             if limit.quantity == quantity:
                 return limit.is_broken(extreme.pu) and self._voltage_broken(run)
@@ -135,6 +150,7 @@ class Means(Metric):
         return any(check.broken for check in self.checks(run))
 
     def _time_s(self, run: RunFacts, means: int) -> float:
+        """Return the time that a number of means cover [s], which is at most the judged time."""
         return min(means * self.length_s, run.judged_s)
 
     def checks(self, run: RunFacts) -> Iterator[Check]:
@@ -155,6 +171,7 @@ class Means(Metric):
             )
 
     def _voltage_checks(self, run: RunFacts) -> Iterator[Check]:
+        """Yield the checks of the outer limits, and of the share of means that may be outside the inner ones."""
         broken_s = self._time_s(run, self.outside)
         if self.outer_limits_pu:
             for limit, extreme in self._against(self.outer_limits_pu):
@@ -173,7 +190,7 @@ class Means(Metric):
                 unit="% at the worst bus",
                 value=100 * self.worst_bus.share,
                 limit=100 * run.allowed_share,
-                # A share grows in steps and ends at 1, where a search needs a slope.
+                # A share grows in steps and stops at 1. Adding the voltage's excess gives a search a slope to follow.
                 excess=excess + self._excess_pu / VOLTAGE_BAND_PU if excess > 0 else excess,
                 broken=excess > 0,
                 broken_s=broken_s,
@@ -190,7 +207,10 @@ class Means(Metric):
         return f"bus {worst.bus} has {worst.outside:,} of its {worst.of:,} means outside{allowed}"
 
     def assurance(self, run: RunFacts, *, all_held: bool) -> str:
-        """Of voltage limits that held. Beside another violation, no sentence may read as if all did."""
+        """Return the sentence that says that the voltage limits held.
+
+        Unless `all_held`, something else went wrong, and the sentence must not read as if the run had passed.
+        """
         opening = "The voltage limits held on AC" if all_held else "The voltage kept within its limits"
         span = f"from {self.lowest.pu:.4f} to {self.highest.pu:.4f} p.u."
         outside = f", and {self._at_worst_bus(run)}." if self.outside else ""
@@ -209,6 +229,7 @@ class Means(Metric):
             yield f"The last {run.duration(self.last_s)} are too short to count as a mean, and would break a limit."
 
     def flow_violations(self, run: RunFacts) -> list[str]:
+        """Return a sentence for each limit on loading or exchange that the means break."""
         return [flow.sentence(run, self) for flow in self.flows if not flow.held]
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
@@ -234,8 +255,11 @@ class Means(Metric):
         yield Measure("means outside voltage limits", "%"), 100 * self.worst_bus.share
 
 
-def _loading(source: Source, tally: WindowCounts) -> Iterator[Flow]:
-    marks, peaks, result = source.marks, tally.current_a, source.result
+def _loading(source: Source, counts: WindowCounts) -> Iterator[Flow]:
+    """Yield the highest mean loading, if any branch has a rating."""
+    marks = source.marks
+    peaks = counts.current_a
+    result = source.result
     if np.isfinite(marks.rating_a).any():
         worst = int(np.nanargmax(peaks.peak / marks.rating_a))
         percent = float(100 * peaks.peak[worst] / marks.rating_a[worst])
@@ -252,8 +276,9 @@ def _loading(source: Source, tally: WindowCounts) -> Iterator[Flow]:
         )
 
 
-def _exchange(source: Source, tally: WindowCounts) -> Iterator[Flow]:
-    peaks = tally.exchange_kw
+def _exchange(source: Source, counts: WindowCounts) -> Iterator[Flow]:
+    """Yield the highest mean export and import, for each that has a limit."""
+    peaks = counts.exchange_kw
     for index, limit in enumerate([source.marks.limits.get("export"), source.marks.limits.get("import")]):
         if limit:
             yield Flow(

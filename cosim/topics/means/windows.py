@@ -1,4 +1,7 @@
-"""Means over consecutive windows from the end of the start-up on, and what they did against the limits."""
+"""Average voltage, current and exchange over consecutive windows, and count the means that break a limit.
+
+The windows do not overlap, and the first begins at the end of the start-up. `figures.py` makes the metric from them.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,7 +15,7 @@ from grid_models.arrays import Floats, Matrix
 
 @dataclass
 class WindowCounts:
-    """Of the means so far. The time of a mean is that of its first tick."""
+    """Hold the extremes and the violations among the means so far. The time of a mean is that of its first tick."""
 
     number: float
     highest: Peak
@@ -25,15 +28,22 @@ class WindowCounts:
 
     @classmethod
     def empty(cls, scope: Scope) -> Self:
-        buses, branches = len(scope.bus_id), len(scope.marks.rating_a)
+        """Return the counts before the first window."""
+        buses = len(scope.bus_id)
+        branches = len(scope.marks.rating_a)
         return cls(0, Peak(), Peak(), 0, np.zeros(buses), np.zeros(buses), Peaks.empty(branches), Peaks.empty(2))
 
     def add(self, scope: Scope, time_s: Floats, total: Matrix, ticks: Matrix) -> None:
-        """Take a row for each window, with the columns of `Windows`."""
+        """Count some finished windows, which began at `time_s`.
+
+        `total` holds the sums over each window, and `ticks` the number of ticks in each sum. Both have a row for each
+        window, and the columns of `Windows`.
+        """
         values = total / np.where(ticks > 0, ticks, np.nan)
         voltage, current_a, source_kw = np.hsplit(values, [len(scope.bus_id), -1])
         means = Ticks({"time_s": time_s, "bus/v_ac_pu": voltage}, scope)
-        judged, outside = np.isfinite(voltage) & scope.objective.limited(voltage.shape[1]), means.outside()
+        judged = np.isfinite(voltage) & scope.objective.limited(voltage.shape[1])
+        outside = means.outside()
         self.number += len(time_s)
         self.highest.meet(means, np.where(judged, voltage, -np.inf))
         self.negated_lowest.meet(means, np.where(judged, -voltage, -np.inf))
@@ -46,9 +56,14 @@ class WindowCounts:
 
 @dataclass
 class Windows(Sums):
-    """The window that is still open has a column for each bus, then for each branch, and one for the exchange."""
+    """Keep the finished windows, and the running sums of the one that is still open.
 
-    needs, table = ("bus/v_ac_pu", "line/current_a", "grid/source_kw"), "means_"
+    Those sums have a column for each bus's voltage [p.u.], then for each branch's current [A], and one for the exchange
+    [kW].
+    """
+
+    needs = ("bus/v_ac_pu", "line/current_a", "grid/source_kw")
+    table = "means_"
 
     means: WindowCounts
     open_total: Floats
@@ -66,7 +81,8 @@ class Windows(Sums):
         return cls(WindowCounts.empty(scope), np.zeros(columns), np.zeros(columns))
 
     def add(self, ticks: Ticks) -> None:
-        judged, length = ticks.after_start_up, ticks.scope.terms.mean_ticks
+        judged = ticks.after_start_up
+        length = ticks.scope.terms.mean_ticks
         if len(judged.time_s) == 0:
             return
         values = np.column_stack([judged[name] for name in self.needs])
@@ -80,12 +96,14 @@ class Windows(Sums):
             live[0] += self.open_live
             time_s[0] = self.open_time_s
         self.open_ticks = float((place[-1] + 1) % length)
-        self.open_total, self.open_live, self.open_time_s = total[-1], live[-1], float(time_s[-1])
+        self.open_total = total[-1]
+        self.open_live = live[-1]
+        self.open_time_s = float(time_s[-1])
         whole = slice(-1 if self.open_ticks else None)
         self.means.add(ticks.scope, time_s[whole], total[whole], live[whole])
 
     def close(self, scope: Scope) -> None:
-        """Count the open window as a mean."""
+        """Count the open window as a mean, although it is not full."""
         if self.open_ticks:
             self.means.add(scope, np.array([self.open_time_s]), self.open_total[None], self.open_live[None])
             self.open_ticks = 0

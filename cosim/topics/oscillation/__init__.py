@@ -1,1 +1,1 @@
-"""A swing that the loop keeps up by itself."""
+"""Detection of a limit cycle: an oscillation that the control loop sustains by itself."""

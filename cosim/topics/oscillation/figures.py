@@ -1,4 +1,7 @@
-"""The period and size of a sustained oscillation. It breaks no limit, and is a reason not to trust a pass."""
+"""Compute the metric of stability: the period and amplitude of a sustained oscillation, which `turns.py` detects.
+
+An oscillation breaks no limit by itself, but it puts a pass in doubt.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,14 +21,18 @@ if TYPE_CHECKING:
 
 @dataclass
 class _OscillationSums(Sums):
+    """Keep the widest oscillation so far, with the detector as working state."""
+
     needs = ("bus/v_ac_pu", "bus/load_kw", "bus/load_kvar", "der/available_kw", "der/p_kw", "der/q_kvar")
-    reads, table, costly = (UNCONTROLLED, "der/p_min_kw"), "swing_", True
+    reads = (UNCONTROLLED, "der/p_min_kw")
+    table = "swing_"
+    costly = True
 
     _turns: "Turns | None" = None
     swing_pu: float = 0
     swing_period_ticks: float = 0
     swing_unit: float = 0
-    swing_first_tick: float = 0  #: like the next, from the end of the start-up
+    swing_first_tick: float = 0  #: this and the next count from the end of the start-up
     swing_last_tick: float = 0
 
     @classmethod
@@ -33,33 +40,39 @@ class _OscillationSums(Sums):
         return scope.terms.has_dynamics and len(scope.storage) > 0
 
     def add(self, ticks: Ticks) -> None:
-        judged, scope = ticks.after_start_up, ticks.scope
+        judged = ticks.after_start_up
+        scope = ticks.scope
         if len(judged.time_s) == 0:
             return
         of_all, of_each = _drives_kw(judged)
         if self._turns is None:
             from cosim.topics.oscillation.turns import Turns  # it loads Numba
 
-            units, shared = len(scope.storage), of_all.shape[1]
+            units = len(scope.storage)
+            shared = of_all.shape[1]
             own = shared + np.arange(of_each.shape[1]).reshape(-1, units).T
             columns = np.hstack([np.tile(np.arange(shared), (units, 1)), own])
             judged_s = scope.terms.duration_s - scope.start_up_s
             self._turns = Turns(scope.units.rating_kw, columns, scope.terms.step_s, judged_s)
         powers_kw = np.hstack([judged["der/p_kw"], judged["der/q_kvar"]])
         found = self._turns.add(powers_kw, judged["bus/v_ac_pu"][:, scope.units.position], np.hstack([of_all, of_each]))
-        self.swing_pu, self.swing_period_ticks, self.swing_unit = found.swing_pu, found.period_ticks, found.unit
-        self.swing_first_tick, self.swing_last_tick = found.first_tick, found.last_tick
+        self.swing_pu = found.swing_pu
+        self.swing_period_ticks = found.period_ticks
+        self.swing_unit = found.unit
+        self.swing_first_tick = found.first_tick
+        self.swing_last_tick = found.last_tick
 
 
 def _drives_kw(ticks: Ticks) -> tuple[Matrix, Matrix]:
-    """What moves the loop from outside: the feeder's sums, and each unit's own sun and load.
+    """Return the exogenous inputs: weighted sums over the feeder, and each unit's own available power and load.
 
-    A sum's weights differ, so that two loads that take turns do not cancel.
+    Both have a row for each tick. The weights within a sum differ, so that two loads that take turns do not cancel.
     """
     names = [name for name in ("bus/load_kw", "bus/load_kvar", "der/available_kw", UNCONTROLLED) if ticks.has(name)]
     sums = [ticks[name] @ np.linspace(0.5, 1.5, ticks[name].shape[1]) for name in names]
     of_units = ticks["der/available_kw"]
-    if (is_load := ticks.scope.units.is_load).any():  # a load unit's least P is minus its demand
+    is_load = ticks.scope.units.is_load
+    if is_load.any():  # a load unit's least P is minus its demand
         of_units = np.where(is_load, ticks["der/p_min_kw"], of_units)
         sums.append(of_units[:, is_load] @ np.linspace(0.5, 1.5, is_load.sum()))
     own = of_units, ticks["bus/load_kw"][:, ticks.scope.units.position]
@@ -68,6 +81,8 @@ def _drives_kw(ticks: Ticks) -> tuple[Matrix, Matrix]:
 
 @dataclass(frozen=True)
 class Oscillation:
+    """Hold the widest sustained oscillation, and the times between which there was any."""
+
     period_s: float
     swing_pu: float  #: peak to peak, at the unit's bus where that is most
     bus: int | str
@@ -77,6 +92,8 @@ class Oscillation:
 
 @dataclass(frozen=True)
 class Stability(Metric):
+    """Report whether the loop oscillates. It applies if a controller acts over time on at least one unit."""
+
     sums = (_OscillationSums,)
 
     checked: bool
@@ -86,8 +103,11 @@ class Stability(Metric):
     def of(cls, source: Source) -> Self | None:
         if not _OscillationSums.applies(source.scope):
             return None
-        if not source.has(_OscillationSums) or not (sums := source.sums(_OscillationSums)).swing_pu:
-            return cls(checked=source.has(_OscillationSums))
+        if not source.has(_OscillationSums):
+            return cls(checked=False)
+        sums = source.sums(_OscillationSums)
+        if not sums.swing_pu:
+            return cls(checked=True)
         started_s = source.run.simulated_s - source.run.judged_s
         oscillation = Oscillation(
             period_s=source.length_s(sums.swing_period_ticks),
@@ -116,4 +136,5 @@ class Stability(Metric):
 
 
 def _period(run: RunFacts, found: Oscillation) -> str:
+    """Return the period in words, to three significant figures."""
     return run.duration(float(f"{found.period_s:.3g}"))

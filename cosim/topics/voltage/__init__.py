@@ -1,1 +1,1 @@
-"""The AC voltage against its limits."""
+"""The metric of the AC voltage against its limits: its figures in `figures.py`, and its charts in `charts.py`."""

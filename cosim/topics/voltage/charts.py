@@ -1,4 +1,4 @@
-"""The extremes of voltage over time, and the feeder with each bus coloured by its voltage."""
+"""Draw the charts of voltage: its extremes over time, and the feeder with each bus coloured by its voltage."""
 
 from functools import partial
 
@@ -10,11 +10,16 @@ from cosim.charts.palette import COLOURS, DIVERGING
 from cosim.charts.view import RunView
 from cosim.topics.topic import Panel, Place
 
+#: At most this many switch states are drawn, to keep the page small.
 _MOST_TOPOLOGIES = 3
-_CIRCLE, _SQUARE, _DIAMOND = 0, 1, 2  # Plotly's symbols
+# These are Plotly's numbers for its marker symbols.
+_CIRCLE = 0
+_SQUARE = 1
+_DIAMOND = 2
 
 
 def extremes(run: RunView) -> Chart:
+    """Draw the highest and the lowest voltage over time, with both limits."""
     low, high = run.thin.voltage_range().T
     traces = [run.line("highest", high, COLOURS[1]), run.line("lowest", low, COLOURS[0])]
     limits = run.result.objective.v_min_pu, run.result.objective.v_max_pu
@@ -22,14 +27,16 @@ def extremes(run: RunView) -> Chart:
 
 
 def _extreme(run: RunView, *, highest: bool) -> Chart:
-    (low, high), objective = run.thin.voltage_range().T, run.result.objective
+    """Draw the highest or the lowest voltage over time, with its limit."""
+    (low, high) = run.thin.voltage_range().T
+    objective = run.result.objective
     name, values, limit = ("highest", high, objective.v_max_pu) if highest else ("lowest", low, objective.v_min_pu)
     traces = [run.line(name, values, COLOURS[0])]
     return run.over_time([("", traces)], "AC voltage [p.u.]", levels=[level(limit)], reaching=[limit])
 
 
 def voltage_diagrams(run: RunView) -> list[Chart]:
-    """The feeder just before the first switching and after each, or else at its worst moment."""
+    """Draw the feeder before the first switching and after each, or with no switching at its worst moment."""
     result = run.result
     switching_s = result.array("event/time_s")[result.array("event/type") == "reconfigure"]
     switched = np.unique(np.searchsorted(result.array("time_s"), switching_s - 1e-9)).tolist()
@@ -43,7 +50,9 @@ def voltage_diagrams(run: RunView) -> list[Chart]:
 
 
 def _branches(run: RunView, row: int, diagram: Diagram) -> list[Trace]:
-    closed, at_first = run.result.array("line/closed", row), run.result.array("line/closed", 0)
+    """Return the traces of the branches in one row: closed as at the start, newly closed, and newly opened."""
+    closed = run.result.array("line/closed", row)
+    at_first = run.result.array("line/closed", 0)
     return [
         diagram.branches(closed & at_first, {"color": "#777", "width": 1.2}),
         diagram.branches(closed & ~at_first, {"color": COLOURS[2], "width": 3}),
@@ -52,10 +61,14 @@ def _branches(run: RunView, row: int, diagram: Diagram) -> list[Trace]:
 
 
 def _buses(run: RunView, row: int, diagram: Diagram) -> list[Trace]:
-    """The live ones, then the dead ones."""
-    result, feeder, shown = run.result, run.drawing.feeder, diagram.shown
-    voltage, size = run.drawing.voltages(result.array("bus/v_ac_pu", row)), 13 if diagram.few else 5
-    live, dead = shown[np.isfinite(voltage[shown])], shown[np.isnan(voltage[shown])]
+    """Return the traces of the buses in one row: the energised ones by their voltage, and then the dead ones."""
+    result = run.result
+    feeder = run.drawing.feeder
+    shown = diagram.shown
+    voltage = run.drawing.voltages(result.array("bus/v_ac_pu", row))
+    size = 13 if diagram.few else 5
+    live = shown[np.isfinite(voltage[shown])]
+    dead = shown[np.isnan(voltage[shown])]
     has_unit = np.isin(live, run.drawing.point[result.unit_positions])
     by_voltage = {
         "symbol": np.select([feeder.source[live], has_unit], [_SQUARE, _DIAMOND], _CIRCLE).tolist(),

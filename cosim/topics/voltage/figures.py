@@ -1,4 +1,7 @@
-"""The extremes of the AC voltage, and its time outside the limits."""
+"""Compute the metric of voltage: the extremes on AC, and the time outside the limits.
+
+If the limits are judged on means, `means/` does the checks, and this metric only reports what single ticks did.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -16,6 +19,11 @@ from grid_models.arrays import Flags
 
 @dataclass
 class _VoltageSums(Sums):
+    """Accumulate the extremes of voltage [p.u.], and the counts of ticks with a violation or a dead bus.
+
+    A name with `late` leaves out the start-up, and one with `unlimited` is of the buses at which no limit applies.
+    """
+
     needs = ("bus/v_ac_pu",)
 
     highest: Peak = field(default_factory=Peak)
@@ -32,12 +40,15 @@ class _VoltageSums(Sums):
     most_dead: float = 0
 
     def add(self, ticks: Ticks) -> None:
-        objective, voltage, broken = ticks.scope.objective, ticks["bus/v_ac_pu"], ticks.outside()
-        limited, dead = objective.limited(voltage.shape[1]), np.isnan(voltage)
-        _widen(self.negated_lowest, self.highest, ticks, limited)
-        _widen(self.negated_lowest_late, self.highest_late, ticks.after_start_up, limited)
+        objective = ticks.scope.objective
+        voltage = ticks["bus/v_ac_pu"]
+        broken = ticks.outside()
+        limited = objective.limited(voltage.shape[1])
+        dead = np.isnan(voltage)
+        _update_extremes(self.negated_lowest, self.highest, ticks, limited)
+        _update_extremes(self.negated_lowest_late, self.highest_late, ticks.after_start_up, limited)
         if not limited.all():
-            _widen(self.negated_lowest_unlimited, self.highest_unlimited, ticks, ~limited)
+            _update_extremes(self.negated_lowest_unlimited, self.highest_unlimited, ticks, ~limited)
         self.violating += count(broken)
         self.violating_late += count(ticks.after_start_up.outside())
         self.over += count(broken & (voltage > objective.v_nom_pu))
@@ -46,7 +57,8 @@ class _VoltageSums(Sums):
         self.most_dead = max(self.most_dead, float(dead.sum(axis=1).max()))
 
 
-def _widen(negated_lowest: Peak, highest: Peak, ticks: Ticks, buses: Flags) -> None:
+def _update_extremes(negated_lowest: Peak, highest: Peak, ticks: Ticks, buses: Flags) -> None:
+    """Update both extremes from the voltages of those `buses` that are energised."""
     voltage = ticks["bus/v_ac_pu"]
     left_out = np.isnan(voltage) | ~buses
     negated_lowest.meet(ticks, np.where(left_out, -np.inf, -voltage))
@@ -55,7 +67,7 @@ def _widen(negated_lowest: Peak, highest: Peak, ticks: Ticks, buses: Flags) -> N
 
 @dataclass(frozen=True)
 class Unlimited:
-    """The buses at which no limit applies."""
+    """Hold the number of buses at which no limit applies, and the extremes of their voltages."""
 
     buses: int
     lowest: Extreme
@@ -64,6 +76,8 @@ class Unlimited:
 
 @dataclass(frozen=True)
 class Voltage(Metric):
+    """Report the voltages of the buses at which the limits apply. `lowest` and `highest` leave out the start-up."""
+
     sums = (_VoltageSums,)
 
     v_min_pu: float
@@ -83,7 +97,9 @@ class Voltage(Metric):
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        sums, objective, extreme = source.sums(_VoltageSums), source.result.objective, source.extreme
+        sums = source.sums(_VoltageSums)
+        objective = source.result.objective
+        extreme = source.extreme
         unlimited = None
         if sums.highest_unlimited.met:
             buses = int((~objective.limited(source.run.buses)).sum())
@@ -106,11 +122,12 @@ class Voltage(Metric):
         )
 
     def excess_pu(self, extreme: Extreme) -> float:
-        """How far past the nearer limit; negative inside them."""
+        """Return how far an extreme is past the nearer limit [p.u.]. It is negative inside the limits."""
         return past_voltage_limits(extreme.pu, self.v_min_pu, self.v_max_pu)
 
     @property
     def worst(self) -> Extreme:
+        """Return the extreme that is furthest past a limit, or nearest to one."""
         return max(self.lowest, self.highest, key=self.excess_pu)
 
     def checks(self, run: RunFacts) -> Iterator[Check]:
@@ -126,7 +143,10 @@ class Voltage(Metric):
             yield f"The voltage limits were broken on AC for {outside}: the voltage {' and '.join(peaks.values())}."
 
     def assurance(self, run: RunFacts, *, all_held: bool) -> str:
-        """Of limits that held. Beside another violation, no sentence may read as if all did."""
+        """Return the sentence that says that the voltage limits held.
+
+        Unless `all_held`, something else went wrong, and the sentence must not read as if the run had passed.
+        """
         span = _span(self.lowest, self.highest)
         if not all_held:
             return f"The voltage kept within its limits, at {span}"
@@ -134,7 +154,7 @@ class Voltage(Metric):
         return f"The voltage limits held on AC{run.after_start_up}: every {which} stayed within {span}"
 
     def tick_by_tick(self, run: RunFacts) -> str:
-        """What a verdict on means leaves out."""
+        """Return a sentence on single ticks, which a verdict on means would otherwise leave out."""
         if peaks := self._peaks(run, self.lowest, self.highest):
             outside = run.duration(self.violation_after_start_s)
             return f"Tick by tick, the voltage was outside for {outside}, and {' and '.join(peaks.values())}."
@@ -154,7 +174,7 @@ class Voltage(Metric):
             yield START_UP, f"the voltage was outside its limits for {run.duration(early_s)}{early_peaks}"
 
     def _peaks(self, run: RunFacts, lowest: Extreme, highest: Extreme) -> dict[Extreme, str]:
-        """A clause for each that is past its limit."""
+        """Return a clause for each of the two extremes that is past its limit."""
         upper, lower = voltage_limits(self.v_min_pu, self.v_max_pu)
         return {
             peak: f"{verb} to {peak.pu:.4f} p.u. ({run.where(peak)})"
