@@ -19,6 +19,7 @@ ONLY_WHEN_NAMED = (
     "stepping",
     "curtailment",
     "capacity",
+    "studies",
 )
 
 

@@ -28,6 +28,8 @@ _STEP_S, _DAY_ROWS, YEAR_DAYS = 900, 96, 365
 _DAYS, _ROUNDS = {"IEEE 123": 7, "EPRI J1": 2}, {"IEEE 123": 3, "EPRI J1": 2}
 _UNITS, _UNIT_KW = 20, 200  # added to IEEE 123
 _VAR_SHARE = 0.44
+#: The most that a row may take over the engine's: the droop in a run, the droop stepped directly, and pc in a run.
+_TARGETS = {"IEEE 123": (2, 1, 3), "EPRI J1": (2, 0.5, 3)}
 DROOP = {"controller.type": "droop", "controller.volt_watt_pu": [1.5, 1.6]}  # the InvControl has no volt-watt
 _PC = {"controller.type": "pc", "controller.sensitivities": "jacobian"}
 _AGREEMENT_PU = 1e-4  # the least violation that counts
@@ -178,7 +180,7 @@ def _speed(feeder: str, file: Path) -> Iterator[Finding]:
     }
     engine = partial(engine_row, file, setting, droop.settings.time.ticks)
     times = interleave({**contenders, "engine": engine}, _ROUNDS[feeder])
-    for name, target in zip(contenders, (2, 1, 3), strict=True):
+    for name, target in zip(contenders, _TARGETS[feeder], strict=True):
         yield time_ratio(f"{feeder}, {name}: a row over the engine's", times[name], times["engine"], at_most=target)
 
 

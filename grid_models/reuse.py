@@ -31,6 +31,9 @@ def reusing() -> Iterator[None]:
     _KEPT.depth += 1
     try:
         yield
+    except BaseException:
+        _KEPT.results.clear()  # Ctrl-C may have left an engine half-way between two states
+        raise
     finally:
         _KEPT.depth -= 1
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from cosim.errors import InputError
 
+#: How long a scheduler has to answer [s].
 _CONNECT_S = 10
 
 _LOCAL_SETTINGS = {
@@ -24,6 +25,7 @@ _LOCAL_SETTINGS = {
 
 
 def require_dask() -> None:
+    """Raise `InputError`, with the command that installs it, if Dask is missing."""
     try:
         import distributed  # noqa: F401
     except ImportError:
@@ -31,21 +33,21 @@ def require_dask() -> None:
 
 
 def usable_cores() -> int:
-    """The cores that this process may use, within its CPU affinity and its cgroup's quota."""
+    """Return the number of cores that this process may use, within its CPU affinity and its cgroup's quota."""
     from dask.system import cpu_count
 
     return cpu_count()
 
 
 def workers_for(jobs: int | None, most_at_once: int) -> int:
-    """As many as were asked for, or else one a core; but by default none beside this process, without Dask."""
+    """Return the number of workers: the `jobs` that were asked for, or else one a core, or 1 without Dask."""
     has_dask = importlib.util.find_spec("distributed") is not None
     return min(jobs or (usable_cores() if has_dask else 1), most_at_once)
 
 
 @contextlib.contextmanager
 def connect(jobs: int | None, scheduler: str | None, most_runs: int) -> Iterator[Any]:
-    """A client of `scheduler`, or else of `jobs` local workers: by default one a core, and never over `most_runs`."""
+    """Provide a client of `scheduler`, or else of `jobs` local workers: one a core, and never over `most_runs`."""
     require_dask()
     from distributed import Client
 
@@ -61,7 +63,7 @@ def connect(jobs: int | None, scheduler: str | None, most_runs: int) -> Iterator
 
 @contextlib.contextmanager
 def local_cluster(jobs: int) -> Iterator[Any]:
-    """Single-threaded workers on this machine, which listen on loopback only."""
+    """Provide single-threaded workers on this machine, which listen on loopback only."""
     import dask
     from distributed import LocalCluster
 
@@ -81,7 +83,7 @@ def local_cluster(jobs: int) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Workers that start meanwhile inherit this, so that it is we who stop them, and not each with a traceback."""
+    """Ignore Ctrl-C. Workers that start meanwhile inherit that, so that we stop them and they print no traceback."""
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.SIG_IGN))

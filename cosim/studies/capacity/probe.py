@@ -78,7 +78,10 @@ def probe_of(
 ) -> Probe:
     """From a run with an archive."""
     if (figures := outcome.figures) is not None:
-        gaps = {CURTAILMENT: growth.lost_percent(figures) / 100 - max_curtailment}
+        gaps = {}
+        lost_percent = growth.lost_percent(figures)
+        if lost_percent >= WORTH_SAYING_PERCENT:  # until a limit binds, it is flat and would mislead a secant
+            gaps[CURTAILMENT] = lost_percent / 100 - max_curtailment
         if is_judged_exactly(figures.run.controller):
             gaps |= {check.name: check.excess for check in figures.der_checks if check.kind in FEEDERS_LIMITS}
         existing = figures.no_der.listed if figures.no_der else ""
