@@ -1,1 +1,1 @@
-"""From a YAML file to a validated scenario."""
+"""This package turns a YAML file into a validated scenario. Start reading at `load.py`."""

@@ -1,4 +1,7 @@
-"""Keys that are each valid, but do not go together, or do not do what a user may take them to."""
+"""Check combinations of keys that are each valid, but conflict or do not do what a user may expect.
+
+A combination that cannot run is refused. Any other gets a notice, and the run goes ahead.
+"""
 
 from dataclasses import replace
 from importlib.util import find_spec
@@ -15,17 +18,25 @@ from cosim.scenario.schema import Generator, LinkOutage, Settings, StochasticPro
 from cosim.scenario.terms.link_terms import LinkTerms
 from cosim.scenario.weights import GammaEstimate, gamma_is_chosen
 
-LONG_STEP_S = 2.0  # no fast controller looks as seldom as this
-_LITTLE_Q = 0.5  # of what the power factor allows
-_SLOW_REFERENCE = 1e6  # rows times buses: about a minute of the sparse solver
+#: From this time step on [s], a run no longer represents a fast controller, unless it is quasi-static.
+LONG_STEP_S = 2.0
+#: An inverter is short of reactive power below this share of what its power factor allows.
+_LITTLE_Q = 0.5
+#: At this many rows times buses, the reference OPF takes about a minute with the sparse solver.
+_SLOW_REFERENCE = 1e6
+#: A curve that starts above this [p.u.] was probably written in volts or in per cent.
 _NO_VOLTAGE_PU = 10.0
+#: The most units that can have a Modbus id, beside the meter.
 _MOST_ON_A_BUS = 246
-_MIDSUMMER = (6, 21)  # the month and day of the starter, whose hours of sun are chosen to suit it
+#: The month and day of the scenario that `starter.py` writes, whose hours of sun suit that date.
+_MIDSUMMER = (6, 21)
 _ROUND_OFF = 1e-9
+#: For each choice of sensitivities that estimates the lines, its counterpart on rated lines.
 _AS_RATED = {"estimated": "rated", "ac": "jacobian"}
 
 
 def check_together(checker: Checker, setup: Setup) -> None:
+    """Add to `checker` the mistakes and notices that come from combinations of keys, given the controller's `setup`."""
     settings = checker.settings
     lists = {
         ("measurement", "buses"): settings.measurement.buses,
@@ -58,12 +69,14 @@ def check_together(checker: Checker, setup: Setup) -> None:
 
 
 def _by_part(checker: Checker, section: str, key: str) -> bool:
-    """A bundled part is for any feeder and controller, so it is no news if one of its keys has nothing to act on."""
+    """Return whether a bundled part set this key. Parts suit any scenario, so their idle keys get no notice."""
     return checker.document.origin((section, key)).is_part
 
 
 def _check_bus(checker: Checker, setup: Setup) -> None:
-    controller, place = checker.settings.controller, ("controller", "type")
+    """Check that a SunSpec Modbus run is possible, and warn if it listens beyond this computer."""
+    controller = checker.settings.controller
+    place = ("controller", "type")
     if not controller.kind.on_bus:
         return
     if not (find_spec("pymodbus") and find_spec("sunspec2")):
@@ -79,7 +92,9 @@ def _check_bus(checker: Checker, setup: Setup) -> None:
 
 
 def _note_reference(checker: Checker, setup: Setup) -> None:
-    settings, n_buses = checker.settings, setup.feeder.n_buses
+    """Warn if solving the reference OPF for every row will take most of the run's time."""
+    settings = checker.settings
+    n_buses = setup.feeder.n_buses
     rows = settings.time.ticks // settings.record.every
     solves_each = settings.record.reference and not settings.time.settle
     quick = is_small(setup.objective, n_buses, max(len(setup.fleet), 1))
@@ -91,7 +106,9 @@ def _note_reference(checker: Checker, setup: Setup) -> None:
 
 
 def _note_step(checker: Checker) -> None:
-    time, controller = checker.settings.time, checker.settings.controller
+    """Warn of keys that a quasi-static run ignores, or of a long time step in a dynamic run."""
+    time = checker.settings.time
+    controller = checker.settings.controller
     if time.settle:
         if ignored := _needing_time(checker.settings):
             checker.notice(f"with time.settle each row is an equilibrium, which leaves out {', '.join(ignored)}")
@@ -103,8 +120,9 @@ def _note_step(checker: Checker) -> None:
 
 
 def _needing_time(settings: Settings) -> list[str]:
-    """The keys that are set, and act only while time passes."""
-    sensors, inverters = settings.measurement, [settings.plant, *settings.ders]
+    """Return the keys that are set but have no effect in a quasi-static run."""
+    sensors = settings.measurement
+    inverters = [settings.plant, *settings.ders]
     is_set = {f"measurement.{key}": getattr(sensors, key) for key in ("noise_pu", "delay_s", "loss_rate")}
     is_set["measurement.available_power"] = sensors.available_power == "unknown"
     is_set |= {f"link.{key}": getattr(settings.link, key) for key in ("delay_s", "jitter_s", "loss_rate", "timeout_s")}
@@ -116,7 +134,9 @@ def _needing_time(settings: Settings) -> list[str]:
 
 
 def _note_link(checker: Checker, setup: Setup) -> None:
-    settings, timeout_s = checker.settings, LinkTerms.of(checker.settings).timeout_s
+    """Warn of a timeout shorter than the controller's period, and of link keys that have no effect."""
+    settings = checker.settings
+    timeout_s = LinkTerms.of(checker.settings).timeout_s
     if timeout_s and timeout_s < setup.period_s:
         checker.notice(
             f"link.timeout_s ({timeout_s:g} s) is shorter than the controller's period ({setup.period_s:g} s), "
@@ -130,7 +150,9 @@ def _note_link(checker: Checker, setup: Setup) -> None:
 
 
 def _note_limits(checker: Checker, setup: Setup) -> None:
-    objective, controller = setup.objective, checker.settings.controller
+    """Warn of limits on loading, export or import that the controller will not enforce."""
+    objective = setup.objective
+    controller = checker.settings.controller
     if _by_part(checker, "objective", "max_loading"):
         objective = replace(objective, max_loading=None)
     if objective.max_loading is not None and not np.isfinite(setup.feeder.rating).any():
@@ -142,7 +164,9 @@ def _note_limits(checker: Checker, setup: Setup) -> None:
 
 
 def _note_gamma(checker: Checker, setup: Setup) -> None:
-    settings, gamma = checker.settings, setup.objective.gamma
+    """Warn if the default `gamma` would cause much curtailment or reactive power on this feeder."""
+    settings = checker.settings
+    gamma = setup.objective.gamma
     if checker.document.problems or gamma_is_chosen(checker.document) or not gamma:
         return
     if settings.controller.kind.optimises and (pull := GammaEstimate(setup, settings.grid.load_scale).pull()).dominates:
@@ -154,6 +178,7 @@ def _note_gamma(checker: Checker, setup: Setup) -> None:
 
 
 def _note_curves(checker: Checker) -> None:
+    """Warn of a volt-var or volt-watt curve that is not in p.u."""
     for key in ("volt_var_pu", "volt_watt_pu"):
         if (first := checker.settings.controller.arguments().get(key, [0])[0]) > _NO_VOLTAGE_PU:
             hint = hints.for_large_number(key, first, _NO_VOLTAGE_PU)
@@ -196,11 +221,13 @@ def _note_date(checker: Checker) -> None:
 
 
 def _note_boxes(checker: Checker, setup: Setup) -> None:
+    """Warn if `inverter_kva` leaves a unit with `capability: box` little reactive power."""
     fleet = setup.fleet
     left = np.sqrt(np.maximum(fleet.inverter**2 - fleet.rating**2, 0))
     tight = np.flatnonzero(np.isinf(fleet.circle) & (left < _LITTLE_Q * fleet.rating * fleet.tan_phi))
     if len(tight) and checker.settings.controller.kind.acts:
-        first, others = tight[0], f" (and {len(tight) - 1:,} more)" if len(tight) > 1 else ""
+        first = tight[0]
+        others = f" (and {len(tight) - 1:,} more)" if len(tight) > 1 else ""
         checker.notice(
             f"at full power, inverter_kva leaves {fleet.name[first]}{others} only "
             f"{left[first] * setup.feeder.base_kw:,.0f} kvar, and curtailing frees no more. A real inverter can trade "

@@ -1,4 +1,7 @@
-"""Times of day, seconds as ticks, and a run's seconds as dates and durations."""
+"""Convert between a run's seconds, its ticks, and dates and times of day.
+
+A run counts seconds from its start. `Calendar` maps them to local dates for messages and results.
+"""
 
 import contextlib
 import datetime as dt
@@ -12,12 +15,13 @@ from typing import Any
 
 _START = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ]+)?(\d\d?):(\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[-+]\d\d(?::?\d\d)?)?", re.I)
 
-_HOUR_S, _DAY_S = 3600, 86_400
+_HOUR_S = 3600
+_DAY_S = 86_400
 
 
 @dataclass(frozen=True)
 class Start:
-    """When a run begins."""
+    """A start is the parsed value of `time.start`: a time of day, with an optional date and UTC offset."""
 
     date: dt.date | None
     seconds: float  #: after midnight
@@ -41,7 +45,7 @@ class Start:
 
 @lru_cache
 def named_zone(name: str) -> zoneinfo.ZoneInfo:
-    """The zone with a name such as Europe/Berlin, in any letter case."""
+    """Return the time zone with a name such as Europe/Berlin, in any letter case."""
     for known in zoneinfo.available_timezones():
         if known.lower() == name.strip().lower():
             return zoneinfo.ZoneInfo(known)
@@ -50,13 +54,16 @@ def named_zone(name: str) -> zoneinfo.ZoneInfo:
 
 @dataclass(frozen=True)
 class Calendar:
-    """The date and time of each second of a run, through any clock change."""
+    """A calendar gives the date and time of each second of a run, through any daylight saving change."""
 
     start: dt.datetime | None = None  #: None for a run with no date
 
     @classmethod
     def of(cls, start: str, time_zone: str | None = None) -> "Calendar":
-        """From `time.start` and `time.time_zone`. An hour that occurs twice is the first, unless an offset says."""
+        """Return the calendar for `time.start` and `time.time_zone`.
+
+        An hour that occurs twice is taken as the first of the two, unless the start has a UTC offset.
+        """
         parsed = Start.parse(start)
         if parsed.date is None:
             return cls()
@@ -71,31 +78,34 @@ class Calendar:
         return calendar
 
     def at(self, time_s: float) -> dt.datetime:
-        """The date and time so many seconds into a run that has a date."""
+        """Return the date and time at `time_s` seconds into a run that has a date."""
         assert self.start is not None
-        elapsed, zone = dt.timedelta(seconds=float(time_s)), self.start.tzinfo
+        elapsed = dt.timedelta(seconds=float(time_s))
+        zone = self.start.tzinfo
         return (self.start.astimezone(dt.UTC) + elapsed).astimezone(zone) if zone else self.start + elapsed
 
     def stamp(self, time_s: float | None) -> str | None:
-        """A moment for programs: ISO 8601, with the UTC offset if that is known. None if the run has no date."""
+        """Return a time in the run [s] in ISO 8601, with the UTC offset if known, or None if the run has no date."""
         return None if self.start is None or time_s is None else self.at(time_s).isoformat()
 
     def moment(self, time_s: float) -> str:
-        """A moment for people."""
+        """Return a time in the run [s] as text for people to read."""
         return moment(time_s, self.stamp(time_s))
 
 
 def calendar_of(scenario: Mapping[str, Any]) -> Calendar:
-    """From a scenario's keys."""
-    calendar, replay = _calendar_from_start(scenario), scenario.get("replay")
+    """Return the calendar of a run from its scenario's keys, allowing for `replay`."""
+    calendar = _calendar_from_start(scenario)
+    replay = scenario.get("replay")
     if calendar.start is None or not replay:
         return calendar
     return Calendar(calendar.at(replay.get("from_s", 0) - replay.get("lead_in_s", 0)))
 
 
 def _calendar_from_start(scenario: Mapping[str, Any]) -> Calendar:
-    """A start with no zone or offset is on its files' clock, if they name just one zone."""
-    start, zone = str(scenario["time"]["start"]), scenario["time"].get("time_zone")
+    """Return the calendar from `time.start`. With no zone or offset, it takes the profiles' zone if they agree."""
+    start = str(scenario["time"]["start"])
+    zone = scenario["time"].get("time_zone")
     of_files = {profile.get("time_zone") for profile in scenario.get("profiles", {}).values()} - {None}
     if zone is None and len(of_files) == 1 and Start.parse(start).utc_offset_s is None:
         with contextlib.suppress(ValueError):  # a fixed offset, which moves no date
@@ -104,7 +114,7 @@ def _calendar_from_start(scenario: Mapping[str, Any]) -> Calendar:
 
 
 def moment(time_s: float, stamp: str | None) -> str:
-    """A moment as `2016-05-04 19:45`, given its `Calendar.stamp`, or as `12.5 s` in a run with no date."""
+    """Return a time as `2016-05-04 19:45`, given its `Calendar.stamp`, or as `12.5 s` in a run with no date."""
     if stamp is None:
         return f"{time_s:.10g} s"
     at = dt.datetime.fromisoformat(stamp)
@@ -115,7 +125,7 @@ def moment(time_s: float, stamp: str | None) -> str:
 
 
 def duration(length_s: float) -> str:
-    """A length of simulated time: in seconds below an hour, in hours below two days, and then in days."""
+    """Return a length of time [s] as text: in seconds below an hour, in hours below two days, and then in days."""
     if length_s < _HOUR_S:
         return f"{length_s:.10g} s"
     if length_s < 2 * _DAY_S:
@@ -124,5 +134,5 @@ def duration(length_s: float) -> str:
 
 
 def first_tick_at(time_s: float, step_s: float) -> int:
-    """The first tick that is not before a time. Round-off in the division does not move it."""
+    """Return the first tick at or after `time_s`, with steps of `step_s` [s]. Round-off does not move it."""
     return math.ceil(min(time_s / step_s, 1e18) * (1 - 1e-12))

@@ -1,4 +1,8 @@
-"""The keys of a scenario's `controller`, and which of them each type takes."""
+"""The keys of a scenario's `controller` section, and which of them each type of controller takes.
+
+`BUILT_IN` lists the bundled types. The loop, the reports and the studies ask a type's `Kind` what it can do, and so
+need not import the controller. As in `schema.py`, the `#:` comments of the keys go into the manual.
+"""
 
 import inspect
 import re
@@ -19,6 +23,7 @@ from pydantic import (
 from cosim.files.fields import AnyCase, Count, Integer, NonNegative, Number, Positive, Section, Share
 from cosim.scenario.text.yaml_text import with_numbers
 
+#: The keys of the estimated network model, which all optimising controllers take.
 _BELIEF = ("sensitivities", "feedback", "estimator", "window", "forgetting", "memory_s")
 _PC = ("form", "alpha", "s0", "s_rate", "s_min", "c0", "c_rate", "c_max", *_BELIEF)
 _ITERATIVE = ("iterations", "sample_s", "primal_step", "dual_step", *_BELIEF)
@@ -33,30 +38,38 @@ DROOP_KEYS = (
 
 
 class Kind(NamedTuple):
-    """What the rest of the program needs to know of a type of controller, without loading it."""
+    """A kind holds what the rest of the program needs to know of a type of controller, without loading it."""
 
-    path: str  #: of its class
-    keys: tuple[str, ...]  #: those that are passed to it
+    #: The class, as `module:name`.
+    path: str
+    #: The scenario keys that are passed to the class.
+    keys: tuple[str, ...]
+    #: False if it leaves the units uncontrolled.
     acts: bool = True
-    in_inverter: bool = False  #: a local setting: it needs no link, reads no voltage but its own, and puts Q first
-    forecasts_a_sample: bool = False  #: its forecast reaches to its next sample, not to its next step
-    on_bus: bool = False  #: the controller is whoever connects to the units, in real time
+    #: Whether it is a local inverter function, which needs no link, reads only its own voltage, and gives Q priority.
+    in_inverter: bool = False
+    #: Whether its forecast reaches to its next sample, and not only to its next step.
+    forecasts_a_sample: bool = False
+    #: Whether the controller is an outside client that commands the units over Modbus, in real time.
+    on_bus: bool = False
 
     @property
     def sees_flows(self) -> bool:
+        """Return whether it is a central controller, which can act on branch currents and on export and import."""
         return self.acts and not self.in_inverter
 
     @property
     def optimises(self) -> bool:
-        """Whether it is known to minimise the scenario's objective, as all that keep a model of the feeder do."""
+        """Return whether it is known to minimise the scenario's objective, as all with a network model do."""
         return self.takes("sensitivities")
 
     @property
     def counts_solves(self) -> bool:
-        """Whether its steps are made of linear solves, as those of both forms of `pc` are."""
+        """Return whether its steps are made of linear solves, as those of both forms of `pc` are."""
         return self.takes("form")
 
     def takes(self, key: str) -> bool:
+        """Return whether a key of the `controller` section is passed to this type."""
         return key in self.keys
 
 
@@ -101,6 +114,7 @@ def _takes_keyword(controller_class: type, keyword: str) -> bool:
 
 
 def built_in_any_case(name: str) -> str:
+    """Return a built-in type's name in lower case, and any other name unchanged."""
     return name.strip().lower() if name.strip().lower() in BUILT_IN else name
 
 
@@ -152,17 +166,19 @@ _PowerFactor = Annotated[
 
 
 class ControllerSettings(Section):
+    """The `controller` section chooses the controller and sets its parameters."""
+
     #: `pc`, `primal_dual`, `discrete_pc`, `exact`, `droop`, `fixed`, `none`, `sunspec`, `FILE.py:CLASS` or an entry
     #: point.
     type: Annotated[str, AfterValidator(built_in_any_case)] = "pc"
-    #: The time between the controller's steps, as a whole number of ticks; by default one.
+    #: The time between the controller's steps. It must be a whole number of ticks, and is one tick by default.
     period_s: Positive | None = None
-    #: `lookahead` knows the true weather and load one step ahead, but no event. `extrapolate` uses only the past.
-    #: `none` takes the present to last.
+    #: `lookahead` knows the true weather and load one step ahead, but no event. `extrapolate` uses only past values.
+    #: `none` assumes that the present values persist.
     forecast: Annotated[Literal["lookahead", "extrapolate", "none"], AnyCase] = "lookahead"
     #: `HOST:PORT` of a controller that `cosim serve` runs.
     connect: Annotated[str, AfterValidator(_address)] | None = None
-    #: How long to wait for its answer.
+    #: How long to wait for each answer of the controller at `connect`.
     timeout_s: Positive = 5.0
     #: Where the Modbus devices listen. Port 0 picks a free one.
     listen: Annotated[str, AfterValidator(partial(_address, least_port=0))] = "127.0.0.1:5020"
@@ -171,8 +187,8 @@ class ControllerSettings(Section):
     #: A map of arguments for your own class.
     options: Annotated[dict[str, Any], BeforeValidator(with_numbers)] = Field(default_factory=dict)
 
-    #: `barrier` is the paper's own step, which loses a binding limit on AC. It refuses circles, and limits on loading
-    #: or exchange.
+    #: The form of the prediction-correction step. `barrier` is the paper's own, which fails to hold a binding limit on
+    #: AC. It does not accept `capability: circle`, or limits on loading, export or import.
     form: Annotated[Literal["multiplier", "barrier"], AnyCase] = "multiplier"
     #: The rate at which errors are corrected [1/s].
     alpha: Positive = 100.0
@@ -180,53 +196,57 @@ class ControllerSettings(Section):
     s0: Positive = 2.0
     #: The rate at which s shrinks [1/s].
     s_rate: Positive = 10.0
-    #: The floor of s; by default 0, or 1e-5 for `barrier`.
+    #: The lower bound of s; by default 0, or 1e-5 for `barrier`.
     s_min: NonNegative | None = None
-    #: The limits harden as c(t) = `c0`·e^(`c_rate`·t).
+    #: The barrier parameter grows as c(t) = `c0`·e^(`c_rate`·t). The larger it is, the closer the controller goes to a
+    #: limit.
     c0: Annotated[Number, Field(ge=1e-6, le=1e16)] = 1.0
     #: The rate at which c grows [1/s].
     c_rate: NonNegative = 10.0
     #: The cap on c; by default 1e12, or 1e8 for `barrier`.
     c_max: Annotated[Number, Field(ge=1e-6, le=1e16)] | None = None
 
-    #: How voltage is taken to answer power. `estimated` and `rated` use the linear model on such lines. `jacobian` uses
-    #: the AC equations on rated lines, and `ac` on estimated ones.
+    #: The source of the sensitivities of voltage to power. `estimated` and `rated` use the linear model (LinDistFlow)
+    #: with estimated or rated line impedances. `jacobian` uses the AC equations with rated impedances, and `ac` with
+    #: estimated ones.
     sensitivities: Annotated[Literal["estimated", "rated", "jacobian", "ac"], AnyCase] = "estimated"
-    #: Makes the model pass through the measured voltages.
+    #: Output feedback: corrects the model so that it agrees with the measured voltages.
     feedback: bool = True
-    #: How `sensitivities: estimated` fits the lines. `window` is the paper's way, for up to 1,000 buses.
+    #: How `sensitivities: estimated` fits the line impedances: `guarded`, or the paper's `window`, which is for up to
+    #: 1,000 buses.
     estimator: Annotated[Literal["guarded", "window"], AnyCase] = "guarded"
     #: How many earlier samples `estimator: window` fits.
     window: Annotated[Integer, Field(ge=0, le=1000)] = 1
-    #: The weight that it gives each sample against the next newer one.
+    #: The forgetting factor of `estimator: window`: the weight of each sample relative to the next newer one.
     forgetting: Annotated[Number, Field(gt=0, le=1)] = 1.0
     #: The time over which `estimator: guarded` averages.
     memory_s: Positive = 5.0
 
-    #: The iterations for each sample; by default until it has converged, and at most 3,000.
+    #: The number of iterations for each sample. By default it iterates until it has converged, at most 3,000 times.
     iterations: Count | None = None
     #: The time between samples; by default 1 s, or one period for `primal_dual` with `iterations`.
     sample_s: Positive | None = None
     #: Multiplies the setpoints' step size, which is worked out from the feeder.
     primal_step: Positive = 1.0
-    #: Multiplies the multipliers' step size. Lower it if the loop oscillates.
+    #: Scales the step size of the Lagrange multipliers. Lower it if the loop oscillates.
     dual_step: Positive = 1.5
 
-    #: The corners of the curve of Q.
+    #: The four voltages at the corners of the volt-var curve.
     volt_var_pu: Annotated[Curve, Field(min_length=4, max_length=4)] = Field(default=[0.92, 0.98, 1.02, 1.08])
-    #: Its height, as a share of the nameplate; or a pair, supplied and absorbed.
+    #: The curve's largest Q, as a share of the nameplate rating; or a pair, for supplied and absorbed Q.
     volt_var_share: Annotated[Share | _SharePair, WrapValidator(_share_or_pair)] = 0.44
-    #: The time in which Q makes 90% of a step.
+    #: The volt-var response time, in which Q covers 90% of a step.
     volt_var_response_s: Positive = 5.0
-    #: Between these, P falls to its floor from the rating, or from `inverter_kva` if that is less.
+    #: The two voltages of the volt-watt curve. Between them, the limit on P falls from the rating, or from
+    #: `inverter_kva` if that is less, to `volt_watt_floor`.
     volt_watt_pu: Annotated[Curve, Field(min_length=2, max_length=2)] = Field(default=[1.06, 1.10])
-    #: The share of that power at which the curve of P ends.
+    #: The limit on P at the end of the volt-watt curve, as a share of the limit at its start.
     volt_watt_floor: Share = 0.0
-    #: The time in which P makes 90% of a step.
+    #: The volt-watt response time, in which P covers 90% of a step.
     volt_watt_response_s: Positive = 10.0
 
-    #: The cos φ at which PV and wind units absorb Q. Or points on P as a share of the rating, as in
-    #: `[[0.5, 1], [1, 0.9]]`.
+    #: The fixed cos φ at which PV and wind units absorb Q. For a cos φ(P) curve, give points of P as a share of the
+    #: rating and the power factor there, as in `[[0.5, 1], [1, 0.9]]`.
     power_factor: _PowerFactor = 1.0
 
     # No key: the built-in type from which a user's class derives. It is known once `for_class` has seen the class.
@@ -234,11 +254,12 @@ class ControllerSettings(Section):
 
     @property
     def base(self) -> str | None:
-        """The built-in type, such as `pc`, from which a user's class derives."""
+        """Return the built-in type, such as `pc`, from which a user's class derives."""
         return self._base
 
     @property
     def kind(self) -> Kind:
+        """Return what is known of this type of controller."""
         return kind_of(self.type, self._base)
 
     def for_class(self, controller_class: Any) -> Self:
@@ -286,7 +307,11 @@ class ControllerSettings(Section):
         return {key: getattr(self, key) for key in self.kind.keys if getattr(self, key) is not None}
 
     def horizon_s(self, step_s: float) -> float:
-        """How far the forecast reaches: to the middle of the ticks in which the new setpoints will act."""
+        """Return how far the forecast reaches [s], in a run with the time step `step_s` [s].
+
+        It reaches to the middle of the ticks in which the new setpoints will act, or for `discrete_pc` to the next
+        sample.
+        """
         period_s = self.period_s or step_s
         if self.forecast == "none":
             return 0.0
@@ -295,7 +320,7 @@ class ControllerSettings(Section):
         return (period_s + step_s) / 2
 
     def in_effect(self) -> dict[str, Any]:
-        """The keys that act on this type."""
+        """Return the keys that affect this type of controller, with their values."""
         link = ("connect", "timeout_s") if self.connect else ()
         keys = self.kind.keys
         if self.type not in BUILT_IN:

@@ -1,4 +1,4 @@
-"""What `cosim check` understood of a scenario."""
+"""Summarise a loaded scenario for `cosim check`, so that a user can see how it was understood."""
 
 from collections import Counter
 
@@ -20,9 +20,13 @@ from grid_models.network.topology import Topology
 
 
 def describe(scenario: Scenario) -> list[tuple[str, str]]:
-    """Labelled lines."""
-    settings, feeder, fleet = scenario.settings, scenario.grid.rated, scenario.fleet
-    time, kw, topology = settings.time, feeder.base_kw, Topology(feeder, feeder.closed)
+    """Return the summary as pairs of a label and a line of text."""
+    settings = scenario.settings
+    feeder = scenario.grid.rated
+    fleet = scenario.fleet
+    time = settings.time
+    kw = feeder.base_kw
+    topology = Topology(feeder, feeder.closed)
     levels = ", ".join(f"{kv:g}" for kv in np.unique(feeder.bus_kv)[::-1])
     branches = ", ".join(
         f"{kind} {count}"
@@ -34,26 +38,24 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
     ]
     shape = "meshed" if len(topology.chords) else "radial"
     options = ", ".join(f"{key} {value}" for key, value in settings.controller.arguments().items())
-    base_flow, sources = _base_flow(scenario), dict.fromkeys(map(feeder.site_label, np.flatnonzero(feeder.source)))
+    base_flow = _base_flow(scenario)
+    sources = dict.fromkeys(map(feeder.site_label, np.flatnonzero(feeder.source)))
     start = f"{time.start} ({time.time_zone})" if time.time_zone else time.start
+    load = (
+        f"{feeder.load_p.sum() * kw:.6g} kW, {feeder.load_q.sum() * kw:.6g} kvar nominal; "
+        f"scaled by {settings.grid.load_scale:g}"
+    )
+    if voltage_dependent := len(dependent_buses(feeder)):
+        load += f"; voltage-dependent at {voltage_dependent} bus(es)"
     lines = [
         ("feeder", settings.grid.source),
         ("buses", f"{_size(feeder)} at {levels} kV; fed at {', '.join(map(str, sources))}"),
-        (
-            "branches",
-            f"{branches}; {(~feeder.closed[feeder.lines]).sum()} open; {shape}",
-        ),
-        (
-            "load",
-            f"{feeder.load_p.sum() * kw:.6g} kW, {feeder.load_q.sum() * kw:.6g} kvar nominal; "
-            f"scaled by {settings.grid.load_scale:g}"
-            + (f"; voltage-dependent at {count} bus(es)" if (count := len(dependent_buses(feeder))) else ""),
-        ),
-        *(
-            [("other generation", f"{feeder.fixed_p.sum() * kw:.6g} kW, not controlled")]
-            if feeder.fixed_p.any()
-            else []
-        ),
+        ("branches", f"{branches}; {(~feeder.closed[feeder.lines]).sum()} open; {shape}"),
+        ("load", load),
+    ]
+    if feeder.fixed_p.any():
+        lines.append(("other generation", f"{feeder.fixed_p.sum() * kw:.6g} kW, not controlled"))
+    lines += [
         ("base case", _base_case(feeder, base_flow)),
         ("voltage limits", _limits(feeder, scenario.setup.objective, base_flow)),
         ("loading", _loading(feeder, base_flow)),
@@ -94,7 +96,9 @@ def _size(feeder: Feeder) -> str:
 
 
 def _relay(feeder: Feeder, relay: Regulator) -> str:
-    bus, after = feeder.labels[relay.bus], f"after {relay.delay_s:g} s"
+    """Describe the voltage control of one tap changer or capacitor."""
+    bus = feeder.labels[relay.bus]
+    after = f"after {relay.delay_s:g} s"
     if np.isnan(relay.low_pu):
         return f"switches by the current or reactive power at bus {bus}, {after}"
     less = "" if feeder.phases is None else ", less any line drop compensation"
@@ -102,8 +106,9 @@ def _relay(feeder: Feeder, relay: Regulator) -> str:
 
 
 def _limits(feeder: Feeder, objective: Objective, flow: PowerFlowResult | None) -> str:
-    """Where they apply, and where the base case breaks them."""
-    real, noun = ~feeder.terminal, "buses" if feeder.phases is None else "nodes"
+    """Describe where the voltage limits apply, and where the base case violates them."""
+    real = ~feeder.terminal
+    noun = "buses" if feeder.phases is None else "nodes"
     limited = objective.limited(feeder.n_buses) & real
     where = f"all {noun}" if limited.sum() == real.sum() else f"{limited.sum()} of the {real.sum()} {noun}"
     text = f"{objective.v_min_pu:g} to {objective.v_max_pu:g} p.u. at {where}"
@@ -121,7 +126,7 @@ def _limits(feeder: Feeder, objective: Objective, flow: PowerFlowResult | None) 
 
 
 def _base_flow(scenario: Scenario, load_scale: float = 1.0) -> PowerFlowResult | None:
-    """The feeder as its source gives it: nominal load or a multiple of it, rated lines and no units."""
+    """Solve the base case: nominal load times `load_scale`, rated lines and no DERs. Return None if it fails."""
     feeder = scenario.grid.rated
     plant = scenario.grid.rated_network.checking_plant(feeder)
     load_p = load_scale * feeder.load_p
@@ -133,6 +138,7 @@ def _base_flow(scenario: Scenario, load_scale: float = 1.0) -> PowerFlowResult |
 
 
 def _loading(feeder: Feeder, flow: PowerFlowResult | None) -> str:
+    """Describe how many branches are rated, and the highest loading in the base case."""
     rated = np.isfinite(feeder.rating)
     if not rated.any():
         return "not checked: no branch has a rating (grid.ratings sets them)"
@@ -147,12 +153,14 @@ def _loading(feeder: Feeder, flow: PowerFlowResult | None) -> str:
 
 
 def _base_case(feeder: Feeder, flow: PowerFlowResult | None) -> str:
+    """Describe the losses and the range of voltages in the base case."""
     if flow is None:
         return "the power flow does not converge at nominal load; check the feeder's units, or lower grid.load_scale"
     voltage = flow.voltage[~feeder.terminal]
-    low, high = (
-        f"{voltage[at]:.5f} p.u. (bus {feeder.labels[at]})" for at in (np.nanargmin(voltage), np.nanargmax(voltage))
-    )
+    lowest = np.nanargmin(voltage)
+    highest = np.nanargmax(voltage)
+    low = f"{voltage[lowest]:.5f} p.u. (bus {feeder.labels[lowest]})"
+    high = f"{voltage[highest]:.5f} p.u. (bus {feeder.labels[highest]})"
     return f"losses {flow.loss * feeder.base_kw:.3f} kW; voltage from {low} to {high}, at nominal load with no units"
 
 

@@ -1,4 +1,9 @@
-"""A scenario, checked in full and ready to run."""
+"""Load a scenario, check it in full, and return it ready to run.
+
+This is the entry to the package. `load_scenario` reads the YAML (`text/`), and `build_scenario` checks it against the
+schema (`checks/`), builds the feeder and its DERs (`grid/`), reads the profiles (`inputs/`), plays the events through
+(`timeline.py`), and works out the start-up time (`terms/`). Mistakes are collected and raised together.
+"""
 
 import copy
 import hashlib
@@ -16,7 +21,7 @@ from cosim.scenario.checks.checker import Checker
 from cosim.scenario.checks.validation import validate
 from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
 from cosim.scenario.grid.agreement import check_agreement
-from cosim.scenario.grid.network import Networks, build_grid, connect_units, place_units
+from cosim.scenario.grid.network import Networks, Placed, build_grid, connect_units, place_units
 from cosim.scenario.grid.replay import first_taps, with_stored_energy
 from cosim.scenario.inputs.schedules import PowerSchedule
 from cosim.scenario.inputs.sources import ProfileUse, build_sources
@@ -32,9 +37,13 @@ from cosim.scenario.timeline import Timeline, build_timeline
 from grid_models import Fleet
 from grid_models.arrays import Floats
 
+#: A run with more time steps is refused, as are those over the next two limits.
 MOST_TICKS = 100_000_000
+#: The longest simulated time [s], which leaves room for a whole year.
 LONGEST_RUN_S = 400 * 86_400
+#: The largest estimated size of an archive [bytes].
 LARGEST_ARCHIVE_BYTES = 500e9
+#: The largest feeder [buses] for the paper's window estimator, which uses dense matrices.
 MOST_WINDOW_BUSES = 1000
 
 #: A unit's keys that are written out only where they differ from the plant's, so that a part can still set them all.
@@ -43,7 +52,10 @@ _LEFT_TO_THE_PLANT = ("ramp_per_s", "resolution", "protection", "export_limit_kw
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """What `load_scenario` returns. `name`, `settings`, `notices` and `to_yaml` are public; the rest may change."""
+    """A checked scenario is what `load_scenario` returns.
+
+    `name`, `settings`, `notices` and `to_yaml` are public; the rest may change.
+    """
 
     name: str
     settings: Settings  #: every key, with defaults filled in and paths made absolute
@@ -57,7 +69,8 @@ class Scenario:
     schedules: Sequence[PowerSchedule] = ()
     given: Given = field(default_factory=Given)
     document: Document | None = None  #: what it was built from
-    first_taps: Floats | None = None  #: where `replay` has them, and not the feeder
+    #: The initial tap positions, if `replay` sets them.
+    first_taps: Floats | None = None
 
     def __repr__(self) -> str:
         sizes = f"{self.grid.true.n_buses} buses, {len(self.fleet)} units, {self.settings.time.ticks} ticks"
@@ -65,26 +78,28 @@ class Scenario:
 
     @property
     def setup(self) -> Setup:
-        """What the controller is told."""
+        """Return what the controller is told before the run."""
         return build_setup(self.settings, self.grid.rated, self.fleet)
 
     @property
     def link(self) -> LinkTerms:
+        """Return the delays and losses of communication that apply in this run."""
         return LinkTerms.of(self.settings)
 
     @property
     def falls_back(self) -> bool:
-        """Whether any unit can come to follow `link.fallback`."""
+        """Return whether any unit may follow `link.fallback` during the run."""
         return bool(self.link.timeout_s) or not self.fleet.commanded.all()
 
     def to_yaml(self) -> str:
-        """The scenario with every default that is in effect written out. Running it gives the same numbers.
+        """Return the scenario as YAML, with every default in effect written out. Running it gives the same numbers.
 
         A network or a class that was given as an object must be given again, and a comment at the top says so.
         """
         return self.given.preface() + dump(self.to_data())
 
     def to_data(self) -> dict[str, Any]:
+        """Return the keys that are in effect as plain data, without unused profiles and other controllers' keys."""
         data = self.settings.model_dump(mode="json", exclude_none=True)
         data["controller"] = self.settings.controller.in_effect()
         if self.falls_back and isinstance(fallback := self.settings.link.fallback, str):
@@ -108,11 +123,13 @@ class Scenario:
 
 
 def load_scenario(path: Mapping[str, Any] | str | Path, overrides: Overrides | None = None) -> Scenario:
-    """Read and check a scenario: a file, a bundled one by name, or a map with a file's keys.
+    """Read and check a scenario. Raises `InputError` with every mistake found.
 
-    `overrides` is a map such as `{"controller.alpha": 50}`, or a list of texts such as `"controller.alpha=50"`.
-    In either map, `grid.source` can be a pandapower network, and `controller.type` a class.
-    Raises `InputError` with every mistake found.
+    In a map of keys or of overrides, `grid.source` can be a pandapower network, and `controller.type` a class.
+
+    Args:
+        path: a YAML file, the name of a bundled scenario, or a map with a file's keys.
+        overrides: a map such as `{"controller.alpha": 50}`, or a list of texts such as `"controller.alpha=50"`.
     """
     document, name = read_argument(path)
     if "vary" in document.data:
@@ -122,12 +139,17 @@ def load_scenario(path: Mapping[str, Any] | str | Path, overrides: Overrides | N
 
 
 def as_scenario(scenario: Scenario | Mapping[str, Any] | str | Path) -> Scenario:
+    """Return a loaded scenario as it is, and load anything else."""
     return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
 
 
 def reseeded(scenario: Scenario, seed: int) -> Scenario:
-    """With another `seed`, on the same rated feeder and units: where the seed draws those, `grid.seed` keeps them."""
-    settings, grid = scenario.settings, scenario.settings.grid
+    """Return the scenario with another random seed, but the same rated feeder and the same units.
+
+    If the old seed drew a synthetic feeder or a `spread`, it is kept for those as `grid.seed`.
+    """
+    settings = scenario.settings
+    grid = scenario.settings.grid
     draws_the_rated = grid.source.lower().startswith("synthetic") or any(der.spread for der in settings.ders)
     if grid.seed is None and draws_the_rated:
         grid = grid.model_copy(update={"seed": settings.seed})
@@ -140,10 +162,13 @@ def reseeded(scenario: Scenario, seed: int) -> Scenario:
 
 
 def build_scenario(document: Document, name: str, *, compares: bool = True) -> Scenario:
-    """Check a document against the schema, the feeder and the files that it names.
+    """Check a document against the schema, the feeder and the files that it names, and return the scenario.
 
-    Without `compares`, the slow comparisons with the engine are left out. They only give notices, and a study has those
-    from its plan.
+    Args:
+        document: the scenario's keys, with bases and overrides merged in.
+        name: the name of the scenario's runs.
+        compares: whether to make the slow comparisons with the power flow engine. They only give notices, which a study
+            already has from its plan.
     """
     settings, kept, broken = validate(document)
     if settings is None:
@@ -153,8 +178,12 @@ def build_scenario(document: Document, name: str, *, compares: bool = True) -> S
     controller, controller_class = _check_controller(checker)
     settings = checker.settings = settings.model_copy(update={"controller": controller})
     grid = build_grid(checker)
-    grid, units = connect_units(grid, place_units(checker, grid)) if grid else (None, [])
-    units, taps = (with_stored_energy(checker, units), first_taps(checker, grid.true.taps)) if grid else (units, None)
+    units: list[Placed] = []
+    taps = None
+    if grid:
+        grid, units = connect_units(grid, place_units(checker, grid))
+        units = with_stored_energy(checker, units)
+        taps = first_taps(checker, grid.true.taps)
     _check_size(checker, grid.rated.n_buses if grid else 0, len(units))
     sources, schedules = build_sources(checker, grid, units)
     timeline = build_timeline(checker, grid, units) if grid else None
@@ -179,7 +208,8 @@ def build_scenario(document: Document, name: str, *, compares: bool = True) -> S
     }
     inputs = {str(file): _sha256(file) for file in document.files}
     notices = tuple(dict.fromkeys(document.notices))
-    settings, given = settings.model_copy(update=resolved), Given.among(document.data)
+    settings = settings.model_copy(update=resolved)
+    given = Given.among(document.data)
     start_s = start_up_s(settings, fleet, controller_class, regulated=bool(grid.regulators))
     return Scenario(
         name, settings, notices, inputs, grid, fleet, sources, timeline, start_s, schedules, given, document, taps
@@ -187,7 +217,10 @@ def build_scenario(document: Document, name: str, *, compares: bool = True) -> S
 
 
 def _check_size(checker: Checker, n_buses: int, n_units: int) -> None:
-    settings, ticks = checker.settings, checker.settings.time.ticks
+    """Refuse a run that is too long, an archive that is too large, or a feeder too large for the estimator."""
+    settings = checker.settings
+    ticks = checker.settings.time.ticks
+    # A row has about 7 numbers for each bus and 11 for each unit, of 8 bytes each.
     size = 8 * (7 * n_buses + 11 * n_units) * ticks / settings.record.every
     if ticks > MOST_TICKS:
         checker.refuse(("time", "duration_s"), f"{ticks:.3g} ticks are over the limit of {MOST_TICKS:,}; raise step_s")
@@ -203,8 +236,13 @@ def _check_size(checker: Checker, n_buses: int, n_units: int) -> None:
 
 
 def _check_controller(checker: Checker) -> tuple[ControllerSettings, type | None]:
-    """The controller's settings, with its file's path made absolute; and its class, if that is a user's and is here."""
-    controller, step_s = checker.settings.controller, checker.settings.time.step_s
+    """Check the controller's period and class.
+
+    Returns its settings, with its file's path made absolute, and its class if that is a user's and runs in this
+    process.
+    """
+    controller = checker.settings.controller
+    step_s = checker.settings.time.step_s
     period_s = controller.period_s or step_s
     for key, unit_s, unit in (("period_s", step_s, "time.step_s"), ("sample_s", period_s, "the controller's period")):
         count = (controller.in_effect().get(key) or unit_s) / unit_s
@@ -216,7 +254,8 @@ def _check_controller(checker: Checker) -> tuple[ControllerSettings, type | None
             checker.refuse(("controller", key), f"must be a whole multiple of {unit} ({unit_s:g} s)")
     if controller.type in BUILT_IN:
         return controller, None
-    kind, found = controller.type, None
+    kind = controller.type
+    found = None
     try:
         if file := plugins.file_of(kind):
             path = checker.file(("controller", "type"), file)

@@ -1,4 +1,7 @@
-"""Finding a controller's class: built in, in a user's file, or behind an entry point."""
+"""Find a controller's class: built in, in a user's file, or behind an entry point.
+
+Throughout this module, `kind` is the text of `controller.type`.
+"""
 
 import hashlib
 import sys
@@ -19,29 +22,31 @@ from cosim.scenario.text.document import suggest
 ENTRY_POINT_GROUP = "pc_cosim.controllers"
 
 _LOADING = threading.Lock()
-_HELPERS: dict[str, list[Path]] = {}  # of each file that has loaded
+#: For each user's file that has loaded, by its module's name, the files beside it that it imported.
+_HELPERS: dict[str, list[Path]] = {}
 
 
 def file_of(kind: str) -> str | None:
-    """The file in `FILE.py:CLASS`."""
+    """Return the file in `FILE.py:CLASS`, or None for any other type of controller."""
     file = kind.rpartition(":")[0]
     return file if file.lower().endswith(".py") else None
 
 
 def short_name(kind: str) -> str:
-    """A controller's type without its file's folder."""
+    """Return a controller's type without its file's folder."""
     return Path(kind).name if file_of(kind) else kind
 
 
 def controller_class(kind: str) -> Any:
-    """The class that `controller.type` names. For a file or an entry point, this runs the user's code."""
+    """Return the class that `controller.type` names. For a file or an entry point, this runs the user's code."""
     if kind in BUILT_IN:
         return resolve_name(BUILT_IN[kind].path)
     if kind.startswith(given.PREFIX):
         raise InputError(given.missing_class(kind))
     installed = entry_points(group=ENTRY_POINT_GROUP)
     if file := file_of(kind):
-        module, name = _run_file(Path(file)), kind.rpartition(":")[2]
+        module = _run_file(Path(file))
+        name = kind.rpartition(":")[2]
         if not hasattr(module, name):
             classes = [key for key, value in vars(module).items() if isinstance(value, type)]
             raise InputError(f'{file} has no class "{name}"{suggest(name, classes)}')
@@ -58,7 +63,7 @@ def controller_class(kind: str) -> Any:
 
 
 def given_class(controller: given.GivenClass, address: str | None) -> Any:
-    """A class that was given as an object, if it can run. `address` is the scenario's `controller.connect`."""
+    """Check and return a class that was given as an object. `address` is the scenario's `controller.connect`."""
     name = controller.controller.__name__
     if address:
         raise InputError(
@@ -75,23 +80,24 @@ def _with_step(found: Any, name: str) -> Any:
 
 
 def code_file(kind: str, controller: type | None) -> str | None:
-    """The file or notebook cell that holds a user's controller."""
+    """Return the file or notebook cell that holds a user's controller."""
     code = getattr(getattr(controller, "step", None), "__code__", None)
     return code.co_filename if code else file_of(kind)
 
 
 def files_of(path: Path) -> list[Path]:
-    """A controller's file, and the modules beside it that it imports as it loads."""
+    """Return a controller's file, and the modules beside it that it imports as it loads."""
     return [path, *_HELPERS[_run_file(path).__name__]]
 
 
 def describe(error: BaseException, file: str | None = None) -> str:
-    """An exception in one line, with the last line of a user's file that it passed."""
+    """Return an exception as one line, with the last line of the user's `file` in its traceback."""
     lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
     return f"{type(error).__name__}: {error}" + (f" ({file}:{lines[-1]})" if lines else "")
 
 
 def _run_file(path: Path) -> ModuleType:
+    """Run a user's file as a module, once for each path and content, and return the module."""
     try:
         code = path.read_bytes()
     except OSError as error:
@@ -101,7 +107,8 @@ def _run_file(path: Path) -> ModuleType:
         if name in _HELPERS:
             return sys.modules[name]
         module = sys.modules[name] = ModuleType(name)
-        module.__file__, before = str(path), set(sys.modules)
+        module.__file__ = str(path)
+        before = set(sys.modules)
         sys.path.append(str(path.parent))  # so that it can import the files beside it
         try:
             exec(compile(code, path, "exec"), vars(module))

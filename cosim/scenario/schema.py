@@ -1,4 +1,8 @@
-"""The keys of a scenario, with their defaults. docs/reference/keys.md is made from the `#:` comments."""
+"""The keys of a scenario, with their types, ranges and defaults.
+
+Each class is one section of the YAML file. The `#:` comment above a key is its description in the manual:
+docs/reference/make_keys.py builds keys.md from these comments. Checks that need the feeder start in `load.py`.
+"""
 
 import contextlib
 import re
@@ -35,15 +39,17 @@ _ANY_WHOLE_NUMBER = re.compile(r"([-+]?[0-9](?:_?[0-9]){0,17})(?:\.0*)?")
 
 
 def _number_or_name(value: Any, info: ValidationInfo) -> Any:
-    """YAML reads the node `675.1` as a number, and a bus's number may come as text.
+    """Return a bus as its number or its name.
 
-    Where buses are numbered, `017` is 17. Where they are named, it is a name of its own.
+    YAML reads the node `675.1` as a number, and a bus's number may come as text. Where buses are numbered, `017` is bus
+    17. Where they are named, it is a name of its own.
     """
     if isinstance(value, bool) or not isinstance(value, Real | str) or not str(value).strip().isprintable():
         raise ValueError("expected a bus's number or name")
     if isinstance(value, str):
         number = _ANY_WHOLE_NUMBER if info.context and info.context["numbered_buses"] else _PLAIN_WHOLE_NUMBER
-        return int(match[1]) if (match := number.fullmatch(value.strip())) else value.strip()
+        match = number.fullmatch(value.strip())
+        return int(match[1]) if match else value.strip()
     return int(value) if value % 1 == 0 else str(value)  # type: ignore[call-overload]
 
 
@@ -52,9 +58,14 @@ BusPair = Annotated[list[Bus], Field(min_length=2, max_length=2)]
 
 
 def _by_type(default: str | None = None, **aliases: str) -> Discriminator:
+    """Return the discriminator that picks a section's class by its `type` key, in any letter case."""
+
     def tag(value: Any) -> str | None:
         kind = value.get("type", default) if isinstance(value, dict) else getattr(value, "type", None)
-        return None if kind is None else "=" + aliases.get(str(kind).strip().lower(), str(kind).strip().lower())
+        if kind is None:
+            return None
+        word = str(kind).strip().lower()
+        return "=" + aliases.get(word, word)
 
     return Discriminator(tag)
 
@@ -71,17 +82,20 @@ def _valid_start(text: str) -> str:
 
 
 class Time(Section):
-    #: The time of day. It may carry a date and an offset, as in `2013-09-08 09:15+02:00`.
+    """The `time` section sets the start, the length and the time step of a run."""
+
+    #: The time of day at which the run starts. It may carry a date and a UTC offset, as in `2013-09-08 09:15+02:00`.
     start: Annotated[str, AfterValidator(_valid_start)] = "12:00:00"
-    #: The clock of `start` and of the results' dates, such as `Europe/Berlin`.
+    #: The time zone of `start` and of the dates in the results, such as `Europe/Berlin`.
     time_zone: Annotated[str, AfterValidator(lambda name: named_zone(name).key)] | None = None
     #: The length of the run. Its last row is one step before this time.
     duration_s: Positive = 60.0
-    #: The length of a tick, which is one power flow.
+    #: The time step, which is called a tick. One power flow is solved in each.
     step_s: Annotated[Number, Field(ge=1e-6)] = 0.02
-    #: Makes each row the state that controller and feeder come to rest in. Use it for steps of minutes.
+    #: Runs a quasi-static time series (QSTS): each row is the equilibrium of the controller and the feeder. Use it for
+    #: steps of minutes.
     settle: bool = False
-    #: The limits are judged from this time on. By default it is the time that the controller needs.
+    #: The limits are judged from this time on. By default it is the time that the controller needs to converge.
     start_up_s: NonNegative | None = None
 
     @model_validator(mode="after")
@@ -91,45 +105,57 @@ class Time(Section):
 
     @property
     def start_s(self) -> float:
-        """Since midnight, or since 1 January if the start has a date."""
+        """Return the start [s] after midnight, or after the beginning of 1 January if it has a date."""
         start = Start.parse(self.start)
         return start.seconds + (0 if start.date is None else 86_400 * (start.date.timetuple().tm_yday - 1))
 
     @property
     def ticks(self) -> int:
+        """Return the number of time steps in the run."""
         return first_tick_at(self.duration_s, self.step_s)
 
 
 class Rating(Section):
-    #: The two ends. Every branch between them gets the rating.
+    """An entry of `grid.ratings` sets the rated current of a branch."""
+
+    #: The buses at the two ends. Every branch between them gets the rating.
     buses: BusPair
-    #: The rated current; of a transformer, on its low-voltage side.
+    #: The rated current. For a transformer, it is that of the low-voltage side.
     max_a: Positive
 
 
 class Relay(Section):
-    #: The middle of the voltage band.
+    """These are the settings that the voltage controls of tap changers and of capacitors share."""
+
+    #: The voltage set point, which is the middle of the band.
     v_pu: Annotated[Number, Field(ge=0.5, le=1.5)] = 1.0
-    #: The band's whole width.
+    #: The whole width of the dead band.
     band_pu: Annotated[Number, Field(gt=0, le=0.5)] = 0.02
     #: How long the voltage must be outside the band before each move.
     delay_s: Positive = 30.0
 
 
 class TapRelay(Relay):
-    #: Each transformer between these two holds its side away from the substation.
+    """An entry of `grid.regulators` controls an on-load tap changer (OLTC)."""
+
+    #: The buses at the transformer's two ends. Each transformer between them regulates the side that is away from the
+    #: substation.
     buses: BusPair
 
 
 class CapacitorRelay(Relay):
-    #: Each of the feeder's shunts at this bus moves from step 0 to its `max_step`.
+    """An entry of `grid.capacitors` controls the switched capacitors at a bus."""
+
+    #: The capacitor's bus. Each of the feeder's shunts there is switched between step 0 and its `max_step`.
     bus: Bus
 
 
 class Grid(Section):
+    """The `grid` section names the feeder, and the changes that are made to it."""
+
     #: The feeder's name or file. Buses keep their numbers or names.
     source: Annotated[str, Field(min_length=1)] = "ieee33"
-    #: The per-unit base. The larger it is, the more `objective.gamma` weighs.
+    #: The per-unit power base. A larger base gives `objective.gamma` more weight against the costs of P and Q.
     base_mva: Annotated[Number, Field(ge=1e-4, le=1e5)] = 10.0
     #: The voltage to assume where a MATPOWER case gives a base voltage of 0.
     base_kv: Positive | None = None
@@ -139,16 +165,17 @@ class Grid(Section):
     der_scale: Positive = 1.0
     #: Multiplies `rating_kw` and `min_kw` of the units of `type: load`.
     load_unit_scale: Positive = 1.0
-    #: Makes units of the feeder's own PV and wind generators.
+    #: Turns the feeder's own PV and wind generators into units that the controller commands.
     adopt_generators: bool = False
     #: Makes loads and generators follow the feeder's own profiles.
     adopt_profiles: bool = False
-    #: The standard deviation of each true reactance about the rated one, which the controller is told. Resistance
-    #: scales with it, and neither falls under a tenth.
+    #: The standard deviation of each line's true reactance about its rated one. The controller is told only the rated
+    #: one. Resistance changes in proportion, and neither falls below a tenth of its rated value.
     reactance_sigma_ohm: NonNegative = 0.0
-    #: A log-normal error of each line's resistance alone.
+    #: The size of a log-normal error in each line's resistance, which changes its R/X ratio.
     ratio_sigma: Annotated[Number, Field(ge=0, le=2)] = 0.0
-    #: Fixes a synthetic feeder, the line errors and each `spread` while the scenario's seed varies.
+    #: A separate seed for a synthetic feeder, the line errors and each `spread`. They then stay the same when the
+    #: scenario's seed changes.
     seed: Seed | None = None
     #: Each number draws the buses of every `spread` anew, and changes nothing else.
     placement: Seed = 0
@@ -159,68 +186,76 @@ class Grid(Section):
     #: Positions of tap changers and capacitors, by their names in the archive, as in `{transformer 0-1: -1}`. Each
     #: stays there, or with `controls: active` starts there.
     taps: dict[Name, Number] = Field(default_factory=dict)
-    #: With `active`, tap changers and capacitors move.
+    #: With `fixed`, tap changers and capacitors stay where they are. With `active`, their voltage controls move them.
     controls: Annotated[Literal["fixed", "active"], AnyCase] = "fixed"
-    #: Voltage controls for tap changers, in place of the feeder's own. A RegControl keeps its other properties.
+    #: Voltage controls for on-load tap changers (OLTC), in place of the feeder's own. An OpenDSS RegControl keeps its
+    #: other properties.
     regulators: list[TapRelay] = Field(default_factory=list)
     #: Voltage controls for capacitors, in place of the feeder's own.
     capacitors: list[CapacitorRelay] = Field(default_factory=list)
 
 
 class Inverter(Section):
-    """The keys that `plant` sets for all units, and a unit for itself."""
+    """These are the inverter keys, which `plant` sets for all units and a unit may set for itself."""
 
-    #: `box` is the paper's: |Q| ≤ available·tan θ, so curtailing frees no Q, and storage has none. `circle` is a real
-    #: inverter's: P² + Q² ≤ S², and Q comes first.
+    #: The inverter's P–Q capability. `box` is the paper's: |Q| ≤ available power·tan θ, so curtailing frees no Q, and
+    #: storage has no Q. `circle` is a real inverter's: P² + Q² ≤ S², with reactive power priority.
     capability: Capability = "box"
-    #: The fastest change of a setpoint, as a share of the rating.
+    #: The ramp rate limit of a setpoint, as a share of the rating per second.
     ramp_per_s: Positive | None = None
     #: A setpoint's smallest step, as a share of the rating.
     resolution: Share = 0.0
-    #: The rule by which a unit trips: `ieee1547`, `vde4105` or `as4777`.
+    #: The standard whose voltage trip settings the unit follows: `ieee1547`, `vde4105` or `as4777`.
     protection: Annotated[Literal["none", "ieee1547", "vde4105", "as4777"], AnyCase] = "none"
     #: The most that a site may export: the power of the units at a bus, less that bus's load. It acts under every
     #: controller. Of several limits at one bus, the lowest holds.
     export_limit_kw: NonNegative | None = None
-    #: The same, as a share of the rating of the site's PV and wind units.
+    #: The site's export limit, as a share of the rating of its PV and wind units.
     export_limit_share: Share | None = None
     #: With `false`, a unit has no link to a central controller, and always follows `link.fallback`.
     commanded: bool = True
 
 
 class Plant(Inverter):
-    #: `linear` closes the loop on the linear model with the true lines, as the paper does. The AC voltage is still
-    #: recorded.
+    """The `plant` section sets how the true feeder is solved, and the defaults of all inverters."""
+
+    #: `ac` closes the loop on the AC power flow. `linear` closes it on the linear model (LinDistFlow) with the true
+    #: line impedances, as the paper does, and still records the AC voltage.
     model: Annotated[Literal["ac", "linear"], AnyCase] = "ac"
-    #: `fast` is a warm Newton solver. `pandapower` and `opendss` call that engine at every tick.
+    #: The power flow solver. `fast` is a Newton solver that starts from the last solution. `pandapower` and `opendss`
+    #: call that engine at every tick.
     solver: Annotated[Literal["fast", "pandapower", "opendss"], AnyCase] = "fast"
-    #: Ticks between checks of `fast` against the engine. The start and each switching are checked too, and a gap over
-    #: 1e-6 p.u. fails the run.
+    #: The number of ticks between checks of `fast` against the engine. The start and each switching are checked too. A
+    #: difference over 1e-6 p.u. fails the run.
     audit_every: Count = 1500
     #: The inverters' first-order time constant.
     response_s: NonNegative = 0.0
-    #: The `dispatch` of every battery that states none, adopted ones too.
+    #: The `dispatch` of every battery that states none, including those adopted from the feeder.
     dispatch: Name = "idle"
 
 
 class _Der(Inverter):
+    """These are the keys that every distributed energy resource (DER, or unit) has."""
+
     #: A name that no other unit has.
     name: Name
     #: `pv`, `wind`, `storage` or `load`.
     type: str
-    #: Where the unit is. Several can share a bus.
+    #: The bus to which the unit is connected. Several units can share a bus.
     bus: Bus | None = None
-    #: In place of `bus`: a unit at each of this share of the buses, named `NAME_BUS`. An event on `NAME` reaches them
-    #: all.
+    #: Use this in place of `bus` to put a copy of the unit at this share of the buses, chosen at random. Each copy is
+    #: named `NAME_BUS`, and an event on `NAME` applies to them all.
     spread: Annotated[Number, Field(gt=0, le=1)] | None = None
     #: With `customers`, a `spread` chooses among the buses that have a load.
     among: Annotated[Literal["all", "customers"], AnyCase] = "all"
-    #: On an OpenDSS feeder, as in `[1]` or `[2, 3]`. By default, all that the bus has.
+    #: The phases to which the unit is connected on an OpenDSS feeder, as in `[1]` or `[2, 3]`. By default it uses all
+    #: phases of its bus.
     phases: Annotated[list[Count], Field(min_length=1, max_length=3)] | None = None
     #: `wye` or `delta`. By default it is wye, unless nothing earths the bus.
     connection: Annotated[Literal["wye", "delta"], AnyCase] | None = None
-    #: The inverter's rating S. A circle without it has the unit's rating. In a box, S caps P, and Q gets what remains
-    #: at the highest P. Under `droop` and `fixed`, a PV or wind unit that states it has a circle.
+    #: The inverter's apparent power rating S. With `circle`, it defaults to the unit's rating. With `box`, it limits P,
+    #: and Q is limited to what is left of S at the highest P. Under `droop` and `fixed`, stating it gives a PV or wind
+    #: unit a circle.
     inverter_kva: Positive | None = None
     #: This inverter's time constant, in place of the plant's.
     response_s: NonNegative | None = None
@@ -237,15 +272,17 @@ class _Der(Inverter):
 
 
 class Generator(_Der):
-    #: A generator.
+    """An entry of `ders` with this type is a PV or wind unit."""
+
+    #: A PV or wind generator.
     type: Literal["pv", "wind"]
-    #: The power at a profile of 1.
+    #: The rated power, which is available when the profile is 1.
     rating_kw: Positive
-    #: The cos θ that limits Q in a box.
+    #: The power factor cos θ that limits Q with `capability: box`.
     power_factor: Efficiency = 0.85
     #: The name of the profile that it follows; by default that of its type.
     profile: Name = Field(default_factory=lambda keys: keys.get("type", ""))
-    #: With a circle, the unit gives Q without sun or wind too.
+    #: Lets the unit provide reactive power when there is no sun or wind. It needs `capability: circle`.
     q_at_night: bool = False
 
     @model_validator(mode="after")
@@ -260,6 +297,8 @@ _NOT_OF_A_LOAD = {"capability": "box", "protection": "none", "inverter_kva": Non
 
 
 class FlexibleLoad(_Der):
+    """An entry of `ders` with this type is a load that a controller may be allowed to reduce."""
+
     #: A charger, a heat pump or the like, on top of its bus's load. Its P is negative in the results. It has no
     #: `capability`, `protection` or `inverter_kva`.
     type: Literal["load"]
@@ -267,7 +306,7 @@ class FlexibleLoad(_Der):
     rating_kw: Positive
     #: The name of the profile that it follows.
     profile: Name = "load"
-    #: A controller may dim it down to this power. Without this key it cannot be dimmed.
+    #: A controller may reduce (dim) the load down to this power. Without this key it cannot be reduced.
     min_kw: NonNegative | None = None
     #: The cos φ at which it absorbs reactive power, dimmed or not.
     power_factor: Efficiency = 1.0
@@ -281,37 +320,45 @@ class FlexibleLoad(_Der):
 
 
 def default_horizon_s(dispatch: str) -> float:
-    """The paper's hour would leave a battery that cycles with part of its room unused."""
+    """Return the default of a battery's `horizon_s` [s] for its `dispatch`.
+
+    An idle battery has the paper's hour. With so long a horizon, one that cycles would leave capacity unused.
+    """
     return 3600.0 if dispatch == "idle" else 300.0
 
 
 class StorageSettings(_Der):
+    """An entry of `ders` with this type is a battery."""
+
     #: A battery.
     type: Literal["storage"]
-    #: The most power that it takes.
+    #: The maximum charging power.
     charge_kw: NonNegative = 200.0
-    #: The most power that it gives.
+    #: The maximum discharging power.
     discharge_kw: NonNegative = 200.0
-    #: The least stored energy.
+    #: The minimum stored energy.
     min_kwh: NonNegative = 80.0
-    #: The most stored energy.
+    #: The maximum stored energy.
     max_kwh: NonNegative = 320.0
-    #: The energy at the start; by default halfway.
+    #: The stored energy at the start. By default it is halfway between the minimum and the maximum.
     initial_kwh: NonNegative = Field(default_factory=lambda keys: (keys.get("min_kwh", 0) + keys.get("max_kwh", 0)) / 2)
-    #: The share of what it takes that is stored.
+    #: The share of the charging power that is stored.
     charge_efficiency: Efficiency = 0.9
-    #: The share of what leaves the store that it gives.
+    #: The share of the energy taken from the battery that reaches the grid.
     discharge_efficiency: Efficiency = 0.9
-    #: What it does while no limit binds: `idle`, `reserve`, `self_consumption` or a profile's name. By default, the
-    #: plant's.
+    #: What the battery does while no network limit binds: `idle`, `reserve`, `self_consumption` or a profile's name.
+    #: The default is `plant.dispatch`.
     dispatch: Name = "idle"
-    #: Power is limited to what would fill or empty it in this time. With a `dispatch`, the default is 300.
+    #: The power is limited to what would fill or empty the battery in this time. With a `dispatch` other than `idle`,
+    #: the default is 300.
     horizon_s: Positive = default_horizon_s("idle")
 
     @model_validator(mode="before")
     @classmethod
     def _horizon_of_dispatch(cls, keys: Any) -> Any:
-        return {"horizon_s": default_horizon_s(keys.get("dispatch", "idle"))} | keys if isinstance(keys, dict) else keys
+        if not isinstance(keys, dict):
+            return keys
+        return {"horizon_s": default_horizon_s(keys.get("dispatch", "idle"))} | keys
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -323,10 +370,12 @@ class StorageSettings(_Der):
 
 
 class StochasticProfile(Section):
-    #: The default. Its clouds are fitted to the ramps over 1, 10 and 60 s that the HOPE-Melpitz campaign measured under
-    #: broken cloud (Macke et al. 2017).
+    """A profile of this type is synthetic sun, wind or load, drawn from the scenario's seed."""
+
+    #: Synthetic sun, wind or load, and the default type. Its clouds are fitted to the ramps over 1, 10 and 60 s that
+    #: the HOPE-Melpitz campaign measured under broken cloud (Macke et al. 2017).
     type: Literal["stochastic"] = "stochastic"
-    #: For PV, the share under a clear sky at midday.
+    #: For PV, the available power under a clear sky at midday, as a share of the rating.
     peak: Share = 1.0
     #: For PV, the hour of sunrise.
     sunrise_h: Hour = 6.0
@@ -334,17 +383,18 @@ class StochasticProfile(Section):
     sunset_h: Hour = 18.0
     #: For PV, the share of the time under cloud.
     cloud_cover: Share = 0.72
-    #: For PV, the share of the light that a cloud takes.
+    #: For PV, the share of the irradiance that a cloud blocks.
     cloud_depth: Share = 0.57
     #: For PV and wind, the share of the variance that all sites have in common.
     correlation: Share = 0.83
-    #: For wind. The power curve is cubic from 3 to 12 m/s, and cuts out at 25.
+    #: For wind, the mean speed in m/s. The power curve is cubic from 3 to 12 m/s, and cuts out at 25 m/s.
     mean_speed_ms: NonNegative = 10.5
-    #: For wind, the speed's standard deviation over its mean.
+    #: For wind, the turbulence intensity: the speed's standard deviation divided by its mean.
     turbulence: Share = 0.1
-    #: For load, the share at noon of a residential day that is 1 at 19:00. Hosting studies take a low one, such as 0.3.
+    #: For load, the value at noon of a residential daily curve that is 1 at 19:00. Hosting capacity studies use a low
+    #: value, such as 0.3.
     noon: Share = 0.8
-    #: For load, the random part around that day.
+    #: For load, the size of the random variation around the daily curve.
     noise: Annotated[Number, Field(ge=0, le=0.5)] = 0.02
 
     @model_validator(mode="after")
@@ -363,13 +413,17 @@ STOCHASTIC_KEYS = {
 
 
 class ConstantProfile(Section):
-    #: The same at all times.
+    """A profile of this type has one value throughout the run."""
+
+    #: One value throughout the run.
     type: Literal["constant"]
-    #: The share. Only a battery's may be negative.
+    #: The value, as a share of the rating or of the nominal load. Only a battery's may be negative.
     value: Number = 1.0
 
 
 class LoadGroup(Section):
+    """An entry of `loads` assigns a profile to the loads at some buses."""
+
     #: The buses of this group.
     buses: Annotated[list[Bus], Field(min_length=1)]
     #: The name of the profile that their loads follow.
@@ -377,6 +431,8 @@ class LoadGroup(Section):
 
 
 def _word_or_buses(word: str) -> BeforeValidator:
+    """Return a validator that accepts `all`, the given word, or a list of buses."""
+
     def check(value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, str) and value.strip().lower() in ("all", word):
             return value.strip().lower()
@@ -400,11 +456,14 @@ Margin = Annotated[Annotated[Number, Field(ge=0, lt=1)] | Literal["auto"], WrapV
 
 
 class ObjectiveSettings(Section):
-    #: The price of curtailing.
+    """The `objective` section sets the limits, and the cost function of the optimal power flow (OPF)."""
+
+    #: The weight of curtailed active power in the cost.
     cost_p: Positive = 3.0
-    #: The price of reactive power. Lower it to spend Q before P.
+    #: The weight of reactive power in the cost. Lower it to use more Q before P is curtailed.
     cost_q: Positive = 1.0
-    #: The price of voltage off nominal, at every bus. Above 0, it curtails even where no limit binds.
+    #: The weight of each bus's deviation from the nominal voltage. Above 0, it causes curtailment even where no limit
+    #: binds.
     gamma: NonNegative = 1.0
     #: The nominal voltage.
     v_nom_pu: Annotated[Number, Field(ge=0.5, le=1.5)] = 1.0
@@ -412,29 +471,31 @@ class ObjectiveSettings(Section):
     v_min_pu: Annotated[Number, Field(ge=0, le=1.5)] = 0.95
     #: The upper voltage limit.
     v_max_pu: Annotated[Number, Field(ge=0.5, le=10)] = 1.05
-    #: With 1, the controller keeps every rated branch within its rating. Overloads are reported without it too.
+    #: The limit on branch current, as a multiple of the rating. With 1, the controller keeps every rated branch within
+    #: its rating. Overloads are reported even without this key.
     max_loading: Annotated[Number, Field(gt=0, le=10)] | None = None
-    #: The most export through all substations together.
+    #: The limit on export, summed over all substations.
     max_export_kw: NonNegative | None = None
-    #: The most import through all substations together.
+    #: The limit on import, summed over all substations.
     max_import_kw: NonNegative | None = None
     #: Where the voltage limits apply: `all`, `customers` (buses with a load or a unit), or a list. The default is
     #: `customers` on an OpenDSS feeder, and otherwise `all`.
     limited_buses: Annotated[Literal["all", "customers"] | list[Bus], _word_or_buses("customers")] | None = None
-    #: An optimising controller aims so far inside the voltage limits. With `auto`, it works the margin out. The verdict
-    #: goes by the limits.
+    #: An optimising controller tightens the voltage limits by this margin. With `auto`, it works the margin out itself.
+    #: The verdict uses the limits without the margin.
     margin_pu: Margin = 0.0
-    #: The same for loading and exchange, as a share of the limit. An exchange limit counts as at least a tenth of the
-    #: units' ratings.
+    #: The margin for the limits on loading, export and import, as a share of the limit. For this purpose, an export or
+    #: import limit counts as at least a tenth of the units' ratings.
     margin_share: Margin = 0.0
-    #: Makes the optimising controllers even out the shares of their energy that generators lose, and those that
-    #: loads lose.
+    #: Makes the optimising controllers share curtailment evenly, so that generators lose similar shares of their
+    #: energy, and so do flexible loads.
     fairness: bool = False
-    #: The verdict judges voltage, loading and exchange on means over this time. The controller is not told.
+    #: The verdict judges voltage, loading, export and import by their means over this time. The controller is not told
+    #: of it.
     mean_s: NonNegative = 0.0
-    #: The share of each bus's means that may lie outside the voltage limits.
+    #: The share of each bus's mean voltages that may lie outside the voltage limits.
     allowed_share: Annotated[Number, Field(ge=0, lt=1)] = 0.0
-    #: Two voltages, such as `[0.85, 1.1]`, that not even that share may pass.
+    #: A wider pair of voltage limits, such as `[0.85, 1.1]`, to which `allowed_share` gives no exception.
     outer_limits_pu: Annotated[list[NonNegative], Field(min_length=2, max_length=2)] | None = None
 
     @model_validator(mode="after")
@@ -457,25 +518,27 @@ class ObjectiveSettings(Section):
 
 
 class MeasurementSettings(Section):
+    """The `measurement` section sets what the controller can measure, and with what errors."""
+
     #: The standard deviation of each voltage reading.
     noise_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.0
     #: The delay of samples, rounded up to whole ticks.
     delay_s: NonNegative = 0.0
-    #: The share of the samples that are lost, each as a whole.
+    #: The share of the samples that are lost. A sample is lost as a whole, with all its readings.
     loss_rate: Share = 0.0
-    #: Where there is a voltmeter: `all`, `units` (the buses of those with a link, and the substations), or a list.
+    #: The buses with a voltmeter: `all`, `units` (the substations, and the buses of units that have a link), or a list.
     #: Current is measured at the substations, and in branches with a voltmeter at both ends.
     buses: Annotated[Literal["all", "units"] | list[Bus], _word_or_buses("units")] = "all"
     #: The standard deviation of each voltmeter's constant error.
     bias_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.0
-    #: Above 0, loads are not metered. Each is off by a constant, log-normal factor with this standard deviation, and
-    #: the controller is told nothing of load steps or of the loads' noise.
+    #: Above 0, loads are not metered. The controller's value for each is wrong by a constant, log-normal factor with
+    #: this standard deviation, and it is told nothing of load steps or of the loads' noise.
     load_error: Annotated[Number, Field(ge=0, le=2)] = 0.0
-    #: Load, available power, switches, taps, outages and trips reach the controller only in samples, and it has no
-    #: lookahead. Until the first sample, the built-in controllers send nothing.
+    #: The controller learns of load, available power, switches, taps, outages and trips only from samples, and has no
+    #: lookahead. The built-in controllers send nothing until the first sample arrives.
     samples_only: bool = False
-    #: With `unknown`, nothing tells what a unit could give. The controller is told the limits of full sun and wind, and
-    #: has no lookahead.
+    #: With `unknown`, the units do not report their available power. The controller is told the limits for full sun and
+    #: wind, and has no lookahead.
     available_power: Annotated[Literal["known", "unknown"], AnyCase] = "known"
 
 
@@ -489,43 +552,52 @@ def _law_or_share(value: Any) -> Any:
 
 
 class LinkSettings(Section):
-    #: The delay of commands, rounded up to whole ticks. A command acts one tick after that.
+    """The `link` section describes the communication from a central controller to the units."""
+
+    #: The delay of commands, rounded up to whole ticks. A command takes effect one tick after it arrives.
     delay_s: NonNegative = 0.0
-    #: Each message, either way, is up to so much later. One that is overtaken is dropped.
+    #: The largest random delay that is added to each sample and each command. A message that a newer one overtakes is
+    #: dropped.
     jitter_s: NonNegative = 0.0
-    #: The share of the commands that are lost, each unit's by itself.
+    #: The share of the commands that are lost. Each unit's command is lost independently.
     loss_rate: Share = 0.0
-    #: A unit keeps its last command for so long, and then falls back. With a timeout, it also follows its fallback
-    #: until its first command; with none, it waits at zero.
+    #: How long a unit keeps its last command before it changes to `fallback`. With a timeout, it also follows
+    #: `fallback` until its first command. Without one, it waits at zero power.
     timeout_s: Positive | None = None
-    #: `droop` or `fixed`, with their keys under `controller`; `none`, for all available power; or a share of the
-    #: rating.
+    #: What a unit does without commands: `droop` or `fixed`, whose keys are under `controller`; `none`, to give all
+    #: available power; or a number, which is a share of the rating.
     fallback: Annotated[Literal["droop", "fixed", "none"] | float, BeforeValidator(_law_or_share)] = "droop"
 
 
 class _Event(Section):
-    #: The event applies at the first tick that is not earlier.
+    """These are the keys that every entry of `events` has."""
+
+    #: The time of the event. It takes effect in the first tick at or after this time.
     at_s: NonNegative
 
 
 class DerOutage(_Event):
-    #: A unit drops out.
+    """This event disconnects a unit."""
+
+    #: A unit is disconnected.
     type: Literal["der_outage"]
-    #: Its name.
+    #: The unit's name.
     der: Name
     #: The time until it returns.
     duration_s: Positive | None = None
 
 
 class DerReturn(_Event):
-    #: A unit returns.
+    """This event reconnects a unit."""
+
+    #: A unit is reconnected.
     type: Literal["der_return"]
-    #: Its name.
+    #: The unit's name.
     der: Name
 
 
 class Closing(Section):
-    """An existing branch, written as a pair of buses, or a new line with its impedance."""
+    """An entry of `close` is an existing branch, as a pair of buses, or a new line with its impedance."""
 
     #: The two ends of a new line.
     buses: BusPair
@@ -549,11 +621,14 @@ class Closing(Section):
 
 
 class Reconfigure(_Event):
-    #: Branches are switched. Buses that are cut off are dead: their voltage is NaN, and their loads and units are off.
+    """This event opens and closes branches."""
+
+    #: Branches are switched. Buses that are cut off are de-energised: their voltage is NaN, and their loads and units
+    #: are off.
     type: Literal["reconfigure"]
-    #: Pairs of buses, each meaning every branch between the two.
+    #: The branches to open, as pairs of buses. A pair means every branch between the two.
     open: list[BusPair] = Field(default_factory=list)
-    #: Pairs of buses likewise, or maps that each add a line.
+    #: The branches to close, as pairs of buses. An entry with the keys below adds a new line.
     close: list[Closing] = Field(default_factory=list)
 
     @model_validator(mode="after")
@@ -564,55 +639,59 @@ class Reconfigure(_Event):
 
 
 class LoadStep(_Event):
-    #: The load jumps.
+    """This event multiplies the load by a factor."""
+
+    #: The load changes in a step.
     type: Literal["load_step"]
-    #: Multiplies the load as it then is.
+    #: Multiplies the load, on top of its profile and of earlier steps.
     factor: NonNegative
-    #: Where it jumps; by default everywhere.
+    #: The buses whose load changes; by default all.
     buses: list[Bus] | None = None
     #: The time until the step is undone.
     duration_s: Positive | None = None
 
 
 class LinkOutage(_Event):
-    #: Every sample and command that leaves or arrives is lost.
+    """This event interrupts communication with the controller."""
+
+    #: Communication fails. Every sample and command that is sent or would arrive during the outage is lost.
     type: Literal["link_outage"]
     #: The time until the link is back.
     duration_s: Positive | None = None
-    #: Cuts only these units' commands.
+    #: Limits the outage to the commands of these units. Samples still arrive.
     ders: Annotated[list[Name], Field(min_length=1)] | None = None
 
 
 class Replay(Section):
-    """A part of the scenario's time, taken up in the state that a longer run had there."""
+    """The `replay` section runs a part of the scenario's time, from the state that a longer run had there."""
 
-    #: The part begins so long after `time.start`. Earlier events are in force from the first tick. A stochastic profile
-    #: has that hour, but new noise.
+    #: The time after `time.start` at which the replayed part begins. Earlier events are in force from the first tick. A
+    #: stochastic profile continues at that time of day, with new noise.
     from_s: NonNegative = 0.0
-    #: For so long before it, weather, load and taps stand still and no unit trips, while the controller gets going. No
-    #: energy counts in it.
+    #: A time before the part, in which the controller converges. During it, weather, load and taps are held constant,
+    #: no unit trips, and no energy is counted.
     lead_in_s: NonNegative = 0.0
-    #: Adds the default clouds to PV units, and the default noise to loads, that follow data with a step of 10 s or
-    #: more. Their means over that step, or over 300 s if that is less, stay as they were.
+    #: Adds the default clouds to PV units, and the default noise to loads, where they follow data with a step of 10 s
+    #: or more. Their means over that step, or over 300 s if that is less, are unchanged.
     clouds: bool = False
-    #: Stochastic sun and wind go on as they do in the whole scenario, and get no new noise. Loads still do.
+    #: Keeps the stochastic sun and wind of the whole scenario, with no new noise. Loads still get new noise.
     same_weather: bool = False
-    #: The first positions of tap changers and capacitors, by their names in the archive.
+    #: The initial positions of tap changers and capacitors, by their names in the archive.
     taps: dict[Name, Number] = Field(default_factory=dict)
-    #: The first energy of batteries, by their names.
+    #: The initial energy of batteries, by their names.
     stored_kwh: dict[Name, NonNegative] = Field(default_factory=dict)
 
     @property
     def shift_s(self) -> float:
-        """From `time.start` to the run's first tick."""
+        """Return the time from `time.start` to the run's first tick [s]."""
         return self.from_s - self.lead_in_s
 
     def played_s(self, run_s: float) -> float:
-        """How far the profiles have gone on from `from_s`. They stand still during the lead-in."""
+        """Return how far past `from_s` the profiles are [s] at `run_s`. They stand still during the lead-in."""
         return max(run_s - self.lead_in_s, 0.0)
 
     def run_s(self, at_s: float) -> float:
-        """When the run meets an event. One that is past is in force from the first tick."""
+        """Return the time in the run [s] of an event at `at_s`. One that is already past applies at time 0."""
         if not self.shift_s and not self.from_s:
             return at_s
         return round(at_s - self.shift_s, 6) if at_s > self.from_s else 0.0
@@ -622,9 +701,12 @@ _WHOLE_RUN = Replay()
 
 
 class RecordSettings(Section):
+    """The `record` section sets what the archive keeps."""
+
     #: Keeps one tick in this many as a row. Extremes, violation times and energies still count every tick.
     every: Count = 1
-    #: Solves for the best setpoints in each row, to measure tracking. On a large feeder this takes most of the time.
+    #: Solves the optimal power flow (OPF) for each row, to measure how well the controller tracks it. On a large feeder
+    #: this takes most of the time.
     reference: bool = True
 
 
@@ -656,18 +738,19 @@ Event = Annotated[
 
 
 class Settings(Section):
-    """A whole scenario."""
+    """These are the top-level keys of a scenario, one for each section."""
 
-    #: A whole number, by default 0. It draws the weather, the line errors and the sensor noise, each from a stream of
-    #: its own. A unit's weather depends only on the seed, the profile's keys and the unit's name.
+    #: The random seed: a whole number, by default 0. The weather, the line errors and the sensor noise each have an
+    #: independent stream. A unit's weather depends only on the seed, the profile's keys and the unit's name.
     seed: Seed = 0
     #: When the run starts, how long it lasts, and in what steps.
     time: Time = Time()
     #: The feeder. This section is required.
     grid: Grid
-    #: The power flow that stands in for the real feeder, and the inverters of all units that state nothing else.
+    #: The power flow that stands in for the real feeder, and the default inverter settings of all units.
     plant: Plant = Plant()
-    #: A list of the PV, wind, storage and load units. It is required, unless generators or profiles are adopted.
+    #: A list of the distributed energy resources (DERs), which are called units: PV, wind, storage and flexible loads.
+    #: It is required, unless the feeder's own generators or profiles are adopted.
     ders: list[Der]
     #: A map from names to profiles. Each is a share of a unit's rating, or of the scaled nominal load, and its samples
     #: are joined by smooth curves that do not overshoot. `pv`, `wind` and `load` exist by default.
@@ -682,7 +765,7 @@ class Settings(Section):
     #: What reaches the controller. A sample holds the voltages, the currents, and the powers of the substations, units
     #: and loads, all of one moment.
     measurement: MeasurementSettings = MeasurementSettings()
-    #: How commands reach the units. These keys do not act on `droop`, `fixed` and `none`, which sit in the inverters.
+    #: How commands reach the units. These keys do not affect `droop`, `fixed` and `none`, which need no communication.
     link: LinkSettings = LinkSettings()
     #: A list of what happens during the run.
     events: list[Event] = Field(default_factory=list)
@@ -694,17 +777,17 @@ class Settings(Section):
 
     @property
     def timing(self) -> Replay:
-        """`replay`, or else one that changes nothing."""
+        """Return `replay`, or for an ordinary run a `Replay` that changes nothing."""
         return self.replay or _WHOLE_RUN
 
     def moment(self, time_s: float) -> str:
-        """A time in the run, as a message names it."""
+        """Return a time in the run [s] as a message names it: as a date, or else in seconds."""
         return calendar_of(self.model_dump(include={"time", "profiles", "replay"})).moment(time_s)
 
     @model_validator(mode="before")
     @classmethod
     def _empty_sections(cls, data: Any) -> Any:
-        """A section whose lines are all commented out is an empty one. What is adopted needs no `ders`."""
+        """Treat a section with no content as empty, and make `ders` optional if anything is adopted."""
         empty: dict[str, Any] = {name: [] for name in ("ders", "loads", "events")}
         empty |= {
             name: {}
@@ -718,6 +801,7 @@ class Settings(Section):
     @field_validator("ders", mode="before")
     @classmethod
     def _inverters_of_plant(cls, ders: Any, info: ValidationInfo) -> Any:
+        """Give each unit the plant's inverter keys, unless it states its own."""
         if "plant" not in info.data or not isinstance(ders, list):
             return ders
         defaults = info.data["plant"].model_dump(include=set(Inverter.model_fields))
@@ -731,4 +815,5 @@ class Settings(Section):
     @field_validator("profiles")
     @classmethod
     def _standard_profiles(cls, profiles: dict[str, Any]) -> dict[str, Any]:
+        """Add the default profiles `pv`, `wind` and `load`, unless the scenario defines them."""
         return {name: StochasticProfile() for name in STOCHASTIC_KEYS} | profiles

@@ -1,4 +1,7 @@
-"""A first scenario for a feeder, which runs as it is: a summer day with PV at half of the customers."""
+"""Write a first scenario for a feeder: a summer day with PV at half of the customers.
+
+`cosim init` uses it. The load and the PV are sized so that the scenario runs as it is.
+"""
 
 import os
 import re
@@ -19,30 +22,45 @@ from grid_models.network.places import sites_for
 from grid_models.network.topology import Topology
 from grid_models.readers import is_file_source
 
+#: The share of the customers that get PV.
 _SPREAD = 0.5
-_PANELS_OVER_LOAD = 2  # so that the units together are about as large as the peak load
-_INVERTER_OVER_PANELS = 1.1  # which leaves 46% of the rating for Q at full power
+#: A unit's rating over the median customer's load. The units together then about match the peak load.
+_PANELS_OVER_LOAD = 2
+#: The inverter's kVA over the panels' kW. It leaves 46% of the rating for Q at full power.
+_INVERTER_OVER_PANELS = 1.1
+#: The rating [kW] from which sizing starts on a feeder that has no load.
 _KW_WITH_NO_LOAD = 1000.0
-_MOST_RISE_PU = 0.08  # of the usual band of 0.1; the load and reactive power take some of it back
+#: The largest voltage rise from PV [p.u.], of the usual band of 0.1. Load and reactive power offset some of it.
+_MOST_RISE_PU = 0.08
+#: The factors on the load that are tried in turn, until the power flow has a solution.
 _LOAD_SCALES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.001)
-_HEADROOM = 1.1  # a load that had to be scaled down must still have a solution with its noise on top
-_NOON_LOAD = 0.3  # of the nominal load: hosting studies take the lowest daytime load, which leaves least room for PV
+#: A load that is scaled down must have a solution at this multiple too, to leave room for its noise.
+_HEADROOM = 1.1
+#: The load at noon, as a share of nominal. Hosting studies take the lowest daytime load, which is the worst case.
+_NOON_LOAD = 0.3
 _ANY_YEAR = 2025
+#: On a feeder with more buses, the reference OPF is turned off because it is slow.
 _MOST_BUSES_WITH_REFERENCE = 1000
 
 
 def starter_name(source: str) -> Path:
-    """The file that a feeder's starter goes to, unless it is given another."""
+    """Return the default file name of the first scenario for the feeder `source`."""
     name = Path(source).stem if is_file_source(source) else source.rpartition(":")[2].strip()
     return Path(re.sub(r"[^\w.-]+", "_", name if not name.isdecimal() else source) + ".yaml")
 
 
 def starter(source: str, output: Path) -> str:
-    """The text of a scenario that is to be kept at `output`."""
+    """Return the YAML text of a first scenario.
+
+    Args:
+        source: the feeder's name or file, as for `grid.source`.
+        output: where the scenario will be saved. A relative path to the feeder is written from there.
+    """
     bare = _scenario(source)
     if str(output.resolve()) in bare.inputs:
         raise InputError(f"{output}: this is the feeder, and will not be overwritten; choose another name")
-    network, year = bare.grid.rated_network, _ANY_YEAR
+    network = bare.grid.rated_network
+    year = _ANY_YEAR
     grid = [f"source: {dump(_seen_from(output.parent, source)).splitlines()[0]}"]
     own_load = False
     if isinstance(network, ProfiledNetwork) and network.has_profiles():
@@ -86,7 +104,7 @@ def _scenario(source: str, **sections: object) -> Scenario:
 
 
 def _seen_from(folder: Path, source: str) -> str:
-    """A relative path stays relative, so that the two files can be moved together."""
+    """Return `source` as seen from `folder`. A relative path stays relative, so both files can move together."""
     if not is_file_source(source) or Path(source).expanduser().is_absolute():
         return source
     try:
@@ -129,12 +147,15 @@ def _solvable_share(bare: Scenario, load_p: Floats, load_q: Floats) -> float:
 
 
 def _units(source: str, feeder: Feeder, load_scale: float) -> list[str]:
+    """Return the YAML lines of the `ders` section, with PV sized to the customers' load."""
     sites = sites_for(Unit("PV", "pv", 0, 1.0), feeder, among="customers")
     loads_kw = [feeder.load_p[feeder.named(name)].sum() * feeder.base_kw for name in sites.values()]
     if drawn_kw := [kw for kw in loads_kw if kw > 0]:
-        kw, among = _PANELS_OVER_LOAD * load_scale * float(np.median(drawn_kw)), "customers"
+        kw = _PANELS_OVER_LOAD * load_scale * float(np.median(drawn_kw))
+        among = "customers"
     else:
-        kw, among = _KW_WITH_NO_LOAD, "all"
+        kw = _KW_WITH_NO_LOAD
+        among = "all"
     roofs = {"name": "PV", "type": "pv", "spread": _SPREAD, "among": among, "rating_kw": kw}
     rating_kw = float(f"{kw * _share_carried(_scenario(source, ders=[roofs])):.2g}")
     roofs |= {"rating_kw": f"{rating_kw:g}", "inverter_kva": f"{_INVERTER_OVER_PANELS * rating_kw:g}"}
@@ -143,11 +164,12 @@ def _units(source: str, feeder: Feeder, load_scale: float) -> list[str]:
 
 
 def _share_carried(scenario: Scenario) -> float:
-    """The share of their size, up to 1, at which the units by themselves pass no rating, and lift no bus too far.
+    """Return the share of their size, up to 1, at which the units overload no branch and raise no bus too far.
 
-    Customers differ in size and the units do not, so one of them may be behind a small transformer or a long drop.
+    All units have one size while customers differ, so a unit may be behind a small transformer or a long service drop.
     """
-    feeder, fleet = scenario.grid.rated, scenario.fleet
+    feeder = scenario.grid.rated
+    fleet = scenario.fleet
     model = ac_equations(Topology(feeder, feeder.closed)).at_no_load(flows=True)
     change = model.rise(fleet.bus, np.append(fleet.rating, np.zeros(len(fleet))))
     loading = np.nan_to_num(model.outputs.magnitudes(change) / feeder.rating)

@@ -1,4 +1,7 @@
-"""A scenario's events as the state of the world from each tick on."""
+"""Turn a scenario's events into the state of switches, DERs, loads and the link from each tick on.
+
+The events are played through once when the scenario loads, so that an impossible one is found before the run.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -21,22 +24,34 @@ _Event = DerOutage | DerReturn | Reconfigure | LoadStep | LinkOutage
 
 @dataclass(frozen=True, eq=False)
 class EventState:
-    online: Flags  #: each unit that is not in an outage
-    closed: Flags  #: the same array until a branch switches
-    load_factor: Floats | float  #: at each bus, or at all
-    commands_pass: Flags  #: to each unit
+    """This state is the combined effect of all events up to a tick."""
+
+    #: For each unit, whether it is in service.
+    online: Flags
+    #: For each branch, whether it is closed. States share this array until a branch switches.
+    closed: Flags
+    #: The factor on the load, for each bus or for all.
+    load_factor: Floats | float
+    #: For each unit, whether commands reach it.
+    commands_pass: Flags
     samples_pass: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
+    """A timeline holds the states that the events lead to, and a description of each event."""
+
     states: dict[int, EventState]  #: at tick 0, and at each tick with an event
     events: list[tuple[int, str, str]]  #: tick, type and description
 
 
 def build_timeline(checker: Checker, grid: Networks, units: list[Placed]) -> Timeline:
-    """Play the events through, noting those that cannot happen, and what they do to the network."""
-    time, timing = checker.settings.time, checker.settings.timing
+    """Play the events through on the feeder `grid` with its `units`, and return the timeline.
+
+    Impossible events are refused in `checker`. Meshed or de-energised parts of the network get a notice.
+    """
+    time = checker.settings.time
+    timing = checker.settings.timing
 
     def tick_of(at_s: float) -> int:
         return first_tick_at(timing.run_s(at_s), time.step_s)
@@ -66,7 +81,9 @@ def build_timeline(checker: Checker, grid: Networks, units: list[Placed]) -> Tim
 
 
 def _describe(checker: Checker, topology: Topology, time_s: float) -> None:
-    ids, controller = np.array(topology.feeder.labels), checker.settings.controller
+    """Add notices of loops, voltage-controlled buses and de-energised buses in the topology from `time_s` on."""
+    ids = np.array(topology.feeder.labels)
+    controller = checker.settings.controller
     when = checker.settings.moment(time_s)
     estimating = controller.arguments().get("sensitivities") in ("estimated", "ac") and topology.feeder.phases is None
     consequence = ", so the controller runs on rated sensitivities" if estimating else ""
@@ -89,18 +106,24 @@ def _buses(ids: np.ndarray) -> str:
 
 
 class _EventPlayer:
+    """The player applies events one at a time, and keeps track of those that are in force."""
+
     def __init__(self, checker: Checker, grid: Networks, units: list[Placed]) -> None:
-        self._checker, self._feeder, self._new_lines = checker, grid.rated, grid.new_lines
+        self._checker = checker
+        self._feeder = grid.rated
+        self._new_lines = grid.new_lines
         self._members: dict[str, set[int]] = defaultdict(set)
         for index, placed in enumerate(units):
             self._members[placed.group].add(index)
             self._members[placed.unit.name].add(index)
-        self._count, self._closed = len(units), grid.rated.closed
+        self._count = len(units)
+        self._closed = grid.rated.closed
         self._outages: dict[KeyPath, set[int]] = {}
         self._load_steps: dict[KeyPath, Floats | float] = {}
         self._cut_off: dict[KeyPath, set[int] | None] = {}  # the units of each link outage; None for the whole link
 
     def state(self) -> EventState:
+        """Return the state after the events played so far."""
         online = np.ones(self._count, dtype=bool)
         online[[index for out in self._outages.values() for index in out]] = False
         factor: Floats | float = 1.0
@@ -132,6 +155,7 @@ class _EventPlayer:
         return "der_return", f"{event.der} back"
 
     def _units(self, path: KeyPath, name: str) -> set[int]:
+        """Return the positions of the units with this name, which for a `spread` are several."""
         written = self._checker.document.data.get("ders")
         declared = (
             [str(der.get("name")) for der in written if isinstance(der, dict)] if isinstance(written, list) else []
@@ -161,7 +185,8 @@ class _EventPlayer:
         return f"load ×{event.factor:g}"
 
     def _reconfigure(self, path: KeyPath, event: Reconfigure) -> str:
-        self._closed = closed = self._closed.copy()
+        closed = self._closed.copy()
+        self._closed = closed
         for index, pair in enumerate(event.open):
             branches = self._branches((*path, "open", index), pair, "")
             if len(branches) and not closed[branches].any():
@@ -170,7 +195,8 @@ class _EventPlayer:
                 )
             closed[branches] = False
         for index, closing in enumerate(event.close):
-            pair, place = closing.buses, (*path, "close", index)
+            pair = closing.buses
+            place = (*path, "close", index)
             branches = self._branches(place, pair, f"; to add one, write {{buses: {pair}, r_ohm: 0.5, x_ohm: 0.5}}")
             if len(branches) and closing.r_ohm is not None and closing.x_ohm is not None:
                 line = self._new_lines.get(new_line(pair, closing.r_ohm, closing.x_ohm))
@@ -186,12 +212,14 @@ class _EventPlayer:
         return ", ".join(f"{verb} {one}–{other}" for verb, (one, other) in moves)
 
     def _branches(self, path: KeyPath, pair: list[int | str], hint: str) -> Ints:
+        """Return the branches between a pair of buses. If there is none, refuse the event with `hint`."""
         feeder = self._feeder
         if not all([self._checker.has_bus(feeder, path, bus) for bus in pair]):  # noqa: C419 (note both buses)
             return np.zeros(0, dtype=np.int64)
         branches = feeder.branches_between(*pair)
         if len(branches) == 0:
-            ends, own = np.column_stack([feeder.from_bus, feeder.to_bus]), feeder.named(pair[0])
+            ends = np.column_stack([feeder.from_bus, feeder.to_bus])
+            own = feeder.named(pair[0])
             others = sorted(set(map(feeder.site_label, np.setdiff1d(ends[np.isin(ends, own).any(axis=1)], own))))
             neighbours = f"bus {pair[0]} has lines to {', '.join(map(str, others)) or 'no other'}"
             self._checker.refuse(path, f"no line joins buses {pair[0]} and {pair[1]} ({neighbours}){hint}")
@@ -200,5 +228,6 @@ class _EventPlayer:
         return branches
 
     def _refuse_state(self, path: KeyPath, cause: str) -> None:
+        """Refuse an event that conflicts with the state, unless an invalid earlier event may be the cause."""
         if "events" not in self._checker.broken:
             self._checker.refuse(path, cause)

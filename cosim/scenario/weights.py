@@ -1,6 +1,7 @@
-"""Whether `gamma`, which nobody chose for this feeder, would decide what the units do in place of the limits.
+"""Estimate whether the voltage term of the objective, and not the limits, would decide what the DERs do.
 
-The objective is in p.u., so the paper's `gamma: 1` weighs far more on a weaker or a larger feeder than on its own.
+The objective is in p.u., so the paper's `gamma: 1` weighs far more on a weaker or a larger feeder than on its own. The
+estimate is used to warn a user who has not chosen `gamma` for the feeder.
 """
 
 from typing import NamedTuple
@@ -14,20 +15,25 @@ from grid_models.arrays import Floats
 from grid_models.linear.choice import ac_equations
 from grid_models.network.topology import Topology
 
-_LIGHT_LOAD = 0.5  # of the scaled load: a sunny noon is seldom the peak
+#: The load that is assumed, as a share of the scaled nominal load. A sunny noon is seldom the peak.
+_LIGHT_LOAD = 0.5
+#: The voltage term dominates if it curtails this share of the units' rating.
 _MUCH_CURTAILED = 0.05
+#: It also dominates if it makes the units absorb reactive power of this share of their rating.
 _MUCH_ABSORBED = 0.3
+#: The curtailed shares that are tried, in steps of 1%.
 _SHARES = np.linspace(0, 1, 101)
 
 
 class GammaEffect(NamedTuple):
-    """What `gamma` alone makes of full sun and wind, as shares of the units' ratings."""
+    """The effect is what `gamma` alone causes at full sun and wind, as shares of the units' ratings."""
 
     curtailed: float
     absorbed: float  #: reactive power; negative if it is injected
 
     @property
     def dominates(self) -> bool:
+        """Return whether the effect is large enough to warn of."""
         return self.curtailed >= _MUCH_CURTAILED or self.absorbed >= _MUCH_ABSORBED
 
     def __str__(self) -> str:
@@ -37,17 +43,26 @@ class GammaEffect(NamedTuple):
 
 
 def gamma_is_chosen(document: Document) -> bool:
-    """Whether the scenario states it. That of a bundled scenario was chosen for the bundled feeder alone."""
+    """Return whether `gamma` was stated for this feeder. A bundled scenario's holds only for its own feeder."""
     if "gamma" not in (document.data.get("objective") or {}):
         return False
     return not document.origin(("objective", "gamma")).is_bundled or document.origin(("grid", "source")).is_bundled
 
 
 class GammaEstimate:
-    """The objective with no limit on the network, on the linear model, when all PV and wind units move alike."""
+    """This class minimises the objective without network limits, with all PV and wind units acting alike.
+
+    It uses the AC equations linearised at no load.
+
+    Args:
+        setup: the feeder, the DERs and the objective.
+        load_scale: the scenario's `grid.load_scale`.
+    """
 
     def __init__(self, setup: Setup, load_scale: float) -> None:
-        feeder, self._fleet, self._objective = setup.feeder, setup.fleet, setup.objective
+        feeder = setup.feeder
+        self._fleet = setup.fleet
+        self._objective = setup.objective
         model = ac_equations(Topology(feeder, feeder.closed)).at_no_load()
         self._rating = np.minimum(self._fleet.rating, self._fleet.inverter) * self._fleet.is_generator
         load = _LIGHT_LOAD * load_scale
@@ -59,18 +74,26 @@ class GammaEstimate:
         self._by_q = model.rise(self._fleet.bus, np.concatenate([nothing, self._rating]))[live]
 
     def size_at_limit(self) -> float:
-        """The factor on the units at which, left alone, they lift a bus to its upper limit; 1 if there is none."""
+        """Return the factor on the units' size at which, uncontrolled, they raise a bus to its limit; else 1."""
         room = self._objective.v_max_pu - self._idle
         rises = (self._by_p > 0) & (room > 0)
         return float((room[rises] / self._by_p[rises]).min()) if rises.any() else 1.0
 
     def pull(self, size: float = 1.0) -> GammaEffect:
-        """The least of the objective, with the units `size` times as large."""
+        """Return the curtailment and the reactive power that minimise the objective, with units `size` times as large.
+
+        With the curtailed share c and the absorbed share a, the voltages are V = V₀ + (1 − c)·ΔV_P − a·ΔV_Q [p.u.],
+        where ΔV is the rise at rated power. Twice the objective is 2·(cost_p·c² + cost_q·a²)·Σ rating² + gamma·Σ (V −
+        v_nom)². For each c on a grid, the best a has a closed form, and is clipped to the inverters' capability.
+        """
         if not self._rating.any():
             return GammaEffect(0.0, 0.0)
-        objective, squares = self._objective, size**2 * (self._rating @ self._rating)
-        by_p, by_q = size * self._by_p, size * self._by_q
-        price_p, price_q = 2 * objective.cost_p * squares, 2 * objective.cost_q * squares
+        objective = self._objective
+        squares = size**2 * (self._rating @ self._rating)
+        by_p = size * self._by_p
+        by_q = size * self._by_q
+        price_p = 2 * objective.cost_p * squares
+        price_q = 2 * objective.cost_q * squares
 
         def best_with(curtailed: float) -> tuple[float, GammaEffect]:
             off = self._idle + (1 - curtailed) * by_p - objective.v_nom_pu
@@ -85,7 +108,7 @@ class GammaEstimate:
 
 
 def _reactive_share(fleet: Fleet, rating: Floats, curtailed: float) -> float:
-    """The reactive power that the units have together, over their ratings."""
+    """Return the units' total reactive capability as a share of their rating, at a curtailed share of P."""
     in_box = np.minimum(rating * fleet.tan_phi, np.sqrt(np.maximum(fleet.inverter**2 - rating**2, 0)))
     in_circle = np.sqrt(np.maximum(fleet.circle**2 - ((1 - curtailed) * rating) ** 2, 0))
     return float(np.where(np.isinf(fleet.circle), in_box, in_circle)[rating > 0].sum() / rating.sum())

@@ -1,1 +1,1 @@
-"""A document against the schema, with messages that a person can act on."""
+"""These modules check a document against the schema, with messages that a person can act on."""

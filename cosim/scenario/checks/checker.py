@@ -1,4 +1,4 @@
-"""What the checks that go beyond the schema share."""
+"""The `Checker`, which every check beyond the schema uses to read the settings and to report what it finds."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,41 +14,46 @@ from grid_models.network.feeder import Feeder
 
 @dataclass
 class Checker:
-    """The valid part of a scenario, and the document in which to note what else is wrong."""
+    """A checker holds the valid part of a scenario, and the document in which to note further mistakes."""
 
     document: Document
     settings: Settings
+    #: For each list, the positions in the file of the items that are valid.
     kept: dict[str, list[int]]
     broken: set[str | int]  #: sections that had a mistake; checks that would only echo it are skipped
     compares: bool = True  #: whether to make the slow comparisons with the engine, which only give notices
 
     def items(self, section: str) -> list[tuple[KeyPath, Any]]:
-        """The valid items of a list, each with its place in the file."""
+        """Return the valid items of a list such as `ders`, each with its key path in the file."""
         places = self.kept.get(section, [])
         return [((section, index), item) for index, item in zip(places, getattr(self.settings, section), strict=False)]
 
     def refuse(self, path: KeyPath, cause: str) -> None:
+        """Record a mistake at the key `path`. Checking goes on, but the scenario will not run."""
         self.document.refuse(path, cause)
 
     def notice(self, text: str) -> None:
+        """Record something that the user should know, but that does not stop the run."""
         self.document.notices.append(text)
 
     def file(self, path: KeyPath, name: str) -> Path:
-        """A file that the scenario names, from the folder of the file that names it."""
+        """Return the absolute path of the file `name`, taken from the folder of the file that sets the key `path`."""
         return (self.document.origin(path).folder / Path(name).expanduser()).resolve()
 
     def has_bus(self, feeder: Feeder, path: KeyPath, bus: int | str) -> bool:
-        """Whether the feeder has this bus. If not, that is noted."""
+        """Return whether the feeder has this bus. If not, record a mistake at the key `path`."""
         return bool(self.buses(feeder, path, bus))
 
     def buses(self, feeder: Feeder, path: KeyPath, bus: int | str) -> list[int]:
-        """The position of a bus, or on an unbalanced feeder those of its nodes. If there is none, that is noted."""
+        """Return the position of a bus, or those of its nodes. If there is none, record a mistake at `path`."""
         if not (found := feeder.named(bus)):
-            self.refuse(path, f"the feeder has no bus {bus}{(_names if feeder.bus_name else _numbers)(feeder, bus)}")
+            hint = _names(feeder, bus) if feeder.bus_name else _numbers(feeder)
+            self.refuse(path, f"the feeder has no bus {bus}{hint}")
         return found
 
 
-def _numbers(feeder: Feeder, _: int | str) -> str:
+def _numbers(feeder: Feeder) -> str:
+    """Return a hint that says which bus numbers the feeder has."""
     ids = feeder.bus_id
     gaps = "" if np.ptp(ids) + 1 == len(ids) else ", with gaps"
     sources = ", ".join(map(str, ids[feeder.source][:5]))
@@ -57,6 +62,7 @@ def _numbers(feeder: Feeder, _: int | str) -> str:
 
 
 def _names(feeder: Feeder, bus: int | str) -> str:
+    """Return a hint that says which nodes or bus names the feeder has."""
     site = str(bus).partition(".")[0]
     if nodes := feeder.named(site):
         return f"; the nodes of {site} are {', '.join(feeder.bus_name[node] for node in nodes)}"

@@ -1,4 +1,7 @@
-"""What a person probably meant by a word or a number that a scenario does not take. Each hint starts with "; "."""
+"""Suggest what a person probably meant by a word or a number that a scenario does not accept.
+
+Each hint is appended to an error message, so it starts with "; " or is empty.
+"""
 
 import difflib
 import re
@@ -65,9 +68,13 @@ _PLANNERS_SETTINGS = {
     ),
 }
 _UNIT = re.compile(r"_(k|m)?(w|wp|wh|va|var|v|a)$|_(pu|ms|s|sec|min|h|hours|days|percent|pct)$", re.IGNORECASE)
-_SLIP = 0.85  # so alike, a word is a slip of the keyboard, even if it is a key of another section
+#: From this similarity on (0 to 1), a word is taken for a typing error, even if it is a key of another section.
+_SLIP = 0.85
+#: A hint lists the sections that have a key only if there are no more than this.
 _MOST_PLACES = 3
-_MOST_SHARE = 10  # a key that is never above this is a share, or in p.u.
+#: A key whose upper bound is no more than this is a share, or in p.u.
+_MOST_SHARE = 10
+#: A voltage in this range was probably written in per cent.
 _VOLTAGE_PERCENT = (50, 150)
 
 _NUMBER = r"[-+]?\d+(?:\.\d+)?"
@@ -75,12 +82,18 @@ _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([,.' \xa0\u202f])\d{3}(?:\1\d{3})*(?
 
 
 def for_word(word: str, known: Collection[str]) -> str:
-    """The keyword that another name, or a slip, stands for."""
+    """Return a hint at the keyword among `known` of which `word` is a synonym or a misspelling."""
     return _asking(_synonym(word, known)) or suggest(word, known)
 
 
 def for_key(key: str, known: Collection[str], places: Sequence[str]) -> str:
-    """`known` are the keys of its section, and `places` the other sections that have it."""
+    """Return a hint for an unknown key.
+
+    Args:
+        key: the key as it was written.
+        known: the keys of its section.
+        places: the other sections that have this key, in words.
+    """
     stem = _UNIT.sub("", key).lower()
     if len(alike := [name for name in known if _UNIT.sub("", name) == stem]) == 1:
         return _asking(alike[0]) + (" Mind the unit" if key.lower() not in (stem, alike[0]) else "")
@@ -97,7 +110,7 @@ def for_key(key: str, known: Collection[str], places: Sequence[str]) -> str:
 
 
 def for_large_number(key: str, value: float, most: float) -> str:
-    """A percentage where a share is asked for, or volts for p.u."""
+    """Return a hint for a `value` above the key's bound `most`: per cent for a share, or volts for p.u."""
     if key.startswith(("v_", "volt_", "source_pu")) and key.endswith("_pu"):
         if _VOLTAGE_PERCENT[0] <= value <= _VOLTAGE_PERCENT[1]:
             return f"; it is in p.u. of the nominal voltage, so {value:g}% is {value / 100:g}"
@@ -108,7 +121,7 @@ def for_large_number(key: str, value: float, most: float) -> str:
 
 
 def for_number_as_text(key: str, text: str) -> str:
-    """A number with a comma, a percent sign or a unit."""
+    """Return a hint for a number that was written with a comma, a percent sign or a unit."""
     text = text.strip()
     if grouped := _THOUSANDS.fullmatch(text):
         whole = text.replace(grouped[1], "").replace(",", ".")

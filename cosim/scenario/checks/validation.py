@@ -1,4 +1,4 @@
-"""Checking a document against a schema, with messages that a person can act on."""
+"""Validate a document against a pydantic schema, and reword pydantic's errors so that a person can act on them."""
 
 import copy
 import re
@@ -23,7 +23,8 @@ _EXPECTED = {
     "dict": "keys and values",
     "model": "keys and values",
 }
-_MAIN_KEYS = {"grid": "source", "controller": "type", "plant": "model"}  # whose value may be taken for the section's
+#: The key whose value users may write in place of its section, as in `grid: ieee33`.
+_MAIN_KEYS = {"grid": "source", "controller": "type", "plant": "model"}
 
 
 def report(document: Document, schema: type[BaseModel], error: ValidationError) -> list[KeyPath]:
@@ -37,10 +38,10 @@ def report(document: Document, schema: type[BaseModel], error: ValidationError) 
 
 
 def validate(document: Document) -> tuple[Settings | None, dict[str, list[int]], set[str | int]]:
-    """The settings, the original position of each list item in them, and the sections that had a mistake.
+    """Return the settings, the original position of each list item in them, and the sections with a mistake.
 
     Mistakes are added to the document. What is wrong is then left out, so that the checks that need the feeder can
-    still find theirs in the rest.
+    still run on the rest. The settings are None if nothing valid is left.
     """
     data = copy.deepcopy(document.data)
     kept = {key: list(range(len(value))) for key, value in data.items() if isinstance(value, list)}
@@ -62,15 +63,17 @@ def validate(document: Document) -> tuple[Settings | None, dict[str, list[int]],
 
 
 def _findings(error: ValidationError) -> list[ErrorDetails]:
-    """Without the defaults that could not be worked out because of another mistake."""
+    """Return pydantic's errors, except for defaults that could not be worked out because of another mistake."""
     return [finding for finding in error.errors() if finding["type"] != "default_factory_not_called"]
 
 
 def _last_first(path: KeyPath) -> list[tuple[int, str]]:
+    """Return a sort key by which, in reverse, later list items are removed before earlier ones."""
     return [(key, "") if isinstance(key, int) else (-1, key) for key in path]
 
 
 def _remove(data: Any, path: KeyPath, kept: dict[str, list[int]]) -> None:
+    """Remove an invalid key or list item from the data, and keep `kept` in step."""
     for key in path[:-1]:
         data = data[key]
     if isinstance(data, dict):
@@ -80,7 +83,7 @@ def _remove(data: Any, path: KeyPath, kept: dict[str, list[int]]) -> None:
 
 
 def _path(data: Any, finding: ErrorDetails) -> KeyPath:
-    """A finding's location without the names that pydantic gives to the members of a union."""
+    """Return an error's key path, without the names that pydantic gives to the members of a union."""
     path: list[str | int] = []
     for key in finding["loc"]:
         children = dict(enumerate(data)) if isinstance(data, list) else data
@@ -92,8 +95,12 @@ def _path(data: Any, finding: ErrorDetails) -> KeyPath:
 
 
 def _explain(finding: ErrorDetails, schema: type[BaseModel]) -> str:
-    kind, value, context = finding["type"], finding["input"], finding.get("ctx", {})
-    shown, key = _show(value), next((key for key in reversed(finding["loc"]) if isinstance(key, str)), "")
+    """Return one of pydantic's errors in plain words, with a hint if there is one."""
+    kind = finding["type"]
+    value = finding["input"]
+    context = finding.get("ctx", {})
+    shown = _show(value)
+    key = next((key for key in reversed(finding["loc"]) if isinstance(key, str)), "")
     if kind == "extra_forbidden":
         known = _keys_at(schema, finding["loc"][:-1])
         return "unknown key" + hints.for_key(key, known, _places_in_words(key, schema))
@@ -151,6 +158,7 @@ def _all_sections(section: type[BaseModel], path: KeyPath = ()) -> Iterator[tupl
 
 
 def _show(value: Any) -> str:
+    """Return a value as a message quotes it, in at most 60 characters."""
     if value is None:
         return "an empty value"
     text = f'"{value}"' if isinstance(value, str) else str(value).lower() if isinstance(value, bool) else str(value)
@@ -158,7 +166,7 @@ def _show(value: Any) -> str:
 
 
 def _keys_at(schema: type[BaseModel], location: KeyPath) -> list[str]:
-    """The keys of the section at one of pydantic's locations."""
+    """Return the keys of the section at one of pydantic's locations."""
     models = [schema]
     for key in location:
         if isinstance(key, str) and key.startswith("="):

@@ -1,1 +1,1 @@
-"""The feeder, with its ratings, its controls and its units."""
+"""These modules build a scenario's feeder, with its ratings, its voltage controls and its DERs."""

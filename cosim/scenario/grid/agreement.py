@@ -1,4 +1,7 @@
-"""The check, as a scenario is loaded, that the linear models are built on the network that the plant solves."""
+"""Check, as a scenario loads, that the linear models are built on the same network that the plant solves.
+
+Otherwise a difference between the two networks would be mistaken for an error of linearisation.
+"""
 
 from collections.abc import Mapping
 
@@ -12,15 +15,25 @@ from grid_models.progress import begin_reading_step
 
 
 def check_agreement(checker: Checker, network: PlantNetwork, feeder: Feeder, states: Mapping[int, Flags]) -> None:
-    """Solve both in each distinct one of the switch states, which are given by tick, and note where they differ."""
+    """Solve both networks on AC in each distinct switch state, and add a notice where their voltages differ.
+
+    Args:
+        checker: takes the notices.
+        network: the power flow engine's network.
+        feeder: the network from which the linear models are built.
+        states: which branches are closed, from each tick on.
+    """
     begin_reading_step("checking the network model against the power flow")
-    settings, plant, seen = checker.settings, network.checking_plant(feeder), set()
+    settings = checker.settings
+    plant = network.checking_plant(feeder)
+    seen = set()
     cause = f", for it lacks {', '.join(lacking)}" if (lacking := network.beyond_feeder()) else ""
     for tick, closed in states.items():
         if closed.tobytes() in seen:
             continue
         seen.add(closed.tobytes())
-        topology, when = Topology(feeder, closed), f"from {tick * settings.time.step_s:g} s"
+        topology = Topology(feeder, closed)
+        when = f"from {tick * settings.time.step_s:g} s"
         if len(topology.two_way):
             first = topology.two_way[0]
             ends = f"{feeder.bus_id[feeder.from_bus[first]]}–{feeder.bus_id[feeder.to_bus[first]]}"

@@ -1,4 +1,4 @@
-"""The bus and the phases that a scenario names for a unit."""
+"""Resolve the bus and the phases that a scenario names for a DER, in OpenDSS notation too."""
 
 from dataclasses import replace
 
@@ -10,15 +10,25 @@ from grid_models.network.terminals import legs_of
 
 
 def unit_at(checker: Checker, feeder: Feeder, path: KeyPath, unit: Unit, bus: int | str) -> Unit | None:
-    """The unit on the bus that the scenario names. `675.1.3` is bus 675 with the phases 1 and 3, as in a script."""
+    """Return the unit connected to its bus, or None after noting a mistake in `checker`.
+
+    Args:
+        checker: takes the mistakes.
+        feeder: the feeder on which to look for the bus.
+        path: the unit's place in the scenario, for messages.
+        unit: the unit, with the phases and the connection that it states.
+        bus: as written. As in an OpenDSS script, `675.1.3` is bus 675 with the phases 1 and 3.
+    """
     site, dot, nodes = str(bus).partition(".")
     if feeder.bus_name and dot:
         numbers = nodes.replace("-", ".").split(".")
         if unit.phases or not all(number.isdecimal() for number in numbers) or len(set(numbers)) < len(numbers):
             checker.refuse((*path, "bus"), f'write the bus alone, and its phases once: bus: "{site}", phases: [1]')
             return None
-        phases, between = tuple(int(number) for number in numbers if int(number)), "delta" if "-" in nodes else None
-        bus, unit = site, replace(unit, phases=phases, connection=unit.connection or between)
+        phases = tuple(int(number) for number in numbers if int(number))
+        between = "delta" if "-" in nodes else None
+        bus = site
+        unit = replace(unit, phases=phases, connection=unit.connection or between)
     if not (found := checker.buses(feeder, (*path, "bus"), bus)):
         return None
     unit = replace(unit, bus=int(feeder.bus_id[found[0]]))

@@ -1,4 +1,8 @@
-"""Which tap changers and capacitors move in a scenario, and on what settings."""
+"""Build the voltage controls of on-load tap changers (OLTC) and switched capacitors.
+
+An OpenDSS feeder brings its own relays. On other feeders, the controls saved with the network are combined with
+`grid.regulators` and `grid.capacitors`. Nothing moves unless `grid.controls` is `active`.
+"""
 
 from typing import NamedTuple
 
@@ -14,26 +18,34 @@ from grid_models.network.regulators import Regulator
 from grid_models.network.taps import TAPPED, Taps
 from grid_models.network.topology import Topology
 
-_BAND_STEPS = 1.2  # the width given to a control with only a setpoint; under one step, it could never rest
-_LEAST_STEP = 1e-9  # a smaller change of ratio or admittance is round-off
+#: The dead band [tap steps] of a control that has only a set point. With less than one step, it would hunt.
+_BAND_STEPS = 1.2
+#: A smaller change of ratio or admittance [p.u.] is round-off.
+_LEAST_STEP = 1e-9
 
 
 class _Request(NamedTuple):
+    """A request is a voltage control that the feeder or the scenario asks for, before it is checked."""
+
     control: VoltageControl
     delay_s: float
     path: KeyPath | None  #: None for the feeder's own
 
 
 class _Effect(NamedTuple):
-    """Of a step up in position, on the voltage that a device holds."""
+    """The effect says how one step up in a device's position changes the voltage that it regulates."""
 
     sign: int
-    step_pu: float  #: the largest; 0 for a shunt, whose effect depends on the network
+    #: The largest step [p.u.]. It is 0 for a shunt, whose effect depends on the network.
+    step_pu: float
     branch: int
 
 
 def build_controls(checker: Checker, network: PlantNetwork, feeder: Feeder) -> tuple[Taps, list[Regulator]]:
-    """The devices that move, and their relays. The network is told of them."""
+    """Return the devices that move and their relays, and let those devices move in `network`.
+
+    `feeder` is the model of that network. Mistakes and notices go to `checker`.
+    """
     if (relays := network.own_relays()) is not None:
         return _own(checker, network, relays)
     own = {control.device: _Request(control, Relay().delay_s, None) for control in network.saved_controls()}
@@ -57,6 +69,7 @@ def build_controls(checker: Checker, network: PlantNetwork, feeder: Feeder) -> t
 
 
 def _may_move(checker: Checker, count: int) -> bool:
+    """Return whether any of `count` controls acts, with a notice if `grid.controls` does not match the count."""
     active = checker.settings.grid.controls == "active"
     if active and not count:
         checker.notice("grid.controls is active, but neither the feeder nor grid.regulators has a control")
@@ -69,6 +82,7 @@ def _may_move(checker: Checker, count: int) -> bool:
 
 
 def _own(checker: Checker, network: PlantNetwork, relays: OwnRelays) -> tuple[Taps, list[Regulator]]:
+    """Return the devices and relays of an OpenDSS feeder, whose script defines them."""
     if checker.settings.grid.capacitors:
         cause = "an OpenDSS feeder has its capacitors' controls in its script; add a CapControl there"
         checker.refuse(("grid", "capacitors"), cause)
@@ -83,7 +97,9 @@ def _own(checker: Checker, network: PlantNetwork, relays: OwnRelays) -> tuple[Ta
 
 
 def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[TapDevice, _Request]:
-    settings, requests = checker.settings.grid, dict[TapDevice, _Request]()
+    """Return the controls of `grid.regulators` and `grid.capacitors`, by device."""
+    settings = checker.settings.grid
+    requests = dict[TapDevice, _Request]()
 
     def request(path: KeyPath, relay: Relay, device: TapDevice, bus: int) -> None:
         if device in requests:
@@ -111,13 +127,15 @@ def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[Tap
 
 
 def far_side(feeder: Feeder, branch: int) -> int:
-    """The number of the transformer's bus that is away from the substation."""
-    high, low = feeder.from_bus[branch], feeder.to_bus[branch]
+    """Return the number of the bus on the side of the transformer `branch` that is away from the substation."""
+    high = feeder.from_bus[branch]
+    low = feeder.to_bus[branch]
     steps_up = Topology(feeder, feeder.closed).parent[high] == low
     return int(feeder.bus_id[high if steps_up else low])
 
 
 def _is_whole(checker: Checker, network: PlantNetwork, feeder: Feeder, request: _Request) -> bool:
+    """Return whether a control has a range of positions, a valid band and a bus. If not, reject it."""
     control = request.control
     if len(network.positions_of(control.device)) < 2:
         _reject(checker, request, "has no range of positions around its present one (tap_min to tap_max, or max_step)")
@@ -129,6 +147,7 @@ def _is_whole(checker: Checker, network: PlantNetwork, feeder: Feeder, request: 
 
 
 def _reject(checker: Checker, request: _Request, cause: str) -> None:
+    """Refuse a control that the scenario states. For one of the feeder's own, only add a notice."""
     table, number = request.control.device
     if request.path is None:
         checker.notice(f"grid.controls: {table} {number} {cause}, so it stays where it is")
@@ -137,8 +156,12 @@ def _reject(checker: Checker, request: _Request, cause: str) -> None:
 
 
 def _effect(feeder: Feeder, taps: Taps, device: int, bus: int) -> _Effect:
-    """A transformer's to side falls as its ratio rises, and a shunt's bus rises with its susceptance."""
-    ratio, susceptance = ((taps.device == device) & (taps.quantity == TAPPED.index(n)) for n in ("ratio", "shunt_b"))
+    """Return the effect of a device's step on the voltage at `bus`. Its sign is 0 if there is none.
+
+    The voltage on a transformer's to side falls as its ratio rises, and that at a shunt rises with its susceptance.
+    """
+    ratio = (taps.device == device) & (taps.quantity == TAPPED.index("ratio"))
+    susceptance = (taps.device == device) & (taps.quantity == TAPPED.index("shunt_b"))
     if not ratio.any():
         change = taps.change[susceptance]
         rise = change[-1] - change[0]
@@ -152,10 +175,13 @@ def _effect(feeder: Feeder, taps: Taps, device: int, bus: int) -> _Effect:
 
 
 def _regulator(checker: Checker, name: str, request: _Request, bus: int, effect: _Effect) -> Regulator:
-    low_pu, high_pu = request.control.low_pu, request.control.high_pu
+    """Return the relay for a request, and warn if its band is narrower than one step."""
+    low_pu = request.control.low_pu
+    high_pu = request.control.high_pu
     if low_pu == high_pu:
         half = _BAND_STEPS * effect.step_pu / 2
-        low_pu, high_pu = low_pu - half, high_pu + half
+        low_pu = low_pu - half
+        high_pu = high_pu + half
     elif high_pu - low_pu < effect.step_pu:
         checker.notice(
             f"grid.controls: the band of {name} ({high_pu - low_pu:.3g} p.u.) is narrower than its largest step "

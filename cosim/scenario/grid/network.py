@@ -1,4 +1,8 @@
-"""A scenario's network: as rated, as it truly is, and with its units placed."""
+"""Build a scenario's network, and connect its DERs.
+
+There are two versions of the feeder. The rated one is what the controller is told. The true one, which the plant
+solves, differs from it by the random line errors of `grid.reactance_sigma_ohm` and `grid.ratio_sigma`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -41,6 +45,7 @@ from grid_models.reuse import reused
 #: A study remembers the buses that a `spread` may choose for so many kinds of unit.
 _MOST_SPREADS_KEPT = 4
 
+#: The built-in rules for a battery's `dispatch`. Any other value names a profile.
 DISPATCH_WORDS = ("idle", "reserve", "self_consumption")
 
 #: A line that an event adds: its two buses in alphabetical order, r and x.
@@ -49,6 +54,8 @@ NewLine = tuple[str, str, float, float]
 
 @dataclass(frozen=True, eq=False)
 class Networks:
+    """This class holds the true and the rated feeder, each as the engine's network and as a `Feeder`."""
+
     source: str  #: with a file's path made absolute
     network: PlantNetwork  #: the true one, less the generators that were adopted
     rated_network: PlantNetwork
@@ -62,16 +69,19 @@ class Networks:
 
 
 def new_line(buses: list[int | str], r_ohm: float, x_ohm: float) -> NewLine:
+    """Return the key of a line that an event adds, which is the same whichever bus is named first."""
     one, other = sorted(str(bus).lower() for bus in buses)
     return one, other, r_ohm, x_ohm
 
 
 def grid_seed(checker: Checker) -> int:
+    """Return the seed of the feeder's random draws: `grid.seed`, or else the scenario's."""
     settings = checker.settings
     return settings.seed if settings.grid.seed is None else settings.grid.seed
 
 
 def _version(path: Path) -> tuple[int, int] | None:
+    """Return a file's modification time and size, by which a change is detected."""
     return (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
 
 
@@ -82,7 +92,7 @@ def _read_once(source: str, version: object, seed: int, base_kv: float | None) -
 
 
 def _read(source: str, version: object, seed: int, base_kv: float | None) -> Network:
-    """The runs of a sweep share their feeder. `version` tells a changed file from the one that was read."""
+    """Read a feeder through a cache, which the runs of a sweep share. A changed file is read again."""
     read, versions = _read_once(source, version, seed, base_kv)
     if versions != [_version(path) for path in read.other_files]:
         _read_once.cache_clear()
@@ -98,19 +108,22 @@ def _read_given(checker: Checker) -> Network:
 
 
 def _for_plant(read: Network) -> PlantNetwork:
-    """A copy of what was read, behind the plant's interface. This is the one place in cosim that names an engine."""
+    """Return a copy of what was read, behind the plant's interface. Only here does cosim name an engine."""
     if read.unbalanced is not None:
         return read.unbalanced.copy()
     return SimbenchNetwork(read.net) if has_profiles(read.net) else PandapowerNetwork(read.net)
 
 
 def build_grid(checker: Checker) -> Networks | None:
-    """Read the feeder, add the events' lines, and draw the true impedances."""
-    settings, seed = checker.settings.grid, grid_seed(checker)
-    source, version = settings.source, None
+    """Read the feeder, add the events' lines, and draw the true impedances. Return None if it cannot be read."""
+    settings = checker.settings.grid
+    seed = grid_seed(checker)
+    source = settings.source
+    version = None
     if is_file_source(source) and not source.startswith(given.PREFIX):
         path = checker.file(("grid", "source"), source)
-        source, version = str(path), _version(path)
+        source = str(path)
+        version = _version(path)
     try:
         if source.startswith(given.PREFIX):
             read = _read_given(checker)
@@ -123,15 +136,18 @@ def build_grid(checker: Checker) -> Networks | None:
     checker.document.notices += read.notices
     checker.document.files += [read.path, *read.other_files] if read.path else []
 
-    network = rated_network = changed_network(checker, _for_plant(read))
+    rated_network = changed_network(checker, _for_plant(read))
+    network = rated_network
     adopted = _adopt(checker, network) if settings.adopt_generators else []
     new_lines = _add_lines(checker, network)
-    rated = true = network.to_feeder(settings.base_mva)
+    rated = network.to_feeder(settings.base_mva)
+    true = rated
     if settings.reactance_sigma_ohm or settings.ratio_sigma:
         network = network.copy()
         network.perturb_lines(settings.reactance_sigma_ohm, settings.ratio_sigma, seeds.stream(seed, "lines"))
         true = network.to_feeder(settings.base_mva)
-    rating, (taps, regulators) = stated_ratings(checker, rated), build_controls(checker, network, true)
+    rating = stated_ratings(checker, rated)
+    taps, regulators = build_controls(checker, network, true)
     if settings.ratings or regulators:
         same = true is rated
         rated = replace(rated, rating=rating, taps=taps)
@@ -153,6 +169,7 @@ def build_grid(checker: Checker) -> Networks | None:
 
 
 def _adopt(checker: Checker, network: PlantNetwork) -> list[Unit]:
+    """Take the feeder's own generators out of the network, and return them as units."""
     units, notices = network.adopt_generators()
     if not units:
         notices.append("the feeder has no running generator to adopt")
@@ -162,8 +179,10 @@ def _adopt(checker: Checker, network: PlantNetwork) -> list[Unit]:
 
 
 def _add_lines(checker: Checker, network: PlantNetwork) -> dict[NewLine, int]:
+    """Add each new line of the events as an open branch, and return their positions."""
     lines: dict[NewLine, int] = {}
-    kv, numbers = network.bus_kv(), network.bus_numbers()
+    kv = network.bus_kv()
+    numbers = network.bus_numbers()
     for path, event in checker.items("events"):
         for index, closing in enumerate(event.close if isinstance(event, Reconfigure) else []):
             one, other = (numbers.get(str(bus).lower()) for bus in closing.buses)
@@ -183,29 +202,34 @@ def _add_lines(checker: Checker, network: PlantNetwork) -> dict[NewLine, int]:
 
 @dataclass(frozen=True)
 class Placed:
+    """A placed unit is a DER on its bus, with the name of the profile that it follows."""
+
     unit: Unit
     group: str  #: the name in the scenario, which the units of a `spread` share
     profile: str | None
 
 
 def place_units(checker: Checker, grid: Networks) -> list[Placed]:
-    """The scenario's units, then the adopted generators."""
+    """Return the scenario's units on their buses in `grid`, followed by the adopted generators."""
     plant = checker.settings.plant
     scale = checker.settings.grid.der_scale
     feeder = grid.rated
-    placed, names = [], {unit.name for unit in grid.adopted}
+    placed = []
+    names = {unit.name for unit in grid.adopted}
     for path, der in checker.items("ders"):
         unit = _nameplate(der, plant.response_s if der.response_s is None else der.response_s, checker.settings.grid)
         units = _located(
             checker, feeder, path, der, replace(unit, phases=tuple(der.phases or ()), connection=der.connection)
         )
-        if taken := names & (own_names := {der.name, *(each.name for each in units)}):
+        own_names = {der.name, *(each.name for each in units)}
+        if taken := names & own_names:
             checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
         names |= own_names
         for each in units:
-            placed.append(
-                _battery(each, der.name) if isinstance(der, StorageSettings) else Placed(each, der.name, der.profile)
-            )
+            if isinstance(der, StorageSettings):
+                placed.append(_battery(each, der.name))
+            else:
+                placed.append(Placed(each, der.name, der.profile))
     for unit in grid.adopted:
         unit = replace(unit, response_s=plant.response_s, **_inverter(plant))
         if unit.type == "storage":
@@ -217,7 +241,7 @@ def place_units(checker: Checker, grid: Networks) -> list[Placed]:
 
 
 def _under_control(unit: Unit, settings: Settings) -> Unit:
-    """Return a unit as it is under the law that it follows: the controller's, or with no link its fallback's."""
+    """Return a unit adjusted to its control law: the controller's, or the fallback's if it has no link."""
     law = settings.controller.kind
     if not law.sees_flows:  # the controller sits in the inverters, and so reaches them all
         unit = replace(unit, commanded=True)
@@ -227,19 +251,19 @@ def _under_control(unit: Unit, settings: Settings) -> Unit:
 
 
 def _battery(unit: Unit, group: str) -> Placed:
-    """A `dispatch` that is none of the words names a profile."""
+    """Return a battery as a placed unit. A `dispatch` that is no built-in rule names its profile."""
     if unit.dispatch in DISPATCH_WORDS:
         return Placed(unit, group, None)
     return Placed(replace(unit, dispatch="schedule"), group, unit.dispatch)
 
 
 def _with_q_first(unit: Unit) -> Unit:
-    """As IEEE 1547 has it, where the inverter's size is known."""
+    """Give a unit whose inverter rating is known reactive power priority, as in IEEE 1547. Storage is unchanged."""
     return replace(unit, capability="circle") if unit.type != "storage" and np.isfinite(unit.inverter_kva) else unit
 
 
 def _located(checker: Checker, feeder: Feeder, path: KeyPath, der: Der, unit: Unit) -> list[Unit]:
-    """The unit on its bus, or those of a `spread` on theirs."""
+    """Return the unit on its bus, or the copies of a `spread` on their randomly chosen buses."""
     if feeder.phases is None and (der.phases or der.connection):
         key = "phases" if der.phases else "connection"
         checker.refuse((*path, key), "a balanced feeder has no phases to choose from; this key is for OpenDSS feeders")
@@ -259,7 +283,10 @@ def _located(checker: Checker, feeder: Feeder, path: KeyPath, der: Der, unit: Un
 
 
 def connect_units(grid: Networks, units: list[Placed]) -> tuple[Networks, list[Placed]]:
-    """On an unbalanced feeder, a unit that is on several nodes gets a terminal, which is then its bus."""
+    """Return the networks and the units, connected to each other.
+
+    On an unbalanced feeder, a unit on several nodes gets a terminal, which then counts as its bus.
+    """
     rated, buses = connect(grid.rated, [placed.unit for placed in units])
     true = rated if grid.true is grid.rated else connect(grid.true, [placed.unit for placed in units])[0]
     units = [replace(placed, unit=replace(placed.unit, bus=bus)) for placed, bus in zip(units, buses, strict=True)]
@@ -273,6 +300,7 @@ def _inverter(keys: Inverter) -> dict[str, Any]:
 
 
 def _nameplate(der: Der, response_s: float, grid: Grid) -> Unit:
+    """Return a unit's ratings, with no bus yet, multiplied by the scale factors under `grid`."""
     scale = grid.der_scale
     inverter_kva = der.inverter_kva or np.inf
     if isinstance(der, Generator):

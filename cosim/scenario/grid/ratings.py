@@ -1,4 +1,4 @@
-"""The branch ratings that a scenario sets."""
+"""Apply `grid.ratings`, and find the branches that a scenario names by their two buses."""
 
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.text.yaml_text import KeyPath
@@ -7,8 +7,9 @@ from grid_models.network.feeder import Feeder
 
 
 def stated_ratings(checker: Checker, feeder: Feeder) -> Floats:
-    """The feeder's ratings, with those of `grid.ratings` in their place."""
-    rating, seen = feeder.rating.copy(), set[frozenset[int | str]]()
+    """Return each branch's rated current [p.u.]: that of `grid.ratings`, or else the feeder's own."""
+    rating = feeder.rating.copy()
+    seen = set[frozenset[int | str]]()
     for index, entry in enumerate(checker.settings.grid.ratings):
         path = ("grid", "ratings", index, "buses")
         branches = branches_named(checker, feeder, path, entry.buses)
@@ -23,7 +24,7 @@ def stated_ratings(checker: Checker, feeder: Feeder) -> Floats:
 
 
 def branches_named(checker: Checker, feeder: Feeder, path: KeyPath, buses: list[int | str]) -> Ints:
-    """The branches between two buses. If there is none, that is noted."""
+    """Return the branches between two `buses`. If there is none, note a mistake at the key `path`."""
     if not all(checker.has_bus(feeder, path, bus) for bus in buses):
         return feeder.from_bus[:0]
     branches = feeder.branches_between(*buses)

@@ -1,4 +1,4 @@
-"""`replay`: the taps and batteries with which a run takes up a longer one."""
+"""Set the initial tap positions and battery energies with which a `replay` continues a longer run."""
 
 from dataclasses import replace
 
@@ -8,11 +8,15 @@ from cosim.scenario.text.document import suggest
 from grid_models.arrays import Floats
 from grid_models.network.taps import Taps
 
+#: A stated energy may lie this far outside a battery's range [kWh], and is then clipped to it.
 _ROUND_OFF_KWH = 1e-5
 
 
 def with_stored_energy(checker: Checker, units: list[Placed]) -> list[Placed]:
-    """By their own names, so that adopted batteries and those of a `spread` can be reached too."""
+    """Return the units with the initial energies of `replay.stored_kwh`.
+
+    Batteries are found by their own names, so that adopted ones and those of a `spread` can be set too.
+    """
     stored_kwh = checker.settings.timing.stored_kwh
     batteries = {placed.unit.name: placed.unit for placed in units if placed.unit.type == "storage"}
     for name, kwh in stored_kwh.items():
@@ -28,8 +32,9 @@ def with_stored_energy(checker: Checker, units: list[Placed]) -> list[Placed]:
 
 
 def first_taps(checker: Checker, taps: Taps) -> Floats | None:
-    """The positions at which the run starts, or None if the scenario leaves them as the feeder has them."""
-    stated, positions = checker.settings.timing.taps, taps.position.copy()
+    """Return the initial positions of `taps`, with `replay.taps` applied, or None if that sets none."""
+    stated = checker.settings.timing.taps
+    positions = taps.position.copy()
     for name, position in stated.items():
         path = ("replay", "taps", name)
         if name not in taps.name:

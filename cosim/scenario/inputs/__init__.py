@@ -1,1 +1,1 @@
-"""What each unit and load follows over time."""
+"""These modules read the time series that each DER and each load follows."""

@@ -1,4 +1,4 @@
-"""Whom a meter's name stands for, and at which buses of the feeder its power is drawn."""
+"""Match the name of a meter to a bus, a load or a unit, and find the buses at which its power is drawn."""
 
 import re
 from collections import defaultdict
@@ -16,10 +16,12 @@ _LOAD_WORD = re.compile(r"^load[. _-]", re.I)
 
 
 class Customers:
-    """A feeder's buses, its named loads, and the scenario's units."""
+    """This class looks up names among a feeder's buses, its named loads, and the scenario's units."""
 
     def __init__(self, feeder: Feeder, loads: list[LoadPart], units: Collection[str], messages: FileMessages) -> None:
-        self._feeder, self._units, self._messages = feeder, units, messages
+        self._feeder = feeder
+        self._units = units
+        self._messages = messages
         self._of_load: dict[str, list[LoadPart]] = defaultdict(list)
         self._at_bus: dict[int, list[LoadPart]] = defaultdict(list)
         for part in loads:
@@ -27,7 +29,7 @@ class Customers:
             self._at_bus[part.place].append(part)
 
     def owner_of(self, name: str) -> MeterOwner | None:
-        """Whom a heading, or a cell in a column of meters, names."""
+        """Return the bus, load or unit that a column's heading or a meter's id names, or None."""
         bus = self._bus(name)
         if name not in self._units:
             return self._bus_or_load(name, bus)
@@ -38,14 +40,17 @@ class Customers:
         return MeterOwner("unit", name)
 
     def stated(self, key: str, name: int | str) -> MeterOwner:
-        """Whom the scenario's `columns` names for `key`."""
+        """Return the bus, load or unit `name`, which the scenario's `columns` assigns to the column `key`."""
         if self._feeder.bus_name:
-            name, kind = str(name), "bus, load or unit named"
+            name = str(name)
+            kind = "bus, load or unit named"
             owner = self._bus_or_load(name, self._bus(name)) if name not in self._units else None
         elif isinstance(name, int):
-            owner, kind = self._bus(str(name)), "bus"
+            owner = self._bus(str(name))
+            kind = "bus"
         else:
-            owner, kind = None, "unit named"
+            owner = None
+            kind = "unit named"
         if name in self._units:
             return MeterOwner("unit", name)
         if owner is None:
@@ -53,18 +58,18 @@ class Customers:
         return owner
 
     def parts(self, owner: MeterOwner) -> list[LoadPart]:
-        """The nominal loads that the meter of a bus or a load replaces."""
+        """Return the nominal loads that the meter of a bus or a load replaces."""
         if owner.kind == "load":
             return self._of_load[str(owner.name)]
         return [part for place in self._nodes(owner) for part in self.parts_at(place)]
 
     def parts_at(self, place: int) -> list[LoadPart]:
-        """A bus's nominal load: by name, or as one part with no name."""
+        """Return the named loads at the bus position `place`, or else its nominal load as one unnamed part."""
         kva = complex(self._feeder.load_p[place], self._feeder.load_q[place]) * self._feeder.base_kw
         return self._at_bus.get(place) or [LoadPart("", place, kva)]
 
     def _nodes(self, bus: MeterOwner) -> list[int]:
-        """Those that have a load, or else all."""
+        """Return the nodes of a bus that have a load, or all its nodes if none has."""
         nodes = self._feeder.named(bus.name)
         return [node for node in nodes if self._feeder.load_p[node] or node in self._at_bus] or nodes
 
@@ -83,7 +88,7 @@ class Customers:
         return next((MeterOwner("load", spelling) for spelling in spellings if spelling in self._of_load), None)
 
     def _bus_or_load(self, name: str, bus: MeterOwner | None) -> MeterOwner | None:
-        """Scripts often name a load after its bus, which matters only if they are not the same consumption."""
+        """Return the bus or the load with this name. If it names both and they differ, say so."""
         load = self._load(name)
         if bus and load and set(self.parts(bus)) != set(self.parts(load)):
             for_load = f'write "load.{load.name}" for the load'

@@ -1,4 +1,8 @@
-"""A profile of `type: table`: each bus, load and unit that follows it takes its own column, in kW."""
+"""Turn a table of meter data (a profile of `type: table`) into power schedules.
+
+Each bus, load and unit that follows the table takes its own column, in kW. `cosim/tables` reads the file, and
+`customers.py` matches its columns to the feeder.
+"""
 
 import hashlib
 import math
@@ -25,23 +29,26 @@ from grid_models.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class _ScheduleDraft:
-    """A schedule in the making."""
+    """A draft collects the curves that have the same sample times."""
 
     time_s: Floats
     curves: list[Floats] = field(default_factory=list)
     terms: list[Summand] = field(default_factory=list)
 
     def schedule(self) -> PowerSchedule:
-        """A single curve is not copied: each of a thousand meters may have times of its own."""
+        """Return the schedule. A single curve is not copied, since each of many meters may have its own times."""
         matrix = np.column_stack(self.curves) if len(self.curves) > 1 else self.curves[0][:, None]
         return PowerSchedule(self.time_s, matrix, self.terms)
 
 
 class MeterTable:
-    """Turns the columns into schedules. The profile's paths are absolute."""
+    """A meter table turns one profile's columns into schedules. The profile's paths must be absolute."""
 
     def __init__(self, checker: Checker, profile: TableProfile, grid: Networks, units: list[Unit]) -> None:
-        self._checker, self._profile, self._feeder, self._units = checker, profile, grid.rated, units
+        self._checker = checker
+        self._profile = profile
+        self._feeder = grid.rated
+        self._units = units
         self._unit_at = {unit.name: index for index, unit in enumerate(units)}
         self._messages = FileMessages(Path(profile.path).name, checker.document.notices)
         self._customers = Customers(grid.rated, grid.rated_network.named_loads(), self._unit_at, self._messages)
@@ -49,14 +56,22 @@ class MeterTable:
         self._steady: list[Summand] = []
 
     def schedules(self, run: RunPeriod, buses: list[int], units: list[int]) -> list[PowerSchedule]:
-        """For the buses and units at these positions. Raises `InputError`."""
-        following, generators = set(buses), [MeterOwner("unit", self._units[unit].name) for unit in units]
+        """Read the table and return its schedules. Raises `InputError` if it cannot be used.
+
+        Args:
+            run: the period that the data must cover.
+            buses: the positions of the buses whose load follows the table.
+            units: the positions of the units that follow it.
+        """
+        following = set(buses)
+        generators = [MeterOwner("unit", self._units[unit].name) for unit in units]
         columns = self._read(self._profile.path, run, following, generators)
         kvar_path = self._profile.kvar_path
         reactive = self._read(kvar_path, run, following, [], reactive=True) if kvar_path else []
         loads = [column for column in columns if column.owner.kind != "unit"]
         self._check_size(loads, reactive)
-        has_kw, has_kvar = self._replaced(loads), self._replaced(reactive)
+        has_kw = self._replaced(loads)
+        has_kvar = self._replaced(reactive)
         self._add_loads(loads, reactive, has_kvar)
         for column in columns:
             if column.owner.kind == "unit":
@@ -68,7 +83,7 @@ class MeterTable:
     def _read(
         self, file: str, run: RunPeriod, buses: set[int], units: list[MeterOwner], reactive: bool = False
     ) -> list[MeteredPower]:
-        """The columns of these buses and units."""
+        """Return the columns of a file that belong to these buses and units."""
         stated = {key: self._customers.stated(key, name) for key, name in (self._profile.columns or {}).items()}
         path = Path(file)
         columns, notices = read_powers(self._profile, path, run, self._customers.owner_of, stated, reactive)
@@ -89,7 +104,7 @@ class MeterTable:
         return [column for column in columns if column.owner in followers]
 
     def _replaced(self, columns: list[MeteredPower]) -> set[LoadPart]:
-        """The nominal loads that the columns stand for. None may count twice, unless `columns` adds them up."""
+        """Return the nominal loads that the columns replace. Two may share one only if `columns` adds them up."""
         first: dict[LoadPart, MeteredPower] = {}
         for column in columns:
             for part in self._customers.parts(column.owner):
@@ -110,15 +125,16 @@ class MeterTable:
         alike.curves.append(values)
 
     def _shared(self, owner: MeterOwner, reactive: bool = False) -> list[tuple[LoadPart, float]]:
-        """Each part's p.u. for a kW or kvar of the meter: as they share the nominal power, or else equally."""
+        """Return each load of a meter with its p.u. per metered kW or kvar, split by nominal power or else equally."""
         parts = self._customers.parts(owner)
         active, inductive = np.maximum([[part.kva.real for part in parts], [part.kva.imag for part in parts]], 0)
         weights = inductive if reactive and inductive.any() else active if active.any() else np.ones(len(parts))
         return list(zip(parts, weights / weights.sum() / self._feeder.base_kw, strict=True))
 
     def _add_loads(self, active: list[MeteredPower], reactive: list[MeteredPower], has_kvar: set[LoadPart]) -> None:
-        """What a meter feeds in is generation that nobody controls, and no negative load."""
-        feeding, lacking = [], []
+        """Add the loads' columns. A negative reading counts as uncontrolled generation, and not as load."""
+        feeding = []
+        lacking = []
         for column in active:
             shared = self._shared(column.owner)
             by_factor = [(part, share) for part, share in shared if part not in has_kvar]
@@ -141,7 +157,7 @@ class MeterTable:
             self._messages.note(f"{listed(lacking)} has no column in kvar_path, so its Q follows the power factor")
 
     def _q_per_p(self, place: int, shared: list[tuple[LoadPart, float]]) -> float:
-        """By the key `power_factor`, or else the meter's nominal load at that bus, or else the whole feeder's."""
+        """Return Q/P from the key `power_factor`, or else the meter's nominal load there, or else the feeder's."""
         feeder = self._feeder
         if self._profile.power_factor:
             return math.tan(math.acos(self._profile.power_factor))
@@ -157,14 +173,18 @@ class MeterTable:
         return ratio
 
     def _check_size(self, active: list[MeteredPower], reactive: list[MeteredPower]) -> None:
-        """One house may take many times its nominal load, so a column is held against the whole feeder's."""
+        """Check that the columns are plausible in kW. They are compared with the whole feeder's nominal load.
+
+        A comparison by bus would fail, since one house may draw many times its nominal load.
+        """
         nominal_kw = abs(self._feeder.load_p).sum() * self._feeder.base_kw
         limit = self._profile.max_share or MAX_SHARE["load"]
         for columns, file in ((active, self._profile.path), (reactive, self._profile.kvar_path)):
             peaks = np.array([abs(column.power).max() for column in columns])
             if not columns or (nominal_kw == 0 and np.isfinite(peaks).all()):
                 continue
-            share, worst = peaks.sum() / nominal_kw, columns[peaks.argmax()]
+            share = peaks.sum() / nominal_kw
+            worst = columns[peaks.argmax()]
             if not share <= limit:
                 raise FileMessages(Path(str(file)).name).error(
                     f"the columns' peaks add up to {share:.4g} times the feeder's nominal load "
@@ -179,7 +199,7 @@ class MeterTable:
                 )
 
     def _add_unit(self, column: MeteredPower, place: int) -> None:
-        """The column is for the rating as written, so that `grid.der_scale` or `grid.load_unit_scale` scales both."""
+        """Add a unit's column as a share of its stated rating, so that a factor on the rating scales it too."""
         unit = self._units[place]
         is_load = unit.type == "load"
         grid = self._checker.settings.grid
@@ -203,14 +223,16 @@ class MeterTable:
         nominal: dict[MeterOwner, list[Summand]] = defaultdict(list)
         for part in (part for place in buses for part in self._customers.parts_at(place) if part not in has_kw):
             power = part.kva / self._feeder.base_kw
-            p, q = power.real, 0.0 if part in has_kvar else power.imag
+            p = power.real
+            q = 0.0 if part in has_kvar else power.imag
             if (p or q) and self._feeder.in_service[part.place]:
                 nominal[self._name(part)] += [Summand(0, "load_p", part.place, p), Summand(0, "load_q", part.place, q)]
         for unit in units:
             nominal[unit] = [Summand(0, "offered", self._unit_at[str(unit.name)], 1.0)]
         if not nominal:
             return
-        names, rule = listed(list(nominal)), self._profile.without_column
+        names = listed(list(nominal))
+        rule = self._profile.without_column
         if rule == "refuse":
             hints = "set without_column to zero or nominal", 'give each another profile, for a bus under "loads"'
             raise self._messages.error(f"there is no column for {names}", *hints)

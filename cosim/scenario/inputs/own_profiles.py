@@ -1,4 +1,7 @@
-"""`grid.adopt_profiles`: the run's place in the feeder's own profiles, and what follows them."""
+"""Apply `grid.adopt_profiles`, with which loads and generators follow the feeder's own time series.
+
+These are SimBench profiles or OpenDSS load shapes. This module finds the run's period in them, and makes schedules.
+"""
 
 import datetime as dt
 from collections.abc import Collection
@@ -16,17 +19,21 @@ from grid_models.ac.profiles import OwnProfiles, ProfiledElement, ProfiledNetwor
 from grid_models.network.feeder import Feeder
 
 _KEY = ("grid", "adopt_profiles")
-_MARGIN = 2  # samples kept on each side of the run, which shape the curve within it
-_ROUND_OFF_S, _ROUND_OFF_KW = 1e-6, 1e-8
-_NEGLIGIBLE_SHARE = 1e-4  # SimBench's generation dips to -1e-5
+#: The samples kept on each side of the run, since they shape the interpolated curve within it.
+_MARGIN = 2
+_ROUND_OFF_S = 1e-6
+_ROUND_OFF_KW = 1e-8
+#: A profile may leave the range 0 to 1 by this much without a notice. SimBench's generation dips to -1e-5.
+_NEGLIGIBLE_SHARE = 1e-4
 
 
 def read_own_profiles(checker: Checker, grid: Networks) -> OwnProfiles | None:
-    """The part of the feeder's profiles that the run needs, timed from its start, if they are to be used.
+    """Return the part of the feeder's profiles that the run needs, timed from its start; or None if unused.
 
     The profiles' date and time zone are filled into the checker's settings, where the scenario leaves them open.
     """
-    network, wanted = grid.network, checker.settings.grid.adopt_profiles
+    network = grid.network
+    wanted = checker.settings.grid.adopt_profiles
     if not (
         isinstance(network, ProfiledNetwork) and (network.can_follow_profiles() if wanted else network.has_profiles())
     ):
@@ -50,13 +57,17 @@ def read_own_profiles(checker: Checker, grid: Networks) -> OwnProfiles | None:
 
 
 def _span(checker: Checker) -> TimeGrid:
-    time, timing = checker.settings.time, checker.settings.timing
+    """Return the times at which the run needs the profiles, without a replay's lead-in."""
+    time = checker.settings.time
+    timing = checker.settings.timing
     lead_in_ticks = int(timing.lead_in_s / time.step_s)
     return TimeGrid(time.start_s + timing.from_s, time.step_s, max(time.ticks - lead_in_ticks, 1), time.settle)
 
 
 def _during_run(checker: Checker, own: OwnProfiles, first: dt.datetime) -> OwnProfiles:
-    time, timing = checker.settings.time, checker.settings.timing
+    """Cut profiles that begin at the date `first` to the run's period, and refuse a run outside them."""
+    time = checker.settings.time
+    timing = checker.settings.timing
     if time.time_zone is None and isinstance(first.tzinfo, ZoneInfo):
         time = time.model_copy(update={"time_zone": first.tzinfo.key})
     if Start.parse(time.start).date is None:
@@ -73,7 +84,8 @@ def _during_run(checker: Checker, own: OwnProfiles, first: dt.datetime) -> OwnPr
         offset = begins.replace(tzinfo=None) - first.replace(tzinfo=None)
     else:
         offset = begins.astimezone(dt.UTC) - first.astimezone(dt.UTC)
-    time_s, last_tick_s = own.time_s - offset.total_seconds(), timing.played_s((time.ticks - 1) * time.step_s)
+    time_s = own.time_s - offset.total_seconds()
+    last_tick_s = timing.played_s((time.ticks - 1) * time.step_s)
     calendar = Calendar(first)
     span = f"the feeder's profiles go from {calendar.moment(0)} to {calendar.moment(own.time_s[-1])}"
     if not time_s[0] <= 0 <= time_s[-1]:
@@ -92,7 +104,17 @@ def _during_run(checker: Checker, own: OwnProfiles, first: dt.datetime) -> OwnPr
 def own_schedules(
     checker: Checker, own: OwnProfiles, feeder: Feeder, buses: Collection[int], units: dict[int, int | None]
 ) -> list[PowerSchedule]:
-    """The uncontrolled generation, the load at the positions `buses`, and `units`, each given with its shape."""
+    """Return two schedules: the powers that follow the feeder's profiles, and those that stay constant.
+
+    Uncontrolled generation is included at every bus.
+
+    Args:
+        checker: takes the notices.
+        own: the feeder's profiles.
+        feeder: gives the nominal loads and the per-unit base.
+        buses: the positions of the buses whose load follows these profiles.
+        units: for each unit's position, the index of its shape, or None if it stays at its rating.
+    """
     position = feeder.positions()
     varying = [Summand(shape, "offered", unit, 1.0) for unit, shape in units.items() if shape is not None]
     steady = [Summand(0, "offered", unit, 1.0) for unit, shape in units.items() if shape is None]
@@ -113,7 +135,8 @@ def own_schedules(
         rest = nominal.copy()  # what follows no shape
         applies = range(feeder.n_buses) if quantity.startswith("surplus") else buses
         for follower in followers:
-            place, scale = position[follower.bus], follower.nominal if follower.scale is None else follower.scale
+            place = position[follower.bus]
+            scale = follower.nominal if follower.scale is None else follower.scale
             rest[place] -= follower.nominal / feeder.base_kw
             if place in applies:
                 varying.append(Summand(follower.shape, quantity, place, scale / feeder.base_kw))

@@ -1,4 +1,7 @@
-"""Powers that are given outright over time, and not as a share of a bus's nominal load."""
+"""Time series of absolute powers, as meter tables and a feeder's own profiles give them.
+
+An ordinary profile scales a bus's nominal load. A schedule gives the power itself, as a weighted sum of curves.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +18,7 @@ Quantity = Literal["load_p", "load_q", "surplus", "surplus_q", "offered"]
 
 
 class Summand(NamedTuple):
-    """One curve's part in one quantity."""
+    """A summand adds `factor` times one curve to one quantity, at one bus or unit."""
 
     curve: int
     quantity: Quantity
@@ -25,7 +28,7 @@ class Summand(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PowerSchedule:
-    """Curves with the same times, and the sums that are made of them."""
+    """A schedule holds curves with the same sample times, and the weighted sums that are made of them."""
 
     time_s: Floats  #: from the run's start
     curves: Matrix  #: a row for each time
@@ -33,21 +36,24 @@ class PowerSchedule:
 
     @classmethod
     def constant(cls, terms: Sequence[Summand]) -> "PowerSchedule":
-        """A schedule whose only curve, number 0, is always 1."""
+        """Return a schedule whose only curve, number 0, is always 1."""
         return cls(np.array([0.0, 1.0]), np.ones((2, 1)), terms)
 
     def in_kw(self, base_kw: float) -> tuple[list[tuple[int, Quantity, int]], Floats]:
-        """The terms in a form that does not depend on the per-unit base: where each acts, and its factor."""
+        """Return where each term acts, and its factor in kW or kvar, given the power base `base_kw`.
+
+        The factors of `offered` stay shares of the rating.
+        """
         factors = [term.factor * (1.0 if term.quantity == "offered" else base_kw) for term in self.terms]
         return [(term.curve, term.quantity, term.place) for term in self.terms], np.array(factors)
 
     def weights(self, quantity: Quantity, width: int) -> csr_array:
-        """The matrix from the curves to a quantity at each of `width` places."""
+        """Return the sparse matrix that maps the curves to a quantity at each of `width` buses or units."""
         terms = [term for term in self.terms if term.quantity == quantity]
         where = [term.place for term in terms], [term.curve for term in terms]
         return csr_array(([term.factor for term in terms], where), shape=(width, self.curves.shape[1]), dtype=float)
 
 
 def generation_varies(schedules: Sequence[PowerSchedule], quantity: Quantity = "surplus") -> bool:
-    """Whether uncontrolled generation departs from `Feeder.fixed_p`, or from `fixed_q`."""
+    """Return whether uncontrolled generation departs from `Feeder.fixed_p`, or for `surplus_q` from `fixed_q`."""
     return any(term.quantity == quantity for schedule in schedules for term in schedule.terms)

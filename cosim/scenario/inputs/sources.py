@@ -1,4 +1,7 @@
-"""Which profile each unit and load follows, and the measured series behind them."""
+"""Decide which profile each DER and each load follows, and read the measured series behind them.
+
+Synthetic profiles are only checked here. `cosim/profiles` generates them during the run.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
@@ -40,7 +43,7 @@ _ROLES: dict[str, ProfileRole] = {"load": "load", "storage": "storage", LOAD_UNI
 
 @dataclass(frozen=True, eq=False)
 class ProfileUse:
-    """One profile in one use."""
+    """A use is one profile together with the units of one type, or the buses, that follow it."""
 
     name: str
     use: str  #: pv, wind, storage, load or `LOAD_UNITS`
@@ -50,24 +53,32 @@ class ProfileUse:
 
     @property
     def kind(self) -> str:
-        """What the profile is of: pv, wind, storage or load, whether that is the buses' or the units'."""
+        """Return what the profile describes: pv, wind, storage or load, whether of buses or of units."""
         return "load" if self.use == LOAD_UNITS else self.use
 
 
 class Inputs(NamedTuple):
-    """All that drives a run. The powers of tables, and of the feeder's own profiles, are in the schedules."""
+    """The inputs are all time series of a run. Meter tables and the feeder's own profiles are in `schedules`."""
 
     sources: list[ProfileUse]
     schedules: list[PowerSchedule]
 
 
 def build_sources(checker: Checker, grid: Networks | None, units: list[Placed]) -> Inputs:
-    """Check the profiles that are in use, and read their files."""
-    feeder, adopting = grid.rated if grid else None, checker.settings.grid.adopt_profiles
+    """Check the profiles that are in use, read their files, and return the run's inputs.
+
+    Args:
+        checker: gives the settings, and takes the mistakes and notices.
+        grid: the feeder, or None if it could not be read.
+        units: the DERs on their buses.
+    """
+    feeder = grid.rated if grid else None
+    adopting = checker.settings.grid.adopt_profiles
     own = read_own_profiles(checker, grid) if grid else None
     own_units = _own_units(checker, own, grid, units) if own and grid else {}
     followers = _unit_followers(checker, own, units, own_units)
-    by_bus, own_buses = _load_profiles(checker, feeder), set()
+    by_bus = _load_profiles(checker, feeder)
+    own_buses = set()
     for position in np.flatnonzero(~feeder.terminal).tolist() if feeder else ():
         if adopting and position not in by_bus:
             own_buses.add(position)
@@ -86,8 +97,9 @@ def build_sources(checker: Checker, grid: Networks | None, units: list[Placed]) 
 
 
 def _own_units(checker: Checker, own: OwnProfiles, grid: Networks, units: list[Placed]) -> dict[int, int | None]:
-    """The shape of each unit that follows the feeder's profiles; None for an adopted one that names none."""
-    adopted, shapes = {unit.name for unit in grid.adopted}, dict[int, int | None]()
+    """Return the shape of each unit that follows the feeder's profiles; None for an adopted one without any."""
+    adopted = {unit.name for unit in grid.adopted}
+    shapes = dict[int, int | None]()
     for index, placed in enumerate(units):
         if placed.unit.type in ("storage", "load"):
             continue
@@ -101,7 +113,9 @@ def _own_units(checker: Checker, own: OwnProfiles, grid: Networks, units: list[P
 def _unit_followers(
     checker: Checker, own: OwnProfiles | None, units: list[Placed], own_units: dict[int, int | None]
 ) -> _Followers:
-    profiles, followers = checker.settings.profiles, _Followers()
+    """Return the units that follow each of the scenario's profiles, and refuse unknown profile names."""
+    profiles = checker.settings.profiles
+    followers = _Followers()
     shapes = list(own.generation_shapes) if own else []
     unread = checker.settings.grid.adopt_profiles and own is None  # the names of its profiles are unknown
     for path, der in checker.items("ders"):
@@ -126,11 +140,12 @@ def _unit_followers(
 
 
 def _is_signed(profile: object) -> bool:
-    """Whether a battery can follow it."""
+    """Return whether a profile can be negative, so that a battery can follow it."""
     return isinstance(profile, ConstantProfile | FileProfile) and not isinstance(profile, TableProfile)
 
 
 def _check_dispatches(checker: Checker) -> None:
+    """Refuse each `dispatch` that is neither a built-in rule nor a profile that a battery can follow."""
     settings = checker.settings
     stated: dict[KeyPath, str] = {("plant", "dispatch"): settings.plant.dispatch}
     for path, der in checker.items("ders"):
@@ -146,6 +161,7 @@ def _check_dispatches(checker: Checker) -> None:
 
 
 def _check_uses(checker: Checker, followers: _Followers) -> None:
+    """Check each stochastic profile's keys against its uses, and warn of profiles that nothing follows."""
     for name, profile in checker.settings.profiles.items():
         uses = {"load" if use == LOAD_UNITS else use for other, use in followers if other == name}
         if isinstance(profile, StochasticProfile):
@@ -156,7 +172,9 @@ def _check_uses(checker: Checker, followers: _Followers) -> None:
 
 
 def _is_known(checker: Checker, path: KeyPath, name: str, others: list[str]) -> bool:
-    known, written = checker.settings.profiles, checker.document.data.get("profiles")
+    """Return whether a valid profile has this name. If none was written, record a mistake at `path`."""
+    known = checker.settings.profiles
+    written = checker.document.data.get("profiles")
     if name not in known and not (isinstance(written, dict) and name in written):
         hint = suggest(name, [*known, *others]) or "; add it under profiles"
         checker.refuse(path, f'no profile is named "{name}"{hint}')
@@ -164,7 +182,7 @@ def _is_known(checker: Checker, path: KeyPath, name: str, others: list[str]) -> 
 
 
 def _load_profiles(checker: Checker, feeder: Feeder | None) -> dict[int, str]:
-    """The profile of each bus that is listed under `loads`, by its position."""
+    """Return the profile of each bus that is listed under `loads`, by the bus's position."""
     by_bus: dict[int, str] = {}
     for path, group in checker.items("loads"):
         known = _is_known(checker, (*path, "profile"), group.profile, [])
@@ -186,9 +204,11 @@ def _check_keys(checker: Checker, name: str, profile: StochasticProfile, uses: s
 
 
 def _run(checker: Checker) -> RunPeriod:
-    """Files are placed by `time.start`, so a replay reads them from there, and `_from_replay` moves their times."""
-    time, timing = checker.settings.time, checker.settings.timing
-    start, first = Start.parse(time.start), Calendar.of(time.start, time.time_zone).start
+    """Return the period that files must cover. It begins at `time.start`, even in a replay."""
+    time = checker.settings.time
+    timing = checker.settings.timing
+    start = Start.parse(time.start)
+    first = Calendar.of(time.start, time.time_zone).start
     offset_s = start.utc_offset_s
     if offset_s is None and first and (offset := first.utcoffset()) is not None:
         offset_s = offset.total_seconds()
@@ -198,11 +218,14 @@ def _run(checker: Checker) -> RunPeriod:
 
 
 def _from_replay(checker: Checker, samples: _Sampled) -> _Sampled:
+    """Return the samples with their times counted from `replay.from_s`."""
     return replace(samples, time_s=samples.time_s - checker.settings.timing.from_s)
 
 
 def _source(checker: Checker, name: str, use: str, members: Ints) -> ProfileUse:
-    profile, series = checker.settings.profiles[name], None
+    """Check one use of a profile, and read its file if it has one."""
+    profile = checker.settings.profiles[name]
+    series = None
     if isinstance(profile, ConstantProfile) and use != "load" and abs(profile.value) > 1:
         checker.refuse(("profiles", name, "value"), f"a share of a unit's rating is at most 1, not {profile.value:g}")
     elif isinstance(profile, ConstantProfile) and use != "storage" and profile.value < 0:
@@ -226,7 +249,7 @@ def _source(checker: Checker, name: str, use: str, members: Ints) -> ProfileUse:
 def _table_schedules(
     checker: Checker, sources: list[ProfileUse], grid: Networks, units: list[Placed]
 ) -> list[PowerSchedule]:
-    """Each table is read once, for all its uses."""
+    """Return the schedules of all meter tables. Each is read once, for all its uses."""
     tables = {source.name: source.profile for source in sources if isinstance(source.profile, TableProfile)}
     schedules = []
     for name, profile in tables.items():

@@ -1,1 +1,1 @@
-"""The terms of a run: what the controller is told, its link and start-up, and what passes."""
+"""These modules set the conditions of a run: controller setup, link, start-up time and violation tolerances."""

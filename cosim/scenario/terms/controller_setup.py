@@ -1,4 +1,7 @@
-"""What the controller is told at the start, and which of the truth that leaves out."""
+"""Build the `Setup`, which is all that a controller is told before a run.
+
+It holds the rated feeder and not the true one. With `measurement.load_error`, its loads are wrong too.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,12 +16,22 @@ from grid_models import Feeder, Fleet
 from grid_models.arrays import Flags, Floats
 from grid_models.network.terminals import customers, nodes_behind
 
-_SETTLING_PERIOD_S = 0.02  # the controller's period on the way to an equilibrium, unless one is given; the paper's
+#: The controller's default period [s] while it iterates to an equilibrium. It is the paper's time step.
+_SETTLING_PERIOD_S = 0.02
+#: The keys of `objective` that only the verdict uses. The controller is not told them.
 _OF_THE_VERDICT = {"mean_s", "allowed_share", "outer_limits_pu"}
 
 
 def build_setup(settings: Settings, rated: Feeder, fleet: Fleet) -> Setup:
-    time, sensors = settings.time, settings.measurement
+    """Return what the controller is told before the run.
+
+    Args:
+        settings: the scenario's keys.
+        rated: the feeder with its rated impedances and its true nominal loads.
+        fleet: the DERs.
+    """
+    time = settings.time
+    sensors = settings.measurement
     if sensors.load_error:
         factor = load_factors(settings, rated.n_buses)
         rated = replace(rated, load_p=rated.load_p / factor, load_q=rated.load_q / factor)
@@ -40,18 +53,26 @@ def build_setup(settings: Settings, rated: Feeder, fleet: Fleet) -> Setup:
 
 
 def load_factors(settings: Settings, n_buses: int) -> Floats:
-    """Each bus's true load over the stated one: log-normal, with a mean of 1."""
+    """Return each bus's true load divided by the load that the controller is told.
+
+    The factors are log-normal with mean 1 and standard deviation σ = `measurement.load_error`. Their logarithm
+    therefore has the variance v = ln(1 + σ²) and the mean −v/2.
+    """
     variance = np.log1p(settings.measurement.load_error**2)
     return seeds.generator(settings.seed, "load errors").lognormal(-variance / 2, np.sqrt(variance), n_buses)
 
 
 def limited_buses(settings: Settings, feeder: Feeder) -> str | list[int | str]:
-    """Published OpenDSS feeders break the usual limits where no customer is, as at a regulator's terminals."""
+    """Return `objective.limited_buses`, or its default for this feeder.
+
+    On an OpenDSS feeder the default is `customers`, since published ones violate the usual limits where no customer is
+    connected, as at a regulator's terminals.
+    """
     return settings.objective.limited_buses or ("all" if feeder.phases is None else "customers")
 
 
 def _limited(settings: Settings, feeder: Feeder, fleet: Fleet) -> tuple[int, ...] | None:
-    """A feeder that has no customer is limited everywhere."""
+    """Return the positions of the buses with voltage limits, or None for all, as on a feeder with no customer."""
     buses = limited_buses(settings, feeder)
     if buses == "all":
         return None
@@ -64,6 +85,7 @@ def _listed(feeder: Feeder, buses: Sequence[int | str]) -> Flags:
 
 
 def _measured(settings: Settings, feeder: Feeder, fleet: Fleet) -> Flags | None:
+    """Return which buses have a voltmeter, or None if all have one."""
     buses = settings.measurement.buses
     if buses == "all":
         return None

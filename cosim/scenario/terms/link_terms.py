@@ -1,4 +1,7 @@
-"""The link between a scenario's controller and its units, as far as that acts."""
+"""The delays, losses and timeout of communication that apply in a run.
+
+The keys under `measurement` and `link` do not apply to every controller or mode. `LinkTerms.of` decides which do.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ if TYPE_CHECKING:  # the schema is slow to load, and judging an archive needs no
 
 
 class LinkDirection(NamedTuple):
-    """Of the messages in one direction."""
+    """A direction of the link has a fixed delay [s], a largest added jitter [s] and a share of lost messages."""
 
     delay_s: float = 0.0
     jitter_s: float = 0.0
@@ -17,11 +20,12 @@ class LinkDirection(NamedTuple):
 
     @property
     def longest_s(self) -> float:
+        """Return the longest time that a message can take [s]."""
         return self.delay_s + self.jitter_s
 
 
 class LinkTerms(NamedTuple):
-    """The defaults are those of a perfect link."""
+    """The link carries samples to the controller and commands to the units. By default it is perfect."""
 
     samples: LinkDirection = LinkDirection()
     commands: LinkDirection = LinkDirection()
@@ -30,11 +34,13 @@ class LinkTerms(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
-        """An equilibrium has no time for a link to act in. The droop is in the inverter, and `none` is nowhere.
+        """Return the link that applies to a scenario.
 
-        The droop's samples may still be made late or lost, unless `samples_only` says that they are the link's.
+        A quasi-static (settled) run has a perfect link, since each row is an equilibrium. A local controller sends no
+        commands. Its samples can still be delayed or lost, unless `samples_only` assigns those effects to the link.
         """
-        sensors, link = settings.measurement, settings.link
+        sensors = settings.measurement
+        link = settings.link
         if settings.time.settle or is_local(settings):
             return cls()
         if not settings.controller.kind.sees_flows:
@@ -44,5 +50,5 @@ class LinkTerms(NamedTuple):
 
 
 def is_local(settings: Settings) -> bool:
-    """Whether the units act by themselves at every tick, on their own voltmeters, past a link that others need."""
+    """Return whether the units act at every tick on their own voltmeters, unaffected by the link."""
     return settings.measurement.samples_only and not settings.controller.kind.sees_flows

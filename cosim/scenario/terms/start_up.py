@@ -1,4 +1,8 @@
-"""How long a run's start-up lasts: the time that its loop needs, from setpoints of zero, before it can be judged."""
+"""Work out a run's start-up time, during which the limits are not judged.
+
+A run starts from setpoints of zero. The start-up is the time that the controller needs to converge from there, plus the
+delays of the link and the response of the inverters.
+"""
 
 from __future__ import annotations
 
@@ -16,27 +20,44 @@ if TYPE_CHECKING:  # the schema is slow to load, and judging an archive needs no
     from cosim.scenario.schema import Settings
     from grid_models import Fleet
 
-_LOCK_ON_S = 1.5  # of the paper's controller; a user's that states no need gets as much
-_TIME_CONSTANTS = 5  # after which a first-order lag has covered over 99% of a step
-_SCHEDULE_CONSTANTS = 15  # of s(t) and c(t), which at the paper's rates makes its lock-on
-_CORRECTIONS = 5  # each takes about nine tenths off the error that the linear model left
-_CORRECTIONS_IN_TIERS = 12  # where Q and a reserve are used up first, in steps that are damped
-_ITERATIONS = 300  # of a controller that makes only a few at each step
-_TRIPS_TO_THE_SUN = 2  # round trips in which caps find the sun
-_TAPS_SETTLE_S = 60.0  # a usual relay waits 30 to 45 s before its first move, and then needs some more steps
-_MOST_CORRECTING_S = 60.0  # a violation that lasts longer is no transient, however seldom the controller looks
+#: The time in which the paper's controller converges [s]. A user's controller that states none gets as much.
+_LOCK_ON_S = 1.5
+#: After this many time constants, a first-order lag has covered over 99% of a step.
+_TIME_CONSTANTS = 5
+#: The time constants allowed for s(t) and c(t). At the paper's rates of 10/s they make 1.5 s.
+_SCHEDULE_CONSTANTS = 15
+#: The feedback corrections allowed. Each removes about nine tenths of the linear model's remaining error.
+_CORRECTIONS = 5
+#: The corrections allowed where Q and a reserve are used up first, which is done in damped steps.
+_CORRECTIONS_IN_TIERS = 12
+#: The iterations allowed in all for a controller that makes only a few at each step.
+_ITERATIONS = 300
+#: The round trips in which a controller that sends limits on P finds the available power.
+_TRIPS_TO_THE_SUN = 2
+#: The time allowed for tap changers [s]. A usual relay waits 30 to 45 s, and then needs several steps.
+_TAPS_SETTLE_S = 60.0
+#: The most time allowed for corrections [s]. A longer violation is no transient, however slow the controller is.
+_MOST_CORRECTING_S = 60.0
 
 
 def start_up_s(
     settings: Settings, fleet: Fleet, controller_class: type | None = None, regulated: bool = False
 ) -> float:
-    """What the loop needs, or a replay's lead-in if that is longer. A `regulated` feeder's taps move."""
+    """Return the start-up time [s]: what the control loop needs, or a replay's lead-in if that is longer.
+
+    Args:
+        settings: the scenario's keys.
+        fleet: the DERs, whose response times and ramp limits add to the time.
+        controller_class: a user's class, which may state its own `start_up_s`.
+        regulated: whether tap changers or capacitors move during the run.
+    """
     return max(_needed_s(settings, fleet, controller_class, regulated), settings.timing.lead_in_s)
 
 
 def _needed_s(settings: Settings, fleet: Fleet, controller_class: type | None, regulated: bool) -> float:
-    """`time.start_up_s`, or else what the controller needs, and what late messages and slow inverters add."""
-    time, controller = settings.time, settings.controller
+    """Return `time.start_up_s`, or else the controller's need plus the link's delays and the inverters' lag [s]."""
+    time = settings.time
+    controller = settings.controller
     if time.start_up_s is not None:
         return time.start_up_s
     if time.settle:
@@ -60,15 +81,17 @@ def _needed_s(settings: Settings, fleet: Fleet, controller_class: type | None, r
 
 
 def answer_s(settings: Settings, fleet: Fleet) -> float:
-    """The longest that it takes from a sample's arrival until the units have followed the answer to it."""
-    controller, step_s, link = settings.controller, settings.time.step_s, LinkTerms.of(settings)
+    """Return the longest time [s] from a sample's arrival until the units have followed the resulting command."""
+    controller = settings.controller
+    step_s = settings.time.step_s
+    link = LinkTerms.of(settings)
     deciding_s = built_in_need_s(controller, step_s) if controller.kind.in_inverter else controller.period_s or step_s
     on_the_way_s = link.samples.jitter_s + link.commands.longest_s
     return deciding_s + on_the_way_s + _TIME_CONSTANTS * float(fleet.response_s.max(initial=0.0))
 
 
 def stated_need_s(controller_class: type | None) -> float | None:
-    """The class attribute `start_up_s` of a user's controller, if it has one."""
+    """Return the class attribute `start_up_s` [s] of a user's controller, or None if it has none."""
     stated = getattr(controller_class, "start_up_s", None)
     if stated is None:
         return None
@@ -78,7 +101,9 @@ def stated_need_s(controller_class: type | None) -> float | None:
 
 
 def built_in_need_s(controller: ControllerSettings, step_s: float) -> float:
-    kind, period_s = controller.kind, controller.period_s or step_s
+    """Return the time [s] in which a built-in controller converges, with the time step `step_s` [s]."""
+    kind = controller.kind
+    period_s = controller.period_s or step_s
     if not kind.acts:
         return 0.0
     if kind.takes("power_factor"):
@@ -98,19 +123,25 @@ def built_in_need_s(controller: ControllerSettings, step_s: float) -> float:
 
 
 def _correcting_s(interval_s: float, corrections: float = _CORRECTIONS) -> float:
+    """Return the time [s] for a number of corrections, `interval_s` apart, kept between 1.5 s and 60 s."""
     return max(_LOCK_ON_S, min(corrections * interval_s, _MOST_CORRECTING_S))
 
 
 class Span(NamedTuple):
-    """A run among others."""
+    """A span holds the start-up time and the time of the last tick [s] of one of several compared runs."""
 
     start_up_s: float
     last_tick_s: float
-    shares: bool  #: False for one that must keep its own start-up, and has no say in the others'
+    #: False for a run that keeps its own start-up, and does not affect that of the others.
+    shares: bool
 
 
 def shared_start_ups_s(runs: Sequence[Span]) -> list[float]:
-    """The longest among them, for each that is long enough. One that is all start-up has no say."""
+    """Return the start-up time [s] of each run, so that compared runs are judged over the same period.
+
+    Each run takes the longest start-up among them, unless it ends before that. A run that ends within its own start-up
+    does not affect the others.
+    """
     longest_s = max((run.start_up_s for run in runs if run.shares and run.start_up_s <= run.last_tick_s), default=0.0)
     return [
         longest_s if run.shares and run.start_up_s < longest_s <= run.last_tick_s else run.start_up_s for run in runs

@@ -17,7 +17,7 @@ from grid_models.network.feeder import BranchKind
 
 #: A voltage is past its limit when it exceeds it by more than this [p.u.].
 VIOLATION_MARGIN_PU = 1e-4
-#: A current or a power is, when it exceeds it by more than this share.
+#: A current or a power violates its limit when it exceeds it by more than this share.
 FLOW_MARGIN = 0.005
 #: A voltage this far past its limit [p.u.] weighs as much as a current of twice the rating.
 VOLTAGE_BAND_PU = 0.05
@@ -43,13 +43,14 @@ _WORDS: dict[Quantity, tuple[str, str, str]] = {
 
 
 class Compared(NamedTuple):
-    """A limited quantity, with a row for each moment and a column for each place."""
+    """A comparison holds a limited quantity with and without DERs: a row per power flow, a column per place."""
 
     value: Matrix
     with_no_der: Matrix | None = None  #: NaN in the rows that were not solved so; None if no row was
     explained: Matrix | float = 0.0  #: how much of the difference is the loads' own doing
 
     def rows(self, rows: slice | Flags) -> "Compared":
+        """Return the comparison for some of the rows."""
         with_no_der = None if self.with_no_der is None else self.with_no_der[rows]
         explained = self.explained[rows] if isinstance(self.explained, np.ndarray) else self.explained
         return Compared(self.value[rows], with_no_der, explained)
@@ -57,23 +58,27 @@ class Compared(NamedTuple):
 
 @dataclass(frozen=True)
 class Limit:
-    """One bound on a quantity. Values are in p.u., in per cent of the rating, or in kW; NaN is never past it."""
+    """A limit is one bound on a quantity, in p.u., in per cent of the rating, or in kW. NaN never violates it."""
 
     quantity: Quantity
     bound: float
     tolerance: float  #: how far past the bound a value still passes
-    scale: float  #: how far past the bound an excess of 1 is
+    #: The distance past the bound that counts as an excess of 1, in the quantity's unit.
+    scale: float
 
     @property
     def kind(self) -> str:
+        """Return "voltage", "loading" or "exchange", which is export or import at the substations."""
         return _WORDS[self.quantity][0]
 
     @property
     def unit(self) -> str:
+        """Return the unit of the bound, as a report writes it."""
         return _WORDS[self.quantity][1]
 
     @property
     def name(self) -> str:
+        """Return the name of this limit's check in the verdict."""
         return _WORDS[self.quantity][2]
 
     @property
@@ -91,7 +96,7 @@ class Limit:
         return self.sign * (value - self.bound)
 
     def excess(self, value: Value) -> Value:
-        """Return the same on a scale that all limits share."""
+        """Return how far a value is past the bound, divided by `scale`, so that different limits can be compared."""
         return self.past(value) / self.scale
 
     def allowed_excess(self, *, exact: bool = False) -> float:
@@ -99,6 +104,7 @@ class Limit:
         return ROUND_OFF if exact else self.tolerance / self.scale
 
     def is_broken(self, value: float) -> bool:
+        """Return whether a value violates the limit by more than the tolerance."""
         return bool(self.excess(value) > self.allowed_excess())
 
     def excess_by_ders(self, compared: Compared) -> Matrix:
@@ -124,11 +130,12 @@ def voltage_limits(v_min_pu: float, v_max_pu: float) -> tuple[Limit, Limit]:
 
 
 def loading_limit(percent: float) -> Limit:
+    """Return the limit on branch current, given in per cent of the rating."""
     return Limit("highest loading", percent, FLOW_MARGIN * percent, percent)
 
 
 def exchange_limit(way: Quantity, limit_kw: float, tolerance_kw: float) -> Limit:
-    """Return the limit on "export" or "import"."""
+    """Return the limit on "export" or "import", as `way` says, with its bound and its tolerance [kW]."""
     return Limit(way, limit_kw, tolerance_kw, max(limit_kw, 1.0))  # a limit may be zero
 
 
@@ -140,16 +147,18 @@ def past_voltage_limits(voltage: Value, v_min_pu: float, v_max_pu: float) -> Val
 
 
 def outside_limits(voltage: Matrix, objective: Objective) -> Flags:
+    """Return which voltages [p.u.] violate their limits beyond the tolerance. The last axis is the buses."""
     upper, lower = voltage_limits(objective.v_min_pu, objective.v_max_pu)
     return ((voltage > upper.mark) | (voltage < lower.mark)) & objective.limited(voltage.shape[-1])
 
 
 def export_and_import(source_kw: Floats) -> Matrix:
+    """Return two columns, export and import [kW], from the power that the substations supply [kW]."""
     return np.column_stack([-source_kw, source_kw])
 
 
 class Flows(NamedTuple):
-    """Some power flows [p.u.], with a row for each."""
+    """These are the results of several power flows [p.u.], with a row for each."""
 
     ticks: Ints
     voltage: Matrix
@@ -158,7 +167,7 @@ class Flows(NamedTuple):
 
 
 class FeederLimits:
-    """All the limits that a scenario sets on a feeder, and the places where they apply."""
+    """This class holds all the limits that a scenario sets on a feeder, and the places where they apply."""
 
     def __init__(self, objective: Objective, feeder: Feeder) -> None:
         self._feeder = feeder
@@ -168,7 +177,7 @@ class FeederLimits:
         self.loading = loading_limit(100 * (objective.max_loading or 1.0))
         self.rating_a = feeder.rating * feeder.base_a
 
-        #: Those that apply somewhere.
+        #: The limits that apply to at least one bus, branch or substation.
         self.limits = {limit.quantity: limit for limit in voltage_limits(objective.v_min_pu, objective.v_max_pu)}
         if len(self._branches):
             self.limits["highest loading"] = self.loading

@@ -1,4 +1,7 @@
-"""Standards that are written for 230 V, on a feeder whose base voltage is another."""
+"""Convert the settings of standards that are written for 230 V to p.u. of the feeder's own base voltage.
+
+This concerns the bundled parts for EN 50160 and AS/NZS 4777.2, and the trip settings that are given in volts.
+"""
 
 import numpy as np
 
@@ -10,7 +13,9 @@ from grid_models.network.protection import IN_VOLTS, NOMINAL_V, base_volts, is_n
 
 _PART_IN_VOLTS = "en50160"
 _CURVES_IN_VOLTS = "as4777"
-_SAME_BASE = 0.005  # as a share: 400 V between phases is 230.9 V to neutral, and the same nominal voltage
+#: Base voltages within this share are the same nominal voltage: 400 V between phases is 230.9 V to neutral.
+_SAME_BASE = 0.005
+#: A bus below this voltage [kV] is a low-voltage bus.
 _LOW_VOLTAGE_KV = 1.0
 
 

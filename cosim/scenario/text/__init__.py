@@ -1,1 +1,1 @@
-"""A YAML file or a map, with its bases and overrides, to one document."""
+"""These modules merge a YAML file or a map, its bases and its overrides into one document."""

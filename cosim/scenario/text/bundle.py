@@ -1,4 +1,7 @@
-"""The scenarios, studies and parts that ship with the package."""
+"""Find the scenarios, studies and parts that ship with the package.
+
+They are in `cosim/bundled` once it is installed, and in `scenarios/` in a checkout.
+"""
 
 from pathlib import Path
 
@@ -8,22 +11,22 @@ _STUDY_PREFIX = "study_"
 
 
 def bundled() -> dict[str, Path]:
-    """Each bundled file by its name, scenarios before studies."""
+    """Return each bundled file by its name, scenarios before studies."""
     return {path.stem: path for path in sorted(_FOLDER.glob("*.yaml"), key=lambda path: (is_study(path.stem), path))}
 
 
 def parts() -> dict[str, Path]:
-    """Each bundled part by its name: a few keys for a scenario to extend, with no feeder of their own."""
+    """Return each bundled part by its name. A part is a few keys for a scenario to extend, with no feeder."""
     return {path.stem: path for path in sorted((_FOLDER / "parts").glob("*.yaml"))}
 
 
 def is_study(name: str) -> bool:
-    """Whether a bundled name is for `cosim sweep`."""
+    """Return whether a bundled name is that of a study for `cosim sweep`."""
     return name.startswith(_STUDY_PREFIX)
 
 
 def description(path: Path) -> str:
-    """The comment on a bundled file's first line."""
+    """Return the comment on a bundled file's first line."""
     return path.read_text(encoding="utf-8").splitlines()[0].lstrip("# ")
 
 

@@ -1,4 +1,7 @@
-"""A YAML file or a map, with its bases and overrides merged in, which remembers where each value came from."""
+"""Read a scenario's YAML file or map, and merge in the files that it extends and any overrides.
+
+The resulting `Document` remembers the file and line of each value, so that every message can name its place.
+"""
 
 import difflib
 import re
@@ -15,14 +18,16 @@ from cosim.scenario.text.python_values import Translator, is_network
 from cosim.scenario.text.yaml_text import KeyPath, parse, spell
 
 LARGEST_FILE_BYTES = 5_000_000
-_MOST_FILES = 50  # of one scenario
-_MAP_NAME = "scenario"  # of one that has no file to be named after
+#: The most files that one scenario may extend, directly or not.
+_MOST_FILES = 50
+#: The name of a scenario that is given as a map, and so has no file name.
+_MAP_NAME = "scenario"
 
 Overrides = Mapping[str, Any] | Iterable[str]
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """`; did you mean "x"?` for a near match, else nothing."""
+    """Return `; did you mean "x"?` if `word` is close to one of `known`, and otherwise an empty text."""
     by_case = {name.lower(): name for name in known}
     near = difflib.get_close_matches(word.lower(), by_case, n=1)
     return f'; did you mean "{by_case[near[0]]}"?' if near else ""
@@ -30,23 +35,26 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 @dataclass(frozen=True)
 class Origin:
+    """An origin says where a value was written."""
+
     place: str  #: such as `feeder.yaml:14`
     folder: Path  #: where its relative paths start
     file: Path | None = None
 
     @property
     def is_bundled(self) -> bool:
-        """Whether it is a whole bundled scenario or study."""
+        """Return whether the value comes from a bundled scenario or study."""
         return self.file in bundled().values()
 
     @property
     def is_part(self) -> bool:
+        """Return whether the value comes from a bundled part."""
         return self.file in parts().values()
 
 
 @dataclass
 class Document:
-    """Plain data, the origin of each value, and the mistakes and notices so far."""
+    """A document holds a scenario's plain data, the origin of each value, and the mistakes and notices so far."""
 
     name: str
     data: dict[str, Any]
@@ -54,15 +62,17 @@ class Document:
     problems: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
-    takes_objects: bool = False  #: a network or a class, which only a run in this process can use
+    #: Whether a value may be a network or a class, which only a run in this process can use.
+    takes_objects: bool = False
 
     def origin(self, path: KeyPath) -> Origin:
-        """Where a value, or else the nearest map above it, was written."""
+        """Return where the value at `path`, or else the nearest map above it, was written."""
         while path not in self.origins:
             path = path[:-1]
         return self.origins[path]
 
     def refuse(self, path: KeyPath, cause: str) -> None:
+        """Record a mistake at the key `path`. `raise_problems` raises it later, with all the others."""
         self.problems.append(f"{self.origin(path).place}: {spell(path) or 'top level'}: {cause}")
 
     def raise_problems(self) -> None:
@@ -75,7 +85,8 @@ class Document:
         where = origin or Origin(spelled("overrides", "--set"), Path.cwd())
         for key, value in sorted(self._changes(overrides), key=lambda change: not change[0].endswith(".type")):
             try:
-                path, translator = self._resolve(key), Translator(self.takes_objects)
+                path = self._resolve(key)
+                translator = Translator(self.takes_objects)
                 data = translator.plain(value, path)
                 self.problems += [f"{where.place}: {spell(at)}: {cause}" for at, cause in translator.refusals]
                 if not translator.refusals:
@@ -84,10 +95,11 @@ class Document:
                 self.problems.append(f"{where.place}: {key}: {error.args[0]}")
 
     def take(self, later: "Document") -> None:
-        """Lay another document over this one, which then goes by its name."""
+        """Merge a later document over this one, which takes over its name."""
         for key, value in later.data.items():
             self._merge((key,), value, later.origins, (key,))
-        self.name, self.origins[()] = later.name, later.origins[()]
+        self.name = later.name
+        self.origins[()] = later.origins[()]
         self.problems += later.problems
         self.notices += later.notices
         self.files += later.files
@@ -103,7 +115,8 @@ class Document:
         return list(overrides.items()) if isinstance(overrides, Mapping) else self._parse_overrides(keys)
 
     def _parse_overrides(self, texts: Iterable[str]) -> list[tuple[str, Any]]:
-        changes, place = [], spelled("overrides", "--set")
+        changes = []
+        place = spelled("overrides", "--set")
         for text in texts:
             key, equals, value = text.partition("=")
             try:
@@ -117,7 +130,7 @@ class Document:
         return changes
 
     def _resolve(self, key: str) -> KeyPath:
-        """`ders[0].bus`, `ders.0.bus` and `ders.PV28.bus` all name an item of a list."""
+        """Return the path of an override's key. `ders[0].bus`, `ders.0.bus` and `ders.PV28.bus` all work."""
         path: list[str | int] = []
         here: Any = self.data
         for part in re.split(r"[.\[]", key.replace("]", "")):
@@ -138,7 +151,10 @@ class Document:
         return tuple(path)
 
     def _merge(self, path: KeyPath, value: Any, origins: dict[KeyPath, Origin], source: KeyPath) -> None:
-        """Maps merge and all else is replaced. A profile that changes its type starts afresh."""
+        """Set the value at `path`. Maps are merged, and all else is replaced.
+
+        A profile whose type changes loses its earlier keys. `source` is the value's path in `origins`.
+        """
         holder: Any = self.data
         for depth, key in enumerate(path[:-1]):
             if isinstance(holder, dict) and holder.get(key) is None:
@@ -172,8 +188,16 @@ def _line_order(problem: str) -> tuple[str, int]:
 
 
 def locate(name: str | Path, folder: Path, unless: Path | None = None, *, as_base: bool = False) -> Path:
-    """The file at a path, or else the bundled file of that name. A part is found only as a base to extend."""
-    path, known = folder / Path(name).expanduser(), bundled() | (parts() if as_base else {})
+    """Return the file at a path, or else the bundled file of that name.
+
+    Args:
+        name: a path or a bundled name.
+        folder: where a relative path starts.
+        unless: a file that gives way to the bundled one of its name, so that it can extend that one.
+        as_base: whether the name stands under `extends`, where bundled parts are allowed too.
+    """
+    path = folder / Path(name).expanduser()
+    known = bundled() | (parts() if as_base else {})
     try:
         if path.is_file() and (path.resolve() != unless or str(name) not in known):
             return path
@@ -194,7 +218,7 @@ def locate(name: str | Path, folder: Path, unless: Path | None = None, *, as_bas
 
 
 def read_file(path: Path) -> Document:
-    """One YAML file that holds a map."""
+    """Return the document in one YAML file, without following its `extends`."""
     name = path.name if path in (bundled() | parts()).values() else str(path)
     try:
         with path.open("rb") as stream:
@@ -211,6 +235,7 @@ def read_file(path: Path) -> Document:
 
 
 def read_text(text: str, name: str, folder: Path, file: Path | None = None) -> Document:
+    """Return the document in a YAML text. Messages call it `name`, and its relative paths start in `folder`."""
     data, lines, problems = parse(text, name)
     if not isinstance(data, dict):
         raise InputError(f"{name}:1: expected keys and values, such as `grid: {{source: ieee33}}`")
@@ -219,14 +244,16 @@ def read_text(text: str, name: str, folder: Path, file: Path | None = None) -> D
 
 
 def read_argument(scenario: Any) -> tuple[Document, str]:
-    """A caller's map, path or bundled name, and the name that its runs go by."""
+    """Return the document for a caller's map, path or bundled name, and the name of its runs."""
     if isinstance(scenario, Mapping) and not is_network(scenario):
-        document, name = _read_map(scenario), _MAP_NAME
+        document = _read_map(scenario)
+        name = _MAP_NAME
     else:
         hint = '; a network goes in {"grid": {"source": net}}' if is_network(scenario) else ""
         path = as_path("scenario", scenario, "a map, a path or a bundled name", hint)
         file = locate(scenario if isinstance(scenario, str) else path, Path())
-        document, name = read_scenario(file), file.stem
+        document = read_scenario(file)
+        name = file.stem
     document.takes_objects = True
     return document, name
 
@@ -241,12 +268,15 @@ def _read_map(scenario: Mapping[str, Any]) -> Document:
 
 
 def read_scenario(path: Path) -> Document:
-    """A scenario file on top of those that it `extends`."""
+    """Return the document of a scenario file, merged over the files that it `extends`."""
     return _on_its_bases(read_file(path), path.parent, (path.resolve(),), [path])
 
 
 def _on_its_bases(top: Document, folder: Path, chain: tuple[Path, ...], read: list[Path]) -> Document:
-    """`chain` holds the files that have led here, ending with the document's own if it has one; `read`, all so far."""
+    """Return a document merged over those that it extends.
+
+    `chain` holds the files that led here, to detect a loop. `read` holds all files so far, to limit their number.
+    """
     named = top.data.pop("extends", None)
     if named is None:
         return top
@@ -262,14 +292,15 @@ def _on_its_bases(top: Document, folder: Path, chain: tuple[Path, ...], read: li
     if len(paths) < len(places):
         raise InputError(*top.problems)
     bases = [_on_its_bases(read_file(path), path.parent, (*chain, path.resolve()), read) for path in paths]
-    whole, *later = *bases, top
-    for layer in later:
+    layers = [*bases, top]
+    whole = layers[0]
+    for layer in layers[1:]:
         whole.take(layer)
     return whole
 
 
 def _base(name: Any, folder: Path, chain: tuple[Path, ...], read: list[Path]) -> Path:
-    """The file that one name under `extends` stands for, which is added to `read`."""
+    """Return the file that one name under `extends` stands for, and add it to `read`."""
     if not isinstance(name, str):
         raise InputError("expected a path or a bundled name, or one list of them")
     path = locate(name, folder, unless=chain[-1] if chain else None, as_base=True)

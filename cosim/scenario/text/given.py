@@ -14,51 +14,63 @@ from typing import Any, Self
 from cosim.errors import spelled
 
 PREFIX = "python:"
-NETWORK_KEY, CONTROLLER_KEY = ("grid", "source"), ("controller", "type")
-NETWORK_DATASET, SOURCE_DATASET = "python/network_json", "python/controller_source"
+NETWORK_KEY = ("grid", "source")
+CONTROLLER_KEY = ("controller", "type")
+NETWORK_DATASET = "python/network_json"
+SOURCE_DATASET = "python/controller_source"
 
 
 class StandIn(str):
-    """An object's name in a scenario's data. The schema sees the name, and the object travels with it."""
+    """A stand-in is an object's name in a scenario's data. The schema sees the name, and it carries the object."""
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
 
 class GivenNetwork(StandIn):
+    """This stand-in carries a pandapower network."""
+
     json: str  #: as `pandapower.to_json` writes it, taken when the network was given
 
     @classmethod
     def of(cls, json: str) -> Self:
+        """Return the stand-in for a network's JSON text."""
         given = cls(f"{PREFIX}network")
         given.json = json
         return given
 
 
 class GivenClass(StandIn):
+    """This stand-in carries a controller's class, and its source code if that can be found."""
+
     controller: type
     source: str | None
 
     @classmethod
     def of(cls, controller: type) -> Self:
+        """Return the stand-in for a class."""
         given = cls(PREFIX + controller.__name__)
-        given.controller, given.source = controller, _source_with_bases(controller)
+        given.controller = controller
+        given.source = _source_with_bases(controller)
         return given
 
 
 @dataclass(frozen=True)
 class Given:
-    """What a scenario was given as objects."""
+    """This class holds the network and the controller class that a scenario was given as objects, if any."""
 
     network: GivenNetwork | None = None
     controller: GivenClass | None = None
 
     @classmethod
     def among(cls, data: dict[str, Any]) -> Self:
-        network, controller = (
-            data[section].get(key) if isinstance(data.get(section), dict) else None
-            for section, key in (NETWORK_KEY, CONTROLLER_KEY)
-        )
+        """Return the objects that a scenario's data holds."""
+
+        def value_at(section: str, key: str) -> Any:
+            return data[section].get(key) if isinstance(data.get(section), dict) else None
+
+        network = value_at(*NETWORK_KEY)
+        controller = value_at(*CONTROLLER_KEY)
         return cls(
             network if isinstance(network, GivenNetwork) else None,
             controller if isinstance(controller, GivenClass) else None,
@@ -66,10 +78,11 @@ class Given:
 
     @property
     def controller_class(self) -> type | None:
+        """Return the class that was given, or None."""
         return self.controller.controller if self.controller else None
 
     def datasets(self) -> dict[str, tuple[str, str]]:
-        """The texts for the archive, each with its unit."""
+        """Return the texts for the archive by their dataset's path, each with its unit."""
         texts = {
             NETWORK_DATASET: self.network and self.network.json,
             SOURCE_DATASET: self.controller and self.controller.source,
@@ -77,7 +90,7 @@ class Given:
         return {name: (text, "text") for name, text in texts.items() if text}
 
     def preface(self) -> str:
-        """Comments to stand above the scenario's YAML, on what it takes to run it again."""
+        """Return the comments above the scenario's YAML that say what is needed to run it again."""
         lines = []
         if self.network:
             lines += [
@@ -95,27 +108,27 @@ class Given:
 
 
 def missing_network() -> str:
-    """Why a network's name will not do without the network."""
+    """Return the message for a scenario that has a network's stand-in name, but not the network."""
     again = spelled('pass overrides={"grid.source": net}', "name a file with --set grid.source=FILE.json")
     return f"this stands for a network that was given in Python; {again}. The run's archive has it as {NETWORK_DATASET}"
 
 
 def missing_class(kind: str) -> str:
-    """Why a class's name will not do without the class."""
+    """Return the message for a scenario that has a class's stand-in name `kind`, but not the class."""
     name = kind.removeprefix(PREFIX)
     again = spelled(f'pass overrides={{"controller.type": {name}}}', f"put it in a file, and name FILE.py:{name}")
     return f"{kind} stands for a class that was given in Python, and is never run from an archive; {again}"
 
 
 def _source_with_bases(controller: type) -> str | None:
-    """A class's text, below that of the bases that were defined beside it."""
+    """Return a class's source code, after that of its base classes from the same module."""
     family = [each for each in reversed(controller.__mro__) if each.__module__ == controller.__module__]
     sources = [_source(each) for each in family]
     return "\n\n".join(filter(None, sources)) if sources[-1] else None
 
 
 def _source(defined: type) -> str | None:
-    """A method leads to the very cell that defined a class, which `inspect` cannot find in a notebook."""
+    """Return a class's source code. It is looked up through a method, since `inspect` fails in a notebook."""
     for member in vars(defined).values():
         code = getattr(inspect.unwrap(member), "__code__", None) if inspect.isfunction(member) else None
         if code and (source := _class_around(code.co_filename, code.co_firstlineno, defined.__name__)):
@@ -127,6 +140,7 @@ def _source(defined: type) -> str | None:
 
 
 def _class_around(file: str, line: int, name: str) -> str | None:
+    """Return the source code of the class `name` that contains a line of a file."""
     lines = linecache.getlines(file)
     try:
         tree = ast.parse("".join(lines))

@@ -1,4 +1,7 @@
-"""A Python caller's values, as YAML would give them."""
+"""Convert a Python caller's values, such as NumPy numbers, paths and dates, to the plain data that YAML gives.
+
+A scenario that is given as a map then goes through the same checks as a file.
+"""
 
 import datetime as dt
 import os
@@ -26,18 +29,19 @@ _PLAIN = "expected a number, text, true or false, a list or a map"
 
 
 def is_network(value: Any) -> bool:
-    """Whether this is a pandapower network, found without loading pandapower."""
+    """Return whether a value is a pandapower network, without importing pandapower."""
     return any(base.__name__ == "pandapowerNet" for base in type(value).__mro__)
 
 
 @dataclass
 class Translator:
-    """Turns values into plain data, and notes each one that has no such form. No value is changed."""
+    """A translator turns values into plain data, and notes each that has no such form. It changes no input."""
 
     takes_objects: bool
     refusals: list[tuple[KeyPath, str]] = field(default_factory=list)
 
     def plain(self, value: Any, path: KeyPath) -> Any:
+        """Return the value at the key `path` as plain data, with None for each part that is refused."""
         try:
             return self._plain(value, path)
         except RecursionError:
@@ -59,6 +63,7 @@ class Translator:
         return self._refuse(value, path)
 
     def _object(self, value: Any, path: KeyPath) -> GivenClass | GivenNetwork | None:
+        """Return the stand-in for a network or a class, or None after noting why it is not allowed here."""
         is_class = isinstance(value, type)
         if path != (CONTROLLER_KEY if is_class else NETWORK_KEY):
             return self._refuse(value, path)
@@ -86,7 +91,7 @@ class Translator:
 
 
 def _built_in(value: Any) -> Any:
-    """The built-in value that means the same, if there is one."""
+    """Return the built-in value that means the same, or else the value itself."""
     if isinstance(value, Enum):
         return _built_in(value.value)
     if isinstance(value, Numeral | int | np.timedelta64):  # NumPy would give a time span as a number, less its unit

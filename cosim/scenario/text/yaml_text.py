@@ -1,4 +1,4 @@
-"""YAML text to plain data with line numbers, and back.
+"""Parse YAML text into plain data with line numbers, and write data back as YAML.
 
 Scalars follow YAML 1.2, so `NO` and `12:30` are text. ruamel.yaml parses; nothing is ever constructed from a tag.
 """
@@ -16,9 +16,12 @@ from ruamel.yaml.representer import SafeRepresenter
 
 from cosim.errors import InputError
 
+#: The keys and list indices that lead to a value, such as `("ders", 2, "bus")`.
 KeyPath = tuple[str | int, ...]
 
-MOST_VALUES = 1_000_000  #: after aliases are expanded
+#: The most values in a file once its aliases are expanded, so that a small file cannot fill the memory.
+MOST_VALUES = 1_000_000
+#: The deepest nesting that is read. It also stops an alias that refers to itself.
 MOST_LEVELS = 50
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _WORDS: dict[str, Any] = {"true": True, "false": False, "null": None, "~": None, "": None}
@@ -26,14 +29,15 @@ _WORDS |= {".nan": float("nan"), ".inf": float("inf"), "+.inf": float("inf"), "-
 
 
 class Numeral(str):
-    """An unquoted number whose spelling would be lost, such as `007` or `1e-3`. The schema reads it as it needs."""
+    """A numeral is an unquoted number, such as `007` or `1e-3`, kept as text since it may be meant as a name."""
 
     def number(self) -> int | float:
+        """Return the number that the text spells."""
         return int(self) if self.lstrip("+-").isdigit() else float(self)
 
 
 def with_numbers(value: Any) -> Any:
-    """Data with every `Numeral` as its number, for places that have no schema."""
+    """Return the data with every `Numeral` turned into its number, for places that have no schema."""
     if isinstance(value, dict):
         return {key: with_numbers(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -42,12 +46,15 @@ def with_numbers(value: Any) -> Any:
 
 
 def spell(path: KeyPath) -> str:
-    """A key path as in `ders[2].bus`."""
+    """Return a key path as text, as in `ders[2].bus`."""
     return "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in path).removeprefix(".")
 
 
 def parse(text: str, name: str) -> tuple[Any, dict[KeyPath, int], list[str]]:
-    """The data, the line of each key and item, and the mistakes that leave the rest readable."""
+    """Return the data, the line of each key and item, and the mistakes that leave the rest readable.
+
+    Messages call the text `name`. Raises `InputError` if it is not valid YAML.
+    """
     try:
         root = YAML(typ="safe", pure=True).compose(text)
         if root is not None and _size(root, {}, 0) > MOST_VALUES:
@@ -68,6 +75,7 @@ def parse(text: str, name: str) -> tuple[Any, dict[KeyPath, int], list[str]]:
 
 
 def _size(node: Node, known: dict[int, int], depth: int) -> int:
+    """Return the number of values under a node, with aliases expanded. `known` caches it for each node."""
     if depth > MOST_LEVELS:
         raise RecursionError
     if isinstance(node, ScalarNode):
@@ -79,6 +87,8 @@ def _size(node: Node, known: dict[int, int], depth: int) -> int:
 
 
 class _Reader:
+    """The reader turns YAML nodes into plain data, and records their lines and mistakes."""
+
     def __init__(self, name: str) -> None:
         self._name = name
         self.lines: dict[KeyPath, int] = {}
@@ -122,7 +132,10 @@ class _Reader:
 
 
 def _with_commas_joined(node: MappingNode) -> list[tuple[Node, Node]]:
-    """The keys and values. YAML reads `{rating_kw: 1,500}` as 1, and a key 500 with no value; here it is "1,500"."""
+    """Return a map's keys and values, with numbers that a comma has split joined again.
+
+    YAML reads `{rating_kw: 1,500}` as 1, and a key 500 with no value. Here it is "1,500", which gets a clear error.
+    """
     pairs: list[tuple[Node, Node]] = []
     for key, value in node.value:
         is_lone = node.flow_style and _starts_as_number(key) and isinstance(value, ScalarNode) and not value.value
@@ -139,6 +152,7 @@ def _starts_as_number(node: Node) -> bool:
 
 
 def _plain(text: str) -> Any:
+    """Return the value of an unquoted scalar."""
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     if len(text) > 100 or not _NUMBER.fullmatch(text):
@@ -148,7 +162,7 @@ def _plain(text: str) -> Any:
 
 
 class _Portable(SafeRepresenter):
-    """Writes scalars that YAML 1.1 readers take the same way."""
+    """This representer writes scalars that YAML 1.1 readers take the same way."""
 
     def text(self, value: str) -> ScalarNode:
         bare = re.fullmatch(r"[a-z_]\w*", value, re.I | re.ASCII) and not re.fullmatch(
@@ -170,7 +184,7 @@ _Portable.add_representer(float, _Portable.number)
 
 
 class _Unfolded(Emitter):
-    """Keeps each text on one line. Where ruamel.yaml folds one after a backslash, it reads back with a space added."""
+    """This emitter keeps each text on one line: one folded after a backslash would read back with a space added."""
 
     MAX_SIMPLE_KEY_LENGTH = 100  # YAML allows a key 1,024 characters as written, and an escape takes up to ten
 
@@ -179,9 +193,12 @@ class _Unfolded(Emitter):
 
 
 def dump(data: Any) -> str:
-    """Plain data as YAML, keys in their order."""
-    yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.Representer, yaml.Emitter, yaml.width = _Portable, _Unfolded, 120
+    """Return plain data as YAML text, with the keys in their order."""
+    yaml = YAML(typ="safe", pure=True)
+    stream = io.StringIO()
+    yaml.Representer = _Portable
+    yaml.Emitter = _Unfolded
+    yaml.width = 120
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.dump(data, stream)
     return stream.getvalue()

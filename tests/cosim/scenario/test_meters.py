@@ -36,7 +36,8 @@ def test_columns_reach_their_buses_and_units_and_export_is_no_load(load, tmp_pat
     scenario = load(columns, {"grid.der_scale": 3})
     assert any("missing value" in notice and '"9"' in notice for notice in scenario.notices)
     with cosim.run(scenario, tmp_path / "run.h5") as result:
-        kw, kvar = result["bus/load_kw"], result["bus/load_kvar"]
+        kw = result["bus/load_kw"]
+        kvar = result["bus/load_kvar"]
         np.testing.assert_allclose(
             kw[[2, 5, 0, 9]].T, [KW, np.maximum(KW - 55, 0), 2 * KW, 10 * np.arange(8)], atol=1e-9
         )

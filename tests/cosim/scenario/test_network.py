@@ -60,7 +60,8 @@ def test_a_unit_beside_a_voltage_dependent_load_runs_on_the_fast_solver(run, on)
     net.load.loc[2, ["p_mw", "q_mvar"]] = 1e-9
     pp.create_sgen(net, 4, 5.0)
     expected = runpp(net)
-    net.sgen["in_service"], net.load.loc[2, "const_z_p_percent"] = False, 100.0
+    net.sgen["in_service"] = False
+    net.load.loc[2, "const_z_p_percent"] = 100.0
     unit = {"name": "pv", "type": "pv", "bus": 4, "rating_kw": 5000}
     result = run("normal", 0.1, on(net, ders=[unit], **constant(1, 0, 1)))
     assert result.attrs["solver"] == "fast"
@@ -80,7 +81,8 @@ def test_the_linear_model_knows_an_impedance_that_differs_by_direction(run, on, 
 
 def test_an_added_line_has_its_given_impedance_among_warm_lines(run, on):
     net = chain()
-    net.line["temperature_degree_celsius"], net.line["alpha"] = 80.0, 0.004
+    net.line["temperature_degree_celsius"] = 80.0
+    net.line["alpha"] = 0.004
     pp.set_user_pf_options(net, consider_line_temperature=True)
     event = {"at_s": 0.02, "type": "reconfigure", "close": [{"buses": [1, 4], "r_ohm": 0.5, "x_ohm": 0.5}]}
     result = run("normal", 0.06, on(net, events=[event]))
@@ -91,7 +93,8 @@ def test_an_added_line_has_its_given_impedance_among_warm_lines(run, on):
 
 def test_a_line_with_no_temperature_keeps_its_resistance(on):
     net = chain()
-    net.line["temperature_degree_celsius"], net.line["alpha"] = 80.0, 0.004
+    net.line["temperature_degree_celsius"] = 80.0
+    net.line["alpha"] = 0.004
     pp.create_line(net, 1, 4, 1, CABLE, in_service=False)
     pp.set_user_pf_options(net, consider_line_temperature=True)
     scenario = cosim.load_scenario("normal", on(net))
@@ -114,7 +117,8 @@ def test_a_network_that_the_feeder_cannot_describe_gets_a_notice(on):
 
 
 def test_the_verdict_tells_of_a_difference_that_only_arises_in_the_run(run, on):
-    net, step = limited_generator(), {"at_s": 0.02, "type": "load_step", "factor": 2}
+    net = limited_generator()
+    step = {"at_s": 0.02, "type": "load_step", "factor": 2}
     assert "plant's" not in verdict(run("normal", 0.04, on(net)).figures(0)).details["Linear model"]
     figures = run("normal", 0.04, on(net, events=[step])).figures(0)
     net.load["scaling"] = 2.0
@@ -154,7 +158,8 @@ def test_only_pv_and_wind_are_adopted():
         "wind": ["WP", "Wind_MV", "wind offshore"],
         None: ["CHP diesel", "Biomass_MV", "Hydro_MV", "run of river", "Residential fuel cell", "mixed", "sync"],
     }
-    net, expected = chain(), {}
+    net = chain()
+    expected = {}
     for kind, labels in labelled.items():
         for label in labels:
             expected[pp.create_sgen(net, 2, 0.1, type=label)] = kind

@@ -27,8 +27,10 @@ def small_network(first_day):
     pp.create_gen(net, 11, 0.6, vm_pu=1.02, type="hydro")
     pp.create_storage(net, 7, -0.4, 1.0)
     net.sgen.loc[3, "in_service"] = False
-    net.load["profile"], net.sgen["profile"] = ["H0", "G1", "H0", "G1"], ["PV3", "WP4", "BM1", "PV3"]
-    net.gen["profile"], net.storage["profile"] = "pp_1", "S1"
+    net.load["profile"] = ["H0", "G1", "H0", "G1"]
+    net.sgen["profile"] = ["PV3", "WP4", "BM1", "PV3"]
+    net.gen["profile"] = "pp_1"
+    net.storage["profile"] = "S1"
     times = pd.date_range(first_day, periods=192, freq="15min", tz="Europe/Berlin").strftime("%d.%m.%Y %H:%M")
     rng = np.random.default_rng(3)
 
@@ -69,7 +71,8 @@ def simbench_voltages(net, rows):
 @pytest.mark.parametrize("adopt", [False, True])
 @pytest.mark.parametrize("first_day", ["2016-03-26", "2016-10-29"])
 def test_voltages_and_energies_are_simbenchs_through_a_clock_change(load, tmp_path, first_day, adopt):
-    net, day = small_network(first_day), pd.Timestamp(first_day) + pd.Timedelta(days=1)
+    net = small_network(first_day)
+    day = pd.Timestamp(first_day) + pd.Timedelta(days=1)
     scenario = load(net, f"{day.date()} 01:00", overrides={"grid.adopt_generators": adopt})
     voltages, values = simbench_voltages(net, list(range(100, 112)))
     with cosim.run(scenario, tmp_path / "run.h5") as result:

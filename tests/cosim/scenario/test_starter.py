@@ -40,7 +40,8 @@ def test_the_units_are_at_customers_and_about_as_large_as_the_load(cli):
     assert cli("init", "--feeder", "data/#1, it's ü.json", "-o", "study/s.yaml")[0] == 0
     assert '"../data/' in Path("study/s.yaml").read_text(encoding="utf-8")
     scenario = cosim.load_scenario("study/s.yaml")
-    feeder, fleet = scenario.grid.rated, scenario.fleet
+    feeder = scenario.grid.rated
+    fleet = scenario.fleet
     assert set(feeder.bus_id[fleet.bus]) < set(net.load.bus)
     assert fleet.rating.sum() * feeder.base_mva == pytest.approx(net.load.p_mw.sum(), rel=0.1)
 
