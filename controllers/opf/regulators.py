@@ -16,7 +16,7 @@ import numpy as np
 from controllers import parameters
 from controllers.estimation.network import EstimatedNetwork
 from controllers.opf.constraints import LimitKind
-from controllers.opf.problem import Problem, halves, halves
+from controllers.opf.problem import Problem, halves
 from controllers.protocol import Measurement, Setup
 from grid_models.arrays import Floats, Ints
 from grid_models.network.topology import Topology

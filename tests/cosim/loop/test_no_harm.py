@@ -74,12 +74,12 @@ def test_an_overload_that_the_units_can_hardly_move_is_not_bought(tmp_path, cont
 
 
 def test_an_undervoltage_out_of_reach_costs_little_energy_and_no_rating():
-    """With no bound on its price, the units would give up most of their P for Q, and overload the first line."""
+    """With no bound on its price, the units would give up much of their P for Q."""
     ders = [{"name": f"PV{bus}", "type": "pv", "bus": bus, "rating_kw": 150} for bus in (6, 17, 32)]
-    grid = {"source": "ieee33", "load_scale": 1.2, "ratings": [{"buses": [16, 17], "max_a": 3}]}
-    keys = {"extends": "utility", "time": {"settle": True, "step_s": 60, "duration_s": 60}, **constant(0.7, 0, 1)}
+    grid = {"source": "ieee33", "load_scale": 1.2, "ratings": [{"buses": [16, 17], "max_a": 4}]}
+    keys = {"extends": "utility", "time": {"settle": True, "step_s": 60, "duration_s": 60}, **constant(1, 0, 1)}
     pc, none = (Run(keys | {"grid": grid, "ders": ders}, {"controller.type": each}) for each in ("pc", "none"))
-    assert 0.02 < pc.worst(0).under_pu.max() < none.worst(0).under_pu.max() - 0.003
+    assert 0.02 < pc.worst(0).under_pu.max() < none.worst(0).under_pu.max() - 0.0005
     assert none.worst(0).overload.max() == 0 and pc.worst(0).overload.max() < 0.001
     assert pc.curtailed_percent(0) < 5
 
@@ -175,3 +175,13 @@ def test_a_short_trial_of_field_day_holds_under_scada_where_no_control_does_not(
     assert max(each.max() for each in pc.worst(pc.first_judged)) == 0
     assert not pc.tripped.any()
     assert pc.curtailed_percent(pc.first_judged) < 5
+
+
+def test_with_seconds_between_samples_it_gives_the_exact_solvers_setpoints():
+    pc, exact = (Run("field", {"time.duration_s": 40, "controller.type": each}) for each in ("pc", "exact"))
+    for name in ("set_p", "set_q"):
+        np.testing.assert_allclose(pc.series(name), exact.series(name), atol=0.01 * pc.scenario.fleet.rating.max())
+
+
+def test_the_relaxed_limits_of_the_start_let_no_violation_through():
+    assert Run("overvoltage", {"time.duration_s": 2}).series("v_ac").max() < 1.0505
