@@ -60,7 +60,7 @@ def headline(study: Study) -> str:
 
 def _compared(name: str, ours: Hosted, rival: str, among: str, study: Study) -> str:
     theirs = Hosted.of(study.searches[rival])
-    sizes = f"{ours.words} against {theirs.words} with {rival}"
+    sizes = f"{ours.words} against {theirs.words} with {'no control' if rival == 'none' else rival}"
     is_ahead = ours.kw > theirs.kw * (1 + PRECISION)
     if theirs.is_lower_bound or (ours.is_lower_bound and not is_ahead):
         return f"It is not known whether {name} hosts more than {among}, since a search ended at no limit: {sizes}."

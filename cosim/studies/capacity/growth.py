@@ -49,4 +49,4 @@ class Growth:
 
 
 GENERATION = Growth(of_load=False, scale_key="der_scale", noun="PV and wind", lost="curtailed")
-LOAD = Growth(of_load=True, scale_key="load_unit_scale", noun="added load", lost="shed")
+LOAD = Growth(of_load=True, scale_key="load_unit_scale", noun="flexible load", lost="shed")

@@ -59,7 +59,7 @@ def _sections(study: Study) -> list[Chapter]:
 
 
 def _size_title(study: Study) -> str:
-    return "added load [kW]" if study.plan.growth.of_load else "installed PV and wind [kW]"
+    return f"installed {study.plan.growth.noun} [kW]"
 
 
 def _placements(study: Study) -> Chapter:

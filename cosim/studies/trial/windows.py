@@ -44,7 +44,10 @@ class Window:
 
     @property
     def name(self) -> str:
-        return f"{' and '.join(self.reasons)} ({self.when})" if self.reasons else "the whole scenario"
+        if not self.reasons:
+            return "the whole scenario"
+        *others, last = self.reasons
+        return f"{', '.join(others)}{' and ' * bool(others)}{last} ({self.when})"
 
 
 class State(NamedTuple):

@@ -171,5 +171,5 @@ def test_added_load_equals_the_published_figures(capacity, tmp_path, load_scale,
     keys = [f"grid={{source: simple.dss, load_scale: {load_scale}}}", f"objective.v_min_pu={v_min_pu}"]
     keys.append("ders=[{name: none, type: pv, bus: B, rating_kw: 0.001}]")
     (row,) = capacity("--load", "--by-bus", "--bus=C", "--controller=none", *(f"--set={key}" for key in keys))
-    # The published figure is the last step of 100 kW that holds, and ours is found to 1%.
-    assert published_kw / 1.01 <= row["added_kw"] < published_kw + 100
+    # The published figure is the last step of 100 kW that holds.
+    assert published_kw <= row["added_kw"] < published_kw + 100

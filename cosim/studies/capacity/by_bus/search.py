@@ -24,6 +24,8 @@ from grid_models.network.topology import Topology
 _LEAST_KW = 0.1
 _REACH = 1000  # the search ends at so many times the feeder's nominal load and units
 _FIRST_RISE_PU = 0.03
+#: A search on single power flows is so cheap that it goes on to this share, and not only to 1%.
+_FLOWS_PRECISION = 0.002
 _MOST_DECIDING_ROWS = 24
 _ROWS_FOR_TAPS = 4  # before a row that is solved again, in which they can come to rest
 
@@ -98,13 +100,13 @@ class ByFlows:
         def on_few_rows(kw: float) -> Probe:
             return self._flows.solve(limits, bus, kw, np.unique(self._deciding).astype(np.int64))[0].as_probe(kw)
 
-        search = Search(first_kw, _LEAST_KW, self._shared.most_kw, zero=self.nothing_added)
+        search = Search(first_kw, _LEAST_KW, self._shared.most_kw, _FLOWS_PRECISION, zero=self.nothing_added)
         while held := search.finish(on_few_rows).largest_held:
             checked, broken_ticks = self._flows.solve(limits, bus, held.scale, changed)
             if not checked.violations:
                 break
             self._deciding = [*broken_ticks, *self._deciding][:_MOST_DECIDING_ROWS]
-            search = Search(held.scale, _LEAST_KW, held.scale, zero=self.nothing_added)
+            search = Search(held.scale, _LEAST_KW, held.scale, _FLOWS_PRECISION, zero=self.nothing_added)
             search.add(checked.as_probe(held.scale))
         held = held and replace(held, existing=self.nothing_added.existing)  # it was searched on a few rows only
         return Answer(site, held, search.limiting)
