@@ -1,4 +1,4 @@
-"""Making a sweep's runs, and keeping them in its folder."""
+"""This module has a sweep's runs made by the `StudyDriver`, and stores their archives in the sweep's folder."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ def execute(
     scheduler: str | None,
     report: Callable[[StageStatus], None] | None = None,
 ) -> dict[str, str]:
-    """Make the runs, and return why each one failed that did, by its name.
+    """Make the runs, and return the cause of each failure, by the run's name.
 
     They are stored here and not by the driver, since a run that cannot be stored is no reason to stop a sweep.
 

@@ -1,4 +1,4 @@
-"""A sweep's summary table and report page."""
+"""This module writes the results of a sweep: its CSV tables, and its report page with the cautions."""
 
 from pathlib import Path
 
@@ -14,17 +14,21 @@ from cosim.studies.sweep.validity import validity_map
 from cosim.topics.energy.by_unit import LOSS_COLUMNS
 from cosim.topics.figures import RunMetrics
 
-_MOST_OVERLOADED_RUNS, _MOST_FAILED_RUNS = 5, 20
+#: The cautions name at most this many runs with overloads, and count the rest, so that they stay short.
+_MOST_OVERLOADED_RUNS = 5
+#: The page names at most this many runs that failed, and counts the rest.
+_MOST_FAILED_RUNS = 20
 
 
 def start_up_note(finished: Finished) -> str:
-    """After what the limits were judged, and on what."""
+    """Return a note on the start-up that the `finished` runs leave out, and on any means that they are judged by."""
     means_s = sorted({each.means.length_s for each in finished if each and each.means})
     on_means = f"The limits went by means over {' or '.join(map(duration, means_s))}." if means_s else ""
-    return f"{_start_ups(finished)} {on_means}".strip()
+    return f"{_start_up_sentence(finished)} {on_means}".strip()
 
 
-def _start_ups(finished: Finished) -> str:
+def _start_up_sentence(finished: Finished) -> str:
+    """Return a sentence on the length of the runs' start-ups, or an empty text if none has one."""
     lengths = sorted({each.run.start_up_s for each in finished if each and each.run.judged})
     if not any(lengths):
         return ""
@@ -34,7 +38,12 @@ def _start_ups(finished: Finished) -> str:
 
 
 def cautions(plan: SweepPlan, finished: Finished) -> list[str]:
-    """What the table does not show."""
+    """Return warnings of what the table does not show: overloads, runs that were not judged, and oscillation.
+
+    Args:
+        plan: the sweep.
+        finished: the metrics of its runs.
+    """
     runs = zip(plan.runs, finished, strict=True)
     found = _loading_cautions({run.name: each for run, each in runs if each and each.run.judged})
     if unjudged := sum(not each.run.judged for each in finished if each):
@@ -45,13 +54,16 @@ def cautions(plan: SweepPlan, finished: Finished) -> list[str]:
     judged = [each for each in finished if each and each.run.judged]
     if too_short := sum(each.limits_held is None for each in judged):
         found.append(f"{too_short} of the {len(finished)} runs are too short for objective.mean_s, and are left out.")
-    if swinging := sum(bool(each.stability and each.stability.oscillation) for each in judged):
-        found.append(f"The loop oscillates in {swinging} of the {len(finished)} runs; summary.csv has each.")
+    if oscillating := sum(bool(each.stability and each.stability.oscillation) for each in judged):
+        found.append(f"The loop oscillates in {oscillating} of the {len(finished)} runs; summary.csv has each.")
     return found
 
 
 def _loading_cautions(judged: dict[str, RunMetrics]) -> list[str]:
-    """The runs with overloads, the worst first, and how many could not be checked for them."""
+    """Return warnings of the runs that broke a loading or exchange limit, and of those that lack ratings.
+
+    The run with the highest loading comes first.
+    """
     violations = []
     for name, each in sorted(judged.items(), key=lambda run: -_highest_loading(run[1])):
         found = [
@@ -71,28 +83,38 @@ def _loading_cautions(judged: dict[str, RunMetrics]) -> list[str]:
     return cautions
 
 
-def _highest_loading(figures: RunMetrics) -> float:
-    return figures.loading.worst.percent if figures.loading.worst else 0.0
+def _highest_loading(metrics: RunMetrics) -> float:
+    """Return the highest loading of any branch [%], or 0 if none is known."""
+    return metrics.loading.worst.percent if metrics.loading.worst else 0.0
 
 
-def _varied(run: Run) -> dict[str, float | str]:
+def _varied_columns(run: Run) -> dict[str, float | str]:
+    """Return a run's value of each varied key, as a number or a label for a CSV table."""
     return {key: value if isinstance(value, int | float) else label(value) for key, value in run.values.items()}
 
 
 def write_overview(plan: SweepPlan, finished: Finished, failures: dict[str, str], folder: Path) -> tuple[Path, Path]:
-    """Write `summary.csv`, `by_unit.csv` and `report.html`."""
-    table, page = folder / "summary.csv", folder / "report.html"
+    """Write `summary.csv`, `by_unit.csv` and `report.html`, and return the paths of the first and the last.
+
+    Args:
+        plan: the sweep.
+        finished: the metrics of its runs.
+        failures: the cause of each failure, by the run's name.
+        folder: where the files go.
+    """
+    table = folder / "summary.csv"
+    page = folder / "report.html"
     records = [
-        _varied(run)
-        | (flatten(summary_of(figures)) if figures else {"status": "failed", "failure": failures[run.name]})
-        for run, figures in zip(plan.runs, finished, strict=True)
+        _varied_columns(run)
+        | (flatten(summary_of(metrics)) if metrics else {"status": "failed", "failure": failures[run.name]})
+        for run, metrics in zip(plan.runs, finished, strict=True)
     ]
     write_records(table, records)
     losses = (
-        [*_varied(run).values(), unit.name, *(getattr(unit, name) for name in LOSS_COLUMNS)]
-        for run, figures in zip(plan.runs, finished, strict=True)
-        if figures and figures.sharing
-        for unit in figures.sharing.by_unit
+        [*_varied_columns(run).values(), unit.name, *(getattr(unit, name) for name in LOSS_COLUMNS)]
+        for run, metrics in zip(plan.runs, finished, strict=True)
+        if metrics and metrics.sharing
+        for unit in metrics.sharing.by_unit
     )
     write_csv(folder / "by_unit.csv", [*plan.runs[0].values, "der", *LOSS_COLUMNS], losses)
 
@@ -100,7 +122,8 @@ def write_overview(plan: SweepPlan, finished: Finished, failures: dict[str, str]
     if len(failed) > _MOST_FAILED_RUNS:
         failed[_MOST_FAILED_RUNS:] = [f"{len(failed) - _MOST_FAILED_RUNS} more failed"]
     varied = ", ".join(f"{key} ({len(values)} values)" for key, values in plan.axes.items())
-    scenarios, medians = ", ".join(dict.fromkeys(run.scenario_name for run in plan.runs)), table_of(plan, finished)
+    scenarios = ", ".join(dict.fromkeys(run.scenario_name for run in plan.runs))
+    medians = table_of(plan, finished)
     write_page(
         page,
         "sweep.html.j2",

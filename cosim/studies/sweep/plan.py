@@ -1,4 +1,4 @@
-"""From a sweep file to its runs, each checked and packed for a worker."""
+"""This module turns a sweep file into its runs. Each is validated and packed for a worker before any is made."""
 
 import copy
 import itertools
@@ -18,18 +18,25 @@ from cosim.scenario.text.yaml_text import KeyPath, with_numbers
 from cosim.studies.runs import Run, label, pack, with_shared_start_up
 from grid_models.reuse import reusing
 
+#: A sweep of more runs is refused, since all of them are planned and held in memory at the start.
 MOST_RUNS = 100_000
-SCENARIO = "scenario"  #: as a key of `vary`, it picks the scenario itself
+#: This key of `vary` picks the scenario itself, and not a value within it.
+SCENARIO = "scenario"
+#: Planning stops after this many distinct problems, so that the error stays readable.
 _MOST_PROBLEMS = 20
 
 
 class _SweepFile(Section):
+    """A sweep file names a scenario, the keys to `vary`, and the keys to `set` in every run."""
+
     scenario: str | None = None
     vary: Annotated[dict[str, Any], Field(min_length=1)]
     set: dict[str, Any] = Field(default_factory=dict)
 
 
 class _Range(Section):
+    """A range gives a key's values in equal steps. It includes `to` if a step falls on it."""
+
     start: Number = Field(alias="from")
     to: Number
     step: Positive = 1.0
@@ -37,6 +44,8 @@ class _Range(Section):
 
 @dataclass(frozen=True)
 class SweepPlan:
+    """A plan holds the validated runs of a sweep. Its `axes` are the values of each key that varies."""
+
     name: str
     axes: dict[str, list[Any]]
     runs: list[Run]
@@ -45,7 +54,12 @@ class SweepPlan:
 
 @reusing()
 def plan_sweep(file: str | Path, overrides: list[str]) -> SweepPlan:
-    """Read a sweep file, or a bundled study, and validate every one of its runs."""
+    """Read a sweep, validate every one of its runs, and return the plan.
+
+    Args:
+        file: the path of a sweep file, or the name of a bundled study.
+        overrides: the `KEY=VALUE` texts of `--set`. They overrule the file's `set`, and `vary` overrules both.
+    """
     path = locate(file, Path())
     sweep = read_file(path)
     try:
@@ -53,10 +67,10 @@ def plan_sweep(file: str | Path, overrides: list[str]) -> SweepPlan:
     except ValidationError as error:
         report(sweep, _SweepFile, error)
         sweep.raise_problems()
-    axes = {key: _axis(sweep, key, values) for key, values in spec.vary.items()}
+    axes = {key: _values_of_key(sweep, key, values) for key, values in spec.vary.items()}
     if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
         sweep.refuse(("vary",), f"{count:,} runs are over the limit of {MOST_RUNS:,}")
-    paths = _scenarios(sweep, spec.scenario, axes.get(SCENARIO), path.parent)
+    paths = _scenario_paths(sweep, spec.scenario, axes.get(SCENARIO), path.parent)
     sweep.raise_problems()
 
     bases = {name: read_scenario(base_path) for name, base_path in paths.items()}
@@ -64,7 +78,9 @@ def plan_sweep(file: str | Path, overrides: list[str]) -> SweepPlan:
         for key, value in spec.set.items():
             base.override({key: value}, sweep.origin(("set", key)))
         base.override(overrides)
-    runs, problems, contents = [], dict[str, None](), dict[str, bytes]()
+    runs = []
+    problems = dict[str, None]()
+    contents = dict[str, bytes]()
     for combination in itertools.product(*axes.values()):
         values = dict(zip(axes, combination, strict=True))
         name = values[SCENARIO] if spec.scenario is None else spec.scenario
@@ -83,8 +99,8 @@ def plan_sweep(file: str | Path, overrides: list[str]) -> SweepPlan:
     return SweepPlan(path.stem, with_numbers(axes), with_shared_start_up(runs), notices)
 
 
-def _scenarios(sweep: Document, one: str | None, varied: list[Any] | None, folder: Path) -> dict[str, Path]:
-    """The file of each scenario, by its name in the sweep."""
+def _scenario_paths(sweep: Document, one: str | None, varied: list[Any] | None, folder: Path) -> dict[str, Path]:
+    """Return the file of each scenario, by its name in the sweep. Problems are recorded in `sweep`."""
     if (one is None) == (varied is None):
         sweep.refuse(
             (SCENARIO,), "name one scenario here, or several under vary, as in vary: {scenario: [a.yaml, b.yaml]}"
@@ -102,7 +118,8 @@ def _scenarios(sweep: Document, one: str | None, varied: list[Any] | None, folde
     return paths
 
 
-def _axis(sweep: Document, key: str, values: Any) -> list[Any]:
+def _values_of_key(sweep: Document, key: str, values: Any) -> list[Any]:
+    """Return the values of one key of `vary`, with a range written out. Problems are recorded in `sweep`."""
     if isinstance(values, dict):
         try:
             span = _Range.model_validate(values)

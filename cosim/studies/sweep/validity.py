@@ -1,4 +1,7 @@
-"""The validity map: over two quantities, where the linear model can be trusted alone."""
+"""The validity map shows where a controller can trust the linear model without feedback, over two varied keys.
+
+It is the first chapter on the page of a sweep that has runs both with and without `controller.feedback`.
+"""
 
 from typing import Any
 
@@ -12,10 +15,15 @@ from cosim.studies.sweep.plan import SweepPlan
 from cosim.topics.wording import percent
 
 _FEEDBACK = "controller.feedback"
+#: A cell is called wasteful if its objective is more than this above the AC optimum [%].
 _WASTEFUL_PERCENT = 5.0
-_ROW_PX, _MARGINS_PX = 45, 200
+#: The height of a row of the map [pixels], which has room for two lines of text.
+_ROW_PX = 45
+#: The height that is added for the axis and the legend [pixels].
+_MARGINS_PX = 200
 _SWATCH: dict[str, Any] = {"symbol": "square", "size": 14}
 
+#: The label and the colour of each class of cell, from the best to the worst.
 CLASSES = (
     ("the linear model is safe", "#9fd8c0"),
     ("safe, but wasteful", "#a9d3f0"),
@@ -31,7 +39,12 @@ _EXPLANATION = (
 
 
 def classify(without: Finished, with_feedback: Finished) -> tuple[int, str]:
-    """A cell's position in `CLASSES`, and its text. A run that failed did not hold the limits."""
+    """Return a cell's index in `CLASSES`, and its text. A run that failed counts as not holding the limits.
+
+    Args:
+        without: the metrics of the cell's runs without feedback.
+        with_feedback: those of its runs with feedback.
+    """
 
     def held(runs: Finished) -> bool:
         return all(run and run.limits_held for run in runs)
@@ -50,7 +63,15 @@ def classify(without: Finished, with_feedback: Finished) -> tuple[int, str]:
 
 
 def validity_map(plan: SweepPlan, finished: Finished) -> list[Chapter]:
-    """The map, if the sweep varies `controller.feedback` and two other keys besides the seed."""
+    """Return the map as a list of one chapter, or an empty list if the sweep does not suit it.
+
+    The sweep must vary `controller.feedback` and exactly two other keys besides the seed. Every cell needs runs with
+    and without feedback, and no run may end within its start-up.
+
+    Args:
+        plan: the sweep.
+        finished: the metrics of its runs.
+    """
     keys = [key for key in plan.axes if key not in (_FEEDBACK, "seed")]
     if (
         len(keys) != 2
@@ -60,9 +81,9 @@ def validity_map(plan: SweepPlan, finished: Finished) -> list[Chapter]:
         return []
     xs, ys = ([label(value) for value in plan.axes[key]] for key in keys)
     cells: dict[tuple[str, str], tuple[Finished, Finished]] = {(x, y): ([], []) for x in xs for y in ys}
-    for run, figures in zip(plan.runs, finished, strict=True):
+    for run, metrics in zip(plan.runs, finished, strict=True):
         without, with_feedback = cells[label(run.values[keys[0]]), label(run.values[keys[1]])]
-        (with_feedback if run.data["controller"].get("feedback") else without).append(figures)
+        (with_feedback if run.data["controller"].get("feedback") else without).append(metrics)
     if not all(all(cell) for cell in cells.values()) or any(each and not each.run.judged for each in finished):
         return []
     grid = [[classify(*cells[x, y]) for x in xs] for y in ys]
