@@ -1,4 +1,8 @@
-"""The `cosim` command. Each command imports what it needs when it runs, so that the others start quickly."""
+"""This package is the `cosim` command. This module registers its subcommands, and turns errors into exit statuses.
+
+Each command imports what it needs when it runs, so that the others start quickly. A command's docstring is its `--help`
+text, and its parameters are described by their own `help`.
+"""
 
 import os
 import sys
@@ -19,6 +23,7 @@ for other in (results.report, results.export, studies.reproduce, studies.sweep, 
 
 
 def _show_version(asked: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
     if asked:
         print(f"pc-cosim {__version__}")
         raise typer.Exit
@@ -36,6 +41,11 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run the command, and exit with its status. An error is printed without a traceback, unless `--debug` is given.
+
+    Args:
+        arguments: the words after `cosim`. By default they are those of this process.
+    """
     arguments = sys.argv[1:] if arguments is None else arguments
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -51,12 +61,12 @@ def main(arguments: list[str] | None = None) -> None:
             import traceback
 
             traceback.print_exc()
-        sys.exit(_explain(error))
+        sys.exit(_report_error(error))
     finally:
         ON_COMMAND_LINE.reset(before)
 
 
-def _explain(error: BaseException) -> int:
+def _report_error(error: BaseException) -> int:
     """Say what went wrong, and return the exit status."""
     if isinstance(error, InputError):
         say(str(error), "red")

@@ -1,4 +1,7 @@
-"""What `cosim capacity` does once its arguments are checked: it runs the study, and prints and writes the answers."""
+"""This module runs the hosting capacity studies of `cosim capacity`, and prints and writes their answers.
+
+The command itself is in `studies.py`, which checks the arguments and imports this module only when it is needed.
+"""
 
 import json
 from collections import Counter
@@ -31,7 +34,17 @@ def capacity_of_all_units(
     page: Path | None,
     quiet: bool,
 ) -> None:
-    """Find how far the scenario's units can grow together. The arguments are the command's."""
+    """Find how far the scenario's units can grow together, and print the answers.
+
+    Args:
+        request: the scenario, the controllers and the options that were asked for.
+        placements: how many times each spread of units is drawn, or 0 without `--placements`.
+        jobs: the number of local workers, or None for the default.
+        scheduler: the address of a Dask scheduler to use instead, if any.
+        as_json: whether to print JSON in place of the tables.
+        page: where to write an HTML page, if anywhere.
+        quiet: whether to hide the progress.
+    """
     with reading_progress(quiet=quiet):
         plan = plan_capacity(
             request.scenario,
@@ -85,7 +98,10 @@ def capacity_of_all_units(
 
 
 def capacity_by_bus(request: Request, jobs: int | None, *, as_json: bool, page: Path | None, quiet: bool) -> None:
-    """Find how much can be added at each bus. The arguments are the command's."""
+    """Find how much can be added at each bus, and print the answers.
+
+    The arguments are as for `capacity_of_all_units`. With a `page`, a CSV table is written beside it.
+    """
     if page:
         bus_findings.check_table_path(page.with_suffix(".csv"))
     with reading_progress(quiet=quiet):

@@ -1,4 +1,4 @@
-"""Loading the libraries that a run needs, without the garbage collector's cost."""
+"""This module imports the libraries that `cosim run` needs, without the garbage collector's cost."""
 
 import gc
 import sys

@@ -1,4 +1,4 @@
-"""What a long command shows while it works. All of it goes to stderr.
+"""This module shows the progress of a long command. All of it goes to stderr.
 
 On a terminal, one line at the bottom says what is going on, and answers are printed above it as they come. Anywhere
 else, as in a log, each of those is a line of its own.
@@ -24,7 +24,7 @@ _MINUTES_FROM_S = 90
 
 
 class StatusLine:
-    """A line with a spinner and a clock, which shows on a terminal only, and leaves no trace."""
+    """A status line has a spinner and a clock. It shows only on a terminal, and is erased afterwards."""
 
     def __init__(self, *, quiet: bool) -> None:
         from rich.console import Console
@@ -37,6 +37,7 @@ class StatusLine:
         self._task = self._board.add_task("", total=None)
 
     def show(self, text: str) -> None:
+        """Put a `text` on the line, in place of the last one."""
         if self.is_live:
             self._board.update(self._task, description=as_plain_text(text))
             self._board.start()
@@ -48,7 +49,7 @@ class StatusLine:
 
 
 class StudyDisplay:
-    """Shows a study's progress within a `with` block. With `quiet` it shows nothing."""
+    """A display shows a study's progress within a `with` block. With `quiet` it shows nothing."""
 
     def __init__(self, *, quiet: bool) -> None:
         self._quiet = quiet
@@ -67,7 +68,7 @@ class StudyDisplay:
         self._line.hide()
 
     def report(self, status: "StageStatus") -> None:
-        """Take the status of a stage, as a `StudyDriver` gives it."""
+        """Show a stage's `status`, as a `StudyDriver` gives it. Off a terminal, it is printed only now and then."""
         self._status = status
         if status.done == status.total:
             self._line.hide()
@@ -77,7 +78,7 @@ class StudyDisplay:
             self._print(self._status_words())
 
     def detail(self, text: str) -> None:
-        """Tell of a step towards an answer. On a terminal it stays only until the next."""
+        """Show a `text` on one step towards an answer. On a terminal it stays only until the next one."""
         if self._line.is_live:
             self._line.show(f"{self._status_words()}; {text}")
         else:
@@ -91,7 +92,12 @@ class StudyDisplay:
             self._line.show(self._status_words())
 
     def answer_row(self, table: Sequence[Sequence[str]], naming_columns: int) -> None:
-        """Print the one row of a table as an answer, with its header's words. Its first columns give it its name."""
+        """Print one row of a table as an answer, with each value after its column's title.
+
+        Args:
+            table: the header and the one row.
+            naming_columns: how many of the first columns make up the row's name.
+        """
         header, row = table
         figures = list(zip(header, row, strict=True))[naming_columns:]
         shown = [f"{title} {cell}" for title, cell in figures if cell]
@@ -103,6 +109,7 @@ class StudyDisplay:
             say(text)
 
     def _status_words(self) -> str:
+        """Return the stage's title, how much of it is done, and the time left if that is known."""
         if self._status is None:
             return ""
         title, done, total, left_s = self._status
@@ -115,7 +122,10 @@ class StudyDisplay:
 
 @contextlib.contextmanager
 def reading_progress(*, quiet: bool = False) -> Iterator[None]:
-    """Within the `with` block, show the steps in which a feeder is read. Off a terminal, only a slow one shows."""
+    """Show the steps in which a feeder is read within a `with` block, unless `quiet` is set.
+
+    Off a terminal, they are printed only once the reading has taken `_SLOW_READING_S`.
+    """
     from grid_models.progress import reading_steps_to  # here, so that commands that read no feeder start quickly
 
     line = StatusLine(quiet=quiet)

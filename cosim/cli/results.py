@@ -1,4 +1,4 @@
-"""Commands that read archives."""
+"""This module has the commands that read the archives of finished runs: `compare`, `report` and `export`."""
 
 import contextlib
 import glob
@@ -20,7 +20,8 @@ OptimumRows = Annotated[
 ]
 Details = Annotated[bool, typer.Option("--details", help="Print the whole verdict, and every figure.")]
 
-_COLOURS = {True: "green", False: "red", None: "yellow"}  # by whether the limits held
+#: The colour of a verdict, by whether the limits held. None means that they were not judged.
+_COLOURS = {True: "green", False: "red", None: "yellow"}
 
 
 def compare(
@@ -37,7 +38,7 @@ def compare(
 
     with contextlib.ExitStack() as stack:
         results, runs = _open_all(stack, files, optimum_rows)
-        summaries = [summary_of(figures) for figures in runs]
+        summaries = [summary_of(metrics) for metrics in runs]
         if csv:
             write_records(csv, [flatten(summary) for summary in summaries])
         if plot:
@@ -86,19 +87,23 @@ def export(
 
 
 def _open_all(stack: contextlib.ExitStack, files: list[Path], optimum_rows: int | None) -> tuple[list[Any], list[Any]]:
+    """Open the archives on a `stack`, and return their results and their metrics. Warn of what hinders a comparison."""
     from cosim.archive.start_up import with_common_start_up
     from cosim.report.side_by_side import cautions
     from cosim.topics.figures import figures_of
 
-    opened = [stack.enter_context(cosim.open_result(file)) for pattern in files for file in _matches(pattern)]
+    opened = [stack.enter_context(cosim.open_result(file)) for pattern in files for file in _matching_files(pattern)]
     results = with_common_start_up(opened)
     runs = [figures_of(result, optimum_rows) for result in results]
     warn(list(cautions(runs)), "warning")
     return results, runs
 
 
-def _matches(pattern: Path) -> list[Path]:
-    """The files that `*` and `?` stand for, which Windows' shells leave to us. A file's own name is never a pattern."""
+def _matching_files(pattern: Path) -> list[Path]:
+    """Return the files that a pattern with `*` or `?` stands for, since Windows' shells do not expand it.
+
+    The name of a file that exists is never taken as a pattern.
+    """
     if not {"*", "?"} & set(str(pattern)) or pattern.exists():
         return [pattern]
     wildcards_only = str(pattern).replace("[", "[[]")
@@ -109,12 +114,18 @@ def _matches(pattern: Path) -> list[Path]:
 
 
 def show_figures(runs: list[Any], *, details: bool) -> None:
-    """Each run's verdict, then a table. Both are short, unless the `details` are asked for."""
+    """Print each run's verdict, and then a table of the runs side by side.
+
+    Args:
+        runs: the `RunMetrics` of each run.
+        details: whether to print the whole verdict and every metric, in place of the short forms.
+    """
     from cosim.report.side_by_side import titles
     from cosim.report.table import sections, short_table
     from cosim.report.verdict import in_brief
 
-    several, (verdicts, shared) = len(runs) > 1, in_brief(runs)
+    several = len(runs) > 1
+    verdicts, shared = in_brief(runs)
     for title, words in zip(titles(runs), verdicts, strict=True):
         show_paragraph(f"{title}: " * several + words.limits, bold=True, fg=_COLOURS[words.held])
         show_topics(words.details if details else words.notes)

@@ -1,4 +1,4 @@
-"""Commands that take a scenario."""
+"""This module has the commands that run, check, list and start scenarios: `run`, `check`, `scenarios` and `init`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -89,7 +89,7 @@ def init(
     from cosim.files.output import replacing
 
     if name is not None and feeder is None:
-        files = _copies(name, output or Path(f"{name}.yaml"))
+        files = _bundled_files_to_copy(name, output or Path(f"{name}.yaml"))
     elif name is None and feeder is not None:
         from cosim.scenario.starter import starter, starter_name
 
@@ -107,8 +107,11 @@ def init(
         show(str(path))
 
 
-def _copies(name: str, output: Path) -> dict[Path, bytes]:
-    """A bundled file, and the scripts that it needs and does not yet have beside it."""
+def _bundled_files_to_copy(name: str, output: Path) -> dict[Path, bytes]:
+    """Return the content of each file to write: a bundled file, and the scripts that it needs beside it.
+
+    A script that is already there with the same content is left out.
+    """
     known = bundled() | parts()
     if name not in known:
         raise cosim.InputError(

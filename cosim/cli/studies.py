@@ -1,4 +1,7 @@
-"""Commands that make many runs, or serve them."""
+"""This module has the commands `reproduce`, `sweep` and `capacity`, which make many runs, and `serve`.
+
+It also has the options and the checks of arguments that `trial.py` shares with them.
+"""
 
 import os
 from pathlib import Path
@@ -154,12 +157,13 @@ def capacity(
 
 
 def check_workers(jobs: int | None, scheduler: str | None) -> None:
+    """Raise an `InputError` if both a number of local `jobs` and the address of a `scheduler` are given."""
     if jobs and scheduler:
         raise InputError("--jobs starts local workers and --scheduler uses existing ones; give one of the two")
 
 
 def check_page(path: Path) -> None:
-    """Refuse before a long study what would be refused after it."""
+    """Raise an `InputError` if no page can be written at `path`, so that this is known before a long study."""
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f"{path}: expected the name of a page, such as study.html")
     folder = next(parent for parent in path.absolute().parents if parent.exists())

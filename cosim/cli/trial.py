@@ -1,4 +1,4 @@
-"""`cosim trial`."""
+"""This module has the command `cosim trial`, which runs the study in `cosim.studies.trial` and prints its answers."""
 
 import json
 from pathlib import Path
@@ -98,6 +98,7 @@ def trial(
 
 
 def _show_main_table(found: "Trial") -> None:
+    """Print what was tried, and the table of each controller under each of the field conditions."""
     from cosim.studies.trial import findings, tables
 
     show_paragraph(findings.question(found))
@@ -106,6 +107,7 @@ def _show_main_table(found: "Trial") -> None:
 
 
 def _show_link_and_reasons(found: "Trial") -> None:
+    """Print the table of the link's delays and outages, why each controller did not hold, and what was not tried."""
     from cosim.studies.trial import findings, tables
 
     if link_table := tables.link_table(found):
