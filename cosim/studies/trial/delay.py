@@ -1,6 +1,7 @@
-"""The longest delay at which every case of a trial holds.
+"""This module finds a controller's delay margin: the longest delay of the link at which every case of a trial holds.
 
-The search is made on one case, and its answer is only checked on the others. One that breaks there takes over.
+The search is made on the hardest case, and its answer is only checked on the others. If one of them breaks there, the
+search goes on with that case.
 """
 
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -20,7 +21,7 @@ OutcomeT = TypeVar("OutcomeT")
 
 
 class Delays(NamedTuple):
-    """The delays on both sides of a controller's limit, in ticks each way."""
+    """These are the delays on both sides of a controller's limit, in ticks each way."""
 
     longest: int | None  #: None if it breaks with no delay too
     breaks_at: int | None  #: the next longer that was tried; None if no limit was found
@@ -30,7 +31,7 @@ class Delays(NamedTuple):
 
 @dataclass(frozen=True)
 class _DelayProbe:
-    """A replay at one delay, as a `SearchPoint`. It tells only whether it held, so the search bisects."""
+    """A probe is a replay at one delay, as a `SearchPoint`. It tells only whether it held, so the search bisects."""
 
     scale: int  #: the delay [ticks each way]
     holds: bool
@@ -40,7 +41,7 @@ class _DelayProbe:
 
 
 class DelayStudy(Generic[CaseT, JobT, OutcomeT]):
-    """Finds the longest delay that all of some cases bear.
+    """A delay study finds the longest delay at which all of some cases hold.
 
     Args:
         cases: the hardest first.
@@ -63,7 +64,7 @@ class DelayStudy(Generic[CaseT, JobT, OutcomeT]):
             if held is None:
                 return Delays(None, breaks_at)
             if (yield from self._all_hold(held.scale)):
-                return (yield from self._looked_around(Delays(held.scale, breaks_at), most))
+                return (yield from self._check_monotonic(Delays(held.scale, breaks_at), most))
             search.add(_DelayProbe(held.scale, holds=False))
 
     def _all_hold(self, ticks: int) -> Generator[JobT, OutcomeT, bool]:
@@ -74,7 +75,7 @@ class DelayStudy(Generic[CaseT, JobT, OutcomeT]):
                 return False
         return True
 
-    def _looked_around(self, found: Delays, most: int) -> Generator[JobT, OutcomeT, Delays]:
+    def _check_monotonic(self, found: Delays, most: int) -> Generator[JobT, OutcomeT, Delays]:
         """Try half the answer, and twice the delay that broke, to see whether a longer delay is always worse."""
         if found.longest and not (yield from self._holds(self._cases[0], found.longest // 2)):
             found = found._replace(shorter_breaks=found.longest // 2)

@@ -1,4 +1,7 @@
-"""A trial's answers in sentences."""
+"""This module puts a trial's results into sentences, for the terminal, the JSON and the page.
+
+A `cell` is the result of one controller under one set of field conditions.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -9,31 +12,36 @@ from cosim.scenario.schema import StochasticProfile
 from cosim.studies.contenders import granted_sentences, option_sentences
 from cosim.studies.trial.ramp import units_with_invented_weather
 from cosim.studies.trial.replays import Pairing, Replayed, existing_in, only_near_misses, worst_of
-from cosim.studies.trial.study import Cell, Trial
+from cosim.studies.trial.study import PairingResult, Trial
 from cosim.studies.trial.windows import MOST_EVENTS, STEEPEST_RAMP, event_moments
 from cosim.topics.wording import counted
 
-_MILDER_PU = 0.002  # by which replays may fall short of the long run unremarked
+#: A caution is given if the replays' extreme voltage is milder than the long run's by more than this [p.u.].
+_MILDER_PU = 0.002
 _BUT_FOR_EXISTING = ", but for the violations that exist with no DER"
-_CYCLES = 5  # that it takes to tell an oscillation
+#: A window must hold this many periods of an oscillation to show it.
+_CYCLES = 5
 
 
 def _listed(words: Iterable[str]) -> str:
+    """Return one or more words as a list in a sentence, such as "a, b and c"."""
     *others, last = words
     return f"{', '.join(others)} and {last}" if others else last
 
 
 def violations_of(replays: list[Replayed]) -> list[str]:
-    """Those of the worst run first."""
+    """Return each kind of violation in some `replays` once, with those of the worst replay first."""
     ranked = sorted(replays, key=lambda each: each.severity, reverse=True)
     return list(dict.fromkeys(violation for each in ranked for violation in each.violations))
 
 
-def round_trip_s(cell: Cell, ticks: int | None) -> float | None:
+def round_trip_s(cell: PairingResult, ticks: int | None) -> float | None:
+    """Return the round trip [s] of a delay of `ticks` each way, at a `cell`'s time step. None gives None."""
     return None if ticks is None else round(2 * ticks * cell.pairing.step_s, 9)
 
 
 def has_ratings(trial: Trial) -> bool:
+    """Return whether any branch of the trial's feeder has a thermal rating."""
     return bool(np.isfinite(trial.plan.scenario.grid.true.rating).any())
 
 
@@ -43,18 +51,20 @@ def has_only_loads(trial: Trial) -> bool:
 
 
 def _has_only_loads(pairing: Pairing) -> bool:
+    """Return whether every unit of a pairing is a load, and no generator is adopted from the feeder."""
     data = pairing.template.data
     adopts = data["grid"]["adopt_generators"]
     return not adopts and all(der["type"] == "load" for der in data["ders"])
 
 
 def limits_exchange(trial: Trial) -> bool:
+    """Return whether the trial's scenario limits the feeder's export or import."""
     objective = trial.plan.scenario.settings.objective
     return objective.max_export_kw is not None or objective.max_import_kw is not None
 
 
 def question(trial: Trial) -> str:
-    """What the main table shows."""
+    """Return the paragraph above the main table, which says what was replayed and what the columns mean."""
     plan = trial.plan
     played = duration(plan.pairings[0].played_s(trial.windows[0]))
     what = f"{counted(len(trial.windows), 'hard moment')}, {played} each" if plan.long_runs else f"all its {played}"
@@ -69,8 +79,8 @@ def question(trial: Trial) -> str:
     return f"{plan.scenario.name}: {what}, replayed on {counted(len(plan.seeds), 'seed')}. {spread}{' '.join(meanings)}"
 
 
-def answer(cells: list[Cell]) -> str:
-    """Of one controller: where it held."""
+def answer(cells: list[PairingResult]) -> str:
+    """Return the headline of one controller, given its `cells`: under which conditions it held, and did not."""
     wordings = {True: "held under {}", False: "did not hold under {}", None: "could not be judged under {}"}
     clauses = [
         wording.format(_listed(names))
@@ -90,19 +100,19 @@ def answer(cells: list[Cell]) -> str:
     return sentence
 
 
-def lost_with_link_down(cells: list[Cell]) -> list[Cell]:
+def lost_with_link_down(cells: list[PairingResult]) -> list[PairingResult]:
     """Return the cells that held in every replay, but not in some outage of the link."""
     return [cell for cell in cells if cell.held and any(each.held is False for each in cell.outages or ())]
 
 
-def of_outages(cells: list[Cell]) -> Iterator[str]:
+def of_outages(cells: list[PairingResult]) -> Iterator[str]:
     """Yield a sentence on the worst outage of the link, if one broke what otherwise held."""
     if lost := lost_with_link_down(cells):
         worst = worst_of([each for cell in lost for each in cell.outages or ()])
         yield f"Under {worst.pairing.conditions}, it did not hold with the link down: {of_run(worst, briefly=True)}"
 
 
-def of_loads(cells: list[Cell]) -> Iterator[str]:
+def of_loads(cells: list[PairingResult]) -> Iterator[str]:
     """Yield a sentence for each way in which the load units behave while the link is down."""
     conditions: dict[str, list[str]] = {}
     for cell in cells:
@@ -115,9 +125,13 @@ def of_loads(cells: list[Cell]) -> Iterator[str]:
         yield f"With the link down under {_listed(names)}, the loads {behaviour}."
 
 
-def reasons(cells: list[Cell]) -> list[str]:
-    """Of one controller: why not, once for each kind of violation; and what is odd about its delays."""
-    by_violation = dict[str | None, Cell]()
+def reasons(cells: list[PairingResult]) -> list[str]:
+    """Return the sentences that explain the `cells` of one controller.
+
+    They say why it did not hold, once for each kind of violation, what happened with the link down, and what is unusual
+    about its delays.
+    """
+    by_violation = dict[str | None, PairingResult]()
     for cell in cells:
         if not cell.held:
             by_violation.setdefault(next(iter(cell.worst.violations), None), cell)
@@ -125,14 +139,16 @@ def reasons(cells: list[Cell]) -> list[str]:
     return [*map(of_cell, by_violation.values()), *of_loads(cells), *of_outages(cells), *delays]
 
 
-def of_cell(cell: Cell) -> str:
+def of_cell(cell: PairingResult) -> str:
+    """Return the verdict on one `cell`. If it did not hold, the text says what happened in the worst replay."""
     under = f"Under {cell.pairing.conditions}"
     if cell.held is None:
         return f"{under}, the scenario is too short for objective.mean_s, so it was not judged."
     if cell.held:
         runs = "its one run" if len(cell.replays) == 1 else f"all {len(cell.replays)} runs"
         return f"{under}, it held in {runs}{_BUT_FOR_EXISTING if existing_in(cell.replays) else ''}."
-    worst, broken = cell.worst, sum(each.held is False for each in cell.replays)
+    worst = cell.worst
+    broken = sum(each.held is False for each in cell.replays)
     where = f", at {_listed(worst.case.window.reasons)}" if worst.case.window.reasons else ""
     if len(cell.replays) == 1:
         return f"{under}{where}, {of_run(worst)}"
@@ -140,9 +156,15 @@ def of_cell(cell: Cell) -> str:
 
 
 def of_run(replayed: Replayed, *, briefly: bool = False) -> str:
-    """What went wrong, from the middle of a sentence on; or else what came nearest. `briefly` leaves out the causes."""
-    figures, outcome = replayed.figures, replayed.outcome
-    if figures is None:
+    """Return what went wrong in a replay, or else which limit came nearest. The text begins in mid-sentence.
+
+    Args:
+        replayed: the replay.
+        briefly: whether to leave out the causes.
+    """
+    metrics = replayed.figures
+    outcome = replayed.outcome
+    if metrics is None:
         if outcome.diverged_s is None:
             return f"the run failed: {str(outcome.failure).rstrip('.')}."
         when = calendar_of(replayed.pairing.scenario(replayed.case)).moment(outcome.diverged_s)
@@ -150,40 +172,42 @@ def of_run(replayed: Replayed, *, briefly: bool = False) -> str:
             return f"its setpoints leave the power flow with no solution at {when}; with no control it has one."
         return f"the power flow has no solution at {when}."
     clauses = [check.text for check in replayed.checks if check.broken] or [check.text for check in replayed.checks[:1]]
-    if figures.stability and (swing := figures.stability.oscillation):
-        period = duration(float(f"{swing.period_s:.3g}"))
-        clauses.insert(0, f"the loop oscillates by {swing.swing_pu:.2g} p.u. with a period of {period}")
+    if metrics.stability and (oscillation := metrics.stability.oscillation):
+        period = duration(float(f"{oscillation.period_s:.3g}"))
+        clauses.insert(0, f"the loop oscillates by {oscillation.swing_pu:.2g} p.u. with a period of {period}")
     clauses = clauses or ["every limit is broken with no DER too"]
     if briefly:
         return "; ".join(clauses) + "."
-    sentences = ["; ".join(clauses) + ".", *(figures.cause.blame(figures.run) if figures.cause else ())]
-    if "voltage" in replayed.violations and figures.taps and figures.taps.excursion_s:
-        by_taps, outside = duration(figures.taps.excursion_s), duration(figures.voltage.violation_after_start_s)
+    sentences = ["; ".join(clauses) + ".", *(metrics.cause.blame(metrics.run) if metrics.cause else ())]
+    if "voltage" in replayed.violations and metrics.taps and metrics.taps.excursion_s:
+        by_taps = duration(metrics.taps.excursion_s)
+        outside = duration(metrics.voltage.violation_after_start_s)
         sentences.append(f"Tap moves alone account for {by_taps} of the {outside} outside the limits.")
     if (
         replayed.violations
-        and figures.run.kind.acts
-        and not (figures.energy.available_kwh or figures.energy.demand_kwh)
+        and metrics.run.kind.acts
+        and not (metrics.energy.available_kwh or metrics.energy.demand_kwh)
     ):
         sentences.append("The units have no sun or wind then.")
     return " ".join(sentences)
 
 
-def of_delays(cell: Cell) -> Iterator[str]:
+def of_delays(cell: PairingResult) -> Iterator[str]:
+    """Yield a sentence if no limit on a `cell`'s delay was found, and for each sign that it is not monotonic."""
     if (delays := cell.delays) is None:
         return
 
-    def long(ticks: int | None) -> str:
+    def words(ticks: int | None) -> str:
         return duration(round_trip_s(cell, ticks) or 0.0)
 
     under = f"Under {cell.pairing.conditions}"
     if delays.breaks_at is None:
-        yield f"{under}, no limit on the delay was found: the longest round trip tried, {long(delays.longest)}, holds."
+        yield f"{under}, no limit on the delay was found: the longest round trip tried, {words(delays.longest)}, holds."
     irregular = f"{under}, the delay is not monotonic:"
     if delays.shorter_breaks is not None:
-        yield f"{irregular} {long(delays.longest)} holds, but {long(delays.shorter_breaks)} does not."
+        yield f"{irregular} {words(delays.longest)} holds, but {words(delays.shorter_breaks)} does not."
     if delays.longer_holds is not None:
-        yield f"{irregular} {long(delays.breaks_at)} does not hold, but {long(delays.longer_holds)} does."
+        yield f"{irregular} {words(delays.breaks_at)} does not hold, but {words(delays.longer_holds)} does."
 
 
 def _times_out(replayed: Replayed) -> bool:
@@ -194,7 +218,7 @@ def _times_out(replayed: Replayed) -> bool:
 
 
 def while_down(replayed: Replayed) -> str:
-    """What the units came to do in an outage of the link."""
+    """Return what the units did in a replay's outage of the link: keep the last command, or go to a fallback."""
     if not _times_out(replayed):
         return "last command"
     fallback = replayed.pairing.template.data["link"]["fallback"]
@@ -205,6 +229,7 @@ def while_down(replayed: Replayed) -> str:
     return f"{law} after {duration(replayed.pairing.timeout_s or 0.0)}"
 
 
+#: The text that explains the table of the link.
 LINK_KEY = (
     "The longest round trip at which every run still holds, to 10% or two ticks; and the outcome with the link "
     "dropped at the worst moments. droop, fixed and none use no link."
@@ -212,7 +237,7 @@ LINK_KEY = (
 
 
 def cautions(trial: Trial) -> list[str]:
-    """What a reader must know before trusting the table."""
+    """Return the warnings that a reader needs before trusting the table."""
     found = [trial.stopped] if trial.stopped else []
     if existing := existing_in(each for cell in trial.cells for each in cell.replays):
         found.append(
@@ -228,7 +253,7 @@ def cautions(trial: Trial) -> list[str]:
 
 
 def _worse_than_none(trial: Trial) -> Iterator[str]:
-    """There the controller is at fault, and not the feeder."""
+    """Yield a sentence for each controller that did not hold where no control does, so the feeder is not the cause."""
     controllers = trial.by_controller
     for controller, cells in controllers.items():
         if trial.plan.variants[controller].option:
@@ -243,12 +268,13 @@ def _worse_than_none(trial: Trial) -> Iterator[str]:
 
 
 def _of_long_runs(trial: Trial) -> Iterator[str]:
+    """Yield a sentence where a long run failed, broke a limit although replays held, or was more severe than they."""
     for controller, outcome in trial.long_runs.items():
         cells = trial.by_controller[controller]
-        if (figures := outcome.figures) is None:
+        if (metrics := outcome.figures) is None:
             yield f"The long run with {controller} failed, and was searched only that far: {outcome.failure}"
-        elif figures.ders_held is False and any(cell.held for cell in cells):
-            broken = next(check for check in figures.der_checks if check.broken)
+        elif metrics.ders_held is False and any(cell.held for cell in cells):
+            broken = next(check for check in metrics.der_checks if check.broken)
             yield f"Although replays held, the long run with {controller} did not: {broken.text}."
     alone = trial.long_runs.get("none")
     replays = [each.figures.voltage for cell in trial.by_controller["none"] for each in cell.replays if each.figures]
@@ -264,8 +290,11 @@ def _of_long_runs(trial: Trial) -> Iterator[str]:
 
 
 def not_tried(trial: Trial) -> list[str]:
-    plan, settings = trial.plan, trial.plan.scenario.settings
-    span, found = duration(settings.time.duration_s), []
+    """Return a sentence on each thing that the trial did not test, so that its verdict is not taken too far."""
+    plan = trial.plan
+    settings = trial.plan.scenario.settings
+    span = duration(settings.time.duration_s)
+    found = []
     found.append(f"The rest of the {span}, and any other day." if plan.long_runs else f"Anything but these {span}.")
     if plan.long_runs and (more := len(event_moments(settings)) - MOST_EVENTS) > 0:
         found.append(f"The last {more} of the events and their ends.")
@@ -287,8 +316,10 @@ def not_tried(trial: Trial) -> list[str]:
 
 
 def assumptions(trial: Trial) -> list[str]:
-    """What the trial set, and how it judged."""
-    plan, settings, found = trial.plan, trial.plan.scenario.settings, []
+    """Return sentences on the moments that the trial chose, the keys that it set, and how it judged the limits."""
+    plan = trial.plan
+    settings = trial.plan.scenario.settings
+    found = []
     if plan.long_runs:
         found.append(f"The moments are {'; '.join(window.name for window in trial.windows)}.")
         if plan.long_runs["none"].data["time"]["settle"] and not settings.time.settle:

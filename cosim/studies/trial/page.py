@@ -1,4 +1,4 @@
-"""The trial as one page: a first sheet that stands alone, and then the worst replay of each controller."""
+"""This module writes a trial's page: a first sheet that stands alone, and then each controller's worst replay."""
 
 from pathlib import Path
 
@@ -13,13 +13,25 @@ from cosim.scenario.text.yaml_text import dump
 from cosim.studies.driver import StudyDriver
 from cosim.studies.trial import findings, tables
 from cosim.studies.trial.replays import existing_in, only_near_misses, worst_of
-from cosim.studies.trial.study import Cell, Trial
+from cosim.studies.trial.study import PairingResult, Trial
 from cosim.topics.voltage.charts import extremes
 
-_ROWS, _POINTS, _MOST_UNITS = 3000, 1000, 4
+#: The most rows that are recorded of a replay that is drawn.
+_ROWS = 3000
+#: The number of points that a curve is thinned to, which keeps the page small.
+_POINTS = 1000
+#: The most units in a chart of power, so that their curves can be told apart.
+_MOST_UNITS = 4
 
 
 def write_trial_page(trial: Trial, driver: StudyDriver, path: Path) -> None:
+    """Write the HTML page of a trial.
+
+    Args:
+        trial: the results, from `run_trial`. If it was stopped, the page has no charts.
+        driver: makes the worst replays again, for the charts. It must have a folder.
+        path: the file to write.
+    """
     controllers = trial.by_controller
     write_page(
         path,
@@ -45,7 +57,7 @@ def write_trial_page(trial: Trial, driver: StudyDriver, path: Path) -> None:
     )
 
 
-def _style(cells: list[Cell]) -> str:
+def _style(cells: list[PairingResult]) -> str:
     """Return the CSS classes of a controller's headline. It is green only if nothing at all broke."""
     verdicts = {cell.held for cell in cells}
     replays = [each for cell in cells for each in cell.replays]
@@ -57,7 +69,7 @@ def _style(cells: list[Cell]) -> str:
 
 
 def _worst_replays(trial: Trial, driver: StudyDriver) -> list[Chapter]:
-    """They are run again, with rows to draw."""
+    """Return a chapter on each controller's worst replay. Those are run again, to record the rows to draw."""
     worst = [worst_of([cell.worst for cell in cells]) for cells in trial.by_controller.values()]
     runs = [each.pairing.run(each.case, rows=_ROWS) for each in worst]
     driver.make("charts", runs)
@@ -74,6 +86,7 @@ def _worst_replays(trial: Trial, driver: StudyDriver) -> list[Chapter]:
 
 
 def _charts(archive: Path | None) -> list[Chart]:
+    """Return the charts of voltage, P and Q from a replay's archive, or none if it has fewer than two rows."""
     if archive is None:
         return []
     with Result(archive) as result:
@@ -88,6 +101,7 @@ def _charts(archive: Path | None) -> list[Chart]:
             "Their reactive power": view.curves_of("der/q_kvar", busiest, "Q [kvar]"),
         }
     for caption, chart in charts.items():
-        chart.caption, chart.clock = caption, archive.stem
+        chart.caption = caption
+        chart.clock = archive.stem
         share_scales([chart])
     return list(charts.values())

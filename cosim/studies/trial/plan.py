@@ -1,4 +1,7 @@
-"""From a scenario to what the runs of each controller, under each of the conditions, are made from."""
+"""This module plans a trial: it builds and checks a scenario for each controller under each of the field conditions.
+
+`study.py` makes its long runs and its replays from that plan.
+"""
 
 import copy
 import math
@@ -19,7 +22,7 @@ from cosim.scenario.schema import Settings
 from cosim.scenario.text.document import Document, Origin
 from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, option_variants, read_written
 from cosim.studies.runs import Run, pack
-from cosim.studies.trial.conditions import USUAL_CONDITIONS, Conditions, is_stated, without, without_conditions
+from cosim.studies.trial.conditions import USUAL_CONDITIONS, FieldConditions, is_stated, without, without_conditions
 from cosim.studies.trial.replays import Pairing
 from grid_models.reuse import reusing
 
@@ -29,8 +32,10 @@ _WINDOW_S = 300.0
 _LONGEST_SHORT_S = 900.0
 #: The step of a replay [s], unless the scenario or the conditions call for another.
 _USUAL_STEP_S = 1.0
-_MOST_DEFAULT_TICKS = 3000  # in a window, at a step that nobody chose
-_MOST_ROWS = 40_000  # of a long run; a year of quarter hours keeps all its own
+#: A default step that would put more ticks than this in a window gives way to `_USUAL_STEP_S`, to save time.
+_MOST_DEFAULT_TICKS = 3000
+#: The most rows that a long run records. A year of quarter hours, 35,040 rows, is kept whole.
+_MOST_ROWS = 40_000
 _STEP = ("time", "step_s")
 _SETTLE = ("time", "settle")
 _PERIOD = ("controller", "period_s")
@@ -38,7 +43,7 @@ _PERIOD = ("controller", "period_s")
 
 @dataclass(frozen=True)
 class Plan:
-    """A trial, checked in full before anything runs. Here a "controller" is the name of a row's `Variant`."""
+    """A plan is a trial that has been checked in full. Here a "controller" is the name of a row's `Variant`."""
 
     scenario: Scenario  #: as it was written
     pairings: list[Pairing]  #: by controller, and then by conditions
@@ -72,7 +77,7 @@ def plan_trial(
     if len(written.fleet) == 0:
         raise InputError(f"{document.name}: there is no unit to control; add one under ders")
     own = written.settings.controller.type
-    variants = _distinct(["none", *(controllers or (*USUAL_CONTROLLERS, own))], own)
+    variants = _distinct_variants(["none", *(controllers or (*USUAL_CONTROLLERS, own))], own)
     variants += option_variants(options, written, [variant.name for variant in variants])
     contents: dict[str, bytes] = {}
     planners = {variant.name: _Planner(document, written, variant, contents) for variant in variants}
@@ -81,7 +86,7 @@ def plan_trial(
             raise InputError(
                 f"--option {row}: all rows of a trial share their hours, so leave time as the scenario has it"
             )
-    layers = [Conditions.named(each) for each in dict.fromkeys(conditions or USUAL_CONDITIONS)]
+    layers = [FieldConditions.named(each) for each in dict.fromkeys(conditions or USUAL_CONDITIONS)]
     pairings = [planner.pairing(layer) for planner in planners.values() for layer in layers]
     long_runs = {name: planner.long_run() for name, planner in planners.items() if planner.needs_long_run}
     runs = [*long_runs.values(), *(pairing.template for pairing in pairings)]
@@ -101,11 +106,11 @@ def plan_trial(
     )
 
 
-def _distinct(controllers: list[str], own: str) -> list[Variant]:
+def _distinct_variants(controllers: list[str], own: str) -> list[Variant]:
     """Return a row for each controller. One that is named twice counts once, and the scenario's `own` has no path."""
     by_type: dict[str, str] = {}
     for controller in controllers:
-        by_type.setdefault(_resolved(controller), controller)
+        by_type.setdefault(_resolved_type(controller), controller)
     short_names = [plugins.short_name(kind) for kind in by_type]
     return [
         Variant(short if short_names.count(short) == 1 and kind == own else controller, controller)
@@ -114,7 +119,7 @@ def _distinct(controllers: list[str], own: str) -> list[Variant]:
 
 
 class _Planner:
-    """Makes the long run and the pairings of one row.
+    """A planner makes the long run and the pairings of one row.
 
     Args:
         document, written: as `read_written` returns them.
@@ -127,7 +132,7 @@ class _Planner:
         self._document = document
         self._written = written
         self._variant = variant
-        self._type = _resolved(variant.controller)
+        self._type = _resolved_type(variant.controller)
         self._contents = contents
         time = written.settings.time
         self._has_long_steps = time.settle or time.step_s >= LONG_STEP_S
@@ -140,13 +145,17 @@ class _Planner:
         self.span = (time.start, time.duration_s, self._is_long)
         self.granted = granted_keys(document, written, self._type)
 
-    def kept(self, conditions: Conditions) -> list[str]:
+    def kept(self, conditions: FieldConditions) -> list[str]:
         """Return the keys of the conditions that the scenario states otherwise."""
         return [".".join(key) for key in conditions.kept(self._replayable) if key[0] != "time"]
 
     @property
     def needs_long_run(self) -> bool:
-        """The moments come from the runs of `none`, the scenario's own and the options. Others only give states."""
+        """Return whether this row needs a run through the whole of a long scenario.
+
+        The hard moments come from the runs of `none`, of the scenario's own controller and of the options. Any other
+        row needs one only for the tap positions and the stored energy that its replays start from.
+        """
         has_state = self._written.grid.regulators or self._written.fleet.storage.any()
         gives_moments = self._variant.option or self._type in ("none", self._written.settings.controller.type)
         return self._is_long and bool(has_state or gives_moments)
@@ -159,7 +168,7 @@ class _Planner:
             keys["time.settle"] = True
         return self._packed(self._built(self._document, self.granted | keys)).varied({})
 
-    def pairing(self, conditions: Conditions) -> Pairing:
+    def pairing(self, conditions: FieldConditions) -> Pairing:
         """Return what this row's replays under some conditions are made from."""
         document, keys = conditions.over(self._replayable, linked=kind_of(self._type).sees_flows)
         settings = self._written.settings
@@ -207,10 +216,12 @@ class _Planner:
         return build_scenario(changed, self._written.name)
 
     def _packed(self, scenario: Scenario) -> Run:
+        """Return a scenario as a run for a worker, with no search for the AC optimum."""
         return replace(pack(scenario, {}, self._contents), optimum_rows=0)
 
 
 def _settings(document: Document) -> Settings:
+    """Return a document's validated settings, and leave the document as it is."""
     checked = copy.deepcopy(document)
     settings, _, _ = validate(checked)
     checked.raise_problems()
@@ -218,7 +229,7 @@ def _settings(document: Document) -> Settings:
     return settings
 
 
-def _resolved(controller: str) -> str:
+def _resolved_type(controller: str) -> str:
     """Return a controller's type as a scenario has it."""
     if file := plugins.file_of(controller):
         return str(Path(file).expanduser().resolve()) + controller.removeprefix(file)

@@ -1,4 +1,4 @@
-"""Where the steepest ramp of a long run lies between two of its rows, and whether a replay can have the same clouds.
+"""This module finds the time of a long run's steepest ramp, and whether a replay can have the same clouds.
 
 A long run only shows that the net power changed from one row to the next, which may be an hour later. A window of five
 minutes has to be put on the moment of the change. And a replay usually draws new clouds, which would not have the ramp.

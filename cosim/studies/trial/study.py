@@ -1,4 +1,7 @@
-"""A trial from start to end: the long runs, the replays, and then the link's outage and delay."""
+"""This module carries out a trial: the long runs, the replays, and then the tests of the link's outage and delay.
+
+It takes a `Plan`, has a `StudyDriver` make the runs, and returns a `Trial` for the tables and the page.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -28,8 +31,11 @@ _USUAL_DELAYS_TRIED = 7
 
 
 @dataclass(frozen=True)
-class Cell:
-    """What was found of one controller under some conditions."""
+class PairingResult:
+    """A result holds all replays of one controller under one set of conditions, and is a row of the main table.
+
+    The code calls it a cell, since it is one cell in the grid of controllers and conditions.
+    """
 
     pairing: Pairing
     replays: list[Replayed]  #: of each window, on each seed
@@ -38,25 +44,28 @@ class Cell:
 
     @property
     def held(self) -> bool | None:
+        """Return whether every replay held, or None if none broke but some could not be judged."""
         return all_held(self.replays)
 
     @property
     def worst(self) -> Replayed:
+        """Return the replay with the highest severity."""
         return worst_of(self.replays)
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The findings of a trial."""
+    """A trial holds the plan, and all that was found by following it."""
 
     plan: Plan
     long_runs: dict[str, Outcome]  #: by controller
     windows: list[Window]
-    cells: list[Cell]
+    cells: list[PairingResult]
     stopped: str = ""  #: after Ctrl-C, a sentence on what was left undone
 
     @property
-    def by_controller(self) -> dict[str, list[Cell]]:
+    def by_controller(self) -> dict[str, list[PairingResult]]:
+        """Return the cells of each controller, in the order of the plan."""
         names = dict.fromkeys(cell.pairing.controller for cell in self.cells)
         return {name: [cell for cell in self.cells if cell.pairing.controller == name] for name in names}
 
@@ -81,7 +90,7 @@ def run_trial(
     outcomes = dict(zip(plan.long_runs, driver.make("long runs", list(plan.long_runs.values())), strict=True))
     long_runs = _read_long_runs(plan, driver, outcomes)
     windows = _windows(plan, long_runs, outcomes)
-    cells: dict[Pairing, Cell] = {}
+    cells: dict[Pairing, PairingResult] = {}
 
     def trial_of(pairings: list[Pairing], stopped: str = "") -> Trial:
         controllers = {pairing.controller for pairing in pairings}
@@ -118,7 +127,7 @@ def run_trial(
 
 def _main_cells(
     plan: Plan, driver: StudyDriver, windows: list[Window], long_runs: dict[str, LongRun]
-) -> Iterator[Cell]:
+) -> Iterator[PairingResult]:
     """Replay each window on each seed, and yield the cells in the plan's order, each as soon as it is whole."""
     tasks = [
         _replay(pairing, Case(window, _state(long_runs, pairing.controller, window), seed))
@@ -132,7 +141,7 @@ def _main_cells(
     for index, replayed in driver.answers("replays", tasks):
         replays[index] = replayed
         while all(each in replays for each in due):
-            yield Cell(replays[due.start].pairing, [replays[each] for each in due])
+            yield PairingResult(replays[due.start].pairing, [replays[each] for each in due])
             due = range(due.stop, due.stop + in_a_cell)
 
 
@@ -151,6 +160,10 @@ def _read_long_runs(plan: Plan, driver: StudyDriver, outcomes: dict[str, Outcome
 
 
 def _windows(plan: Plan, long_runs: dict[str, LongRun], outcomes: dict[str, Outcome]) -> list[Window]:
+    """Return the windows to replay: around the events, the voltage collapses and the extremes of the long runs.
+
+    A short scenario has no long runs, and is replayed whole.
+    """
     if not long_runs:
         return [Window(0.0, plan.window_s)]
     settings = plan.scenario.settings
@@ -174,18 +187,19 @@ def _state(long_runs: dict[str, LongRun], controller: str, window: Window) -> St
 
 
 def _replay(pairing: Pairing, case: Case) -> Task[Replayed]:
+    """Return the task that has one case of a pairing run."""
     outcome = yield pairing.run(case)
     return Replayed(pairing, case, outcome)
 
 
-def _outage_cases(cell: Cell) -> list[tuple[Pairing, Case]]:
+def _outage_cases(cell: PairingResult) -> list[tuple[Pairing, Case]]:
     """Return an outage at the worst moment of each window, since the worst of all may have nothing to control."""
     windows = dict.fromkeys(each.case.window for each in cell.replays)
     worst = [worst_of([each for each in cell.replays if each.case.window == window]) for window in windows]
     return [(cell.pairing, cell.pairing.with_outage(each.case, each.worst_s)) for each in worst if each.figures]
 
 
-def _longest_delay(cell: Cell, window_s: float) -> Task[Delays]:
+def _longest_delay(cell: PairingResult, window_s: float) -> Task[Delays]:
     """Return the task that finds a cell's longest delay.
 
     It tries up to a round trip as long as the window, in which the controller answers nothing that happens there.

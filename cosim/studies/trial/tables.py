@@ -1,4 +1,4 @@
-"""A trial's answers as tables, and as plain data."""
+"""This module puts a trial's results into tables for the terminal and the page, and into records for `--json`."""
 
 from statistics import median
 from typing import Any, NamedTuple
@@ -8,15 +8,16 @@ import numpy as np
 from cosim.scenario.clock import duration
 from cosim.studies.trial import findings
 from cosim.studies.trial.replays import Replayed, all_held, existing_in, only_near_misses, worst_of
-from cosim.studies.trial.study import Cell, Trial
+from cosim.studies.trial.study import PairingResult, Trial
 from cosim.topics.figures import RunMetrics
 
-_MOST_VIOLATIONS = 2  # named in a table's cell
+#: A table names at most this many kinds of violation in a row, to stay narrow.
+_MOST_VIOLATIONS = 2
 _NO_FIGURE = "–"
 
 
-class SeedFigures(NamedTuple):
-    """Of all the windows on one seed."""
+class SeedMetrics(NamedTuple):
+    """These are the metrics of all the windows on one seed. The fields' names are keys of the JSON."""
 
     excursion_pu: float
     loading_percent: float | None  #: None if no branch has a rating
@@ -31,6 +32,8 @@ class SeedFigures(NamedTuple):
 
 
 class Spread(NamedTuple):
+    """A spread is the worst and the median value of one metric over the seeds."""
+
     worst: float
     median: float
 
@@ -41,6 +44,7 @@ _LIMIT_COLUMNS = {
     "loading_percent": ("loading %", ".1f"),
     "exchange_excess_kw": ("excess kW", ".1f"),
 }
+#: The title and the format of every column of numbers, by its field in `SeedMetrics`.
 _COLUMNS = _LIMIT_COLUMNS | {
     "trips": ("trips", "g"),
     "curtailed_percent": ("curtailed %", ".1f"),
@@ -63,12 +67,13 @@ def _shed_percent(runs: list[RunMetrics]) -> float | None:
     return 100 * sum(run.energy.shed_kwh for run in runs) / (sum(run.energy.demand_kwh for run in runs) or np.inf)
 
 
-def _of_seed(replays: list[Replayed]) -> SeedFigures:
+def _metrics_of_seed(replays: list[Replayed]) -> SeedMetrics:
+    """Return the metrics of one seed's replays together: the extremes, the summed counts and the shares of energy."""
     runs = [each.figures for each in replays if each.figures]
     losses = [run.sharing.by_unit for run in runs if run.sharing]
     available_kwh = np.sum([[unit.available_kwh for unit in units] for units in losses], axis=0)
     curtailed_kwh = np.sum([[unit.curtailed_kwh for unit in units] for units in losses], axis=0)
-    return SeedFigures(
+    return SeedMetrics(
         excursion_pu=max(each.excursion_pu for each in replays),
         loading_percent=_highest(replays, "loading_percent"),
         exchange_excess_kw=_highest(replays, "exchange_excess_kw"),
@@ -82,18 +87,22 @@ def _of_seed(replays: list[Replayed]) -> SeedFigures:
     )
 
 
-def over_seeds(cell: Cell) -> dict[str, Spread]:
-    """Of the seeds on which every run reached its end; empty if there is none."""
+def over_seeds(cell: PairingResult) -> dict[str, Spread]:
+    """Return the spread of each metric of a `cell`, over the seeds on which every run reached its end.
+
+    The result is empty if there is no such seed.
+    """
     seeds = {each.case.seed for each in cell.replays} - {each.case.seed for each in cell.replays if not each.figures}
-    by_seed = [_of_seed([each for each in cell.replays if each.case.seed == seed]) for seed in seeds]
+    by_seed = [_metrics_of_seed([each for each in cell.replays if each.case.seed == seed]) for seed in seeds]
     spreads = {}
-    for name in SeedFigures._fields:
+    for name in SeedMetrics._fields:
         if values := [getattr(each, name) for each in by_seed if getattr(each, name) is not None]:
             spreads[name] = Spread(min(values) if name == "lowest_pu" else max(values), median(values))
     return spreads
 
 
-def _held(replays: list[Replayed]) -> str:
+def _held_text(replays: list[Replayed]) -> str:
+    """Return the entry in the column "held" for some replays."""
     if (held := all_held(replays)) is not False:
         return "not judged" if held is None else "as with no DER" if existing_in(replays) else "yes"
     violations = findings.violations_of(replays)
@@ -117,12 +126,13 @@ def _columns_of(trial: Trial) -> dict[str, tuple[str, str]]:
 
 
 def main_table(trial: Trial) -> list[list[str]]:
+    """Return the header, and a row for each controller under each of the conditions of a `trial`."""
     columns = _columns_of(trial)
     rows = [["controller", "conditions", "held", *(title for title, _ in columns.values())]]
     for cell in trial.cells:
         spreads = over_seeds(cell)
         all_ended = all(each.figures for each in cell.replays)
-        row = [cell.pairing.controller, cell.pairing.conditions, _held(cell.replays)]
+        row = [cell.pairing.controller, cell.pairing.conditions, _held_text(cell.replays)]
         for name, (_, form) in columns.items():
             if name not in spreads:
                 row.append(_NO_FIGURE)
@@ -135,15 +145,15 @@ def main_table(trial: Trial) -> list[list[str]]:
 
 
 def link_table(trial: Trial) -> list[list[str]]:
-    """Empty if no controller uses a link."""
+    """Return the table of a `trial`'s longest delays and link outages. It is empty if no link was tested."""
     columns = {name: column for name, column in _columns_of(trial).items() if name in _LIMIT_COLUMNS}
     rows = [
         [
             cell.pairing.controller,
             cell.pairing.conditions,
             duration(cell.pairing.round_trip_s),
-            _longest(cell),
-            *_down(cell, columns),
+            _longest_delay_text(cell),
+            *_outage_texts(cell, columns),
         ]
         for cell in trial.cells
         if cell.outages is not None
@@ -153,7 +163,8 @@ def link_table(trial: Trial) -> list[list[str]]:
     return [header, *rows] if rows else []
 
 
-def _longest(cell: Cell) -> str:
+def _longest_delay_text(cell: PairingResult) -> str:
+    """Return the longest round trip that holds. "≥" marks that no limit was found, and "(?)" an irregular result."""
     if cell.delays is None:
         return "not searched"
     if (longest_s := findings.round_trip_s(cell, cell.delays.longest)) is None:
@@ -162,11 +173,11 @@ def _longest(cell: Cell) -> str:
     return "≥ " * (cell.delays.breaks_at is None) + duration(longest_s) + " (?)" * irregular
 
 
-def _down(cell: Cell, columns: dict[str, tuple[str, str]]) -> list[str]:
+def _outage_texts(cell: PairingResult, columns: dict[str, tuple[str, str]]) -> list[str]:
     """Return the cells on the outages of the link: the worst one, whether all held, and a figure for each column."""
     if not cell.outages or (outage := (worst := worst_of(cell.outages)).case.outage) is None:
         return ["not tried", "", *[""] * len(columns)]
-    cells = [f"{duration(outage.length_s)}, {findings.while_down(worst)}", _held(cell.outages)]
+    cells = [f"{duration(outage.length_s)}, {findings.while_down(worst)}", _held_text(cell.outages)]
     for name, (_, form) in columns.items():
         value = _highest(cell.outages, name) if worst.figures else None
         cells.append(_NO_FIGURE if value is None else format(value, form))
@@ -174,22 +185,23 @@ def _down(cell: Cell, columns: dict[str, tuple[str, str]]) -> list[str]:
 
 
 def records(trial: Trial) -> list[dict[str, Any]]:
-    """What `--json` prints. docs/reference/studies.md defines each key."""
+    """Return what `--json` prints, with a record for each cell. docs/reference/studies.md defines each key."""
     return [_record(trial, cell) for cell in trial.cells]
 
 
-def _record(trial: Trial, cell: Cell) -> dict[str, Any]:
+def _record(trial: Trial, cell: PairingResult) -> dict[str, Any]:
+    """Return the JSON record of one cell."""
     delays = cell.delays
     variant = trial.plan.variants[cell.pairing.controller]
     return {
         "controller": variant.controller if variant.option else variant.name,
         "option": variant.option,
         "conditions": cell.pairing.conditions,
-        **_of_worst(cell.replays),
+        **_worst_record(cell.replays),
         "over_seeds": {name: spread._asdict() for name, spread in over_seeds(cell).items()},
         "longest_delay_s": delays and findings.round_trip_s(cell, delays.longest),
         "breaking_delay_s": delays and findings.round_trip_s(cell, delays.breaks_at),
-        "link_down": _of_worst(cell.outages) if cell.outages else None,
+        "link_down": _worst_record(cell.outages) if cell.outages else None,
         "verdict": " ".join(
             [
                 findings.of_cell(cell),
@@ -204,18 +216,19 @@ def _record(trial: Trial, cell: Cell) -> dict[str, Any]:
     }
 
 
-def _of_worst(replays: list[Replayed]) -> dict[str, Any]:
+def _worst_record(replays: list[Replayed]) -> dict[str, Any]:
+    """Return the JSON keys for the verdict on some replays, and for the worst of them."""
     worst = worst_of(replays)
-    figures = worst.figures
+    metrics = worst.figures
     return {
         "held": all_held(replays),
         "holds_with_no_unit": existing_in(replays) is None,
         "faults": findings.violations_of(replays),
         "window": worst.case.window.name,
-        "highest_pu": figures and figures.voltage.highest.pu,
-        "lowest_pu": figures and figures.voltage.lowest.pu,
-        "curtailed_percent": figures and figures.energy.curtailed_percent,
-        "shed_percent": figures and figures.energy.shed_percent,
-        "trips": figures and worst.trips,
+        "highest_pu": metrics and metrics.voltage.highest.pu,
+        "lowest_pu": metrics and metrics.voltage.lowest.pu,
+        "curtailed_percent": metrics and metrics.energy.curtailed_percent,
+        "shed_percent": metrics and metrics.energy.shed_percent,
+        "trips": metrics and worst.trips,
         "scenario": worst.pairing.scenario(worst.case),
     }

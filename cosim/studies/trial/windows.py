@@ -1,4 +1,8 @@
-"""The hard moments of a long run, and its taps and batteries there."""
+"""This module finds the hard moments of a trial's long runs, and puts a window of time around each for replaying.
+
+A hard moment is an event, or an extreme of voltage, loading, exchange, curtailment or ramp. The long runs also give the
+tap positions and the stored energy from which a replay starts.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -16,15 +20,19 @@ from cosim.studies.trial import ramp
 from cosim.topics.figures import RunMetrics
 from grid_models.arrays import Floats
 
+#: Only this many events and ends of events get a window, since each is replayed for every pairing and seed.
 MOST_EVENTS = 4
 #: The reason for the window in which the net power changes most from one row to the next.
 STEEPEST_RAMP = "the steepest ramp"
 
-_LEAST_KW = 1e-3  # of curtailment or of a ramp; less is round-off
+#: Less curtailment, shedding or ramp than this [kW] is round-off, and makes no hard moment.
+_LEAST_KW = 1e-3
 _DAY_S = 86_400
 
 
 class Moment(NamedTuple):
+    """A moment is a time of the scenario [s] that is worth replaying, with the reason in words."""
+
     reason: str
     time_s: float
     state_s: float | None = None  #: the row to start from, if not the one nearest the window's start
@@ -33,7 +41,7 @@ class Moment(NamedTuple):
 
 @dataclass(frozen=True)
 class Window:
-    """A stretch of the scenario's time."""
+    """A window is a stretch of the scenario's time that is replayed, around one or more moments."""
 
     from_s: float
     length_s: float
@@ -44,6 +52,7 @@ class Window:
 
     @property
     def name(self) -> str:
+        """Return the window's reasons and its time, in words."""
         if not self.reasons:
             return "the whole scenario"
         *others, last = self.reasons
@@ -51,7 +60,7 @@ class Window:
 
 
 class State(NamedTuple):
-    """As the keys of `replay`."""
+    """A state holds the tap positions and the stored energy by name, as the scenario's `replay` section takes them."""
 
     taps: dict[str, float]
     stored_kwh: dict[str, float]
@@ -59,7 +68,10 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LongRun:
-    """What the trial needs of each row of one controller's run through the whole scenario."""
+    """A long run holds what the trial needs of each row of one controller's run through the whole scenario.
+
+    Its `hardness` has a series for each reason for a window, in which a larger value is a harder moment.
+    """
 
     time_s: Floats
     hardness: dict[str, Floats]  #: by the reason for a window; NaN where a row gives no such reason
@@ -68,12 +80,14 @@ class LongRun:
 
     @classmethod
     def of(cls, result: Archive) -> Self:
+        """Return the long run in an archive, `result`. Rows within the start-up cannot be hard moments."""
         wanted = ("bus/v_ac_pu", "line/current_a", "der/available_kw", "der/p_kw", "bus/load_kw", "grid/source_kw")
         wanted_of_loads = ["der/p_min_kw"] * bool(result.is_load.any())
         names = [name for name in (*wanted, *wanted_of_loads, UNCONTROLLED) if name in result.series]
         blocks = [dict(_hardness(result, block)) for block in result.blocks(names)]
         hardness = {reason: np.concatenate([block[reason] for block in blocks]) for reason in blocks[0]}
-        net_kw, time_s = hardness.pop("net"), result.array("time_s")
+        net_kw = hardness.pop("net")
+        time_s = result.array("time_s")
         hardness[STEEPEST_RAMP] = _above_round_off(abs(np.diff(net_kw, prepend=net_kw[0])))
         starting = time_s < min(result.start_up_s, time_s[-1])
         hardness = {reason: np.where(starting, np.nan, values) for reason, values in hardness.items()}
@@ -86,17 +100,23 @@ class LongRun:
 
     @cached_property
     def reach_s(self) -> float:
-        """A row past its last, which is where a run that failed did so."""
+        """Return the time [s] one row after the last. If the run failed, that is where it did."""
         return float(self.time_s[-1] + np.diff(self.time_s).max(initial=0.0))
 
     def state_at(self, time_s: float) -> State:
+        """Return the tap positions and the stored energy in the row that is nearest to `time_s` [s]."""
         row = abs(self.time_s - time_s).argmin()
         taps = {name: float(positions[row]) for name, positions in self.taps.items()}
         return State(taps, {name: round(float(kwh[row]), 6) for name, kwh in self.stored_kwh.items()})
 
 
 def _hardness(result: Archive, rows: Mapping[str, np.ndarray]) -> Iterator[tuple[str, Floats]]:
-    objective, feeder = result.objective, result.feeder
+    """Yield each reason for a window, with a series over a block of rows in which larger is harder.
+
+    The last, "net", is the available power less the load [kW], from which the caller finds the ramps.
+    """
+    objective = result.objective
+    feeder = result.feeder
     voltage = rows["bus/v_ac_pu"][:, objective.limited(feeder.n_buses)]
     yield "the highest voltage", np.fmax.reduce(voltage, axis=1)
     yield "the lowest voltage", -np.fmin.reduce(voltage, axis=1)
@@ -120,11 +140,12 @@ def _hardness(result: Archive, rows: Mapping[str, np.ndarray]) -> Iterator[tuple
 
 
 def _above_round_off(kw: Floats) -> Floats:
+    """Return some powers [kW], with NaN for those that are not above `_LEAST_KW`."""
     return np.where(kw > _LEAST_KW, kw, np.nan)
 
 
 def extremes(runs: list[LongRun], scenario: Scenario) -> Iterator[Moment]:
-    """For each reason, the hardest row of any of the runs."""
+    """Yield the hardest moment of any of the long `runs` of a `scenario`, for each reason that has one."""
     time_s = np.concatenate([run.time_s for run in runs])
     for reason in dict.fromkeys(reason for run in runs for reason in run.hardness):  # an option may have more limits
         hardness = np.concatenate([run.hardness.get(reason, np.full(len(run.time_s), np.nan)) for run in runs])
@@ -153,8 +174,12 @@ def hidden_extremes(runs: list[RunMetrics]) -> Iterator[Moment]:
 
 
 def event_moments(settings: Settings) -> list[Moment]:
-    """Each event and each end of one, in order. A window starts from the row before it, which has not yet met it."""
-    time, moments = settings.time, dict[float, str]()
+    """Return a moment for each event in the `settings` and for each end of one, in order of time.
+
+    Its window starts from the state of a row before the event, which the event has not yet changed.
+    """
+    time = settings.time
+    moments = dict[float, str]()
     for event in settings.events:
         moments.setdefault(event.at_s, f"the {event.type}")
         if lasts_s := getattr(event, "duration_s", None):
@@ -167,7 +192,15 @@ def event_moments(settings: Settings) -> list[Moment]:
 
 
 def windows_around(moments: list[Moment], length_s: float, end_s: float, settings: Settings) -> list[Window]:
-    """Each moment in the middle of one, as far as the scenario's time allows, unless an earlier window has it."""
+    """Return windows with the moments in their middles, as far as the scenario's time allows, in order of time.
+
+    Args:
+        moments: the most important first. One joins an earlier window if its own would start within a third of a length
+            of it.
+        length_s: the length of a window [s].
+        end_s: the time by which the windows should end [s].
+        settings: the scenario's, for the date and time in a window's name.
+    """
     windows: list[Window] = []
     for moment in moments:
         from_s = max(min(moment.time_s - length_s / 2, end_s - length_s), 0.0)
@@ -184,6 +217,7 @@ def windows_around(moments: list[Moment], length_s: float, end_s: float, setting
 
 
 def _when(settings: Settings, time_s: float) -> str:
+    """Return a time of the scenario [s] by its calendar, or else as a day and a time of day."""
     calendar = calendar_of(settings.model_dump(include={"time", "profiles"}))
     if calendar.start:
         return calendar.moment(time_s)
