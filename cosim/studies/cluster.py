@@ -1,4 +1,4 @@
-"""Reaching a Dask cluster, or starting one on this machine."""
+"""This module connects to a Dask cluster, or starts one on this machine, for the pool in `pool.py`."""
 
 import contextlib
 import importlib.util
@@ -52,7 +52,7 @@ def connect(jobs: int | None, scheduler: str | None, most_runs: int) -> Iterator
     from distributed import Client
 
     with contextlib.ExitStack() as stack:
-        with _deaf_to_ctrl_c():
+        with _ignoring_ctrl_c():
             cluster = scheduler or stack.enter_context(local_cluster(min(jobs or usable_cores(), most_runs)))
         try:
             client = stack.enter_context(Client(cluster, timeout=_CONNECT_S, set_as_default=True))
@@ -82,7 +82,7 @@ def local_cluster(jobs: int) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
+def _ignoring_ctrl_c() -> Iterator[None]:
     """Ignore Ctrl-C. Workers that start meanwhile inherit that, so that we stop them and they print no traceback."""
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():

@@ -1,4 +1,4 @@
-"""What the studies that compare controllers share: their scenario, their rows, and what they take for granted."""
+"""This module has what `capacity` and `trial` share: reading the scenario, the rows to compare, and default keys."""
 
 import copy
 from collections.abc import Iterable, Sequence
@@ -16,12 +16,13 @@ from cosim.scenario.text.bundle import parts
 from cosim.scenario.text.document import Document, Origin, locate, read_scenario, suggest
 from cosim.scenario.weights import GammaEstimate, gamma_is_chosen
 
+#: The controllers that are compared without `--controller`, beside the scenario's own.
 USUAL_CONTROLLERS = ("none", "droop", "pc")
 
 
 @dataclass(frozen=True, eq=False)
 class Variant:
-    """One row of a comparison: the scenario under a controller, with some more keys laid over it, and a name."""
+    """A variant is one row of a comparison: the scenario under a controller, with some more keys laid over it."""
 
     name: str  #: in the table; no two rows have the same
     controller: str  #: its type, as the user wrote it
@@ -29,7 +30,7 @@ class Variant:
 
     @property
     def option(self) -> str | None:
-        """The name of the option that it stands for, or None for a plain controller."""
+        """Return the name of the option that the row stands for, or None for a plain controller."""
         return None if self.layer is None else self.name
 
     def over(self, document: Document) -> Document:
@@ -56,7 +57,12 @@ class Variant:
 
 
 def read_written(name: str | Path, overrides: Sequence[str]) -> tuple[Document, Scenario]:
-    """Return a document to make other scenarios from, and the scenario as the user wrote it."""
+    """Return a document to make other scenarios from, and the scenario as the user wrote it.
+
+    Args:
+        name: the path of a scenario file, or a bundled name.
+        overrides: the `KEY=VALUE` texts of `--set`.
+    """
     path = locate(name, Path())
     document = read_scenario(path)
     if "vary" in document.data:
@@ -112,7 +118,16 @@ def is_given(document: Document, section: str, key: str) -> bool:
 
 
 def granted_keys(document: Document, written: Scenario, controller: str) -> dict[str, Any]:
-    """Return the keys that a planner takes for granted. One that the scenario gives is left as it is."""
+    """Return the dotted keys that a study sets for a controller, because a planner would take them for granted.
+
+    A controller that can keep the ratings is told to. An optimising one gets a gamma of 0 where the default would
+    curtail with no limit binding. Neither is set if the scenario gives it. Only the scenario's own controller keeps
+    `controller.connect`.
+
+    Args:
+        document, written: as `read_written` returns them.
+        controller: the controller's type.
+    """
     settings = written.settings
     kind = _kind_with_base(written, controller)
     changes: dict[str, Any] = {}
@@ -158,5 +173,5 @@ def granted_sentences(changes: dict[str, dict[str, Any]]) -> list[str]:
 
 def _gamma_would_limit(written: Scenario) -> bool:
     """Tell whether gamma dominates at the scenario's size, or at about the size at which the units meet a limit."""
-    flattening = GammaEstimate(written.setup, written.settings.grid.load_scale)
-    return any(flattening.pull(size).dominates for size in (1.0, flattening.size_at_limit()))
+    estimate = GammaEstimate(written.setup, written.settings.grid.load_scale)
+    return any(estimate.pull(size).dominates for size in (1.0, estimate.size_at_limit()))

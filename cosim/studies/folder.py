@@ -1,4 +1,4 @@
-"""The folder in which a study keeps its runs, so that the same command can take it up again after a stop."""
+"""A study keeps its runs in a folder, so that the same command can resume it after a stop."""
 
 import contextlib
 import hashlib
@@ -21,7 +21,7 @@ _RESULTS = Path("results")
 
 
 class Folder:
-    """A folder of a study's runs, which one study at a time may use. The archives themselves say what is finished."""
+    """A folder holds a study's runs, and one study at a time may use it. The archives say what is finished."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -41,7 +41,10 @@ class Folder:
         return attributes.get("sweep_key") == run.key and attributes["status"] == "complete"
 
     def store(self, run: Run, outcome: Outcome) -> str | None:
-        """Return why the run failed, if it did. Only a finished run takes the archive's name; others go beside it."""
+        """Write the archive in a `run`'s `outcome`, and return why the run or the writing failed, if either did.
+
+        A finished run is stored as `NAME.h5`, and one that failed as `NAME.failed.h5`.
+        """
         failed = self._failed(run)
         if outcome.archive is not None:
             try:
@@ -73,6 +76,7 @@ class Folder:
         return self._path / f"{run.name}.h5"
 
     def _attributes(self, run: Run) -> dict[str, Any]:
+        """Return the attributes of a run's archive, or none if it is missing or cannot be read."""
         try:
             with Result(self._archive(run)) as result:
                 return result.attrs

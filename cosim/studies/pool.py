@@ -1,4 +1,4 @@
-"""The pools that make a study's jobs: one on Dask's workers, and one in this process.
+"""A pool makes the jobs that the `StudyDriver` gives it, either on Dask's workers or in this process.
 
 Dask blames a worker's death on every task that was queued there, and passes the culprit on to further workers. So the
 queue is kept here, and a worker is given one job, which no other may take, until that job's result has arrived.
@@ -35,7 +35,7 @@ _DIED = Outcome(
 
 @dataclass(frozen=True, eq=False)
 class FunctionCall:
-    """A job that is not a whole run. If its worker dies or raises, it gives an `Outcome` that says so."""
+    """A call is a job that is not a whole run. If its worker dies or raises, it gives an `Outcome` that says so."""
 
     name: str
     function: Callable[..., Any]  #: at the top level of a module, so that it can be pickled
@@ -53,13 +53,15 @@ def _as_call(job: Job) -> tuple[Callable[..., Any], tuple[Any, ...]]:
 
 @dataclass
 class _QueuedJob:
+    """A queued job has a count of the workers that died under it, and Dask's future once it is handed out."""
+
     job: Job
     deaths: int = 0  #: of the workers that had it
     future: Any = None
 
 
 class Pool:
-    """Makes jobs on a Dask client's workers. More may be submitted while `finished` is iterated over."""
+    """A pool makes jobs on a Dask client's workers. More may be submitted while `finished` is iterated over."""
 
     def __init__(self, client: Any) -> None:
         self._client = client
@@ -88,12 +90,14 @@ class Pool:
                 raise RunError(f"the Dask scheduler has had no worker for {_NO_WORKER_S} s; {_ADVICE}")
 
     def _workers(self) -> list[str]:
+        """Return the addresses of the workers, or raise `RunError` if the scheduler cannot be reached."""
         if self._client.status == "running":
             with contextlib.suppress(OSError):
                 return list(self._client.nthreads())
         raise RunError(f"the connection to the Dask scheduler was lost; {_ADVICE}")
 
     def _hand_out(self, workers: list[str]) -> None:
+        """Give each idle worker the next job that waits."""
         for worker in workers:
             if self._waiting and worker not in self._busy:
                 task = self._busy[worker] = self._waiting.popleft()
@@ -153,15 +157,17 @@ class _WorkWhenUnpickled:
 
 
 class InProcess:
-    """A `Pool` with no workers, which makes each job when it is asked for the next that has finished."""
+    """This pool has no workers. It makes each job in this process, when asked for the next that has finished."""
 
     def __init__(self) -> None:
         self._waiting: deque[Job] = deque()
 
     def submit(self, job: Job, *, ahead: bool = False) -> None:
+        """Queue a job, behind all that wait or `ahead` of them."""
         self._waiting.insert(0 if ahead else len(self._waiting), job)
 
     def finished(self) -> Iterator[tuple[Job, Any]]:
+        """Make each job in turn and yield it with its result, until none is left."""
         while self._waiting:
             job = self._waiting.popleft()
             function, arguments = _as_call(job)

@@ -1,4 +1,4 @@
-"""A study's run: one checked scenario, packed with its files so that any worker can make it."""
+"""A study's run is one checked scenario, packed with its files so that any worker can make it."""
 
 import copy
 import hashlib
@@ -57,6 +57,7 @@ class Run:
 
     @property
     def last_tick_s(self) -> float:
+        """Return the time of the run's last tick [s]."""
         time = self.data["time"]
         return (first_tick_at(time["duration_s"], time["step_s"]) - 1) * time["step_s"]
 
@@ -83,7 +84,7 @@ def _with_start_up(run: Run, start_up_s: float) -> Run:
 
 
 def label(value: Any) -> str:
-    """Return a value in a few characters."""
+    """Return a short text for a key's `value`. A map becomes `key=value` pairs, with its type alone."""
     if isinstance(value, dict):
         return " ".join(label(item) if key == "type" else f"{key}={label(item)}" for key, item in value.items())
     return value if isinstance(value, str) else json.dumps(value)
@@ -105,7 +106,13 @@ def relocated(data: dict[str, Any], move: Callable[[str], str]) -> dict[str, Any
 
 
 def pack(scenario: Scenario, values: dict[str, Any], contents: dict[str, bytes]) -> Run:
-    """Return a scenario as a run, named after `values`. Runs that share `contents` read each file once."""
+    """Return a scenario as a run that any worker can make.
+
+    Args:
+        scenario: the validated scenario.
+        values: the values of the keys that vary, which give the run its name.
+        contents: the files that have been read so far, by path. More are added, so runs that share it read each once.
+    """
     data = scenario.to_data()
     paths = [path for path in scenario.inputs if path.endswith(".py")]
     paths += map(str, scenario.grid.other_files)
@@ -140,4 +147,5 @@ def _file_name(values: dict[str, Any]) -> str:
 
 
 def _hash(text: str) -> str:
+    """Return the SHA-256 of a text, in hexadecimal."""
     return hashlib.sha256(text.encode()).hexdigest()

@@ -1,4 +1,4 @@
-"""Making one run of a study, on whichever machine takes it."""
+"""This module makes one run of a study, on whichever machine takes it. The pools of `pool.py` call `work`."""
 
 import contextlib
 import json
@@ -23,6 +23,7 @@ from cosim.studies.runs import Run, relocated, source_digest
 from cosim.topics.figures import RunMetrics
 from grid_models.reuse import reused, reusing
 
+#: This converts a run's metrics to and from the plain data that its archive stores.
 FIGURES_AS_DATA = TypeAdapter(RunMetrics)
 
 #: Each copy of an input gets this time of change [s since 1970], since the readers tell a changed file by its time.
@@ -31,7 +32,7 @@ _FILE_TIME_S = 1_000_000_000
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a run came out."""
+    """An outcome is what a worker hands back from a run: its archive, and its metrics or why it failed."""
 
     archive: bytes | None  #: the whole file, as far as the run came
     failure: str | None  #: why it did not reach its end
@@ -55,7 +56,7 @@ def work(job: Run, version: str) -> Outcome:
     as_written = dump(job.data)
     with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, _folder_for_inputs(job) as inputs:
         output = Path(scratch) / "run.h5"
-        failure = figures = diverged_s = None
+        failure = metrics = diverged_s = None
         by_controller = False
         attributes = {"sweep_key": job.key, "input_sha256": json.dumps(job.inputs), "notices": json.dumps(job.notices)}
         try:
@@ -67,10 +68,12 @@ def work(job: Run, version: str) -> Outcome:
                 if job.inputs.get(path, digest) != digest:
                     raise InputError(f"{path}: the file changed during the study")
             with run_directly(scenario, output) as result:
-                figures = named(result.figures(job.optimum_rows), job)
-                attributes["sweep_figures"] = json.dumps(FIGURES_AS_DATA.dump_python(figures))
+                metrics = named(result.figures(job.optimum_rows), job)
+                attributes["sweep_figures"] = json.dumps(FIGURES_AS_DATA.dump_python(metrics))
         except Diverged as error:
-            failure, diverged_s, by_controller = str(error), error.time_s, error.by_controller
+            failure = str(error)
+            diverged_s = error.time_s
+            by_controller = error.by_controller
         except (InputError, RunError) as error:
             failure = str(error)
         if not output.exists():
@@ -78,12 +81,15 @@ def work(job: Run, version: str) -> Outcome:
         with h5py.File(output, "r+") as file:  # the archive names the user's files, not the scratch copies
             file["scenario"][()] = as_written
             file.attrs.update(attributes)
-        return Outcome(output.read_bytes(), failure, figures, diverged_s, by_controller)
+        return Outcome(output.read_bytes(), failure, metrics, diverged_s, by_controller)
 
 
-def named(figures: RunMetrics, job: Run) -> RunMetrics:
-    """Return figures with the archive's name in the study's folder, and without the notices, which it gives once."""
-    return replace(figures, run=replace(figures.run, file=f"{job.name}.h5", notices=[]))
+def named(metrics: RunMetrics, job: Run) -> RunMetrics:
+    """Return a run's `metrics` under the name that the archive of the `job` has in the study's folder.
+
+    The notices are removed, since a study gives them only once.
+    """
+    return replace(metrics, run=replace(metrics.run, file=f"{job.name}.h5", notices=[]))
 
 
 @contextlib.contextmanager
