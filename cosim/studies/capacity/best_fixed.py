@@ -1,4 +1,4 @@
-"""The row `best fixed`: the power factor and the export limit with which the units host the most.
+"""This module chooses the power factor and the export limit that host the most, for the row `best fixed`.
 
 A whole search for each pair of settings would take many times as long as the rest of the study. Two things keep it
 short:
@@ -41,7 +41,7 @@ _MOST_ENERGY_ROWS = 1500
 
 
 class FixedChoice(NamedTuple):
-    """The result of the choice."""
+    """A choice holds the row with its chosen settings, and the search that led to them."""
 
     contender: Contender  #: the row, with the settings
     search: Search[Probe]  #: on a few rows, with those settings; it says where the whole runs should start
@@ -77,7 +77,7 @@ def choose_fixed(contender: Contender, weather: WeatherTable, max_curtailment: f
 
 
 class _Chooser:
-    """Searches for the size at one power factor, with the lowest export limit that each size allows."""
+    """A chooser searches for the size at one power factor, with the lowest export limit that each size allows."""
 
     def __init__(self, contender: Contender, weather: WeatherTable, max_curtailment: float) -> None:
         self._contender = contender
@@ -150,7 +150,7 @@ class _Chooser:
 
 
 class _FixedCurtailment:
-    """The power of the PV and wind units under fixed settings, with no power flow. All powers are in p.u.
+    """This gives the power [p.u.] of the PV and wind units under fixed settings, with no power flow.
 
     A unit offers min(available, S·cos φ), and the units of a site give at most its load plus its export limit. This is
     what `FixedController` and `ExportLimits` do, but for many rows at once, and with the batteries idle. `factor`

@@ -1,4 +1,4 @@
-"""A capacity study's rows against each other: what central control adds, and how much the placement matters."""
+"""This module compares a capacity study's rows: what central control adds, and how much the placement matters."""
 
 from typing import NamedTuple
 
@@ -17,19 +17,21 @@ _ENOUGH_PLACEMENTS = 20
 
 
 class Hosted(NamedTuple):
-    """What one search found."""
+    """This is the capacity that one search found."""
 
     kw: float  #: the largest size that held, or 0
     is_lower_bound: bool  #: whether the search ended at something that is no limit of the feeder's
 
     @classmethod
     def of(cls, search: Search[Probe]) -> "Hosted":
+        """Return the capacity that a finished `search` found."""
         held = search.largest_held
         limiting = search.limiting
         return cls(held.installed_kw if held else 0.0, limiting is None or limiting.violations[0].limit in OF_THE_RUN)
 
     @property
     def words(self) -> str:
+        """Return the capacity as a sentence gives it, such as "at least 120 kW"."""
         return f"{'at least ' * self.is_lower_bound}{amount(self.kw)} kW"
 
 
@@ -59,6 +61,7 @@ def headline(study: Study) -> str:
 
 
 def _compared(name: str, ours: Hosted, rival: str, among: str, study: Study) -> str:
+    """Return a sentence on how much more the central row `name` hosts than the local row `rival`."""
     theirs = Hosted.of(study.searches[rival])
     sizes = f"{ours.words} against {theirs.words} with {'no control' if rival == 'none' else rival}"
     is_ahead = ours.kw > theirs.kw * (1 + PRECISION)

@@ -1,4 +1,4 @@
-"""A study's answers: as plain data, as a table and in sentences."""
+"""This module gives a capacity study's answers as records for `--json`, as a table and in sentences."""
 
 from typing import Any
 
@@ -15,17 +15,19 @@ from cosim.studies.search import Search
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.wording import amount
 
+#: A scenario shorter than this [s] gets a caution, since it may well miss the hardest hour.
 _WEEK_S = 7 * 86_400
 
 
 def records(study: Study) -> list[dict[str, Any]]:
-    """What `--json` prints. docs/reference/studies.md defines each key."""
+    """Return what `--json` prints, with a record for each row. docs/reference/studies.md defines each key."""
     return [_record(study, contender) for contender in study.plan.contenders]
 
 
 def _record(study: Study, contender: Contender) -> dict[str, Any]:
     search = study.searches[contender.name]
-    held, limiting = search.largest_held, search.limiting
+    held = search.largest_held
+    limiting = search.limiting
     violation = limiting.violations[0] if limiting else None
     growth = contender.growth
     installed_kw = comparison.installed_kw(search)
@@ -61,19 +63,22 @@ def _record(study: Study, contender: Contender) -> dict[str, Any]:
 
 
 def _lost_percent(probe: Probe | None, growth: Growth) -> float | None:
+    """Return the energy that a probe curtailed or shed [%], or None if it has no metrics."""
     return growth.lost_percent(probe.figures) if probe and probe.figures else None
 
 
 def _failed(search: Search[Probe]) -> bool:
+    """Return whether a search ended at a run that failed."""
     return search.limiting is not None and search.limiting.violations[0].limit == "failure"
 
 
 def failed_controllers(study: Study) -> list[str]:
-    """Those whose search ended at a run that failed, and so have no answer."""
+    """Return the names of the rows that have no answer, because their search ended at a run that failed."""
     return [controller for controller, search in study.searches.items() if _failed(search)]
 
 
 def question(study: Study) -> str:
+    """Return the sentence above the table, which says what was searched for."""
     plan = study.plan
     return (
         f"The most {plan.growth.noun}, to 1%, at which the limits hold and at most {100 * plan.max_curtailment:g}% of "
@@ -82,21 +87,25 @@ def question(study: Study) -> str:
 
 
 def period(plan: CapacityPlan) -> str:
+    """Return a clause on the time that a `plan` simulates: its length, its start and its step."""
     time = plan.scenario.settings.time
     return f"over {duration(time.ticks * time.step_s)} from {time.start} in steps of {duration(time.step_s)}"
 
 
 def table(study: Study) -> list[list[str]]:
+    """Return the header, and each row's capacity and limit. "≥" marks a size that no limit of the feeder's ended."""
     growth = study.plan.growth
     rows = [["controller", "installed kW", "limited by", growth.scale_key, growth.lost]]
     for controller, search in study.searches.items():
-        held, limiting = search.largest_held, search.limiting
+        held = search.largest_held
+        limiting = search.limiting
         limit = limit_word(limiting.violations[0].limit, growth) if limiting else "nothing"
         if held is None:
             rows.append([controller, "unknown" if _failed(search) else "0", limit, "", ""])
         else:
             at_least = "≥ " if limit in ("nothing", *OF_THE_RUN) else ""
-            size, scale = f"{at_least}{amount(held.installed_kw)}", f"{at_least}{held.scale:g}"
+            size = f"{at_least}{amount(held.installed_kw)}"
+            scale = f"{at_least}{held.scale:g}"
             rows.append([controller, size, limit, scale, f"{_lost_percent(held, growth):.2f}%"])
     return rows
 
@@ -107,9 +116,9 @@ def limit_word(limit: str, growth: Growth) -> str:
 
 
 def outcome(probe: Probe) -> str:
-    """A run in a few words."""
+    """Return a `probe`'s size and whether it holds, in a few words."""
     broken = ", ".join(dict.fromkeys(violation.limit for violation in probe.violations))
-    return f"{_size(probe)} {f'does not hold ({broken})' if broken else holds(probe)}"
+    return f"{_size_text(probe)} {f'does not hold ({broken})' if broken else holds(probe)}"
 
 
 def holds(probe: Probe | None) -> str:
@@ -127,11 +136,11 @@ def existing_caution(probe: Probe) -> list[str]:
     ]
 
 
-def _size(probe: Probe) -> str:
+def _size_text(probe: Probe) -> str:
     return f"{amount(probe.installed_kw)} kW"
 
 
-def _violations(probe: Probe) -> str:
+def _violations_text(probe: Probe) -> str:
     return "; ".join(violation.text for violation in probe.violations)
 
 
@@ -151,76 +160,87 @@ def _chosen(contender: Contender) -> str:
 
 
 def _verdict(search: Search[Probe], growth: Growth) -> str:
-    held, limiting, probes = search.largest_held, search.limiting, search.probes
+    """Return the sentences on one search: the size that holds, what breaks above it, and what qualifies that."""
+    held = search.largest_held
+    limiting = search.limiting
+    probes = search.probes
     if limiting is None:
-        sentences = [f"No limit was reached: the largest size tried, {_size(probes[-1])}, {holds(held)}."]
+        sentences = [f"No limit was reached: the largest size tried, {_size_text(probes[-1])}, {holds(held)}."]
         if held and held.figures and growth.wanted_kwh(held.figures) == 0:
             lack = "draw nothing" if growth.of_load else "have no sun or wind"
             sentences.append(f"The units {lack} in this run; check time.start and the profiles.")
     elif held is None:
         sentences = [
-            f"No size holds, of the {len(probes)} tried from {_size(probes[0])} to {_size(probes[-1])}.",
-            f"At best, with {_size(limiting)}, {_violations(limiting)}.",
+            f"No size holds, of the {len(probes)} tried from {_size_text(probes[0])} to {_size_text(probes[-1])}.",
+            f"At best, with {_size_text(limiting)}, {_violations_text(limiting)}.",
         ]
     else:
-        sentences = [f"{_size(held)} {holds(held)}.", f"With {_size(limiting)}, {_violations(limiting)}."]
-    if limiting and (figures := limiting.figures) and figures.cause:
-        sentences += figures.cause.blame(figures.run)
+        sentences = [
+            f"{_size_text(held)} {holds(held)}.",
+            f"With {_size_text(limiting)}, {_violations_text(limiting)}.",
+        ]
+    if limiting and (metrics := limiting.figures) and metrics.cause:
+        sentences += metrics.cause.blame(metrics.run)
     limits = {violation.limit for violation in limiting.violations} if limiting else set()
     if limits.intersection(OF_THE_RUN):
         sentences.append("Such a run shows nothing of the feeder's limits, so the capacity may be higher.")
     if "curtailment" in limits and _weighs_q(limiting) and not growth.of_load:
         sentences.append("A lower objective.cost_q spends more reactive power before curtailing, and may host more.")
     if smaller := [probe for probe in probes if held and probe.scale < held.scale and not probe.holds]:
-        sentences.append(f"Not every smaller size holds: with {_size(smaller[-1])}, {_violations(smaller[-1])}.")
+        sentences.append(
+            f"Not every smaller size holds: with {_size_text(smaller[-1])}, {_violations_text(smaller[-1])}."
+        )
     if growth.of_load and held and held.figures and held.figures.energy.curtailed_percent >= WORTH_SAYING_PERCENT:
         percent = held.figures.energy.curtailed_percent
         sentences.append(
-            f"With {_size(held)}, {percent:.2f}% of the PV and wind energy is curtailed, which is not bounded."
+            f"With {_size_text(held)}, {percent:.2f}% of the PV and wind energy is curtailed, which is not bounded."
         )
     if not growth.of_load and held and held.figures and held.figures.energy.shed_percent >= WORTH_SAYING_PERCENT:
         percent = held.figures.energy.shed_percent
-        sentences.append(f"With {_size(held)}, {percent:.2f}% of the load units' energy is shed, which is not bounded.")
+        sentences.append(
+            f"With {_size_text(held)}, {percent:.2f}% of the load units' energy is shed, which is not bounded."
+        )
     if search.guide_rows:
         sentences.append(
             f"These were runs of every row; sizes further off were tried on {search.guide_rows:,} rows only."
         )
     if (judged := held or limiting) and judged.figures and (text := judged.figures.energy.unforced(judged.figures.run)):
-        sentences.append(f"With {_size(judged)}, {text}")
+        sentences.append(f"With {_size_text(judged)}, {text}")
     if held and held.figures and (withheld := held.figures.energy.withheld):
-        sentences.append(f"With {_size(held)}, {withheld} of the batteries' dispatch is withheld.")
+        sentences.append(f"With {_size_text(held)}, {withheld} of the batteries' dispatch is withheld.")
     return " ".join(sentences)
 
 
 def _weighs_q(probe: Probe | None) -> bool:
-    """Whether the controller minimises the objective, and so curtails before its reactive power runs out."""
+    """Return whether the controller minimises the objective, and so curtails before its reactive power runs out."""
     return bool(probe and probe.figures and probe.figures.run.kind.optimises)
 
 
 def cautions(study: Study) -> list[str]:
-    """What a reader must know before trusting the answers."""
+    """Return the warnings that a reader needs before trusting the answers."""
     fleet = study.plan.scenario.fleet
-    found = [_so_far(name, search) for name, search in study.unfinished.items()]
+    found = [_stopped_sentence(name, search) for name, search in study.unfinished.items()]
     found += comparison.placement_cautions(study)
     found += existing_caution(study.no_unit)
     if not study.no_unit.holds:
         crashed = study.no_unit.violations[0].limit == "failure"
         unit = "load unit" if study.plan.growth.of_load else "unit"
         lead = f"With no {unit}," if crashed else f"The feeder breaks its limits with no {unit}:"
-        found.append(f"{lead} {_violations(study.no_unit)}.")
+        found.append(f"{lead} {_violations_text(study.no_unit)}.")
     found += _unrated(study)
     if (fleet.inverter < fleet.rating)[fleet.is_generator].any() and not study.plan.growth.of_load:
         found.append("What an inverter_kva below the unit's rating clips counts as curtailed, at every size.")
     return found + scenario_cautions(study.plan)
 
 
-def _so_far(name: str, search: Search[Probe]) -> str:
+def _stopped_sentence(name: str, search: Search[Probe]) -> str:
     """Return a sentence on a row whose search was stopped, with the nearest sizes to either side of its limit."""
     known = [outcome(probe) for probe in (search.largest_held, search.limiting) if probe]
     return f"The study was stopped before {name} had an answer." + f" So far, {', and '.join(known)}." * bool(known)
 
 
 def scenario_cautions(plan: CapacityPlan) -> list[str]:
+    """Return the warnings that follow from the `plan` alone, such as the load assumed or too short a period."""
     settings = plan.scenario.settings
     found = [plan.load]
     if plan.growth.of_load and not any(contender.fleet.dimmable.any() for contender in plan.contenders):
@@ -242,21 +262,25 @@ def scenario_cautions(plan: CapacityPlan) -> list[str]:
 
 
 def _unrated(study: Study) -> list[str]:
+    """Return a caution on the branches whose loading was not checked, if there are any."""
     probes = [study.no_unit, *(probe for search in study.searches.values() for probe in search.probes)]
     unchecked = next((probe.figures.loading.unchecked for probe in probes if probe.figures), None)
     return [unchecked] if unchecked else []
 
 
 def assumptions(study: Study) -> list[str]:
-    """What the study set, and how it judged."""
+    """Return sentences on the keys that the study set, and on how it judged the limits."""
     return what_was_set(study.plan) + _how_judged(study)
 
 
 def what_was_set(plan: CapacityPlan) -> list[str]:
+    """Return sentences on the keys that a `plan` sets beyond the scenario's, and on the tolerance of the limits."""
+
     def given(key: str) -> list[str]:
         return [one.name for one in plan.contenders if key in one.changes]
 
-    found, types = [], {one.name: one.type for one in plan.contenders}
+    found = []
+    types = {one.name: one.type for one in plan.contenders}
     if settled := [controller for controller in given("time.settle") if types[controller] not in OPEN_LOOP]:
         long_steps = plan.scenario.settings.time.step_s >= LONG_STEP_S
         cause = "The steps are long" if long_steps else f"The run ends within the start-up of {', '.join(settled)}"
@@ -275,11 +299,12 @@ def what_was_set(plan: CapacityPlan) -> list[str]:
 
 
 def _how_judged(study: Study) -> list[str]:
+    """Return sentences on any means by which the limits were judged, and on loops that oscillate but hold."""
     runs = [probe.figures for search in study.searches.values() for probe in search.probes if probe.figures]
     found = []
-    if means := next((figures.means for figures in runs if figures.means), None):
+    if means := next((metrics.means for metrics in runs if metrics.means), None):
         found.append(f"The limits were judged on {means.words}.")
-    if any(figures.run.too_short_for_a_mean for figures in runs):
+    if any(metrics.run.too_short_for_a_mean for metrics in runs):
         found.append("The run is too short for objective.mean_s, so every tick had to keep the limits.")
     for controller, search in study.searches.items():
         stabilities = [probe.figures.stability for probe in search.probes if probe.holds and probe.figures]

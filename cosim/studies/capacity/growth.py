@@ -1,4 +1,4 @@
-"""What a capacity study grows: the PV and wind units, or with `--load` the units of `type: load`.
+"""A capacity study grows either the PV and wind units or, with `--load`, the units of `type: load`.
 
 Both studies are the same search. They differ in the key that sets the size, in the energy that may be lost, and in
 some words.
@@ -15,7 +15,7 @@ from grid_models.arrays import Flags
 
 @dataclass(frozen=True)
 class Growth:
-    """One of the two kinds of unit that a study can grow."""
+    """A growth describes one of the two kinds of unit that a study can grow."""
 
     of_load: bool
     scale_key: str  #: the key of `grid` that multiplies their ratings
@@ -30,22 +30,22 @@ class Growth:
         """Return the value that a scenario has for `scale_key`."""
         return float(getattr(settings.grid, self.scale_key))
 
-    def wanted_kwh(self, figures: RunMetrics) -> float:
+    def wanted_kwh(self, metrics: RunMetrics) -> float:
         """Return the energy that the units would have given, or drawn, in a run with no control [kWh]."""
-        return figures.energy.demand_kwh if self.of_load else figures.energy.available_kwh
+        return metrics.energy.demand_kwh if self.of_load else metrics.energy.available_kwh
 
-    def lost_kwh(self, figures: RunMetrics) -> float:
+    def lost_kwh(self, metrics: RunMetrics) -> float:
         """Return the energy that was shed or curtailed [kWh].
 
         Energy that is still in a battery at the end counts as curtailed, since it has not been hosted for good.
         """
         if self.of_load:
-            return figures.energy.shed_kwh
-        return figures.energy.curtailed_kwh + (figures.storage.kept_kwh if figures.storage else 0.0)
+            return metrics.energy.shed_kwh
+        return metrics.energy.curtailed_kwh + (metrics.storage.kept_kwh if metrics.storage else 0.0)
 
-    def lost_percent(self, figures: RunMetrics) -> float:
+    def lost_percent(self, metrics: RunMetrics) -> float:
         """Return `lost_kwh` as a percentage of `wanted_kwh`."""
-        return 100 * self.lost_kwh(figures) / (self.wanted_kwh(figures) or math.inf)
+        return 100 * self.lost_kwh(metrics) / (self.wanted_kwh(metrics) or math.inf)
 
 
 GENERATION = Growth(of_load=False, scale_key="der_scale", noun="PV and wind", lost="curtailed")

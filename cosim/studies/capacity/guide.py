@@ -1,4 +1,4 @@
-"""A long run's search, made first on a few of its rows. That only says which sizes to run in full."""
+"""This module searches for a long run's capacity on a few of its rows, which only says which sizes to run in full."""
 
 from functools import partial
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from cosim.studies.search import Search
 
 
 class Guide(NamedTuple):
-    """What a search on a few rows found."""
+    """A guide is what a search on a few rows found. The search on whole runs starts from it."""
 
     search: Search[Probe]  #: which has found a limit
     rows: int  #: the number of rows on which the sizes far from that were tried

@@ -1,4 +1,4 @@
-"""The limits, held against power flows as they come, with no archive in between."""
+"""This module checks power flows against a scenario's limits as they are solved, for runs that keep no archive."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from grid_models.arrays import Ints, Matrix
 
 
 class Limits(FeederLimits):
-    """A scenario's limits, as `capacity` holds its controller to them."""
+    """These are a scenario's limits, as `capacity` applies them. `exact` says that its controller gets no tolerance."""
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario.setup.objective, scenario.grid.true)
@@ -19,7 +19,7 @@ class Limits(FeederLimits):
 
 
 class Worst:
-    """The furthest that the DERs have taken each quantity past its limit, or the nearest that they have come to it."""
+    """This keeps how far the DERs have taken each quantity past its limit, or how near they have come to it."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
@@ -29,7 +29,12 @@ class Worst:
         self._broken: list[tuple[float, int]] = []  # the excess and the tick of each row that breaks a limit
 
     def add(self, flows: Flows, with_no_der: Flows | None = None) -> None:
-        """Take some rows, and the same rows with no DER as far as they have been solved."""
+        """Check some rows against the limits, and keep what is worse than before.
+
+        Args:
+            flows: the power flows of the rows.
+            with_no_der: those of the same rows with no DER, as far as they have been solved.
+        """
         broken_by = np.full(len(flows.ticks), -np.inf)
         for quantity, compared in self._limits.compare(flows, with_no_der).items():
             limit = self._limits.limits[quantity]
@@ -66,21 +71,22 @@ class Worst:
 
     @property
     def violations(self) -> list[Violation]:
+        """Return the worst violation of each limit that the DERs broke, with the largest excess first."""
         return sorted(self._violations.values(), key=lambda violation: -violation.excess)
 
     @property
     def existing(self) -> str:
-        """As in a `Probe`."""
+        """Return clauses on the worst violations that exist with no DER too, as `Probe.existing` has them."""
         return "; ".join(violation.text for violation in self._existing.values())
 
     @property
     def gaps(self) -> dict[str, float]:
-        """As in a `Probe`."""
+        """Return each limit's excess by its name, as `Probe.gaps` has it. It is empty unless the limits are `exact`."""
         telling = {quantity: excess for quantity, excess in self._excess.items() if np.isfinite(excess)}
         return {
             self._limits.limits[quantity].name: excess for quantity, excess in telling.items() if self._limits.exact
         }
 
     def broken_ticks(self, most: int) -> list[int]:
-        """The worst first."""
+        """Return the ticks of the rows that break a limit, the worst first, and no more than `most`."""
         return [tick for _, tick in sorted(self._broken, reverse=True)[:most]]

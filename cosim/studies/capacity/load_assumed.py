@@ -1,4 +1,4 @@
-"""The load that a capacity study assumes. Less load leaves less room for PV, so the answer depends on it."""
+"""This module describes the load that a capacity study assumes, since less load leaves less room for PV."""
 
 import math
 
@@ -11,9 +11,12 @@ from cosim.studies.capacity.growth import Growth
 from cosim.topics.wording import amount
 from grid_models.reuse import reusing
 
-_MOST_ROWS = 2000  # of a run with more, an even sample is looked at
-_WEEK_S = 7 * 86_400  # no more is looked at, since the weather of a year takes long to work out
-_SUNNY_SHARE = 0.7  # of the units' highest power: the hours that decide a capacity
+#: Of a run with more rows than this, an evenly spaced sample is looked at.
+_MOST_ROWS = 2000
+#: Only the first week is looked at [s], since the weather of a year takes long to work out.
+_WEEK_S = 7 * 86_400
+#: The hours in which the units offer at least this share of their highest power are taken to decide a capacity.
+_SUNNY_SHARE = 0.7
 
 
 @reusing()
@@ -41,6 +44,7 @@ def load_assumed(scenario: Scenario, growth: Growth) -> str:
 
 
 def _origin(scenario: Scenario) -> str:
+    """Return a clause on which profiles the load follows, and on how it is scaled."""
     grid = scenario.settings.grid
     origins = ["the feeder's own profiles"] if grid.adopt_profiles else []
     for source in scenario.sources:

@@ -1,4 +1,4 @@
-"""The study as one page: its answers, and every run against the installed power."""
+"""This module writes a capacity study's page: its answers, and charts of every run against the installed power."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,12 +13,15 @@ from cosim.studies.capacity.study import Study
 from cosim.studies.search import Search
 from cosim.topics.figures import RunMetrics
 
+#: A function that picks the value to draw from a run's metrics.
 Figure = Callable[[RunMetrics], float | None]
 
-_SHOWN_PAST_ANSWER = 2.05  # a run at twice the answer still shows; a wild first guess would flatten all else
+#: Runs are drawn up to this multiple of the answer. A first guess far above it would flatten the rest of a chart.
+_SHOWN_PAST_ANSWER = 2.05
 
 
 def write_capacity_page(study: Study, path: Path) -> None:
+    """Write the HTML page of a `study` to the file at `path`."""
     write_page(
         path,
         "capacity.html.j2",
@@ -37,22 +40,27 @@ def write_capacity_page(study: Study, path: Path) -> None:
 
 
 def _sections(study: Study) -> list[Chapter]:
+    """Return the page's chapters of charts, or none if no run reached its end."""
     runs = [probe.figures for search in study.searches.values() for probe in search.probes if probe.figures]
     if not runs:
         return []
     most_percent = 100 * study.plan.max_curtailment
     growth = study.plan.growth
     curtailment = _chart(study, f"{growth.lost.capitalize()} energy", "%", most_percent, growth.lost_percent)
-    violations = _chart(study, "Time past a limit, for the limit that is broken longest", "% of the run", None, _past)
+    violations = _chart(
+        study, "Time past a limit, for the limit that is broken longest", "% of the run", None, _percent_past_limit
+    )
     checks = {check.name: check for run in runs for check in run.der_checks}
-    limits = [_chart(study, name, check.unit, check.limit, partial(_checked, name)) for name, check in checks.items()]
+    limits = [
+        _chart(study, name, check.unit, check.limit, partial(_value_of_check, name)) for name, check in checks.items()
+    ]
     key = (
         "Each mark is a run: a dot holds, a cross does not, and the star is the largest that holds. A dashed line is "
         "a limit. Runs far above the answer, and those that did not reach their end, are left out."
     )
     left_out = ", but for the violations that exist with no DER" * any(run.no_der for run in runs)
     return [
-        *([_placements(study)] if study.placements else []),
+        *([_placements_chapter(study)] if study.placements else []),
         Chapter(f"{'Shedding' if growth.of_load else 'Curtailment'} and violations", key, [curtailment, violations]),
         Chapter("The limits", f"The worst value of each run, after any start-up{left_out}.", limits),
     ]
@@ -62,7 +70,7 @@ def _size_title(study: Study) -> str:
     return f"installed {study.plan.growth.noun} [kW]"
 
 
-def _placements(study: Study) -> Chapter:
+def _placements_chapter(study: Study) -> Chapter:
     """Return a chart of the share of the placements that host each size, with a falling curve for each row."""
     traces: list[Trace] = []
     for index, name in enumerate(study.searches):
@@ -86,15 +94,18 @@ def _placements(study: Study) -> Chapter:
     return Chapter("Placement", "Each dot is a placement. Point at it for the key that repeats it.", [chart])
 
 
-def _checked(name: str, figures: RunMetrics) -> float | None:
-    return next((check.value for check in figures.der_checks if check.name == name), None)
+def _value_of_check(name: str, metrics: RunMetrics) -> float | None:
+    """Return a run's worst value against the limit with this name, or None if it has no such limit."""
+    return next((check.value for check in metrics.der_checks if check.name == name), None)
 
 
-def _past(figures: RunMetrics) -> float:
-    return 100 * max((check.broken_s for check in figures.der_checks), default=0) / figures.run.simulated_s
+def _percent_past_limit(metrics: RunMetrics) -> float:
+    """Return the time past the limit that is broken longest [% of the run]."""
+    return 100 * max((check.broken_s for check in metrics.der_checks), default=0) / metrics.run.simulated_s
 
 
 def _chart(study: Study, caption: str, unit: str, limit: float | None, figure: Figure) -> Chart:
+    """Return a chart of one metric against the installed power, with a curve for each row and a line at any limit."""
     traces = [
         _trace(controller, search, figure, COLOURS[index % len(COLOURS)])
         for index, (controller, search) in enumerate(study.searches.items())
@@ -107,6 +118,7 @@ def _chart(study: Study, caption: str, unit: str, limit: float | None, figure: F
 
 
 def _trace(controller: str, search: Search[Probe], figure: Figure, colour: str) -> Trace:
+    """Return one row's curve, with a mark for each run that shows whether it held."""
     held = search.largest_held
     most = _SHOWN_PAST_ANSWER * held.scale if held else float("inf")
     shown = [probe for probe in search.probes if probe.figures and probe.scale <= most]

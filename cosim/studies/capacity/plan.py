@@ -1,4 +1,4 @@
-"""From a scenario to what the runs of each row of a capacity study are made from."""
+"""This module plans a capacity study: it builds and checks the scenario of each row, for `study.py` to run."""
 
 import copy
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ BEST_FIXED = "best fixed"
 
 @dataclass(frozen=True, eq=False)
 class Contender:
-    """One row of a capacity study, checked and ready to run at any size."""
+    """A contender is one row of a capacity study, checked and ready to run at any size."""
 
     variant: Variant
     #: The scenario with the variant's layer, under its own controller. Rows with no layer share one, since a feeder
@@ -51,36 +51,37 @@ class Contender:
 
     @property
     def name(self) -> str:
-        """The row's name in the table."""
+        """Return the row's name in the table."""
         return self.variant.name
 
     @property
     def controller(self) -> str:
-        """The controller's type, as the user wrote it; or `BEST_FIXED`."""
+        """Return the controller's type as the user wrote it, or `BEST_FIXED`."""
         return BEST_FIXED if self.is_best_fixed else self.variant.controller
 
     @property
     def is_best_fixed(self) -> bool:
+        """Return whether this is the row whose fixed settings the study chooses."""
         return self.name == BEST_FIXED
 
     @property
     def needs_link(self) -> bool:
-        """Whether its controller is a central one. A user's own is taken to be."""
+        """Return whether the controller is a central one. A user's own is taken to be."""
         return kind_of(self.type).sees_flows
 
     @property
     def own_scale(self) -> float:
-        """The scale that the scenario gives the units that grow."""
+        """Return the scale that the scenario gives the units that grow."""
         return self.growth.scale(self.settings)
 
     @property
     def type(self) -> str:
-        """The controller's type, as the scenario resolved it."""
+        """Return the controller's type, as the scenario resolved it."""
         return self.template.data["controller"]["type"]
 
     @property
     def kw_per_scale(self) -> float:
-        """The total rating of the units that grow, at a scale of 1 [kW]."""
+        """Return the total rating of the units that grow, at a scale of 1 [kW]."""
         rating = self.fleet.rating[self.growth.units(self.fleet)].sum()
         return float(rating * self.base.grid.rated.base_kw / self.own_scale)
 
@@ -116,7 +117,7 @@ def _with_keys(run: Run, keys: dict[str, Any]) -> Run:
 
 @dataclass(frozen=True)
 class CapacityPlan:
-    """A capacity study, checked in full before anything runs."""
+    """A plan is a capacity study that has been checked in full, before anything runs."""
 
     scenario: Scenario  #: as it was written
     max_curtailment: float  #: the share of the available energy that may be lost

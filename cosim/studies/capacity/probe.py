@@ -1,4 +1,4 @@
-"""One run at one size, and the limits that it broke."""
+"""A probe is one run at one size, with the limits that it broke. It is what a capacity's `Search` goes by."""
 
 import math
 from dataclasses import dataclass, field
@@ -13,12 +13,17 @@ from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.figures import FEEDERS_LIMITS, RunMetrics
 from cosim.topics.wording import amount
 
-NO_CURTAILMENT = 1e-6  #: a solver leaves this share where nothing is held back
-CURTAILMENT = "Curtailment"  #: among a probe's gaps
-OF_THE_RUN = ("settling", "controller", "failure")  #: the limits that show nothing of the feeder's
+#: A solver's tolerance leaves this share of the energy curtailed where nothing is held back, so it is not counted.
+NO_CURTAILMENT = 1e-6
+#: The name of the curtailment among a probe's gaps.
+CURTAILMENT = "Curtailment"
+#: These kinds of violation come from the run itself, and say nothing of the feeder's limits.
+OF_THE_RUN = ("settling", "controller", "failure")
 
 
 class Violation(NamedTuple):
+    """A violation is one reason why a size does not hold, with its place and time if they are known."""
+
     limit: str  #: the kind of a `Check`, or else curtailment, controller or failure
     excess: float  #: how far past the limit, on a scale that all limits share
     text: str
@@ -30,6 +35,8 @@ class Violation(NamedTuple):
 
 @dataclass(frozen=True)
 class Probe:
+    """A probe is the verdict on one size, which it gives both as a scale and as the installed power [kW]."""
+
     scale: float
     installed_kw: float
     violations: list[Violation]  #: the feeder's limits come first
@@ -42,6 +49,7 @@ class Probe:
 
     @property
     def holds(self) -> bool:
+        """Return whether the size holds, leaving aside the violations that exist with no DER."""
         return not self.violations
 
     @property
@@ -51,16 +59,17 @@ class Probe:
 
     @property
     def excess(self) -> float:
+        """Return the largest excess of any violation, or 0 if the size holds."""
         return max((violation.excess for violation in self.violations), default=0.0)
 
     @property
     def excess_is_convex(self) -> bool:
-        """Whether only the feeder's own limits are broken, whose excess is close to convex in the size."""
+        """Return whether only the feeder's own limits are broken, whose excess is close to convex in the size."""
         return all(violation.limit in FEEDERS_LIMITS for violation in self.violations)
 
 
 def is_judged_exactly(controller_type: str) -> bool:
-    """Whether it gets none of the verdict's margin, as it does not aim at a limit.
+    """Return whether a type of controller gets none of the verdict's margin, as it does not aim at a limit.
 
     On a feeder with little headroom the margin adds several per cent to the capacity. A controller that rests on a
     limit cannot do without it.
@@ -76,7 +85,16 @@ def probe_of(
     max_curtailment: float,
     growth: Growth = GENERATION,
 ) -> Probe:
-    """From a run with an archive."""
+    """Return the probe of a run that has an archive.
+
+    Args:
+        outcome: what the worker handed back.
+        settings: those of the run's scenario, for naming its moments.
+        scale: the factor on the ratings of the units that grow.
+        installed_kw: their total rating at that scale [kW].
+        max_curtailment: the share of the available energy that may be lost.
+        growth: the kind of unit that grows.
+    """
     if (figures := outcome.figures) is not None:
         gaps = {}
         lost_percent = growth.lost_percent(figures)
@@ -92,6 +110,7 @@ def probe_of(
 
 
 def violations_of(figures: RunMetrics, max_curtailment: float, growth: Growth) -> list[Violation]:
+    """Return the violations in a run's metrics, as `in_order` sorts them. The other arguments are as for `probe_of`."""
     exact = is_judged_exactly(figures.run.controller)
     blamed = bool(figures.cause and any(look.caused for look in figures.cause.second_looks))
     violations = [
@@ -99,10 +118,11 @@ def violations_of(figures: RunMetrics, max_curtailment: float, growth: Growth) -
         for check in figures.der_checks
         if check.broken or (exact and check.excess > ROUND_OFF)
     ]
-    return in_order(violations + _curtailment(figures, max_curtailment, growth))
+    return in_order(violations + _curtailment_violations(figures, max_curtailment, growth))
 
 
 def in_order(violations: list[Violation]) -> list[Violation]:
+    """Return `violations` with the largest excess first, except that curtailment and then settling come last."""
     return sorted(
         violations,
         key=lambda violation: (violation.limit == "settling", violation.limit == "curtailment", -violation.excess),
@@ -110,7 +130,15 @@ def in_order(violations: list[Violation]) -> list[Violation]:
 
 
 def collapse(time_s: float, moment: str, by_controller: bool) -> Violation:
-    """Past the nose of the voltage curve there is no voltage to check, which breaks any limit on it."""
+    """Return the violation for a power flow with no solution, which is taken as a voltage collapse.
+
+    Past the nose of the P-V curve there is no voltage to check, which breaks any limit on it.
+
+    Args:
+        time_s: when it happened [s].
+        moment: that time in words.
+        by_controller: whether the power flow has a solution with no control.
+    """
     if by_controller:
         text = (
             f"the controller's setpoints leave the power flow with no solution at {moment}; with no control it has one"
@@ -120,10 +148,12 @@ def collapse(time_s: float, moment: str, by_controller: bool) -> Violation:
 
 
 def failure(cause: str) -> Violation:
+    """Return the violation for a run that failed, with the `cause` in its text."""
     return Violation("failure", math.inf, f"the run failed: {cause.rstrip('.')}")
 
 
-def _curtailment(figures: RunMetrics, most: float, growth: Growth) -> list[Violation]:
+def _curtailment_violations(figures: RunMetrics, most: float, growth: Growth) -> list[Violation]:
+    """Return one violation if more than the share `most` of the energy is lost, and otherwise none."""
     energy = figures.energy
     percent = growth.lost_percent(figures)
     excess = percent / 100 - most

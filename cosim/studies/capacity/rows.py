@@ -1,4 +1,4 @@
-"""Runs that keep no archive, on all of a settled scenario's rows or on the few that decide its limits."""
+"""This module makes settled (QSTS) runs with no archive, on all rows or on the few that decide the limits."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,32 +24,49 @@ from grid_models.network.devices import net_injection
 from grid_models.network.fleet import SECONDS_PER_HOUR, kept_energy
 from grid_models.network.topology import Topology
 
+#: Rows are checked against the limits this many at a time, which is quicker than singly and takes little memory.
 BLOCK_ROWS = 256
 
-_FEWEST_TO_CHOOSE_FROM = 600  # rows; a shorter run costs little more than setting one up
-_ROWS_PER_SAMPLED, _LEAST_SAMPLED, _MOST_SAMPLED = 60, 40, 240
+#: A run of fewer rows gets no guide, since it costs little more than setting one up.
+_FEWEST_TO_CHOOSE_FROM = 600
+#: The sample for the lost energy draws one row in this many, within the two bounds below.
+_ROWS_PER_SAMPLED = 60
+#: The fewest draws for the lost energy, which is also the number in a coarse sample.
+_LEAST_SAMPLED = 40
+#: The most draws for the lost energy, which bounds the cost of a guide.
+_MOST_SAMPLED = 240
+#: A sample also has this many of the rows that come nearest to each limit.
 _WORST_OF_EACH_LIMIT = 6
-_HARDEST_OF_EACH_LIMIT = 3  # where many settings are tried on them, and whole runs check the one that is chosen
+#: `hardest_rows` takes fewer, since many settings are tried on them and whole runs check the one that is chosen.
+_HARDEST_OF_EACH_LIMIT = 3
 _RELIEVED_BY_CURTAILING = ("highest voltage", "highest loading", "export")
 _RELIEVED_BY_SHEDDING = ("lowest voltage", "highest loading", "import")
+#: The fields of a `Fleet` that grow with a unit's size.
 _SIZES = ("rating", "inverter", "circle", "max_p", "inject", "absorb", "q_from", "full_q_from", "min_draw")
 
 
 def can_leave_rows_out(settings: Settings) -> bool:
+    """Return whether a run's rows can be solved selectively: it is settled, and its controller is in this process."""
     return settings.time.settle and not (settings.controller.connect or settings.controller.kind.on_bus)
 
 
 def is_worth_a_guide(settings: Settings) -> bool:
+    """Return whether a run with these `settings` can leave rows out, and is long enough for that to save time."""
     return can_leave_rows_out(settings) and settings.time.ticks >= _FEWEST_TO_CHOOSE_FROM
 
 
 def resized(scenario: Scenario, factors: Floats) -> Scenario:
-    """With each unit so many times as large. Its settings do not follow, so it cannot be archived."""
+    """Return a `scenario` with each unit's size multiplied by its entry in `factors`.
+
+    The settings are not changed to match, so the result cannot be archived.
+    """
     fleet = scenario.fleet
     return replace(scenario, fleet=replace(fleet, **{name: getattr(fleet, name) * factors for name in _SIZES}))
 
 
 class Sample(NamedTuple):
+    """A sample is the ticks to solve, and the weights with which their energies stand for the whole run."""
+
     ticks: Ints
     weights: Floats  #: for each of the run's rows, how many it stands for in a sum of energy
 
@@ -57,10 +74,17 @@ class Sample(NamedTuple):
 def sample_of(
     scenario: Scenario, weather: WeatherTable, growth: Growth = GENERATION, *, coarse: bool = False
 ) -> Sample:
-    """The rows that come nearest to each limit with no control, by the linear model, and a sample for the lost energy.
+    """Return the rows that come nearest to each limit with no control, and further rows to estimate the lost energy.
 
-    That is drawn at even steps through the rows in the order of their stress, and most densely where there is most
-    power to lose.
+    The linear model predicts each row's excess, and ranks the rows by it. The further rows are a systematic importance
+    sample: a row's chance is its available power times the cube of its rank, and its weight is the inverse of the
+    number of times that it is expected to be drawn.
+
+    Args:
+        scenario: at the size for which the rows are chosen.
+        weather: of all its rows.
+        growth: the kind of unit that grows.
+        coarse: whether to draw only `_LEAST_SAMPLED` rows for the energy.
     """
     fleet = scenario.fleet
     excess = _predicted_excess(
@@ -87,6 +111,7 @@ def hardest_rows(scenario: Scenario, weather: WeatherTable, generated: Callable[
 
 
 def _worst_rows(excess: Matrix, count: int) -> Ints:
+    """Return the `count` rows with the largest excess in each column, for the limits that apply."""
     return np.unique(np.argsort(-excess, axis=0)[:count, np.isfinite(excess).any(axis=0)])
 
 
@@ -121,17 +146,24 @@ def _predicted_excess(scenario: Scenario, weather: WeatherTable, generated: Call
 def solve_rows(
     scenario: Scenario, weather: WeatherTable, sample: Sample | None = None, growth: Growth = GENERATION
 ) -> Solved:
-    """Under its own controller. A sample's lost energy is an estimate of the whole run's."""
+    """Run a scenario under its own controller with no archive, and return its violations and energies.
+
+    Args:
+        scenario: a settled one.
+        weather: of all its rows.
+        sample: the rows to solve, or None for all. With a sample, the lost energy is an estimate of the whole run's.
+        growth: the kind of unit whose energy counts.
+    """
     weather = replace(weather.only(sample.ticks) if sample else weather, rating=scenario.fleet.size)
     return Tally(scenario, weather, sample.weights if sample else None, growth).run()
 
 
-class _Unsettled(Exception):
-    """Ends a run that can no longer hold, as such rows are by far the slowest."""
+class _RowNotSettled(Exception):
+    """This ends a run at a row that does not settle. The run can no longer hold, and such rows are the slowest."""
 
 
 class Tally:
-    """A core's `Recorder`."""
+    """A tally is a core's `Recorder` that keeps only the worst violations and the sums of energy."""
 
     def __init__(
         self, scenario: Scenario, weather: WeatherTable, weights: Floats | None = None, growth: Growth = GENERATION
@@ -149,6 +181,7 @@ class Tally:
         self._available = self._curtailed = 0.0
 
     def run(self) -> Solved:
+        """Solve the rows, and return the result. A collapse, a failure or an unsettled row is its one violation."""
         settings = self._scenario.settings
         try:
             step_through(self._scenario, self, self._weather)
@@ -156,7 +189,7 @@ class Tally:
             return Solved([collapse(error.time_s, settings.moment(error.time_s), error.by_controller)], {})
         except RunError as error:
             return Solved([failure(str(error))], {})
-        except _Unsettled:
+        except _RowNotSettled:
             time_s = float(self._weather.ticks[self.ticks] * settings.time.step_s)
             text = f"the loop does not settle at {settings.moment(time_s)}"
             return Solved([Violation("settling", 1.0, text, time_s=time_s)], {})
@@ -168,11 +201,12 @@ class Tally:
         )
 
     def start_clock(self) -> None:
-        pass
+        """Do nothing, since a tally does not time the run."""
 
     def add(self, state: GridState, decision: Decision) -> None:
+        """Take the `state` of a solved row, and judge the rows so far once they fill a block or the run ends."""
         if not state.settled:
-            raise _Unsettled
+            raise _RowNotSettled
         self._states.append(state)
         self.ticks += 1
         if len(self._states) == BLOCK_ROWS or self.ticks == len(self._weather.ticks):
@@ -183,6 +217,7 @@ class Tally:
         return self._no_der.behind(flows, states)
 
     def _judge(self, ticks: Ints, states: list[GridState]) -> None:
+        """Check a block of rows against the limits, and add their available and lost power to the sums."""
         flows = flows_of(ticks, states)
         self._worst.add(flows, self._with_no_der(flows, states))
         of_load = self._growth.of_load
@@ -195,7 +230,8 @@ class Tally:
             self._curtailed += self._kept(states[-1])
 
     def _kept(self, last: GridState) -> float:
-        """What the batteries still hold, as a power for one step. It is not hosted for good."""
-        fleet, step_s = self._scenario.fleet, self._scenario.settings.time.step_s
+        """Return the energy that the batteries have kept, as a power for one step [p.u.]. It counts as curtailed."""
+        fleet = self._scenario.fleet
+        step_s = self._scenario.settings.time.step_s
         gained = (last.energy - fleet.initial_energy) / step_s
         return float(kept_energy(gained, last.p, fleet.charge_efficiency, fleet.discharge_efficiency) @ fleet.storage)

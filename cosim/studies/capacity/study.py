@@ -1,4 +1,4 @@
-"""The hosting capacity study: one search for each row of the plan, as a task for the study driver."""
+"""This module carries out a hosting capacity study: each row's search is a task for the study driver."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -30,7 +30,7 @@ ProbeListener = Callable[[str, Probe], None]
 
 @dataclass(frozen=True)
 class Study:
-    """The answers of a hosting capacity study."""
+    """A study holds the answers on hosting capacity, as the finished search of each row."""
 
     plan: CapacityPlan  #: with only the contenders that have an answer
     no_unit: Probe

@@ -1,4 +1,4 @@
-"""A settled run's weather, worked out once for the many sizes that a search tries."""
+"""This module works out a settled (QSTS) run's load, sun and wind once, for all the sizes that a search tries."""
 
 import tempfile
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ from grid_models.arrays import Floats, Ints, Matrix
 
 
 class Spool:
-    """Rows of numbers in a scratch file, since a year of a large feeder's would not fit in memory."""
+    """A spool keeps rows of numbers in a scratch file, since a year of a large feeder's would not fit in memory."""
 
     def __init__(self) -> None:
         self._count = 0
@@ -27,6 +27,7 @@ class Spool:
         return tempfile.TemporaryFile(prefix="cosim-")  # `rows` closes it
 
     def add(self, parts: Iterable[Floats]) -> None:
+        """Append one row, which is the arrays in `parts` joined end to end."""
         try:
             self._file.write(np.concatenate(list(parts)).data)
         except OSError as error:
@@ -34,13 +35,17 @@ class Spool:
         self._count += 1
 
     def rows(self) -> Matrix:
+        """Return all rows as a matrix that is mapped from the file. No row can be added afterwards."""
         with self._file:
             return np.asarray(np.memmap(self._file, dtype=float, mode="c")).reshape(self._count, -1)
 
 
 @dataclass(frozen=True, eq=False)
 class WeatherTable:
-    """The `Rows` of a core. The loads are the true ones, whatever the scenario lets the controller know of them."""
+    """A weather table holds the load and the available power of every row, and serves as the `Rows` of a core.
+
+    The loads are the true ones, whatever the scenario lets the controller know of them.
+    """
 
     shares: Matrix  #: of each unit's rating, that sun and wind offer
     share_sums: Floats  #: over all rows
@@ -51,9 +56,17 @@ class WeatherTable:
 
     @classmethod
     def of(cls, scenario: Scenario, terminals: int = 0) -> Self:
-        """`terminals` is how many more buses, with no load, the runs will have."""
-        source, spool, rating = WeatherSource(scenario), Spool(), scenario.fleet.size
-        per_rating, nothing = 1 / np.where(rating > 0, rating, 1.0), np.zeros(terminals)
+        """Return the table of all rows of a scenario.
+
+        Args:
+            scenario: whose profiles are sampled.
+            terminals: how many further buses, with no load, the runs will have.
+        """
+        source = WeatherSource(scenario)
+        spool = Spool()
+        rating = scenario.fleet.size
+        per_rating = 1 / np.where(rating > 0, rating, 1.0)
+        nothing = np.zeros(terminals)
         quantities = 4 if generation_varies(scenario.schedules) else 2
         for tick in range(scenario.settings.time.ticks):
             now = source.at(tick)[0]
@@ -64,9 +77,11 @@ class WeatherTable:
         return cls(shares, shares.sum(axis=0), np.hsplit(rest, quantities), events, rating, np.arange(len(shares)))
 
     def only(self, ticks: Ints) -> Self:
+        """Return the table in which only some `ticks`, and those of the events, are solved."""
         return replace(self, ticks=np.union1d(ticks, self.events))
 
     def at(self, tick: int) -> tuple[Weather, Weather]:
+        """Return the weather at a `tick` twice: as it is, and as the controller is told it."""
         load_p, load_q, *surplus = (each[tick] for each in self.by_bus)
         weather = Weather(self.shares[tick] * self.rating, load_p, load_q)
         if surplus:
@@ -74,5 +89,6 @@ class WeatherTable:
         return weather, weather
 
     def after(self, tick: int) -> int:
+        """Return the next tick to solve after `tick`, or the number of rows if none is left."""
         index = self.ticks.searchsorted(tick, side="right")
         return int(self.ticks[index]) if index < len(self.ticks) else len(self.shares)

@@ -1,4 +1,4 @@
-"""The answers by bus: as plain data, as a table and in sentences."""
+"""This module gives the capacities by bus as records for JSON and CSV, as a table and in sentences."""
 
 import contextlib
 from collections import Counter
@@ -22,13 +22,15 @@ from cosim.studies.capacity.probe import OF_THE_RUN
 from cosim.topics.figures import FEEDERS_LIMITS
 from cosim.topics.loading.figures import unchecked_branches
 
+#: These fields of a record are maps, which the CSV table leaves out.
 _ONLY_JSON = ("unit", "set")
+#: A file that begins with this is taken for a table from an earlier study.
 _HEADER_BEGINS = b"controller,bus,"
 
 
 @dataclass(frozen=True)
 class Record:
-    """docs/reference/studies.md defines each key."""
+    """A record is the answer of one controller at one bus. docs/reference/studies.md defines each key."""
 
     controller: str
     bus: int | str
@@ -47,12 +49,15 @@ class Record:
 
 
 def records(plan: BusPlan, found: list[Answers]) -> list[Record]:
+    """Return a record for each controller and bus, given what `run_by_bus` returns."""
     listed = []
     for answers in found:
         contender = answers.contender
         calendar = calendar_of(contender.template.data)
         for answer in answers.by_site:
-            site, kw, violation = answer.site, added_kw(answer), answer.violation
+            site = answer.site
+            kw = added_kw(answer)
+            violation = answer.violation
             record = Record(
                 controller=contender.controller,
                 bus=site.bus,
@@ -74,7 +79,10 @@ def records(plan: BusPlan, found: list[Answers]) -> list[Record]:
 
 
 def check_table_path(path: Path) -> None:
-    """The user names only the page, so the table beside it takes the place of nothing but an earlier one."""
+    """Raise `InputError` if the file at `path` exists and is not an earlier table.
+
+    The user names only the page, so the table beside it must not replace anything else.
+    """
     if path.exists():
         with contextlib.suppress(OSError), path.open("rb") as file:
             if file.read(len(_HEADER_BEGINS)) == _HEADER_BEGINS:
@@ -83,24 +91,26 @@ def check_table_path(path: Path) -> None:
 
 
 def write_table(listed: list[Record], path: Path) -> None:
+    """Write the `listed` records as a CSV table at `path`."""
     header = [field.name for field in fields(Record) if field.name not in _ONLY_JSON]
     rows = (asdict(record) | {"phases": " ".join(map(str, record.phases or ()))} for record in listed)
     write_csv(path, header, ([row[key] for key in header] for row in rows))
 
 
 def added_kw(answer: Answer) -> float | None:
-    """None if no limit was reached, or a run failed."""
+    """Return the capacity in an `answer` [kW], or None if no limit was reached or a run failed."""
     if answer.violation is None or answer.violation.limit == "failure":
         return None
     return answer.held.scale if answer.held else 0.0
 
 
 def kilowatts(kw: float) -> str:
-    """In full, since a size that is rounded up may not hold."""
+    """Return a size [kW] with all its digits, since one that is rounded up may not hold."""
     return f"{kw:,.10g}"
 
 
 def size_words(answer: Answer) -> str:
+    """Return an `answer`'s size for the table. "≥" marks one that no limit of the feeder's ended."""
     limit = answer.violation.limit if answer.violation else None
     if answer.held is None:
         return "unknown" if limit in OF_THE_RUN else "0"
@@ -108,6 +118,7 @@ def size_words(answer: Answer) -> str:
 
 
 def limit_words(answer: Answer, growth: Growth) -> str:
+    """Return what limits an `answer` and where, for the table. `growth` gives the word for lost energy."""
     if (violation := answer.violation) is None:
         return "nothing"
     parts = (
@@ -119,7 +130,9 @@ def limit_words(answer: Answer, growth: Growth) -> str:
 
 
 def verdict(answer: Answer) -> str:
-    held, limiting = answer.held, answer.limiting
+    """Return the sentences on one `answer`: the size that holds, and what breaks above it."""
+    held = answer.held
+    limiting = answer.limiting
     holds = findings.holds(held)
     if limiting is None:
         return f"No limit was reached: the largest size tried, {kilowatts(held.scale if held else 0)} kW, {holds}."
@@ -134,6 +147,7 @@ def verdict(answer: Answer) -> str:
 
 
 def question(plan: BusPlan) -> str:
+    """Return the sentence above the table, which says what was searched for."""
     growth = plan.plan.growth
     return (
         f"The {'load' if growth.of_load else 'PV'} that can be added at one bus at a time, to 1%, so that the limits "
@@ -143,7 +157,7 @@ def question(plan: BusPlan) -> str:
 
 
 def table(plan: BusPlan, found: list[Answers]) -> list[list[str]]:
-    """A row for each bus."""
+    """Return the header and a row for each bus, with a size and a limit for each controller."""
     with_phases = plan.wide.grid.true.phases is not None
     rows = [["bus", *["phases"] * with_phases]]
     rows += [[str(site.bus), *[site.phase_words] * with_phases] for site in plan.sites]
@@ -155,6 +169,7 @@ def table(plan: BusPlan, found: list[Answers]) -> list[list[str]]:
 
 
 def summary(answers: Answers) -> str:
+    """Return sentences on one controller's `answers`: the range of the sizes, and how often each limit decides."""
     if not answers.nothing_added.holds:
         answer = answers.by_site[0]
         of_feeder = answer.violation and answer.violation.limit in FEEDERS_LIMITS and not answer.by_controller
@@ -181,6 +196,7 @@ def summary(answers: Answers) -> str:
 
 
 def failed_controllers(found: list[Answers]) -> list[str]:
+    """Return the controllers for which a run that failed left some bus with no answer."""
     return [
         answers.contender.controller
         for answers in found
@@ -214,6 +230,7 @@ def _added_unit(plan: BusPlan) -> str:
 
 
 def assumptions(plan: BusPlan) -> list[str]:
+    """Return sentences on the added unit, on the keys that the study set, and on how it judged the limits."""
     found = [
         _added_unit(plan),
         "Each answer was checked on every row. Smaller sizes are taken to hold too, and answers do not add up.",
@@ -225,8 +242,10 @@ def assumptions(plan: BusPlan) -> list[str]:
 
 
 def cautions(plan: BusPlan, found: list[Answers]) -> list[str]:
+    """Return the warnings that a reader needs before trusting the answers."""
     feeder = plan.wide.grid.true
-    rated, ideal = np.isfinite(feeder.rating[feeder.lines]), feeder.ideal[feeder.lines]
+    rated = np.isfinite(feeder.rating[feeder.lines])
+    ideal = feeder.ideal[feeder.lines]
     unchecked = unchecked_branches(int(rated.sum()), int((~rated & ~ideal).sum()))
     texts = [plan.stopped] if plan.stopped else []
     texts += findings.existing_caution(found[0].nothing_added)

@@ -1,4 +1,7 @@
-"""With no control and no tap that moves, a row is one power flow, which an added unit changes at one bus."""
+"""This module solves single power flows with a unit added at one bus, for the quick search in `search.py`.
+
+With no control and no tap that moves, each row is one power flow, in which the added unit changes one bus's injection.
+"""
 
 from dataclasses import replace
 
@@ -18,11 +21,15 @@ from grid_models.ac.plant import AuditError
 from grid_models.arrays import Flags, Ints
 from grid_models.network.topology import Topology
 
+#: A check hands back this many of the worst rows that broke, for the search to go on with.
 _KEPT_BROKEN_ROWS = 4
-_FEWER_AUDITS = 10  # these flows are so quick that a run's audits would take as long
+#: These flows are audited this many times less often than a run's, or the audits would take as long as they do.
+_FEWER_AUDITS = 10
 
 
-class _Keeping(Tally):
+class _InjectionTally(Tally):
+    """This tally also keeps each row's injections and loads, and the power flows that were solved with no DER."""
+
     def __init__(self, scenario: Scenario, weather: WeatherTable) -> None:
         super().__init__(scenario, weather)
         self.spool = Spool()
@@ -44,17 +51,18 @@ class _Keeping(Tally):
 
 
 class PlainFlows:
-    """It makes one run with nothing added, and then solves any of its rows again with the run's own plant."""
+    """This makes one run with nothing added, and can then solve any of its rows again with a unit at one bus."""
 
     def __init__(self, scenario: Scenario, weather: WeatherTable, added: int) -> None:
-        """The unit at `added` has next to no size in the scenario."""
-        keeping, grid = _Keeping(scenario, replace(weather, rating=scenario.fleet.size)), scenario.grid
-        self.nothing_added = keeping.run()
+        """Make the run. `added` is the index in the fleet of the added unit, which has next to no size in it."""
+        tally = _InjectionTally(scenario, replace(weather, rating=scenario.fleet.size))
+        grid = scenario.grid
+        self.nothing_added = tally.run()
         if self.nothing_added.violations:
             return
-        self._p, self._q, self._load_p, self._load_q = np.hsplit(keeping.spool.rows(), 4)
-        self._no_der_rows = keeping.no_der_rows
-        self._no_der = keeping.no_der_spool.rows() if keeping.no_der_rows else None
+        self._p, self._q, self._load_p, self._load_q = np.hsplit(tally.spool.rows(), 4)
+        self._no_der_rows = tally.no_der_rows
+        self._no_der = tally.no_der_spool.rows() if tally.no_der_rows else None
         self._settings = scenario.settings
         self._feeder = grid.true
         self._share = weather.shares[:, added].copy()  # of its rating, in each row
@@ -69,12 +77,20 @@ class PlainFlows:
 
     @property
     def active(self) -> Ints:
-        """The rows in which the added unit has power, those with most first. The others are as with nothing added."""
+        """Return the rows in which the added unit has power, the most first. It changes nothing in the others."""
         return np.argsort(-self._share, kind="stable")[: np.count_nonzero(self._share)]
 
     def solve(self, limits: Limits, bus: int, kw: float, ticks: Ints) -> tuple[Solved, list[int]]:
-        """Some rows, in rising order; and the worst of them that break a limit."""
-        worst, step_s = Worst(limits), self._settings.time.step_s
+        """Solve some rows with the added unit, and return the result and the worst ticks that break a limit.
+
+        Args:
+            limits: what the flows are checked against.
+            bus: the index of the bus at which the unit's power enters.
+            kw: the unit's rating [kW].
+            ticks: the rows, in rising order.
+        """
+        worst = Worst(limits)
+        step_s = self._settings.time.step_s
         spans = np.split(ticks, ticks.searchsorted(list(self._switchings)))[1:]
         for topology, span in zip(self._switchings.values(), spans, strict=True):
             if len(span) and topology.closed is not self._closed:
@@ -104,7 +120,10 @@ class PlainFlows:
         return Flows(ticks, voltage, current, source_p[:, 0])
 
     def _flows(self, bus: int, rating: float, ticks: Ints) -> Flows:
-        plant, step_s, flows = self._plant, self._settings.time.step_s, []
+        """Return the power flows of some rows, with a unit of a `rating` [p.u.] added at a bus."""
+        plant = self._plant
+        step_s = self._settings.time.step_s
+        flows = []
         p = self._p[ticks]
         q = self._q[ticks]
         added_p = self._sign * rating * self._share[ticks]
@@ -114,5 +133,6 @@ class PlainFlows:
             self._tick = tick
             plant.begin_step(tick * step_s)
             flows.append(plant.solve(net_p, net_q, self._load_p[tick], self._load_q[tick]))
-        voltage, current = np.array([flow.voltage for flow in flows]), np.array([flow.current for flow in flows])
+        voltage = np.array([flow.voltage for flow in flows])
+        current = np.array([flow.current for flow in flows])
         return Flows(ticks, voltage, current, np.array([flow.source_p for flow in flows]))

@@ -1,4 +1,4 @@
-"""The answers by bus as one page: the feeder in their colours, and a table to sort."""
+"""This module writes the page of the capacities by bus: a diagram of the feeder in colour, and a sortable table."""
 
 import math
 from pathlib import Path
@@ -17,23 +17,35 @@ from cosim.studies.capacity.by_bus.search import Answer
 from cosim.studies.capacity.by_bus.study import Answers
 from grid_models.arrays import Ints
 
+#: The diagram of a larger feeder is reduced to about this many buses, to keep the page small.
 _MOST_DRAWN = 1500
+#: With more sites than this, the marks are drawn smaller so that they overlap less.
 _MOST_LARGE_MARKS = 150
-_LEAST_SPAN = 1.2  # of the colours, so that answers that differ by the search's precision look alike
+#: The colour scale extends by this factor to each side, so that answers within the search's precision look alike.
+_LEAST_SPAN = 1.2
 _KEY = (
     "Each bus that was tried has the colour of its answer, on one scale for all controllers. A red cross is a bus that "
     "can take nothing, a ring one with no answer, and a square a substation."
 )
 
 
-class Cell(NamedTuple):
+class SortableCell(NamedTuple):
+    """A cell of the page's table has a text, a value to sort by, and a hint that shows under the pointer."""
+
     text: str
     order: float | None = None  #: by which it is sorted, if not by its text
     hint: str = ""
 
 
 def write_bus_page(plan: BusPlan, found: list[Answers], path: Path) -> None:
-    scenario, (header, *rows) = plan.plan.scenario, findings.table(plan, found)
+    """Write the HTML page of the capacities by bus.
+
+    Args:
+        plan, found: as `run_by_bus` returns them.
+        path: the file to write.
+    """
+    scenario = plan.plan.scenario
+    header, *rows = findings.table(plan, found)
     by_row = zip(*(answers.by_site for answers in found), strict=True)
     write_page(
         path,
@@ -50,18 +62,23 @@ def write_bus_page(plan: BusPlan, found: list[Answers], path: Path) -> None:
     )
 
 
-def _cells(texts: list[str], answers: tuple[Answer, ...]) -> list[Cell]:
-    """A row of the table ends with a size and a limit for each controller."""
-    cells = [Cell(text) for text in texts[: -2 * len(answers)]]
+def _cells(texts: list[str], answers: tuple[Answer, ...]) -> list[SortableCell]:
+    """Return the cells of one bus's row, whose `texts` end with a size and a limit for each controller."""
+    cells = [SortableCell(text) for text in texts[: -2 * len(answers)]]
     for answer in answers:
         size, limit = texts[len(cells) : len(cells) + 2]
-        cells += [Cell(size, answer.held.scale if answer.held else 0.0), Cell(limit, hint=findings.verdict(answer))]
+        cells += [
+            SortableCell(size, answer.held.scale if answer.held else 0.0),
+            SortableCell(limit, hint=findings.verdict(answer)),
+        ]
     return cells
 
 
 def _charts(plan: BusPlan, found: list[Answers]) -> list[Chart]:
+    """Return a diagram of the feeder for each controller, all on one colour scale."""
     grid = plan.plan.scenario.grid
-    drawing, closed = Drawing(grid.true, grid.network.coordinates()), Columns(grid.true).feeder().closed
+    drawing = Drawing(grid.true, grid.network.coordinates())
+    closed = Columns(grid.true).feeder().closed
     points = drawing.point[[site.position for site in plan.sites]]
     diagram = Diagram(drawing, closed, _MOST_DRAWN, points)
     sizes = [kw for answers in found for answer in answers.by_site if (kw := findings.added_kw(answer))]
@@ -77,8 +94,9 @@ def _charts(plan: BusPlan, found: list[Answers]) -> list[Chart]:
 
 
 def _colours(least_kw: float, most_kw: float) -> Trace:
-    """By the logarithm, since a bus near the substation can take many times what one at an end can."""
-    low, high = least_kw / _LEAST_SPAN, most_kw * _LEAST_SPAN
+    """Return a logarithmic colour scale, since a bus near the substation can take many times what one at an end can."""
+    low = least_kw / _LEAST_SPAN
+    high = most_kw * _LEAST_SPAN
     decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)))
     steps = (1, 2, 5) if high > 5 * low else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
     ticks = [kw for decade in decades for step in steps if low <= (kw := step * 10.0**decade) <= high]
@@ -90,6 +108,7 @@ def _colours(least_kw: float, most_kw: float) -> Trace:
 
 
 def _marks(diagram: Diagram, points: Ints, found: Answers, colours: Trace) -> list[Trace]:
+    """Return the marks of the buses that can take something, of those that can take nothing, and of the unknown."""
     answers = found.by_site
     growth = found.contender.growth
     kw = np.array([findings.added_kw(answer) for answer in answers], dtype=float)

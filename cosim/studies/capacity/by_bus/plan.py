@@ -1,4 +1,4 @@
-"""The unit that is added, and the places where it is tried."""
+"""This module plans the study by bus: it adds one unit to the scenario, and lists the sites at which it is tried."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -26,8 +26,10 @@ from grid_models.network.terminals import connect, customers, legs_of
 from grid_models.network.topology import Topology
 from grid_models.reuse import reusing
 
-ADDED = "added"  #: the unit's name, and that of a profile which a scenario may have for it
-NOTHING_KW = 1e-3  #: its size where nothing is added
+#: The name of the added unit, and of a profile that a scenario may have for it.
+ADDED = "added"
+#: The unit's size where nothing is added [kW]. Other sizes are multiples of it, so it cannot be zero.
+NOTHING_KW = 1e-3
 
 _NEEDS_A_PROFILE = f"the added unit needs a profile that is not a table; give one as profiles.{ADDED}"
 _ANY_UNIT = Unit(ADDED, "pv", 0, NOTHING_KW)
@@ -35,6 +37,8 @@ _ANY_UNIT = Unit(ADDED, "pv", 0, NOTHING_KW)
 
 @dataclass(frozen=True)
 class Site:
+    """A site is a bus at which the added unit is tried, with the phases and the connection that it has there."""
+
     bus: int | str  #: as people call it
     phases: tuple[int, ...]  #: empty on a balanced feeder
     connection: str | None
@@ -42,16 +46,17 @@ class Site:
 
     @property
     def phase_words(self) -> str:
+        """Return the phases as the table shows them, such as "1, 2 (delta)"."""
         return ", ".join(map(str, self.phases)) + (" (delta)" if self.connection == "delta" else "")
 
     def keys(self) -> dict[str, Any]:
-        """As a scenario places a unit."""
+        """Return the scenario keys that place a unit at this site."""
         return {"bus": self.bus} | ({"phases": list(self.phases), "connection": self.connection} if self.phases else {})
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for. With no `buses` or `controllers`, the study takes its defaults."""
+    """A request is what the user asked for. With no `buses` or `controllers`, the study takes its defaults."""
 
     scenario: str | Path
     buses: tuple[str, ...]
@@ -64,6 +69,8 @@ class Request:
 
 @dataclass(frozen=True)
 class BusPlan:
+    """A plan by bus is a capacity plan for the scenario with the added unit, and the sites to try it at."""
+
     request: Request
     plan: CapacityPlan  #: of the scenario with the added unit, at `NOTHING_KW`
     sites: list[Site]
@@ -73,37 +80,47 @@ class BusPlan:
 
     @property
     def added(self) -> int:
-        """The unit's place in the fleet."""
+        """Return the added unit's index in the fleet."""
         return self.wide.fleet.name.index(self.der.name)
 
     @property
     def der(self) -> Generator | FlexibleLoad:
+        """Return the added unit's settings."""
         der = self.wide.settings.ders[-1]
         assert isinstance(der, Generator | FlexibleLoad)
         return der
 
     def scenario_at(self, contender: Contender, site: Site | None, kw: float) -> Scenario:
-        """With no site, the unit stays at a customer's, where it puts no further node under the limits."""
+        """Return the scenario with the added unit at a site, for a run with no archive.
+
+        Args:
+            contender: gives the controller.
+            site: where the unit goes. With None it stays at a customer's, where it puts no further node under the
+                limits.
+            kw: its rating [kW].
+        """
         scenario = contender.applied_to(self.wide)
-        buses, factors = scenario.fleet.bus.copy(), np.ones(len(scenario.fleet))
+        buses = scenario.fleet.bus.copy()
+        factors = np.ones(len(scenario.fleet))
         factors[self.added] = kw / NOTHING_KW
         if site:
             buses[self.added] = self.entries[site]
         return resized(replace(scenario, fleet=replace(scenario.fleet, bus=buses)), factors)
 
     def run_at(self, contender: Contender, site: Site | None, kw: float) -> Run:
-        """The same, for a run with an archive."""
+        """Return a run that keeps an archive. The arguments are as for `scenario_at`."""
         data = contender.template.data
         ders = [*data["ders"][:-1], self.unit_keys(site, kw)] if site else data["ders"]
         return replace(contender.template, data=data | {"ders": ders}, files={})
 
     def unit_keys(self, site: Site, kw: float) -> dict[str, Any]:
-        """The item for the scenario's `ders`."""
+        """Return the item of a scenario's `ders` for the added unit at a `site`, with a rating of `kw` [kW]."""
         return _sized(self.der, kw / self.plan.growth.scale(self.wide.settings)) | site.keys()
 
 
 @reusing()
 def plan_by_bus(request: Request) -> BusPlan:
+    """Read the scenario of a `request`, add the unit, and return the checked plan."""
     document, written = read_written(request.scenario, request.overrides)
     of_customers = _customers_sites(written.grid.true)
     sites = list(dict.fromkeys(_named_site(written, bus) for bus in request.buses)) or of_customers
@@ -121,8 +138,10 @@ def plan_by_bus(request: Request) -> BusPlan:
     document.data["ders"] = [*(document.data.get("ders") or []), unit | (of_customers or sites)[0].keys()]
     scenario = build_scenario(copy.deepcopy(document), written.name)
     units = [replace(_ANY_UNIT, bus=_number(scenario.grid.true, site), **_wiring(site)) for site in sites]
-    (true, numbers), (rated, _) = connect(scenario.grid.true, units), connect(scenario.grid.rated, units)
-    wide, positions = replace(scenario, grid=replace(scenario.grid, true=true, rated=rated)), true.positions()
+    true, numbers = connect(scenario.grid.true, units)
+    rated, _ = connect(scenario.grid.rated, units)
+    wide = replace(scenario, grid=replace(scenario.grid, true=true, rated=rated))
+    positions = true.positions()
     entries = {site: positions[number] for site, number in zip(sites, numbers, strict=True)}
     plan = plan_of(document, scenario, request.controllers, request.max_curtailment, growth=growth)
     return BusPlan(request, plan, sites, wide, entries)
@@ -137,12 +156,16 @@ def _wiring(site: Site) -> dict[str, Any]:
 
 
 def _customers_sites(feeder: Feeder) -> list[Site]:
-    served, positions = customers(feeder, np.zeros(0, dtype=np.int64)), feeder.positions()
+    """Return a site at each customer's bus."""
+    served = customers(feeder, np.zeros(0, dtype=np.int64))
+    positions = feeder.positions()
     return [_site(feeder, positions[bus], _ANY_UNIT, served) for bus in sites_for(_ANY_UNIT, feeder, "customers")]
 
 
 def _named_site(written: Scenario, bus: str) -> Site:
-    feeder, document = written.grid.true, Document("--bus", {}, {(): Origin("--bus", Path.cwd())})
+    """Return the site that a `--bus` names. Raise `InputError` if there is none, or if no substation feeds it."""
+    feeder = written.grid.true
+    document = Document("--bus", {}, {(): Origin("--bus", Path.cwd())})
     name = int(bus) if not feeder.bus_name and bus.strip().isdecimal() else bus.strip()
     unit = unit_at(Checker(document, written.settings, {}, set()), feeder, (), _ANY_UNIT, name)
     if unit is None:
@@ -154,12 +177,13 @@ def _named_site(written: Scenario, bus: str) -> Site:
 
 
 def _site(feeder: Feeder, position: int, unit: Unit, served: np.ndarray) -> Site:
-    """Unless the unit names its phases, it goes on those of the bus's loads, and across a split phase."""
+    """Return the site at a bus. A unit that names no phases goes on those of the loads, or across a split phase."""
     if (phases := feeder.phases) is None:
         return Site(feeder.site_label(position), (), None, position)
     site = phases.bus_site[position]
     nodes = np.flatnonzero((phases.node_site == site) & (phases.node_bus >= 0))
-    loaded, earthed = nodes[served[phases.node_bus[nodes]]], bool(phases.site_earthed[site])
+    loaded = nodes[served[phases.node_bus[nodes]]]
+    earthed = bool(phases.site_earthed[site])
     numbers = unit.phases or tuple(phases.node_number[loaded if len(loaded) and earthed else nodes].tolist())
     across = not earthed or (phases.site_split[site] and len(numbers) == 2)
     connection = unit.connection or ("delta" if across else "wye")
@@ -192,7 +216,7 @@ def _load_like_the_scenarios(written: Scenario) -> FlexibleLoad:
 
 
 def _unit_like_the_scenarios(written: Scenario) -> Generator:
-    """Of the make of its first PV unit, but that its inverter clips nothing."""
+    """Return a PV unit like the scenario's first, but with an inverter that is large enough to clip nothing."""
     settings = written.settings
     name = _free_name(written)
     own = [der for der in settings.ders if isinstance(der, Generator) and der.type == "pv"]
@@ -203,7 +227,7 @@ def _unit_like_the_scenarios(written: Scenario) -> Generator:
 
 
 def _profile(written: Scenario, own: list[Generator]) -> str:
-    """A table has no column for a new unit, so it cannot follow one."""
+    """Return the name of the added PV unit's profile. It cannot be a table, which has no column for a new unit."""
     profiles = written.settings.profiles
     stated = [name for name in (ADDED, "pv") if profiles.get(name, StochasticProfile()) != StochasticProfile()]
     names = [*({ADDED} & set(profiles)), *(der.profile for der in own), *stated, *_feeders_suns(written), "pv"]
@@ -214,8 +238,9 @@ def _profile(written: Scenario, own: list[Generator]) -> str:
 
 
 def _feeders_suns(written: Scenario) -> list[str]:
-    """The names of the feeder's own shapes for PV: those of its adopted units first."""
-    network, fleet = written.grid.network, written.fleet
+    """Return the names of the feeder's own shapes for PV, with those of its adopted units first."""
+    network = written.grid.network
+    fleet = written.fleet
     if not (written.settings.grid.adopt_profiles and isinstance(network, ProfiledNetwork)):
         return []
     adopted = {unit.name for unit in written.grid.adopted}
@@ -227,6 +252,7 @@ def _feeders_suns(written: Scenario) -> list[str]:
 
 
 def _sized(der: Generator | FlexibleLoad, rating_kw: float) -> dict[str, Any]:
+    """Return a unit's keys, without its place, at another rating [kW]. Its inverter and its floor grow with it."""
     keys = der.model_dump(exclude_none=True, exclude={"bus", "spread", "among", "phases", "connection"})
     inverter = {"inverter_kva": rating_kw * der.inverter_kva / der.rating_kw} if der.inverter_kva else {}
     if isinstance(der, FlexibleLoad) and der.min_kw is not None:

@@ -1,4 +1,4 @@
-"""The search at one bus, under one controller."""
+"""This module searches for the capacity of one bus under one controller, on single power flows or on whole runs."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,17 +21,24 @@ from cosim.topics.figures import FEEDERS_LIMITS
 from grid_models.linear.choice import ac_equations
 from grid_models.network.topology import Topology
 
+#: The smallest size that is tried [kW]. A bus at which it does not hold can take nothing.
 _LEAST_KW = 0.1
-_REACH = 1000  # the search ends at so many times the feeder's nominal load and units
+#: The search ends at this many times the sum of the feeder's nominal load and its units' ratings.
+_REACH = 1000
+#: The first size that is tried raises the voltage by no more than about this [p.u.], by the linear model.
 _FIRST_RISE_PU = 0.03
 #: A search on single power flows is so cheap that it goes on to this share, and not only to 1%.
 _FLOWS_PRECISION = 0.002
+#: A search on single power flows keeps this many of the rows that last broke a limit, so that it stays quick.
 _MOST_DECIDING_ROWS = 24
-_ROWS_FOR_TAPS = 4  # before a row that is solved again, in which they can come to rest
+#: This many rows are solved before one that is solved again, so that the tap changers can come to rest.
+_ROWS_FOR_TAPS = 4
 
 
 @dataclass(frozen=True)
 class Answer:
+    """An answer has the probes on both sides of one site's capacity."""
+
     site: Site
     held: Probe | None  #: the largest size that held on every row; its `scale` is in kW
     limiting: Probe | None  #: None if no limit was reached
@@ -39,24 +46,37 @@ class Answer:
 
     @property
     def violation(self) -> Violation | None:
+        """Return the violation that limits the site, or None if no limit was reached."""
         return self.limiting.violations[0] if self.limiting else None
 
 
 def finder_for(shared: "Shared", contender: Contender) -> "ByFlows | ByRuns":
+    """Return the search that suits a `contender`: on single power flows if they are enough, or else on whole runs.
+
+    They are enough if no controller, tap changer or export limit acts, and the runs need no archive.
+    """
     is_plain = not contender.settings.controller.kind.acts and not shared.plan.wide.grid.regulators
     is_plain = is_plain and not shared.plan.wide.fleet.limits_export
     return ByFlows(shared, contender) if is_plain and _needs_no_archive(contender) else ByRuns(shared, contender)
 
 
 def _needs_no_archive(contender: Contender) -> bool:
-    """Means are taken from one, and a weather table has only the true loads."""
-    settings, objective = contender.settings, contender.settings.objective
+    """Return whether rows can be judged as they come. Means need an archive, and a weather table has no load error."""
+    settings = contender.settings
+    objective = contender.settings.objective
     on_means = objective.mean_s or objective.allowed_share or objective.outer_limits_pu
     return can_leave_rows_out(settings) and not on_means and not settings.measurement.load_error
 
 
 def first_sizes(plan: BusPlan, most_kw: float) -> Iterator[float]:
-    """At which the unit by itself would fill a branch, or lift a bus by some per cent."""
+    """Yield the size to try first at each site [kW], from the sensitivities at no load.
+
+    It is the size at which the unit alone would load a branch to its rating, or raise a voltage by `_FIRST_RISE_PU`.
+
+    Args:
+        plan: gives the sites.
+        most_kw: the size at which the search ends [kW]. No first size is above this divided by `_REACH`.
+    """
     feeder = plan.wide.grid.true
     model = ac_equations(Topology(feeder, feeder.closed)).at_no_load(flows=True)
     for bus in plan.entries.values():
@@ -67,32 +87,40 @@ def first_sizes(plan: BusPlan, most_kw: float) -> Iterator[float]:
 
 
 class Shared:
+    """This holds what all searches share: the plan, the largest size to try [kW], and the weather."""
+
     def __init__(self, plan: BusPlan) -> None:
-        self.plan, feeder = plan, plan.wide.grid.true
+        self.plan = plan
+        feeder = plan.wide.grid.true
         self.most_kw = _REACH * max(float(abs(feeder.load_p).sum() + plan.wide.fleet.rating.sum()) * feeder.base_kw, 1)
 
     @cached_property
     def weather(self) -> WeatherTable:
+        """Return the weather of all rows, with no load at the terminals that were added for the sites."""
         scenario = self.plan.plan.scenario
         return WeatherTable.of(scenario, terminals=self.plan.wide.grid.true.n_buses - scenario.grid.true.n_buses)
 
 
 class ByFlows:
-    """It searches on the rows that have decided a limit so far, checks on all, and goes on with those that break."""
+    """This searches on the rows that have decided a limit so far, checks on all, and goes on with any that break."""
 
     def __init__(self, shared: Shared, contender: Contender) -> None:
-        self._shared, self._contender = shared, contender
+        self._shared = shared
+        self._contender = contender
         scenario = shared.plan.scenario_at(contender, None, NOTHING_KW)
-        self._flows, self._limited = PlainFlows(scenario, shared.weather, shared.plan.added), Limits(scenario).buses
+        self._flows = PlainFlows(scenario, shared.weather, shared.plan.added)
+        self._limited = Limits(scenario).buses
         self.nothing_added = self._flows.nothing_added.as_probe(0.0)
         active = self._flows.active if self.nothing_added.holds else np.zeros(0, dtype=np.int64)
         self._active = np.sort(active)
         self._deciding = active[:1].tolist()
 
     def answer(self, site: Site, first_kw: float) -> Answer:
+        """Return the capacity of a `site`, by a search that starts at `first_kw` [kW]."""
         if not self.nothing_added.holds:
             return Answer(site, None, self.nothing_added)
-        plan, bus = self._shared.plan, self._shared.plan.entries[site]
+        plan = self._shared.plan
+        bus = self._shared.plan.entries[site]
         limits = Limits(plan.scenario_at(self._contender, site, first_kw))
         same_limits = np.array_equal(limits.buses, self._limited)
         changed = self._active if same_limits else self._shared.weather.ticks
@@ -113,15 +141,18 @@ class ByFlows:
 
 
 class ByRuns:
-    """Both sides of an answer are whole runs. In a long one, a search on a sample of its rows says where to try."""
+    """This searches on whole runs. For a long scenario, a search on a sample of its rows first says where to try."""
 
     def __init__(self, shared: Shared, contender: Contender) -> None:
-        self._shared, self._plan, self._contender = shared, shared.plan, contender
+        self._shared = shared
+        self._plan = shared.plan
+        self._contender = contender
         self._base = self._solved(None, NOTHING_KW)
         self.nothing_added = self._base.as_probe(0.0)
         self._base_by_controller = self._by_controller(None, self.nothing_added)
 
     def answer(self, site: Site, first_kw: float) -> Answer:
+        """Return the capacity of a `site`, by a search that starts at `first_kw` [kW]."""
         if not self.nothing_added.holds:
             return Answer(site, None, self.nothing_added, self._base_by_controller)
         search = self._new_search(first_kw, self._base)
@@ -156,13 +187,14 @@ class ByRuns:
         )
 
     def _by_controller(self, site: Site | None, limiting: Probe | None) -> bool:
-        """Solves the row that broke again, with no control."""
+        """Return whether the controller caused the violation, by solving its row again with no control if possible."""
         if limiting is None or limiting.holds or not self._contender.settings.controller.kind.acts:
             return False
         violation = limiting.violations[0]
         if violation.limit not in FEEDERS_LIMITS or violation.time_s is None or not _needs_no_archive(self._contender):
             return violation.by_controller
-        weather, tick = self._shared.weather, round(violation.time_s / self._contender.settings.time.step_s)
+        weather = self._shared.weather
+        tick = round(violation.time_s / self._contender.settings.time.step_s)
         rows = Sample(np.arange(max(tick - _ROWS_FOR_TAPS, 0), tick + 1), np.zeros(len(weather.ticks)))
         uncontrolled = self._plan.scenario_at(self._plan.plan.uncontrolled, site, limiting.scale or NOTHING_KW)
         alone = solve_rows(uncontrolled, weather, rows)

@@ -1,4 +1,4 @@
-"""The searches at all buses, as tasks for the study driver.
+"""This module has the searches at all buses made, as tasks for the study driver.
 
 The whole search at one bus is one job. Searches that make whole runs go to the workers. Those on single power flows
 stay in this process, since each is quick and learns from the one before which rows decide.
@@ -24,7 +24,7 @@ _SITES_FOR_A_WORKER = 10
 
 @dataclass(frozen=True)
 class Answers:
-    """The answers of one contender."""
+    """These are one contender's answers at all sites, and its run with nothing added."""
 
     contender: Contender
     nothing_added: Probe
@@ -88,7 +88,7 @@ def _answer(finders: "_Finders", contender: int, site: Site, first_kw: float) ->
 
 
 class _Finders:
-    """The finder of each contender, made when it is first needed.
+    """This holds the finder of each contender, which is made when it is first needed.
 
     A scenario cannot be sent to a worker. So this object is pickled as its request, which each worker reads once.
     """
