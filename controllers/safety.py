@@ -138,7 +138,8 @@ def _ratio_test(
     allowed = parameters.LEEWAY
     for k in range(len(first)):
         if first[k] >= skip:
-            one, other = np.uint64(first[k] - skip), np.uint64(second[k] - skip)
+            one = np.uint64(first[k] - skip)
+            other = np.uint64(second[k] - skip)
             value = idle[one] + rise[one]
             held = sign[k] * value if sign[k] else math.sqrt(value**2 + (idle[other] + rise[other]) ** 2)
             excess[k] = (held - bound[k]) / size[k]
@@ -147,7 +148,8 @@ def _ratio_test(
     for k in range(len(first)):
         if excess[k] == -np.inf:
             continue
-        one, other = np.uint64(first[k] - skip), np.uint64(second[k] - skip)
+        one = np.uint64(first[k] - skip)
+        other = np.uint64(second[k] - skip)
         move = rise_goal[one] - rise[one]
         room = (allowed - excess[k]) * size[k]
         if sign[k]:

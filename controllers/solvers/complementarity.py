@@ -114,10 +114,12 @@ def take_bounds(
 ) -> None:
     """Take new bounds and prices. An inequality that appears starts slack by `gap`."""
     for k in range(len(rows)):
-        row, dual = rows[k], duals[k]
+        row = rows[k]
+        dual = duals[k]
         row.bound = ahead[k]
         dual.bound_now = now[k] if now[k] < np.inf else ahead[k]
-        old_price, dual.price = dual.price, price[k]
+        old_price = dual.price
+        dual.price = price[k]
         if ahead[k] == np.inf or price[k] == 0:
             row.state = ABSENT
         elif row.state == ABSENT:
@@ -144,9 +146,12 @@ def take_box(
     """
     returning = whole = 0.0
     for i in range(len(lower)):
-        below, above = rows[2 * i], rows[2 * i + 1]
-        below.bound, above.bound = -lower_ahead[i], upper_ahead[i]
-        duals[2 * i].bound_now, duals[2 * i + 1].bound_now = -lower[i], upper[i]
+        below = rows[2 * i]
+        above = rows[2 * i + 1]
+        below.bound = -lower_ahead[i]
+        above.bound = upper_ahead[i]
+        duals[2 * i].bound_now = -lower[i]
+        duals[2 * i + 1].bound_now = upper[i]
         width = (upper_ahead[i] - lower_ahead[i]) * below.per_size
         whole += width
         if width < parameters.ROUND_OFF:
@@ -178,18 +183,23 @@ def add_inequalities(
             dual.residual -= path.keep * (_margin(row, now, dual.bound_now) + path.s - implied)
         least_damping = parameters.ROUND_OFF if k < path.n_bounds else path.least_damping
         dual.damping = (least_damping + path.damping) * dual.compliance
-        per_multiplier, per_headroom = 1 / dual.multiplier, 1 / dual.headroom
+        per_multiplier = 1 / dual.multiplier
+        per_headroom = 1 / dual.headroom
         dual.weight = 1 / (dual.slack * per_multiplier + dual.violation * per_headroom + dual.damping)
         dual.shift = (dual.residual + implied + path.mu_ahead * (per_headroom - per_multiplier)) * dual.weight
         pull = dual.shift - (1 - path.keep) * dual.multiplier
 
         on_first = terms[row.first]
         if row.sign != 0:
-            dual.by_first, dual.by_second = -row.sign * row.per_size, 0.0
+            dual.by_first = -row.sign * row.per_size
+            dual.by_second = 0.0
         else:  # a disc's curvature times λ joins the Hessian
-            first, second, on_second = ahead[row.first], ahead[row.second], terms[row.second]
+            first = ahead[row.first]
+            second = ahead[row.second]
+            on_second = terms[row.second]
             curvature = row.per_size / max(math.sqrt(first * first + second * second), row.bound)
-            dual.by_first, dual.by_second = -first * curvature, -second * curvature
+            dual.by_first = -first * curvature
+            dual.by_second = -second * curvature
             on_first.weight += dual.multiplier * curvature
             on_first.cross += dual.weight * dual.by_first * dual.by_second
             on_second.weight += dual.multiplier * curvature + dual.weight * dual.by_second**2
@@ -213,7 +223,8 @@ def _bind_only_the_worst(rows: Table[Inequality], duals: Table[Duals], mu: float
     Neighbours are nearly the same constraint, and binding them all at once would throw the multipliers about.
     """
     for k in range(len(rows)):
-        own, other = duals[k], duals[k].neighbour
+        own = duals[k]
+        other = duals[k].neighbour
         if own.newly_broken and other >= 0 and duals[other].newly_broken:
             lesser = k if own.gap > duals[other].gap else other
             _place(rows[lesser], duals[lesser], -duals[lesser].gap, mu)
@@ -273,17 +284,21 @@ def take_full_step(
 def start_inside(rows: Table[Inequality], duals: Table[Duals], values: Floats, mu: float, least_slack: float) -> None:
     """Start an interior-point search at some quantities, with every complementarity product at μ."""
     for k in range(len(rows)):
-        row, dual = rows[k], duals[k]
+        row = rows[k]
+        dual = duals[k]
         if row.state == ABSENT:
             continue
         margin = _margin(row, values, row.bound)
         distance = max(abs(margin), least_slack)
         smaller = min(mu / distance, dual.price / 2)
         if margin < 0 and (row.state == GIVEN_UP or smaller == dual.price / 2):
-            dual.headroom, dual.multiplier = smaller, dual.price - smaller
+            dual.headroom = smaller
+            dual.multiplier = dual.price - smaller
         else:
-            dual.headroom, dual.multiplier = dual.price - smaller, smaller
-        dual.slack, dual.violation = mu / dual.multiplier, mu / dual.headroom
+            dual.headroom = dual.price - smaller
+            dual.multiplier = smaller
+        dual.slack = mu / dual.multiplier
+        dual.violation = mu / dual.headroom
         row.state = SLACK
 
 

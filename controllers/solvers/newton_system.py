@@ -187,13 +187,17 @@ def _start_system(
     for i in range(count):
         u = now[i] = ahead[i]
         term = terms[i]
-        term.weight, term.cross = cost[i], 0.0
+        term.weight = cost[i]
+        term.cross = 0.0
         term.pull = cost[i] * (u - target_ahead[i] - keep * (u - target[i]))
         if rows[2 * i].state == kkt.ABSENT:  # its bounds are equal
-            term.weight, term.step = np.inf, -rows[2 * i].bound - u
+            term.weight = np.inf
+            term.step = -rows[2 * i].bound - u
     for j in range(len(rise)):
         place = np.uint64(count + j)
-        now[place], ahead[place] = idle[j] + rise[j], idle_ahead[j] + rise[j]
+        now[place] = idle[j] + rise[j]
+        ahead[place] = idle_ahead[j] + rise[j]
         term = terms[place]
-        term.weight, term.cross = gamma if j < n_buses else 0.0, 0.0
+        term.weight = gamma if j < n_buses else 0.0
+        term.cross = 0.0
         term.pull = term.weight * (ahead[place] - v_nom - keep * (now[place] - v_nom))
