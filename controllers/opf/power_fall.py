@@ -37,13 +37,23 @@ class PowerFall:
         #: The change of the outputs from the caps to the present power.
         self.to_present = problem.rise(np.append(np.minimum(present - caps, 0.0) * generates, 0 * caps))
 
-    def backed_off(self, problem: Problem, size: Floats) -> Problem:
-        """Return the problem with its limits and ceilings backed off for the fall. `size` is each unit's rating."""
+    def backed_off(self, problem: Problem, size: Floats, certain_q: Floats) -> Problem:
+        """Return the problem with its limits and ceilings backed off for the fall.
+
+        Args:
+            size: each unit's rating [p.u.].
+            certain_q: the Q that each unit surely has at its cap. A box may be asked for more, and not have it.
+        """
         constraints = problem.constraints
         effects = constraints.sign * self._by_phase[:, constraints.first]
         together = effects.sum(axis=0)
         on_one_phase = parameters.ONE_PHASE_SHARE * (abs(effects).sum(axis=0) - abs(together)) / 2
         backoff = np.maximum(together, 0.0) + on_one_phase
+        _, q = halves(self._expected)
+        lacking_q = np.clip(q, -certain_q, certain_q) - q
+        if lacking_q.any():
+            by_lacking_q = problem.change(np.append(0 * q, lacking_q))[constraints.first]
+            backoff += np.maximum(constraints.sign * by_lacking_q, 0.0)
 
         # Absorbing for a sun that does not come pulls the voltage under. No higher cap mends that, as a narrower band
         # would suggest. So the absorbing itself is bounded, and the band is narrowed only where it needs support.

@@ -78,7 +78,11 @@ class Tightening:
         if self._taps:
             problem = self._taps.applied(problem, expected)
         problem = self._backoff.for_loads(problem, fall.at_caps, fall.to_lowest).with_bounded_prices()
-        problem = fall.backed_off(problem, self._setup.fleet.size)
+        fleet = self._setup.fleet
+        # The sun behind a box's cap may fall too, and take Q with it. Not every unit's does, so half the fall counts.
+        in_box = np.maximum(halves(expected)[0], (self._sun.proven + lowest) / 2) * fleet.tan_phi
+        is_unsure = self._generates & np.isinf(fleet.circle) & (not self._setup.available_known)
+        problem = fall.backed_off(problem, fleet.size, np.where(is_unsure, in_box, np.inf))
         return self._taps.with_floors(problem, fall.to_present) if self._taps else problem
 
     def sent(self, u: Floats) -> None:

@@ -4,6 +4,7 @@ import pytest
 import cosim
 from cosim.report.summary import flatten
 from cosim.report.verdict import verdict
+from cosim.studies.capacity.growth import GENERATION
 from cosim.studies.capacity.probe import violations_of
 
 STEADY = {
@@ -55,7 +56,7 @@ def test_a_short_surge_passes_on_means_and_is_still_told(run):
     summary, figures = result.summary(0), result.figures(0)
     assert summary["limits_held"] is summary["loading"]["held"] is summary["exchange"]["held"] is True
     assert verdict(figures).held
-    assert violations_of(figures, 1) == []
+    assert violations_of(figures, 1, GENERATION) == []
     assert "judged on 2 means over 20 s" in verdict(figures).limits
     assert f"fell to {result.array('bus/v_ac_pu').min():.4f} p.u." in verdict(figures).limits
 
