@@ -122,8 +122,8 @@ def measure() -> Iterator[Finding]:
         for feeder in named.split(",") if named else (*_BUILT_IN, *_SUBURBS, *DATA_FEEDERS):
             own = list(outcomes(feeder, Path(scratch)))
             found += own
-            harm = f"harm up to {np.nanmax([each.harm_pu for each in own]):.4f} p.u."
-            harm += f" and {np.nanmax([each.harm_percent for each in own]):.1f}% of a rating"
+            worst = Outcome(feeder, *np.fmax.reduce([each[1:] for each in own]))
+            harm = "at worst: " + ", ".join(f"{key} {getattr(worst, key):.2g}" for key in Outcome._fields[1:])
             yield Finding(f"{feeder}: curtailed [%]", np.array([each.curtailed_percent for each in own]), harm)
         yield _row_with_a_limit_out_of_reach(Path(scratch))
     yield _every_run("lost power flows", found, "lost", _NOTHING)

@@ -28,7 +28,7 @@ import numpy as np
 from controllers import parameters
 from controllers.opf.constraints import Constraints, LimitKind
 from controllers.protocol import Objective
-from grid_models.arrays import Flags, Floats
+from grid_models.arrays import Flags, Floats, Ints
 from grid_models.network.fleet import Fleet
 
 
@@ -55,6 +55,7 @@ class Tariff:
     immovable: Flags  #: whether the DERs can hardly move it
     costs_energy: Flags  #: whether it is a voltage whose support can take curtailment
     watched_from: Floats  #: the excess with no DER from which it may need a ceiling [p.u. of margin]
+    circles: Ints | None  #: the places of the inverters' own constraints, which have no price; None if there are none
     apparent_power: Floats  #: not for each constraint but for each unit: the radius of its circle, or infinite
     is_load: Flags | None  #: likewise, whether it is a load; None if none is
 
@@ -107,7 +108,8 @@ def _added_by_loads(problem: _Priceable, no_der: Floats, is_load: Flags) -> Floa
 def tariff_of(constraints: Constraints, fleet: Fleet, objective: Objective, cost: Floats, balanced: bool) -> Tariff:
     """Return the prices for some constraints. `cost` is the diagonal of K, and `balanced` says that the feeder is."""
     is_voltage = constraints.kind <= LimitKind.UNDERVOLTAGE
-    is_papers = balanced and not objective.limits_flows and not (constraints.kind == LimitKind.INVERTER).any()
+    is_circle = constraints.kind == LimitKind.INVERTER
+    is_papers = balanced and not objective.limits_flows and not is_circle.any()
     is_papers = is_papers and not fleet.dimmable.any()
     is_free = is_papers & (constraints.kind == LimitKind.UNDERVOLTAGE) & (constraints.leverage > 0)
     immovable = (constraints.leverage < parameters.LEAST_LEVERAGE) & ~is_free
@@ -127,11 +129,12 @@ def tariff_of(constraints: Constraints, fleet: Fleet, objective: Objective, cost
     # Through the voltage, the DERs can change any load's current by as much as the usual band is wide.
     reach = np.where(is_voltage, parameters.LEAST_LEVERAGE, parameters.RATINGS_IN_A_PU**-2)
     return Tariff(
-        harm=np.where(constraints.kind == LimitKind.INVERTER, np.inf, harm),
+        harm=np.where(is_circle, np.inf, harm),
         support=support * ~immovable,
         immovable=immovable,
         costs_energy=is_voltage & ~is_free,
         watched_from=-reach * immovable,
+        circles=np.flatnonzero(is_circle) if is_circle.any() else None,
         apparent_power=fleet.circle,
         is_load=fleet.is_load if fleet.is_load.any() else None,
     )

@@ -120,8 +120,7 @@ class Problem:
         """Return setpoints near u that the units can follow."""
         u = np.minimum(np.maximum(u, self.lower), self.upper)
         constraints = self.constraints
-        if len(constraints) and constraints.kind[-1] == LimitKind.INVERTER:
-            circles = slice(int(np.argmax(constraints.kind == LimitKind.INVERTER)), None)
+        if (circles := self.tariff.circles) is not None:
             p = constraints.first[circles]
             q = constraints.second[circles]
             radius = constraints.bound[circles]
