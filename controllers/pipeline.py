@@ -5,6 +5,7 @@
                         model     problem        ▲         │
                                                  └─────────┘  what was sent
 
+Dimmable loads add one thing at the end: their limits rise as far as the ratio test allows (load_limits.py).
 The controllers differ only in their solver. docs/method.md explains each stage.
 """
 

@@ -1,9 +1,9 @@
-"""The last stage of the pipeline: the safety filter, which is the only thing that edits a solver's answer.
+"""The last stage of the pipeline: the safety filter, which is the only thing that holds a solver's answer back.
 
-It sends the point furthest along the line from the last command to the answer that passes two tests.
+It shortens the move from the last command to the answer until that passes two tests.
 
-The ratio test. A single Newton step does not see a limit that is still slack. So a move may not make the worst
-    violation worse, as far as the linear model can be trusted. A converged answer needs no such test.
+The ratio test. A single Newton step does not see a limit that is still slack. So a move may add next to nothing to
+    the worst violation, as far as the linear model can be trusted. A converged answer needs no such test.
 The AC test. A linear model lets P and Q cancel in any amount. On AC they also turn the angle, and the voltage sags with
     its square. So a long move is tried on the AC equations, and halved while it sags.
 """

@@ -55,8 +55,9 @@ class PowerFall:
             by_lacking_q = problem.change(np.append(0 * q, lacking_q))[constraints.first]
             backoff += np.maximum(constraints.sign * by_lacking_q, 0.0)
 
-        # Absorbing for a sun that does not come pulls the voltage under. No higher cap mends that, as a narrower band
-        # would suggest. So the absorbing itself is bounded, and the band is narrowed only where it needs support.
+        # If the sun falls while the units still absorb Q, the voltage goes under. Raising the lower limit would only
+        # make the solver raise the caps, which brings no sun. So the absorbing itself is bounded, and the lower limit
+        # is raised only at buses that would go under with no absorbing at all.
         absorbs = problem.lower < 0
         if problem.tariff.is_load is not None:  # a load does not draw for the sun
             absorbs &= ~np.tile(problem.tariff.is_load, 2)

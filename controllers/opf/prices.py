@@ -13,9 +13,10 @@ Support is bringing such a limit back from its ceiling. Its price depends on wha
 Raising a voltage can cost energy only through an inverter's circle, a limit on a flow, the coupling of the phases, or
     a dimmed load. The paper's own problem has none of these, so there an undervoltage gets all the support there is.
 
-A load cannot go below its floor, so here *no DER* means setpoints of zero, with each load at its floor. What loads
-    draw beyond that is no harm to a flow that is broken anyway, and is dimmed at the price of support alone. Otherwise
-    they would all be dimmed for the little current that they add to other branches, by lowering the voltage.
+A controllable load cannot go below its floor, so here *no DER* means setpoints of zero, with each load at its floor.
+    On a branch that is overloaded even then, what loads draw above their floors is reduced at the price of support,
+    and not at that of harm. Otherwise all loads would be cut for the little current that they add to other branches
+    by lowering the voltage.
 
 Prices are costs for each p.u. of margin. Both prices of a voltage are above those of a flow.
 """
@@ -126,7 +127,7 @@ def tariff_of(constraints: Constraints, fleet: Fleet, objective: Objective, cost
     support = np.where(is_voltage, for_voltage, np.minimum(for_flow, for_voltage / parameters.PRICE_STEP))
 
     harm = for_voltage * parameters.PRICE_STEP ** np.where(is_voltage, 2, 1)
-    # Through the voltage, the DERs can change any load's current by as much as the usual band is wide.
+    # The DERs can move a voltage by 10%, and so any load's current. Such a flow is watched from 90% of its rating.
     reach = np.where(is_voltage, parameters.LEAST_LEVERAGE, parameters.RATINGS_IN_A_PU**-2)
     return Tariff(
         harm=np.where(is_circle, np.inf, harm),

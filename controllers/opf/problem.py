@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers import parameters
-from controllers.opf.constraints import Constraints, LimitKind, all_constraints, joined
+from controllers.opf.constraints import Constraints, all_constraints, joined
 from controllers.opf.prices import Tariff, tariff_of
 from controllers.protocol import Objective, has_tiers
 from grid_models.arrays import Floats, Ints, Table

@@ -96,7 +96,10 @@ class TapCoordination:
 
 
 def _regulated_above(topology: Topology) -> Ints:
-    """Return, for each bus, the nearest at or above it that a tap changer feeds, or −1. One at its end holds none."""
+    """Return, for each bus, the nearest at or above it that a tap changer feeds, or −1.
+
+    A tap changer at its highest or lowest position is not counted on.
+    """
     feeder = topology.feeder
     taps = feeder.taps
     can_move = [device for device, at in enumerate(taps.position) if at not in taps.settings(device)[[0, -1]]]

@@ -10,9 +10,9 @@ prediction (6), and a share of the present residual, which is the correction (7)
 With more time between samples, hundreds of limits can begin or cease to bind at once. Further corrections then follow,
 until the step has converged.
 
-Whole Newton steps can cycle, so there are two remedies, at any period. The first is a proximal term on the multipliers,
-which fades. If that does not do, the steps become interior-point steps, which are shortened to stay near the central
-path, and so converge from anywhere.
+Whole Newton steps can cycle, so there are two remedies. The first is a proximal term on the multipliers, which sets in
+where it is needed and then fades. If that does not do, the steps become interior-point steps, which are shortened to
+stay near the central path. An answer that has not converged within `MOST_SOLVES` goes through the ratio test.
 """
 
 import numpy as np

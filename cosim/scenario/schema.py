@@ -327,7 +327,7 @@ def default_horizon_s(dispatch: str) -> float:
     return 3600.0 if dispatch == "idle" else 300.0
 
 
-class StorageSettings(_Der):
+class Storage(_Der):
     """An entry of `ders` with this type is a battery."""
 
     #: A battery.
@@ -700,7 +700,7 @@ class Replay(Section):
 _WHOLE_RUN = Replay()
 
 
-class RecordSettings(Section):
+class Record(Section):
     """The `record` section sets what the archive keeps."""
 
     #: Keeps one tick in this many as a row. Extremes, violation times and energies still count every tick.
@@ -713,7 +713,7 @@ class RecordSettings(Section):
 # A tag starts with "=" so that it can be told from a key in an error's location.
 Der = Annotated[
     Annotated[Generator, Tag("=pv or wind")]
-    | Annotated[StorageSettings, Tag("=storage")]
+    | Annotated[Storage, Tag("=storage")]
     | Annotated[FlexibleLoad, Tag("=load")],
     _by_type(pv="pv or wind", wind="pv or wind"),
     BeforeValidator(_lower_type),
@@ -770,7 +770,7 @@ class Settings(Section):
     #: A list of what happens during the run.
     events: list[Event] = Field(default_factory=list)
     #: What the archive keeps.
-    record: RecordSettings = RecordSettings()
+    record: Record = Record()
     #: Runs a part of the scenario's time, from the state that a longer run had there. `cosim trial` writes these keys.
     #: `time.duration_s` is then the lead-in plus the part.
     replay: Replay | None = None

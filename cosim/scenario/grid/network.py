@@ -26,7 +26,7 @@ from cosim.scenario.schema import (
     Inverter,
     Reconfigure,
     Settings,
-    StorageSettings,
+    Storage,
     default_horizon_s,
 )
 from cosim.scenario.text import given
@@ -226,7 +226,7 @@ def place_units(checker: Checker, grid: Networks) -> list[Placed]:
             checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
         names |= own_names
         for each in units:
-            if isinstance(der, StorageSettings):
+            if isinstance(der, Storage):
                 placed.append(_battery(each, der.name))
             else:
                 placed.append(Placed(each, der.name, der.profile))

@@ -21,7 +21,7 @@ from cosim.scenario.schema import (
     FlexibleLoad,
     Generator,
     StochasticProfile,
-    StorageSettings,
+    Storage,
 )
 from cosim.scenario.text.document import suggest
 from cosim.scenario.text.yaml_text import KeyPath
@@ -149,7 +149,7 @@ def _check_dispatches(checker: Checker) -> None:
     settings = checker.settings
     stated: dict[KeyPath, str] = {("plant", "dispatch"): settings.plant.dispatch}
     for path, der in checker.items("ders"):
-        if isinstance(der, StorageSettings) and der.dispatch != settings.plant.dispatch:
+        if isinstance(der, Storage) and der.dispatch != settings.plant.dispatch:
             stated[*path, "dispatch"] = der.dispatch
     schedules = [name for name, profile in settings.profiles.items() if _is_signed(profile)]
     for path, dispatch in stated.items():
