@@ -29,7 +29,7 @@ _HEADER_BEGINS = b"controller,bus,"
 
 
 @dataclass(frozen=True)
-class Record:
+class BusRecord:
     """A record is the answer of one controller at one bus. docs/reference/studies.md defines each key."""
 
     controller: str
@@ -48,7 +48,7 @@ class Record:
     set: dict[str, Any]
 
 
-def records(plan: BusPlan, found: list[Answers]) -> list[Record]:
+def records(plan: BusPlan, found: list[Answers]) -> list[BusRecord]:
     """Return a record for each controller and bus, given what `run_by_bus` returns."""
     listed = []
     for answers in found:
@@ -58,7 +58,7 @@ def records(plan: BusPlan, found: list[Answers]) -> list[Record]:
             site = answer.site
             kw = added_kw(answer)
             violation = answer.violation
-            record = Record(
+            record = BusRecord(
                 controller=contender.controller,
                 bus=site.bus,
                 phases=list(site.phases) or None,
@@ -90,9 +90,9 @@ def check_table_path(path: Path) -> None:
         raise InputError(f"{path}: the table would replace this, which is no earlier table; choose another name")
 
 
-def write_table(listed: list[Record], path: Path) -> None:
+def write_table(listed: list[BusRecord], path: Path) -> None:
     """Write the `listed` records as a CSV table at `path`."""
-    header = [field.name for field in fields(Record) if field.name not in _ONLY_JSON]
+    header = [field.name for field in fields(BusRecord) if field.name not in _ONLY_JSON]
     rows = (asdict(record) | {"phases": " ".join(map(str, record.phases or ()))} for record in listed)
     write_csv(path, header, ([row[key] for key in header] for row in rows))
 
