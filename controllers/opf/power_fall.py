@@ -37,17 +37,18 @@ class PowerFall:
         #: The change of the outputs from the caps to the present power.
         self.to_present = problem.rise(np.append(np.minimum(present - caps, 0.0) * generates, 0 * caps))
 
-    def backed_off(self, problem: Problem, size: Floats, certain_q: Floats) -> Problem:
+    def backed_off(self, problem: Problem, size: Floats, certain_q: Floats, one_phase_share: float) -> Problem:
         """Return the problem with its limits and ceilings backed off for the fall.
 
         Args:
             size: each unit's rating [p.u.].
             certain_q: the Q that each unit surely has at its cap. A box may be asked for more, and not have it.
+            one_phase_share: the share of the fall that can come on one phase alone.
         """
         constraints = problem.constraints
         effects = constraints.sign * self._by_phase[:, constraints.first]
         together = effects.sum(axis=0)
-        on_one_phase = parameters.ONE_PHASE_SHARE * (abs(effects).sum(axis=0) - abs(together)) / 2
+        on_one_phase = one_phase_share * (abs(effects).sum(axis=0) - abs(together)) / 2
         backoff = np.maximum(together, 0.0) + on_one_phase
         _, q = halves(self._expected)
         lacking_q = np.clip(q, -certain_q, certain_q) - q

@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controllers import parameters
 from controllers.estimation.available_power import AvailablePower, ramp
 from controllers.estimation.network import EstimatedNetwork
 from controllers.opf.backoff import Backoff
@@ -82,7 +83,9 @@ class Tightening:
         # The sun behind a box's cap may fall too, and take Q with it. Not every unit's does, so half the fall counts.
         in_box = np.maximum(halves(expected)[0], (self._sun.proven + lowest) / 2) * fleet.tan_phi
         is_unsure = self._generates & np.isinf(fleet.circle) & (not self._setup.available_known)
-        problem = fall.backed_off(problem, fleet.size, np.where(is_unsure, in_box, np.inf))
+        # The phases drift apart by no more than they do in the largest fall, however long the round trip is.
+        one_phase_share = parameters.ONE_PHASE_SHARE * min(parameters.MOST_FALL / ramp(self._network.trip.usual_s), 1.0)
+        problem = fall.backed_off(problem, fleet.size, np.where(is_unsure, in_box, np.inf), one_phase_share)
         return self._taps.with_floors(problem, fall.to_present) if self._taps else problem
 
     def sent(self, u: Floats) -> None:
