@@ -4,7 +4,7 @@ import pytest
 import cosim
 from benchmarks import curtailment
 from cosim.report.verdict import verdict
-from cosim.studies.capacity.probe import lost_kwh
+from cosim.studies.capacity.growth import GENERATION
 from cosim.studies.capacity.rows import solve_rows
 from cosim.studies.capacity.weather import WeatherTable
 from tests.support import constant
@@ -74,8 +74,10 @@ def test_an_idle_battery_that_ends_full_is_named_and_not_counted_as_hosting():
     figures = cosim.run(loaded).figures()
     assert "battery ended full" in verdict(figures).details["Caveats"]
     assert "dispatch" in verdict(figures).details["Caveats"]
-    assert lost_kwh(figures) == pytest.approx(figures.energy.curtailed_kwh + 1000, abs=0.1)
-    assert solve_rows(loaded, WeatherTable.of(loaded)).curtailed_kwh == pytest.approx(lost_kwh(figures), rel=1e-6)
+    assert GENERATION.lost_kwh(figures) == pytest.approx(figures.energy.curtailed_kwh + 1000, abs=0.1)
+    assert solve_rows(loaded, WeatherTable.of(loaded)).curtailed_kwh == pytest.approx(
+        GENERATION.lost_kwh(figures), rel=1e-6
+    )
     assert not cosim.run(scenario("idle", farm={"rating_kw": 100})).figures().storage.spent
 
 
