@@ -144,8 +144,7 @@ ABSORBING_STEP = 0.2
 
 #: The time [s] in which taps answer a change. Relays usually wait 30 to 45 s.
 TAP_RESPONSE_S = 45.0
-#: How much of a voltage is left to the taps [p.u.], at the start or in a slow loop. From 1.05, that stays below the
-#: 1.10 p.u. at which inverters trip.
+#: How far the upper limit is relaxed while the taps go first [p.u.]. From 1.05, that stays below where inverters trip.
 LEFT_TO_TAPS_PU = 0.035
 #: A change of a regulator's voltage [p.u.] that does not move its tap: the usual half band of 1 V in 120.
 DEAD_BAND_PU = 0.008

@@ -3,8 +3,7 @@
 A tap comes down only while its relay sees a high voltage. Units that hold the voltage down keep the taps up, or drive
 them higher, and then absorb and curtail for that. Three rules leave the regulators their work:
 
-- The units pull no regulator's own voltage down by more than its dead band, and so cause no step up. In a slow loop,
-  where only means can be held, they may cause a few steps, but no more.
+- The units pull no regulator's own voltage down by more than its dead band, and so cause no step up.
 - In a fast loop, the taps go first if the feeder starts too high with no unit running.
 - In a slow loop, the taps are counted on to take out what a command does at their own buses.
 """
@@ -61,17 +60,16 @@ class TapCoordination:
         return self._with_tap_moves(problem, expected) if self._is_slow else problem
 
     def with_floors(self, problem: Problem, to_present: Floats) -> Problem:
-        """Return the problem with a floor on each regulator's voltage, some way below its value with no DER.
+        """Return the problem with a floor on each regulator's voltage, a dead band below its value with no DER.
 
         The problem's voltages are those at the caps, and `to_present` is their change to the power that there is.
         """
         constraints = problem.constraints
-        allowed_pu = parameters.LEFT_TO_TAPS_PU if self._is_slow else parameters.DEAD_BAND_PU
         is_floor = constraints.kind == LimitKind.REGULATOR
         no_der = problem.idle
         if (is_load := problem.tariff.is_load) is not None:  # a tap is meant to answer them, so none is dimmed for it
             no_der = no_der + problem.rise(problem.lower * np.tile(is_load, 2))
-        floor = (no_der - to_present)[problem.model.outputs.voltages] - allowed_pu
+        floor = (no_der - to_present)[problem.model.outputs.voltages] - parameters.DEAD_BAND_PU
         bound = constraints.bound.copy()
         bound[is_floor] = -floor[constraints.element[is_floor]]
         return replace(problem, constraints=replace(constraints, bound=bound))
