@@ -130,7 +130,7 @@ MOST_RISE = 0.45
 #: The most that all units lose together in one round trip, as a share of their power. Clouds do not cover all at once.
 MOST_FALL = 0.25
 #: The share of such a fall that can come on one phase alone, since one sky is over all three.
-ONE_PHASE_SHARE = 0.3
+ONE_PHASE_SHARE = 0.25
 #: The share of the bound on the rise that a unit gets while its sun is steady. The rest would be taken from others.
 STEADY_HEADROOM = 0.3
 #: The time [s] in which the sun behind a cap is taken to grow by the rating, so that no unit stays capped for ever.
