@@ -1,12 +1,14 @@
 """This module has the commands that run, check, list and start scenarios: `run`, `check`, `scenarios` and `init`."""
 
+import gc
+import sys
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import cosim
-from cosim.cli.preload import preload
 from cosim.cli.progress import reading_progress
 from cosim.cli.results import Details, show_figures
 from cosim.cli.terminal import hush_compiling, progress_bar, say, show, show_table, warn
@@ -19,6 +21,9 @@ Quiet = Annotated[
     bool,
     typer.Option("--quiet", "-q", callback=hush_compiling, help="Show no progress, and print only the path written."),
 ]
+
+#: The modules that import all the libraries that a run needs.
+_MODULES = ("cosim.scenario.load", "cosim.running.runner")
 
 
 def run(
@@ -120,3 +125,21 @@ def _bundled_files_to_copy(name: str, output: Path) -> dict[Path, bytes]:
     needed = {output.with_name(file.name): file.read_bytes() for file in files_beside(known[name])}
     missing = {path: text for path, text in needed.items() if not (path.is_file() and path.read_bytes() == text)}
     return {output: known[name].read_bytes()} | missing
+
+
+def preload() -> None:
+    """Import all that a run needs, and exempt it from garbage collection.
+
+    The libraries make half a million objects that live as long as the process. Searching them for garbage, while they
+    load, during the run and at exit, takes over a second. What is made later, as by a user's controller, is collected
+    as usual.
+    """
+    if all(name in sys.modules for name in _MODULES) or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        for name in _MODULES:
+            import_module(name)
+        gc.freeze()
+    finally:
+        gc.enable()

@@ -15,7 +15,7 @@ from cosim.scenario.clock import first_tick_at
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.tolerances import ROUND_OFF, Compared, FeederLimits, Flows, Limit, Quantity, voltage_limits
 from cosim.topics.no_der import Findings, NoDerComparison
-from cosim.topics.terms import Terms
+from cosim.topics.sums import Terms
 from grid_models.arrays import Floats, Matrix
 
 #: How many of the places that are past a limit with no DER are stored by name. The rest are only counted.

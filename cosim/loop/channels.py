@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.scenario import seeds
 from cosim.scenario.clock import first_tick_at
-from cosim.scenario.terms.link_terms import LinkDirection
+from cosim.scenario.terms.loop_terms import LinkDirection
 from grid_models.arrays import Flags, Floats, Ints
 
 Message = TypeVar("Message")

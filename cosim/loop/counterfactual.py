@@ -17,7 +17,7 @@ from cosim.loop.no_der_flows import TO_REST_S, flows_of
 from cosim.loop.plant import FeederPlant
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.tolerances import FeederLimits, Flows, Limit, Quantity
-from cosim.topics.cause import SecondLook
+from cosim.topics.cause import Counterfactual
 from grid_models.arrays import Floats, Matrix
 from grid_models.network.devices import Devices
 from grid_models.network.regulators import Timing
@@ -60,7 +60,7 @@ class WorstMoments:
                     worst = _Worst(by_row[row], int(flows.ticks[row]), states[row], limit, column)
                     self._worst[quantity, by_place] = worst
 
-    def counterfactuals(self, *, by_place: bool) -> list[SecondLook]:
+    def counterfactuals(self, *, by_place: bool) -> list[Counterfactual]:
         """Solve the worst moment of each violated limit again, and return what was found.
 
         The worst may be a violation that exists with no DER, and so hide what the controller did elsewhere. With
@@ -75,7 +75,7 @@ class WorstMoments:
         blamed = {look.quantity for look in looks if look.place is None and (look.caused or look.worsened)}
         return [look for look in looks if look.place is None or look.quantity not in blamed]
 
-    def _look(self, worst: _Worst, plant: "_ReplayPlant") -> SecondLook | None:
+    def _look(self, worst: _Worst, plant: "_ReplayPlant") -> Counterfactual | None:
         """Solve one moment with and without control. Return None if it has no solution with control."""
         state = worst.state
         limit = worst.limit
@@ -96,7 +96,7 @@ class WorstMoments:
         best = min((other for other in others if other is not None), default=None)
         time_s = round(worst.tick * self._scenario.settings.time.step_s, 9)
         place = None if worst.column is None else self._marks.place(limit, worst.column)
-        return SecondLook(limit.quantity, time_s, limit.mark, controlled, uncontrolled, best, place)
+        return Counterfactual(limit.quantity, time_s, limit.threshold, controlled, uncontrolled, best, place)
 
 
 class _ReplayPlant(FeederPlant):

@@ -32,8 +32,7 @@ from cosim.scenario.load import Scenario
 from cosim.scenario.terms.tolerances import FeederLimits
 from cosim.topics.figures import SUMS
 from cosim.topics.no_der import FINDINGS_AS_JSON
-from cosim.topics.sums import Scope, Units
-from cosim.topics.terms import Terms
+from cosim.topics.sums import Scope, Terms, Units
 from cosim.topics.totals import Totals
 
 #: The most ticks in a block.

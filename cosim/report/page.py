@@ -9,12 +9,11 @@ from pathlib import Path
 
 from cosim.archive.reader import Archive
 from cosim.charts.chart import Chart
-from cosim.charts.overlay import overlaid
 from cosim.charts.scales import share_scales
 from cosim.errors import InputError
 from cosim.report.first_sheet import first_sheet_lists
 from cosim.report.html import Chapter, write_page
-from cosim.report.side_by_side import PanelCharts, cautions, panels, titles, views_of
+from cosim.report.side_by_side import PanelCharts, cautions, overlaid, panels, titles, views_of
 from cosim.report.table import sections, short_table
 from cosim.report.verdict import in_brief
 from cosim.topics.figures import RunMetrics

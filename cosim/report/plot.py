@@ -15,11 +15,10 @@ from matplotlib.figure import Figure
 
 from cosim.archive.reader import Archive
 from cosim.charts.chart import Chart, Trace
-from cosim.charts.overlay import overlaid
 from cosim.charts.scales import share_scales
 from cosim.charts.view import RunView
 from cosim.report.figure_style import drawing, literal, mark_event
-from cosim.report.side_by_side import panels, views_of
+from cosim.report.side_by_side import overlaid, panels, views_of
 from cosim.topics.figures import RunMetrics
 from cosim.topics.topic import Place
 

@@ -4,11 +4,14 @@ The report, the figure of `cosim compare --plot` and the terminal all use it. A 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from cosim.archive.reader import Archive
-from cosim.charts.chart import Chart
+from cosim.charts.chart import Chart, plain
+from cosim.charts.palette import COLOURS
+from cosim.charts.scales import span_of
 from cosim.charts.view import RunView, TimeAxis
 from cosim.scenario.clock import Calendar, duration
 from cosim.topics.figures import METRICS, RunMetrics
@@ -17,6 +20,11 @@ from cosim.topics.topic import Panel, Place
 
 #: The fields of `RunFacts` that are equal in runs which are like for like, and what a difference in each means.
 _LIKE_FOR_LIKE = {"weather_id": "weather or load", "grid_id": "grid, units or events", "simulated_s": "length"}
+#: The line styles of a run's first and second curve. Further curves are left out.
+_DASHES = ("solid", "dot")
+#: The line widths of the first run and of the last [px]. They differ so that equal curves both show.
+_THICKEST_PX = 2.6
+_THINNEST_PX = 1.2
 
 
 def titles(runs: Sequence[RunMetrics]) -> list[str]:
@@ -142,3 +150,35 @@ def _panels_by_title(runs: Sequence[RunMetrics], title_of: Callable[[Panel], str
                 if title := title_of(panel):
                     by_title.setdefault(title, {})[column] = panel
     return sorted(by_title.values(), key=lambda panel_by_run: min(panel.place for panel in panel_by_run.values()))
+
+
+def overlaid(by_run: Sequence[Sequence[Chart]]) -> Chart:
+    """Return one chart with the first two curves of each run's first chart. A run has the same colour on all.
+
+    Parameters
+    ----------
+    by_run
+        The charts of one quantity for each run. A run may have none, but at least one run must have one.
+    """
+    charts = {run: own[0] for run, own in enumerate(by_run) if own}
+    first = next(iter(charts.values()))
+    if len(by_run) == 1:
+        return replace(first, caption="")
+    traces = []
+    for run, chart in charts.items():
+        _, curves = chart.choices[0]
+        colour = COLOURS[run % len(COLOURS)]
+        width = _THICKEST_PX - (_THICKEST_PX - _THINNEST_PX) * run / (len(by_run) - 1)
+        for curve, dash in zip(curves, _DASHES, strict=False):
+            name = plain(chart.caption)
+            if chart.layout["showlegend"]:
+                name += f": {curve['name']}"
+            line = curve["line"] | {"color": colour, "width": width, "dash": dash}
+            traces.append(curve | {"name": name, "line": line})
+    # A limit or an event that several runs share is drawn once.
+    shapes = {repr(shape): shape for chart in charts.values() for shape in chart.layout["shapes"]}
+    longest = max(charts.values(), key=lambda chart: chart.choices[0][1][0]["x"][-1])
+    layout = longest.layout | {"shapes": list(shapes.values()), "showlegend": True}
+    span = span_of(*(chart.spans[0] or () for chart in charts.values()))
+    choice = " and ".join(dict.fromkeys(chart.choices[0][0] for chart in charts.values()))
+    return Chart([(choice, traces)], layout, clock=first.clock, spans=[span])

@@ -24,6 +24,7 @@ _RENAMED = {
     "voltage.highest_ever": "highest",
     "loading.worst": "settled_worst",
     "loading.worst_ever": "worst",
+    "cause.counterfactuals": "second_looks",
     "exchange.outward": "export",
     "exchange.inward": "import",
     "export.peak": "settled_peak",

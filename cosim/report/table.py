@@ -112,12 +112,12 @@ def sections(runs: Sequence[RunMetrics]) -> list[tuple[str, list[TableRow]]]:
             cells[column] = cell
 
     has_start_up = any(figures.run.start_up_s for figures in runs)
-    late = " after the start-up" if has_start_up else ""
+    after = " after the start-up" if has_start_up else ""
     whole = " over the whole run" if has_start_up else ""
     groups = []
     for title, cells_by_label in cells_by_title.items():
         if group := _rows_that_apply(cells_by_label):
-            groups.append((title.format(late=late, whole=whole), group))
+            groups.append((title.format(after=after, whole=whole), group))
     return groups
 
 

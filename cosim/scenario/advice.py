@@ -15,7 +15,7 @@ from cosim.scenario.checks.checker import Checker
 from cosim.scenario.clock import Start
 from cosim.scenario.plugins import short_name
 from cosim.scenario.schema import Generator, LinkOutage, Settings, StochasticProfile
-from cosim.scenario.terms.link_terms import LinkTerms
+from cosim.scenario.terms.loop_terms import LinkTerms
 from cosim.scenario.weights import GammaEstimate, gamma_is_chosen
 
 #: From this time step on [s], a run no longer represents a fast controller, unless it is quasi-static.

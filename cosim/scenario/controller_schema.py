@@ -24,9 +24,9 @@ from cosim.files.fields import AnyCase, Count, Integer, NonNegative, Number, Pos
 from cosim.scenario.text.yaml_text import with_numbers
 
 #: The keys of the estimated network model, which all optimising controllers take.
-_BELIEF = ("sensitivities", "feedback", "estimator", "window", "forgetting", "memory_s")
-_PC = ("form", "alpha", "s0", "s_rate", "s_min", "c0", "c_rate", "c_max", *_BELIEF)
-_ITERATIVE = ("iterations", "sample_s", "primal_step", "dual_step", *_BELIEF)
+_ESTIMATION = ("sensitivities", "feedback", "estimator", "window", "forgetting", "memory_s")
+_PC = ("form", "alpha", "s0", "s_rate", "s_min", "c0", "c_rate", "c_max", *_ESTIMATION)
+_ITERATIVE = ("iterations", "sample_s", "primal_step", "dual_step", *_ESTIMATION)
 DROOP_KEYS = (
     "volt_var_pu",
     "volt_var_share",
@@ -77,7 +77,7 @@ BUILT_IN = {
     "pc": Kind("controllers.optimising:PCController", _PC),
     "primal_dual": Kind("controllers.optimising:PrimalDualController", _ITERATIVE),
     "discrete_pc": Kind("controllers.optimising:DiscretePCController", _ITERATIVE, forecasts_a_sample=True),
-    "exact": Kind("controllers.optimising:ExactController", _BELIEF),
+    "exact": Kind("controllers.optimising:ExactController", _ESTIMATION),
     "droop": Kind("controllers.local.droop:DroopController", DROOP_KEYS, in_inverter=True),
     "none": Kind("controllers.local.uncontrolled:NoControl", (), acts=False),
     "fixed": Kind("controllers.local.fixed:FixedController", ("power_factor",), in_inverter=True),

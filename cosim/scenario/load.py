@@ -27,7 +27,7 @@ from cosim.scenario.inputs.schedules import PowerSchedule
 from cosim.scenario.inputs.sources import ProfileUse, build_sources
 from cosim.scenario.schema import STOCHASTIC_KEYS, Settings, StochasticProfile
 from cosim.scenario.terms.controller_setup import build_setup, limited_buses
-from cosim.scenario.terms.link_terms import LinkTerms
+from cosim.scenario.terms.loop_terms import LinkTerms
 from cosim.scenario.terms.start_up import start_up_s, stated_need_s
 from cosim.scenario.terms.volts import curves_in_volts, note_protection_in_pu, objective_in_volts
 from cosim.scenario.text.document import Document, Overrides, read_argument

@@ -36,7 +36,7 @@ def broken_checks(source: Source) -> list[Check]:
 
 
 @dataclass(frozen=True)
-class SecondLook:
+class Counterfactual:
     """Hold a counterfactual power flow of the worst moment of one broken limit.
 
     Values are in p.u., in per cent of the rating, or in kW, as the quantity has it.
@@ -44,14 +44,14 @@ class SecondLook:
 
     quantity: Quantity
     time_s: float
-    mark: float  #: the furthest value that passes
+    mark: float  #: the furthest value that passes; archives store it under this name
     controlled: float  #: under the controller's setpoints, with the taps at rest
     uncontrolled: float | None  #: likewise with no control; None if that has no solution
     best: float | None  #: of the loading, with all units at their least P, at zero, or at their most
     place: str | None = None  #: the one bus or branch that these values are of; None for the worst of all
 
     def excess(self, value: float) -> float:
-        """Return how far a value is past the mark, in its own unit."""
+        """Return how far a value is past the furthest one that passes, in its own unit."""
         return Limit(self.quantity, self.mark, tolerance=0.0, scale=1.0).past(value)
 
     @property
@@ -79,7 +79,7 @@ class SecondLook:
 class Cause(Metric):
     """Report the evidence on why limits broke. It applies if a limit on voltage, loading or exchange did."""
 
-    second_looks: list[SecondLook]
+    counterfactuals: list[Counterfactual]
     told_ratings: bool  #: whether the controller was asked to keep the branches' ratings
     out_of_reach_s: float  #: the time in which the reference breaks a limit too; 0 if none of its own limits broke
     reach_depends_on: list[str]  #: "taps" and "batteries", if present: the reference takes their state as given
@@ -92,13 +92,13 @@ class Cause(Metric):
         broken = {check.kind for check in broken_checks(source)}
         if not (broken and run.judged):
             return None
-        looks = [SecondLook(**look) for look in json.loads(result.attrs.get("second_looks", "[]"))]
-        looks = [look for look in looks if not means or means.breaks(run, look.quantity)]
+        solved = [Counterfactual(**each) for each in json.loads(result.attrs.get("second_looks", "[]"))]
+        solved = [each for each in solved if not means or means.breaks(run, each.quantity)]
         told_ratings = result.objective.max_loading is not None
         tracking = source.metric(Tracking)
         moved = {"taps": bool(result.feeder.taps), "batteries": bool(result.storage.any())}
         return cls(
-            second_looks=[look for look in looks if look.time_s >= run.start_up_s],
+            counterfactuals=[each for each in solved if each.time_s >= run.start_up_s],
             told_ratings=told_ratings,
             out_of_reach_s=tracking.infeasible_s if tracking and (told_ratings or broken != {"loading"}) else 0.0,
             reach_depends_on=[name for name, present in moved.items() if present],
@@ -106,8 +106,8 @@ class Cause(Metric):
 
     def blame(self, run: RunFacts) -> list[str]:
         """Return sentences on the violations that the controller's setpoints caused or made worse, if any."""
-        caused = [look.without_control(run) for look in self.second_looks if look.caused]
-        worsened = [look.without_control(run) for look in self.second_looks if look.worsened]
+        caused = [each.without_control(run) for each in self.counterfactuals if each.caused]
+        worsened = [each.without_control(run) for each in self.counterfactuals if each.worsened]
         setting = "with no control" + (" and the taps at rest" if "taps" in self.reach_depends_on else "")
         whose = "At the worst tick, the controller's" if run.on_means else "The controller's"
         sentences = [
@@ -125,7 +125,7 @@ class Cause(Metric):
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
         blame = self.blame(run)
         yield from (("Cause", sentence) for sentence in blame)
-        avoidable = any(look.best is not None and look.excess(look.best) <= 0 for look in self.second_looks)
+        avoidable = any(each.best is not None and each.excess(each.best) <= 0 for each in self.counterfactuals)
         if avoidable and run.kind.sees_flows and not self.told_ratings:
             yield "Cause", _NOT_TOLD
         if self.out_of_reach_s and not blame:

@@ -26,7 +26,7 @@ class _ExchangeSums(Sums):
     exchange_kw: Peaks = field(default_factory=lambda: Peaks.empty(2))
 
     def add(self, ticks: Ticks) -> None:
-        self.exchange_kw.add(ticks, export_and_import(ticks["grid/source_kw"]), ticks.scope.marks.exchange_kw)
+        self.exchange_kw.add(ticks, export_and_import(ticks["grid/source_kw"]), ticks.scope.feeder_limits.exchange_kw)
 
 
 class PeakPower(NamedTuple):
@@ -72,7 +72,7 @@ class Exchange(Metric):
         directions = []
         means = source.metric(Means)
         for index, quantity in enumerate(_DIRECTIONS):
-            limit = source.marks.limits.get(quantity)
+            limit = source.feeder_limits.limits.get(quantity)
             held = None
             if limit and source.run.judged:
                 held = not (means.breaks(source.run, quantity) if means else limit.is_broken(judged_kw[index]))

@@ -9,7 +9,6 @@ from typing import Any, get_args
 from cosim.archive.reader import Archive
 from cosim.archive.start_up import with_start_up
 from cosim.errors import InputError
-from cosim.topics.belief import Belief
 from cosim.topics.cause import Cause
 from cosim.topics.energy.by_unit import Sharing
 from cosim.topics.energy.figures import Energy
@@ -30,6 +29,7 @@ from cosim.topics.run import RunFacts, TickCount
 from cosim.topics.samples import Samples
 from cosim.topics.settling import Convergence
 from cosim.topics.speed import Audit, Solves, Speed
+from cosim.topics.state_estimate import StateEstimateError
 from cosim.topics.taps import TapMoves
 from cosim.topics.topic import Check, Metric, Source
 from cosim.topics.tracking import Tracking
@@ -60,7 +60,7 @@ class MetricSet:
     exchange: Exchange | None
     stability: Stability | None
     taps: TapMoves | None
-    belief: Belief | None
+    belief: StateEstimateError | None
     lines: Lines
     tracking: Tracking | None
     energy: Energy

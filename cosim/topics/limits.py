@@ -65,7 +65,7 @@ class BindingLimits(Metric):
         energy = source.metric(Energy)
         assert energy is not None
         broken_kinds = {check.kind for check in broken_checks(source)}
-        broken = {quantity for quantity, limit in source.marks.limits.items() if limit.kind in broken_kinds}
+        broken = {quantity for quantity, limit in source.feeder_limits.limits.items() if limit.kind in broken_kinds}
         is_curtailed = energy.curtailed_percent >= WORTH_SAYING_PERCENT and not energy.nothing_curtailed
         return replace(
             stored,

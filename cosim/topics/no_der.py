@@ -77,7 +77,7 @@ class NoDer(Metric):
         found = FINDINGS_AS_JSON.validate_json(source.result.attrs["no_der"])
 
         def limit_of(finding: NoDerComparison) -> Limit:
-            return replace(source.marks.limits[finding.quantity], bound=finding.limit)
+            return replace(source.feeder_limits.limits[finding.quantity], bound=finding.limit)
 
         violations = []
         for each in found.existing:

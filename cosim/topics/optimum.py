@@ -109,9 +109,9 @@ def _breaks_flow_limit(result: Archive, row: int) -> bool:
     """Return whether a row breaks a limit on loading or exchange, if the objective has such limits."""
     if not result.objective.limits_flows:
         return False
-    marks = FeederLimits(result.objective, result.feeder)
+    feeder_limits = FeederLimits(result.objective, result.feeder)
     flows = {name: result.array(name, slice(row, row + 1)) for name in ("line/current_a", "grid/source_kw")}
-    return bool(marks.flow_is_broken(flows)[0])
+    return bool(feeder_limits.flow_is_broken(flows)[0])
 
 
 @dataclass(frozen=True)

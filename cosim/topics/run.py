@@ -11,8 +11,7 @@ from cosim.archive.reader import Archive
 from cosim.archive.start_up import own_start_up_s
 from cosim.scenario.clock import Calendar, first_tick_at
 from cosim.scenario.controller_schema import Kind, kind_of
-from cosim.topics.sums import Sums, Ticks
-from cosim.topics.terms import Terms
+from cosim.topics.sums import Sums, Terms, Ticks
 
 _HOUR_S = 3600
 _QUARTER_HOUR_S = 900

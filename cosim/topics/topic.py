@@ -13,8 +13,7 @@ from cosim.charts.chart import Chart
 from cosim.charts.view import RunView
 from cosim.scenario.terms.tolerances import VOLTAGE_BAND_PU, FeederLimits, Limit
 from cosim.topics.run import Extreme, RunFacts, TickCount
-from cosim.topics.sums import Peak, Scope, Sums, Units
-from cosim.topics.terms import Terms
+from cosim.topics.sums import Peak, Scope, Sums, Terms, Units
 from cosim.topics.totals import Totals
 from cosim.topics.wording import against_limit
 
@@ -90,7 +89,7 @@ class Check(NamedTuple):
 class TableSection(NamedTuple):
     """A section of the long table has a title and some labelled cells.
 
-    If some run has a start-up, `{late}` in the title becomes "after the start-up" and `{whole}` becomes "over the whole
+    If some run has a start-up, `{after}` in the title becomes "after the start-up" and `{whole}` becomes "over the whole
     run".
     """
 
@@ -190,9 +189,9 @@ class Source:
         self.optimum_rows = optimum_rows
         units = Units(result.unit_positions, result.array("der/rating_kw"), result.is_load)
         terms = Terms.of(result.attrs, result.series)
-        self.marks = FeederLimits(result.objective, result.feeder)
+        self.feeder_limits = FeederLimits(result.objective, result.feeder)
         self.scope = Scope(
-            result.objective, self.marks, result.feeder.bus_id, result.storage, result.start_up_s, units, terms
+            result.objective, self.feeder_limits, result.feeder.bus_id, result.storage, result.start_up_s, units, terms
         )
         self._sums = Totals.of(kinds, result, self.scope).sums
         self._metrics: dict[type[Metric], Any] = {}

@@ -4,7 +4,7 @@ Every reader makes a `Feeder`, and the linear models, the AC solvers and the con
 """
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
@@ -13,14 +13,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from grid_models.arrays import Flags, Floats, Ints
-from grid_models.network.memo import Memo
 from grid_models.network.phases import Phases
 from grid_models.network.taps import TAPPED, Taps
 
 T = TypeVar("T")
 
-_ZEROS: Any = None  # the default of an array that is filled with zeros
-_UNKNOWN: Any = None  # and of one that is filled with NaN
+#: The default of an array that is filled with zeros.
+_ZEROS: Any = None
+#: The default of an array that is filled with NaN.
+_UNKNOWN: Any = None
+#: The arrays that most feeders leave at zero: the ZIP shares of loads, and impedances that differ by direction.
 _OPTIONAL_BY_BUS = ("load_z_p", "load_i_p", "load_z_q", "load_i_q")
 _OPTIONAL_BY_BRANCH = ("r_asym", "x_asym", "g_asym", "b_asym")
 
@@ -33,6 +35,30 @@ BY_BRANCH = (
     *("from_bus", "to_bus", "kind", "r", "x", "g", "b", "ratio", "shift_rad", "closed", "hangs_on", "rating"),
     *_OPTIONAL_BY_BRANCH,
 )
+#: How many results a `Memo` keeps. It bounds the memory in a run that passes through many switch states.
+_MOST_RESULTS = 8
+
+
+class Memo:
+    """This least-recently-used cache holds a feeder's results that are slow to work out.
+
+    Each result must follow from its key alone, so that a copy can start empty.
+    """
+
+    def __init__(self) -> None:
+        self._results: dict[Hashable, Any] = {}  # the least recently used first
+
+    def __reduce__(self) -> tuple[type["Memo"], tuple[()]]:
+        return Memo, ()
+
+    def get(self, key: Hashable, work_out: Callable[[], T]) -> T:
+        """Return the result that is kept under `key`, or else call `work_out` for it and keep it."""
+        if (result := self._results.pop(key, None)) is None:
+            result = work_out()
+        self._results[key] = result
+        for stale in list(self._results)[:-_MOST_RESULTS]:
+            self._results.pop(stale, None)
+        return result
 
 
 class BranchKind(IntEnum):

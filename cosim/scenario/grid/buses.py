@@ -1,10 +1,11 @@
-"""Resolve the bus and the phases that a scenario names for a DER, in OpenDSS notation too."""
+"""Resolve the places that a scenario names: a DER's bus and phases, in OpenDSS notation too, and a pair of buses."""
 
 from dataclasses import replace
 
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.text.yaml_text import KeyPath
 from grid_models import FeederError, Unit
+from grid_models.arrays import Ints
 from grid_models.network.feeder import Feeder
 from grid_models.network.terminals import legs_of
 
@@ -39,3 +40,13 @@ def unit_at(checker: Checker, feeder: Feeder, path: KeyPath, unit: Unit, bus: in
         checker.refuse((*path, "phases" if unit.phases else "connection"), str(error))
         return None
     return unit
+
+
+def branches_named(checker: Checker, feeder: Feeder, path: KeyPath, buses: list[int | str]) -> Ints:
+    """Return the branches between two `buses`. If there is none, note a mistake at the key `path`."""
+    if not all(checker.has_bus(feeder, path, bus) for bus in buses):
+        return feeder.from_bus[:0]
+    branches = feeder.branches_between(*buses)
+    if len(branches) == 0:
+        checker.refuse(path, f"no branch joins buses {buses[0]} and {buses[1]}")
+    return branches

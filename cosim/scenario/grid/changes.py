@@ -1,14 +1,17 @@
-"""The changes that a planner tries on a feeder: the source's voltage, regulators' set points and tap positions.
+"""Apply the changes that a planner tries on a feeder: the source's voltage, set points, tap positions and ratings.
 
-They are made in the engine's own network, before anything is derived from it. `controls.py` then builds the relays.
+All but the ratings are made in the engine's own network, before anything is derived from it. `controls.py` then builds
+the relays.
 """
 
 from cosim.scenario.checks.checker import Checker
+from cosim.scenario.grid.buses import branches_named
 from cosim.scenario.grid.controls import far_side
-from cosim.scenario.grid.ratings import branches_named
 from cosim.scenario.text.document import suggest
 from grid_models import FeederError
 from grid_models.ac.plant import PlantNetwork, RelaySettings
+from grid_models.arrays import Floats
+from grid_models.network.feeder import Feeder
 
 #: The most names of devices that a message lists.
 _MOST_LISTED = 4
@@ -30,6 +33,23 @@ def changed_network(checker: Checker, network: PlantNetwork) -> PlantNetwork:
     if settings.taps:
         network.set_taps(_tap_positions(checker, network))
     return network
+
+
+def stated_ratings(checker: Checker, feeder: Feeder) -> Floats:
+    """Return each branch's rated current [p.u.]: that of `grid.ratings`, or else the feeder's own."""
+    rating = feeder.rating.copy()
+    seen = set[frozenset[int | str]]()
+    for index, entry in enumerate(checker.settings.grid.ratings):
+        path = ("grid", "ratings", index, "buses")
+        branches = branches_named(checker, feeder, path, entry.buses)
+        if frozenset(entry.buses) in seen:
+            checker.refuse(path, "an earlier entry rates the same branch")
+        elif len(branches) and feeder.ideal[branches].all():
+            checker.refuse(path, "only a switch without impedance joins these buses, and its current is not known")
+        seen.add(frozenset(entry.buses))
+        branches = branches[~feeder.ideal[branches]]
+        rating[branches] = entry.max_a / feeder.base_a[branches]
+    return rating
 
 
 def _relay_settings(checker: Checker, network: PlantNetwork) -> dict[str, RelaySettings]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.scenario.checks.checker import Checker
-from cosim.scenario.grid.ratings import branches_named
+from cosim.scenario.grid.buses import branches_named
 from cosim.scenario.schema import Relay
 from cosim.scenario.text.yaml_text import KeyPath
 from grid_models.ac.plant import OwnRelays, PlantNetwork, TapDevice, VoltageControl

@@ -15,9 +15,8 @@ from cosim.scenario import seeds
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.controller_schema import BUILT_IN
 from cosim.scenario.grid.buses import unit_at
-from cosim.scenario.grid.changes import changed_network
+from cosim.scenario.grid.changes import changed_network, stated_ratings
 from cosim.scenario.grid.controls import build_controls
-from cosim.scenario.grid.ratings import stated_ratings
 from cosim.scenario.schema import (
     Der,
     FlexibleLoad,

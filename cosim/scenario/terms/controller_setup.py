@@ -11,7 +11,7 @@ import numpy as np
 from controllers import Objective, Setup
 from cosim.scenario import seeds
 from cosim.scenario.schema import Settings
-from cosim.scenario.terms.link_terms import LinkTerms, is_local
+from cosim.scenario.terms.loop_terms import LinkTerms, is_local
 from grid_models import Feeder, Fleet
 from grid_models.arrays import Flags, Floats
 from grid_models.network.terminals import customers, nodes_behind

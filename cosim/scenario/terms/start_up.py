@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from controllers.protocol import has_tiers
 from cosim.errors import InputError
 from cosim.scenario.controller_schema import ControllerSettings
-from cosim.scenario.terms.link_terms import LinkTerms
+from cosim.scenario.terms.loop_terms import LinkTerms
 
 if TYPE_CHECKING:  # the schema is slow to load, and judging an archive needs none of it
     from cosim.scenario.schema import Settings

@@ -87,7 +87,7 @@ class Limit:
         return -1 if self.quantity == "lowest voltage" else 1
 
     @property
-    def mark(self) -> float:
+    def threshold(self) -> float:
         """Return the furthest value that passes."""
         return self.bound + self.sign * self.tolerance
 
@@ -149,7 +149,7 @@ def past_voltage_limits(voltage: Value, v_min_pu: float, v_max_pu: float) -> Val
 def outside_limits(voltage: Matrix, objective: Objective) -> Flags:
     """Return which voltages [p.u.] violate their limits beyond the tolerance. The last axis is the buses."""
     upper, lower = voltage_limits(objective.v_min_pu, objective.v_max_pu)
-    return ((voltage > upper.mark) | (voltage < lower.mark)) & objective.limited(voltage.shape[-1])
+    return ((voltage > upper.threshold) | (voltage < lower.threshold)) & objective.limited(voltage.shape[-1])
 
 
 def export_and_import(source_kw: Floats) -> Matrix:
@@ -188,8 +188,8 @@ class FeederLimits:
                 self.limits[way] = exchange_limit(way, limit_kw, max(FLOW_MARGIN * limit_kw, no_exchange_kw - limit_kw))
 
         #: The highest currents, and the highest export and import, that pass. NaN where there is no limit.
-        self.current_a = self.rating_a * self.loading.mark / 100
-        self.exchange_kw = np.array([self.limits[way].mark if way in self.limits else np.nan for way in stated])
+        self.current_a = self.rating_a * self.loading.threshold / 100
+        self.exchange_kw = np.array([self.limits[way].threshold if way in self.limits else np.nan for way in stated])
 
     def values(self, flows: Flows) -> dict[Quantity, Matrix]:
         """Return each limited quantity, with a row for each flow and a column for each place where it is limited."""

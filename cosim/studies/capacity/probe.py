@@ -112,7 +112,7 @@ def probe_of(
 def violations_of(figures: RunMetrics, max_curtailment: float, growth: Growth) -> list[Violation]:
     """Return the violations in a run's metrics, as `in_order` sorts them. The other arguments are as for `probe_of`."""
     exact = is_judged_exactly(figures.run.controller)
-    blamed = bool(figures.cause and any(look.caused for look in figures.cause.second_looks))
+    blamed = bool(figures.cause and any(each.caused for each in figures.cause.counterfactuals))
     violations = [
         Violation(check.kind, check.excess, check.text, check.place, check.time_s, check.name, blamed)
         for check in figures.der_checks

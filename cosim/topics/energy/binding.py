@@ -6,7 +6,7 @@ out while they were needed.
 
 import numpy as np
 
-from cosim.topics.belief import BELIEVED
+from cosim.topics.state_estimate import BELIEVED
 from cosim.topics.sums import Ticks
 from grid_models.arrays import Flags
 
@@ -30,7 +30,7 @@ def binding(ticks: Ticks) -> Flags:
         near = (voltage > objective.v_max_pu - near_pu) | (voltage < objective.v_min_pu + near_pu)
         bound |= near[:, objective.limited(voltage.shape[1])].any(axis=1)
     if objective.max_loading is not None:
-        near_a = (1 - near_share) * objective.max_loading * ticks.scope.marks.rating_a
+        near_a = (1 - near_share) * objective.max_loading * ticks.scope.feeder_limits.rating_a
         bound |= (ticks["line/current_a"] > near_a).any(axis=1)
     if objective.max_export_kw is not None:
         near_kw = near_share * np.maximum(ticks["der/p_max_kw"], 0.0).sum(axis=1)

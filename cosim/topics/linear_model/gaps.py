@@ -17,7 +17,7 @@ from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.sums import Peak, Sums, Ticks, count
 from cosim.topics.topic import CAVEATS, LINEAR_MODEL, Measure, Metric, Panel, Place, Remark, Score, Source, TableSection
 
-WORST_GAP = "Linear against AC: worst gap{late} [p.u.]"
+WORST_GAP = "Linear against AC: worst gap{after} [p.u.]"
 
 
 @dataclass

@@ -34,7 +34,7 @@ from grid_models.arrays import Floats
 
 NOT_RECORDED = "Loading was not checked: the archive holds no currents."
 #: The title of the table's section that loading shares with the exchange.
-FLOWS = "Loading and exchange{late}"
+FLOWS = "Loading and exchange{after}"
 #: Only this many overloaded branches, the worst, are listed by name, so that the summary stays short.
 _MOST_LISTED = 5
 
@@ -58,10 +58,10 @@ class Currents(Sums):
 
     @classmethod
     def empty(cls, scope: Scope) -> Self:
-        return cls(Peaks.empty(len(scope.marks.rating_a)))
+        return cls(Peaks.empty(len(scope.feeder_limits.rating_a)))
 
     def add(self, ticks: Ticks) -> None:
-        self.current_a.add(ticks, ticks["line/current_a"], ticks.scope.marks.current_a)
+        self.current_a.add(ticks, ticks["line/current_a"], ticks.scope.feeder_limits.current_a)
 
 
 @dataclass(frozen=True)
@@ -103,14 +103,14 @@ class Loading(Metric):
     @classmethod
     def of(cls, source: Source) -> Self:
         result = source.result
-        marks = source.marks
-        rated = np.isfinite(marks.rating_a)
+        feeder_limits = source.feeder_limits
+        rated = np.isfinite(feeder_limits.rating_a)
         with_ratings = partial(
             cls,
             recorded=source.has(Currents),
             rated_branches=int(rated.sum()),
             unrated_branches=int((~rated & ~result.feeder.ideal).sum()),
-            limit_percent=marks.loading.bound,
+            limit_percent=feeder_limits.loading.bound,
         )
         if not source.has(Currents) or not rated.any():
             return with_ratings()
@@ -122,7 +122,7 @@ class Loading(Metric):
             return Branch(
                 branch=labels[index],
                 kind=kinds[index],
-                percent=float(100 * peak_a[index] / marks.rating_a[index]),
+                percent=float(100 * peak_a[index] / feeder_limits.rating_a[index]),
                 current_a=float(peak_a[index]),
                 time_s=round(float(time_s[index]), 9),
                 overload_s=source.length_s(peaks.ticks_over[index]),
@@ -130,8 +130,8 @@ class Loading(Metric):
             )
 
         judged_a, judged_s = peaks.judged()
-        ranked = np.argsort(-judged_a / marks.rating_a, kind="stable")  # the unrated ones come last
-        overloaded = ranked[(judged_a > marks.current_a)[ranked]]
+        ranked = np.argsort(-judged_a / feeder_limits.rating_a, kind="stable")  # the unrated ones come last
+        overloaded = ranked[(judged_a > feeder_limits.current_a)[ranked]]
         means = source.metric(Means)
         held = not means.breaks(source.run, "highest loading") if means else len(overloaded) == 0
         return with_ratings(
@@ -139,10 +139,10 @@ class Loading(Metric):
             overload_s=source.length_s(peaks.ticks_any_over),
             overload_after_start_s=source.length_s(peaks.late_ticks_any_over),
             overloaded_branches=len(overloaded),
-            worst_ever=branch(int(np.nanargmax(peaks.peak / marks.rating_a)), peaks.peak, peaks.peak_time_s),
+            worst_ever=branch(int(np.nanargmax(peaks.peak / feeder_limits.rating_a)), peaks.peak, peaks.peak_time_s),
             worst=branch(ranked[0], judged_a, judged_s),
             overloads=[branch(index, judged_a, judged_s) for index in overloaded[:_MOST_LISTED]],
-            by_branch_percent=(100 * judged_a / marks.rating_a).tolist(),
+            by_branch_percent=(100 * judged_a / feeder_limits.rating_a).tolist(),
         )
 
     @property

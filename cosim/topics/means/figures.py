@@ -249,7 +249,7 @@ class Means(Metric):
             "highest voltage [p.u.]": f"{self.highest.pu:.5f} ({run.where(self.highest)})",
             "most outside limits": f"{worst.outside:,} of {worst.of:,} (bus {worst.bus})" if worst.outside else "none",
         }
-        yield TableSection("Means{late}", cells | {f"highest {flow.name}": flow.words(run) for flow in self.flows})
+        yield TableSection("Means{after}", cells | {f"highest {flow.name}": flow.words(run) for flow in self.flows})
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         yield Measure("means outside voltage limits", "%"), 100 * self.worst_bus.share
@@ -257,20 +257,20 @@ class Means(Metric):
 
 def _loading(source: Source, counts: WindowCounts) -> Iterator[Flow]:
     """Yield the highest mean loading, if any branch has a rating."""
-    marks = source.marks
+    feeder_limits = source.feeder_limits
     peaks = counts.current_a
     result = source.result
-    if np.isfinite(marks.rating_a).any():
-        worst = int(np.nanargmax(peaks.peak / marks.rating_a))
-        percent = float(100 * peaks.peak[worst] / marks.rating_a[worst])
+    if np.isfinite(feeder_limits.rating_a).any():
+        worst = int(np.nanargmax(peaks.peak / feeder_limits.rating_a))
+        percent = float(100 * peaks.peak[worst] / feeder_limits.rating_a[worst])
         yield Flow(
             held=not peaks.ticks_any_over,
             name="loading",
             unit="%",
             place=f"{result.array('line/kind')[worst]} {result.labels('line')[worst]}",
             value=percent,
-            limit=marks.loading.bound,
-            excess=marks.loading.excess(percent),
+            limit=feeder_limits.loading.bound,
+            excess=feeder_limits.loading.excess(percent),
             time_s=round(float(peaks.peak_time_s[worst]), 9),
             means_over=int(peaks.ticks_any_over),
         )
@@ -279,7 +279,9 @@ def _loading(source: Source, counts: WindowCounts) -> Iterator[Flow]:
 def _exchange(source: Source, counts: WindowCounts) -> Iterator[Flow]:
     """Yield the highest mean export and import, for each that has a limit."""
     peaks = counts.exchange_kw
-    for index, limit in enumerate([source.marks.limits.get("export"), source.marks.limits.get("import")]):
+    for index, limit in enumerate(
+        [source.feeder_limits.limits.get("export"), source.feeder_limits.limits.get("import")]
+    ):
         if limit:
             yield Flow(
                 held=not peaks.ticks_over[index],

@@ -30,7 +30,7 @@ class WindowCounts:
     def empty(cls, scope: Scope) -> Self:
         """Return the counts before the first window."""
         buses = len(scope.bus_id)
-        branches = len(scope.marks.rating_a)
+        branches = len(scope.feeder_limits.rating_a)
         return cls(0, Peak(), Peak(), 0, np.zeros(buses), np.zeros(buses), Peaks.empty(branches), Peaks.empty(2))
 
     def add(self, scope: Scope, time_s: Floats, total: Matrix, ticks: Matrix) -> None:
@@ -50,8 +50,8 @@ class WindowCounts:
         self.any_outside += count(outside)
         self.outside += outside.sum(axis=0)
         self.live += judged.sum(axis=0)
-        self.current_a.add(means, np.nan_to_num(current_a), scope.marks.current_a)
-        self.exchange_kw.add(means, export_and_import(source_kw[:, 0]), scope.marks.exchange_kw)
+        self.current_a.add(means, np.nan_to_num(current_a), scope.feeder_limits.current_a)
+        self.exchange_kw.add(means, export_and_import(source_kw[:, 0]), scope.feeder_limits.exchange_kw)
 
 
 @dataclass
@@ -77,7 +77,7 @@ class Windows(Sums):
 
     @classmethod
     def empty(cls, scope: Scope) -> Self:
-        columns = len(scope.bus_id) + len(scope.marks.rating_a) + 1
+        columns = len(scope.bus_id) + len(scope.feeder_limits.rating_a) + 1
         return cls(WindowCounts.empty(scope), np.zeros(columns), np.zeros(columns))
 
     def add(self, ticks: Ticks) -> None:

@@ -190,7 +190,7 @@ class Voltage(Metric):
                 "highest": f"{self.highest.pu:.5f} ({run.where(self.highest)})",
                 "time outside limits": run.duration(self.violation_after_start_s),
             }
-            yield TableSection("AC voltage{late} [p.u.]", cells)
+            yield TableSection("AC voltage{after} [p.u.]", cells)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
         yield Measure("time outside voltage limits", "s"), self.violation_after_start_s

@@ -8,11 +8,10 @@ import pandapower as pp
 import pandas as pd
 
 from grid_models.readers.diagnostics import Diagnostics
-from grid_models.readers.pandapower.capability import rebuild_capability_curves
 from grid_models.readers.pandapower.cells import complete, parse_cells
 from grid_models.readers.pandapower.checks import check_network
-from grid_models.readers.pandapower.controllers import keep_controller_settings
 from grid_models.readers.pandapower.old_formats import upgrade
+from grid_models.readers.pandapower.saved_objects import keep_controller_settings, rebuild_capability_curves
 from grid_models.readers.pandapower.schema import MODEL_OPTIONS, TABLES, column_types, empty_network
 from grid_models.readers.pandapower.taps import complete_tap_changers
 

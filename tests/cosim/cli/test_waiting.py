@@ -4,7 +4,7 @@ import sys
 
 CYCLE_AFTER_PRELOAD = """
 import gc
-from cosim.cli.preload import preload
+from cosim.cli.scenarios import preload
 preload()
 print(gc.isenabled(), gc.get_freeze_count() > 100_000)
 

@@ -6,7 +6,7 @@ import pytest
 import cosim
 from cosim.loop.channels import CommandChannel, SampleChannel
 from cosim.report.verdict import verdict
-from cosim.scenario.terms.link_terms import LinkDirection
+from cosim.scenario.terms.loop_terms import LinkDirection
 from tests.support import assert_same_numbers, constant
 
 LATE = {

@@ -69,8 +69,8 @@ def test_taps_that_the_controller_drove_up_are_not_blamed(run, tmp_path):
     driven, alone = (run("normal", 1800, keys | {"controller.type": kind}).figures(0) for kind in (Absorbs, "none"))
     assert alone.limits_held and driven.voltage.highest.pu > 1.06
     assert driven.no_der is None
-    (look,) = driven.cause.second_looks
-    assert look.uncontrolled == pytest.approx(alone.voltage.highest.pu, abs=0.0126)  # two taps of dead band
+    (counterfactual,) = driven.cause.counterfactuals
+    assert counterfactual.uncontrolled == pytest.approx(alone.voltage.highest.pu, abs=0.0126)  # two taps of dead band
     assert "with no control and the taps at rest" in verdict(driven).details["Cause"]
 
 

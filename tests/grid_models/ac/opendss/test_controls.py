@@ -8,7 +8,7 @@ import pytest
 import cosim
 from grid_models.ac.plant import AuditError
 from grid_models.linear.choice import tangent_model
-from grid_models.network.memo import Memo
+from grid_models.network.feeder import Memo
 from grid_models.network.topology import Topology
 from grid_models.reuse import reusing
 from tests.opendss_support import PlainEngine

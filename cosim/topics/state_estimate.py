@@ -64,7 +64,7 @@ class Unseen:
 
 
 @dataclass(frozen=True)
-class Belief(Metric):
+class StateEstimateError(Metric):
     """Report the largest error of the believed voltages, and the time for which they hid a violation."""
 
     sums = (_BelievedVoltageSums,)
