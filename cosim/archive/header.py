@@ -73,7 +73,7 @@ def attributes(scenario: Scenario) -> dict[str, Any]:
         "lead_in_s": settings.timing.lead_in_s,
         "answer_s": answer_s(settings, scenario.fleet),
         "samples_only": settings.measurement.samples_only,
-        "protected": scenario.fleet.protected and not settings.time.settle,
+        "protected": scenario.fleet.protected and scenario.loop.can_trip,
         **settings.objective.model_dump(exclude_none=True, exclude={"limited_buses"}),
     }
 

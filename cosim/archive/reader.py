@@ -59,6 +59,7 @@ class Archive:
         start_up_s: the time at the run's beginning that is not judged [s].
         objective: the weights and limits of the run.
         has_reference: whether it holds the optimal setpoints of each row, to compare the controller's with.
+        has_reference_in_each_row: whether that was solved throughout, which it is not in a quasi-static run.
         has_every_tick: whether each tick is a row. Otherwise the totals over ticks are stored beside the rows.
         is_settled: whether it is a quasi-static time series (QSTS), with the control loop at equilibrium in each row.
         is_unbalanced: whether its columns are the nodes of an unbalanced feeder.
@@ -87,7 +88,18 @@ class Archive:
         self.objective = self._read_objective(file)
         self.is_unbalanced = "network/phases" in file
         self.is_settled = "grid/settled" in self.series
+        self.has_reference_in_each_row = self.has_reference and not self.is_settled
         self.has_every_tick: bool = self.attrs["record_every"] == 1
+
+    @property
+    def deadline_s(self) -> float | None:
+        """Return the time [s] that a controller's step may take: a tick, or None in a quasi-static run."""
+        return None if self.is_settled else self.attrs["step_s"]
+
+    @property
+    def transient_starts_s(self) -> list[float]:
+        """Return the times [s] at which events start a transient. A quasi-static run has no transients."""
+        return [] if self.is_settled else self.array("event/time_s").tolist()
 
     def _read_objective(self, file: h5py.File) -> Objective:
         """A limit that was not set, or that is newer than the archive, is not stored and takes its default."""

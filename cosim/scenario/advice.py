@@ -15,7 +15,7 @@ from cosim.scenario.checks.checker import Checker
 from cosim.scenario.clock import Start
 from cosim.scenario.plugins import short_name
 from cosim.scenario.schema import Generator, LinkOutage, Settings, StochasticProfile
-from cosim.scenario.terms.loop_terms import LinkTerms
+from cosim.scenario.terms.loop_terms import LoopTerms
 from cosim.scenario.weights import GammaEstimate, gamma_is_chosen
 
 #: From this time step on [s], a run no longer represents a fast controller, unless it is quasi-static.
@@ -66,6 +66,22 @@ def check_together(checker: Checker, setup: Setup) -> None:
     _note_curves(checker)
     _note_power_factor(checker, setup)
     _note_date(checker)
+
+
+def check_periods(checker: Checker) -> None:
+    """Refuse a controller's period that is no whole number of ticks, or a sample time that is none of periods.
+
+    In a quasi-static run the controller has a clock of its own, and any period will do.
+    """
+    if "time" in checker.broken or checker.settings.time.settle:
+        return
+    controller = checker.settings.controller
+    step_s = checker.settings.time.step_s
+    period_s = controller.period_s or step_s
+    for key, unit_s, unit in (("period_s", step_s, "time.step_s"), ("sample_s", period_s, "the controller's period")):
+        count = (controller.in_effect().get(key) or unit_s) / unit_s
+        if count < 0.5 or abs(count - round(count)) > 1e-9 * count:
+            checker.refuse(("controller", key), f"must be a whole multiple of {unit} ({unit_s:g} s)")
 
 
 def _by_part(checker: Checker, section: str, key: str) -> bool:
@@ -136,7 +152,7 @@ def _needing_time(settings: Settings) -> list[str]:
 def _note_link(checker: Checker, setup: Setup) -> None:
     """Warn of a timeout shorter than the controller's period, and of link keys that have no effect."""
     settings = checker.settings
-    timeout_s = LinkTerms.of(checker.settings).timeout_s
+    timeout_s = LoopTerms.of(settings).link.timeout_s
     if timeout_s and timeout_s < setup.period_s:
         checker.notice(
             f"link.timeout_s ({timeout_s:g} s) is shorter than the controller's period ({setup.period_s:g} s), "

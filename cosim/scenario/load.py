@@ -16,7 +16,7 @@ from typing import Any
 from controllers import Setup
 from cosim.errors import InputError
 from cosim.scenario import plugins
-from cosim.scenario.advice import check_together
+from cosim.scenario.advice import check_periods, check_together
 from cosim.scenario.checks.checker import Checker
 from cosim.scenario.checks.validation import validate
 from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
@@ -27,7 +27,7 @@ from cosim.scenario.inputs.schedules import PowerSchedule
 from cosim.scenario.inputs.sources import ProfileUse, build_sources
 from cosim.scenario.schema import STOCHASTIC_KEYS, Settings, StochasticProfile
 from cosim.scenario.terms.controller_setup import build_setup, limited_buses
-from cosim.scenario.terms.loop_terms import LinkTerms
+from cosim.scenario.terms.loop_terms import LinkTerms, LoopTerms
 from cosim.scenario.terms.start_up import start_up_s, stated_need_s
 from cosim.scenario.terms.volts import curves_in_volts, note_protection_in_pu, objective_in_volts
 from cosim.scenario.text.document import Document, Overrides, read_argument
@@ -82,9 +82,14 @@ class Scenario:
         return build_setup(self.settings, self.grid.rated, self.fleet)
 
     @property
+    def loop(self) -> LoopTerms:
+        """Return the timing, communication and protection that apply in this run."""
+        return LoopTerms.of(self.settings)
+
+    @property
     def link(self) -> LinkTerms:
         """Return the delays and losses of communication that apply in this run."""
-        return LinkTerms.of(self.settings)
+        return self.loop.link
 
     @property
     def falls_back(self) -> bool:
@@ -175,6 +180,7 @@ def build_scenario(document: Document, name: str, *, compares: bool = True) -> S
         document.raise_problems()
     assert settings is not None
     checker = Checker(document, settings, kept, broken, compares=compares)
+    check_periods(checker)
     controller, controller_class = _check_controller(checker)
     settings = checker.settings = settings.model_copy(update={"controller": controller})
     grid = build_grid(checker)
@@ -236,22 +242,12 @@ def _check_size(checker: Checker, n_buses: int, n_units: int) -> None:
 
 
 def _check_controller(checker: Checker) -> tuple[ControllerSettings, type | None]:
-    """Check the controller's period and class.
+    """Check the controller's class.
 
     Returns its settings, with its file's path made absolute, and its class if that is a user's and runs in this
     process.
     """
     controller = checker.settings.controller
-    step_s = checker.settings.time.step_s
-    period_s = controller.period_s or step_s
-    for key, unit_s, unit in (("period_s", step_s, "time.step_s"), ("sample_s", period_s, "the controller's period")):
-        count = (controller.in_effect().get(key) or unit_s) / unit_s
-        if (
-            (count < 0.5 or abs(count - round(count)) > 1e-9 * count)
-            and "time" not in checker.broken
-            and not checker.settings.time.settle
-        ):
-            checker.refuse(("controller", key), f"must be a whole multiple of {unit} ({unit_s:g} s)")
     if controller.type in BUILT_IN:
         return controller, None
     kind = controller.type

@@ -74,8 +74,8 @@ class FeederEnv(gymnasium.Env[GymVector, GymVector]):
         self._core: Core | None = None
         self._ended = True
 
-        time = scenario.settings.time
-        self._ticks_per_step = 1 if time.settle else round(self.setup.period_s / time.step_s)
+        self._ticks_per_step = scenario.loop.ticks_per_step
+        self._setpoints_lag = scenario.loop.setpoints_lag
 
         fleet = scenario.fleet
         rated = nameplate_limits(fleet)
@@ -159,7 +159,7 @@ class FeederEnv(gymnasium.Env[GymVector, GymVector]):
             return self._end_by_collapse(first_tick, error)
 
         states = self._buffer.states
-        if not self.setup.settle:  # a setpoint acts from the tick after it is sent
+        if self._setpoints_lag:  # the action acted from the second of these ticks on
             del states[first_tick]
             states[core.tick] = core.truth
         truths = [self._truth(tick, state) for tick, state in states.items()]

@@ -50,8 +50,8 @@ def sample_rows(result: Archive, count: int) -> Ints:
     """Return up to `count` rows spread evenly over the run, outside the start-up and the second after each event."""
     time_s = result.array("time_s")
     eligible = time_s >= result.start_up_s
-    for at in result.array("event/time_s"):
-        eligible &= (time_s < at - 1e-9) | (time_s >= at + _AFTER_EVENT_S) | result.is_settled
+    for at in result.transient_starts_s:
+        eligible &= (time_s < at - 1e-9) | (time_s >= at + _AFTER_EVENT_S)
     rows = np.flatnonzero(eligible) if eligible.any() else np.array([result.rows - 1])
     count = min(count, len(rows))
     return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]

@@ -68,10 +68,11 @@ class Speed(Metric):
 
 
 def _step_times(run: RunView) -> Chart:
-    """Draw the wall time of each step [ms], with the length of a tick unless the run is settled."""
+    """Draw the wall time of each step [ms], with a line at its deadline if it has one."""
     time_ms = 1000 * run.result.array("controller/step_time_s")
     trace = run.line("step", run.thin.of(np.where(time_ms > 0, time_ms, np.nan)), COLOURS[0]) | _DOTS
-    tick_ms = [] if run.result.is_settled else [1000 * run.result.attrs["step_s"]]
+    deadline_s = run.result.deadline_s
+    tick_ms = [] if deadline_s is None else [1000 * deadline_s]
     levels = list(map(level, tick_ms))
     return run.over_time([("", [trace])], "controller step [ms]", levels=levels, reaching=tick_ms, type="log")
 

@@ -11,13 +11,11 @@ import numpy as np
 from controllers import Objective, Setup
 from cosim.scenario import seeds
 from cosim.scenario.schema import Settings
-from cosim.scenario.terms.loop_terms import LinkTerms, is_local
+from cosim.scenario.terms.loop_terms import LoopTerms
 from grid_models import Feeder, Fleet
 from grid_models.arrays import Flags, Floats
 from grid_models.network.terminals import customers, nodes_behind
 
-#: The controller's default period [s] while it iterates to an equilibrium. It is the paper's time step.
-_SETTLING_PERIOD_S = 0.02
 #: The keys of `objective` that only the verdict uses. The controller is not told them.
 _OF_THE_VERDICT = {"mean_s", "allowed_share", "outer_limits_pu"}
 
@@ -30,25 +28,24 @@ def build_setup(settings: Settings, rated: Feeder, fleet: Fleet) -> Setup:
         rated: the feeder with its rated impedances and its true nominal loads.
         fleet: the DERs.
     """
-    time = settings.time
+    loop = LoopTerms.of(settings)
     sensors = settings.measurement
     if sensors.load_error:
         factor = load_factors(settings, rated.n_buses)
         rated = replace(rated, load_p=rated.load_p / factor, load_q=rated.load_q / factor)
-    period_s = None if is_local(settings) else settings.controller.period_s
     aims = settings.objective.model_dump(exclude=_OF_THE_VERDICT)
     return Setup(
         rated,
         fleet,
         Objective(**aims | {"limited_buses": _limited(settings, rated, fleet)}),
-        period_s=period_s or (_SETTLING_PERIOD_S if time.settle else time.step_s),
+        period_s=loop.period_s,
         measured=_measured(settings, rated, fleet),
         bias_pu=sensors.bias_pu,
         load_error=sensors.load_error,
-        settle=time.settle,
-        samples_only=sensors.samples_only and not time.settle,
-        available_known=sensors.available_power == "known" or time.settle or not settings.controller.kind.sees_flows,
-        command_delay_s=LinkTerms.of(settings).commands.longest_s,
+        settle=settings.time.settle,
+        samples_only=loop.samples_only,
+        available_known=loop.available_known,
+        command_delay_s=loop.link.commands.longest_s,
     )
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from controllers.protocol import has_tiers
 from cosim.errors import InputError
 from cosim.scenario.controller_schema import ControllerSettings
-from cosim.scenario.terms.loop_terms import LinkTerms
+from cosim.scenario.terms.loop_terms import LoopTerms
 
 if TYPE_CHECKING:  # the schema is slow to load, and judging an archive needs none of it
     from cosim.scenario.schema import Settings
@@ -58,20 +58,18 @@ def _needed_s(settings: Settings, fleet: Fleet, controller_class: type | None, r
     """Return `time.start_up_s`, or else the controller's need plus the link's delays and the inverters' lag [s]."""
     time = settings.time
     controller = settings.controller
-    if time.start_up_s is not None:
-        return time.start_up_s
-    if time.settle:
-        return 0.0
+    loop = LoopTerms.of(settings)
+    if loop.start_up_s is not None:
+        return loop.start_up_s
     needed_s = stated_need_s(controller_class)
     if needed_s is None:
         needed_s = built_in_need_s(controller, time.step_s)
     if controller.kind.optimises and has_tiers(fleet, fairness=settings.objective.fairness):
         needed_s = max(needed_s, _correcting_s(controller.period_s or time.step_s, _CORRECTIONS_IN_TIERS))
-    if not fleet.commanded.all():  # the units with no link must stand where they will before the rest can
+    if not fleet.commanded.all():  # the units with no link must converge before the others can
         law = "droop" if settings.link.fallback == "droop" else "fixed"
         needed_s += built_in_need_s(controller.model_copy(update={"type": law}), time.step_s)
-    link = LinkTerms.of(settings)
-    delay_s = link.samples.longest_s + link.commands.longest_s if controller.kind.acts else 0.0
+    delay_s = loop.link.samples.longest_s + loop.link.commands.longest_s if controller.kind.acts else 0.0
     sends_caps = settings.measurement.samples_only or settings.measurement.available_power == "unknown"
     if sends_caps and controller.kind.optimises:
         trip_s = delay_s + (controller.period_s or time.step_s) + float(fleet.response_s.max(initial=0.0))
@@ -84,7 +82,7 @@ def answer_s(settings: Settings, fleet: Fleet) -> float:
     """Return the longest time [s] from a sample's arrival until the units have followed the resulting command."""
     controller = settings.controller
     step_s = settings.time.step_s
-    link = LinkTerms.of(settings)
+    link = LoopTerms.of(settings).link
     deciding_s = built_in_need_s(controller, step_s) if controller.kind.in_inverter else controller.period_s or step_s
     on_the_way_s = link.samples.jitter_s + link.commands.longest_s
     return deciding_s + on_the_way_s + _TIME_CONSTANTS * float(fleet.response_s.max(initial=0.0))

@@ -154,7 +154,7 @@ def setpoints(run: RunView, *, central: bool) -> Chart | None:
     units = spread(
         len(names), _MOST_UNITS, [at for at, name in enumerate(names) if f"{name} out" in events][:_MOST_OUT]
     )
-    aims = central and run.result.has_reference and not run.result.is_settled
+    aims = central and run.result.has_reference_in_each_row
     curves = [
         (label, run.thin.columns(series, units), colour, style)
         for label, series, colour, style in _OF_A_UNIT
