@@ -30,8 +30,8 @@ def _tracking(seed: int, scratch: str) -> Iterator[Figure]:
         with _run(name, seed, _LINEAR, scratch) as result:
             time_s, error, figures = result.array("time_s"), tracking_error(result), result.summary(0)["tracking"]
             since_event = time_s[:, None] - result.array("event/time_s") + 1e-9
-        calm = (time_s >= 1.5) & ~((since_event >= 0) & (since_event < 0.2)).any(axis=1)
-        yield f"linear {name}: worst error, events aside", error[calm].max(), None, 1e-3
+        between_events = (time_s >= 1.5) & ~((since_event >= 0) & (since_event < 0.2)).any(axis=1)
+        yield f"linear {name}: worst error, events aside", error[between_events].max(), None, 1e-3
         yield f"linear {name}: median error", figures["median_pu"], None, 1e-6
         yield f"linear {name}: lock-on [s]", figures["lock_on_s"], None, 1.5
         yield f"linear {name}: recovery [s]", max(event["recovery_s"] for event in figures["events"]), None, 0.2

@@ -39,13 +39,13 @@ def _outcome(sensitivities: str, seed: int, archive: Path) -> _Outcome:
         overvoltage = result.array("bus/v_ac_pu").max(axis=1) - scenario.setup.objective.v_max_pu
         gap_percent = result.summary(6)["ac_optimum"]["objective_gap_percent"]
     since_s = time_s - _SWITCHING_S + 1e-9
-    calm = (time_s >= _JUDGED_FROM_S) & ((since_s < 0) | (since_s >= _RECOVERY_S))
+    between_events = (time_s >= _JUDGED_FROM_S) & ((since_s < 0) | (since_s >= _RECOVERY_S))
     both_bind = (overload > -_WITHIN) & (overvoltage > -VIOLATION_MARGIN_PU)
     overloaded_s = since_s[(since_s >= 0) & (overload > _WITHIN)]
     return _Outcome(
-        overload_percent=100 * overload[calm].max(),
-        overvoltage_pu=overvoltage[calm].max(),
-        both_bind_share=both_bind[calm].mean(),
+        overload_percent=100 * overload[between_events].max(),
+        overvoltage_pu=overvoltage[between_events].max(),
+        both_bind_share=both_bind[between_events].mean(),
         recovery_s=overloaded_s.max() + scenario.settings.time.step_s if len(overloaded_s) else 0.0,
         objective_gap_percent=abs(gap_percent),
     )

@@ -1,4 +1,4 @@
-"""Co-simulation of DER controllers against AC power flow.
+"""This package co-simulates DER controllers against AC power flow.
 
 The names below are imported on first use, so that the command line and the archive's reader start quickly.
 """
@@ -29,6 +29,7 @@ __all__ = [
     "run",
 ]
 
+#: The module of each public name, which is imported when the name is first used.
 _HOMES = {
     "Result": "result",
     "open_result": "result",
@@ -48,5 +49,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    """For tab completion, which would miss the names that are not yet imported."""
+    """List the public names for tab completion, which would miss those that are not yet imported."""
     return [*__all__, "__version__"]

@@ -1,15 +1,16 @@
-"""Errors, split by whose fault they are."""
+"""This module defines the errors, which tell bad input apart from a run that failed."""
 
 import sys
 from contextvars import ContextVar
 from importlib.util import find_spec
 from pathlib import Path
 
+#: This is true while a command runs, so that a message can name a flag and not a Python argument.
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 def spelled(in_python: str, on_command_line: str) -> str:
-    """A part of a message in the caller's own terms: an argument in Python, and a flag on the command line."""
+    """Return a part of a message in the caller's own terms: an argument in Python, and a flag on the command line."""
     return on_command_line if ON_COMMAND_LINE.get() else in_python
 
 
@@ -35,7 +36,8 @@ def check_packages() -> None:
         spec = getattr(sys.modules[name], "__spec__", None) if name in sys.modules else find_spec(name)
         if spec is None or (spec.origin and Path(spec.origin).resolve().parent == root / name):
             continue
-        if found := next(iter(spec.submodule_search_locations or ()), spec.origin):
+        found = next(iter(spec.submodule_search_locations or ()), spec.origin)
+        if found:
             raise HiddenPackage(
                 f'{found} hides the package "{name}", which is a part of pc-cosim. Rename yours, as to '
                 f"my_{Path(found).name}, and start Python or the notebook's kernel again"

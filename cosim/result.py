@@ -1,4 +1,4 @@
-"""`Result`: a run's archive as Python users see it, with the figures and the plot that follow from it.
+"""This module provides `Result`, a run's archive as Python users see it, with its figures and its plot.
 
 `cosim.run` and `cosim.open_result` return one. It adds checks of the arguments to `Archive`, which does the reading.
 The topics and Matplotlib are imported where they are used. They are slow to load, and reading needs neither.
@@ -31,7 +31,7 @@ _MOST_SHOWN_ROWS = 100_000
 
 
 class Result(Archive):
-    """A run's archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
+    """This is a run's archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
 
     These are public: indexing, `series` (their names), `array`, `summary`, `plot`, `close`, `path`, `attrs`, `status`,
     `scenario`, `rows`, `dates`, and the tables `buses`, `units`, `lines`, `taps` and `events`.
@@ -65,7 +65,7 @@ class Result(Archive):
 
     @property
     def dates(self) -> pd.DatetimeIndex:
-        """Each row's date and time, as in `result["der/p_kw"].set_axis(result.dates)`."""
+        """Return each row's date and time, as in `result["der/p_kw"].set_axis(result.dates)`."""
         import pandas as pd
 
         if self.calendar.start is None:
@@ -131,7 +131,7 @@ class Result(Archive):
 
 
 class ResultInMemory(Result):
-    """The archive of a `Simulation` that wrote no file. `content` holds the bytes that the file would have."""
+    """This is the archive of a `Simulation` that wrote no file. `content` holds the bytes that the file would have."""
 
     def __init__(self, content: io.BytesIO) -> None:
         self.path = Path("(in memory)")

@@ -1,4 +1,4 @@
-"""Physics: feeders, their linear and AC models, and devices.
+"""This package holds the physics: feeders, their linear and AC models, and devices.
 
 Everything here is per unit of the feeder's `base_mva`. Injections are positive; loads are positive when they consume.
 """

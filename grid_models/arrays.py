@@ -19,6 +19,7 @@ Matrix = Annotated[NDArray[np.float64], "two dimensions"]
 #: An index into another array. It is unsigned, so that a kernel need not test for a negative index at every access.
 Index = Annotated[int, "unsigned"]
 
+#: NumPy's type for each annotation that a `Row` may have.
 _FIELD_TYPES: dict[Any, Any] = {float: np.float64, int: np.int64, bool: np.bool_, Index: np.uint32}
 
 

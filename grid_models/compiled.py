@@ -21,6 +21,7 @@ from grid_models.arrays import Complexes, Flags, Floats, Ints, Matrix, Row, Tabl
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+#: Numba's type for each annotation that a kernel may have.
 _NUMBA_TYPES: dict[Any, Any] = {
     float: numba.float64,
     int: numba.int64,

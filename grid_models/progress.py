@@ -1,15 +1,17 @@
-"""Telling a caller which step of reading a feeder is under way, since a utility's feeder takes many seconds."""
+"""This module tells a caller which step of reading a feeder is under way, since that can take many seconds."""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
+#: The function that is told of each step, if a caller has set one.
 _LISTENER: ContextVar[Callable[[str], None] | None] = ContextVar("reading_listener", default=None)
 
 
 def begin_reading_step(text: str) -> None:
     """Tell the listener, if there is one, what is about to be done, as in "reading the load shapes"."""
-    if listener := _LISTENER.get():
+    listener = _LISTENER.get()
+    if listener:
         listener(text)
 
 

@@ -15,13 +15,14 @@ T = TypeVar("T")
 
 
 class _Kept(threading.local):
-    """What one thread keeps. An engine cannot serve two threads at once."""
+    """This holds what one thread keeps. An engine cannot serve two threads at once."""
 
     def __init__(self) -> None:
         self.depth = 0  #: of the `reusing` blocks that are open
         self.results: dict[str, dict[Hashable, Any]] = {}  #: by kind and key, the least recently used first
 
 
+#: The results that are kept, separately in each thread.
 _KEPT = _Kept()
 
 

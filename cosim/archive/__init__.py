@@ -1,4 +1,6 @@
-"""The HDF5 archive, in which a run is stored. All figures, charts and reports are worked out from it.
+"""This package reads and writes the HDF5 archive, in which a run is stored.
+
+All figures, charts and reports are worked out from it.
 
     layout.py       the names, columns and units of the time series
     header.py       all that is stored besides: the scenario, the network, and what identifies the run

@@ -1,4 +1,4 @@
-"""All that an archive holds besides its time series, which is enough to analyse the run and to repeat it.
+"""This module writes an archive's header: all but its time series, and enough to analyse and repeat the run.
 
 That is its HDF5 attributes, and its *fixed* datasets: the scenario, the network, the DERs and the events. `Recording`
 gets them here from the scenario, and hands them to `ArchiveWriter` before the first tick.
@@ -189,7 +189,8 @@ def _weather_id(scenario: Scenario) -> str:
                 parts += [settings.seed, settings.time.start, scenario.fleet.name]
     for schedule in scenario.schedules:
         parts += [schedule.time_s, schedule.curves, *schedule.in_kw(scenario.grid.true.base_kw)]
-    if replay := settings.replay:
+    replay = settings.replay
+    if replay:
         parts += [replay.from_s, replay.lead_in_s, settings.seed if replay.clouds else None]
         parts += ["same weather"] if replay.same_weather else []
     return _digest(settings.grid.load_scale, *parts)

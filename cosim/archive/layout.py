@@ -1,4 +1,4 @@
-"""The names, columns and units of an archive's time series, which the writer and the reader share.
+"""This module holds the names, columns and units of an archive's time series, which the writer and the reader share.
 
 A series is an HDF5 dataset with a row for each recorded tick. To add one, list it in `SERIES`, fill it in
 `cosim.loop.rows`, and describe it in docs/reference/archive.md. Stored archives must keep opening, so no name changes.

@@ -1,4 +1,4 @@
-"""Opens an HDF5 file for reading, even while others have it open and a run is still writing it.
+"""This module opens an HDF5 file for reading, even while others have it open and a run is still writing it.
 
 `Archive` does all its reading through this module. A read counts only if the file did not change while it was made, and
 is otherwise made again.
@@ -37,7 +37,7 @@ _GIVE_UP_S = 10.0
 
 
 class LiveFile:
-    """An HDF5 file on a disk. It is closed by `close()`, or when nothing refers to it any more.
+    """This is an HDF5 file on a disk. It is closed by `close()`, or when nothing refers to it any more.
 
     Raises:
         InputError: if `path` is no file, or cannot be opened.
@@ -112,7 +112,7 @@ class LiveFile:
 
 
 class MemoryFile(LiveFile):
-    """A finished HDF5 file in memory, as a `Simulation` with no `output` leaves it."""
+    """This is a finished HDF5 file in memory, as a `Simulation` with no `output` leaves it."""
 
     def __init__(self, content: io.BytesIO) -> None:
         self._file = h5py.File(content, "r")
@@ -125,7 +125,7 @@ class MemoryFile(LiveFile):
 
 
 class _ForkSafeFile(io.FileIO):
-    """A file that keeps its own read position.
+    """This is a file that keeps its own read position.
 
     Forked processes share the position that the operating system keeps, and would read each other's bytes.
     """

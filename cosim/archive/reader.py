@@ -1,4 +1,4 @@
-"""`Archive`: an open archive, whose datasets it gives as arrays, as pandas tables and as the network of any row.
+"""This module provides `Archive`, which reads a run's datasets as arrays, as pandas tables and as networks.
 
 The metrics, charts and exports all read through it, and `cosim.Result` adds the summary and the plot for users. It
 reads archives of earlier releases and of runs that are unfinished. It never runs anything that an archive holds.
@@ -49,7 +49,7 @@ _BLOCK_VALUES = 32_768
 
 
 class Archive:
-    """An archive that is open for reading. It has the rows that the file held when it was opened.
+    """This is an archive that is open for reading. It has the rows that the file held when it was opened.
 
     Attributes:
         attrs: the file's HDF5 attributes.
@@ -102,7 +102,7 @@ class Archive:
         return [] if self.is_settled else self.array("event/time_s").tolist()
 
     def _read_objective(self, file: h5py.File) -> Objective:
-        """A limit that was not set, or that is newer than the archive, is not stored and takes its default."""
+        """Read the objective. A limit that was not set, or is newer than the archive, takes its default."""
         keys = {
             field.name: self.attrs[field.name] for field in dataclasses.fields(Objective) if field.name in self.attrs
         }
@@ -149,7 +149,8 @@ class Archive:
         chosen = range(self.rows)[rows] if name in SERIES else None
 
         def read(file: h5py.File) -> np.ndarray:
-            if name not in file or not isinstance(dataset := file[name], h5py.Dataset):
+            dataset = file[name] if name in file else None  # noqa: SIM401 (`get` would hide a damaged dataset)
+            if not isinstance(dataset, h5py.Dataset):
                 raise InputError(f"{self.path}: the archive has no dataset named {name}")
             if chosen is None:
                 return (dataset.asstr() if h5py.check_string_dtype(dataset.dtype) else dataset)[()]
@@ -181,12 +182,12 @@ class Archive:
 
     @property
     def scenario(self) -> str:
-        """The scenario as YAML, with every default written out."""
+        """Return the scenario as YAML, with every default written out."""
         return str(self.array("scenario"))
 
     @cached_property
     def calendar(self) -> Calendar:
-        """The calendar that gives each time of the run its date, from the scenario's `time.start`."""
+        """Return the calendar that gives each time of the run its date, from the scenario's `time.start`."""
         keys, _, _ = parse(self.scenario, f"{self.path}: its scenario")
         try:
             return calendar_of(keys)
@@ -195,22 +196,22 @@ class Archive:
 
     @property
     def notices(self) -> list[str]:
-        """What was repaired or assumed for the run, one sentence each."""
+        """Return what was repaired or assumed for the run, one sentence each."""
         return json.loads(self.attrs["notices"])
 
     @cached_property
     def feeder(self) -> Feeder:
-        """The true feeder, with a bus and a branch for each of the archive's columns."""
+        """Return the true feeder, with a bus and a branch for each of the archive's columns."""
         return self.columns.feeder()
 
     @cached_property
     def columns(self) -> Columns:
-        """The conversion between the archive's columns and the buses and branches of `network`."""
+        """Return the conversion between the archive's columns and the buses and branches of `network`."""
         return Columns(self.network)
 
     @cached_property
     def network(self) -> Feeder:
-        """The true network, as the models have it. A field that is newer than the archive takes its default."""
+        """Return the true network, as the models have it. A field that is newer than the archive takes its default."""
         present = self._file.read(lambda file: set(file["network"]))
         stored = [field.name for field in dataclasses.fields(Feeder) if field.name in present - NESTED_FIELDS]
         try:
@@ -224,7 +225,8 @@ class Archive:
 
     def rated_phases(self) -> Phases | None:
         """Return the per-phase network with the lines as the controller was told them, or None if it is balanced."""
-        if (phases := self.network.phases) is None or not self.has("network/rated_admittances"):
+        phases = self.network.phases
+        if phases is None or not self.has("network/rated_admittances"):
             return phases
         rated = read_nested("network/rated_admittances", Admittances, self.array)
         return dataclasses.replace(phases, admittances=rated)
@@ -259,33 +261,33 @@ class Archive:
 
     @cached_property
     def storage(self) -> np.ndarray:
-        """Which DERs are batteries."""
+        """Return which DERs are batteries."""
         return self.array("der/type") == "storage"
 
     @cached_property
     def is_load(self) -> np.ndarray:
-        """Which DERs are loads."""
+        """Return which DERs are loads."""
         return self.array("der/type") == "load"
 
     @cached_property
     def is_generator(self) -> np.ndarray:
-        """Which DERs are PV or wind."""
+        """Return which DERs are PV or wind."""
         return ~self.storage & ~self.is_load
 
     @cached_property
     def unit_buses(self) -> np.ndarray:
-        """The position of each DER's bus in `network`."""
+        """Return the position of each DER's bus in `network`."""
         return self.array("network/unit_bus") if self.has("network/unit_bus") else self.unit_positions
 
     @cached_property
     def unit_positions(self) -> np.ndarray:
-        """The column of each DER's bus."""
+        """Return the column of each DER's bus."""
         position = self.feeder.positions()
         return np.array([position[bus] for bus in self.array("der/bus").tolist()], dtype=np.int64)
 
     @property
     def buses(self) -> pd.DataFrame:
-        """A table of each bus's rated voltage, nominal load and uncontrolled generation, and whether it is a source."""
+        """Return a table of each bus's rated voltage, nominal load, uncontrolled generation and source flag."""
         feeder = self.feeder
         nominal = {"nominal_kw": feeder.load_p, "nominal_kvar": feeder.load_q, "fixed_generation_kw": feeder.fixed_p}
         columns = {"rated_kv": feeder.bus_kv, "substation": feeder.source}
@@ -293,7 +295,7 @@ class Archive:
 
     @property
     def units(self) -> pd.DataFrame:
-        """A table of each DER's type, bus and rating."""
+        """Return a table of each DER's type, bus and rating."""
         columns = {
             "type": self.array("der/type"),
             "bus": self._bus_names(self.unit_positions),
@@ -303,7 +305,7 @@ class Archive:
 
     @property
     def lines(self) -> pd.DataFrame:
-        """A table of each line's or transformer's ends, its true and its rated impedance, and its rated current."""
+        """Return a table of each branch's ends, its true and its rated impedance, and its rated current."""
         feeder = self.feeder
         names = ("kind", "r_ohm", "x_ohm", "r_rated_ohm", "x_rated_ohm")
         columns = {"from_bus": self._bus_names(feeder.from_bus), "to_bus": self._bus_names(feeder.to_bus)}
@@ -312,7 +314,7 @@ class Archive:
 
     @property
     def taps(self) -> pd.DataFrame:
-        """A table of the tap changers and capacitors that were free to move, with their settings and operations."""
+        """Return a table of the settings and moves of the tap changers and capacitors that were free to move."""
         import pandas as pd
 
         names = ["bus", "low_pu", "high_pu", "delay_s", *(field.name for field in dataclasses.fields(Wear))]
@@ -325,7 +327,7 @@ class Archive:
 
     @property
     def events(self) -> pd.DataFrame:
-        """A table of each event's time [s], type and description."""
+        """Return a table of each event's time [s], type and description."""
         import pandas as pd
 
         return pd.DataFrame({name: self.array(f"event/{name}") for name in ("time_s", "type", "label")})
@@ -345,7 +347,8 @@ class Archive:
     def _check_format(self) -> None:
         if str(self.attrs.get("format")) != FORMAT:
             raise InputError(f"{self.path}: an HDF5 file, but not a pc-cosim archive")
-        if (found := self.attrs["format_version"]) != FORMAT_VERSION:
+        found = self.attrs["format_version"]
+        if found != FORMAT_VERSION:
             raise InputError(
                 f"{self.path}: the archive has format {found}, and this pc-cosim reads up to format {FORMAT_VERSION}; "
                 "upgrade to a newer release"

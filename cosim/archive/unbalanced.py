@@ -1,4 +1,4 @@
-"""How an unbalanced (OpenDSS) feeder is stored in an archive.
+"""This module describes how an unbalanced (OpenDSS) feeder is stored in an archive.
 
 An archive has a column for each node, such as `675.1`, and for each whole line or transformer. The network models count
 differently: they have a branch for each conductor, and one more bus, a *terminal*, for a DER that is on several nodes.
@@ -24,7 +24,7 @@ UNIT_BY_DTYPE_KIND = {"f": "p.u.", "c": "p.u.", "i": "number", "b": "flag"}
 
 
 class Columns:
-    """Converts between a network's buses and branches and the columns of its archive.
+    """This converts between a network's buses and branches and the columns of its archive.
 
     Args:
         network: the feeder as the models have it, with its terminals and conductors.

@@ -1,4 +1,6 @@
-"""Writes a run's rows to an HDF5 file that stays readable whatever ends the run. `Recording` is its only user.
+"""This module writes a run's rows to an HDF5 file that stays readable whatever ends the run.
+
+`Recording` is its only user.
 
 Each batch is written and flushed before the attribute `rows` counts it, and the file says `interrupted` until it is
 closed. Disk space is secured before HDF5 asks for it, because a failed write would leave the file's index broken.
@@ -31,7 +33,7 @@ _BYTES_PER_STRING = 64
 
 
 class ArchiveWriter:
-    """Creates an archive with no rows, to which `append` adds them.
+    """This creates an archive with no rows, to which `append` adds them.
 
     Args:
         path: a file that does not exist yet, or a buffer in memory.
@@ -104,7 +106,8 @@ class ArchiveWriter:
         try:
             self._reserve(sum(values.nbytes for values in rows.values()) + self._chunk_bytes)
         except OSError:
-            if (half := len(rows["time_s"]) // 2) == 0:
+            half = len(rows["time_s"]) // 2
+            if half == 0:
                 raise
             for part in (slice(half), slice(half, None)):
                 self.append({name: values[part] for name, values in rows.items()}, updates, attributes)

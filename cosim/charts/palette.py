@@ -1,4 +1,7 @@
-"""The colours of all charts. Curves take Okabe and Ito's palette, which colour-blind readers can tell apart."""
+"""This module holds the colours of all charts.
+
+Curves take Okabe and Ito's palette, which colour-blind readers can tell apart.
+"""
 
 #: The colours of curves, in order: blue, vermilion, green, purple, orange, sky blue, black and grey.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C"]

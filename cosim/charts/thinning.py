@@ -34,7 +34,7 @@ def envelope(values: np.ndarray, size: int) -> np.ndarray:
 
 
 class Thinned:
-    """A reader of an archive's series at about `points` times or fewer, which holds one block of rows at a time.
+    """This reads an archive's series at about `points` times or fewer, and holds one block of rows at a time.
 
     No bucket spans the end of the start-up, so that charts can scale to what follows it. If no row follows the
     start-up, only the first row counts as the start-up.

@@ -44,7 +44,10 @@ _FULL_HEIGHT = {"yref": "paper", "y0": 0, "y1": 1}
 
 
 class TimeAxis:
-    """The horizontal axis of a run's charts. It shows dates if the run has them, and otherwise seconds or hours."""
+    """This is the horizontal axis of a run's charts.
+
+    It shows dates if the run has them, and otherwise seconds or hours.
+    """
 
     def __init__(self, calendar: Calendar, length_s: float) -> None:
         """Make the axis for a run on `calendar` that lasts `length_s` [s]."""
@@ -69,7 +72,7 @@ class TimeAxis:
 
 
 class RunView:
-    """One run's archive, prepared for charts."""
+    """This is one run's archive, prepared for charts."""
 
     def __init__(
         self, result: Archive, title: str, points: int, clock: TimeAxis, buses: Sequence[int | str], worst_s: float

@@ -73,13 +73,15 @@ def capacity_of_all_units(
     if as_json:
         print(json.dumps(findings.records(study), indent=2, allow_nan=False))
     else:
-        if headline := comparison.headline(study):
+        headline = comparison.headline(study)
+        if headline:
             show_paragraph(headline)
             show("")
         show_paragraph(findings.question(study))
         show("")
         show_table(findings.table(study))
-        if placements_table := comparison.placements_table(study):
+        placements_table = comparison.placements_table(study)
+        if placements_table:
             show("")
             show_paragraph(comparison.placements_key(study))
             show("")
@@ -93,7 +95,8 @@ def capacity_of_all_units(
         (say if as_json else show)(f"\nReport: {page}")
     if driver.interrupted:
         raise KeyboardInterrupt
-    if failed := findings.failed_controllers(study):
+    failed = findings.failed_controllers(study)
+    if failed:
         raise RunError(f"no capacity was found for {', '.join(failed)}, since a run failed")
 
 
@@ -136,5 +139,6 @@ def capacity_by_bus(request: Request, jobs: int | None, *, as_json: bool, page: 
         (say if as_json else show)(f"\nTable: {table}\nReport: {page}")
     if driver.interrupted:
         raise KeyboardInterrupt
-    if failed := bus_findings.failed_controllers(found):
+    failed = bus_findings.failed_controllers(found)
+    if failed:
         raise RunError(f"some buses have no answer for {', '.join(failed)}, since a run failed")

@@ -56,7 +56,7 @@ def report(
     output: Annotated[Path, typer.Option("--output", "-o", help="The page to write.")] = Path("report.html"),
     optimum_rows: OptimumRows = None,
 ) -> None:
-    """Write one HTML page that works offline."""
+    """Write the runs' verdicts and charts as one HTML page that works offline."""
     from cosim.report.page import write_report
 
     with contextlib.ExitStack() as stack:
@@ -71,7 +71,7 @@ def export(
         list[str] | None, typer.Option(help="Keep only this bus's column of the matrices; repeatable.")
     ] = None,
 ) -> None:
-    """Write tidy CSV tables, and the sensitivity matrices."""
+    """Write a run's time series and its sensitivity matrices as CSV tables."""
     from cosim.report import export as exporting
     from cosim.topics.loading.figures import NOT_RECORDED
 

@@ -37,7 +37,7 @@ def run(
     real_time: Annotated[bool, typer.Option("--real-time", help="Pace the run by the wall clock.")] = False,
     details: Details = False,
 ) -> None:
-    """Run a scenario, archive it, and print how it went."""
+    """Run a scenario, archive it, and print whether the limits held on AC."""
     preload()
     with reading_progress(quiet=quiet):
         loaded = cosim.load_scenario(scenario, overrides)
@@ -83,14 +83,16 @@ def scenarios() -> None:
 
 
 def init(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="One that cosim scenarios lists.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="A bundled name, as cosim scenarios lists.")
+    ] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The new file [default: NAME.yaml].")] = None,
     force: Force = False,
     feeder: Annotated[
-        str | None, typer.Option("--feeder", metavar="FILE_OR_NAME", help="Write a starter for this feeder instead.")
+        str | None, typer.Option("--feeder", metavar="FILE_OR_NAME", help="Write a first scenario for this feeder.")
     ] = None,
 ) -> None:
-    """Copy a bundled scenario, part or study out to edit, or write a starter for your feeder."""
+    """Copy a bundled scenario, part or study to a file that you can edit, or write a first scenario for your feeder."""
     from cosim.files.output import replacing
 
     if name is not None and feeder is None:

@@ -19,7 +19,7 @@ NoProgress = Annotated[bool, typer.Option("--quiet", "-q", callback=hush_compili
 Options = Annotated[
     list[str] | None,
     typer.Option(
-        "--option", metavar="PART_OR_FILE", help="Add a row with these keys laid over the scenario; repeatable."
+        "--option", metavar="PART_OR_FILE", help="Add a row in which these keys override the scenario's; repeatable."
     ),
 ]
 Scheduler = Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")]
@@ -27,7 +27,7 @@ Scheduler = Annotated[str | None, typer.Option(help="The address of a running Da
 
 def reproduce(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path("results/paper"),
-    seed: Annotated[int, typer.Option(min=0, help="Draws the weather and the line errors.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="The random seed of the weather and the line errors.")] = 0,
     quiet: NoProgress = False,
 ) -> None:
     """Repeat the paper's experiments, and judge its claims.
@@ -50,7 +50,7 @@ def sweep(
     overrides: Overrides = None,
     quiet: Quiet = False,
 ) -> None:
-    """Run every combination of the values given. Run it again to resume."""
+    """Run a scenario with every combination of some keys' values. Run it again to resume."""
     from cosim.studies.cluster import require_dask
     from cosim.studies.folder import Folder
     from cosim.studies.sweep.execute import execute
@@ -76,7 +76,8 @@ def sweep(
         for part in medians.for_terminal():
             show_table(part, header=False)
             show("")
-        if note := f"{medians.key} {start_up_note(finished)}".strip():
+        note = f"{medians.key} {start_up_note(finished)}".strip()
+        if note:
             show_paragraph(note)
         warn(cautions(plan, finished), "warning")
     show(str(table) if quiet else f"\nTable: {table}\nReport: {page}")
@@ -90,7 +91,8 @@ def capacity(
     controller: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="TYPE", help="Repeatable [default: none, droop, pc, the scenario's own and 'best fixed']."
+            metavar="TYPE",
+            help="One to compare; repeatable [default: none, droop, pc, the scenario's own and 'best fixed'].",
         ),
     ] = None,
     options: Options = None,
@@ -101,7 +103,8 @@ def capacity(
         bool, typer.Option("--load", help="Grow the units of type: load, in place of PV and wind.")
     ] = False,
     placements: Annotated[
-        int | None, typer.Option(min=2, max=10_000, metavar="N", help="Draw each spread N times, and give percentiles.")
+        int | None,
+        typer.Option(min=2, max=10_000, metavar="N", help="Place each spread at random N times, and give percentiles."),
     ] = None,
     by_bus: Annotated[
         bool, typer.Option("--by-bus", help="Find how much can be added at each customer's bus instead.")
@@ -121,9 +124,10 @@ def capacity(
     overrides: Overrides = None,
     quiet: NoProgress = False,
 ) -> None:
-    """Find how much PV and wind, or load, each controller can host.
+    """Find the hosting capacity for PV and wind, or for load, under each controller.
 
-    The scenario's units grow together until a limit breaks, or too much is curtailed. Ctrl-C gives the table so far.
+    The scenario's units are scaled up together until a limit breaks, or too much is curtailed. Ctrl-C gives the table
+    so far.
     """
     from cosim.cli.capacity import capacity_by_bus, capacity_of_all_units
     from cosim.studies.capacity.by_bus.plan import Request
@@ -136,7 +140,7 @@ def capacity(
     if by_bus and scheduler:
         raise InputError("--by-bus works on this machine, and cannot use --scheduler")
     if by_bus and placements:
-        raise InputError("--by-bus tries every place by itself, and cannot use --placements")
+        raise InputError("--by-bus tries each bus in turn, and cannot use --placements")
     if by_bus and options:
         raise InputError(
             "--by-bus cannot use --option; put the option's keys in the scenario, or name it under extends"

@@ -18,6 +18,7 @@ import typer
 _WIDEST_TEXT = 110
 #: This matches the space between a number and its unit, where a line must not break.
 _BEFORE_UNIT = re.compile(r"(?<=\d) (?=(?:s|h|days|kW)\b|p\.u\.)")
+#: This stands in for such a space while the text is wrapped.
 _NO_BREAK = "\N{NO-BREAK SPACE}"
 #: This matches every control character but the tab and the newline.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

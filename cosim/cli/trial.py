@@ -20,14 +20,20 @@ def trial(
     scenario: ScenarioName,
     controller: Annotated[
         list[str] | None,
-        typer.Option(metavar="TYPE", help="Repeatable; tried beside none [default: droop, pc and the scenario's own]."),
+        typer.Option(
+            metavar="TYPE", help="One to try beside none; repeatable [default: droop, pc and the scenario's own]."
+        ),
     ] = None,
     options: Options = None,
     conditions: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME_OR_FILE", help="Repeatable [default: perfect, lab, scada and meters]."),
+        typer.Option(
+            metavar="NAME_OR_FILE", help="Field conditions; repeatable [default: perfect, lab, scada and meters]."
+        ),
     ] = None,
-    seeds: Annotated[int, typer.Option(min=1, max=1000, help="How many draws of weather, noise and losses.")] = 3,
+    seeds: Annotated[
+        int, typer.Option(min=1, max=1000, help="How many random seeds of weather, noise and lost messages.")
+    ] = 3,
     no_delay_search: Annotated[
         bool, typer.Option("--no-delay-search", help="Do not search for the longest delay, which takes most runs.")
     ] = False,
@@ -44,8 +50,8 @@ def trial(
 ) -> None:
     """Find whether each controller will survive the field.
 
-    The scenario's hard moments are replayed in time, with late and poor measurements. Ctrl-C gives the table so far,
-    and the same command then resumes.
+    The scenario's hardest moments are replayed in short time steps, with delayed and inaccurate measurements. Ctrl-C
+    gives the table so far, and the same command then resumes.
     """
     from cosim.studies.driver import StudyDriver
     from cosim.studies.folder import folder_until_done
@@ -110,7 +116,8 @@ def _show_link_and_reasons(found: "Trial") -> None:
     """Print the table of the link's delays and outages, why each controller did not hold, and what was not tried."""
     from cosim.studies.trial import findings, tables
 
-    if link_table := tables.link_table(found):
+    link_table = tables.link_table(found)
+    if link_table:
         show("")
         show_paragraph(findings.LINK_KEY)
         show("")

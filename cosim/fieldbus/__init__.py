@@ -1,4 +1,4 @@
-"""The feeder's DERs as SunSpec devices on Modbus TCP, for `controller.type: sunspec`.
+"""This package serves the feeder's DERs as SunSpec devices on Modbus TCP, for `controller.type: sunspec`.
 
 The controller is then a Modbus client in another process, and the run keeps to the wall clock.
 

@@ -1,4 +1,4 @@
-"""The loop of a run whose controller is a Modbus client.
+"""This module implements the loop of a run whose controller is a Modbus client.
 
 Once a control period, the devices take the newest sample, and the core is advanced with whatever commands the clients
 have left in their registers. The loop never waits for a client. `cosim.running.runner` calls it, and paces it by the
@@ -31,7 +31,7 @@ _log = logging.getLogger(__name__)
 
 
 class SunSpecDevices:
-    """A run's inverters and its meter, behind their gateway.
+    """This is a run's inverters and its meter, behind their gateway.
 
     Args:
         scenario: the run's.

@@ -1,4 +1,4 @@
-"""An inverter's commands: the values that each control point accepts, and the P and Q setpoints that they add up to.
+"""This module says which values an inverter's control points accept, and turns them into P and Q setpoints.
 
 Clients command through SunSpec's models 123 (immediate controls), 124 (storage) and 704 (IEEE 1547 controls). Their
 points come in groups, here called *functions*, such as the limit on active power. A function has a switch that enables
@@ -36,7 +36,7 @@ Axis = Literal["p", "q"]
 
 
 class InverterRatings(NamedTuple):
-    """An inverter's nameplate, in W, var and VA. None is negative."""
+    """This holds an inverter's nameplate, in W, var and VA. None is negative."""
 
     w: float  #: for a battery, when discharging; for a load, the most that it draws
     charge_w: float
@@ -48,7 +48,7 @@ class InverterRatings(NamedTuple):
 
 
 class OperatingRange(NamedTuple):
-    """What an inverter can do at present, in W and var, as far as the run has told it."""
+    """This holds what an inverter can do at present, in W and var, as far as the run has told it."""
 
     least_w: float
     most_w: float
@@ -57,7 +57,7 @@ class OperatingRange(NamedTuple):
 
 
 class _ControlFunction(NamedTuple):
-    """Some points that are commanded together. A write to any of them starts the revert timer anew."""
+    """This holds some points that are commanded together. A write to any of them starts the revert timer anew."""
 
     switch: str  #: the point that is 0 while the function is disabled
     ranges: Mapping[str, tuple[float, float]]  #: each point that a client may change, with what it accepts
@@ -68,7 +68,7 @@ class _ControlFunction(NamedTuple):
 
 
 class _SetpointRamp(NamedTuple):
-    """A setpoint's straight course to its target, which may itself move meanwhile."""
+    """This is a setpoint's straight course to its target, which may itself move meanwhile."""
 
     start: float  #: [W or var]
     began_s: float
@@ -141,7 +141,7 @@ def _control_functions(ratings: InverterRatings, points: RegisterMap) -> list[_C
 
 
 class InverterControls:
-    """The control points of one inverter.
+    """This holds the control points of one inverter.
 
     Args:
         points: its registers, with the ratings filled in.
@@ -278,7 +278,8 @@ class InverterControls:
         if points[f"{group}Ena"]:
             var = self._var_at_power_factor(w, points[f"{group}.PF"])
             return -var if points[f"{group}.Ext"] == _UNDER_EXCITED else var
-        if points["123.VArPct_Ena"] and (mode := int(points["123.VArPct_Mod"])):
+        mode = int(points["123.VArPct_Mod"]) if points["123.VArPct_Ena"] else 0
+        if mode:
             return self._var_of_percent(mode - 1, points[_VAR_PERCENT_POINTS[mode - 1]])
         if points["123.OutPFSet_Ena"]:  # in EEI's convention, a positive power factor has Q against P
             power_factor = points["123.OutPFSet"]

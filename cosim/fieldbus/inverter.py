@@ -1,4 +1,4 @@
-"""One DER as a SunSpec inverter: its nameplate, its readings and its status.
+"""This module models one DER as a SunSpec inverter: its nameplate, its readings and its status.
 
 It has both generations of SunSpec's models, since real clients know one or the other:
 
@@ -58,7 +58,7 @@ _CONNECTED_AND_OPERATING = 0b111  # 122.PVConn and 122.StorConn: connected, avai
 
 
 class _OperatingState(Enum):
-    """Each with its value in 103.St and in 701.InvSt."""
+    """These are an inverter's operating states, each with its value in 103.St and in 701.InvSt."""
 
     OFF = (1, 0)
     RUNNING = (4, 3)
@@ -66,7 +66,7 @@ class _OperatingState(Enum):
 
 
 class SunSpecInverter:
-    """The registers of one DER.
+    """This holds the registers of one DER.
 
     Args:
         setup: the rated feeder and its DERs.

@@ -1,4 +1,4 @@
-"""The meter at the feeder's head, as a SunSpec three-phase meter (model 203).
+"""This module models the meter at the feeder's head, as a SunSpec three-phase meter (model 203).
 
 It is the last device on the Modbus gateway, and it is what a client reads to hold a limit on export.
 """
@@ -20,7 +20,7 @@ _POWER_HEADROOM = 2 * READING_HEADROOM
 
 
 class SunSpecMeter:
-    """Meters all substations together, at the voltage of the first. Power into the feeder is positive.
+    """This meters all substations together, at the voltage of the first. Power into the feeder is positive.
 
     Args:
         scenario: gives the feeder, and the loads from which the scale factors are chosen.
@@ -78,7 +78,7 @@ class SunSpecMeter:
 
 
 def _source_q(sample: Measurement) -> float:
-    """A linear plant gives no Q at the substations. The meter's currents are then those of P alone."""
+    """Return the substations' Q [p.u.]. A linear plant gives none, and the currents are then those of P alone."""
     return float(np.nan_to_num(sample.source_q))
 
 

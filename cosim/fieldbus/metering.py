@@ -1,4 +1,4 @@
-"""What a device measures at its AC terminals: each phase's voltage and current, the power factor, and energy.
+"""This module works out a device's AC readings: each phase's voltage and current, the power factor, and energy.
 
 The sensors of a run give voltage magnitudes in p.u., and each device's total P and Q. `AcTerminals` turns those into
 the volts and amperes of each phase, for the inverters and the meter alike. The power is shared equally among a device's
@@ -16,6 +16,7 @@ from grid_models.arrays import Floats
 from grid_models.network.fleet import SECONDS_PER_HOUR
 from grid_models.network.phases import EARTH, NONE, Phases
 
+#: The ratio of line-to-line to line-to-neutral voltage in a balanced three-phase system.
 ROOT_3 = math.sqrt(3)
 #: A register's range is at least so many times the rating, so that an overvoltage or an overload can be shown.
 READING_HEADROOM = 1.5
@@ -24,7 +25,10 @@ _LINE_PAIRS = ((0, 1), (1, 2), (2, 0))  # the positions of the phases of AB, BC 
 
 
 class AcReading(NamedTuple):
-    """One sample at a device's terminals. Each list has three entries, and 0 for a phase that the device lacks."""
+    """This holds one sample at a device's terminals.
+
+    Each list has three entries, and 0 for a phase that the device lacks.
+    """
 
     w: float
     var: float
@@ -37,35 +41,37 @@ class AcReading(NamedTuple):
 
     @property
     def va(self) -> float:
-        """The apparent power S [VA]."""
+        """Return the apparent power S [VA]."""
         return math.hypot(self.w, self.var)
 
     @property
     def mean_line_volts(self) -> float:
-        """The mean of the line-to-line voltages that the device has [V], or 0 if it has none."""
+        """Return the mean of the line-to-line voltages that the device has [V], or 0 if it has none."""
         present = [volts for volts in self.line_volts if volts != 0]
         return sum(present) / len(present) if present else 0.0
 
     @property
     def power_factor(self) -> float:
-        """|P|/S, and 1 with no power."""
+        """Return the power factor |P|/S, or 1 with no power."""
         return abs(self.w) / self.va if self.va else 1.0
 
     @property
     def eei_power_factor(self) -> float:
-        """The power factor with EEI's sign, which SunSpec's older models use: negative where P and Q have one sign."""
+        """Return the power factor with EEI's sign, as in SunSpec's older models: negative if P and Q agree in sign."""
         return -self.power_factor if self.w * self.var > 0 else self.power_factor
 
 
 class _VoltageSource(NamedTuple):
-    """The feeder's bus that holds the voltage of a phase, or that between two."""
+    """This is the feeder's bus that holds the voltage of a phase, or that between two."""
 
     bus: int
     volts_per_pu: float
 
 
 class AcTerminals:
-    """The conductors by which a device is connected. Its phase A is the first of them, whichever the feeder's that is.
+    """These are the conductors by which a device is connected.
+
+    Its phase A is the first of them, whichever the feeder's that is.
 
     Args:
         setup: the rated feeder, and which of its buses have a voltmeter.
@@ -110,7 +116,7 @@ class AcTerminals:
 
     @property
     def rated_volts(self) -> float:
-        """The voltage of the nameplate [V]: to neutral on one phase, and otherwise line to line."""
+        """Return the voltage of the nameplate [V]: to neutral on one phase, and otherwise line to line."""
         if self.n_phases == 1:
             return self.rated_phase_volts
         return self.rated_phase_volts * (2 if self.is_split_phase else ROOT_3)
@@ -153,14 +159,14 @@ class AcTerminals:
 
     @property
     def _is_one_leg(self) -> bool:
-        """Whether the device is between two phases, so that one current flows in both."""
+        """Return whether the device is between two phases, so that one current flows in both."""
         return self.n_phases == 2 and not self._has_neutral
 
     def _has_voltmeter(self, bus: int) -> bool:
         return self._measured is None or bool(self._measured[bus])
 
     def _voltage_pu(self, voltage: Floats, bus: int) -> float:
-        """A sample has NaN for a dead bus too, at which a voltmeter reads 0."""
+        """Return a bus's voltage [p.u.]. A sample has NaN for a dead bus too, at which a voltmeter reads 0."""
         is_dead = math.isnan(voltage[bus]) and self._has_voltmeter(bus)
         return 0.0 if is_dead else float(voltage[bus])
 
@@ -178,7 +184,7 @@ class AcTerminals:
 
 @dataclass
 class EnergyCounters:
-    """The energy that has passed since the run began. Each sample's power counts until the next sample."""
+    """This holds the energy that has passed since the run began. Each sample's power counts until the next sample."""
 
     positive_wh: float = 0.0  #: while P was positive
     negative_wh: float = 0.0  #: while it was negative, as a positive number

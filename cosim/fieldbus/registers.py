@@ -1,4 +1,4 @@
-"""A device's Modbus holding registers, laid out by the SunSpec model definitions that pysunspec2 ships.
+"""This module lays out a device's Modbus holding registers by the SunSpec model definitions in pysunspec2.
 
 A SunSpec *model* is a numbered block of *points*. A point is one value in one or more 16-bit registers, and a number is
 stored as an integer times ten to the power of another point, its *scale factor*. `RegisterMap` does that encoding, so
@@ -21,14 +21,17 @@ LARGEST_INT16 = 32_767
 LARGEST_UINT16 = 65_534
 
 _START_MARKER = [0x5375, 0x6E53]  # "SunS"
+#: The model ID and the length that end a SunSpec map.
 _END_MODEL = [0xFFFF, 0]
+#: The ID of the model that identifies a device, and comes first in its map.
 _COMMON_MODEL = 1
+#: The names of SunSpec's signed types begin with one of these.
 _SIGNED_TYPES = ("int", "sunssf")
 _LARGEST_SCALE_FACTOR = 10  # SunSpec allows powers of ten from −10 to 10
 
 
 class SunSpecPoint(NamedTuple):
-    """Where and how one value is stored."""
+    """This holds where and how one value is stored."""
 
     name: str  #: such as `704.WMaxLimPct`; in a group, `704.PFWInj.PF`, or `160.module1.DCW` if the group repeats
     offset: int  #: of its first register, from `BASE_ADDRESS`
@@ -46,7 +49,7 @@ class OutOfRange(Exception):
 
 
 class RegisterMap:
-    """The registers of one device. A point that was never set reads "not implemented", which here is NaN.
+    """This holds the registers of one device. A point that was never set reads "not implemented", which here is NaN.
 
     Args:
         models: the numbers of the SunSpec models, in the order of their addresses.

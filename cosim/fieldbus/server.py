@@ -1,4 +1,4 @@
-"""A Modbus TCP server in front of the SunSpec devices, as a site's gateway is in front of real ones.
+"""This module serves the SunSpec devices over Modbus TCP, as a site's gateway serves real ones.
 
 pymodbus speaks the protocol, on a thread of its own, so that no client can hold the run up. This module hands its reads
 and writes to the devices, and turns their refusals into Modbus exceptions.
@@ -28,7 +28,7 @@ _HOLDING_REGISTER_FUNCTIONS = (3, 6, 16, 22, 23)
 
 
 class ModbusDevice(Protocol):
-    """What the gateway needs of an inverter or a meter."""
+    """This is what the gateway needs of an inverter or a meter."""
 
     points: RegisterMap
 
@@ -40,7 +40,7 @@ class ModbusDevice(Protocol):
 
 
 class _CheckedReadWriteRequest(ReadWriteMultipleRegistersRequest):
-    """Function 23, which writes and then reads. pymodbus's own keeps the write when it refuses the read."""
+    """This is function 23, which writes and then reads. pymodbus's own keeps the write when it refuses the read."""
 
     async def datastore_update(self, context: Any, device_id: int) -> ModbusPDU:
         if 1 <= self.read_count <= self.MAX_READ_COUNT:  # pymodbus refuses any other count before it writes
@@ -51,7 +51,7 @@ class _CheckedReadWriteRequest(ReadWriteMultipleRegistersRequest):
 
 
 class ModbusGateway:
-    """Serves some devices under the unit ids 1, 2 and so on. While it listens, hold `lock` to touch a device."""
+    """This serves some devices under the unit ids 1, 2 and so on. While it listens, hold `lock` to touch a device."""
 
     def __init__(self, devices: Sequence[ModbusDevice]) -> None:
         self._devices = devices

@@ -13,6 +13,7 @@ from cosim.errors import InputError
 ZIP_SIGNATURE = b"PK\x03\x04"
 OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 HDF5_SIGNATURE = b"\x89HDF"
+#: How a message names each binary format, by its signature.
 _BINARY_FORMATS = {
     ZIP_SIGNATURE: "a ZIP archive or an Office document",
     b"\x1f\x8b": "a gzip archive",
@@ -74,7 +75,8 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
         raise InputError(f'{name}: "{known}" is not a text encoding such as utf-8 or cp1250') from None
     # Files that were joined keep their byte-order marks inside. DOS tools and loggers pad the end.
     text = _with_unix_line_ends(text.replace("\ufeff", "").rstrip("\x1a\x00"))
-    if control := _CONTROL_CHARACTER.search(text):
+    control = _CONTROL_CHARACTER.search(text)
+    if control:
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(f"{name}:{line}: binary data (control character {ord(control[0]):#04x}), not a text file")
     return text, notice

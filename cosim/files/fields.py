@@ -1,4 +1,4 @@
-"""The pydantic types from which the schemas of scenarios, profiles and sweeps are built.
+"""This module holds the pydantic types from which the schemas of scenarios, profiles and sweeps are built.
 
 They are stricter than pydantic's own, so that a slip in a YAML file is an error: a misspelt key is not ignored, and
 `true` does not pass for the number 1.
@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 
 class Section(BaseModel):
-    """A map of keys in a YAML file. Unknown keys, NaN and infinity are errors."""
+    """This is a map of keys in a YAML file. Unknown keys, NaN and infinity are errors."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 

@@ -1,4 +1,4 @@
-"""A run's results as people and programs read them: words, tables, pages, figures and files.
+"""This package presents a run's results as words, tables, pages, figures and files.
 
 `cosim.topics` works out each figure from the archive, and words it. This package puts all the topics together.
 

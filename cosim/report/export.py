@@ -1,4 +1,4 @@
-"""`cosim export`: an archive as CSV tables, for a spreadsheet or another program.
+"""This module is `cosim export`, which writes an archive as CSV tables for a spreadsheet or another program.
 
 There are the time series in long form, the data that do not change with time, the scenario, and the voltage
 sensitivities of the linear model. docs/reference/figures.md lists the files.
@@ -129,9 +129,11 @@ def _lost_energy_columns(result: Archive) -> dict[str, list[float]]:
         return {}
     source = Source(result, [TickCount, *Sharing.sums, *Shedding.sums], 0)
     columns: dict[str, list[float]] = {}
-    if sharing := source.metric(Sharing):
+    sharing = source.metric(Sharing)
+    if sharing:
         columns |= {name: [getattr(unit, name) for unit in sharing.by_unit] for name in LOSS_COLUMNS}
-    if shedding := source.metric(Shedding):
+    shedding = source.metric(Shedding)
+    if shedding:
         loads = {load.name: load for load in shedding.by_load}
         for name in SHED_COLUMNS:
             columns[name] = [getattr(loads[unit], name) if unit in loads else 0.0 for unit in result.labels("der")]
@@ -182,7 +184,8 @@ def _write_sensitivities(result: Archive, folder: Path, columns: Ints) -> list[P
 def _networks_by_line_data(result: Archive) -> dict[str, Feeder]:
     """Return the network with the true impedances, with the rated ones, and with the controller's last estimate."""
     true = result.network
-    if phases := result.rated_phases():  # the lines of an unbalanced feeder are never estimated
+    phases = result.rated_phases()
+    if phases:  # the lines of an unbalanced feeder are never estimated
         rated = replace(true, phases=phases)
         return {"true": true, "rated": rated, "estimated": rated}
 

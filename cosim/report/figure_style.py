@@ -1,4 +1,4 @@
-"""The look of all Matplotlib figures: that of `cosim compare --plot`, and those of `cosim reproduce`.
+"""This module holds the look of all Matplotlib figures: that of `cosim compare --plot`, and those of `cosim reproduce`.
 
 The style holds only while a figure is drawn, so a user's own settings of Matplotlib stay as they are.
 """
@@ -39,7 +39,7 @@ _STYLE: Any = {
 
 
 class _NotebookFigure(Figure):
-    """A figure that a notebook shows as a cell's value. pyplot does not know it, and so does not show it again."""
+    """A notebook shows this figure as a cell's value. pyplot does not know it, and so does not show it again."""
 
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()

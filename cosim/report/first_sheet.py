@@ -1,4 +1,4 @@
-"""The lists on a report's first sheet: the branches that were overloaded, and the DERs that lost most energy.
+"""This module lists the overloaded branches and the most curtailed DERs, for a report's first sheet.
 
 A run's main picture is its linear model (LinDistFlow) against AC, but only if its controller relies on that model. For
 any other run, what a planner asks first is which assets and which customers suffered, so these lists come before it.

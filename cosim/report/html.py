@@ -19,7 +19,7 @@ from cosim.files.output import replacing
 
 @dataclass
 class Chapter:
-    """A part of a page: a heading, a note, and the charts under them."""
+    """This is a part of a page: a heading, a note, and the charts under them."""
 
     title: str
     text: str  #: how to read the charts

@@ -1,4 +1,4 @@
-"""A run's verdict as a piece of HTML, which a notebook shows when a `Result` is a cell's value.
+"""This module makes a run's verdict as a piece of HTML, which a notebook shows when a `Result` is a cell's value.
 
 All text is escaped, since the names of buses and DERs come from users' files.
 """

@@ -1,4 +1,4 @@
-"""The HTML page of `cosim report`, on one run or on several side by side.
+"""This module makes the HTML page of `cosim report`, on one run or on several side by side.
 
 It gathers the verdicts, the tables and every topic's charts, and hands them to the template `run.html.j2`.
 """
@@ -78,7 +78,8 @@ def _chapters_by_place(results: Sequence[Archive], runs: Sequence[RunMetrics]) -
     chapters: dict[Place, list[Chapter]] = {place: [] for place in Place}
     for made in panels(views, runs, lambda panel: panel.title):
         for place in Place:
-            if charts := _charts_at(place, made):
+            charts = _charts_at(place, made)
+            if charts:
                 chapters[place].append(Chapter(made.panel.title, made.panel.text, charts))
     return chapters
 

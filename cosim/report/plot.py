@@ -1,4 +1,4 @@
-"""The figure of `cosim compare --plot` and `Result.plot`, with all runs on the same axes.
+"""This module makes the figure of `cosim compare --plot` and `Result.plot`, with all runs on the same axes.
 
 It draws in Matplotlib those of the report's charts whose panel has a `plot_title`. A chart is described in Plotly's
 terms, so this module translates its curves, limits and axes.

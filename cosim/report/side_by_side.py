@@ -1,4 +1,4 @@
-"""What it takes to show several runs together: their titles, how they differ, and their charts on common axes.
+"""This module shows several runs together: their titles, how they differ, and their charts on common axes.
 
 The report, the figure of `cosim compare --plot` and the terminal all use it. A single run is the simplest case.
 """
@@ -111,7 +111,7 @@ def _common_worst_time_s(run: RunFacts, runs: Sequence[RunMetrics]) -> float | N
 
 
 class PanelCharts(NamedTuple):
-    """A panel of the report, with the charts that each run makes for it."""
+    """This is a panel of the report, with the charts that each run makes for it."""
 
     panel: Panel
     by_run: list[list[Chart]]  #: empty for a run to which the panel does not apply
@@ -147,7 +147,8 @@ def _panels_by_title(runs: Sequence[RunMetrics], title_of: Callable[[Panel], str
         for column, figures in enumerate(runs):
             metric = getattr(figures, name)
             for panel in metric.panels(figures.run) if metric else ():
-                if title := title_of(panel):
+                title = title_of(panel)
+                if title:
                     by_title.setdefault(title, {})[column] = panel
     return sorted(by_title.values(), key=lambda panel_by_run: min(panel.place for panel in panel_by_run.values()))
 

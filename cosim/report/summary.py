@@ -1,4 +1,6 @@
-"""A run's figures under the keys of `--json`, `--csv` and `Result.summary`. No key is made anywhere else.
+"""This module gives a run's figures under the keys of `--json`, `--csv` and `Result.summary`.
+
+No key is made anywhere else.
 
 A field's key is its name, unless this file says otherwise. A voltage or a power with its place and moment is spread
 over keys such as `highest_pu` and `highest_bus`. In a run with dates, each `time_s` has a `time` beside it.

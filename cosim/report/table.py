@@ -1,4 +1,6 @@
-"""A run's figures as labelled rows of text, with a column for each run. The terminal and the report show the same.
+"""This module gives a run's figures as labelled rows of text, with a column for each run.
+
+The terminal and the report show the same.
 
 The short table follows the verdict. The long one, which `--details` adds, has the rows that each metric gives.
 """
@@ -116,7 +118,8 @@ def sections(runs: Sequence[RunMetrics]) -> list[tuple[str, list[TableRow]]]:
     whole = " over the whole run" if has_start_up else ""
     groups = []
     for title, cells_by_label in cells_by_title.items():
-        if group := _rows_that_apply(cells_by_label):
+        group = _rows_that_apply(cells_by_label)
+        if group:
             groups.append((title.format(after=after, whole=whole), group))
     return groups
 
@@ -127,7 +130,8 @@ def _rows_of_metrics(runs: Sequence[RunMetrics]) -> Iterator[tuple[int, TableSec
         yield column, _run_description(figures.run)
     for name in METRICS:
         for column, figures in enumerate(runs):
-            if metric := getattr(figures, name):
+            metric = getattr(figures, name)
+            if metric:
                 for rows in metric.rows(figures.run):
                     yield column, rows
 

@@ -1,4 +1,4 @@
-"""A run's verdict: were the limits held on AC, what was not checked, how wrong was the linear model, at what cost?
+"""This module makes a run's verdict: whether the limits held on AC, what was not checked, and what it cost.
 
 Each metric gives its `violation_sentences`, and its `remarks`, each of which has a heading. This module
 puts them in order, and decides how sure the answer may sound. The terminal, the report and a notebook all show it.
@@ -18,7 +18,7 @@ _HEADINGS_IF_NOT_JUDGED = ("Supply", "Real time", CAVEATS, LINEAR_MODEL)
 
 @dataclass(frozen=True)
 class Verdict:
-    """The answer on one run, and the paragraphs that follow it."""
+    """This holds the answer on one run, and the paragraphs that follow it."""
 
     held: bool | None  #: None if nothing was judged, or if the limits held but something puts that in doubt
     limits: str  #: the answer itself
@@ -74,7 +74,7 @@ def _answer(figures: RunMetrics, problems: list[str]) -> str:
     if run.too_short_for_a_mean:
         sentences.append(
             f"The {run.duration(run.judged_s)}{run.after_start_up} are too short for one mean over "
-            f"{run.duration(run.mean_s)}, so what follows is of single ticks only."
+            f"{run.duration(run.mean_s)}, so what follows refers to single ticks."
         )
     sentences += problems
     if not any(check.broken for check in figures.checks if check.kind == "voltage"):
@@ -84,7 +84,9 @@ def _answer(figures: RunMetrics, problems: list[str]) -> str:
         sentences.append(figures.voltage.tick_by_tick(run))
     if figures.broke_alone:
         own = run.duration(run.own_start_up_s)
-        sentences.append(f"But that start-up is another run's: after its own, of {own}, this run broke a limit.")
+        sentences.append(
+            f"But that start-up is another run's. After its own start-up of {own}, this run broke a limit."
+        )
     return " ".join(sentences)
 
 
@@ -110,7 +112,8 @@ def _remarks(figures: RunMetrics) -> Iterator[Remark]:
     if start_up_clauses:
         sentence = f"During it, {'; '.join(start_up_clauses)}."
         yield Aside(START_UP, sentence) if run.judged else (START_UP, sentence)
-    if run.judged and (warning := _start_up_warning(figures)):
+    warning = _start_up_warning(figures) if run.judged else None
+    if warning:
         yield START_UP, warning
 
 
@@ -137,5 +140,5 @@ def _start_up_warning(figures: RunMetrics) -> str | None:
     peaks_at_first_tick = bool(peak_times_s) and max(peak_times_s) < run.start_up_s + run.step_s
     recovers = voltage.violation_after_start_s < run.judged_s
     if peaks_at_first_tick and recovers and run.start_up_s and run.kind.acts:
-        return "The worst voltage came as it ended. If the controller needs longer, set time.start_up_s."
+        return "The worst voltage came just as the start-up ended. If the controller needs longer, set time.start_up_s."
     return None

@@ -30,6 +30,7 @@ _NO_VOLTAGE_PU = 10.0
 _MOST_ON_A_BUS = 246
 #: The month and day of the scenario that `starter.py` writes, whose hours of sun suit that date.
 _MIDSUMMER = (6, 21)
+#: Two values of tan φ that differ by less than this count as equal.
 _ROUND_OFF = 1e-9
 #: For each choice of sensitivities that estimates the lines, its counterpart on rated lines.
 _AS_RATED = {"estimated": "rated", "ac": "jacobian"}
@@ -48,7 +49,8 @@ def check_together(checker: Checker, setup: Setup) -> None:
     if settings.controller.arguments().get("form") == "barrier":
         from controllers.solvers.barrier import limits_it_cannot_keep  # its kernels are slow to load
 
-        if refused := limits_it_cannot_keep(setup):
+        refused = limits_it_cannot_keep(setup)
+        if refused:
             cause = f"the barrier form has no term for {', '.join(refused)}; use form: multiplier"
             checker.refuse(("controller", "form"), cause)
     asked = settings.controller.arguments().get("sensitivities")
@@ -126,7 +128,8 @@ def _note_step(checker: Checker) -> None:
     time = checker.settings.time
     controller = checker.settings.controller
     if time.settle:
-        if ignored := _needing_time(checker.settings):
+        ignored = _needing_time(checker.settings)
+        if ignored:
             checker.notice(f"with time.settle each row is an equilibrium, which leaves out {', '.join(ignored)}")
     elif time.step_s >= LONG_STEP_S and controller.kind.acts:
         checker.notice(
@@ -185,7 +188,10 @@ def _note_gamma(checker: Checker, setup: Setup) -> None:
     gamma = setup.objective.gamma
     if checker.document.problems or gamma_is_chosen(checker.document) or not gamma:
         return
-    if settings.controller.kind.optimises and (pull := GammaEstimate(setup, settings.grid.load_scale).pull()).dominates:
+    if not settings.controller.kind.optimises:
+        return
+    pull = GammaEstimate(setup, settings.grid.load_scale).pull()
+    if pull.dominates:
         checker.notice(
             f"objective.gamma is not stated for this feeder, and the paper's value of {gamma:g} will dominate: at full "
             f"output {short_name(settings.controller.type)} would {pull}, only to bring voltages nearer nominal. "
@@ -196,7 +202,8 @@ def _note_gamma(checker: Checker, setup: Setup) -> None:
 def _note_curves(checker: Checker) -> None:
     """Warn of a volt-var or volt-watt curve that is not in p.u."""
     for key in ("volt_var_pu", "volt_watt_pu"):
-        if (first := checker.settings.controller.arguments().get(key, [0])[0]) > _NO_VOLTAGE_PU:
+        first = checker.settings.controller.arguments().get(key, [0])[0]
+        if first > _NO_VOLTAGE_PU:
             hint = hints.for_large_number(key, first, _NO_VOLTAGE_PU)
             checker.notice(f"controller.{key} starts at {first:g}, which no voltage reaches{hint}")
 

@@ -13,8 +13,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+#: The form of `time.start`: an optional date, a time of day, and an optional UTC offset.
 _START = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ]+)?(\d\d?):(\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[-+]\d\d(?::?\d\d)?)?", re.I)
 
+#: The lengths of an hour and a day [s].
 _HOUR_S = 3600
 _DAY_S = 86_400
 

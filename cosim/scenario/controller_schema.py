@@ -1,4 +1,4 @@
-"""The keys of a scenario's `controller` section, and which of them each type of controller takes.
+"""This module defines the keys of a scenario's `controller` section, and which of them each type takes.
 
 `BUILT_IN` lists the bundled types. The loop, the reports and the studies ask a type's `Kind` what it can do, and so
 need not import the controller. As in `schema.py`, the `#:` comments of the keys go into the manual.
@@ -25,8 +25,11 @@ from cosim.scenario.text.yaml_text import with_numbers
 
 #: The keys of the estimated network model, which all optimising controllers take.
 _ESTIMATION = ("sensitivities", "feedback", "estimator", "window", "forgetting", "memory_s")
+#: The keys of `pc`.
 _PC = ("form", "alpha", "s0", "s_rate", "s_min", "c0", "c_rate", "c_max", *_ESTIMATION)
+#: The keys of the paper's two baselines, `primal_dual` and `discrete_pc`.
 _ITERATIVE = ("iterations", "sample_s", "primal_step", "dual_step", *_ESTIMATION)
+#: The keys of the volt-var and volt-watt curves.
 DROOP_KEYS = (
     "volt_var_pu",
     "volt_var_share",
@@ -73,6 +76,7 @@ class Kind(NamedTuple):
         return key in self.keys
 
 
+#: The built-in controllers, by their `controller.type`.
 BUILT_IN = {
     "pc": Kind("controllers.optimising:PCController", _PC),
     "primal_dual": Kind("controllers.optimising:PrimalDualController", _ITERATIVE),

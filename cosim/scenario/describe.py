@@ -45,7 +45,8 @@ def describe(scenario: Scenario) -> list[tuple[str, str]]:
         f"{feeder.load_p.sum() * kw:.6g} kW, {feeder.load_q.sum() * kw:.6g} kvar nominal; "
         f"scaled by {settings.grid.load_scale:g}"
     )
-    if voltage_dependent := len(dependent_buses(feeder)):
+    voltage_dependent = len(dependent_buses(feeder))
+    if voltage_dependent:
         load += f"; voltage-dependent at {voltage_dependent} bus(es)"
     lines = [
         ("feeder", settings.grid.source),
@@ -117,9 +118,10 @@ def _limits(feeder: Feeder, objective: Objective, flow: PowerFlowResult | None) 
     excess = np.nan_to_num(past_voltage_limits(flow.voltage, objective.v_min_pu, objective.v_max_pu))
     for among, verb in (
         (limited, "the base case breaks them at"),
-        (real & ~limited, "not limited, and outside them, are"),
+        (real & ~limited, "where no limit applies, it is outside them at"),
     ):
-        if count := np.count_nonzero(excess * among > VIOLATION_MARGIN_PU):
+        count = np.count_nonzero(excess * among > VIOLATION_MARGIN_PU)
+        if count:
             worst = (excess * among).argmax()
             text += f"; {verb} {count} (worst {feeder.labels[worst]}, {flow.voltage[worst]:.4f} p.u.)"
     return text

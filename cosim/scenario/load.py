@@ -107,7 +107,8 @@ class Scenario:
         """Return the keys that are in effect as plain data, without unused profiles and other controllers' keys."""
         data = self.settings.model_dump(mode="json", exclude_none=True)
         data["controller"] = self.settings.controller.in_effect()
-        if self.falls_back and isinstance(fallback := self.settings.link.fallback, str):
+        fallback = self.settings.link.fallback
+        if self.falls_back and isinstance(fallback, str):
             data["controller"] |= self.settings.controller.model_dump(mode="json", include=set(BUILT_IN[fallback].keys))
         for der, written in zip(self.settings.ders, data["ders"], strict=True):
             for key in _LEFT_TO_THE_PLANT:
@@ -253,16 +254,19 @@ def _check_controller(checker: Checker) -> tuple[ControllerSettings, type | None
     kind = controller.type
     found = None
     try:
-        if file := plugins.file_of(kind):
+        file = plugins.file_of(kind)
+        if file:
             path = checker.file(("controller", "type"), file)
             kind = str(path) + kind.removeprefix(file)
-        if given := Given.among(checker.document.data).controller:
+        given = Given.among(checker.document.data).controller
+        if given:
             found = plugins.given_class(given, controller.connect)
         elif controller.connect is None or kind.startswith(PREFIX):  # otherwise the class lives with the server
             found = plugins.controller_class(kind)
             checker.document.files += plugins.files_of(path) if file else []
         if found is not None:
-            if notice := controller.keys_lost_on(found):
+            notice = controller.keys_lost_on(found)
+            if notice:
                 checker.notice(notice)
             controller = controller.for_class(found)
             inspect.signature(found).bind(None, **controller.arguments())

@@ -19,8 +19,10 @@ from cosim.scenario.controller_schema import BUILT_IN
 from cosim.scenario.text import given
 from cosim.scenario.text.document import suggest
 
+#: The group of entry points in which an installed package can register a controller.
 ENTRY_POINT_GROUP = "pc_cosim.controllers"
 
+#: This lets only one thread at a time load a user's file.
 _LOADING = threading.Lock()
 #: For each user's file that has loaded, by its module's name, the files beside it that it imported.
 _HELPERS: dict[str, list[Path]] = {}
@@ -44,7 +46,8 @@ def controller_class(kind: str) -> Any:
     if kind.startswith(given.PREFIX):
         raise InputError(given.missing_class(kind))
     installed = entry_points(group=ENTRY_POINT_GROUP)
-    if file := file_of(kind):
+    file = file_of(kind)
+    if file:
         module = _run_file(Path(file))
         name = kind.rpartition(":")[2]
         if not hasattr(module, name):

@@ -1,4 +1,4 @@
-"""The keys of a scenario, with their types, ranges and defaults.
+"""This module holds the keys of a scenario, with their types, ranges and defaults.
 
 Each class is one section of the YAML file. The `#:` comment above a key is its description in the manual:
 docs/reference/make_keys.py builds keys.md from these comments. Checks that need the feeder start in `load.py`.
@@ -34,6 +34,7 @@ Efficiency = Annotated[Number, Field(gt=0, le=1)]
 Hour = Annotated[Number, Field(ge=0, le=24)]
 Capability = Annotated[Literal["box", "circle"], AnyCase]
 
+#: The spellings that make a bus a number: only the plain one, or any if the feeder's buses are known to be numbered.
 _PLAIN_WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})")
 _ANY_WHOLE_NUMBER = re.compile(r"([-+]?[0-9](?:_?[0-9]){0,17})(?:\.0*)?")
 
@@ -509,7 +510,8 @@ class ObjectiveSettings(Section):
                 f"v_nom_pu ({self.v_nom_pu:g}) must lie between v_min_pu ({self.v_min_pu:g}) "
                 f"and v_max_pu ({self.v_max_pu:g})"
             )
-        if (outer := self.outer_limits_pu) and (outer[0] > self.v_min_pu or outer[1] < self.v_max_pu):
+        outer = self.outer_limits_pu
+        if outer and (outer[0] > self.v_min_pu or outer[1] < self.v_max_pu):
             raise ValueError(
                 f"outer_limits_pu ({outer[0]:g} to {outer[1]:g}) must take in v_min_pu ({self.v_min_pu:g}) "
                 f"and v_max_pu ({self.v_max_pu:g})"
@@ -697,6 +699,7 @@ class Replay(Section):
         return round(at_s - self.shift_s, 6) if at_s > self.from_s else 0.0
 
 
+#: The replay that changes nothing, which stands in where a scenario has none.
 _WHOLE_RUN = Replay()
 
 

@@ -38,6 +38,7 @@ _LOAD_SCALES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.
 _HEADROOM = 1.1
 #: The load at noon, as a share of nominal. Hosting studies take the lowest daytime load, which is the worst case.
 _NOON_LOAD = 0.3
+#: The year of the starter's day, unless the feeder's own profiles have one.
 _ANY_YEAR = 2025
 #: On a feeder with more buses, the reference OPF is turned off because it is slow.
 _MOST_BUSES_WITH_REFERENCE = 1000
@@ -150,7 +151,8 @@ def _units(source: str, feeder: Feeder, load_scale: float) -> list[str]:
     """Return the YAML lines of the `ders` section, with PV sized to the customers' load."""
     sites = sites_for(Unit("PV", "pv", 0, 1.0), feeder, among="customers")
     loads_kw = [feeder.load_p[feeder.named(name)].sum() * feeder.base_kw for name in sites.values()]
-    if drawn_kw := [kw for kw in loads_kw if kw > 0]:
+    drawn_kw = [kw for kw in loads_kw if kw > 0]
+    if drawn_kw:
         kw = _PANELS_OVER_LOAD * load_scale * float(np.median(drawn_kw))
         among = "customers"
     else:

@@ -59,7 +59,8 @@ def build_timeline(checker: Checker, grid: Networks, units: list[Placed]) -> Tim
     due = []
     for path, event in checker.items("events"):
         due.append((tick_of(event.at_s), event.at_s, False, path, event))
-        if lasts := getattr(event, "duration_s", None):
+        lasts = getattr(event, "duration_s", None)
+        if lasts:
             due.append((tick_of(event.at_s + lasts), event.at_s + lasts, True, path, event))
         if event.at_s > (time.ticks - 1) * time.step_s * (1 + 1e-12) and not checker.settings.replay:
             checker.notice(f"the {event.type} at {event.at_s:g} s comes after the run's last tick, and does not happen")
@@ -93,7 +94,8 @@ def _describe(checker: Checker, topology: Topology, time_s: float) -> None:
         checker.notice(f"from {when} the network is meshed (loop {loop}{others}){consequence}")
     if len(topology.regulated):
         checker.notice(f"from {when} generators hold the voltage at {_buses(ids[topology.regulated])}{consequence}")
-    if (dead := ~topology.live & ~topology.feeder.terminal).any():
+    dead = ~topology.live & ~topology.feeder.terminal
+    if dead.any():
         checker.notice(f"from {when} no substation feeds {_buses(ids[dead])}: dead, with NaN voltage")
 
 
@@ -203,8 +205,10 @@ class _EventPlayer:
                 if line is None:
                     self._checker.refuse(place, "a new line joins whole buses; name them without their nodes")
                 branches = self._feeder.whole_lines([] if line is None else [line])
-            elif len(original := np.setdiff1d(branches, self._feeder.whole_lines(list(self._new_lines.values())))):
-                branches = original
+            else:
+                original = np.setdiff1d(branches, self._feeder.whole_lines(list(self._new_lines.values())))
+                if len(original):
+                    branches = original
             if len(branches) and closed[branches].all():
                 self._refuse_state(place, f"line {pair[0]}–{pair[1]} is already closed at {event.at_s:g} s")
             closed[branches] = True

@@ -1,4 +1,4 @@
-"""The parts of the control loop as simulators of mosaik, the co-simulation framework.
+"""This package makes the parts of the control loop into simulators of mosaik, the co-simulation framework.
 
 They are thin adapters around `cosim.loop`, and hold no physics. Through them a controller can be in another process,
 and users can connect simulators of their own.

@@ -1,4 +1,4 @@
-"""What the four simulators share: stepping once a tick, reading mosaik's inputs, and naming entities.
+"""This module holds what the four simulators share: stepping once a tick, reading mosaik's inputs, and naming entities.
 
 In mosaik's terms, a *simulator* offers *models*, whose instances are *entities* with *attributes*. At each step it gets
 its inputs as `inputs[entity][attribute][sender]`.
@@ -65,7 +65,7 @@ def add_entity(scenario: Scenario, model: str, params: dict[str, Any], positions
 
 
 class TickSimulator(mosaik_api_v3.Simulator):
-    """A time-based simulator that steps once a tick, whatever the world's time resolution.
+    """This is a time-based simulator that steps once a tick, whatever the world's time resolution.
 
     A subclass calls `set_clock` before its first step, and implements `tick`.
 

@@ -1,4 +1,4 @@
-"""The controller as a mosaik simulator, in the run's own process or behind `cosim serve` in another.
+"""This module makes the controller a mosaik simulator, in the run's own process or behind `cosim serve`.
 
 It is built from plain data that hold only what a real controller would know, and not from the scenario. So it gives the
 same numbers in either place, and cannot see the true feeder.

@@ -1,4 +1,4 @@
-"""The plant as a mosaik simulator: the feeder with its DERs and sensors, and its end of the communication link.
+"""This module makes the plant a mosaik simulator: the feeder with its DERs, its sensors and its end of the link.
 
 At each tick it applies the commands that have arrived, solves the AC power flow, and sends the measurements towards the
 controller. Users' own simulators can read any DER or bus, and overrule a DER's setpoints.
@@ -18,7 +18,7 @@ from grid_models.network.fleet import SECONDS_PER_HOUR
 
 
 class GridSimulator(TickSimulator):
-    """Has three models.
+    """This simulator has three models.
 
     `Grid` takes the exogenous inputs as `weather` and the controller's `decision`. It sends `telemetry` to the
     controller and the true `state` to the recorder. `Unit` and `Bus` exchange plain numbers with users' simulators, in
@@ -63,7 +63,8 @@ class GridSimulator(TickSimulator):
 
     def tick(self, tick: int, inputs: Any) -> None:
         """Solve the power flow under the commands that have reached the DERs."""
-        if decision := from_json(received(inputs, "grid", "decision")):
+        decision = from_json(received(inputs, "grid", "decision"))
+        if decision:
             self._decision = decision
             self._link.command(decision)
         command = self._link.orders(tick)
@@ -78,7 +79,8 @@ class GridSimulator(TickSimulator):
         """Return setpoints [p.u.] in which other components' inputs to an attribute replace the controller's."""
         setpoints = setpoints.copy()
         for eid in inputs:
-            if (value := received_sum(inputs, eid, attribute)) is not None:
+            value = received_sum(inputs, eid, attribute)
+            if value is not None:
                 setpoints[self._positions[eid]] = value / self._base_kw
         return setpoints
 

@@ -1,4 +1,4 @@
-"""Every use of mosaik's private attributes, in one place.
+"""This module holds every use of mosaik's private attributes, in one place.
 
 mosaik has no public way to stop a world that has failed, or to run many iterations at one time step. setup.cfg pins its
 minor version for that reason, and this module's test fails when another version changes what is used here.

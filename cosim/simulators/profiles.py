@@ -1,4 +1,4 @@
-"""The exogenous inputs of a run, which are PV, wind and load, as a mosaik simulator.
+"""This module makes the exogenous inputs of a run, which are PV, wind and load, a mosaik simulator.
 
 It steps first in each tick. Users' own simulators can replace a DER's available power or add to a bus's load.
 """
@@ -13,7 +13,7 @@ from cosim.simulators.base import TickSimulator, add_entity, model_description, 
 
 
 class ProfileSimulator(TickSimulator):
-    """Has three models.
+    """This simulator has three models.
 
     `Profiles` sends the present inputs to the plant as `weather`, and their forecast to the controller as `outlook`.
     A `Unit` takes `available_kw` in place of a DER's profile, and a `Bus` takes `extra_load_kw` and `extra_load_kvar`.
@@ -58,10 +58,12 @@ class ProfileSimulator(TickSimulator):
         base_kw = self._scenario.grid.true.base_kw
         for eid in inputs:
             position = self._positions[eid]
-            if (available_kw := received_sum(inputs, eid, "available_kw")) is not None:
+            available_kw = received_sum(inputs, eid, "available_kw")
+            if available_kw is not None:
                 changed.resource[position] = available_kw / base_kw
             for attribute, load in (("extra_load_kw", changed.load_p), ("extra_load_kvar", changed.load_q)):
-                if loads and (extra := received_sum(inputs, eid, attribute)):
+                extra = received_sum(inputs, eid, attribute) if loads else None
+                if extra:
                     load[position] += extra / base_kw
         return changed
 

@@ -1,4 +1,4 @@
-"""The archive's writer as a mosaik simulator.
+"""This module makes the archive's writer a mosaik simulator.
 
 It steps last in each tick, and hands the plant's true state and the controller's decision to a `Recording`.
 """

@@ -1,4 +1,4 @@
-"""Starts the four simulators in a mosaik world, and connects them into the closed control loop.
+"""This module starts the four simulators in a mosaik world, and connects them into the closed control loop.
 
     profiles ──► grid ──► controller ──► grid, at the next tick
 
@@ -32,7 +32,7 @@ SIM_CONFIG: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Loop:
-    """What `add_loop` returns: the places at which users' own simulators can join the loop."""
+    """This holds what `add_loop` returns: the places at which users' own simulators can join the loop."""
 
     profiles: Any  #: mosaik's model factory of the profiles, which creates `Unit` and `Bus` entities
     grid: Any  #: that of the plant, likewise

@@ -1,4 +1,4 @@
-"""Runs that the user's own program steps, where `cosim.running` runs a scenario from start to finish.
+"""This package lets the user's own program step a run, where `cosim.running` runs one from start to finish.
 
     simulation.py    `Simulation`: the caller sends setpoints, and gets the next observation
     gym.py           the same loop as a Gymnasium environment

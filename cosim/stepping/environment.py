@@ -1,4 +1,4 @@
-"""`make_env`, the public way to a Gymnasium environment.
+"""This module provides `make_env`, the public way to a Gymnasium environment.
 
 The environment itself is in `gym.py`. That is imported only when `make_env` is called, so that pc-cosim works
 without the extra `gym`.

@@ -1,4 +1,4 @@
-"""A scenario as a Gymnasium environment, in which a learning agent takes the controller's place.
+"""This module makes a scenario a Gymnasium environment, in which a learning agent takes the controller's place.
 
 `FeederEnv` steps the same `Core` as any other run, and translates at its edges: an action becomes each DER's P and Q
 setpoints, the controller's `Observation` becomes one vector, and the true state of the feeder becomes the reward.
@@ -41,7 +41,7 @@ _NO_SAMPLE_AGE_S = -1.0
 
 
 class _StateBuffer:
-    """Takes the place of the core's recording, and keeps only the true states of the step that is under way."""
+    """This takes the place of the core's recording, and keeps only the true states of the step that is under way."""
 
     def __init__(self) -> None:
         self.ticks = 0
@@ -57,7 +57,7 @@ class _StateBuffer:
 
 
 class FeederEnv(gymnasium.Env[GymVector, GymVector]):
-    """An environment whose step is one control period; with `time.settle`, one row of the time series.
+    """This is an environment whose step is one control period; with `time.settle`, one row of the time series.
 
     Beside Gymnasium's own members, `setup`, `observation`, `parts` and `action_for` are public.
 
@@ -97,7 +97,7 @@ class FeederEnv(gymnasium.Env[GymVector, GymVector]):
 
     @property
     def observation(self) -> Observation:
-        """The last observation in the form that a controller's class gets. Do not change its arrays."""
+        """Return the last observation in the form that a controller's class gets. Do not change its arrays."""
         if self._core is None:
             raise InputError("there is no observation yet; call reset")
         return self._core.observation

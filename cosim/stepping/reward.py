@@ -1,4 +1,4 @@
-"""The default reward of the Gymnasium environment.
+"""This module implements the default reward of the Gymnasium environment.
 
 It is minus the cost of the optimal power flow (OPF) problem that the built-in controllers solve, with a penalty in
 place of that problem's constraints. So an agent's return can be compared with theirs.
@@ -19,7 +19,7 @@ _TRIP_VIOLATION_PU = 0.01
 
 
 class DefaultReward:
-    """The reward of one tick, with all quantities in p.u.:
+    """This is the reward of one tick, with all quantities in p.u.:
 
         reward = −(cost_p·Σ(P − target)² + cost_q·ΣQ² + γ/2·Σ(V − V_nom)² + 1000·violation)
 

@@ -1,4 +1,4 @@
-"""`Simulation`: a run in which the user's own loop is the controller.
+"""This module provides `Simulation`, a run in which the user's own loop is the controller.
 
 It wraps the loop's `Core` and a `Recording`. It checks the caller's setpoints, hands out copies so that the caller
 cannot change what is recorded, and finishes the archive however the run ends.
@@ -34,7 +34,7 @@ _SHORTEST_STEP_TIME_S = 1e-9
 
 
 class Simulation:
-    """A run whose controller is the caller. Call `reset`, and then `step` until it is `done`.
+    """This is a run whose controller is the caller. Call `reset`, and then `step` until it is `done`.
 
     Args:
         scenario: anything that `run` takes. Its `controller` keys give the control period and the forecast.
@@ -66,24 +66,27 @@ class Simulation:
 
     @property
     def setup(self) -> Setup:
-        """The rated feeder, the DERs and the objective, from which a controller is built. It is a copy."""
+        """Return the rated feeder, the DERs and the objective, from which a controller is built. It is a copy."""
         return copy.deepcopy(self._scenario.setup)
 
     @property
     def done(self) -> bool:
-        """Whether the run has reached its end, or failed."""
+        """Return whether the run has reached its end, or failed."""
         return self._core is not None and self._recording is None
 
     @property
     def truth(self) -> Truth:
-        """The feeder's true state at the tick of the last observation, or at the last tick once the run is done."""
+        """Return the feeder's true state at the last observation's tick, or at the last tick once the run is done."""
         core = self._started()
         time = self._scenario.settings.time
         return truth_of(core.truth, min(core.tick, time.ticks - 1) * time.step_s, self._scenario.grid.true)
 
     @property
     def result(self) -> Result:
-        """The archive of a run that is done, with its `summary()` and `plot()`. A notebook shows it as the verdict."""
+        """Return the archive of a run that is done, with its `summary()` and `plot()`.
+
+        A notebook shows it as the verdict.
+        """
         if not self.done:
             raise InputError("the run is not done; step it to its end, or close it")
         if self._result is None:
@@ -92,7 +95,7 @@ class Simulation:
 
     @property
     def verdict(self) -> str:
-        """The verdict on a run that is done, as `cosim run --details` prints it."""
+        """Return the verdict on a run that is done, as `cosim run --details` prints it."""
         from cosim.report.verdict import verdict
 
         words = verdict(self.result.figures())
@@ -148,7 +151,8 @@ class Simulation:
         n_units = len(self._scenario.fleet)
         if self.done:
             raise InputError("the run is done; reset begins another")
-        if mistake := flaw_in_setpoints((p, q), n_units):
+        mistake = flaw_in_setpoints((p, q), n_units)
+        if mistake:
             raise InputError(f"step takes p and q, each {n_units} finite numbers, and was given {mistake}")
         step_time_s = max(perf_counter() - self._handed_out_at, _SHORTEST_STEP_TIME_S)
         setpoints = np.array([p, q], dtype=float)

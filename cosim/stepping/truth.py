@@ -1,4 +1,4 @@
-"""The true state of the feeder at one tick, in the form that users get.
+"""This module defines the true state of the feeder at one tick, in the form that users get.
 
 A controller sees only late and noisy measurements. `Simulation.truth`, and the reward and `info` of the Gymnasium
 environment, give what the AC power flow really was. `Truth` is the public part of the loop's own `GridState`.
@@ -14,7 +14,7 @@ from grid_models.arrays import Flags, Floats
 
 
 class Truth(NamedTuple):
-    """The solved AC power flow of one tick. Its arrays are indexed as those of an `Observation` are."""
+    """This is the solved AC power flow of one tick. Its arrays are indexed as those of an `Observation` are."""
 
     time_s: float  #: since the run began
     voltage: Floats  #: at each bus [p.u.]; NaN where the bus is dead

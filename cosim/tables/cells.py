@@ -18,18 +18,21 @@ CellKind = Literal["number", "stamp", "missing", "word"]
 
 
 class FileRow(NamedTuple):
-    """One row of a file."""
+    """This holds one row of a file."""
 
     line: int  #: its line, counted from 1
     cells: list[str]  #: without the blanks around them
 
 
 class StoredNumber(str):
-    """A number that a workbook or a Parquet file holds as such, so that its decimal mark is not in doubt."""
+    """This is a number that a workbook or a Parquet file holds as such, so that its decimal mark is not in doubt."""
 
 
 class StoredTime(str):
-    """A time stamp that a Parquet file holds as such. Its text is for the layout and messages, and is not parsed."""
+    """This is a time stamp that a Parquet file holds as such.
+
+    Its text is for the layout and messages, and is not parsed.
+    """
 
     __slots__ = ("moment",)
     moment: dt.datetime
@@ -56,7 +59,9 @@ ZONE_OFFSETS_H |= {"mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 #: The pattern of a UTC offset, such as +01:00 or UTC-7, or of one of those abbreviations.
 ZONE_PATTERN = rf"(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|{'|'.join(ZONE_OFFSETS_H)}"
 
+#: A month's name or its abbreviation, in any language.
 _MONTH = r"[^\W\d_]{3,9}\.?"
+#: A date with its year, in any order, with the month as a number or a name.
 _DATE = (
     r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}\.?|\d{4}年\d\d?月\d\d?日"  # 2024-03-14, 14.03.2024, 3/14/24
     rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}[-/, ]{{0,2}}\d{{2,4}}"  # 14 Mar 2024
@@ -99,6 +104,7 @@ def _number_pattern(mark: str, separator: str) -> re.Pattern[str]:
 
 #: The pattern of a number under each decimal mark. The other mark, a blank or an apostrophe may group its digits.
 NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+#: A number with at most a minus sign and a decimal point.
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 #: Turns typographic dashes, blanks and apostrophes, and full-width characters, into ASCII. Invisible marks are dropped.
@@ -141,7 +147,8 @@ def matching_cells(present: Collection[str], wanted: str) -> set[str]:
 
 def match_stamp(cell: str) -> re.Match[str] | None:
     """Match an instant or the start of an interval, with the groups of `match_instant`."""
-    if instant := match_instant(cell):
+    instant = match_instant(cell)
+    if instant:
         return instant
     interval = match_interval(cell)
     return interval[0] if interval else None
@@ -150,7 +157,8 @@ def match_stamp(cell: str) -> re.Match[str] | None:
 def match_instant(cell: str) -> re.Match[str] | None:
     """Match a date, a clock time or both. The groups are date, hour, minute, second, half, zone and remark."""
     match = _STAMP.fullmatch(cell)
-    if match is None and (basic := _BASIC_ISO_STAMP.fullmatch(cell)):
+    basic = None if match else _BASIC_ISO_STAMP.fullmatch(cell)
+    if basic:
         match = _STAMP.fullmatch("{}-{}-{} {}:{}:{}{}".format(*basic.groups("00")))
     return match if match and (match["date"] or match["hour"]) else None
 
@@ -168,7 +176,8 @@ def match_interval(cell: str) -> tuple[re.Match[str], re.Match[str] | None] | No
         cell = f"{first} - {last}"
     # A dash with blanks around it is tried first, because one without may begin a UTC offset.
     for separator in sorted(_INTERVAL_SEPARATOR.finditer(cell), key=lambda match: -len(match[0])):
-        if start := match_instant(cell[: separator.start()].strip()):
+        start = match_instant(cell[: separator.start()].strip())
+        if start:
             rest = cell[separator.end() :].strip()
             end = match_instant(rest)
             if (end and (start["hour"] or end["date"])) or _DURATION.fullmatch(rest):

@@ -20,7 +20,7 @@ _MAX_QUOTED = 60
 
 
 class Hint(StrEnum):
-    """What the user can do about an error or a notice. `format` fills in the braces."""
+    """This is what the user can do about an error or a notice. `format` fills in the braces."""
 
     # The file
     SAVE_AS = "save it as .xlsx or CSV"
@@ -40,7 +40,7 @@ class Hint(StrEnum):
     ONE_OF = "set {} to one of {}"
     QUOTE_NAME = 'set {}: "{}" for the column of that name'
     WHERE = "set where: {} to read one of them"
-    COLUMNS = "set columns to the bus or unit of each column, where those for the same one add up"
+    COLUMNS = "set columns to the bus or unit of each column (several columns for one are added up)"
     METER_COLUMN = "set meter_column to the column that names the meters if each row is for one"
     IGNORE = "set ignore: {} to leave such columns out"
 
@@ -74,7 +74,7 @@ class Hint(StrEnum):
 
 @dataclass
 class FileMessages:
-    """Words the errors about one file, and collects its notices."""
+    """This words the errors about one file, and collects its notices."""
 
     name: str  #: the file's name, with which each message begins
     notices: list[str] = field(default_factory=list)

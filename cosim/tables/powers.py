@@ -40,7 +40,7 @@ _QUICKER_STEP_SHARE = 0.7
 
 @dataclass(frozen=True, eq=False)
 class MeteredPower:
-    """One meter's samples, which cover the run."""
+    """This holds one meter's samples, which cover the run."""
 
     owner: MeterOwner
     column: str  #: its column or its name, as messages write it
@@ -106,7 +106,7 @@ def _naming_column(meter: MeterReadings) -> Iterator[None]:
 
 
 class _PowerCollector:
-    """Turns each meter's samples into its power during the run, and gathers the notices of all meters."""
+    """This turns each meter's samples into its power during the run, and gathers the notices of all meters."""
 
     def __init__(self, spec: TableProfile, run: RunPeriod, messages: FileMessages) -> None:
         self._spec = spec
@@ -147,12 +147,14 @@ class _PowerCollector:
     def finish(self) -> tuple[list[MeteredPower], list[str]]:
         """Return the powers in the order of the file, and each notice once."""
         messages = self._messages
-        if registers := self._columns_of_evidence[RegisterEvidence.REGISTER]:
+        registers = self._columns_of_evidence[RegisterEvidence.REGISTER]
+        if registers:
             scaled = "scale multiplies its rise in one usual step"
             if abs(self._spec.scale) == 1:
                 scaled = "the power is its rise per hour, taken as kWh or kvarh unless it names a unit"
             note_register(listed(registers), scaled, messages)
-        if suspected := self._columns_of_evidence[RegisterEvidence.SUSPECTED]:
+        suspected = self._columns_of_evidence[RegisterEvidence.SUSPECTED]
+        if suspected:
             note_suspected_register(listed(suspected), messages)
         powers = [self._powers[place] for place in sorted(self._powers)]
         return powers, messages.notices + _merge_notices(self._columns_of_notice, len(powers), messages)

@@ -51,6 +51,7 @@ _MAX_MARKERS = 5
 _SHARE_PER_W_M2 = 0.001
 #: No irradiance at the ground reaches this [W/m²].
 _MAX_IRRADIANCE_W_M2 = 2000
+#: Headings that name an irradiance.
 _IRRADIANCE_HEADING = re.compile(r"ghi|dni|poa|irrad|w/m|\bg\([hi]\)", re.I)
 #: What a share of 1 is, in the words of messages.
 _BASES = {"generation": "the rating", "load": "the nominal load", "storage": "the rating", "demand": "the rating"}
@@ -58,7 +59,7 @@ _BASES = {"generation": "the rating", "load": "the nominal load", "storage": "th
 
 @dataclass(frozen=True, eq=False)
 class ProfileSeries:
-    """At least two samples that cover the run, with up to two more on each side."""
+    """This holds at least two samples that cover the run, with up to two more on each side."""
 
     time_s: Floats  #: from the run's start, strictly increasing
     values: Floats  #: finite shares of a unit's rating or of the nominal load
@@ -109,7 +110,7 @@ def read_series(spec: FileProfile, path: Path, run: RunPeriod, role: ProfileRole
 
 @dataclass(frozen=True)
 class _ShareScaler:
-    """Scales a series to shares, and checks that they are plausible for their role."""
+    """This scales a series to shares, and checks that they are plausible for their role."""
 
     samples: SortedSamples
     column: TableColumn

@@ -1,4 +1,4 @@
-"""The scenario's keys for a profile that comes from a file, and the looser spellings that they accept.
+"""This module defines the keys of a profile that comes from a file, and the looser spellings that they accept.
 
 `cosim.scenario.schema` includes these classes under `profiles`. The `#:` comment above each key is its description in
 docs/reference/keys.md.
@@ -66,7 +66,7 @@ TimeUnit = Literal["ms", "s", "min", "h", "epoch_s", "epoch_ms", "epoch_us", "ep
 
 
 class FileProfile(Section):
-    """A measured profile: one column of a text table, an Excel sheet, or a Parquet, EPW or NEM12 file."""
+    """This is a measured profile: one column of a text table, an Excel sheet, or a Parquet, EPW or NEM12 file."""
 
     #: One column of a file. What these keys leave open about its layout is found from the file.
     type: Annotated[Literal["file"], AnyCase]
@@ -132,7 +132,7 @@ def _bus_or_unit(value: Any) -> Any:
 
 
 class TableProfile(FileProfile):
-    """Powers in kW, with a column or rows for each bus, load or unit that follows the profile."""
+    """This holds powers in kW, with a column or rows for each bus, load or unit that follows the profile."""
 
     #: Powers in kW, for each bus, load or unit that follows the profile. It takes the keys of `file` too.
     type: Annotated[Literal["table"], AnyCase]  # type: ignore[assignment]

@@ -1,4 +1,4 @@
-"""The metrics of a run: its voltages, loading, curtailment and so on, each in a file or folder of its own.
+"""This package holds the metrics of a run, such as voltage, loading and curtailment, each in its own file or folder.
 
 A metric is computed from an archive, and supplies its own limit checks, sentences, table rows and charts.
 `cosim.report` and `cosim.studies` only put those together. Read `topic.py` first, which defines a metric, and then

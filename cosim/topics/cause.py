@@ -1,4 +1,4 @@
-"""The metric that says why a limit broke: because of the controller, or because even the optimum breaks it.
+"""This metric says why a limit broke: because of the controller, or because even the optimum breaks it.
 
 It reads the counterfactual power flows that the recorder stored in the attribute `second_looks`, in which the worst
 moment of each broken limit is solved again with no control.
@@ -23,6 +23,7 @@ REACH = "Reach"
 
 #: The controller is said to worsen a violation only if the excess is over this multiple of that with no control.
 _WORSE_SHARE = 1.1
+#: The verdict's sentence on an avoidable overload in a run with no `objective.max_loading`.
 _NOT_TOLD = (
     "Other setpoints would have avoided the worst overload, but the controller was not told to keep the ratings; "
     "objective.max_loading: 1 tells it."
@@ -117,7 +118,7 @@ class Cause(Metric):
         ]
         if sentences and run.kind.optimises and run.gamma:
             sentences.append(
-                f"Its weights spend power on flat voltages (objective.gamma: {run.gamma:g}); "
+                f"Its weights use the DERs to keep voltages near nominal (objective.gamma: {run.gamma:g}); "
                 "with 0, it acts for the limits only."
             )
         return sentences

@@ -14,6 +14,7 @@ from cosim.topics.run import RunFacts
 from cosim.topics.sums import Peaks, Sums, Ticks
 from cosim.topics.topic import START_UP, Check, Metric, Remark, Source, TableSection
 
+#: The two directions of the exchange, in the order of their columns in the sums.
 _DIRECTIONS: tuple[Quantity, ...] = ("export", "import")
 
 
@@ -115,7 +116,8 @@ class Exchange(Metric):
                 yield "Exchange", f"The {name} stayed within its limit of {flow.limit_kw:,.6g} kW."
             if flow.held and flow.tolerance_kw and flow.tolerance_kw > FLOW_MARGIN * (flow.limit_kw or 0.0):
                 yield "Exchange", f"A limit so near zero is held to within {flow.tolerance_kw:.3g} kW."
-            if early_s := round(flow.over_s - flow.over_after_start_s, 9):
+            early_s = round(flow.over_s - flow.over_after_start_s, 9)
+            if early_s:
                 yield START_UP, f"the {name} was over its limit for {run.duration(early_s)}"
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:

@@ -26,7 +26,7 @@ class Fieldbus(Metric):
 
     def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         if not self.commands:
-            yield "No client sent a command that the units took, so they gave all that they had."
+            yield "No client sent a command that the units accepted, so they gave all their available power."
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
         taken = f"The units took {counted(self.commands, 'command')}, and refused {self.refused:,}."

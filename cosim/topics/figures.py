@@ -1,4 +1,4 @@
-"""The list of all metrics, and `figures_of`, which computes them for one archive.
+"""This module provides the list of all metrics, and `figures_of`, which computes them for one archive.
 
 `RunMetrics` also combines the metrics' checks into the answer to whether the limits held.
 """
@@ -91,7 +91,7 @@ class RunMetrics(MetricSet):
     @property
     def metrics(self) -> list[Metric]:
         """Return the metrics that apply to the run."""
-        return [metric for name in METRICS if (metric := getattr(self, name))]
+        return [getattr(self, name) for name in METRICS if getattr(self, name)]
 
     @property
     def checks(self) -> list[Check]:

@@ -1,4 +1,4 @@
-"""Which limits made an optimising controller curtail, and which it gave up.
+"""This module works out which limits made an optimising controller curtail, and which it gave up.
 
 Both come from the controller's own model and multipliers (`controllers.explanation`), which the recorder adds up in
 `cosim.loop.limit_totals`. They say why the controller acted as it did, and are not checked on AC.
@@ -75,12 +75,14 @@ class BindingLimits(Metric):
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
         clauses = []
-        if beyond_reach := self._named(immovable=False):
+        beyond_reach = self._named(immovable=False)
+        if beyond_reach:
             clauses.append(f"{beyond_reach} as beyond the DERs' reach or too costly")
-        if immovable := self._named(immovable=True):
+        immovable = self._named(immovable=True)
+        if immovable:
             clauses.append(f"{immovable}, which the DERs can hardly move")
         if clauses:
-            yield REACH, f"Going by its own model, the controller gave up {'; and '.join(clauses)}."
+            yield REACH, f"According to its own model, the controller gave up {'; and '.join(clauses)}."
         if self.curtailing and self.curtailing[0].share_percent >= _LEAST_NAMED_PERCENT:
             costliest = self.curtailing[0]
             name = _NAMES[costliest.quantity].format(place=costliest.place)

@@ -15,6 +15,7 @@ from cosim.topics.run import RunFacts
 from cosim.topics.topic import Check, Metric, Remark, Source, TableSection
 from cosim.topics.wording import against_limit, first_few
 
+#: The verdict's heading for the violations that exist with no DER.
 HEADING = "With no DER"
 
 
@@ -45,6 +46,7 @@ class Findings:
     excursion_pu: float  #: how far the DERs took a voltage past its limit, or further past it, tick by tick
 
 
+#: This converts the findings to and from the archive's attribute `no_der`.
 FINDINGS_AS_JSON = TypeAdapter(Findings)
 
 
@@ -96,7 +98,7 @@ class NoDer(Metric):
         """Return the verdict's paragraph, for a run that broke a limit."""
         existing = f"{'This violation exists' if self.count == 1 else 'These violations exist'} with no DER too"
         if self.ders_held:
-            return HEADING, f"{existing}: {self.listed}. The DERs took nothing past a limit, or further past it."
+            return HEADING, f"{existing}: {self.listed}. The DERs caused no violation, and made none worse."
         caused = "; ".join(check.text for check in self.der_checks if check.broken)
         return HEADING, f"{existing}: {self.listed}. But it is due to the DERs that {caused}."
 

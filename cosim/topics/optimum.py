@@ -176,7 +176,7 @@ class Optimum(Metric):
             sentence = f"The objective was {amount(abs(percent))}% {side} the true AC optimum"
             sentence += f", with {amount(abs(extra_kw))} kW {more} curtailment"
         if self.violating_rows:
-            sentence += ", which is no gain:" if percent <= -WORTH_SAYING_PERCENT else ";"
+            sentence += ", but that is no real gain:" if percent <= -WORTH_SAYING_PERCENT else ";"
             sentence += f" {self.violating_rows} of the {self.solved_rows} rows sampled broke a limit"
         return f"{sentence}."
 

@@ -1,4 +1,4 @@
-"""The facts of a run that all metrics share, and the wording of its times and places.
+"""This module holds the facts of a run that all metrics share, and the wording of its times and places.
 
 `RunFacts` is passed to every method of a metric, so that all sentences about one run give times in the same way.
 """
@@ -13,6 +13,7 @@ from cosim.scenario.clock import Calendar, first_tick_at
 from cosim.scenario.controller_schema import Kind, kind_of
 from cosim.topics.sums import Sums, Terms, Ticks
 
+#: The lengths of an hour, a quarter of an hour and a minute [s].
 _HOUR_S = 3600
 _QUARTER_HOUR_S = 900
 _MINUTE_S = 60

@@ -14,6 +14,7 @@ from cosim.topics.sums import Sums, Ticks, count
 from cosim.topics.topic import Metric, Remark, Source, TableSection
 from cosim.topics.wording import counted
 
+#: The series that this metric reads.
 _AGE = "controller/sample_age_s"
 _STEP_TIME = "controller/step_time_s"
 _FALLBACK = "der/fallback"
@@ -80,7 +81,10 @@ class Samples(Metric):
             yield "Sensors", "With measurement.samples_only they do not."
         if self.fallback_s:
             units = counted(self.fallback_units, "unit")
-            yield "Link", f"For {run.duration(self.fallback_s)}, up to {units} had timed out and fallen back."
+            yield (
+                "Link",
+                f"For {run.duration(self.fallback_s)}, up to {units} had timed out and followed link.fallback.",
+            )
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
         oldest = "none arrived" if self.oldest_s is None else run.duration(self.oldest_s)

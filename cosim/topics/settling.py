@@ -75,7 +75,7 @@ class Convergence(Metric):
     def violation_sentences(self, run: RunFacts) -> Iterator[str]:
         if self.unsettled_rows:
             yield f"The loop did not settle in {self._which(run)}."
-            yield "Those rows hold its last round, and are no equilibrium."
+            yield "Those rows show its last iteration, which is not an equilibrium."
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
         cells = {

@@ -17,6 +17,7 @@ from cosim.topics.sums import Sums, Ticks
 from cosim.topics.topic import Metric, Panel, Remark, Source, TableSection
 from cosim.topics.wording import counted, seconds
 
+#: Plotly's settings to draw the step times as dots with no line.
 _DOTS = {"mode": "markers", "marker": {"size": 3, "color": COLOURS[0]}}
 
 

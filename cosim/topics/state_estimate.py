@@ -18,6 +18,7 @@ from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.sums import Peak, Sums, Ticks, count
 from cosim.topics.topic import Aside, Metric, Panel, Remark, Source, TableSection
 
+#: The series of the controller's state estimate: the voltage that it believes each bus to have.
 BELIEVED = "bus/v_believed_pu"
 #: The label and marker of a believed voltage, by whether its bus has a voltmeter.
 _MARKERS = {
@@ -47,7 +48,8 @@ class _BelievedVoltageSums(Sums):
         unseen = judged.outside() & ~judged.outside(BELIEVED)
         self.unseen_ticks += count(unseen)
         excess = np.maximum(true - objective.v_max_pu, objective.v_min_pu - true)
-        if place := self.unseen.meet(judged, np.where(unseen, excess, 0.0)):
+        place = self.unseen.meet(judged, np.where(unseen, excess, 0.0))
+        if place:
             self.unseen_true_pu = float(true[place])
             self.unseen_believed_pu = float(believed[place])
         self.belief_gap.meet(judged, np.nan_to_num(abs(believed - true)))
@@ -86,11 +88,12 @@ class StateEstimateError(Metric):
         return cls(source.extreme(sums.belief_gap), source.length_s(sums.unseen_ticks), unseen)
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
-        if run.kind.acts and (unseen := self.worst_unseen):
+        unseen = self.worst_unseen
+        if run.kind.acts and unseen:
             believed = "did not know it" if unseen.believed_pu is None else f"believed {unseen.believed_pu:.4f}"
             sentence = (
                 f"For {run.duration(self.unseen_violation_s)} the controller could not see a violation: at worst, bus "
-                f"{unseen.bus} stood at {unseen.true_pu:.4f} p.u. at {run.when(unseen.time_s)}, and it {believed}."
+                f"{unseen.bus} was at {unseen.true_pu:.4f} p.u. at {run.when(unseen.time_s)}, and it {believed}."
             )
             yield "Sensors", sentence
         if run.kind.acts and self.worst.pu > 0:
@@ -114,8 +117,9 @@ class StateEstimateError(Metric):
                     _over_time(view, measured_series),
                 ],
                 "Believed against true voltages",
-                "First along the feeder, at the recorded row nearest the controller's worst error; a dashed line is a "
-                "limit. Then the largest error over time, among the buses with a voltmeter and among the rest.",
+                "The first chart shows the controller's state estimate along the feeder, at the recorded row nearest "
+                "its worst error; a dashed line is a limit. The second shows the largest error over time, among the "
+                "buses with a voltmeter and among the rest.",
             )
 
 
@@ -146,7 +150,8 @@ def _along_feeder(run: RunView, series: str, row: int) -> Chart:
     metered = result.array("bus/voltmeter")
     traces = [marks("true", names[buses], true[buses], TRUE_MARKER)]
     for has_one, (label, marker) in _MARKERS.items():
-        if len(some := buses[metered[buses] == has_one]):
+        some = buses[metered[buses] == has_one]
+        if len(some):
             traces.append(marks(label, names[some], believed[some], marker))
     frame = axes("bus" if len(buses) == len(true) else f"the {len(buses)} buses furthest off", "voltage [p.u.]")
     frame["xaxis"]["type"] = "category"

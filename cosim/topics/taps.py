@@ -126,7 +126,7 @@ class TapMoves(Metric):
         if self.excursions and self.excursion_s:
             yield (
                 "Taps",
-                f"Moves alone account for {run.duration(self.excursion_s)} of the time outside the voltage limits "
+                f"Tap moves alone account for {run.duration(self.excursion_s)} of the time outside the voltage limits "
                 f"({counted(self.excursions, 'excursion')}, over as soon as the controller could answer).",
             )
         hunters = [
@@ -137,7 +137,7 @@ class TapMoves(Metric):
         if hunters:
             yield "Taps", f"There was hunting: {first_few(hunters, len(hunters))}."
         if hunters and run.kind.acts:
-            yield "Taps", "If a run with controller.type: none has less, the controller and the taps are at odds."
+            yield "Taps", "If a run with controller.type: none hunts less, the controller works against the taps."
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
         cells = {
@@ -151,7 +151,7 @@ class TapMoves(Metric):
         yield Measure("tap moves", "count"), self.moves
 
     def panels(self, run: RunFacts) -> Iterator[Panel]:
-        text = "Of the tap changers and capacitors that moved most, at each recorded row."
+        text = "The positions of the devices that moved most, at each recorded row."
         yield Panel(self._chart, "Tap positions", text, plot_title="Tap positions", place=Place.SHARED)
 
     def _chart(self, run: RunView) -> Chart:

@@ -1,4 +1,4 @@
-"""The base class of all metrics, the parts that a metric can supply, and the source from which it is computed.
+"""This module defines the base class of all metrics, the parts that they supply, and the source of their data.
 
 The verdict, the table, the report and the studies ask every metric for the same parts. So a new metric appears in all
 of them once it is listed in `figures.py`.
@@ -89,8 +89,8 @@ class Check(NamedTuple):
 class TableSection(NamedTuple):
     """A section of the long table has a title and some labelled cells.
 
-    If some run has a start-up, `{after}` in the title becomes "after the start-up" and `{whole}` becomes "over the whole
-    run".
+    If some run has a start-up, `{after}` in the title becomes "after the start-up" and `{whole}` becomes "over the
+    whole run".
     """
 
     title: str

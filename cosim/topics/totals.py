@@ -66,7 +66,8 @@ class Totals:
         """Return the values to store, by their paths: the single numbers in tables, and each array by itself."""
         found = {f"totals/{table}value": np.array([*numbers.values()]) for table, numbers in self._tables().items()}
         for name, owner, field in (each for sums in self.sums.values() for each in _fields(sums)):
-            if isinstance(value := getattr(owner, field), np.ndarray):
+            value = getattr(owner, field)
+            if isinstance(value, np.ndarray):
                 found[_array_path(name)] = value
         return found
 
@@ -74,7 +75,8 @@ class Totals:
         tables: dict[str, dict[str, float]] = defaultdict(dict)
         for sums in self.sums.values():
             for name, owner, field in _fields(sums):
-                if not isinstance(value := getattr(owner, field), np.ndarray):
+                value = getattr(owner, field)
+                if not isinstance(value, np.ndarray):
                     tables[sums.table][name] = float(value)
         return tables
 

@@ -18,6 +18,7 @@ from cosim.topics.topic import Check, Measure, Metric, Panel, Place, Score, Sour
 from cosim.topics.wording import amount, counted, first_few
 from grid_models.arrays import Floats
 
+#: The series that says whether each unit has tripped.
 _TRIPPED = "der/tripped"
 #: Only this many units, the first to trip, are listed by name, so that the summary stays short.
 _MOST_LISTED = 5
@@ -123,7 +124,7 @@ class Trips(Metric):
     def panels(self, run: RunFacts) -> Iterator[Panel]:
         if self.count:
             yield Panel(
-                _chart, "Tripped units", "Those that their own protection has switched off.", place=Place.SHARED
+                _chart, "Tripped units", "The units that their own protection has switched off.", place=Place.SHARED
             )
 
 

@@ -36,8 +36,10 @@ def price_response(p: Term, q: Term) -> PriceResponse:
     if p.cross == 0 or np.isinf(p.weight) or np.isinf(q.weight):
         inverse_p = 1 / p.weight
         inverse_q = 1 / q.weight
-        free_p = p.step if inverse_p == 0 else -inverse_p * (p.pull + (p.cross * q.step if inverse_q == 0 else 0.0))
-        free_q = q.step if inverse_q == 0 else -inverse_q * (q.pull + (p.cross * p.step if inverse_p == 0 else 0.0))
+        pull_p = p.pull + (p.cross * q.step if inverse_q == 0 else 0.0)
+        pull_q = q.pull + (p.cross * p.step if inverse_p == 0 else 0.0)
+        free_p = p.step if inverse_p == 0 else -inverse_p * pull_p
+        free_q = q.step if inverse_q == 0 else -inverse_q * pull_q
         return PriceResponse(inverse_p, 0.0, inverse_q, free_p, free_q)
     per_determinant = 1 / (p.weight * q.weight - p.cross * p.cross)
     inverse_pp = q.weight * per_determinant

@@ -1,4 +1,4 @@
-"""The parts of the bus admittance matrix of a balanced feeder: each branch as a two-port, and each bus's shunt.
+"""This module builds a balanced feeder's bus admittance matrix from its branches, as two-ports, and its shunts.
 
 A branch is an ideal transformer at its from end, followed by a π section. All admittances are in p.u.
 """
@@ -13,7 +13,7 @@ from grid_models.network.topology import Topology
 
 
 class TwoPorts(NamedTuple):
-    """The currents into each branch [p.u.]: I_from = ff·V_from + ft·V_to, and I_to = tf·V_from + tt·V_to."""
+    """This holds the currents into each branch [p.u.]: I_from = ff·V_from + ft·V_to, and I_to = tf·V_from + tt·V_to."""
 
     ff: Complexes
     ft: Complexes

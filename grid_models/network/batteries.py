@@ -1,4 +1,4 @@
-"""What each battery does while no limit binds: it idles, returns to a reserve, serves a home, or follows a schedule.
+"""This module dispatches batteries while no limit binds: each idles, keeps a reserve, or follows a home or schedule.
 
 The plant puts the result in `Conditions.dispatch`, and a controller departs from it only at a cost.
 """
@@ -19,7 +19,7 @@ _ROUND_TRIPS = 4
 
 
 class BatteryDispatch:
-    """The dispatch rules of a fleet's batteries.
+    """This holds the dispatch rules of a fleet's batteries.
 
     Args:
         fleet: the units.

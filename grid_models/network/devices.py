@@ -1,4 +1,4 @@
-"""The models of the DERs: what each unit can do at a moment, and what it delivers when it is given a setpoint.
+"""This module models the DERs: what each unit can do at a moment, and what it delivers for a given setpoint.
 
 `Capability` gives the limits, to the plant and to the controller's forecast. In the plant, a setpoint passes through
 `SetpointShaper` and then `Devices`. Powers are in p.u., and energies in p.u. times seconds.
@@ -19,7 +19,7 @@ _MIRRORED: Any = None
 
 @dataclass(slots=True, eq=False)
 class Conditions:
-    """The data of the OPF problem at one moment [p.u.]: each bus's load, and each unit's available power and limits."""
+    """This holds the OPF problem's data at one moment [p.u.]: the loads, and the units' available power and limits."""
 
     load_p: Floats
     load_q: Floats
@@ -37,12 +37,12 @@ class Conditions:
 
     @property
     def target(self) -> Floats:
-        """The P from which a unit departs only at a cost."""
+        """Return the P from which a unit departs only at a cost."""
         return self.available if self.dispatch is None else self.available + self.dispatch
 
 
 class _Rated(Row):
-    """A unit's data, with those that depend on the step."""
+    """This holds a unit's data, with those that depend on the step."""
 
     storage: bool
     is_load: bool
@@ -91,7 +91,7 @@ def _rated(fleet: Fleet, step_s: float) -> Table[_Rated]:
 
 
 class Capability:
-    """The units' capability sets, the paper's ϖ, from the rated data of a `fleet` and the length of a tick.
+    """This holds the units' capability sets, the paper's ϖ, from the rated data of a `fleet` and the length of a tick.
 
     PV and wind have 0 ≤ P ≤ available, and storage no more P than would empty or fill it within its horizon.
 
@@ -129,7 +129,7 @@ def nameplate_limits(fleet: Fleet) -> Conditions:
 
 
 class Devices:
-    """The units in the plant: they clip their setpoints, lag behind them, and fill and empty their batteries.
+    """These are the units in the plant: they clip their setpoints, lag behind them, and fill and empty their batteries.
 
     The lag is of first order: in a tick, the gap to the clipped setpoint shrinks by the factor exp(−step_s /
     response_s).
@@ -259,7 +259,7 @@ def _deliver(
 
 
 class SetpointShaper:
-    """What an inverter makes of a setpoint before it follows it: it rounds it, and limits its ramp rate.
+    """This is what an inverter makes of a setpoint before it follows it: it rounds it, and limits its ramp rate.
 
     Args:
         fleet: the units, with their `resolution` and `ramp_per_s`.

@@ -1,4 +1,4 @@
-"""What the units taken from a feeder's own file do by its rules, when no controller acts on them.
+"""This module works out what the units taken from a feeder's own file do by its rules, when no controller acts on them.
 
 Their powers are worked out as a table before the run. The plant writes them over what the devices deliver.
 """
@@ -23,7 +23,7 @@ def row_at(times_s: Floats, time_s: float) -> int:
 
 
 class Multiples(NamedTuple):
-    """A quantity of some units [p.u.], as multiples of a table's columns."""
+    """This is a quantity of some units [p.u.], as multiples of a table's columns."""
 
     units: Ints
     columns: Ints
@@ -38,7 +38,7 @@ class Multiples(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dispatch:
-    """The P, Q and stored energy over time of the units that follow their feeder's own rules."""
+    """This holds the P, Q and stored energy over time of the units that follow their feeder's own rules."""
 
     time_s: Floats
     values: Matrix  #: a row for each time, and one after the run

@@ -1,4 +1,4 @@
-"""The network model: a feeder's buses and branches as plain arrays in p.u.
+"""This module defines the network model: a feeder's buses and branches as plain arrays in p.u.
 
 Every reader makes a `Feeder`, and the linear models, the AC solvers and the controllers all work from one.
 """
@@ -53,7 +53,8 @@ class Memo:
 
     def get(self, key: Hashable, work_out: Callable[[], T]) -> T:
         """Return the result that is kept under `key`, or else call `work_out` for it and keep it."""
-        if (result := self._results.pop(key, None)) is None:
+        result = self._results.pop(key, None)
+        if result is None:
             result = work_out()
         self._results[key] = result
         for stale in list(self._results)[:-_MOST_RESULTS]:
@@ -62,7 +63,10 @@ class Memo:
 
 
 class BranchKind(IntEnum):
-    """What a branch stands for. A three-winding transformer is three branches, one between each pair of windings."""
+    """This says what a branch stands for.
+
+    A three-winding transformer is three branches, one between each pair of windings.
+    """
 
     LINE = 0
     TRANSFORMER = 1
@@ -73,7 +77,7 @@ class BranchKind(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
-    """N buses and L branches, per unit of `base_mva` and of each bus's rated voltage.
+    """This holds N buses and L branches, per unit of `base_mva` and of each bus's rated voltage.
 
     Arrays refer to buses by position; `bus_id` has the numbers that people use. A branch is an ideal transformer
     at its from end, then a π section. On an unbalanced feeder a bus is one voltage, such as `675.1`, a branch is one
@@ -162,34 +166,37 @@ class Feeder:
 
     @property
     def n_buses(self) -> int:
+        """Return the number of buses, N."""
         return len(self.bus_id)
 
     @property
     def n_branches(self) -> int:
+        """Return the number of branches, L."""
         return len(self.from_bus)
 
     @property
     def base_kw(self) -> float:
+        """Return the base power [kW], which turns a power in p.u. into kW or kvar."""
         return 1000.0 * self.base_mva
 
     @property
     def base_ohm(self) -> Floats:
-        """Each branch's base impedance [Ω]. A transformer's is that of its to side."""
+        """Return each branch's base impedance [Ω]. A transformer's is that of its to side."""
         return self.bus_kv[np.where(self.kind == BranchKind.LINE, self.from_bus, self.to_bus)] ** 2 / self.base_mva
 
     @property
     def base_a(self) -> Floats:
-        """Each branch's base current [A], which is that of its to side."""
+        """Return each branch's base current [A], which is that of its to side."""
         return self.base_kw / (np.sqrt(3) * self.bus_kv[self.to_bus])
 
     @property
     def ideal(self) -> Flags:
-        """The branches that have no impedance, and so fuse their buses when closed."""
+        """Return the branches that have no impedance, and so fuse their buses when closed."""
         return (self.r == 0) & (self.x == 0)
 
     @property
     def tap_changer(self) -> Ints:
-        """For each branch, the device among `taps` that changes its ratio, or −1."""
+        """Return for each branch, the device among `taps` that changes its ratio, or −1."""
         taps = self.taps
         if self.phases is not None:
             devices = {name: device for device, name in enumerate(taps.name)}
@@ -217,7 +224,7 @@ class Feeder:
 
     @cached_property
     def memo(self) -> Memo:
-        """The cache for an unbalanced feeder's structure, which is slow to work out and the same at any taps."""
+        """Return the cache for an unbalanced feeder's structure, which is slow to work out and the same at any taps."""
         return Memo()
 
     def with_generation(self, p: Floats, q: Floats) -> "Feeder":
@@ -237,27 +244,27 @@ class Feeder:
 
     @property
     def terminal(self) -> Flags:
-        """The buses that only stand for units on several nodes of an unbalanced feeder. They come last."""
+        """Return the buses that only stand for units on several nodes of an unbalanced feeder. They come last."""
         return np.zeros(self.n_buses, dtype=bool) if self.phases is None else self.phases.terminal
 
     @property
     def lines(self) -> Ints:
-        """The branch that stands for each whole line or transformer: on an unbalanced feeder, its first conductor."""
+        """Return the branch that stands for each line or transformer: on an unbalanced feeder, its first conductor."""
         return np.arange(self.n_branches) if self.phases is None else self.phases.first_branches
 
     @property
     def line_of(self) -> Ints:
-        """The position in `lines` of each branch's line."""
+        """Return the position in `lines` of each branch's line."""
         return np.arange(self.n_branches) if self.phases is None else self.phases.element
 
     @property
     def site_of(self) -> Ints:
-        """A number for each bus, which the nodes of one bus of a script share."""
+        """Return a number for each bus, which the nodes of one bus of a script share."""
         return np.arange(self.n_buses) if self.phases is None else self.phases.bus_site
 
     @property
     def anchor(self) -> Ints:
-        """Each bus itself; for a terminal, the bus of its first phase."""
+        """Return each bus itself; for a terminal, the bus of its first phase."""
         return np.arange(self.n_buses) if self.phases is None else self.phases.bus_anchor
 
     def positions(self) -> dict[int, int]:
@@ -266,12 +273,12 @@ class Feeder:
 
     @cached_property
     def labels(self) -> list[int | str]:
-        """What people call each bus: its name, or else its number."""
+        """Return what people call each bus: its name, or else its number."""
         return list(self.bus_name or self.bus_id.tolist())
 
     @property
     def line_labels(self) -> list[str]:
-        """What people call each of `lines`: its name in a script, or else `from-to`."""
+        """Return what people call each of `lines`: its name in a script, or else `from-to`."""
         if self.phases is not None:
             return told_apart(name.partition(".")[2] for name in self.phases.element_name)
         return told_apart(map("{}-{}".format, self.bus_id[self.from_bus], self.bus_id[self.to_bus]))

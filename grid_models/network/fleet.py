@@ -1,4 +1,4 @@
-"""The rated data of the DERs, which are called *units* here.
+"""This module holds the rated data of the DERs, which are called *units* here.
 
 A `Unit` is one nameplate, in kW and kWh. A `Fleet` has all of them as arrays in p.u., for the plant and the
 controllers.
@@ -15,6 +15,7 @@ import numpy as np
 from grid_models.arrays import Flags, Floats, Ints
 from grid_models.network.feeder import Feeder
 
+#: This converts between kWh and the energies here, which are powers times seconds.
 SECONDS_PER_HOUR = 3600.0
 _NONE: Any = None  # the default of an array that is filled in later
 #: The fields of a `Unit` that grow with its size.
@@ -23,7 +24,10 @@ _SIZES = ("rating_kw", "inverter_kva", "max_kw", "inject_kvar", "absorb_kvar", "
 
 @dataclass(frozen=True)
 class Unit:
-    """One unit's nameplate. For storage, `rating_kw` is the discharging power; for a load, the most it draws."""
+    """This is one unit's nameplate.
+
+    For storage, `rating_kw` is the discharging power; for a load, the most it draws.
+    """
 
     name: str
     type: str  #: pv, wind, storage or load
@@ -65,7 +69,7 @@ class Unit:
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
-    """G units as arrays: powers in p.u., energies in p.u. times seconds, buses by position."""
+    """This holds G units as arrays: powers in p.u., energies in p.u. times seconds, buses by position."""
 
     name: tuple[str, ...]
     type: tuple[str, ...]
@@ -160,37 +164,40 @@ class Fleet:
 
     @property
     def size(self) -> Floats:
-        """Each unit's rating [p.u.]. For a battery it is the larger of the charging and the discharging power."""
+        """Return each unit's rating [p.u.].
+
+        For a battery it is the larger of the charging and the discharging power.
+        """
         return np.maximum(self.rating, self.charge)
 
     @cached_property
     def is_load(self) -> Flags:
-        """Which units are loads, such as chargers and heat pumps. Their P is negative."""
+        """Return which units are loads, such as chargers and heat pumps. Their P is negative."""
         return np.array([kind == "load" for kind in self.type], dtype=bool)
 
     @cached_property
     def is_generator(self) -> Flags:
-        """Which units are PV or wind."""
+        """Return which units are PV or wind."""
         return ~self.storage & ~self.is_load
 
     @property
     def dimmable(self) -> Flags:
-        """Which units are loads that a controller may dim."""
+        """Return which units are loads that a controller may dim."""
         return self.is_load & self.commanded & (self.min_draw < self.rating)
 
     @property
     def controllable_p(self) -> Floats:
-        """How far a controller can move each unit's P at the most: its size, or what a load draws above its floor."""
+        """Return the most that a controller can move each unit's P: its size, or what a load draws above its floor."""
         return np.where(self.is_load, np.maximum(self.rating - self.min_draw, 0.0), self.size) * self.commanded
 
     @property
     def q_per_p(self) -> Floats:
-        """The Q that comes with each unit of a load's P, tan φ. It is zero for the units whose Q is a setpoint."""
+        """Return each load's ratio of Q to P, tan φ. It is zero for the units whose Q is a setpoint."""
         return self.tan_phi * self.is_load
 
     @property
     def uncontrolled_p(self) -> Floats:
-        """The setpoints for P that hold nothing back: a generator's rating, minus a load's, and zero for a battery."""
+        """Return the P setpoints that hold nothing back: a generator's rating, minus a load's, and 0 for a battery."""
         return np.where(self.is_load, -self.rating, self.rating * self.is_generator)
 
     def dispatched(self, *kinds: str) -> Flags:
@@ -199,22 +206,22 @@ class Fleet:
 
     @property
     def self_acting(self) -> Flags:
-        """The units that need no controller to move: loads, and batteries that follow a home or a schedule."""
+        """Return the units that need no controller to move: loads, and batteries that follow a home or a schedule."""
         return self.is_load | self.dispatched("self_consumption", "schedule")
 
     @property
     def cycles(self) -> bool:
-        """Whether any battery is other than idle."""
+        """Return whether any battery is other than idle."""
         return bool((self.storage & ~self.dispatched("idle")).any())
 
     @property
     def limits_export(self) -> bool:
-        """Whether any site has an export limit."""
+        """Return whether any site has an export limit."""
         return bool(np.isfinite(self.export_limit).any() or np.isfinite(self.export_limit_share).any())
 
     @property
     def protected(self) -> bool:
-        """Whether any unit can trip."""
+        """Return whether any unit can trip."""
         return any(standard != "none" for standard in self.protection)
 
 

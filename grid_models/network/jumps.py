@@ -1,4 +1,4 @@
-"""Loads whose power jumps at the edge of their voltage band, as OpenDSS's models 3, 4, 6 and 7 do.
+"""This module models loads whose power jumps at the edge of their voltage band, as OpenDSS's models 3, 4, 6 and 7 do.
 
 Near such an edge the power flow has two solutions, one on each side, and the feeder stays on the side that it is on.
 """
@@ -15,7 +15,7 @@ _LEAST_JUMP = 1e-9
 
 
 class Jumps(NamedTuple):
-    """The jumping loads whose legs lie across their bus's own voltage, with an entry for each leg."""
+    """This holds the jumping loads whose legs lie across their bus's own voltage, with an entry for each leg."""
 
     leg: Ints
     bus: Ints

@@ -1,4 +1,4 @@
-"""Loads that depend on voltage, by the ZIP model.
+"""This module models loads that depend on voltage, by the ZIP model.
 
 A load is stated by its power at 1 p.u. At a voltage V it takes that power times 1 + z·(V² − 1) + i·(V − 1), where z
 and i are its shares of constant impedance and of constant current. Generation on the same bus is not affected.

@@ -1,4 +1,4 @@
-"""What an unbalanced network has beside its `Feeder`: coupled admittances, and loads between pairs of nodes.
+"""This module adds to an unbalanced `Feeder` its coupled admittances, and its loads between pairs of nodes.
 
 The feeder's *buses* are then its voltages, such as `675.1` or `799.1-2`, and its *branches* are single conductors.
 After them come the *terminals*: one more bus for each way in which units connect, if no node serves. A terminal takes
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Admittances:
-    """The entries of every element's primitive matrix, for each state that the element can be in."""
+    """This holds the entries of every element's primitive matrix, for each state that the element can be in."""
 
     row: Ints  #: the node that the current leaves
     column: Ints  #: the node whose voltage drives it
@@ -39,7 +39,7 @@ class Admittances:
 
 @dataclass(frozen=True)
 class Curve(Row):
-    """How a power depends on v, the voltage over the rated one.
+    """This holds how a power depends on v, the voltage over the rated one.
 
     From `v_min` to `v_max` it is impedance·v² + current·v + rest·v^exponent. Above, it is `above`·v². Below, the
     current runs straight from `at_min`/`v_min` to `at_low`·`v_low`, and under `v_low` the power is v².
@@ -59,7 +59,7 @@ class Curve(Row):
 
 @dataclass(frozen=True, eq=False)
 class Legs:
-    """Where power enters: between two nodes, or a node and earth. That covers wye, delta and split phase."""
+    """This says where power enters: between two nodes, or a node and earth. That covers wye, delta and split phase."""
 
     one: Ints
     other: Ints
@@ -80,7 +80,7 @@ class Legs:
 
 @dataclass(frozen=True, eq=False)
 class Gauges:
-    """How each bus's voltage is read from the nodes: it is the sum over its gauges of weight·|V(one) − V(other)|."""
+    """Each bus's voltage is read from the nodes, as the sum over its gauges of weight·|V(one) − V(other)|."""
 
     one: Ints
     other: Ints
@@ -90,7 +90,7 @@ class Gauges:
 
 @dataclass(frozen=True, eq=False)
 class Phases:
-    """The per-phase network. Its equations are Y·V + (the legs' currents) = `source_current`."""
+    """This is the per-phase network. Its equations are Y·V + (the legs' currents) = `source_current`."""
 
     site_name: tuple[str, ...]
     site_x: Floats  #: NaN where the script gives no coordinates
@@ -117,16 +117,17 @@ class Phases:
 
     @property
     def n_nodes(self) -> int:
+        """Return the number of nodes."""
         return len(self.node_site)
 
     @property
     def terminal(self) -> Flags:
-        """Which buses are terminals."""
+        """Return which buses are terminals."""
         return self.bus_anchor != np.arange(len(self.bus_anchor))
 
     @property
     def first_branches(self) -> Ints:
-        """The first branch of each element."""
+        """Return the first branch of each element."""
         return np.unique(self.element, return_index=True)[1]
 
     def with_live_terminals(self, live: Flags) -> Flags:

@@ -1,4 +1,4 @@
-"""Where a feeder's buses are: on a map, along the lines, on which phase, and as sites for new units.
+"""This module locates a feeder's buses: on a map, along the lines, by phase, and as sites for new units.
 
 Plots and reports use the first three, and a scenario's `spread` uses the last.
 """
@@ -17,7 +17,8 @@ from grid_models.network.topology import Topology
 
 def coordinates(feeder: Feeder) -> Complexes:
     """Return each bus's map coordinates as x + jy, with NaN where the feeder's source gives none."""
-    if (phases := feeder.phases) is None:
+    phases = feeder.phases
+    if phases is None:
         return np.full(feeder.n_buses, np.nan, dtype=complex)
     return (phases.site_x + 1j * phases.site_y)[phases.bus_site]
 
@@ -47,7 +48,8 @@ def phase_names(topology: Topology) -> np.ndarray:
 
     The two halves of a split-phase service count as the phase that feeds them.
     """
-    if (phases := topology.feeder.phases) is None:
+    phases = topology.feeder.phases
+    if phases is None:
         return np.full(topology.feeder.n_buses, "", dtype=object)
     names = np.array([name.partition(".")[2] for name in topology.feeder.bus_name], dtype=object)
     earthed = phases.site_earthed[phases.bus_site]
@@ -68,7 +70,8 @@ def sites_for(unit: Unit, feeder: Feeder, among: str) -> dict[int, int | str]:
     usable = np.flatnonzero(feeder.in_service & ~feeder.source)
     if among == "customers":
         usable = usable[_has_customer(unit, feeder)[usable]]
-    if (phases := feeder.phases) is None:
+    phases = feeder.phases
+    if phases is None:
         return {bus: bus for bus in feeder.bus_id[usable].tolist()}
     sites: dict[int, int | str] = {}
     for bus in usable[np.unique(phases.bus_site[usable], return_index=True)[1]].tolist():
@@ -85,7 +88,8 @@ def _has_customer(unit: Unit, feeder: Feeder) -> Flags:
     phases.
     """
     served = customers(feeder, np.zeros(0, dtype=np.int64)) & Topology(feeder, feeder.closed).live
-    if (phases := feeder.phases) is None:
+    phases = feeder.phases
+    if phases is None:
         return served
     if unit.phases:
         served &= np.isin(np.arange(feeder.n_buses), phases.node_bus[np.isin(phases.node_number, unit.phases)])

@@ -1,4 +1,4 @@
-"""The over- and undervoltage protection in each inverter, by IEEE 1547, VDE-AR-N 4105 or AS/NZS 4777.2.
+"""This module models each inverter's over- and undervoltage protection, by IEEE 1547, VDE-AR-N 4105 or AS/NZS 4777.2.
 
 It trips the unit, waits for a normal voltage, and ramps the unit back up. The plant calls it at each tick of a timed
 run.
@@ -32,14 +32,14 @@ _SAME_SYSTEM = 0.12
 
 
 class Stage(NamedTuple):
-    """One stage of a relay. It trips once the voltage has been past `pu` for `after_s`."""
+    """This is one stage of a relay. It trips once the voltage has been past `pu` for `after_s`."""
 
     pu: float
     after_s: float
 
 
 class Standard(NamedTuple):
-    """A standard's settings for tripping and for reconnection."""
+    """This holds a standard's settings for tripping and for reconnection."""
 
     over: tuple[Stage, Stage]
     under: tuple[Stage, Stage]
@@ -50,6 +50,7 @@ class Standard(NamedTuple):
     ramp_s: float  #: from no power to the rating, once it is back
 
 
+#: These stages never trip. They fill the places that a standard leaves unused.
 _NEVER_OVER = Stage(math.inf, 0.0)
 _NEVER_UNDER = Stage(-math.inf, 0.0)
 
@@ -97,7 +98,7 @@ def is_nominally_230_v(volts: Floats) -> Flags:
 
 
 class Protection:
-    """The voltage relays of all the units of a `fleet` on a `feeder`, in ticks of `step_s`.
+    """These are the voltage relays of all the units of a `fleet` on a `feeder`, in ticks of `step_s`.
 
     A voltage lasts for its tick, and the relay acts from the next. Of several phases, the worst counts.
 
@@ -169,7 +170,7 @@ def _nodes(feeder: Feeder, bus: int) -> np.ndarray:
 
 
 class _MovingMean:
-    """The mean of some voltages over ten minutes. Before the run, they are taken to have been nominal."""
+    """This is the mean of some voltages over ten minutes. Before the run, they are taken to have been nominal."""
 
     def __init__(self, count: int, step_s: float) -> None:
         self._ticks_a_part = max(1, round(_MEAN_S / _MEAN_PARTS / step_s))

@@ -1,4 +1,4 @@
-"""What the positions of on-load tap changers (OLTC) and switched capacitors do to a feeder's arrays.
+"""This module applies the positions of on-load tap changers (OLTC) and switched capacitors to a feeder's arrays.
 
 `Feeder.at_taps` applies this table. `regulators.py` decides when the positions change.
 """
@@ -24,7 +24,7 @@ def _no_ints() -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Taps:
-    """R devices with positions, and a table of K effects.
+    """This holds R devices with positions, and a table of K effects.
 
     Effect k says that with `device[k]` at `setting[k]`, entry `place[k]` of the array `TAPPED[quantity[k]]` is
     `change[k]` above its value at the start. Every position that a device has is in the table.

@@ -1,4 +1,4 @@
-"""The connection of units to an unbalanced feeder, on any of a bus's phases, in wye or in delta.
+"""This module models the connection of units to an unbalanced feeder, on any of a bus's phases, in wye or in delta.
 
 A unit whose power enters at several nodes gets a *terminal*, which is one more bus. `phases.py` explains the terms.
 """
@@ -29,7 +29,8 @@ def legs_of(unit: Unit, phases: Phases) -> list[Leg]:
     at_site = np.flatnonzero(phases.node_site == site)
     name = phases.site_name[site]
     node = {int(phases.node_number[each]): int(each) for each in at_site if phases.node_bus[each] != NONE}
-    if missing := [phase for phase in unit.phases if phase not in node]:
+    missing = [phase for phase in unit.phases if phase not in node]
+    if missing:
         raise FeederError(f"bus {name} has no phase {missing[0]}; it has {', '.join(map(str, node))}")
     nodes = [node[phase] for phase in unit.phases or node]
     earthed = phases.site_earthed[site]
@@ -47,14 +48,16 @@ def legs_of(unit: Unit, phases: Phases) -> list[Leg]:
 
 def connect(feeder: Feeder, units: Sequence[Unit]) -> tuple[Feeder, list[int]]:
     """Return the feeder with the terminals that the units need, and the bus that takes each unit's power."""
-    if (phases := feeder.phases) is None:
+    phases = feeder.phases
+    if phases is None:
         return feeder, [unit.bus for unit in units]
     return _connect(feeder, phases, [legs_of(unit, phases) for unit in units])
 
 
 def connect_across(feeder: Feeder, buses: Ints) -> tuple[Feeder, list[int]]:
     """Return what `connect` does, for injections across some buses' own voltages, whatever their loads' legs."""
-    if (phases := feeder.phases) is None:
+    phases = feeder.phases
+    if phases is None:
         return feeder, buses.tolist()
     return _connect(feeder, phases, [[(int(phases.gauges.one[b]), int(phases.gauges.other[b]))] for b in buses])
 
@@ -127,7 +130,8 @@ def customers(feeder: Feeder, unit_buses: Ints) -> Flags:
 
 def nodes_behind(feeder: Feeder, served: Flags) -> Flags:
     """Flag the buses, other than terminals, at which the power of the `served` buses enters."""
-    if (phases := feeder.phases) is None:
+    phases = feeder.phases
+    if phases is None:
         return served
     served = served.copy()
     legs = phases.legs

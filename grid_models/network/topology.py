@@ -1,4 +1,4 @@
-"""The topology processor: which buses a set of switch states energises, and the tree that feeds them.
+"""This topology processor finds the buses that a set of switch states energises, and the tree that feeds them.
 
 The linear models are built on a `Topology`, and the plant makes a new one when a switch or a tap moves.
 """
@@ -11,7 +11,7 @@ from grid_models.network.feeder import Feeder
 
 
 class Topology:
-    """A spanning forest of the closed branches, with one root for each substation.
+    """This is a spanning forest of the closed branches, with one root for each substation.
 
     Closed switches and parallel branches make no loop: a switch is an edge with no impedance, and parallel
     branches are one edge, named after the first of them.
@@ -62,17 +62,20 @@ class Topology:
 
     @property
     def regulated(self) -> Ints:
-        """The live buses at which a generator holds the voltage: the PV buses of a power flow."""
+        """Return the live buses at which a generator holds the voltage: the PV buses of a power flow."""
         return np.flatnonzero(self.live & np.isfinite(self.feeder.held_pu) & ~self.feeder.source)
 
     @property
     def two_way(self) -> Ints:
-        """The active branches whose impedance differs by direction, so that their ends carry different currents."""
+        """Return the active branches whose impedance differs by direction, so that their ends' currents differ."""
         return np.flatnonzero(self.active & ((self.feeder.r_asym != 0) | (self.feeder.x_asym != 0)))
 
     @property
     def radial(self) -> bool:
-        """Whether every flow follows from the injections below it, as LinDistFlow assumes. Coupled phases do not."""
+        """Return whether every flow follows from the injections below it, as LinDistFlow assumes.
+
+        Coupled phases do not.
+        """
         return (
             self.feeder.phases is None and len(self.chords) == 0 and len(self.regulated) == 0 and len(self.two_way) == 0
         )
@@ -80,9 +83,11 @@ class Topology:
     def next_above(self, marked: Flags) -> Ints:
         """Return, for each bus, the next `marked` one toward the substation, or −1."""
         above = self.parent.copy()
-        while len(passed := np.flatnonzero((above >= 0) & ~marked[above])):
+        while True:
+            passed = np.flatnonzero((above >= 0) & ~marked[above])
+            if len(passed) == 0:
+                return above
             above[passed] = above[above[passed]]
-        return above
 
     def loop(self, chord: int) -> list[int | str]:
         """Return the buses around the loop that a chord closes, or along its path between two substations."""

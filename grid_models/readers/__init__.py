@@ -37,7 +37,10 @@ _KEYWORDS = ("pandapower", "simbench", "synthetic")
 
 @dataclass(frozen=True)
 class Network:
-    """A feeder as it was read. ``net`` is ready for ``pandapower.runpp``, and keeps its source's bus numbers."""
+    """This is a feeder as it was read.
+
+    ``net`` is ready for ``pandapower.runpp``, and keeps its source's bus numbers.
+    """
 
     net: pandapowerNet
     notices: tuple[str, ...]
@@ -89,7 +92,8 @@ def read_network(source: str, folder: Path, *, seed: int = 0, base_kv: float | N
     """
     begin_reading_step(f"reading the feeder {Path(source).name}")
     with quiet():
-        if named := _split_built_in_name(source):
+        named = _split_built_in_name(source)
+        if named:
             from grid_models.readers.built_in import build_named
 
             diagnostics = Diagnostics(source)

@@ -20,7 +20,7 @@ _MAX_LISTED = 5
 
 @dataclass
 class Diagnostics:
-    """The errors and notices of one file, each prefixed with its name."""
+    """This holds the errors and notices of one file, each prefixed with its name."""
 
     file: str
     notices: list[str] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""The `Checker`, which every check beyond the schema uses to read the settings and to report what it finds."""
+"""Every check beyond the schema uses this module's `Checker`, to read the settings and to report what it finds."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -46,7 +46,8 @@ class Checker:
 
     def buses(self, feeder: Feeder, path: KeyPath, bus: int | str) -> list[int]:
         """Return the position of a bus, or those of its nodes. If there is none, record a mistake at `path`."""
-        if not (found := feeder.named(bus)):
+        found = feeder.named(bus)
+        if not found:
             hint = _names(feeder, bus) if feeder.bus_name else _numbers(feeder)
             self.refuse(path, f"the feeder has no bus {bus}{hint}")
         return found
@@ -64,7 +65,8 @@ def _numbers(feeder: Feeder) -> str:
 def _names(feeder: Feeder, bus: int | str) -> str:
     """Return a hint that says which nodes or bus names the feeder has."""
     site = str(bus).partition(".")[0]
-    if nodes := feeder.named(site):
+    nodes = feeder.named(site)
+    if nodes:
         return f"; the nodes of {site} are {', '.join(feeder.bus_name[node] for node in nodes)}"
     sites = list(dict.fromkeys(name.partition(".")[0] for name in feeder.bus_name))
     return suggest(site.lower(), sites) or f" (its buses have names such as {', '.join(sites[:5])})"

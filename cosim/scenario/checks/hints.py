@@ -67,6 +67,7 @@ _PLANNERS_SETTINGS = {
         "voltvar voltwatt voltvarcurve voltwattcurve"
     ),
 }
+#: The unit of measure at the end of a key.
 _UNIT = re.compile(r"_(k|m)?(w|wp|wh|va|var|v|a)$|_(pu|ms|s|sec|min|h|hours|days|percent|pct)$", re.IGNORECASE)
 #: From this similarity on (0 to 1), a word is taken for a typing error, even if it is a key of another section.
 _SLIP = 0.85
@@ -77,7 +78,9 @@ _MOST_SHARE = 10
 #: A voltage in this range was probably written in per cent.
 _VOLTAGE_PERCENT = (50, 150)
 
+#: A plain decimal number.
 _NUMBER = r"[-+]?\d+(?:\.\d+)?"
+#: A number whose digits are grouped in threes, as in 1,000.5 or 1 000,5.
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([,.' \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,](?P<fraction>\d+))?")
 
 
@@ -95,11 +98,14 @@ def for_key(key: str, known: Collection[str], places: Sequence[str]) -> str:
         places: the other sections that have this key, in words.
     """
     stem = _UNIT.sub("", key).lower()
-    if len(alike := [name for name in known if _UNIT.sub("", name) == stem]) == 1:
+    alike = [name for name in known if _UNIT.sub("", name) == stem]
+    if len(alike) == 1:
         return _asking(alike[0]) + (" Mind the unit" if key.lower() not in (stem, alike[0]) else "")
-    if slips := difflib.get_close_matches(key.lower(), known, n=1, cutoff=_SLIP):
+    slips = difflib.get_close_matches(key.lower(), known, n=1, cutoff=_SLIP)
+    if slips:
         return _asking(slips[0])
-    if meant := _synonym(key, known) or _synonym(stem, known):
+    meant = _synonym(key, known) or _synonym(stem, known)
+    if meant:
         return _asking(meant)
     if 0 < len(places) <= _MOST_PLACES:
         return f"; it belongs {' or '.join(places)}"
@@ -123,7 +129,8 @@ def for_large_number(key: str, value: float, most: float) -> str:
 def for_number_as_text(key: str, text: str) -> str:
     """Return a hint for a number that was written with a comma, a percent sign or a unit."""
     text = text.strip()
-    if grouped := _THOUSANDS.fullmatch(text):
+    grouped = _THOUSANDS.fullmatch(text)
+    if grouped:
         whole = text.replace(grouped[1], "").replace(",", ".")
         is_ambiguous = text.count(",") == 1 and not grouped["fraction"]
         decimal = f", or {float(text.replace(',', '.')):g} if the comma is a decimal one" if is_ambiguous else ""
@@ -131,7 +138,8 @@ def for_number_as_text(key: str, text: str) -> str:
     if re.fullmatch(r"[-+]?\d+,\d+", text):
         return f"; write a decimal point, not a comma: {text.replace(',', '.')}"
     unit = _UNIT.search(key)
-    if (percent := re.fullmatch(rf"({_NUMBER}) ?%", text)) and (unit is None or unit[0] == "_pu"):
+    percent = re.fullmatch(rf"({_NUMBER}) ?%", text)
+    if percent and (unit is None or unit[0] == "_pu"):
         return f"; write {text} as {float(percent[1]) / 100:g}"
     if unit and re.fullmatch(r"[-+]?\d[\d.,]* ?[a-zA-Z.]+", text):
         return f"; write the number alone, in the unit that the key ends in ({unit[0][1:]})"

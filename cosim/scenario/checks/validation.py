@@ -14,6 +14,7 @@ from cosim.scenario.text.document import Document
 from cosim.scenario.text.yaml_text import KeyPath, spell
 from grid_models.readers import is_script
 
+#: How a message names each expected type, by the first word of pydantic's error type.
 _EXPECTED = {
     "float": "a number",
     "int": "a whole number",
@@ -161,7 +162,9 @@ def _show(value: Any) -> str:
     """Return a value as a message quotes it, in at most 60 characters."""
     if value is None:
         return "an empty value"
-    text = f'"{value}"' if isinstance(value, str) else str(value).lower() if isinstance(value, bool) else str(value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    text = f'"{value}"' if isinstance(value, str) else str(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 

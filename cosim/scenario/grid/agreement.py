@@ -27,7 +27,8 @@ def check_agreement(checker: Checker, network: PlantNetwork, feeder: Feeder, sta
     settings = checker.settings
     plant = network.checking_plant(feeder)
     seen = set()
-    cause = f", for it lacks {', '.join(lacking)}" if (lacking := network.beyond_feeder()) else ""
+    lacking = network.beyond_feeder()
+    cause = f", since it lacks {', '.join(lacking)}" if lacking else ""
     for tick, closed in states.items():
         if closed.tobytes() in seen:
             continue
@@ -49,5 +50,5 @@ def check_agreement(checker: Checker, network: PlantNetwork, feeder: Feeder, sta
         elif gaps.max() > AGREEMENT_PU:
             checker.notice(
                 f"{when} the network behind the linear model is not the plant's{cause}: solved on AC, it is "
-                f"{gaps.max():.2g} p.u. off at bus {feeder.labels[gaps.argmax()]}, which is no error of linearising"
+                f"{gaps.max():.2g} p.u. off at bus {feeder.labels[gaps.argmax()]}, which is not due to linearisation"
             )

@@ -30,7 +30,8 @@ def unit_at(checker: Checker, feeder: Feeder, path: KeyPath, unit: Unit, bus: in
         between = "delta" if "-" in nodes else None
         bus = site
         unit = replace(unit, phases=phases, connection=unit.connection or between)
-    if not (found := checker.buses(feeder, (*path, "bus"), bus)):
+    found = checker.buses(feeder, (*path, "bus"), bus)
+    if not found:
         return None
     unit = replace(unit, bus=int(feeder.bus_id[found[0]]))
     try:

@@ -59,7 +59,8 @@ def _relay_settings(checker: Checker, network: PlantNetwork) -> dict[str, RelayS
     for index, entry in enumerate(checker.settings.grid.regulators):
         path = ("grid", "regulators", index)
         branches = branches_named(checker, feeder, (*path, "buses"), entry.buses).tolist()
-        transformers = {name: branch for branch in branches if (name := network.transformer_name(branch))}
+        names = {branch: network.transformer_name(branch) for branch in branches}
+        transformers = {name: branch for branch, name in names.items() if name}
         if branches and not transformers:
             checker.refuse((*path, "buses"), "the branch between these buses is not a transformer")
         if transformers.keys() & by_transformer.keys():

@@ -46,7 +46,8 @@ def build_controls(checker: Checker, network: PlantNetwork, feeder: Feeder) -> t
 
     `feeder` is the model of that network. Mistakes and notices go to `checker`.
     """
-    if (relays := network.own_relays()) is not None:
+    relays = network.own_relays()
+    if relays is not None:
         return _own(checker, network, relays)
     own = {control.device: _Request(control, Relay().delay_s, None) for control in network.saved_controls()}
     requests = list((own | _stated(checker, network, feeder)).values())
@@ -110,7 +111,8 @@ def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[Tap
     for index, regulator in enumerate(settings.regulators):
         path = ("grid", "regulators", index)
         branches = branches_named(checker, feeder, (*path, "buses"), regulator.buses).tolist()
-        transformers = {branch: device for branch in branches if (device := network.transformer_of(feeder, branch))}
+        by_branch = {branch: network.transformer_of(feeder, branch) for branch in branches}
+        transformers = {branch: device for branch, device in by_branch.items() if device}
         if branches and not transformers:
             checker.refuse((*path, "buses"), "the branch between these buses is not a transformer")
         for branch, device in transformers.items():
@@ -119,7 +121,8 @@ def _stated(checker: Checker, network: PlantNetwork, feeder: Feeder) -> dict[Tap
         path = ("grid", "capacitors", index)
         if not checker.has_bus(feeder, (*path, "bus"), capacitor.bus):
             continue
-        if not (shunts := network.shunts_at(int(capacitor.bus))):
+        shunts = network.shunts_at(int(capacitor.bus))
+        if not shunts:
             checker.refuse((*path, "bus"), f"the feeder has no shunt in service at bus {capacitor.bus}")
         for device in shunts:
             request(path, capacitor, device, int(capacitor.bus))
@@ -185,6 +188,6 @@ def _regulator(checker: Checker, name: str, request: _Request, bus: int, effect:
     elif high_pu - low_pu < effect.step_pu:
         checker.notice(
             f"grid.controls: the band of {name} ({high_pu - low_pu:.3g} p.u.) is narrower than its largest step "
-            f"({effect.step_pu:.3g} p.u.), so it may hunt on its own"
+            f"({effect.step_pu:.3g} p.u.), so it may hunt even with no controller"
         )
     return Regulator(bus, low_pu, high_pu, request.delay_s, effect.sign, effect.branch)

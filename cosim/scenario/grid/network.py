@@ -101,7 +101,8 @@ def _read(source: str, version: object, seed: int, base_kv: float | None) -> Net
 def _read_given(checker: Checker) -> Network:
     from grid_models.readers.in_memory import read_text  # a built-in feeder needs none of the files' readers
 
-    if (network := given.Given.among(checker.document.data).network) is None:
+    network = given.Given.among(checker.document.data).network
+    if network is None:
         raise FeederError(given.missing_network())
     return read_text(network.json, checker.settings.grid.base_kv)
 
@@ -221,7 +222,8 @@ def place_units(checker: Checker, grid: Networks) -> list[Placed]:
             checker, feeder, path, der, replace(unit, phases=tuple(der.phases or ()), connection=der.connection)
         )
         own_names = {der.name, *(each.name for each in units)}
-        if taken := names & own_names:
+        taken = names & own_names
+        if taken:
             checker.refuse((*path, "name"), f'another unit is also named "{min(taken)}"')
         names |= own_names
         for each in units:
@@ -267,7 +269,8 @@ def _located(checker: Checker, feeder: Feeder, path: KeyPath, der: Der, unit: Un
         key = "phases" if der.phases else "connection"
         checker.refuse((*path, key), "a balanced feeder has no phases to choose from; this key is for OpenDSS feeders")
     if der.bus is not None:
-        return [located] if (located := unit_at(checker, feeder, path, unit, der.bus)) else []
+        located = unit_at(checker, feeder, path, unit, der.bus)
+        return [located] if located else []
     wiring = feeder.phases or feeder, unit.phases, unit.connection, der.among
     sites = reused("sites", wiring, lambda: sites_for(unit, feeder, der.among), most=_MOST_SPREADS_KEPT)
     if not sites and der.among == "customers":

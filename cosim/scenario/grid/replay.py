@@ -21,7 +21,8 @@ def with_stored_energy(checker: Checker, units: list[Placed]) -> list[Placed]:
     batteries = {placed.unit.name: placed.unit for placed in units if placed.unit.type == "storage"}
     for name, kwh in stored_kwh.items():
         path = ("replay", "stored_kwh", name)
-        if (battery := batteries.get(name)) is None:
+        battery = batteries.get(name)
+        if battery is None:
             checker.refuse(path, f'no battery is named "{name}"{suggest(name, batteries)}')
         elif not battery.min_kwh - _ROUND_OFF_KWH <= kwh <= battery.max_kwh + _ROUND_OFF_KWH:
             checker.refuse(path, f"must be from min_kwh ({battery.min_kwh:g}) to max_kwh ({battery.max_kwh:g})")
@@ -42,7 +43,8 @@ def first_taps(checker: Checker, taps: Taps) -> Floats | None:
             checker.refuse(path, f'no tap changer or capacitor named "{name}" is free to move{hint}')
             continue
         device = taps.name.index(name)
-        if position not in (known := taps.settings(device)):
+        known = taps.settings(device)
+        if position not in known:
             checker.refuse(path, f"there is no position {position:g}; they go from {known[0]:g} to {known[-1]:g}")
         positions[device] = position
     return positions if stated else None

@@ -11,6 +11,7 @@ from grid_models.ac.plant import LoadPart
 from grid_models.network.feeder import Feeder
 
 _NUMBER = re.compile(r"(?:bus[ _-]*)?([0-9]{1,18})(?:\.0+)?", re.I)  # pandas may write bus 17 as 17.0
+#: The words before a name that say whether it is that of a bus or of a load.
 _BUS_WORD = re.compile(r"^bus[ _-]*", re.I)
 _LOAD_WORD = re.compile(r"^load[. _-]", re.I)
 
@@ -35,7 +36,8 @@ class Customers:
             return self._bus_or_load(name, bus)
         if bus and len(self._nodes(bus)) == 1:
             raise self._messages.error(f'"{name}" names both a bus and a unit', 'say which under "columns"')
-        if load := self._load(name):
+        load = self._load(name)
+        if load:
             self._messages.note(f'"{name}" was read as the unit', f'write "load.{load.name}" for the load')
         return MeterOwner("unit", name)
 

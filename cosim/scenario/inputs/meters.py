@@ -94,10 +94,11 @@ class MeterTable:
             places = [] if column.owner.kind == "unit" else [part.place for part in self._customers.parts(column.owner)]
             if buses.intersection(places):
                 if not buses.issuperset(places):
-                    cause = f"column {column.column} is for {column.owner}, of whose nodes only some follow this table"
+                    cause = f"column {column.column} is for {column.owner}, but only some of its nodes follow the table"
                     raise self._messages.error(cause, 'give them the same profile under "loads"')
                 followers.add(column.owner)
-        if others := [column.column for column in columns if column.owner not in followers]:
+        others = [column.column for column in columns if column.owner not in followers]
+        if others:
             self._checker.notice(
                 f"{path.name}: column {listed(others)} was left out, since its bus or unit does not follow this table"
             )
@@ -128,7 +129,9 @@ class MeterTable:
         """Return each load of a meter with its p.u. per metered kW or kvar, split by nominal power or else equally."""
         parts = self._customers.parts(owner)
         active, inductive = np.maximum([[part.kva.real for part in parts], [part.kva.imag for part in parts]], 0)
-        weights = inductive if reactive and inductive.any() else active if active.any() else np.ones(len(parts))
+        weights = inductive if reactive and inductive.any() else active
+        if not weights.any():
+            weights = np.ones(len(parts))
         return list(zip(parts, weights / weights.sum() / self._feeder.base_kw, strict=True))
 
     def _add_loads(self, active: list[MeteredPower], reactive: list[MeteredPower], has_kvar: set[LoadPart]) -> None:

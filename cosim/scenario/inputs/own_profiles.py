@@ -18,10 +18,13 @@ from grid_models import FeederError
 from grid_models.ac.profiles import OwnProfiles, ProfiledElement, ProfiledNetwork, TimeGrid
 from grid_models.network.feeder import Feeder
 
+#: The key at which this module's mistakes are reported.
 _KEY = ("grid", "adopt_profiles")
 #: The samples kept on each side of the run, since they shape the interpolated curve within it.
 _MARGIN = 2
+#: A run may end this long after the profiles do [s], which is only round-off.
 _ROUND_OFF_S = 1e-6
+#: A smaller power [kW] is only round-off.
 _ROUND_OFF_KW = 1e-8
 #: A profile may leave the range 0 to 1 by this much without a notice. SimBench's generation dips to -1e-5.
 _NEGLIGIBLE_SHARE = 1e-4

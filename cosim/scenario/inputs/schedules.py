@@ -1,4 +1,4 @@
-"""Time series of absolute powers, as meter tables and a feeder's own profiles give them.
+"""This module defines time series of absolute powers, as meter tables and a feeder's own profiles give them.
 
 An ordinary profile scales a bus's nominal load. A schedule gives the power itself, as a weighted sum of curves.
 """

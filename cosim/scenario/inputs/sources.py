@@ -38,6 +38,7 @@ _Sampled = TypeVar("_Sampled", ProfileSeries, PowerSchedule)
 
 #: The use of a profile by units of `type: load`. The use `load` is that by the buses' own loads.
 LOAD_UNITS = "load units"
+#: The role in which a file is read for each use. For any other use it is generation.
 _ROLES: dict[str, ProfileRole] = {"load": "load", "storage": "storage", LOAD_UNITS: "demand"}
 
 
@@ -188,7 +189,8 @@ def _load_profiles(checker: Checker, feeder: Feeder | None) -> dict[int, str]:
         known = _is_known(checker, (*path, "profile"), group.profile, [])
         for index, bus in enumerate(group.buses):
             positions = checker.buses(feeder, (*path, "buses", index), bus) if feeder else []
-            if earlier := [by_bus[position] for position in positions if position in by_bus]:
+            earlier = [by_bus[position] for position in positions if position in by_bus]
+            if earlier:
                 checker.refuse((*path, "buses", index), f'bus {bus} already follows "{earlier[0]}"')
             elif known:
                 by_bus |= dict.fromkeys(positions, group.profile)
@@ -210,7 +212,8 @@ def _run(checker: Checker) -> RunPeriod:
     start = Start.parse(time.start)
     first = Calendar.of(time.start, time.time_zone).start
     offset_s = start.utc_offset_s
-    if offset_s is None and first and (offset := first.utcoffset()) is not None:
+    offset = first.utcoffset() if first else None
+    if offset_s is None and offset is not None:
         offset_s = offset.total_seconds()
     return RunPeriod(
         start.date, start.seconds, offset_s, timing.from_s + timing.played_s((time.ticks - 1) * time.step_s)

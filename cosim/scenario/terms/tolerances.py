@@ -1,4 +1,4 @@
-"""How far a voltage, a current or an exchange is past its limit, and when that counts as a violation.
+"""This module says how far a voltage, a current or an exchange is past its limit, and when that is a violation.
 
 The verdict, the recorder and the studies all ask a `Limit`, so that they cannot disagree.
 """
@@ -216,7 +216,8 @@ class FeederLimits:
             return {quantity: Compared(value) for quantity, value in values.items()}
         alone = self.values(with_no_der)
         compared = {quantity: Compared(value, alone[quantity]) for quantity, value in values.items()}
-        if loading := compared.get("highest loading"):
+        loading = compared.get("highest loading")
+        if loading:
             rise = flows.voltage / np.where(with_no_der.voltage > 0, with_no_der.voltage, np.nan) - 1
             ends = [rise[:, buses[self._branches]] for buses in (self._feeder.from_bus, self._feeder.to_bus)]
             share = np.fmax(np.minimum(*ends), 0.0)

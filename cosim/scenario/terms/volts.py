@@ -11,6 +11,7 @@ from cosim.scenario.terms.controller_setup import build_setup
 from grid_models import Feeder, Fleet
 from grid_models.network.protection import IN_VOLTS, NOMINAL_V, base_volts, is_nominally_230_v
 
+#: The bundled parts that are written for 230 V: one with voltage limits, and one with the droop's curves.
 _PART_IN_VOLTS = "en50160"
 _CURVES_IN_VOLTS = "as4777"
 #: Base voltages within this share are the same nominal voltage: 400 V between phases is 230.9 V to neutral.
@@ -36,7 +37,7 @@ def objective_in_volts(checker: Checker, feeder: Feeder, fleet: Fleet) -> Object
     base = f"{off_nominal[0]:.4g} V to neutral"
     if not np.allclose(volts, off_nominal[0]):
         checker.notice(
-            f"{_PART_IN_VOLTS} is written for {NOMINAL_V:g} V, but is applied in p.u. here, also at buses with a "
+            f"{_PART_IN_VOLTS} is written for {NOMINAL_V:g} V, but is applied in p.u. here, even at buses with a "
             f"base of {base}; to apply it in volts, name only those under objective.limited_buses"
         )
         return objective

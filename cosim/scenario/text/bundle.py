@@ -5,8 +5,11 @@ They are in `cosim/bundled` once it is installed, and in `scenarios/` in a check
 
 from pathlib import Path
 
+#: The folder of the package `cosim`.
 _PACKAGE = Path(__file__).resolve().parents[2]
+#: The folder of the bundled files: inside the package if it was installed from a wheel, and else in the checkout.
 _FOLDER = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent / "scenarios"
+#: The name of each bundled sweep begins with this.
 _STUDY_PREFIX = "study_"
 
 

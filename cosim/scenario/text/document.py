@@ -17,6 +17,7 @@ from cosim.scenario.text.bundle import bundled, is_study, parts
 from cosim.scenario.text.python_values import Translator, is_network
 from cosim.scenario.text.yaml_text import KeyPath, parse, spell
 
+#: The largest YAML file that is read [bytes]. It is far above what a scenario needs.
 LARGEST_FILE_BYTES = 5_000_000
 #: The most files that one scenario may extend, directly or not.
 _MOST_FILES = 50
@@ -138,7 +139,8 @@ class Document:
                 raise LookupError("expected a key path such as controller.alpha")
             if isinstance(here, list):
                 names = [str(item.get("name")) if isinstance(item, dict) else None for item in here]
-                index = int(part) if part.isdecimal() else names.index(part) if part in names else len(here)
+                by_name = names.index(part) if part in names else len(here)
+                index = int(part) if part.isdecimal() else by_name
                 if index >= len(here):
                     raise LookupError(f"{spell(tuple(path))} has {len(here)} items, counted from 0, and none is {part}")
                 path.append(index)

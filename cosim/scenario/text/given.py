@@ -1,4 +1,4 @@
-"""The two objects that a scenario takes from Python, though YAML cannot hold them: a network and a controller's class.
+"""This module takes in the two objects from Python that YAML cannot hold: a network and a controller's class.
 
 Each stands in the scenario as a name that starts with `python:`. The archive keeps its text, and the name alone is
 refused, so that no scenario passes for one that can run without the object.
@@ -13,9 +13,12 @@ from typing import Any, Self
 
 from cosim.errors import spelled
 
+#: In a scenario's text, this begins the name that stands for an object given in Python.
 PREFIX = "python:"
+#: The two keys that can take such an object.
 NETWORK_KEY = ("grid", "source")
 CONTROLLER_KEY = ("controller", "type")
+#: The datasets in which an archive keeps the network and the class's source.
 NETWORK_DATASET = "python/network_json"
 SOURCE_DATASET = "python/controller_source"
 
@@ -131,7 +134,8 @@ def _source(defined: type) -> str | None:
     """Return a class's source code. It is looked up through a method, since `inspect` fails in a notebook."""
     for member in vars(defined).values():
         code = getattr(inspect.unwrap(member), "__code__", None) if inspect.isfunction(member) else None
-        if code and (source := _class_around(code.co_filename, code.co_firstlineno, defined.__name__)):
+        source = _class_around(code.co_filename, code.co_firstlineno, defined.__name__) if code else None
+        if source:
             return source
     try:
         return textwrap.dedent(inspect.getsource(defined))

@@ -21,6 +21,7 @@ from cosim.scenario.text.given import CONTROLLER_KEY, NETWORK_KEY, GivenClass, G
 from cosim.scenario.text.yaml_text import MOST_LEVELS, KeyPath, Numeral
 from grid_models import FeederError
 
+#: What a message says was expected: at the two keys that take an object, and at any other.
 _ADVICE: dict[KeyPath, str] = {
     NETWORK_KEY: "expected a feeder's name, a path or a pandapower network",
     CONTROLLER_KEY: "expected a controller's name, or a class that the run builds as Class(setup, **options)",
@@ -85,8 +86,11 @@ class Translator:
 
     def _refuse(self, value: Any, path: KeyPath) -> Any:
         """Note why a value cannot be used. None takes its place."""
-        home = "grid.source" if is_network(value) else "controller.type" if isinstance(value, type) else None
-        hint = f"; only {home} takes one" if home else ""
+        hint = ""
+        if is_network(value):
+            hint = "; only grid.source takes one"
+        elif isinstance(value, type):
+            hint = "; only controller.type takes one"
         self.refusals.append((path, f"{_ADVICE.get(path, _PLAIN)}, not {describe_value(value)}{hint}"))
 
 

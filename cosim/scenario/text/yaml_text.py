@@ -23,7 +23,9 @@ KeyPath = tuple[str | int, ...]
 MOST_VALUES = 1_000_000
 #: The deepest nesting that is read. It also stops an alias that refers to itself.
 MOST_LEVELS = 50
+#: The unquoted text that is read as a number.
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+#: The unquoted words that are not read as text.
 _WORDS: dict[str, Any] = {"true": True, "false": False, "null": None, "~": None, "": None}
 _WORDS |= {".nan": float("nan"), ".inf": float("inf"), "+.inf": float("inf"), "-.inf": -float("inf")}
 
@@ -62,7 +64,8 @@ def parse(text: str, name: str) -> tuple[Any, dict[KeyPath, int], list[str]]:
     except MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         hint = " (indent with spaces, not tabs)" if "\\t" in str(error.problem) else ""
-        if 0 <= (at := text.find("\xa0")) <= mark.index:
+        at = text.find("\xa0")
+        if 0 <= at <= mark.index:
             hint += f" (line {text.count(chr(10), 0, at) + 1} has a no-break space, as pasted text often does)"
         context = f", {error.context} at line {error.context_mark.line + 1}" if error.context_mark else ""
         raise InputError(f"{name}:{mark.line + 1}: not valid YAML: {error.problem}{context}{hint}") from None
@@ -139,7 +142,8 @@ def _with_commas_joined(node: MappingNode) -> list[tuple[Node, Node]]:
     pairs: list[tuple[Node, Node]] = []
     for key, value in node.value:
         is_lone = node.flow_style and _starts_as_number(key) and isinstance(value, ScalarNode) and not value.value
-        if is_lone and pairs and _starts_as_number(before := pairs[-1][1]):
+        if is_lone and pairs and _starts_as_number(pairs[-1][1]):
+            before = pairs[-1][1]
             joined = ScalarNode(before.tag, f"{before.value},{key.value}", before.start_mark, key.end_mark)
             pairs[-1] = pairs[-1][0], joined
         else:

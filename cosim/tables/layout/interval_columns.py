@@ -32,7 +32,7 @@ _HEADING = re.compile(r"(?P<before>\D*)(?P<time>\d(?:.*\d)?(?: ?[ap]\.?m\b\.?)?)
 
 @dataclass(frozen=True, eq=False)
 class IntervalColumns:
-    """The columns of a day's values."""
+    """This holds the columns of a day's values."""
 
     columns: list[TableColumn]
     seconds: Floats  #: the time of each, after the midnight at which the row's date begins [s]
@@ -41,7 +41,7 @@ class IntervalColumns:
 
     @property
     def usual_count(self) -> int:
-        """The number of intervals in a day of 24 hours."""
+        """Return the number of intervals in a day of 24 hours."""
         return DAY_S // self.step_s if self.step_s else len(self.columns)
 
     def as_column(self) -> TableColumn:
@@ -57,7 +57,8 @@ def find_interval_columns(table: TableLayout) -> IntervalColumns | None:
     families: dict[tuple[int, str, str], dict[int, str]] = defaultdict(dict)
     for column in table.columns:
         for row, label in enumerate(column.labels):
-            if column.kind != "word" and (match := _HEADING.fullmatch(_BRACKETS.sub("", label).strip())):
+            match = None if column.kind == "word" else _HEADING.fullmatch(_BRACKETS.sub("", label).strip())
+            if match:
                 families[row, match["before"], match["after"]][column.index] = match["time"]
     found = []
     for family in families.values():
@@ -83,7 +84,8 @@ def note_interval_columns(intervals: IntervalColumns, table: TableLayout, taken:
     table.messages.note(f"each row was read as a day, from column {ends[0]} to {ends[1]}")
     used = {column.index for column in (*intervals.columns, *taken)}
     unused = [column for column in table.columns if column.kind == "number" and column.index not in used]
-    if others := [column for column in unused if "NMI" not in column.labels]:  # a NEM12 file's name for its meter
+    others = [column for column in unused if "NMI" not in column.labels]
+    if others:  # a NEM12 file's name for its meter
         table.messages.note(f"column {listed(others)} was left out, since its heading is not a time of day")
 
 
@@ -112,7 +114,7 @@ def _by_clock_time(columns: list[TableColumn], texts: list[str]) -> IntervalColu
         if steps_s != {DAY_S / len(texts)}:  # meters may have such numbers too
             return None
         texts = [f"{text[:-2].rstrip('.')}:{text[-2:]}" for text in texts]
-    if len(texts) < 3 or not all((match := match_stamp(text)) and not match["date"] for text in texts):
+    if len(texts) < 3 or not all(match and not match["date"] for match in map(match_stamp, texts)):
         return None
     clocks = clock_times(texts)
     if None in clocks:

@@ -86,7 +86,8 @@ def find_value_column(
     """
     numeric = [column for column in free if column.kind == "number" and not is_pandas_index(column, table)]
     units = {column.index: first_unit(column.labels) for column in numeric}
-    in_right_unit = [column for column in numeric if (unit := units[column.index]) and unit.is_reactive == reactive]
+    is_reactive = {index: unit.is_reactive for index, unit in units.items() if unit}
+    in_right_unit = [column for column in numeric if is_reactive.get(column.index) == reactive]
     could_be_values = [
         column
         for column in numeric

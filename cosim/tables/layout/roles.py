@@ -25,7 +25,7 @@ RowFilter = tuple[TableColumn, tuple[str, ...]]
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """What the columns are used for."""
+    """This holds what the columns are used for."""
 
     time: list[TableColumn]  #: empty if `step_s` gives the time
     values: list[TableColumn]
@@ -35,7 +35,7 @@ class ColumnRoles:
 
     @property
     def used(self) -> list[TableColumn]:
-        """All the columns that have a role, with those of the time first."""
+        """Return all the columns that have a role, with those of the time first."""
         return [*self.time, *self.values, *self.meters, *(column for column, _ in self.where)]
 
 
@@ -60,7 +60,8 @@ def assign_roles(
     if spec.time_column and spec.step_s:
         raise messages.error("time_column and step_s both give the time", Hint.REMOVE.format("step_s"))
     time = [find_column(table, name, "time_column") for name in spec.time_column]
-    if both := [column for column in values if column in time]:
+    both = [column for column in values if column in time]
+    if both:
         raise messages.error(f"column and time_column both name column {both[0]}", Hint.REMOVE.format("time_column"))
     selecting = [*meters, *(column for column, _ in where)]
     time = time or find_time_columns(table, [*values, *meters])
@@ -118,7 +119,8 @@ def columns_named(table: TableLayout, name: str) -> list[TableColumn]:
 
     It is compared as written, then in any letter case, then without a label's last brackets, and then without any.
     """
-    if found := [column for column in table.columns if name in column.labels]:
+    found = [column for column in table.columns if name in column.labels]
+    if found:
         return found
     wanted = _fold_case(name)
     spellings = [(column, _shortenings(label)) for column in table.columns for label in column.labels]

@@ -32,7 +32,7 @@ _RowShape = list[CellKind]
 
 @dataclass(frozen=True)
 class TableColumn:
-    """A column, as the first rows show it."""
+    """This is a column, as the first rows show it."""
 
     index: int  #: its place from the left, counted from 0
     labels: tuple[str, ...]  #: its name, and then what other header rows say, such as a unit
@@ -45,7 +45,7 @@ class TableColumn:
 
 @dataclass(frozen=True)
 class TableLayout:
-    """A file's columns and rows, with the keys and the messages that all later steps need."""
+    """This holds a file's columns and rows, with the keys and the messages that all later steps need."""
 
     columns: list[TableColumn]
     header: list[FileRow]  #: the rows that label the columns, the one with the names first
@@ -95,7 +95,7 @@ def find_layout(file: OpenedFile, spec: FileProfile, messages: FileMessages) -> 
     header = _header_rows(above, kinds, width, file.delimiter, spec, messages)
     header_lines = {row.line for row in header}
     messages.note_repair([row.line for row in above if row.line not in header_lines], "title row(s) skipped")
-    _note_doubtful_header(header, kinds, width, spec, messages)
+    _note_unclear_header(header, kinds, width, spec, messages)
 
     first_line = above[-1].line + 1 if above else 1
     return TableLayout(
@@ -311,7 +311,7 @@ def _align_names(names: list[str], kinds: _RowShape) -> list[str]:
     return joined
 
 
-def _note_doubtful_header(
+def _note_unclear_header(
     header: list[FileRow], kinds: _RowShape, width: int, spec: FileProfile, messages: FileMessages
 ) -> None:
     """Tell the user of a header row that could also be the first row of data."""

@@ -19,6 +19,7 @@ from cosim.tables.spec import FileProfile
 #: to "date 3" for a date whose order is still open. A "date" is either written, or a number such as 20240314.
 TimeParts = dict[str, TableColumn]
 
+#: The parts of a time of day, from the largest down.
 CLOCK_PARTS = ("hour", "minute", "second")
 #: A date such as 20240314.
 COMPACT_DATE = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)")
@@ -30,6 +31,7 @@ _COUNT_HEADING = re.compile(
 )
 #: Headings of a time of day that leave its unit open. Weather stations head it by their zone, such as MST.
 _CLOCK_HEADINGS = "|".join(["time", "hhmm", "cst", *ZONE_OFFSETS_H])
+#: The headings that name each part of a date or a time.
 _PART_HEADINGS = {
     "date": "date|datum|yyyymmdd",
     "year": "year|yr|yy|yyyy|jahr|année|annee|año|anno",
@@ -82,7 +84,8 @@ def _stamp_columns(columns: list[TableColumn], messages: FileMessages) -> list[T
     with_clocks = [column for column in stamps if _stamps_have(column, "hour")]
     complete = [column for column in with_dates if column in with_clocks]
     chosen = complete[:1] or with_dates[:1] + with_clocks[:1]
-    if unused := [column for column in stamps if column not in chosen]:
+    unused = [column for column in stamps if column not in chosen]
+    if unused:
         messages.note(f"the time is from column {chosen[-1]}, not {unused[0]}", Hint.TIME_COLUMN)
     for column in columns:
         if column.index == chosen[-1].index + 1 and column.sample and all(map(_is_stamp_suffix, column.sample)):

@@ -13,9 +13,11 @@ import numpy as np
 from cosim.tables.cells import DAY_S, HOUR_S
 from cosim.tables.messages import FileMessages, Hint
 
+#: The pieces of a unit's pattern: its SI prefix, the hours that make it an energy, and the interval that it is for.
 _PREFIX = r"(?P<prefix>(?:kilo|mega|giga)[ _-]?|[kmg])?"
 _HOURS = r"[ _·⋅*.×-]{0,3}(?:hours?|stunden?|heures?|horas?|hrs?|hs?)"
 _INTERVAL = r"(?P<count>[1-9]\d*)?[ _-]?(?P<interval>hh|qh|(?:half|quarter)[ _-]?hour|min(?:ute)?s?|hour|hr?|day|d)"
+#: A unit of power or energy, anywhere in a heading.
 _UNIT = re.compile(
     r"(?:(?<![^\W\d_])|(?-i:(?<=[a-z])(?=K[Ww]|[Mk]W|Wh|[Kk]V[Aa])))"  # it begins a word, or a part of EnergyKWh
     rf"(?P<unit>{_PREFIX}(?:(?P<base>watts?|w|var|va(?=h))(?P<hours>{_HOURS})?|(?P<joules>joules?|j)))"
@@ -25,6 +27,7 @@ _UNIT = re.compile(
 )
 #: A unit that ends a heading, as in "17 [kW]" or "bus_17_Wh". Such a unit is surely that of the values.
 _FINAL_UNIT = re.compile(r"(?:[ _]+|\s*[(\[])[km]?(w|var)h?[)\]]?$", re.I)
+#: A word that calls a column an energy without naming its unit.
 _ENERGY_WORD = re.compile(r"energ|arbeit", re.I)
 #: The size of each prefix in thousands, by its first letter. No meter counts milliwatts, so m is mega.
 _PREFIX_IN_KILO = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
@@ -36,7 +39,7 @@ _SCALE_TOLERANCE = 0.01
 
 
 class PowerUnit(NamedTuple):
-    """The unit of a column of powers or energies."""
+    """This is the unit of a column of powers or energies."""
 
     text: str  #: as the heading writes it
     kilo: float  #: its size in kW or kvar, or for an energy in kWh or kvarh

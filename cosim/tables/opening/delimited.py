@@ -49,7 +49,8 @@ def find_delimiter(lines: list[str], spec: FileProfile, messages: FileMessages) 
     """
     if spec.delimiter:
         return spec.delimiter
-    if declared := re.fullmatch(r'"?sep=([^"])"?', lines[0], re.I):
+    declared = re.fullmatch(r'"?sep=([^"])"?', lines[0], re.I)
+    if declared:
         return declared[1]
     from_header = lines[max((spec.header or 0) - 1, 0) :]
     sample = list(islice((line[:_SAMPLE_LENGTH] for line in from_header if line.strip()), _SAMPLE_LINES))

@@ -35,8 +35,10 @@ SOLAR_COLUMNS = {14: "GHI", 15: "DNI", 16: "DHI"}
 GHI_COLUMN = 14
 #: The last two lines of titles are replaced by the names and the short names, so that each row keeps its line.
 NAMES_LINE = 7
+#: The number of lines before the data, and of columns in a row, which the EPW format fixes.
 _TITLE_LINES = 8
 _COLUMN_COUNT = 35
+#: The most hours that a year has.
 _HOURS_IN_LEAP_YEAR = 8784
 
 

@@ -34,7 +34,7 @@ _HEAD_ROWS = 1000
 
 @dataclass(frozen=True)
 class BulkSource:
-    """A file whose rows can be read many at a time, once the first have shown the layout."""
+    """This is a file whose rows can be read many at a time, once the first have shown the layout."""
 
     path: Path
     encoding: str = "utf-8"  #: of a text file
@@ -43,7 +43,7 @@ class BulkSource:
 
 @dataclass(frozen=True)
 class OpenedFile:
-    """A file's rows, and what its format says about them."""
+    """This holds a file's rows, and what its format says about them."""
 
     rows: Iterator[FileRow]
     delimiter: str | None = None  #: None for a workbook or a Parquet file
@@ -109,13 +109,15 @@ def _open_text(path: Path, data: bytes, size: int, spec: FileProfile, messages: 
     if epw.is_epw(lines):
         rows = split_rows(epw.as_table(lines, messages), ",", messages)
         return OpenedFile(rows, ",", is_epw=True, keys={"header": epw.NAMES_LINE})
-    if delimiter := nem12.recognise(lines):
+    delimiter = nem12.recognise(lines)
+    if delimiter:
         if size_error:
             raise size_error
         rows = iter(nem12.read_rows(lines, delimiter, spec, messages))
         return OpenedFile(rows, delimiter, keys={"header": 1, "cumulative": False}, time_zone=nem12.MARKET_TIME_ZONE)
     delimiter = find_delimiter(lines, spec, messages)
-    bulk = BulkSource(path, spec.encoding or ("cp1252" if notice else "utf-8")) if in_bulk else None
+    encoding = spec.encoding or ("cp1252" if notice else "utf-8")
+    bulk = BulkSource(path, encoding) if in_bulk else None
     return OpenedFile(_then_raise(split_rows(lines, delimiter, messages), size_error), delimiter, bulk=bulk)
 
 

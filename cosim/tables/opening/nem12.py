@@ -21,27 +21,33 @@ from cosim.tables.spec import FileProfile
 #: The market's clock, which has no summer time.
 MARKET_TIME_ZONE = "+10:00"
 
+#: A file is recognised by its 100 record, or else by a 200 record that a 300 record follows.
 _HEADER_RECORD = re.compile(r'^"?100"? *([,;\t|]) *"?NEM1[23]\b', re.I | re.M)
 _CHANNEL_AND_DAY = re.compile(r'^"?200"? *([,;\t|]).*[a-z].*\n"?300"? *\1 *"?\d{8}\b', re.I | re.M)
+#: The date of a 300 record, as in 20240314.
 _DATE = re.compile(r"(\d{4})(\d\d)(\d\d)")
+#: The number of the first or the last interval that a 400 record is about.
 _INTERVAL_NUMBER = re.compile("[0-9]{1,4}")
+#: The flag that follows a day's values, with the number of its method if it has one.
 _QUALITY_FLAG = re.compile(r"[AEFNSV](\d\d)?", re.I)
 #: The quality flag of intervals that have no data. Their values are written as 0.
 _NULL_FLAG = "N"
 #: The lengths of an interval that are accepted [min]. The format itself has 5, 15 and 30.
 _INTERVALS_MIN = ("1", "5", "10", "15", "30", "60")
+#: The length of a day [min].
 _DAY_MIN = 24 * 60
 #: The places of the cells in a 200 record, from 0.
 _NMI_CELL = 1
 _SUFFIX_CELL = 4
 _UNIT_CELL = 7
 _INTERVAL_CELL = 8
+#: The heading of the column that names each row's channel.
 _SUFFIX_COLUMN = "Suffix"
 
 
 @dataclass(frozen=True)
 class _MeterChannel:
-    """A 200 record."""
+    """This is a 200 record, which opens one channel of one meter."""
 
     nmi: str
     suffix: str
@@ -51,7 +57,7 @@ class _MeterChannel:
 
 @dataclass(frozen=True)
 class _MeterDay:
-    """A 300 record."""
+    """This is a 300 record, which has one day's values."""
 
     line: int
     channel: _MeterChannel

@@ -26,7 +26,9 @@ from grid_models.arrays import Floats
 #: The bytes with which every Parquet file begins.
 SIGNATURE = b"PAR1"
 
+#: The instant from which Parquet's time stamps count.
 _UNIX_EPOCH = dt.datetime(1970, 1, 1)
+#: The counts in a second, for each unit of a time stamp.
 _TICKS_PER_S = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 #: The rows that are read at a time to see whether a column holds only dates. The first batch usually settles it.
 _SCAN_ROWS = 50_000
@@ -35,7 +37,7 @@ _MAX_CELL_BYTES = 1000
 
 
 class ParquetReader:
-    """A Parquet file. Opening it reads only its metadata.
+    """This is a Parquet file. Opening it reads only its metadata.
 
     Args:
         path: The file.
@@ -209,7 +211,8 @@ def _zones_in_pandas_metadata(schema: Any) -> dict[str, str | None]:
 
 def _time_zone(name: str, column: str, messages: FileMessages) -> dt.tzinfo:
     """Return the zone for a name such as Europe/Berlin, or for an offset such as +01:00."""
-    if match := re.fullmatch(r"(?:UTC)?([-+])(\d\d):?(\d\d)", name):
+    match = re.fullmatch(r"(?:UTC)?([-+])(\d\d):?(\d\d)", name)
+    if match:
         offset_s = int(f"{match[1]}1") * (3600 * int(match[2]) + 60 * int(match[3]))
         if abs(offset_s) < DAY_S:
             return dt.timezone(dt.timedelta(seconds=offset_s))

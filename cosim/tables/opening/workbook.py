@@ -22,7 +22,7 @@ _SAMPLE_ROWS = 500
 
 
 class SheetRows(NamedTuple):
-    """The contents of a sheet."""
+    """This holds the contents of a sheet."""
 
     rows: list[FileRow]
     dates_1904: bool  #: whether the workbook counts its days from 1904, as Excel for the Mac once did

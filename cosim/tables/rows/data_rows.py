@@ -29,6 +29,7 @@ _MAX_FOOTER_ROWS = 30
 _MAX_IDENTIFIER_CELLS = 3_000_000
 #: Beyond that, only this many of the likeliest are.
 MIN_IDENTIFIER_COLUMNS = 8
+#: The end of a heading whose column is likely to tell several series apart.
 _IDENTIFIER_HEADING = re.compile(
     r"(id|\b(no|nr|number|name|code|meter|building|house|site|customer|channel|register|unit))$"
 )
@@ -42,7 +43,7 @@ _SINGLE_SERIES_ROWS_PER_TIME = 1.5
 
 @dataclass(frozen=True, eq=False)
 class DataRows:
-    """The rows of data, as text."""
+    """This holds the rows of data, as text."""
 
     lines: Ints  #: the line of each row
     cells: dict[int, list[str]]  #: the cells of each column, by its index
@@ -156,7 +157,8 @@ def selected_cells(
 ) -> set[str]:
     """Return the cells `present` in a `column` that match those `wanted` by `where`. Each must have a match."""
     matches = {each: matching_cells(present, each) for each in wanted}
-    if absent := [each for each in wanted if not matches[each]]:
+    absent = [each for each in wanted if not matches[each]]
+    if absent:
         hint = Hint.ONE_OF.format("the value in where", listed([as_yaml(cell) for cell in present]))
         raise messages.error(f"where: no row has {quote(normalise(absent[0].strip()))} in column {column}", hint)
     return set().union(*matches.values())

@@ -18,6 +18,7 @@ from grid_models.arrays import Flags, Floats, Ints
 
 #: For each decimal mark, turns a number into what `float` reads. Fortran writes its exponent with a D.
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '%"), ",": str.maketrans("dD,", "ee.", ". '%")}
+#: How a message names each decimal mark.
 _MARK_NAMES = {".": "point", ",": "comma"}
 #: The numbers that loggers write for a missing value.
 _MARKERS = (-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
@@ -44,7 +45,8 @@ def read_numbers(cells: list[str], lines: Ints, column: TableColumn, table: Tabl
     written = [cell for cell in cells if not isinstance(cell, StoredNumber) and cell.lower() not in missing]
     mark = spec.decimal or find_decimal_mark(written, table)
     if mark is None:
-        if ambiguous := next((cell for cell in written if re.search("[.,]", cell) and _possible_marks(cell)), None):
+        ambiguous = next((cell for cell in written if re.search("[.,]", cell) and _possible_marks(cell)), None)
+        if ambiguous:
             cause = f"the mark in {quote(ambiguous)} in column {column} could be a decimal mark or group thousands"
             hints = [Hint.DECIMAL.format(each, f"{_as_float(ambiguous, each):g}") for each in NUMBER_PATTERNS]
             raise table.messages.error(cause, *hints, line=lines[cells.index(ambiguous)])
@@ -92,7 +94,8 @@ def without_markers(numbers: Floats, spec: FileProfile) -> Floats:
 
 def find_decimal_mark(cells: list[str], table: TableLayout) -> str | None:
     """Return the decimal mark that the `cells` prove, or else the `table`'s delimiter or other columns; or None."""
-    if mark := _proved_mark(cell for cell in cells if "." in cell or "," in cell):
+    mark = _proved_mark(cell for cell in cells if "." in cell or "," in cell)
+    if mark:
         return mark
     if table.delimiter == "," and not any("," in cell for cell in cells):
         return "."
@@ -133,7 +136,8 @@ def _not_a_number_error(
 ) -> InputError:
     """Word the error for a `cell` that is no number under `mark`. `written` has all the column's cells of text."""
     place = f"{quote(cell)} in column {column}"
-    if other_marks := _possible_marks(cell):
+    other_marks = _possible_marks(cell)
+    if other_marks:
         all_fit = all(map(NUMBER_PATTERNS[other_marks[0]].fullmatch, written))
         hint = Hint.DECIMAL.format(other_marks[0], "this column") if all_fit else Hint.CORRECT
         return table.messages.error(f"{place} does not fit the column's decimal {_MARK_NAMES[mark]}", hint, line=line)

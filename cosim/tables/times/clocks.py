@@ -40,7 +40,7 @@ _FIXED_ZONE_IN_HEADING = re.compile(rf"(?<![a-z])(?=[a-z]{{3}})(?!we?st|cet|eet)
 
 @dataclass(frozen=True)
 class RunPeriod:
-    """The period that a profile must cover."""
+    """This is the period that a profile must cover."""
 
     date: dt.date | None  #: the day on which the run starts; None for the first day of the file that covers it
     start_s: float  #: its clock time, after midnight
@@ -50,7 +50,7 @@ class RunPeriod:
 
 @dataclass(frozen=True, eq=False)
 class RowTimes:
-    """The time of each row."""
+    """This holds the time of each row."""
 
     seconds: Floats  #: the clock time, counted from `since`
     since: Literal["run", "midnight", "1970"]  #: for elapsed times, for clock times alone, and for dated times
@@ -62,7 +62,7 @@ class RowTimes:
 
     @property
     def instants(self) -> Floats:
-        """The times on a clock that never changes [s]. That is UTC if the offsets are known."""
+        """Return the times on a clock that never changes [s]. That is UTC if the offsets are known."""
         return self.seconds if self.offsets is None else self.seconds - self.offsets
 
     def of_rows(self, rows: Ints) -> "RowTimes":
@@ -80,7 +80,8 @@ def as_datetime(seconds: float) -> dt.datetime:
 @lru_cache(maxsize=64)
 def parse_utc_offset(zone: str) -> float:
     """Return the offset east of UTC [s] for a text that matches `ZONE_PATTERN`, such as +01:00 or MST."""
-    if match := re.search(r"([-+])(\d\d?):?(\d\d)?$", zone):
+    match = re.search(r"([-+])(\d\d?):?(\d\d)?$", zone)
+    if match:
         sign = -1.0 if match[1] == "-" else 1.0
         return sign * (HOUR_S * int(match[2]) + 60 * int(match[3] or 0))
     return float(HOUR_S * ZONE_OFFSETS_H[zone.lower()])
@@ -130,7 +131,8 @@ def _find_zone(name: str, messages: FileMessages) -> dt.tzinfo:
     is_offset = re.fullmatch(ZONE_PATTERN, name, re.I) and abs(parse_utc_offset(name)) < DAY_S
     if is_offset and name.upper() not in ("CET", "EET", "WET"):
         return dt.timezone(dt.timedelta(seconds=parse_utc_offset(name)))
-    if known := _zone_names().get(name.lower()):
+    known = _zone_names().get(name.lower())
+    if known:
         return zoneinfo.ZoneInfo(known)
     raise messages.error(f'time_zone: {quote(name)} is not a zone such as Europe/Berlin or an offset such as "+01:00"')
 

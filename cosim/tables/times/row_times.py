@@ -166,7 +166,8 @@ def _read_counts(counts: Floats, column: TableColumn, first_line: int, table: Ta
         messages.note(f"column {column} was read as {meaning}{origin}", Hint.TIME_UNIT)
     if unit in _EXCEL_1970:
         has_dates = counts.min() > 366  # a clock time alone lies in Excel's first year
-        days = counts - _EXCEL_1970["excel_1904" if table.dates_1904 else unit] if has_dates else counts
+        date_system = "excel_1904" if table.dates_1904 else unit
+        days = counts - _EXCEL_1970[date_system] if has_dates else counts
         seconds = days * DAY_S
         are_whole = np.abs(seconds - np.round(seconds)).max() < _EXCEL_ROUNDING_S
         return RowTimes(np.round(seconds, 0 if are_whole else 3), "1970" if has_dates else "midnight")
@@ -208,7 +209,7 @@ def _steps_like_hhmm(counts: Floats) -> bool:
 
 
 class _TimePartsReader:
-    """Reads a time that is spread over columns: year, month, day or day of the year, hour, minute and second."""
+    """This reads a time that is spread over columns: year, month, day or day of the year, hour, minute and second."""
 
     def __init__(self, parts: TimeParts, rows: DataRows, table: TableLayout) -> None:
         self._parts = parts

@@ -31,7 +31,9 @@ _MONTH_NAMES = (
     "nov",
     "dec dez déc dic",
 )
+#: The number of each of those names, from 1.
 _MONTH_NUMBERS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
+#: A word in a date, which may be a month's name.
 _MONTH_NAME = re.compile(r"[^\W\d_]{3,}")
 #: The orders of day, month and year, each with the pattern of a heading that states it, such as "MM/DD/YYYY".
 _DATE_ORDERS = {"dmy": r"\b(dd|tt|jj)\Wmm\W", "mdy": r"\bmm\Wdd\W(yy)", "ymd": r"\b(yy)+\Wmm\Wdd\b"}
@@ -71,7 +73,8 @@ def read_stamps(
         line = lines[index]
         start = match_instant(cell)
         end = None
-        if (start is None or offsets_are_ends) and (interval := match_interval(cell)):
+        interval = match_interval(cell) if start is None or offsets_are_ends else None
+        if interval:
             start, end = interval
             interval_lines.append(line)
         clock = start_clock_time(start, end) if start else None
@@ -79,18 +82,21 @@ def read_stamps(
             cause = f"{quote(cell)} is not a time such as 2013-09-08 09:15:00" if cell else "this row has no time"
             raise messages.error(cause, Hint.CORRECT, *([] if index else [Hint.STEP_AND_START]), line=line)
         clock_s[index] = clock
-        if date := start["date"]:
+        date = start["date"]
+        if date:
             dates.append(date)
             first_lines.setdefault(date, line)
-        if zone := start["zone"] or (end and end["zone"]):
+        zone = start["zone"] or (end and end["zone"])
+        if zone:
             offsets.append(parse_utc_offset(zone))
-        if remark := start["remark"] or (end and end["remark"]):
+        remark = start["remark"] or (end and end["remark"])
+        if remark:
             remarks.add(remark)
         # Either all the rows have a date or none has, and likewise a UTC offset.
         if len(dates) not in (0, index + 1) or len(offsets) not in (0, index + 1):
             part = "date" if len(dates) not in (0, index + 1) else "UTC offset"
             raise messages.error(f"only one of {quote(cells[index - 1])} and {quote(cell)} has a {part}", line=line)
-    messages.note_repair(interval_lines, "interval(s) placed at the time when each starts")
+    messages.note_repair(interval_lines, "interval(s) placed at their start times")
 
     known_offsets = np.array(offsets) if offsets else None
     all_remarks = " ".join(sorted(remarks))

@@ -32,7 +32,7 @@ from grid_models.arrays import Floats, Ints
 
 
 class MeterOwner(NamedTuple):
-    """The bus, load or unit whose power a meter measures."""
+    """This is the bus, load or unit whose power a meter measures."""
 
     kind: Literal["bus", "load", "unit"]
     name: int | str
@@ -42,7 +42,7 @@ class MeterOwner(NamedTuple):
 
 
 class MeterReadings(NamedTuple):
-    """One meter's readings, in the order of the file."""
+    """This holds one meter's readings, in the order of the file."""
 
     owner: MeterOwner
     column: str  #: its column or its name, as messages write it
@@ -55,7 +55,7 @@ class MeterReadings(NamedTuple):
 
 @dataclass(frozen=True)
 class MeterFinder:
-    """Finds the meters in a table of either form."""
+    """This finds the meters in a table of either form."""
 
     table: TableLayout
     spec: TableProfile
@@ -201,14 +201,15 @@ class MeterFinder:
                     continue
                 owner = self.stated[key]
                 not_yet_found.pop(key, None)
-            elif named := self.owner_of(name):
+            else:
+                named = self.owner_of(name)
+                if not named:
+                    unowned.append(name)
+                    continue
                 owner = named
                 if name_of.setdefault(owner, name) != name:
                     cause = f"meters {quote(name_of[owner])} and {quote(name)} both stand for {as_yaml(owner.name)}"
                     raise messages.error(cause, Hint.COLUMNS, line=meter.rows.lines[0])
-            else:
-                unowned.append(name)
-                continue
             yield self._long_readings(meter, owner, roles)
 
         if not_yet_found:
@@ -236,5 +237,5 @@ class MeterFinder:
         names = listed([as_yaml(name) for name in unowned])
         if not self.stated:
             ignore = Hint.IGNORE.format(as_yaml([*self.spec.ignore, *unowned]))
-            raise self.table.messages.error(f"no bus or unit goes by the name of {kind} {names}", Hint.COLUMNS, ignore)
+            raise self.table.messages.error(f"no bus or unit has the name of {kind} {names}", Hint.COLUMNS, ignore)
         self.table.messages.note(f'{kind} {names} was left out, since "columns" does not name it')

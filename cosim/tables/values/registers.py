@@ -34,7 +34,7 @@ _LONG_RISE_H = 16
 #: A series that never falls for this long [h] has no daily cycle, so it needs no heading to support it.
 _VERY_LONG_RISE_H = 48
 #: Ages, as `_Trend.age_h` defines them [h]. A load or PV that is rising would double within hours.
-_DOUBTFUL_AGE_H = 12
+_SUSPECTED_AGE_H = 12
 _REGISTER_AGE_H = 48
 _CERTAIN_AGE_H = 30 * 24
 
@@ -49,7 +49,7 @@ _BINARY_ROLLOVERS = (2.0**16, 2.0**24, 2.0**31, 2.0**32)
 
 
 class RegisterEvidence(Enum):
-    """What a series shows about being a cumulative register."""
+    """This says what a series shows about being a cumulative register."""
 
     REGISTER = auto()
     SUSPECTED = auto()  #: it may well be one, which is worth a notice
@@ -59,7 +59,7 @@ class RegisterEvidence(Enum):
 
 @dataclass(frozen=True)
 class _Trend:
-    """The features of a series that tell a register from a power."""
+    """This holds the features of a series that tell a register from a power."""
 
     rises: int  #: the number of steps that go up
     rarely_falls: bool  #: whether it falls no more often than rollovers and new meters explain
@@ -104,7 +104,7 @@ def _headed_as_energy(trend: _Trend) -> RegisterEvidence:
     is_long = trend.longest_rise_h >= _LONG_RISE_H
     if trend.age_h >= _REGISTER_AGE_H or (is_long and trend.is_uneven):
         return RegisterEvidence.REGISTER
-    return RegisterEvidence.SUSPECTED if is_long or trend.age_h >= _DOUBTFUL_AGE_H else RegisterEvidence.POSSIBLE
+    return RegisterEvidence.SUSPECTED if is_long or trend.age_h >= _SUSPECTED_AGE_H else RegisterEvidence.POSSIBLE
 
 
 def _without_heading(trend: _Trend) -> RegisterEvidence:
@@ -179,7 +179,7 @@ def to_interval_energies(samples: SortedSamples, messages: FileMessages) -> Sort
     restarts = (energies < 0) & (readings[1:] < readings[:-1] / 2)
     rolls_over = restarts & (across_rollover <= _PLAUSIBLE_FACTOR * peak) & _may_roll_over(readings, peak)
     energies[rolls_over] = across_rollover[rolls_over]
-    messages.note_repair(lines[rolls_over], "rollover(s) of the register counted through")
+    messages.note_repair(lines[rolls_over], "rollover(s) of the register corrected")
 
     falls = energies < 0
     falls_on = np.append(falls[1:], False) | np.insert(falls[:-1], 0, False)  # as a net register does at midday

@@ -18,7 +18,7 @@ TIME_DECIMALS = 6
 
 @dataclass(frozen=True, eq=False)
 class SortedSamples:
-    """A series with at least two samples, in rising order of time."""
+    """This is a series with at least two samples, in rising order of time."""
 
     instants: Floats  #: on a clock that never changes [s]
     offsets: Floats  #: how far the file's clock is ahead of that one [s]
@@ -31,7 +31,7 @@ class SortedSamples:
 
     @property
     def clock_s(self) -> Floats:
-        """The samples' times on the file's clock [s]."""
+        """Return the samples' times on the file's clock [s]."""
         return self.instants + self.offsets
 
 
@@ -66,7 +66,7 @@ def sort_samples(times: RowTimes, values: Floats, lines: Ints, messages: FileMes
     is_repeat = np.ones(rows.size, dtype=bool)
     is_repeat[starts] = False
     is_averaged = np.repeat(values_differ, sizes)
-    messages.note_repair(lines[1:][np.diff(instants) < 0], "row(s) earlier than the row above sorted by time")
+    messages.note_repair(lines[1:][np.diff(instants) < 0], "row(s) out of order sorted by time")
     messages.note_repair(lines[rows[is_repeat & ~is_averaged]], "repeated row(s) dropped")
     messages.note_repair(lines[rows[is_repeat & is_averaged]], "row(s) with a repeated time and another value averaged")
     means = np.add.reduceat(values[rows] / np.repeat(sizes, sizes), starts)

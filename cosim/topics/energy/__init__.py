@@ -1,1 +1,1 @@
-"""The metrics of energy: generation, curtailment, losses, shed load and storage, with their charts."""
+"""This package holds the metrics and charts of energy: generation, curtailment, losses, shed load and storage."""

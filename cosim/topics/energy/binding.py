@@ -14,6 +14,7 @@ from grid_models.arrays import Flags
 _NEAR_PU = 2e-3
 #: The same for loading and exchange, as a share.
 _NEAR_SHARE = 0.02
+#: The series in which the controller says whether one of its tightened limits binds.
 _AT_LIMIT = "controller/at_limit"
 BINDING_SERIES = (BELIEVED, _AT_LIMIT, "line/current_a", "grid/source_kw")  #: read where an archive has them
 

@@ -86,9 +86,11 @@ class Sharing(Metric):
         return [unit.curtailed_percent for unit in self.by_unit if unit.available_kwh]
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
-        if (worst := self.worst) and worst.curtailed_percent - (least := min(self._percents)) >= _WORTH_SAYING_POINTS:
+        worst = self.worst
+        least = min(self._percents, default=0.0)
+        if worst and worst.curtailed_percent - least >= _WORTH_SAYING_POINTS:
             most = f"{worst.curtailed_percent:.1f}% ({worst.name})"
-            yield Aside(COST, f"The units lost from {least:.1f}% to {most} of theirs.")
+            yield Aside(COST, f"The units lost from {least:.1f}% to {most} of their available energy.")
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
         if self.worst:

@@ -70,7 +70,8 @@ def total_power(run: RunView) -> Chart:
         active.append(run.line("load units", -total("der/p_kw", result.is_load), COLOURS[1]))
     if UNCONTROLLED in result.series:
         active.append(run.line("uncontrolled", total(UNCONTROLLED), COLOURS[4]))
-    elif fixed_kw := result.feeder.fixed_p.sum() * result.feeder.base_kw:
+    elif result.feeder.fixed_p.sum():
+        fixed_kw = result.feeder.fixed_p.sum() * result.feeder.base_kw
         active.append(run.line("uncontrolled", np.full(len(run.times), fixed_kw), COLOURS[4]))
     if len(storage):
         reactive.append(run.line("delivered", total("der/q_kvar"), COLOURS[0]))
@@ -148,7 +149,8 @@ def setpoints(run: RunView, *, central: bool) -> Chart | None:
 
     The reference is drawn too if the controller is `central`.
     """
-    if not (names := run.result.labels("der")):
+    names = run.result.labels("der")
+    if not names:
         return None
     events = {label for _, label in run.events}
     units = spread(

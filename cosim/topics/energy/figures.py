@@ -24,6 +24,7 @@ WORTH_SAYING_PERCENT = 0.1
 #: A peak curtailment under one watt is round-off [kW].
 _LEAST_CURTAILMENT_KW = 1e-3
 
+#: The series of the power that each battery's dispatch asks for.
 _DISPATCH = "der/dispatch_kw"
 
 
@@ -188,10 +189,11 @@ class Energy(Metric):
             yield Aside(COST, f"Nothing was curtailed{' after the start-up' if run.start_up_s else ''}.")
         else:
             yield Aside(COST, f"Of the available energy, {self.curtailed_percent:.2f}% was curtailed.")
-        if sentence := self.unforced(run):
+        sentence = self.unforced(run)
+        if sentence:
             yield COST, sentence
         if self.withheld:
-            yield COST, f"Of the energy that the batteries were to take or give, {self.withheld} was withheld."
+            yield COST, f"Of the energy that the batteries were to charge or discharge, {self.withheld} was withheld."
 
     def unforced(self, run: RunFacts) -> str | None:
         """Return a sentence on what was curtailed while no limit was binding, or None if that is negligible."""

@@ -1,4 +1,4 @@
-"""The energy that the units of `type: load` wanted and did not get, and for how long each was dimmed.
+"""This metric gives the demand of the units of `type: load` that was not served, and how long each was dimmed.
 
 It is kept apart from curtailed generation. What is shed is not made up later: each load goes on with its profile.
 """

@@ -87,6 +87,6 @@ class BatteryEnergy(Metric):
             who = f"{name}, like {others} more," if others else name
             yield (
                 CAVEATS,
-                f"{who} ended {end} with a limit still binding, so its help was a one-off; "
+                f"{who} ended {end} with a limit still binding, so it could not help again; "
                 "with dispatch: reserve it returns to its initial energy.",
             )

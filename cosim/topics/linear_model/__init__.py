@@ -1,1 +1,1 @@
-"""The metrics of model error: LinDistFlow against the AC power flow, and estimated against true line impedances."""
+"""These metrics compare LinDistFlow with the AC power flow, and estimated with true line impedances."""

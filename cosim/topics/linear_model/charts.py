@@ -15,6 +15,7 @@ from cosim.topics.topic import Panel, Place
 #: The linear model is evaluated with three sets of line impedances. These are their names for the reader.
 MODEL_NAMES = {"linear": "true lines", "rated": "rated lines", "estimated": "estimated lines"}
 
+#: The series of the AC voltages.
 _AC = "bus/v_ac_pu"
 #: The menu has at most this many buses, to keep the page small.
 _MOST_BUSES = 40

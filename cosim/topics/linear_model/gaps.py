@@ -17,6 +17,7 @@ from cosim.topics.run import Extreme, RunFacts
 from cosim.topics.sums import Peak, Sums, Ticks, count
 from cosim.topics.topic import CAVEATS, LINEAR_MODEL, Measure, Metric, Panel, Place, Remark, Score, Source, TableSection
 
+#: The title of the long table's section on the worst gap.
 WORST_GAP = "Linear against AC: worst gap{after} [p.u.]"
 
 
@@ -158,7 +159,7 @@ class ModelGaps(Metric):
         judged = self.linear.after_start
         side = "high" if self.linear.bias_pu > 0 else "low"
         size = f"{gap.worst.pu:.2g} p.u. off ({run.where(gap.worst)})"
-        yield LINEAR_MODEL, f"With the true lines it was up to {size}, and read {side} on average."
+        yield LINEAR_MODEL, f"With the true line impedances it was up to {size}, and read {side} on average."
         if not run.judged:
             return
         if gap.hidden_violation_s:

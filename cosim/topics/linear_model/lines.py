@@ -15,7 +15,9 @@ from cosim.charts.view import RunView
 from cosim.topics.run import RunFacts
 from cosim.topics.topic import Metric, Panel, Source, TableSection
 
+#: The name of each part of an impedance, by its letter in the archive.
 _PARTS = {"r": "resistance", "x": "reactance"}
+#: Plotly's markers for a rated and for an estimated value.
 _RATED_MARKER = {"symbol": "circle-open", "size": 8, "color": MODEL_COLOURS["rated"]}
 _ESTIMATED_MARKER = {"size": 6, "color": MODEL_COLOURS["estimated"]}
 

@@ -49,11 +49,12 @@ class NetworkGap(Metric):
             first_rows.setdefault(result.array("line/closed", row).tobytes(), row)
         last_rows = [result.rows - 1] if result.feeder.taps else []
         rows = sorted({*first_rows.values(), row_at(models.linear.worst.time_s), *last_rows})
-        worsts = [
-            Extreme(float(gaps.max()), result.feeder.labels[gaps.argmax()], round(float(time_s[row]), 9))
-            for row in rows
-            if (gaps := _gaps(result, row)) is not None
-        ]
+        worsts = []
+        for row in rows:
+            gaps = _gaps(result, row)
+            if gaps is not None:
+                bus = result.feeder.labels[gaps.argmax()]
+                worsts.append(Extreme(float(gaps.max()), bus, round(float(time_s[row]), 9)))
         return cls(len(worsts), len(rows) - len(worsts), max(worsts, key=lambda gap: gap.pu, default=None))
 
     @property
@@ -62,9 +63,10 @@ class NetworkGap(Metric):
         return self.worst if self.worst and self.worst.pu > AGREEMENT_PU else None
 
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
-        if gap := self._difference:
+        gap = self._difference
+        if gap:
             sentences = (
-                "Not all of that is from linearising: the network behind the linear model and the AC optimum is not "
+                "Not all of that is linearisation error: the network behind the linear model and the AC optimum is not "
                 f"the plant's. Solved on AC, it was {gap.pu:.2g} p.u. off ({run.where(gap)})."
             )
             yield LINEAR_MODEL, sentences
@@ -76,7 +78,8 @@ class NetworkGap(Metric):
             yield LINEAR_MODEL, sentence
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
-        if gap := self._difference:
+        gap = self._difference
+        if gap:
             yield TableSection(WORST_GAP, {"its network against the plant's": f"{gap.pu:.2e} ({run.where(gap)})"})
 
 

@@ -1,1 +1,1 @@
-"""The metric of thermal loading, which is each branch's current over its rating, with its charts."""
+"""This package holds the metric of thermal loading, which is each branch's current over its rating, with its charts."""

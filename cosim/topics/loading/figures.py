@@ -32,6 +32,7 @@ from cosim.topics.topic import (
 from cosim.topics.wording import first_few, percent
 from grid_models.arrays import Floats
 
+#: The caveat on an archive that has no branch currents.
 NOT_RECORDED = "Loading was not checked: the archive holds no currents."
 #: The title of the table's section that loading shares with the exchange.
 FLOWS = "Loading and exchange{after}"
@@ -154,7 +155,8 @@ class Loading(Metric):
         return "its rating" if self.limit_percent == 100 else f"{self.limit_percent:.6g}% of the rating"
 
     def checks(self, run: RunFacts) -> Iterator[Check]:
-        if self.held is not None and not run.on_means and (worst := self.worst):
+        worst = self.worst
+        if self.held is not None and not run.on_means and worst:
             place = f"{worst.kind} {worst.branch}"
             yield Check.of(
                 loading_limit(self.limit_percent), worst.percent, place, worst.time_s, run, self._judged_overload_s
@@ -177,7 +179,8 @@ class Loading(Metric):
         elif self.held and self.worst:
             which = "rated branch" if self.unrated_branches else "branch"
             yield "Loading", f"No {which} was above {self._limit}; the highest was at {self.worst.words(run)}."
-        if self.worst_ever and (early_s := round((self.overload_s or 0.0) - self._judged_overload_s, 9)):
+        early_s = round((self.overload_s or 0.0) - self._judged_overload_s, 9)
+        if self.worst_ever and early_s:
             peak = f", up to {self.worst_ever.words(run)}" if self.worst_ever.time_s < run.start_up_s else ""
             yield START_UP, f"a branch was above {self._limit} for {run.duration(early_s)}{peak}"
         if self.unchecked:

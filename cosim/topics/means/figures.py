@@ -239,7 +239,7 @@ class Means(Metric):
         if self.last_s and self.last_judged:
             yield CAVEATS, f"The last mean is over {run.duration(self.last_s)} only."
         elif self.last_s and not self.last_would_break:
-            yield CAVEATS, f"The last {run.duration(self.last_s)} are in no mean."
+            yield CAVEATS, f"The last {run.duration(self.last_s)} are not part of any mean."
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
         worst = self.worst_bus

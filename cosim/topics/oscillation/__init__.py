@@ -1,1 +1,1 @@
-"""Detection of a limit cycle: an oscillation that the control loop sustains by itself."""
+"""This package detects a limit cycle: an oscillation that the control loop sustains by itself."""

@@ -119,7 +119,8 @@ class Stability(Metric):
         return cls(True, oscillation)
 
     def violation_sentences(self, run: RunFacts) -> Iterator[str]:
-        if found := self.oscillation:
+        found = self.oscillation
+        if found:
             yield (
                 f"The loop oscillates with a period of {_period(run, found)}: between {run.when(found.first_time_s)} "
                 f"and {run.when(found.last_time_s)}, bus {found.bus} swings "
@@ -131,7 +132,8 @@ class Stability(Metric):
             yield CAVEATS, "Oscillation was not checked: the archive lacks ticks, and is older than that check."
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
-        if found := self.oscillation:
+        found = self.oscillation
+        if found:
             yield TableSection("Oscillation", {"period, swing": f"{_period(run, found)}, {found.swing_pu:.2g} p.u."})
 
 

@@ -1,1 +1,1 @@
-"""The metric of the AC voltage against its limits: its figures in `figures.py`, and its charts in `charts.py`."""
+"""This metric compares the AC voltage with its limits. `figures.py` has its figures, and `charts.py` its charts."""

@@ -41,7 +41,8 @@ def voltage_diagrams(run: RunView) -> list[Chart]:
     switching_s = result.array("event/time_s")[result.array("event/type") == "reconfigure"]
     switched = np.unique(np.searchsorted(result.array("time_s"), switching_s - 1e-9)).tolist()
     moments = {run.worst_row: "at its worst"}
-    if starts := [row for row in switched if 0 < row < result.rows]:
+    starts = [row for row in switched if 0 < row < result.rows]
+    if starts:
         first, *later = (row - 1 for row in [*starts, result.rows][:_MOST_TOPOLOGIES])
         moments = {first: "before switching"} | dict.fromkeys(later, "after switching")
     diagram = run.diagram(run.drawing.point[run.notable])
@@ -86,6 +87,7 @@ def _buses(run: RunView, row: int, diagram: Diagram) -> list[Trace]:
     ]
 
 
+#: The report's panels on the voltage.
 PANELS = [
     Panel(partial(_extreme, highest=True), "Highest voltage", plot_title="Highest voltage", place=Place.FIRST_SHEET),
     Panel(partial(_extreme, highest=False), "Lowest voltage", plot_title="Lowest voltage", place=Place.FIRST_SHEET),

@@ -138,7 +138,8 @@ class Voltage(Metric):
             yield Check.of(limit, extreme.pu, f"bus {extreme.bus}", extreme.time_s, run, self.violation_after_start_s)
 
     def violation_sentences(self, run: RunFacts) -> Iterator[str]:
-        if not run.on_means and (peaks := self._peaks(run, self.lowest, self.highest)):
+        peaks = self._peaks(run, self.lowest, self.highest)
+        if peaks and not run.on_means:
             outside = run.part(self.violation_after_start_s)
             yield f"The voltage limits were broken on AC for {outside}: the voltage {' and '.join(peaks.values())}."
 
@@ -150,12 +151,15 @@ class Voltage(Metric):
         span = _span(self.lowest, self.highest)
         if not all_held:
             return f"The voltage kept within its limits, at {span}"
-        which = "limited bus" if self.unlimited else "live bus" if self.dead_s else "bus"
+        which = "live bus" if self.dead_s else "bus"
+        if self.unlimited:
+            which = "limited bus"
         return f"The voltage limits held on AC{run.after_start_up}: every {which} stayed within {span}"
 
     def tick_by_tick(self, run: RunFacts) -> str:
         """Return a sentence on single ticks, which a verdict on means would otherwise leave out."""
-        if peaks := self._peaks(run, self.lowest, self.highest):
+        peaks = self._peaks(run, self.lowest, self.highest)
+        if peaks:
             outside = run.duration(self.violation_after_start_s)
             return f"Tick by tick, the voltage was outside for {outside}, and {' and '.join(peaks.values())}."
         return f"Tick by tick, the voltage went from {_span(self.lowest, self.highest)}"
@@ -163,7 +167,8 @@ class Voltage(Metric):
     def remarks(self, run: RunFacts) -> Iterator[Remark]:
         if self.dead_s:
             yield "Supply", f"Up to {self.dead_buses:,} {run.buses_noun} were dead, for {run.duration(self.dead_s)}."
-        if unlimited := self.unlimited:
+        unlimited = self.unlimited
+        if unlimited:
             which = f"{unlimited.buses:,} of the {run.buses:,} {run.buses_noun} (objective.limited_buses)"
             yield CAVEATS, f"No limit applies at {which}; those went from {_span(unlimited.lowest, unlimited.highest)}"
         first_tick_s = run.step_s if self.violation_at_first_tick and run.start_up_s else 0.0  # no setpoint acts in it

@@ -26,7 +26,10 @@ _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "
 
 
 class ExpressionParser:
-    """A recursive-descent parser that evaluates as it goes. A struct's field is the variable ``struct.field``."""
+    """This is a recursive-descent parser that evaluates as it goes.
+
+    A struct's field is the variable ``struct.field``.
+    """
 
     def __init__(self, source: str) -> None:
         self.variables: dict[str, MatlabValue] = {}

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 
 class MatlabError(Exception):
-    """An error in the source. ``line`` is given only if the error is not on the line that the parser has reached."""
+    """This is an error in the source.
+
+    ``line`` is given only if the error is not on the line that the parser has reached.
+    """
 
     def __init__(self, message: str, line: int | None = None) -> None:
         super().__init__(message)
@@ -14,9 +17,7 @@ class MatlabError(Exception):
 
 
 class Token(NamedTuple):
-    """One token, whose kind is ``number``, ``row``, ``name``, ``string``, ``symbol``, ``newline`` or
-    ``eof``.
-    """
+    """A token's kind is ``number``, ``row``, ``name``, ``string``, ``symbol``, ``newline`` or ``eof``."""
 
     kind: str
     text: str

@@ -35,7 +35,7 @@ _DIGITS = re.compile(r"[0-9]{1,18}")
 
 
 class ScriptLimits:
-    """The running totals of one script.
+    """This holds the running totals of one script.
 
     Each method raises `FeederError` when a limit is exceeded. Its `place` is the "file:line" that the error names.
     """

@@ -27,7 +27,8 @@ def find(name: str, folder: Path) -> Path | None:
     tries = [(above, written.parts[1:]) for above in reversed(folder.parents)]
     tries += [(folder, written.parts[first:]) for first in range(1, len(written.parts))]
     for start, parts in tries:
-        if found := _walk(start, parts):
+        found = _walk(start, parts)
+        if found:
             return found
     return None
 

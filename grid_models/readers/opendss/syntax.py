@@ -13,18 +13,20 @@ from typing import NamedTuple
 _CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 #: A value without quotes. It ends at a blank, a comma, an equals sign or a comment.
 _BARE = re.compile(r"(?:[^\s,=!/]|/(?!/))*", re.ASCII)
+#: Any run of spaces and tabs.
 _BLANKS = re.compile(r"[ \t]*")
+#: Any run of white space.
 _SPACE = re.compile(r"\s*")
 #: One value of an array, between blanks, commas or quotes.
 _ARRAY_VALUE = re.compile(r"""[^\s,()\[\]{}"']+""")
 
 
 class LineError(ValueError):
-    """An error in the line that is being read. The caller adds the file and the line number."""
+    """This is an error in the line that is being read. The caller adds the file and the line number."""
 
 
 class Word(NamedTuple):
-    """One parameter of a command: `name=value`, or a value alone, whose name is then empty."""
+    """This is one parameter of a command: `name=value`, or a value alone, whose name is then empty."""
 
     name: str
     value: str

@@ -50,7 +50,8 @@ def read_excel(data: bytes, diagnostics: Diagnostics) -> dict[str, Any]:
         elif name.endswith("_profiles") and rows:
             items.setdefault("profiles", {})[name.removesuffix("_profiles")] = _profiles(rows)
         elif rows and not is_inert(name):
-            if near := difflib.get_close_matches(name, sorted(set(TABLES) - set(titles)), n=1, cutoff=0.85):
+            near = difflib.get_close_matches(name, sorted(set(TABLES) - set(titles)), n=1, cutoff=0.85)
+            if near:
                 diagnostics.error(f'sheet "{title}" is not a pandapower table; did you mean "{near[0]}"?')
             diagnostics.notice(f'sheet "{title}" is not a pandapower table and was left out')
     diagnostics.raise_errors()

@@ -49,7 +49,7 @@ _DEFAULT_TOLERANCE_PU = 1e-3
 
 
 class SavedObject(NamedTuple):
-    """An object's class name and attributes."""
+    """This holds an object's class name and attributes."""
 
     kind: str
     attributes: dict[str, Any]

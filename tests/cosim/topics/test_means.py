@@ -81,7 +81,7 @@ def test_the_allowed_share_is_for_voltage_alone(run, keys, held, settle):
 def test_a_short_last_window_is_never_passed_in_silence(run):
     calm, surging = (run(STEADY, 24, surge(at_s, 4) | {"objective.mean_s": 10}).figures(0) for at_s in (23.5, 20))
     assert verdict(calm).held
-    assert "The last 4 s are in no mean" in verdict(calm).details["Caveats"]
+    assert "The last 4 s are not part of any mean" in verdict(calm).details["Caveats"]
     assert verdict(surging).held is None
     assert "would break a limit" in verdict(surging).limits
 

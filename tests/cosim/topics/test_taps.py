@@ -47,7 +47,7 @@ def test_only_what_no_controller_could_cut_short_is_the_taps(run, scenario, slee
     figures = run(scenario | {"controller": controller}, 20, {"record.every": every}).figures(0)
     assert (figures.taps.moves, figures.voltage.violation_after_start_s) == (1, 4 + sleeps)
     assert figures.taps.excursion_s == by_taps_s
-    assert ("Moves alone account for 4 s" in verdict(figures).details["Taps"]) == bool(by_taps_s)
+    assert ("Tap moves alone account for 4 s" in verdict(figures).details["Taps"]) == bool(by_taps_s)
     assert figures.limits_held is False
 
 

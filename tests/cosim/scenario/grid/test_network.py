@@ -113,7 +113,7 @@ def limited_generator():
 def test_a_network_that_the_feeder_cannot_describe_gets_a_notice(on):
     scenario = cosim.load_scenario("normal", on(limited_generator(), grid={"load_scale": 2}))
     (notice,) = differing(scenario.notices)
-    assert "is not the plant's, for it lacks enforce_q_lims" in notice and "at bus 4" in notice
+    assert "is not the plant's, since it lacks enforce_q_lims" in notice and "at bus 4" in notice
 
 
 def test_the_verdict_tells_of_a_difference_that_only_arises_in_the_run(run, on):
@@ -124,7 +124,7 @@ def test_the_verdict_tells_of_a_difference_that_only_arises_in_the_run(run, on):
     net.load["scaling"] = 2.0
     assert figures.network_gap.worst.pu == pytest.approx(0.975 - runpp(net)[4], abs=1e-7)
     assert differing(figures.run.notices) == []
-    assert "Not all of that is from linearising" in verdict(figures).details["Linear model"]
+    assert "Not all of that is linearisation error" in verdict(figures).details["Linear model"]
 
 
 def test_each_switch_state_is_checked_once(on):

@@ -64,7 +64,7 @@ def test_a_meter_is_shared_as_the_nominal_power_is(load, tmp_path, meters, keys,
         ({"far": 500, "house": 30}, {}, 'columns "far" and "house" both stand for load "house"'),
         ({"shop": 500}, {"without_column": "refuse"}, 'no column for load "mid", load "barn", load "house"'),
         ({"a": 1}, {"columns": {"a": "shed"}}, 'no bus, load or unit named "shed"'),
-        ({"shop": 1}, {"overrides": {"loads": [{"buses": ["far.1"], "profile": "pv"}]}}, "only some follow"),
+        ({"shop": 1}, {"overrides": {"loads": [{"buses": ["far.1"], "profile": "pv"}]}}, "only some of its nodes"),
     ],
 )
 def test_refusals(load, meters, keys, message):

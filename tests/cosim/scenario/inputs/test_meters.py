@@ -76,7 +76,7 @@ def test_energy_in_each_interval_with_a_power_factor(load, tmp_path):
 @pytest.mark.parametrize(
     ("columns", "keys", "message"),
     [
-        ({"3": KW, "40": KW}, {}, 'no bus or unit goes by the name of column "40"'),
+        ({"3": KW, "40": KW}, {}, 'no bus or unit has the name of column "40"'),
         ({"a": KW}, {}, "no column is headed by a bus"),
         ({"3": KW, "bus 3": KW}, {}, "both stand for 3"),
         ({"3": KW}, {"without_column": "refuse"}, "there is no column for bus 1, bus 2, bus 4"),

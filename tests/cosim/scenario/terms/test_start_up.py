@@ -96,7 +96,7 @@ def test_a_neighbours_start_up_hides_no_violation(cli, run, droop):
     (summary, _), _ = compared(cli, result, droop)
     assert (summary["limits_held"], summary["limits_held_after_own_start_up"]) == (True, False)
     words = verdict(figures_of(with_common_start_up([result, droop])[0], 0))
-    assert words.held is None and "after its own, of 1.5 s, this run broke a limit" in words.limits
+    assert words.held is None and "After its own start-up of 1.5 s, this run broke a limit" in words.limits
 
 
 @pytest.mark.parametrize(
