@@ -94,6 +94,7 @@ def fixed_datasets(scenario: Scenario) -> FixedDatasets:
         "der/type": (list(fleet.type), "text"),
         "der/bus": (true.bus_id[columns.of_buses(fleet.bus)], "number"),
         "der/rating_kw": (fleet.rating * true.base_kw, "kW"),
+        "der/commanded": (fleet.commanded, "flag"),
         "der/circle_kva": (fleet.circle * true.base_kw, "kVA"),
         "line/from_bus": (true.bus_id[true.from_bus], "number"),
         "line/to_bus": (true.bus_id[true.to_bus], "number"),

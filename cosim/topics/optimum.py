@@ -69,6 +69,7 @@ def _fleet(result: Archive) -> Fleet:
 def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> OptimumComparison:
     """Solve the AC OPF, which is the paper's problem (1), for one `row` of `result`, and compare the run with it.
 
+    A unit with no link keeps the power that it delivered.
     `known` caches the AC equations of each state of the network, and is added to.
     """
     feeder = result.feeder_at(row)
@@ -88,6 +89,9 @@ def compare_row(result: Archive, row: int, known: dict[bytes, AcEquations]) -> O
     target = np.append(power("der/available_kw"), 0 * q_max)
     q_min = power("der/q_min_kvar") if "der/q_min_kvar" in result.series else -q_max
     box = SetpointBox(target, np.append(power("der/p_min_kw"), q_min), np.append(power("der/p_max_kw"), q_max))
+    if result.has("der/commanded"):  # older archives have no unit without a link
+        commanded = np.tile(result.array("der/commanded"), 2)
+        box = SetpointBox(target, np.where(commanded, box.lower, u), np.where(commanded, box.upper, u))
     load = result.bus_powers("bus/load_kw", row), result.bus_powers("bus/load_kvar", row)
     measured = PlantOutputs(voltage)
     if objective.limits_flows:

@@ -5,6 +5,7 @@ import pandapower.networks
 import pytest
 
 import cosim
+from cosim.topics.optimum import compare_row
 from tests.opendss_support import HILLSIDE
 from tests.support import constant, replay
 
@@ -43,6 +44,13 @@ def test_it_follows_its_fallback_and_pc_holds_the_limit_with_the_rest(fallback, 
     assert result.figures().limits_held
     if not settle:
         assert result.array("reference/p_kw", -1) == pytest.approx(p_kw, abs=2)
+
+
+def test_the_ac_optimum_does_not_move_it():
+    result = cosim.run(scenario({"link.fallback": "fixed", "controller.sensitivities": "ac", "time.settle": True}))
+    optimum_kw = compare_row(result, result.rows - 1, {}).optimum * result.feeder.base_kw
+    assert optimum_kw[1::2] == pytest.approx([1000, 0], abs=0.01)
+    assert optimum_kw[0] == pytest.approx(result.array("der/p_kw", -1)[0], abs=2)
 
 
 def test_pc_treats_it_as_it_does_a_generator_of_the_feeder():
