@@ -14,6 +14,7 @@ from cosim.studies.driver import StudyDriver
 from cosim.studies.trial import findings, tables
 from cosim.studies.trial.replays import existing_in, only_near_misses, worst_of
 from cosim.studies.trial.study import PairingResult, Trial
+from cosim.topics.loading.charts import highest_loading
 from cosim.topics.voltage.charts import extremes
 
 #: The most rows that are recorded of a replay that is drawn.
@@ -69,14 +70,21 @@ def _style(cells: list[PairingResult]) -> str:
 
 
 def _worst_replays(trial: Trial, driver: StudyDriver) -> list[Chapter]:
-    """Return a chapter on each controller's worst replay. Those are run again, to record the rows to draw."""
-    worst = [worst_of([cell.worst for cell in cells]) for cells in trial.by_controller.values()]
+    """Return a chapter on each controller's worst replay, and on its worst outage of the link if only that broke.
+
+    Those are run again, to record the rows to draw.
+    """
+    worst = []
+    for cells in trial.by_controller.values():
+        worst.append(worst_of([cell.worst for cell in cells]))
+        if lost := findings.lost_with_link_down(cells):
+            worst.append(worst_of([each for cell in lost for each in cell.outages or ()]))
     runs = [each.pairing.run(each.case, rows=_ROWS) for each in worst]
     driver.make("charts", runs)
     assert driver.folder is not None
     return [
         Chapter(
-            f"The worst replay of {each.pairing.controller}",
+            f"The worst replay of {each.pairing.controller}{' with the link down' if each.case.outage else ''}",
             f"Under {each.pairing.conditions}, on seed {each.case.seed}, for {each.case.window.name}: "
             f"{findings.of_run(each)} The lead-in is shaded.",
             _charts(driver.folder.rows_of(run)),
@@ -86,17 +94,20 @@ def _worst_replays(trial: Trial, driver: StudyDriver) -> list[Chapter]:
 
 
 def _charts(archive: Path | None) -> list[Chart]:
-    """Return the charts of voltage, P and Q from a replay's archive, or none if it has fewer than two rows."""
+    """Return the charts of voltage, loading, P and Q from a replay's archive, or none if it has fewer than two rows."""
     if archive is None:
         return []
     with Result(archive) as result:
         if result.rows < 2:
             return []
-        (view,) = views_of([result], [result.figures(0)], _POINTS)
+        metrics = result.figures(0)
+        (view,) = views_of([result], [metrics], _POINTS)
         movement = result.array("der/p_kw").std(axis=0) + result.array("der/q_kvar").std(axis=0)
         busiest = np.sort(np.argsort(-movement)[:_MOST_UNITS])
-        charts = {
-            "The highest and the lowest voltage": extremes(view),
+        charts = {"The highest and the lowest voltage": extremes(view)}
+        if metrics.loading.worst:
+            charts["The highest loading"] = highest_loading(metrics.loading.limit_percent, view)
+        charts |= {
             "Active power of the units that moved most": view.curves_of("der/p_kw", busiest, "P [kW]"),
             "Their reactive power": view.curves_of("der/q_kvar", busiest, "Q [kvar]"),
         }
