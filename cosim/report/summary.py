@@ -43,6 +43,7 @@ _LEFT_OUT = {
     "run.on_means",
     "loading.by_branch_percent",
     "no_der.der_checks",
+    "violations.excess",
     "flows.excess",
 }
 #: The fields that have no key, in place of a null, where they do not apply.

@@ -112,6 +112,14 @@ def option_sentences(variants: Iterable[Variant]) -> list[str]:
     ]
 
 
+def option_caution(name: str, broken: str) -> str:
+    """Return the warning on an option that breaks limits by itself, given the clauses on those violations."""
+    return (
+        f"With {name}, a limit is broken even with no DER, and further than without that option: {broken}. "
+        "Its row does not count that."
+    )
+
+
 def is_given(document: Document, section: str, key: str) -> bool:
     """Tell whether the scenario, or a part that it extends, has a key."""
     return key in (document.data.get(section) or {})

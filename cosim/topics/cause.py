@@ -71,7 +71,8 @@ class Counterfactual:
         """Return a clause that gives the value with no control."""
         value = self.uncontrolled
         shown = f"{value:.4f} p.u." if "voltage" in self.quantity else f"{value:,.1f} kW"
-        shown = f"{value:,.0f}%" if self.quantity == "highest loading" else shown
+        if self.quantity == "highest loading":
+            shown = f"{value:,.2f}%"  # as exact as the loading that it is compared with
         what = f"{self.quantity.split()[-1]} of {self.place}" if self.place else self.quantity
         return f"the {what} at {run.when(self.time_s)} would have been {shown}"
 

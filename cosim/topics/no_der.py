@@ -4,7 +4,7 @@ The recorder solves each violating tick again with no DER (`cosim.loop.attributi
 archive. `capacity` and `trial` judge by the checks made here, which count only what is due to the DERs.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,6 +17,8 @@ from cosim.topics.wording import against_limit, first_few
 
 #: The verdict's heading for the violations that exist with no DER.
 HEADING = "With no DER"
+#: A changed feeder is said to break a limit further only if its excess is over this multiple of the unchanged one's.
+_FURTHER_SHARE = 1.1
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class ExistingViolation:
     value: float
     time_s: float
     text: str
+    excess: float  #: how far past the limit, on a scale that all limits share
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,9 @@ class NoDer(Metric):
         for each in found.existing:
             assert each.with_no_der is not None
             text = against_limit(limit_of(each), each.place, each.with_no_der, _when(run, each))
-            violations.append(ExistingViolation(each.quantity, each.place, each.with_no_der, each.time_s, text))
+            violations.append(
+                ExistingViolation(each.quantity, each.place, each.with_no_der, each.time_s, text, each.excess)
+            )
         checks = [_check(run, limit_of(each), each) for each in found.by_ders]
         return cls(found.count, violations, not any(check.broken for check in checks), found.excursion_pu, checks)
 
@@ -105,6 +110,28 @@ class NoDer(Metric):
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
         cells = {"places past a limit": f"{self.count:,}", "the DERs add to that": "no" if self.ders_held else "yes"}
         yield TableSection(HEADING, cells)
+
+
+def added_violations(changed: Iterable[NoDer | None], unchanged: Iterable[NoDer | None]) -> str:
+    """Return a clause on each limit that a change, such as a lower tap, breaks by itself or clearly further.
+
+    Only the worst place of each limit is compared. The text is empty if there is no such limit.
+
+    Args:
+        changed: the violations with no DER of some runs on the changed feeder.
+        unchanged: the same, on the feeder as it was.
+    """
+    before = {quantity: violation.excess for quantity, violation in _worst_of_each_limit(unchanged).items()}
+    return "; ".join(
+        violation.text
+        for quantity, violation in _worst_of_each_limit(changed).items()
+        if violation.excess > _FURTHER_SHARE * before.get(quantity, 0.0)
+    )
+
+
+def _worst_of_each_limit(runs: Iterable[NoDer | None]) -> dict[Quantity, ExistingViolation]:
+    violations = [violation for no_der in runs if no_der for violation in no_der.violations]
+    return {violation.quantity: violation for violation in sorted(violations, key=lambda each: each.excess)}
 
 
 def _when(run: RunFacts, finding: NoDerComparison) -> str:

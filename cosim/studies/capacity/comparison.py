@@ -8,6 +8,7 @@ from cosim.studies.capacity.plan import Contender
 from cosim.studies.capacity.probe import OF_THE_RUN, Probe
 from cosim.studies.capacity.study import Study
 from cosim.studies.search import PRECISION, Search
+from cosim.topics.no_der import added_violations
 from cosim.topics.wording import amount
 
 #: The percentiles over the placements that are given.
@@ -43,12 +44,26 @@ def installed_kw(search: Search[Probe]) -> float | None:
     return Hosted.of(search).kw
 
 
+def broken_by_option(study: Study, row: Contender) -> str:
+    """Return clauses on the limits that a row's option breaks by itself, as a lower tap may in the evening.
+
+    They are broken with no DER too, so they do not limit the row's size. The text is empty if there are none.
+    """
+    held = study.searches[row.name].largest_held
+    alone = study.no_unit.figures
+    if row.variant.option is None or held is None or held.figures is None or alone is None:
+        return ""
+    return added_violations([held.figures.no_der], [alone.no_der])
+
+
 def headline(study: Study) -> str:
     """Return how much more `pc` hosts than the best row that needs no link; or nothing if the study lacks either.
 
-    Without `pc`, the first controller that needs a link takes its place.
+    Without `pc`, the first controller that needs a link takes its place. An option that breaks a limit by itself is
+    left out of the comparison, and is named after it if it hosts more than the best of the others.
     """
-    rows = study.plan.contenders
+    harmful = [row for row in study.plan.contenders if broken_by_option(study, row)]
+    rows = [row for row in study.plan.contenders if row not in harmful]
     central = [row for row in rows if row.needs_link]
     local = [row for row in rows if not row.needs_link]
     if not central or not local:
@@ -56,8 +71,15 @@ def headline(study: Study) -> str:
     ours = next((row for row in central if row.type == "pc" and row.variant.option is None), central[0])
     rival = max(local, key=lambda row: Hosted.of(study.searches[row.name]).kw)
     among = "the best option that needs no link" if len(local) > 1 else "the only option tried that needs no link"
-    sentence = _compared(ours.name, Hosted.of(study.searches[ours.name]), rival.name, among, study)
-    return f"{sentence} {_over_placements(study, ours, local)}".strip()
+    sentences = [
+        _compared(ours.name, Hosted.of(study.searches[ours.name]), rival.name, among, study),
+        _over_placements(study, ours, local),
+    ]
+    for row in harmful:
+        hosted = Hosted.of(study.searches[row.name])
+        if not row.needs_link and hosted.kw > Hosted.of(study.searches[rival.name]).kw:
+            sentences.append(f"{row.name} hosts {hosted.words}, but is left out, since it breaks a limit by itself.")
+    return " ".join(filter(None, sentences))
 
 
 def _compared(name: str, ours: Hosted, rival: str, among: str, study: Study) -> str:

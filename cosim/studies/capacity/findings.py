@@ -10,7 +10,7 @@ from cosim.studies.capacity.growth import Growth
 from cosim.studies.capacity.plan import OPEN_LOOP, CapacityPlan, Contender
 from cosim.studies.capacity.probe import OF_THE_RUN, Probe, is_judged_exactly
 from cosim.studies.capacity.study import Study
-from cosim.studies.contenders import granted_sentences, option_sentences
+from cosim.studies.contenders import granted_sentences, option_caution, option_sentences
 from cosim.studies.search import Search
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.wording import amount
@@ -45,7 +45,7 @@ def _record(study: Study, contender: Contender) -> dict[str, Any]:
         "time_s": violation and violation.time_s,
         "time": violation and calendar.stamp(violation.time_s),
         "curtailed_percent": _lost_percent(held, growth),
-        "holds_with_no_unit": study.no_unit.keeps_all_limits,
+        "holds_with_no_unit": study.no_unit.keeps_all_limits and not comparison.broken_by_option(study, contender),
         "comparison": comparison.headline(study) or None,
         "verdict": verdicts(study)[contender.name],
         "cautions": cautions(study),
@@ -222,6 +222,9 @@ def cautions(study: Study) -> list[str]:
     found = [_stopped_sentence(name, search) for name, search in study.unfinished.items()]
     found += comparison.placement_cautions(study)
     found += existing_caution(study.no_unit)
+    for row in study.plan.contenders:
+        if broken := comparison.broken_by_option(study, row):
+            found.append(option_caution(row.name, broken))
     if not study.no_unit.holds:
         crashed = study.no_unit.violations[0].limit == "failure"
         unit = "load unit" if study.plan.growth.of_load else "unit"

@@ -66,8 +66,8 @@ class Contender:
 
     @property
     def needs_link(self) -> bool:
-        """Return whether the controller is a central one. A user's own is taken to be."""
-        return kind_of(self.type).sees_flows
+        """Return whether the controller is a central one that commands a unit. A user's own is taken to be central."""
+        return kind_of(self.type).sees_flows and bool(self.fleet.commanded.any())
 
     @property
     def own_scale(self) -> float:

@@ -9,11 +9,12 @@ import numpy as np
 
 from cosim.scenario.clock import calendar_of, duration
 from cosim.scenario.schema import StochasticProfile
-from cosim.studies.contenders import granted_sentences, option_sentences
+from cosim.studies.contenders import granted_sentences, option_caution, option_sentences
 from cosim.studies.trial.ramp import units_with_invented_weather
 from cosim.studies.trial.replays import Pairing, Replayed, existing_in, only_near_misses, worst_of
 from cosim.studies.trial.study import PairingResult, Trial
 from cosim.studies.trial.windows import MOST_EVENTS, STEEPEST_RAMP, event_moments
+from cosim.topics.no_der import NoDer, added_violations
 from cosim.topics.wording import counted
 
 #: A caution is given if the replays' extreme voltage is milder than the long run's by more than this [p.u.].
@@ -239,17 +240,26 @@ LINK_KEY = (
 def cautions(trial: Trial) -> list[str]:
     """Return the warnings that a reader needs before trusting the table."""
     found = [trial.stopped] if trial.stopped else []
-    if existing := existing_in(each for cell in trial.cells for each in cell.replays):
+    plain = [cell for cell in trial.cells if trial.plan.variants[cell.pairing.controller].option is None]
+    if existing := existing_in(each for cell in plain for each in cell.replays):
         found.append(
             f"The feeder breaks its limits with no DER: {existing.listed}. Such violations do not count against a "
             'controller, unless the DERs drive them further out; "as with no DER" says that there was no other.'
         )
+    for name, cells in trial.by_controller.items():
+        if broken := added_violations(_with_no_der(cells), _with_no_der(plain)):
+            found.append(option_caution(name, broken))
     for keys in dict.fromkeys(map(tuple, filter(None, trial.plan.kept.values()))):
         names = [name for name, kept in trial.plan.kept.items() if tuple(kept) == keys]
         found.append(f"The scenario states {_listed(keys)}, and that stays under {_listed(names)}.")
     if trial.plan.scenario.settings.plant.model == "linear":
         found.append("The loop was closed on the linear model, not on AC physics, because of plant.model.")
     return [*found, *_worse_than_none(trial), *_of_long_runs(trial)]
+
+
+def _with_no_der(cells: list[PairingResult]) -> list[NoDer | None]:
+    """Return the violations that exist with no DER too, for each replay of some `cells` that reached its end."""
+    return [each.figures.no_der for cell in cells for each in cell.replays if each.figures]
 
 
 def _worse_than_none(trial: Trial) -> Iterator[str]:
@@ -335,9 +345,12 @@ def assumptions(trial: Trial) -> list[str]:
         found.append(
             "The data are coarser than the ticks, so seeded clouds and load noise were added, which keep their means."
         )
-    steps = {pairing.conditions: f"{pairing.step_s:.4g} s under {pairing.conditions}" for pairing in plan.pairings}
+    steps = []
+    for conditions in plan.meanings:  # a row with no link has no delays that call for a shorter step
+        steps_s = sorted({pairing.step_s for pairing in plan.pairings if pairing.conditions == conditions})
+        steps.append(f"{' or '.join(f'{step_s:.4g}' for step_s in steps_s)} s under {conditions}")
     found.append(
-        f"The replays have time.step_s: {_listed(steps.values())}; a lead-in that is not judged; and one grid.seed. "
+        f"The replays have time.step_s: {_listed(steps)}; a lead-in that is not judged; and one grid.seed. "
         "--json lists all that was set."
     )
     found += option_sentences(plan.variants.values())

@@ -173,3 +173,22 @@ def test_added_load_equals_the_published_figures(capacity, tmp_path, load_scale,
     (row,) = capacity("--load", "--by-bus", "--bus=C", "--controller=none", *(f"--set={key}" for key in keys))
     # The published figure is the last step of 100 kW that holds.
     assert published_kw <= row["added_kw"] < published_kw + 100
+
+
+def test_an_option_that_breaks_a_limit_by_itself_is_not_the_best(capacity, tmp_path):
+    (tmp_path / "sun.csv").write_text("time,sun\n10:00,0\n11:00,1\n")
+    (tmp_path / "low.yaml").write_text("grid: {source_pu: 0.95}\ncontroller: {type: none}\n")
+    _, pc, low = capacity("--controller=none", "--controller=pc", "--option=low.yaml", "--set=time.duration_s=7200")
+    net = network()
+    net.ext_grid["vm_pu"] = 0.95
+    pp.runpp(net, numba=False)
+    (warning,) = [caution for caution in low["cautions"] if caution.startswith("With low,")]
+    assert f"{net.res_bus.vm_pu.min():.5f} p.u." in warning
+    assert (pc["holds_with_no_unit"], low["holds_with_no_unit"]) == (True, False)
+    assert "kW with no control. low hosts" in pc["comparison"]
+
+
+def test_a_row_whose_units_have_no_link_is_an_option_that_needs_none(capacity, tmp_path):
+    (tmp_path / "alone.yaml").write_text("plant: {commanded: false}\n")
+    pc, alone = capacity("--controller=pc", "--option=alone.yaml")
+    assert f"against {alone['installed_kw']:,.0f} kW with alone" in pc["comparison"]

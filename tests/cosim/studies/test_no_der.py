@@ -4,6 +4,7 @@ The feeder has two laterals. The load at bus 2 overloads its line to about 150%,
 """
 
 import json
+import re
 
 import pandapower as pp
 import pytest
@@ -114,7 +115,8 @@ class Absorbs:
 def test_the_controller_is_blamed_for_an_overload_that_is_not_the_worst():
     notes = verdict(figures_with({"controller.type": Absorbs})).notes
     assert "broke a limit: with no control, the loading of line 1-3" in notes["Cause"]
-    assert f"would have been {loading(2, 300):.0f}%" in notes["Cause"]
+    stated = re.search(r"would have been ([\d.]+)%", notes["Cause"])
+    assert float(stated[1]) == pytest.approx(loading(2, 300), abs=0.01)
 
 
 def test_an_allowed_share_that_the_feeder_uses_up_leaves_none_for_the_ders(tmp_path):

@@ -44,6 +44,17 @@ def test_an_overload_with_the_link_down_is_in_the_headline(cli, tmp_path):
     percent = float(re.search(r"with the link down .* carries ([\d.]+)%", headline)[1])
     assert style == "open" and percent == pytest.approx(100 * 999 / RATING_KW, abs=0.2)
     assert len(re.findall(rf"no: loading +0\.0000 +{percent:.1f}", out)) == 2  # under none, and in the outage
+    assert "The worst replay of pc with the link down" in page and "The highest loading" in page
+
+
+def test_a_limit_that_an_option_breaks_by_itself_is_not_laid_to_the_feeder(cli, tmp_path):
+    (tmp_path / "low.yaml").write_text("grid: {source_pu: 0.93}\ncontroller: {type: none}")
+    options = "--controller=none", "--option=low.yaml", "--conditions=perfect", "--set=time.duration_s=5"
+    status, out, err = cli("trial", "s.yaml", *options, "--seeds=1", "--jobs=1", "--json")
+    assert status == 0, err
+    assert [(row["option"], row["holds_with_no_unit"]) for row in json.loads(out)] == [(None, True), ("low", False)]
+    assert re.search(r"With low, a limit is broken even with no DER.* 0\.93000 p\.u\.", err)
+    assert "The feeder breaks" not in err
 
 
 @pytest.mark.parametrize(("share", "held"), [(1.015, "no: loading (narrowly)"), (1.03, "no: loading")])

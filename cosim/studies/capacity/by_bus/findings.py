@@ -236,6 +236,11 @@ def assumptions(plan: BusPlan) -> list[str]:
         "Each answer was checked on every row. Smaller sizes are taken to hold too, and answers do not add up.",
         *findings.what_was_set(plan.plan),
     ]
+    if plan.wide.fleet.limits_export and not plan.plan.growth.of_load:
+        found.append(
+            "An export limit holds for a whole site, and what it holds back counts as curtailed. So a bus whose units "
+            "already reach their limit may get 0, whatever the network could take."
+        )
     if plan.wide.settings.objective.mean_s:
         found.append("The limits were judged as objective.mean_s says.")
     return found
