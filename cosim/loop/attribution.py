@@ -1,4 +1,4 @@
-"""The sorting of a run's violations into those that exist with no DER and those that count against the DERs.
+"""This module sorts a run's violations into those that exist with no DER and those that count against the DERs.
 
 Each bus and branch is compared with itself at the same moment, so that an overload in one place hides nothing in
 another. The recorder feeds it every tick, and stores what it found for the topic `NoDer`.
@@ -23,7 +23,7 @@ _MOST_KEPT = 5
 
 
 class _Peaks:
-    """For each place of one limit, the highest excess so far, with its moment and its values."""
+    """This holds, for each place of one limit, the highest excess so far, with its moment and its values."""
 
     def __init__(self, places: int) -> None:
         self.excess = np.full(places, -np.inf)
@@ -41,7 +41,7 @@ class _Peaks:
 
 
 class _Ledger:
-    """The account of one limit, over ticks or over means.
+    """This is the account of one limit, over ticks or over means.
 
     With an `allowed_share`, a bus is in violation only if more than that share of its means is past the limits.
     """
@@ -72,7 +72,7 @@ class _Ledger:
 
 
 class _Window:
-    """The mean that is being taken of one quantity, in the run and with no DER."""
+    """This is the mean that is being taken of one quantity, in the run and with no DER."""
 
     def __init__(self, time_s: float, places: int) -> None:
         self.time_s = time_s
@@ -94,44 +94,46 @@ class _Window:
 
 
 class Attribution:
-    """The accounts of all of a run's limits. Give it the ticks in order, and then ask for its `findings`.
+    """This holds the accounts of all of a run's limits. Give it the ticks in order, and then ask for its `findings`.
 
     Args:
         scenario: the scenario that is run.
-        marks: its limits, and the tolerances on them.
+        feeder_limits: its limits, and the tolerances on them.
         terms: whether it is judged on ticks or on means, and what share of those may be outside.
     """
 
-    def __init__(self, scenario: Scenario, marks: FeederLimits, terms: Terms) -> None:
+    def __init__(self, scenario: Scenario, feeder_limits: FeederLimits, terms: Terms) -> None:
         time = scenario.settings.time
-        self._marks = marks
+        self._feeder_limits = feeder_limits
         self._terms = terms
         self._first_judged = first_tick_at(scenario.start_up_s, time.step_s)
         self._on_means = terms.asks_for_means and time.ticks - self._first_judged >= terms.mean_ticks
         self._exact = self._on_means or not scenario.settings.controller.kind.sees_flows  # as `capacity` judges
-        self._no_der = NoDerFlows(scenario, marks, exact=self._exact)
+        self._no_der = NoDerFlows(scenario, feeder_limits, exact=self._exact)
         self._windows: dict[Quantity, _Window] = {}
         self._excursion_pu = 0.0
         self._ledgers = list(self._new_ledgers())
 
     def _new_ledgers(self) -> Iterator[_Ledger]:
         share = self._terms.allowed_share if self._on_means else 0.0
-        for limit in self._marks.limits.values():
-            places = self._marks.places(limit)
+        for limit in self._feeder_limits.limits.values():
+            places = self._feeder_limits.places(limit)
             yield _Ledger(limit, places, exact=self._exact, allowed_share=share if limit.kind == "voltage" else 0.0)
         if share and self._terms.outer_limits_pu:
             for limit in voltage_limits(*self._terms.outer_limits_pu):
-                yield _Ledger(limit, self._marks.places(limit), exact=self._exact)
+                yield _Ledger(limit, self._feeder_limits.places(limit), exact=self._exact)
 
     def add(self, flows: Flows, states: Sequence[GridState]) -> dict[Quantity, Matrix]:
         """Take the next ticks, and return the excess that counts against the DERs at each of them and each place."""
         judged = flows.ticks >= self._first_judged
-        compared = self._marks.compare(flows, self._no_der.behind(flows, states, judged))
-        by_ders = {quantity: limit.excess_by_ders(compared[quantity]) for quantity, limit in self._marks.limits.items()}
+        compared = self._feeder_limits.compare(flows, self._no_der.behind(flows, states, judged))
+        by_ders = {
+            quantity: limit.excess_by_ders(compared[quantity]) for quantity, limit in self._feeder_limits.limits.items()
+        }
         if not judged.any():
             return by_ders
         time_s = flows.ticks[judged].astype(float) * self._terms.step_s
-        for quantity, limit in self._marks.limits.items():
+        for quantity, limit in self._feeder_limits.limits.items():
             if limit.kind == "voltage":
                 self._excursion_pu = max(self._excursion_pu, limit.scale * float(by_ders[quantity][judged].max()))
             after_start_up = compared[quantity].rows(judged)
@@ -199,7 +201,7 @@ class Attribution:
         return NoDerComparison(
             quantity=limit.quantity,
             limit=limit.bound,
-            place=self._marks.place(limit, column),
+            place=self._feeder_limits.place(limit, column),
             time_s=round(float(peaks.time_s[column]), 9),
             value=float(peaks.value[column]),
             with_no_der=with_no_der if limit.excess(with_no_der) > ROUND_OFF else None,

@@ -1,4 +1,7 @@
-"""The two directions of an imperfect link, in which messages are delayed, overtaken or lost. `Link` uses them."""
+"""This module models the two directions of an imperfect link, in which messages are delayed, overtaken or lost.
+
+`Link` uses them.
+"""
 
 from typing import Generic, TypeVar
 
@@ -16,7 +19,10 @@ _LOST = -1
 
 
 class _ArrivalDraws:
-    """The random draws of when each message arrives. They are the same whether or not the link has outages."""
+    """This holds the random draws of when each message arrives.
+
+    They are the same whether or not the link has outages.
+    """
 
     def __init__(self, way: LinkDirection, step_s: float, seed: int, what: str) -> None:
         self._delay = first_tick_at(way.delay_s, step_s)
@@ -36,7 +42,7 @@ class _ArrivalDraws:
 
 
 class SampleChannel(Generic[Message]):
-    """The channel from plant to controller. It carries one message at each tick, for the whole feeder.
+    """This is the channel from plant to controller. It carries one message at each tick, for the whole feeder.
 
     Args:
         way: its delay, jitter and loss rate.
@@ -58,13 +64,14 @@ class SampleChannel(Generic[Message]):
         arrival = int(self._draws.arrivals(tick, 1)[0])
         if up and arrival != _LOST:
             self._due[arrival] = tick, sample
-        if (due := self._due.pop(tick, None)) and up and due[0] > self._newest_tick:
+        due = self._due.pop(tick, None)
+        if due and up and due[0] > self._newest_tick:
             self._newest_tick, self._newest = due
         return self._newest
 
 
 class CommandChannel:
-    """The channel from the controller to `count` units. Each unit's message is delayed or lost by itself.
+    """This is the channel from the controller to `count` units. Each unit's message is delayed or lost by itself.
 
     It takes the other arguments of `SampleChannel`. `p` and `q` are the newest setpoints that the units have had
     [p.u.].

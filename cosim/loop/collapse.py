@@ -1,4 +1,4 @@
-"""The diagnosis of a power flow that has no solution.
+"""This module diagnoses a power flow that has no solution.
 
 The plant raises `Collapse`. If that ends the run, the same moment is solved again with the units at zero and with no
 control, to tell the user whether the controller, the units or the feeder is the likely cause.
@@ -26,13 +26,15 @@ _LOW_PU = 0.85
 _HIGH_PU = 1.15
 #: How near the edge of its band a load counts as at it [p.u.]. It allows for the loads' dependence on voltage.
 _NEAR_JUMP_PU = 0.02
+#: A cause that two diagnoses name.
 _TOO_MUCH_GENERATION = "more generation than the feeder can carry"
 
 
 @dataclass(eq=False)
 class Collapse(Exception):
-    """A failed power flow, with all that went into it [p.u.]. Explaining it is slow, so that waits until it ends the
-    run.
+    """This is a failed power flow, with all that went into it [p.u.].
+
+    Explaining it is slow, so that waits until it ends the run.
     """
 
     error: PowerFlowError
@@ -63,7 +65,7 @@ class Collapse(Exception):
 
     @property
     def _uncontrolled_p(self) -> Floats:
-        """Each generator's available power, and each load's whole demand as a negative power."""
+        """Return each generator's available power, and each load's whole demand as a negative power."""
         return np.where(self.scenario.fleet.is_load, self.now.p_min, np.minimum(self.now.available, self.now.p_max))
 
     @property
@@ -110,9 +112,9 @@ class Collapse(Exception):
             return f"{opening}. It has no solution with the units at zero, nor with no control; {self._of_feeder()}"
         if at_zero and uncontrolled:
             solves = f"with the units at zero ({at_zero}), and with no control ({uncontrolled})"
-            cause = "the units' power on its way from one to the other"
+            cause = "the units' power while it moved between those two"
         elif at_zero and self._uncontrolled_p.sum() < 0:
-            solves = f"with the units at zero ({at_zero}), but not with the loads among them drawing all that they want"
+            solves = f"with the units at zero ({at_zero}), but not with the loads among them drawing their full demand"
             cause = "more load than the feeder can carry; check the units' ratings"
         elif at_zero:
             solves = f"with the units at zero ({at_zero}), but not with all their available power and no Q"
@@ -123,7 +125,7 @@ class Collapse(Exception):
         if controlled and at_zero and uncontrolled:
             return f"{opening}. They are the cause: the feeder solves without them, {solves}"
         if controlled and not self.scenario.fleet.is_load.any():  # no setpoint takes a load below its floor
-            return f"{opening}. Others would have kept a solution: the feeder solves {solves}"
+            return f"{opening}. Other setpoints would have a solution: the feeder solves {solves}"
         return f"{opening}. The feeder solves {solves}. Likely cause: {cause}"
 
     def _voltages_with(self, p: Floats) -> str | None:

@@ -1,4 +1,4 @@
-"""The controller's side of the loop. These are steps 6 and 7 of a tick.
+"""This module is the controller's side of the loop. These are steps 6 and 7 of a tick.
 
 `ControllerHost` builds the scenario's controller, calls it and checks what it returns. `ControllerLogger` adds the
 controller's internal state to each answer, for the recording.
@@ -24,11 +24,12 @@ from grid_models.arrays import Floats
 #: The least time between two reports on the limits [s]. One costs about as much as a step, and at the paper's period
 #: of 20 ms this keeps that to a tenth. In a settled run, any round may be a row's last, so each has a report.
 _LIMIT_REPORT_EVERY_S = 0.2
+#: The report with no entry.
 _NO_LIMITS = LimitReport(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, bool))
 
 
 class ControllerAnswer(NamedTuple):
-    """Each unit's P and Q setpoints [p.u.], and the wall time that the controller took to find them."""
+    """This holds each unit's P and Q setpoints [p.u.], and the wall time that the controller took to find them."""
 
     p: Floats
     q: Floats
@@ -36,7 +37,7 @@ class ControllerAnswer(NamedTuple):
 
 
 class ControllerLogger:
-    """The logger of a controller's state. It makes each tick's `Decision`, and never steps the controller.
+    """This is the logger of a controller's state. It makes each tick's `Decision`, and never steps the controller.
 
     Args:
         setup: what the controller was told before the run.
@@ -91,7 +92,8 @@ class ControllerLogger:
             self._solves_in_tick = 0
         if answer:
             decision.limits = self._limit_report()
-        if pipeline := self._pipeline:
+        pipeline = self._pipeline
+        if pipeline:
             self._solves_in_tick += pipeline.solution.solves if answer else 0
             decision.solves = self._solves_in_tick
             if answer and self._aims_inside and is_held_back(pipeline):
@@ -102,7 +104,8 @@ class ControllerLogger:
             decision.weights = pipeline.fairness.weights if pipeline.fairness else None
         if not self._reads_all:
             decision.believed = self._believed(telemetry)
-        if self._settles and (at_rest := getattr(self.controller, "at_rest", self._at_rest)) is not None:
+        at_rest = getattr(self.controller, "at_rest", self._at_rest) if self._settles else None
+        if at_rest is not None:
             decision.at_rest = bool(at_rest)
         return decision
 
@@ -141,7 +144,7 @@ class ControllerLogger:
 
 
 class ControllerHost:
-    """The host of a controller. It holds nothing that a real controller would not know.
+    """This is the host of a controller. It holds nothing that a real controller would not know.
 
     Args:
         setup: what the controller is told before the run.
@@ -160,7 +163,8 @@ class ControllerHost:
             told = setup if self._own else copy.deepcopy(setup)
             controller_class = given or plugins.controller_class(settings.type)
             self.settings = settings.for_class(controller_class)
-            if notice := settings.keys_lost_on(controller_class):  # only in a server; a scenario has dropped them
+            notice = settings.keys_lost_on(controller_class)
+            if notice:  # only in a server; a scenario has dropped them
                 logging.getLogger(__name__).warning(notice)
             self._controller = controller_class(told, **self.settings.arguments())
         except (Exception, SystemExit) as error:
@@ -186,7 +190,8 @@ class ControllerHost:
     def _checked(self, answer: Any, tick: int) -> tuple[Floats, Floats]:
         if self._own and math.isfinite(answer[0].dot(answer[1])):  # the quick way, for arrays that we know
             return answer
-        if flaw := flaw_in_setpoints(answer, self._count):
+        flaw = flaw_in_setpoints(answer, self._count)
+        if flaw:
             raise RunError(
                 f"controller {plugins.short_name(self._kind)} returned {flaw} at {self._when(tick)}; "
                 f"step must return (p, q), each {self._count} finite numbers"

@@ -1,4 +1,6 @@
-"""The closed loop around a controller, as one object to step. Runs, studies and users' own loops all use it.
+"""This module offers the closed loop around a controller as one object to step.
+
+Runs, studies and users' own loops all use it.
 
 A tick goes from the exogenous inputs (`weather.py`) through the plant (`plant.py`) and the link (`link.py`) to the
 controller (`control.py`), and ends in the recording (`recording.py`).
@@ -21,7 +23,10 @@ from grid_models.arrays import Floats
 
 @dataclasses.dataclass(eq=False)
 class RunState:
-    """A run as it waits for the controller's answer. The inputs follow from the tick, and the controller is apart."""
+    """This is a run as it waits for the controller's answer.
+
+    The inputs follow from the tick, and the controller is apart.
+    """
 
     plant: FeederPlant
     link: Link
@@ -37,26 +42,32 @@ class RunState:
 
 
 class Recorder(Protocol):
-    """What the core needs of a `Recording`."""
+    """This is what the core needs of a `Recording`."""
 
     ticks: int
 
-    def start_clock(self) -> None: ...
+    def start_clock(self) -> None:
+        """Begin to measure the loop's wall time."""
 
-    def add(self, state: GridState, decision: Decision) -> None: ...
+    def add(self, state: GridState, decision: Decision) -> None:
+        """Record one tick, from the plant's true state and the controller's decision."""
 
 
 class StoredWeather(Protocol):
-    """The inputs of a settled run, kept from an earlier one. Rows may be left out, but not the first or an event's."""
+    """This holds the inputs of a settled run, kept from an earlier one.
 
-    def at(self, tick: int) -> tuple[Weather, Weather]: ...
+    Rows may be left out, but not the first or an event's.
+    """
+
+    def at(self, tick: int) -> tuple[Weather, Weather]:
+        """Return a row's exogenous inputs twice: as they are, and as the controller is told them."""
 
     def after(self, tick: int) -> int:
         """Return the next row to solve, or else the run's number of ticks."""
 
 
 class Core:
-    """A scenario's inputs, plant, link and recording. It gives the same numbers as the mosaik simulators.
+    """This holds a scenario's inputs, plant, link and recording. It gives the same numbers as the mosaik simulators.
 
     Nothing is copied on its way in or out, so no array may be changed afterwards.
 
@@ -83,22 +94,22 @@ class Core:
 
     @property
     def observation(self) -> Observation:
-        """What the controller is to answer next."""
+        """Return what the controller is to answer next."""
         return self._now.observation
 
     @property
     def truth(self) -> GridState:
-        """The last power flow, which no controller sees."""
+        """Return the last power flow, which no controller sees."""
         return self._now.truth
 
     @property
     def tick(self) -> int:
-        """The number of the tick that the controller is to answer."""
+        """Return the number of the tick that the controller is to answer."""
         return self._now.tick
 
     @property
     def done(self) -> bool:
-        """Whether the run has reached its end."""
+        """Return whether the run has reached its end."""
         return self._now.tick == self._ticks
 
     def start(self, saved: RunState | None = None) -> None:
@@ -160,7 +171,8 @@ class Core:
     def _observe(self) -> bool:
         """Make the next observation if the controller's step is due, and return whether it is."""
         now = self._now
-        if observation := now.observer.observe(now.tick, now.telemetry, self._outlook):
+        observation = now.observer.observe(now.tick, now.telemetry, self._outlook)
+        if observation:
             now.observation = observation
         return observation is not None
 

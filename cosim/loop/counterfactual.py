@@ -1,4 +1,4 @@
-"""Counterfactual power flows that tell whether the controller caused a violation.
+"""This module solves counterfactual power flows, which tell whether the controller caused a violation.
 
 The recording hands every tick to `WorstMoments`. When the run ends, the worst moment of each violated limit is solved
 again with no control. `cosim.topics.cause` words the result. `no_der_flows.py` has the other counterfactual, with no
@@ -27,7 +27,7 @@ _LAST_CHOICE = 1e-9
 
 
 class _Worst(NamedTuple):
-    """The tick at which a limit was violated most so far."""
+    """This is the tick at which a limit was violated most so far."""
 
     excess: float
     tick: int
@@ -37,11 +37,11 @@ class _Worst(NamedTuple):
 
 
 class WorstMoments:
-    """The worst moment of each of a scenario's limits, which is kept to be solved again."""
+    """This keeps the worst moment of each of a scenario's limits, to solve it again."""
 
-    def __init__(self, scenario: Scenario, marks: FeederLimits) -> None:
+    def __init__(self, scenario: Scenario, feeder_limits: FeederLimits) -> None:
         self._scenario = scenario
-        self._marks = marks
+        self._feeder_limits = feeder_limits
         self._event_ticks = [] if scenario.settings.time.settle else list(scenario.timeline.states)
         self._worst: dict[tuple[Quantity, bool], _Worst] = {}
 
@@ -49,8 +49,8 @@ class WorstMoments:
         """Take the next ticks, and the excess that counts against the DERs at each of them and each place."""
         after_start_up = flows.ticks * self._scenario.settings.time.step_s >= self._scenario.start_up_s
         weight = after_start_up * np.where(np.isin(flows.ticks, self._event_ticks), _LAST_CHOICE, 1.0)
-        for quantity, values in self._marks.values(flows).items():
-            limit = self._marks.limits[quantity]
+        for quantity, values in self._feeder_limits.values(flows).items():
+            limit = self._feeder_limits.limits[quantity]
             for by_place, excess in ((False, limit.excess(values)), (True, by_ders[quantity])):
                 by_row = weight * np.fmax(np.fmax.reduce(excess, axis=1) - limit.allowed_excess(), 0.0)
                 row = int(by_row.argmax())
@@ -70,12 +70,12 @@ class WorstMoments:
         if not wanted:
             return []
         plant = _ReplayPlant(self._scenario)
-        solved = [self._look(worst, plant) for worst in sorted(wanted, key=lambda each: each.tick)]
-        looks = [look for look in solved if look]
-        blamed = {look.quantity for look in looks if look.place is None and (look.caused or look.worsened)}
-        return [look for look in looks if look.place is None or look.quantity not in blamed]
+        solved = [self._solve_again(worst, plant) for worst in sorted(wanted, key=lambda each: each.tick)]
+        found = [each for each in solved if each]
+        blamed = {each.quantity for each in found if each.place is None and (each.caused or each.worsened)}
+        return [each for each in found if each.place is None or each.quantity not in blamed]
 
-    def _look(self, worst: _Worst, plant: "_ReplayPlant") -> Counterfactual | None:
+    def _solve_again(self, worst: _Worst, plant: "_ReplayPlant") -> Counterfactual | None:
         """Solve one moment with and without control. Return None if it has no solution with control."""
         state = worst.state
         limit = worst.limit
@@ -86,21 +86,22 @@ class WorstMoments:
                 again = plant.at_rest(worst.tick, state, p, q, controlled=controlled)
             except (Collapse, RunError):
                 return None
-            values = self._marks.values(flows_of(np.array([worst.tick]), [again]))[limit.quantity][0]
+            values = self._feeder_limits.values(flows_of(np.array([worst.tick]), [again]))[limit.quantity][0]
             return float(values[np.nanargmax(limit.past(values)) if worst.column is None else worst.column])
 
-        if (controlled := value(state.p, state.q)) is None:
+        controlled = value(state.p, state.q)
+        if controlled is None:
             return None
         uncontrolled = value(state.now.available, controlled=False)
         others = map(value, (state.now.p_min, zeros, state.now.p_max)) if limit.kind == "loading" else ()
         best = min((other for other in others if other is not None), default=None)
         time_s = round(worst.tick * self._scenario.settings.time.step_s, 9)
-        place = None if worst.column is None else self._marks.place(limit, worst.column)
+        place = None if worst.column is None else self._feeder_limits.place(limit, worst.column)
         return Counterfactual(limit.quantity, time_s, limit.threshold, controlled, uncontrolled, best, place)
 
 
 class _ReplayPlant(FeederPlant):
-    """A plant that can be put into any moment of its run."""
+    """This is a plant that can be put into any moment of its run."""
 
     def at_rest(self, tick: int, was: GridState, p: Floats, q: Floats, *, controlled: bool) -> GridState:
         """Return a moment's state with other powers, once the taps have answered them from where they stood.

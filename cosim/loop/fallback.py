@@ -1,4 +1,4 @@
-"""The local control that a unit falls back on while no command reaches it, or if it has no link at all.
+"""This module models the local control that a unit falls back on while no command reaches it, or if it has no link.
 
 The plant passes the link's orders through `Fallback` before the devices follow them.
 """
@@ -18,7 +18,7 @@ from grid_models.network.devices import Conditions
 
 
 class Fallback:
-    """The fallback of PV and wind: the scenario's droop or fixed power factor, or a share of the rating with no Q."""
+    """This is the fallback of PV and wind: the droop, a fixed power factor, or a share of the rating with no Q."""
 
     def __init__(self, scenario: Scenario) -> None:
         settings = scenario.settings

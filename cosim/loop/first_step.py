@@ -1,4 +1,4 @@
-"""A dry run of a scenario's first tick, which finds the errors that show only when a run starts."""
+"""This module makes a dry run of a scenario's first tick, to find the errors that show only when a run starts."""
 
 from cosim.errors import InputError, RunError
 from cosim.loop.control import ControllerHost

@@ -1,4 +1,4 @@
-"""The sensors: voltmeters, ammeters and the substations' meters. This is step 4 of a tick.
+"""This module models the sensors: voltmeters, ammeters and the substations' meters. This is step 4 of a tick.
 
 They turn the plant's true state into the `Measurement` that goes to the controller.
 """
@@ -16,7 +16,7 @@ from grid_models.network.topology import Topology
 
 
 class Voltmeters:
-    """Voltmeters that each have a constant error, and independent Gaussian noise on every reading.
+    """These are voltmeters that each have a constant error, and independent Gaussian noise on every reading.
 
     Args:
         noise_pu: the standard deviation of the noise.
@@ -43,7 +43,10 @@ def ammeters(topology: Topology, measured: Flags) -> Flags:
 
 
 class Instruments:
-    """All the sensors of a scenario. With `plant.model: linear` they read the linear model, and not the AC solution."""
+    """This holds all the sensors of a scenario.
+
+    With `plant.model: linear` they read the linear model, and not the AC solution.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         settings = scenario.settings

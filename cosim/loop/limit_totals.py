@@ -1,4 +1,4 @@
-"""Totals over a run of what an optimising controller says of its limits.
+"""This module adds up, over a run, what an optimising controller says of its limits.
 
 The controller sends a `LimitReport` from time to time. Here each tick's true curtailment is shared among the limits as
 the newest report says. The result is stored in the archive's attribute `limits`, for `cosim.topics.limits`.
@@ -16,6 +16,7 @@ from cosim.scenario.terms.tolerances import FeederLimits, Quantity
 from cosim.topics.limits import BindingLimits, CurtailingLimit, GivenUpLimits
 from grid_models.network.fleet import SECONDS_PER_HOUR
 
+#: The quantity that the verdict names for each kind of limit in a controller's report.
 _QUANTITIES: dict[int, Quantity] = {
     LimitKind.OVERVOLTAGE: "highest voltage",
     LimitKind.UNDERVOLTAGE: "lowest voltage",
@@ -28,13 +29,13 @@ _MOST_STORED = 5
 
 
 class LimitTotals:
-    """Adds up, after the start-up, the energy that each limit cost and how far each was given up.
+    """This adds up, after the start-up, the energy that each limit cost and how far each was given up.
 
     Ticks are added one by one, so that the totals do not depend on how the recorder divides them into blocks.
     """
 
-    def __init__(self, scenario: Scenario, marks: FeederLimits) -> None:
-        self._marks = marks
+    def __init__(self, scenario: Scenario, feeder_limits: FeederLimits) -> None:
+        self._feeder_limits = feeder_limits
         self._start_up_s = scenario.start_up_s
         self._step_s = scenario.settings.time.step_s
         self._generates = scenario.fleet.is_generator
@@ -103,5 +104,5 @@ class LimitTotals:
 
     def _place(self, kind: int, element: int) -> str:
         if kind in (LimitKind.OVERVOLTAGE, LimitKind.UNDERVOLTAGE):
-            return self._marks.bus_place(element)
-        return self._marks.branch_place(element) if kind == LimitKind.LOADING else "substations"
+            return self._feeder_limits.bus_place(element)
+        return self._feeder_limits.branch_place(element) if kind == LimitKind.LOADING else "substations"

@@ -1,4 +1,4 @@
-"""The communication link between plant and controller. This is step 5 of a tick.
+"""This module models the communication link between plant and controller. This is step 5 of a tick.
 
 All that a controller learns of the plant passes through the link, and so does all that it commands. `Link` is the
 plant's end. `Observer` is the controller's end, which may be in another process.
@@ -20,7 +20,7 @@ from grid_models.network.export_limits import ExportLimits
 
 
 class Link:
-    """The plant's end of the link, which applies delays, losses, outages and the units' timeout.
+    """This is the plant's end of the link, which applies delays, losses, outages and the units' timeout.
 
     In each tick, call `orders` before the plant's step, `report` after it, and `command` with the controller's
     decision.
@@ -92,7 +92,7 @@ def looks_ahead(setup: Setup) -> bool:
 
 
 class Observer:
-    """The controller's end of the link. It makes an `Observation`, with a forecast, of what has arrived.
+    """This is the controller's end of the link. It makes an `Observation`, with a forecast, of what has arrived.
 
     Args:
         setup: what the controller is told before the run.

@@ -1,4 +1,4 @@
-"""The messages that the parts of the loop send each other, and their JSON form for a peer in another process.
+"""This module defines the messages between the parts of the loop, and their JSON form for another process.
 
 Powers and voltages are in p.u. No array in a message changes after it is sent. The JSON form has the names of the
 classes and of their fields, so those must stay.
@@ -21,7 +21,7 @@ from grid_models.network.taps import Taps
 
 @dataclass(slots=True, eq=False)
 class Weather:
-    """The exogenous inputs of a tick: what sun, wind or a schedule offer each unit, and each bus's load."""
+    """This holds the exogenous inputs of a tick: what sun, wind or a schedule offer each unit, and each bus's load."""
 
     resource: Floats
     load_p: Floats
@@ -32,12 +32,12 @@ class Weather:
 
     @property
     def net_load_p(self) -> Floats:
-        """Each bus's active load less its `surplus`. It is the only load that a controller is told."""
+        """Return each bus's active load less its `surplus`. It is the only load that a controller is told."""
         return self.load_p if self.surplus is None else self.load_p - self.surplus
 
     @property
     def net_load_q(self) -> Floats:
-        """Each bus's reactive load less its `surplus_q`."""
+        """Return each bus's reactive load less its `surplus_q`."""
         return self.load_q if self.surplus_q is None else self.load_q - self.surplus_q
 
     def served(self, live: Floats) -> "Weather":
@@ -50,7 +50,7 @@ class Weather:
 
 @dataclass(slots=True, eq=False)
 class Telemetry:
-    """What the plant sends to the controller: a sample, the switch states, and the units' limits."""
+    """This holds what the plant sends to the controller: a sample, the switch states, and the units' limits."""
 
     measurement: Measurement | None
     closed: Flags
@@ -63,7 +63,7 @@ class Telemetry:
 
 @dataclass(slots=True, eq=False)
 class LimitReport:
-    """The limits that make an optimising controller curtail or that it has given up, with an entry for each."""
+    """This has an entry for each limit that makes an optimising controller curtail, or that it has given up."""
 
     kind: Ints  #: a `controllers.opf.constraints.LimitKind`
     element: Ints  #: the position of its bus or branch
@@ -74,7 +74,7 @@ class LimitReport:
 
 @dataclass(slots=True, eq=False)
 class Decision:
-    """What the controller sends: its setpoints, and its internal state for the recording."""
+    """This holds what the controller sends: its setpoints, and its internal state for the recording."""
 
     p: Floats
     q: Floats
@@ -94,7 +94,7 @@ class Decision:
 
 @dataclass(slots=True, eq=False)
 class Orders:
-    """What the link delivers to the plant: the newest command that each unit has had."""
+    """This holds what the link delivers to the plant: the newest command that each unit has had."""
 
     p: Floats
     q: Floats
@@ -105,7 +105,7 @@ class Orders:
 
 @dataclass(slots=True, eq=False)
 class GridState:
-    """The plant's true state at a tick. It goes to the recording, and no controller sees it."""
+    """This holds the plant's true state at a tick. It goes to the recording, and no controller sees it."""
 
     closed: Flags
     now: Conditions
@@ -135,16 +135,18 @@ class GridState:
 
     @property
     def load_p(self) -> Floats:
-        """The active power that each bus consumes."""
+        """Return the active power that each bus consumes."""
         return self.weather.load_p
 
     @property
     def load_q(self) -> Floats:
-        """The reactive power that each bus consumes."""
+        """Return the reactive power that each bus consumes."""
         return self.weather.load_q
 
 
+#: The classes that describe an unbalanced network.
 _OF_PHASES = (Phases, Admittances, Legs, Gauges)
+#: The only classes that are built from JSON, by their names.
 _CLASSES = {
     kind.__name__: kind
     for kind in (
@@ -162,6 +164,7 @@ _CLASSES = {
         *_OF_PHASES,
     )
 }
+#: The type in which each kind of array is sent. A complex number goes as two floats.
 _DTYPES = {"f": np.float64, "i": np.int64, "b": np.bool_, "c": np.float64}
 
 

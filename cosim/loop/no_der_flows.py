@@ -1,4 +1,4 @@
-"""The counterfactual power flow: a moment of a run, solved again with every unit at zero.
+"""This module solves a counterfactual power flow: a moment of a run, with every unit at zero.
 
 It tells the violations that the feeder has by itself from those that the DERs cause. Only moments that break a limit
 are solved, so a run that keeps its limits pays nothing.
@@ -42,7 +42,7 @@ def flows_of(ticks: Ints, states: Sequence[GridState]) -> Flows:
 
 
 class _Solved(NamedTuple):
-    """The last counterfactual that was solved."""
+    """This is the last counterfactual that was solved."""
 
     time_s: float
     state: GridState  #: the run's
@@ -51,17 +51,17 @@ class _Solved(NamedTuple):
 
 
 class NoDerFlows:
-    """The power flows with no DER behind a run's violations. Give it the ticks in order.
+    """This holds the power flows with no DER behind a run's violations. Give it the ticks in order.
 
     Args:
         scenario: the scenario that is run.
-        marks: its limits, and the tolerances on them.
+        feeder_limits: its limits, and the tolerances on them.
         exact: whether to solve also the ticks that pass only by the tolerance.
     """
 
-    def __init__(self, scenario: Scenario, marks: FeederLimits, *, exact: bool) -> None:
+    def __init__(self, scenario: Scenario, feeder_limits: FeederLimits, *, exact: bool) -> None:
         self._scenario = scenario
-        self._marks = marks
+        self._feeder_limits = feeder_limits
         self._exact = exact
         # While time passes, taps may still stand where the units drove them, although those give nothing now.
         self._taps_lag = bool(scenario.grid.regulators) and not scenario.settings.time.settle
@@ -90,7 +90,8 @@ class NoDerFlows:
         for values in (voltage, current, source_p):
             values[differs | ~wanted] = np.nan
         for row in np.flatnonzero(wanted & differs).tolist():
-            if flow := self._flow(int(flows.ticks[row]), states[row], broken[row]):
+            flow = self._flow(int(flows.ticks[row]), states[row], broken[row])
+            if flow:
                 voltage[row] = flow.voltage
                 current[row] = flow.current
                 source_p[row] = flow.source_p
@@ -99,8 +100,8 @@ class NoDerFlows:
     def _past(self, flows: Flows, excess: float | None) -> Flags:
         """Flag each row, and each limit and place, that is beyond an `excess`; by default, beyond what passes."""
         flags = []
-        for quantity, values in self._marks.values(flows).items():
-            limit = self._marks.limits[quantity]
+        for quantity, values in self._feeder_limits.values(flows).items():
+            limit = self._feeder_limits.limits[quantity]
             flags.append(limit.excess(values) > (excess or limit.allowed_excess(exact=self._exact)))
         return np.hstack(flags)
 

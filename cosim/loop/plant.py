@@ -1,4 +1,6 @@
-"""The plant: the true feeder with its DERs, tap changers and sensors. These are steps 2 to 4 of a tick.
+"""This module models the plant: the true feeder with its DERs, tap changers and sensors.
+
+These are steps 2 to 4 of a tick.
 
 The plant takes the exogenous inputs and the newest commands. It applies the events that are due, lets the devices
 follow their setpoints, solves the AC power flow, and takes a sample. `Core` and the mosaik grid simulator step it.
@@ -29,7 +31,7 @@ from grid_models.network.topology import Topology
 
 
 class FeederPlant:
-    """The feeder and everything on it, as they truly are. All powers are in p.u."""
+    """This is the feeder and everything on it, as they truly are. All powers are in p.u."""
 
     def __init__(self, scenario: Scenario) -> None:
         settings = scenario.settings
@@ -200,7 +202,8 @@ class FeederPlant:
         """Let tap changers and capacitors answer a state. Return True if one moved, so that it must be solved again."""
         if self._regulators is None or self._time_s < self._replay.lead_in_s:
             return False
-        if moved := self._regulators.react(self._instruments.true_voltage(state), state.phasors):
+        moved = self._regulators.react(self._instruments.true_voltage(state), state.phasors)
+        if moved:
             self._move_taps(self._regulators.positions)
         return moved
 

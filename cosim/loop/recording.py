@@ -1,4 +1,4 @@
-"""The recording of a run, from its first row to the finished archive. This is step 8 of a tick.
+"""This module records a run, from its first row to the finished archive. This is step 8 of a tick.
 
 `rows.py` turns the ticks into series. `attribution.py`, `counterfactual.py` and `limit_totals.py` find the causes of
 violations and of curtailment, which are stored when the run is complete.
@@ -46,7 +46,7 @@ _BLOCK_GROWTH = 8
 
 
 class _NoReservation:
-    """A stand-in for the reservation of a file name, for an archive in memory."""
+    """This is a stand-in for the reservation of a file name, for an archive in memory."""
 
     path = Path("(in memory)")
 
@@ -62,7 +62,7 @@ def _reservation(output: Path | io.BytesIO | None, name: str, *, force: bool) ->
 
 
 class Recording:
-    """The recording of one run. It buffers ticks, and writes them in blocks of bounded size and age.
+    """This is the recording of one run. It buffers ticks, and writes them in blocks of bounded size and age.
 
     Args:
         scenario: the scenario that is run.
@@ -92,9 +92,9 @@ class Recording:
         series = series_of(scenario)
         positions = Columns(scenario.grid.true).of_buses(scenario.fleet.bus)
         units = Units(positions, fixed["der/rating_kw"][0], scenario.fleet.is_load)
-        marks = FeederLimits(objective, feeder)
+        feeder_limits = FeederLimits(objective, feeder)
         scope = Scope(
-            objective, marks, feeder.bus_id, storage, scenario.start_up_s, units, Terms.of(attributes, series)
+            objective, feeder_limits, feeder.bus_id, storage, scenario.start_up_s, units, Terms.of(attributes, series)
         )
         self._totals = Totals([kind for kind in SUMS if kind.costly or settings.record.every > 1], series, scope)
         by_conductor = FeederLimits(objective, scenario.grid.true)
@@ -117,7 +117,7 @@ class Recording:
 
     @property
     def path(self) -> Path:
-        """The file that is being written."""
+        """Return the file that is being written."""
         return self._reservation.path
 
     def start_clock(self) -> None:
@@ -171,12 +171,14 @@ class Recording:
     def _causes(self) -> dict[str, str]:
         """Return the attributes that say whose doing the violations were, and what was curtailed for."""
         attributes = {}
-        if findings := self._attribution.findings():
+        findings = self._attribution.findings()
+        if findings:
             attributes["no_der"] = FINDINGS_AS_JSON.dump_json(findings).decode()
         if self._worst:
-            looks = self._worst.counterfactuals(by_place=findings is not None)
-            attributes["second_looks"] = json.dumps([asdict(look) for look in looks])
-        if self._limit_totals and (limits := self._limit_totals.result()):
+            solved = self._worst.counterfactuals(by_place=findings is not None)
+            attributes["second_looks"] = json.dumps([asdict(each) for each in solved])
+        limits = self._limit_totals.result() if self._limit_totals else None
+        if limits:
             attributes["limits"] = json.dumps(asdict(limits))
         return attributes
 

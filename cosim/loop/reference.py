@@ -1,4 +1,4 @@
-"""The reference: each row's exact optimum of the OPF problem, the paper's (3), from a QP solver.
+"""This module finds the reference: each row's exact optimum of the OPF problem, the paper's (3), by a QP solver.
 
 `rows.py` stores it in the archive, and the tracking figures measure the controller against it.
 """
@@ -28,7 +28,9 @@ _STACK_ENTRIES = 50_000
 
 
 class Reference:
-    """The solver of the rows of one topology. Each row's linear model passes through its true voltages and flows.
+    """This is the solver of the rows of one topology.
+
+    Each row's linear model passes through its true voltages and flows.
 
     On the linear plant, the sensitivity matrix D has the `true` lines. On AC it is the controller's own, which starts
     from the `rated` ones.

@@ -1,4 +1,4 @@
-"""The conversion of the loop's messages to the archive's rows, which the recording asks for a block at a time.
+"""This module converts the loop's messages to the archive's rows, a block at a time, for the recording.
 
 Here p.u. become kW, A and Ω. The linear models' voltages and the reference optimum are worked out here too, so that
 they do not slow the loop itself.
@@ -52,7 +52,7 @@ def series_of(scenario: Scenario) -> list[str]:
 
 
 class RowBuilder:
-    """The builder of a scenario's rows. Give it the run's ticks in order, a block at a time."""
+    """This is the builder of a scenario's rows. Give it the run's ticks in order, a block at a time."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -220,7 +220,7 @@ def _joined(parts: Sequence[SeriesBlock]) -> SeriesBlock:
 
 
 class _LinearModels:
-    """The rated and the true linear model at one state of the switches and taps, and what they add to the rows."""
+    """This holds the rated and the true linear model at one state of the switches and taps, and fills their columns."""
 
     def __init__(self, scenario: Scenario, closed: Flags, taps: Floats | None) -> None:
         self._scenario = scenario

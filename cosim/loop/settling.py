@@ -1,4 +1,4 @@
-"""The quasi-static time series (QSTS) of `time.settle`: each row is solved with the control loop at equilibrium.
+"""This module runs the quasi-static time series (QSTS) of `time.settle`, with the loop at equilibrium in each row.
 
 Within a row the load and the available power stand still, and plant and controller take turns. Each turn is a *round*.
 `plant_of` chooses between this plant and the time-stepped one, and `EquilibriumTest` says when a row is over.
@@ -47,7 +47,7 @@ def plant_of(scenario: Scenario) -> FeederPlant:
 
 
 class QstsPlant(FeederPlant):
-    """A plant that is stepped at the same tick again with each answer to its telemetry, until it sends none."""
+    """This is a plant that is stepped at the same tick again with each answer to its telemetry, until it sends none."""
 
     _state: GridState
 
@@ -85,7 +85,8 @@ class QstsPlant(FeederPlant):
             return False
         if self._solved_for is not command.p:  # a row never ends on setpoints that the controller did not give
             raise self._collapses[0].explained()
-        if moved := self._regulate(state):  # taps are slower than the controller, so they answer its equilibrium
+        moved = self._regulate(state)
+        if moved:  # taps are slower than the controller, so they answer its equilibrium
             self._seek(command.p, command.q)
         return not moved
 
@@ -133,7 +134,7 @@ class QstsPlant(FeederPlant):
 
 
 class EquilibriumTest:
-    """The convergence test of a row.
+    """This is the convergence test of a row.
 
     A small move proves nothing, since a slow controller makes many. So the moves are taken to shrink by the ratio ρ of
     the last two, and the sum of that geometric series must be within the tolerances: move / (1 − ρ) < 1.

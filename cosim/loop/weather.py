@@ -1,4 +1,4 @@
-"""The exogenous inputs: each unit's available power and each bus's load. This is step 1 of a tick.
+"""This module models the exogenous inputs: each unit's available power and each bus's load. This is step 1 of a tick.
 
 `WeatherSource` evaluates a scenario's profiles, both at each tick and at the forecast's horizon after it.
 """
@@ -34,7 +34,7 @@ _MOST_PROFILES_KEPT = 6
 
 
 class WeatherSource:
-    """The source of a scenario's exogenous inputs [p.u.]. Ticks may be left out, but not gone back to.
+    """This is the source of a scenario's exogenous inputs [p.u.]. Ticks may be left out, but not gone back to.
 
     Args:
         scenario: the scenario whose profiles are evaluated, a block of ticks at a time.

@@ -1,4 +1,4 @@
-"""PV, wind and load as functions of time: the exogenous inputs of a run.
+"""This package gives PV, wind and load as functions of time, which are the exogenous inputs of a run.
 
     stochastic.py      seeded synthetic profiles, for a scenario that has no measured ones
     interpolation.py   measured or synthetic samples as smooth curves, which can be read at any tick

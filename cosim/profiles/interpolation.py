@@ -1,4 +1,4 @@
-"""Samples of a profile as a smooth function of time, so that a run's time step need not be that of its data.
+"""This module interpolates a profile smoothly, so that a run's time step need not be that of its data.
 
 The curves are piecewise cubic Hermite interpolants (SciPy's PCHIP). They never overshoot their samples, so available
 power stays between zero and the rating, and their slope is continuous, which a predicting controller needs.
@@ -21,13 +21,14 @@ from grid_models.network.fleet import SECONDS_PER_HOUR
 _NEIGHBOURS = np.arange(-1, 3)
 #: Noise that no tick needs is drawn and dropped in pieces of so many values, which stay in the processor's cache.
 _SKIPPED_AT_ONCE = 50_000
+#: The length of a day [h].
 _HOURS_PER_DAY = 24
 #: The most values of one profile that are remembered, which take 50 MB: a year of hours for 700 sites.
 _MOST_REMEMBERED = 6.2e6
 
 
 class ProfileCurve(Protocol):
-    """A profile of one or more sites, as a function of time."""
+    """This is a profile of one or more sites, as a function of time."""
 
     def __call__(self, times: Floats, derivative: int = 0) -> Matrix:
         """Return a row for each time, with a column for each site.
@@ -39,7 +40,7 @@ class ProfileCurve(Protocol):
 
 
 class SeriesCurve:
-    """The curve through a given series. Before its first sample and after its last, the nearest value holds.
+    """This is the curve through a given series. Before its first sample and after its last, the nearest value holds.
 
     Only the samples around the times asked for are interpolated, so a long series takes no more memory than its own.
 
@@ -63,7 +64,7 @@ class SeriesCurve:
 
 
 class SyntheticCurve:
-    """The curve through a synthetic model's samples, which are drawn as the run comes to them.
+    """This is the curve through a synthetic model's samples, which are drawn as the run comes to them.
 
     Only a window of the noise is kept, so no call may begin at an earlier time than the call before it.
 
@@ -107,7 +108,7 @@ class SyntheticCurve:
 
 
 class RememberedCurve:
-    """A curve that is evaluated only at times for which no earlier run has left its values.
+    """This is a curve that is evaluated only at times for which no earlier run has left its values.
 
     A synthetic model's noise must be drawn for every second, however long the ticks are. A study that runs the same
     weather at many sizes thus draws it once.
@@ -135,7 +136,7 @@ class RememberedCurve:
 
 
 class ScheduledPowers:
-    """The powers that meter tables and a feeder's own load shapes give, at each bus and DER.
+    """This holds the powers that meter tables and a feeder's own load shapes give, at each bus and DER.
 
     Each is a weighted sum of curves. A curve is interpolated by itself before the sums are taken, since PCHIP is not
     linear in its samples.

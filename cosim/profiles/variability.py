@@ -1,4 +1,4 @@
-"""Fast clouds and load noise for data that are too coarse to have any (`replay.clouds`).
+"""This module models fast clouds and load noise for data that are too coarse to have any (`replay.clouds`).
 
 Meter data have steps of 15 minutes or more, and interpolating them gives a smooth day that no controller finds hard.
 When `cosim trial` replays a part of that day second by second, this module multiplies PV and load by seeded
@@ -23,6 +23,7 @@ FINEST_STEP_S = 10
 #: constant, so what is slower is left to the data.
 LONGEST_SPAN_S = 300
 
+#: The added clouds and noise are those of the default stochastic profile.
 _DEFAULT_PROFILE = StochasticProfile()
 #: The mean of the light that the default clouds let through, as a share of a clear sky's.
 _MEAN_LIGHT = 1 - _DEFAULT_PROFILE.cloud_cover * _DEFAULT_PROFILE.cloud_depth
@@ -31,7 +32,7 @@ _LEAST_PEAK = 1e-12
 
 
 class ZeroMeanFluctuation:
-    """A random process without its slow part: it is zero at both ends of each span of time, and on average over it.
+    """This random process has no slow part: it is zero at both ends of each span of time, and on average over it.
 
     The spans are drawn in order, so no call may begin at an earlier time than the call before it.
 
@@ -88,7 +89,7 @@ class ZeroMeanFluctuation:
 
 
 class AddedVariability:
-    """The fluctuations of a scenario's PV and loads. Wind and uncontrolled generation get none.
+    """This holds the fluctuations of a scenario's PV and loads. Wind and uncontrolled generation get none.
 
     Args:
         scenario: gives the seed, and the data that each DER and load follows.

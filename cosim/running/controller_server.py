@@ -1,4 +1,4 @@
-"""`cosim serve`: a server that offers controllers to runs in other processes, over mosaik's TCP protocol.
+"""This module is `cosim serve`, which offers controllers to runs in other processes over mosaik's TCP protocol.
 
 A run reaches it through `controller.connect`. Each connection gets a `ControllerSimulator` of its own, so several runs
 can share one server.

@@ -1,4 +1,4 @@
-"""`run`, which runs a scenario and returns its archive.
+"""This module provides `run`, which runs a scenario and returns its archive.
 
 There are three loops, which step the same parts: a mosaik world (`world.py`); the core alone, which is quicker and
 serves the studies and settled runs with local settings; and the Modbus server (`cosim.fieldbus`). This module puts the
@@ -127,7 +127,7 @@ def _run(
 
 
 class _StopRequested(Exception):
-    """Ends the loop between two ticks, when the user has asked for that."""
+    """This ends the loop between two ticks, when the user has asked for that."""
 
 
 def _error_for_caller(error: BaseException, stopped: bool, time_s: float) -> RunError | Interrupted:
@@ -176,7 +176,7 @@ def _in_event_loop() -> bool:
 
 
 class _RealTimePacer:
-    """Holds each tick until its time has come on the wall clock, and counts the ticks that end after that.
+    """This paces the ticks by the wall clock, and counts those that end late.
 
     Args:
         step_s: the length of a tick [s].

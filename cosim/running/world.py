@@ -1,4 +1,4 @@
-"""Runs one scenario in a mosaik world of its own, as `cosim run` does.
+"""This module runs one scenario in a mosaik world of its own, as `cosim run` does.
 
 Most of the module is for when that goes wrong. It turns the failure of a controller in another process into a plain
 message, gives up on one that is silent, and shuts the world down in whatever state it was left.
@@ -70,7 +70,7 @@ def simulate(scenario: Scenario, recording: Recording) -> None:
 
 
 class _Watchdog:
-    """Cancels the world's tasks when a controller in another process has not answered for `timeout_s` seconds.
+    """This cancels the world's tasks when a controller in another process has not answered for `timeout_s` seconds.
 
     It counts its own polls, and not the wall clock. A slow power flow blocks the polls too, and so does not count.
     """
@@ -101,7 +101,8 @@ class _Watchdog:
 def _swallowed_error(world: mosaik.World) -> BaseException:
     """Return the error of a simulator that failed. If none did, mosaik has caught a Ctrl-C."""
     for task in simulator_tasks(world):
-        if task.done() and (error := task.exception()):
+        error = task.exception() if task.done() else None
+        if error:
             return error
     return KeyboardInterrupt()
 

@@ -1,4 +1,4 @@
-"""Studies: commands that answer a question with many runs of a scenario.
+"""This package holds the studies, which are commands that answer a question with many runs of a scenario.
 
 Each study has a folder: `sweep`, `capacity`, `trial` and `reproduce`. The first three share the modules beside those:
 

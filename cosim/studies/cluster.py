@@ -13,6 +13,7 @@ from cosim.errors import InputError
 #: How long a scheduler has to answer [s].
 _CONNECT_S = 10
 
+#: Dask's settings for the workers that a study starts itself.
 _LOCAL_SETTINGS = {
     # Dask's monitors feed a dashboard that is off, and each time that one wakes it takes the interpreter from the run.
     "distributed.worker.profile.enabled": False,

@@ -95,9 +95,10 @@ def option_variants(options: Sequence[str], written: Scenario, taken: Iterable[s
         section = layer.data.get("controller")
         stated = section.get("type") if isinstance(section, dict) else None
         controller = stated if isinstance(stated, str) else written.settings.controller.type
-        if isinstance(stated, str) and (file := plugins.file_of(stated)):
+        file = plugins.file_of(controller) if isinstance(stated, str) else None
+        if file:
             folder = layer.origin(("controller", "type")).folder
-            controller = str(folder / Path(file).expanduser()) + stated.removeprefix(file)
+            controller = str(folder / Path(file).expanduser()) + controller.removeprefix(file)
         variants.append(Variant(name, controller, layer))
     return variants
 
@@ -172,11 +173,12 @@ def granted_sentences(changes: dict[str, dict[str, Any]]) -> list[str]:
         "objective.max_loading": "1 was set, so that it keeps the ratings",
         "objective.gamma": "0 was set, as the paper's value would curtail on this feeder where no limit binds",
     }
-    return [
-        f"For {', '.join(told)}, {key}: {reason}."
-        for key, reason in reasons.items()
-        if (told := [controller for controller, keys in changes.items() if key in keys])
-    ]
+    sentences = []
+    for key, reason in reasons.items():
+        told = [controller for controller, keys in changes.items() if key in keys]
+        if told:
+            sentences.append(f"For {', '.join(told)}, {key}: {reason}.")
+    return sentences
 
 
 def _gamma_would_limit(written: Scenario) -> bool:

@@ -1,4 +1,4 @@
-"""The driver of all studies: it has the runs of a study's tasks made, and gives each task's answer as it comes.
+"""The driver has the runs of a study's tasks made, and gives each task's answer as it comes.
 
 A *task* is a generator for one answer, such as one row of a table. It yields a job, is sent how that came out, and so
 on until it returns its answer. It knows nothing of workers, of stored runs or of progress:
@@ -34,7 +34,7 @@ _JOBS_FOR_THE_PACE = 8
 
 
 class StageStatus(NamedTuple):
-    """How far one stage of a study has come."""
+    """This holds how far one stage of a study has come."""
 
     title: str
     done: int  #: the tasks that have their answer
@@ -43,7 +43,7 @@ class StageStatus(NamedTuple):
 
 
 class StudyDriver:
-    """Makes the runs of one study. Use it in a `with` block, at whose end its workers are stopped.
+    """This makes the runs of one study. Use it in a `with` block, at whose end its workers are stopped.
 
     The workers are started when the first job is due, so a study that needs none pays for none.
 
@@ -116,8 +116,10 @@ class StudyDriver:
             """Send a task its outcome, and queue its next job; or yield its answer, if it has no other."""
             try:
                 job = tasks[index].send(outcome)
-                while known := self._recalled(job):
+                known = self._recalled(job)
+                while known:
                     job = tasks[index].send(known)
+                    known = self._recalled(job)
             except StopIteration as end:
                 progress.end_task(index)
                 self._report(progress.status())
@@ -171,7 +173,7 @@ def one_job(job: Job) -> Task[Any]:
 
 
 class _StageProgress:
-    """Counts a stage's jobs, and estimates the time that is left as the jobs to come times the latest pace."""
+    """This counts a stage's jobs, and estimates the time that is left as the jobs to come times the latest pace."""
 
     def __init__(self, title: str, tasks: int, jobs_each: int) -> None:
         self._title = title

@@ -17,6 +17,7 @@ from cosim.studies.runs import Run
 from cosim.studies.worker import FIGURES_AS_DATA, Outcome, named
 from cosim.topics.figures import RunMetrics
 
+#: The default place for a study's folder, relative to the working folder.
 _RESULTS = Path("results")
 
 

@@ -27,7 +27,9 @@ _POLL_S = 0.5
 _NO_WORKER_S = 60
 #: One death of a worker may be the machine's doing. A second under the same job points to the job.
 _MOST_DEATHS = 2
+#: What a message advises when the workers are lost.
 _ADVICE = "run the command again, which resumes a sweep or a trial"
+#: The outcome of a job whose workers died.
 _DIED = Outcome(
     None, "its worker died while making it, as after a crash in a controller's code or when memory runs out"
 )
@@ -76,7 +78,8 @@ class Pool:
         """Yield each job as it ends, with its result, until none is left. Raises `RunError` if the cluster is lost."""
         staffed_at = time.monotonic()
         while self._waiting or self._busy:
-            if workers := self._workers():
+            workers = self._workers()
+            if workers:
                 self._hand_out(workers)
                 yield from self._collect(workers)
                 staffed_at = time.monotonic()

@@ -100,7 +100,8 @@ def relocated(data: dict[str, Any], move: Callable[[str], str]) -> dict[str, Any
     for profile in data["profiles"].values():
         if "path" in profile:
             profile["path"] = move(profile["path"])
-    if (file := plugins.file_of(controller["type"])) and "connect" not in controller:
+    file = plugins.file_of(controller["type"])
+    if file and "connect" not in controller:
         controller["type"] = move(file) + controller["type"].removeprefix(file)
     return data
 

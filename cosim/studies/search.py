@@ -1,4 +1,4 @@
-"""The search for a limit: the largest size, or the longest delay, at which a scenario still holds.
+"""This module searches for a limit: the largest size, or the longest delay, at which a scenario still holds.
 
 All studies use this one search. It only chooses what to try next, and makes no run itself. It works in three phases:
 
@@ -9,7 +9,7 @@ All studies use this one search. It only chooses what to try next, and makes no 
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, Protocol, Self, TypeVar
 
@@ -24,38 +24,41 @@ _SHORT_OF_THE_LIMIT = 0.4
 _LONGEST_SECANT_STRIDE = 4.0
 #: Far from the first guess, a stride with no secant to go by grows up to this factor.
 _LONGEST_STRIDE = 10.0
-#: After so many probes the secant is doubted: its least stride grows, and every other probe bisects.
+#: After so many probes the secant is no longer trusted: its least stride grows, and every other probe bisects.
 _TRUSTED_PROBES = 3
 #: A bracket whose ends differ by less than this factor is left to the secant, however many probes it has taken.
 _NARROW_BRACKET = 1.04
 #: A size within this share of a side look stands for it.
-_NEAR_A_SIDE_LOOK = 0.1
+_NEAR_A_SIDE_PROBE = 0.1
 #: Two excesses that differ by less than this are the same, since that is the power flow's own noise.
 _SAME_EXCESS = 1e-7
 
 
 class SearchPoint(Protocol):
-    """What a search needs to know of a run at one size, which it calls a probe."""
+    """This is what a search needs to know of a run at one size, which it calls a probe."""
 
     @property
     def scale(self) -> float:
-        """The size that was tried."""
+        """Return the size that was tried."""
 
     @property
     def holds(self) -> bool:
-        """Whether the run kept all its limits."""
+        """Return whether the run kept all its limits."""
 
     @property
     def excess(self) -> float:
-        """How far the run went past its worst limit."""
+        """Return how far the run went past its worst limit."""
 
     @property
     def excess_is_convex(self) -> bool:
-        """Whether the excess is close to a convex function of the size, as that of a voltage or a current is."""
+        """Return whether the excess is close to a convex function of the size, as that of a voltage or a current is."""
 
     @property
     def gaps(self) -> Mapping[str, float]:
-        """The excess of each limit by its name, which is negative while it holds. It is empty if none is known."""
+        """Return the excess of each limit by its name, which is negative while it holds.
+
+        It is empty if none is known.
+        """
 
 
 Point = TypeVar("Point", bound=SearchPoint)
@@ -63,7 +66,7 @@ Point = TypeVar("Point", bound=SearchPoint)
 
 @dataclass
 class Search(Generic[Point]):
-    """A search for the largest size that holds. Add a probe at `next_scale()` until that is None."""
+    """This is a search for the largest size that holds. Add a probe at `next_scale()` until that is None."""
 
     first: float  #: the first guess
     least: float  #: the search ends when a size at or below this does not hold
@@ -74,7 +77,7 @@ class Search(Generic[Point]):
     #: Whether all sizes under the limit are taken to hold. They need not: PV can lift an undervoltage or relieve a
     #: line. If this is false and nothing holds, the search walks down the worst excess, in either direction.
     smaller_sizes_hold: bool = True
-    side_looks: tuple[float, ...] = ()  #: the multiples of the answer that are tried last
+    side_probes: tuple[float, ...] = ()  #: the multiples of the answer that are tried last
     slopes: dict[str, float] = field(default_factory=dict)  #: of the gaps against the size, for the first secant step
     zero: Point | None = None  #: a probe at size 0, which serves the first secant step if there are no `slopes`
     guide_rows: int | None = None  #: the number of rows on which the side looks were tried, if it was not on all
@@ -87,9 +90,13 @@ class Search(Generic[Point]):
         self.probes = sorted([*others, probe], key=lambda each: each.scale)
         self._latest = probe
 
+    def scales_to_try(self) -> Iterator[float]:
+        """Return the sizes to try, until the search ends. Add each one's probe before asking for the next."""
+        return iter(self.next_scale, None)
+
     def finish(self, probe_at: Callable[[float], Point]) -> Self:
         """Search to the end with a function that makes the run at a size, and return this search."""
-        while (scale := self.next_scale()) is not None:
+        for scale in self.scales_to_try():
             self.add(probe_at(scale))
         return self
 
@@ -105,13 +112,17 @@ class Search(Generic[Point]):
 
     @property
     def largest_held(self) -> Point | None:
-        """The largest size that held, if any did."""
+        """Return the largest size that held, if any did."""
         return next((probe for probe in reversed(self.probes) if probe.holds), None)
 
     @property
     def limiting(self) -> Point | None:
-        """The next size above the largest that held. If none held, it is the one that came nearest to holding."""
-        if held := self.largest_held:
+        """Return the next size above the largest that held.
+
+        If none held, it is the one that came nearest to holding.
+        """
+        held = self.largest_held
+        if held:
             return next((probe for probe in self.probes if probe.scale > held.scale), None)
         if self.smaller_sizes_hold:
             return next(iter(self.probes), None)
@@ -128,7 +139,7 @@ class Search(Generic[Point]):
         if held is None:
             return self._smaller(self._secant_aim()) if self.smaller_sizes_hold else self._downhill(broken)
         if self._is_narrow(held, broken):
-            return self._side_look(held)
+            return self._side_probe(held)
         return self._inside_bracket(held, broken)
 
     def _larger(self, aim: float | None = None) -> float | None:
@@ -158,8 +169,8 @@ class Search(Generic[Point]):
         low = held.scale
         high = broken.scale
         aim = self._secant_aim()
-        doubts = len(self.probes) - _TRUSTED_PROBES
-        is_stalled = doubts > 1 and doubts % 2 == 1 and high > low * _NARROW_BRACKET
+        extra_probes = len(self.probes) - _TRUSTED_PROBES
+        is_stalled = extra_probes > 1 and extra_probes % 2 == 1 and high > low * _NARROW_BRACKET
         if aim is None or is_stalled or not low / self._shortest_step < aim < high:
             return self._middle(held, broken)
         return _within(aim, low * self._shortest_step, high / self._shortest_step)
@@ -180,11 +191,11 @@ class Search(Generic[Point]):
         wider = (below, best) if best.scale / below.scale > above.scale / best.scale else (best, above)
         return None if self._is_narrow(*wider) else self._middle(*wider)
 
-    def _side_look(self, held: Point) -> float | None:
-        """Return the next of the `side_looks` that no probe is near yet."""
-        for factor in self.side_looks:
+    def _side_probe(self, held: Point) -> float | None:
+        """Return the next of the `side_probes` that no probe is near yet."""
+        for factor in self.side_probes:
             scale = factor * held.scale
-            if all(abs(probe.scale / scale - 1) > _NEAR_A_SIDE_LOOK for probe in self.probes):
+            if all(abs(probe.scale / scale - 1) > _NEAR_A_SIDE_PROBE for probe in self.probes):
                 return rounded(scale)
         return None
 
@@ -231,13 +242,13 @@ class Search(Generic[Point]):
 
     @property
     def _shortest_step(self) -> float:
-        """The factor between a size and the next one that would end the search."""
+        """Return the factor between a size and the next one that would end the search."""
         return 1 + _SHORTEST_STEP * self.precision
 
     def _least_stride(self) -> float:
-        """Return the least factor of a secant step outside a bracket. It grows, lest a poor secant creep for ever."""
-        doubts = min(max(0, len(self.probes) - _TRUSTED_PROBES), 5)
-        return min(self._shortest_step ** (3**doubts), _LONGEST_SECANT_STRIDE)
+        """Return the least factor of a secant step outside a bracket. It grows, so that a poor secant cannot stall."""
+        extra_probes = min(max(0, len(self.probes) - _TRUSTED_PROBES), 5)
+        return min(self._shortest_step ** (3**extra_probes), _LONGEST_SECANT_STRIDE)
 
     def _blind_stride(self, travelled: float) -> float:
         """Return the factor of a stride with no secant, when the size is `travelled` times off the first guess."""

@@ -70,7 +70,7 @@ class NoDer(Metric):
 
     count: int
     violations: list[ExistingViolation]
-    ders_held: bool  #: whether the DERs broke no limit of voltage, loading or exchange, and drove none further out
+    ders_held: bool  #: whether the DERs broke no limit of voltage, loading or exchange, and made no violation worse
     der_excursion_pu: float
     der_checks: list[Check]  #: of those limits, without the violations that do not count against the DERs
 

@@ -1,4 +1,4 @@
-"""A check that a `Feeder` is the same network as the one that its plant solves.
+"""This module checks that a `Feeder` is the same network as the one that its plant solves.
 
 A scenario runs it as it loads. Where the two differ, the gap between the linear model's voltages and the AC voltages is
 more than the error of linearising, and the user has to be told.

@@ -1,4 +1,4 @@
-"""A warm-started Newton–Raphson power flow in polar form, which reuses its factorised Jacobian.
+"""This module implements a warm-started Newton–Raphson power flow in polar form, which reuses its factorised Jacobian.
 
 It is the fast solver for balanced networks, which `FastPandapowerPlant` audits. With the admittance matrix Y, the node
 voltages V and the specified injections S, each iteration solves
@@ -36,7 +36,7 @@ _ROUND_OFF = 20 * np.finfo(float).eps
 
 
 class Ammeter(Row):
-    """The coefficients of the current at one end of a branch: |own·V[near] + mutual·V[far]|.
+    """This holds the coefficients of the current at one end of a branch: |own·V[near] + mutual·V[far]|.
 
     `near` and `far` are nodes. The admittances g + jb are scaled to give the current in the feeder's per unit.
     """
@@ -53,7 +53,7 @@ class Ammeter(Row):
 
 @dataclass(frozen=True, eq=False)
 class NodalNetwork:
-    """The power flow equations V·conj(Y·V) = S, on an engine's own nodes and in its own per-unit system."""
+    """These are the power flow equations V·conj(Y·V) = S, on an engine's own nodes and in its own per-unit system."""
 
     admittance: sparse.coo_array
     pv: Ints  #: the PV nodes, whose voltage magnitude is given
@@ -75,7 +75,7 @@ _SPARE_PLACES = 3
 
 
 class AdmittanceEntry(Row):
-    """One entry g + jb of the admittance matrix."""
+    """This is one entry g + jb of the admittance matrix."""
 
     row: Index
     column: Index
@@ -84,7 +84,7 @@ class AdmittanceEntry(Row):
 
 
 class NewtonNode(Row):
-    """A node's fixed injection and shunt conductance [p.u.], and its places in the work vector.
+    """This holds a node's fixed injection and shunt conductance [p.u.], and its places in the work vector.
 
     Before the substitutions that vector holds the mismatches, at `p_at` and `q_at`. After them it holds the corrections
     of the voltage's angle and magnitude, at `angle_at` and `magnitude_at`.
@@ -100,7 +100,7 @@ class NewtonNode(Row):
 
 
 class Substitution(Row):
-    """One step of solving with L and U: `x[target] -= factor·x[source]`, or `x[target] *= factor` if they are equal."""
+    """This is a step of solving with L and U: `x[target] -= factor·x[source]`, or `*= factor` if the two are equal."""
 
     target: Index
     source: Index
@@ -108,7 +108,7 @@ class Substitution(Row):
 
 
 class DependentLoad(Row):
-    """The shares of constant impedance (z) and constant current (i) in the P and Q of a live bus's ZIP load."""
+    """This holds the shares of constant impedance (z) and current (i) in the P and Q of a live bus's ZIP load."""
 
     bus: Index
     z_p: float
@@ -118,7 +118,7 @@ class DependentLoad(Row):
 
 
 class WarmNewton:
-    """A power flow solver that starts each solution from the previous one.
+    """This is a power flow solver that starts each solution from the previous one.
 
     Parameters
     ----------

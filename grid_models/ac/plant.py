@@ -1,4 +1,4 @@
-"""The interface between a run and a power flow engine.
+"""This module defines the interface between a run and a power flow engine.
 
 A `PlantNetwork` is a network in its engine's own form. A scenario edits it, converts it to a `Feeder`, and asks it for
 an `AcPlant`, which solves the AC power flow at each tick. Each engine has a folder beside this file that implements
@@ -34,7 +34,7 @@ class AuditError(PowerFlowError):
 
 @dataclass(slots=True, eq=False)
 class PowerFlowResult:
-    """The solution of one power flow, per unit of the feeder's bases."""
+    """This is the solution of one power flow, per unit of the feeder's bases."""
 
     voltage: Floats  #: the magnitude at each bus; NaN at a de-energised bus
     loss: float  #: the active power lost in the whole network
@@ -56,7 +56,7 @@ def voltage_gaps(one: Floats, other: Floats) -> Floats:
 
 
 class AcPlant(ABC):
-    """A solver of the AC power flow, which a run calls at every tick.
+    """This is a solver of the AC power flow, which a run calls at every tick.
 
     Its buses and branches are those of its network's `Feeder`, in the same order.
     """
@@ -95,7 +95,7 @@ class AcPlant(ABC):
 
 
 class AuditedPlant(AcPlant):
-    """A fast solver whose results are audited: at some steps its engine solves the same power flow too.
+    """This is a fast solver whose results are audited: at some steps its engine solves the same power flow too.
 
     The audits are at the first step, the second, and then every `audit_every`-th.
     """
@@ -133,14 +133,14 @@ class AuditedPlant(AcPlant):
 
 
 class TapDevice(NamedTuple):
-    """An on-load tap changer (OLTC) or a switched shunt, as its engine identifies it."""
+    """This is an on-load tap changer (OLTC) or a switched shunt, as its engine identifies it."""
 
     table: str  #: the engine's table of such elements, such as trafo or shunt
     number: int  #: its index in that table
 
 
 class VoltageControl(NamedTuple):
-    """A device that keeps a bus's voltage within a band. If only a setpoint is stated, both ends equal it."""
+    """This is a device that keeps a bus's voltage within a band. If only a setpoint is stated, both ends equal it."""
 
     device: TapDevice
     bus: int
@@ -149,7 +149,7 @@ class VoltageControl(NamedTuple):
 
 
 class RelaySettings(NamedTuple):
-    """New settings for a transformer's voltage relay."""
+    """This holds new settings for a transformer's voltage relay."""
 
     bus: int  #: the number of the bus that it holds, if the transformer has no relay yet
     v_pu: float  #: the set point, which is the middle of the band
@@ -158,14 +158,14 @@ class RelaySettings(NamedTuple):
 
 
 class SolverChoice(NamedTuple):
-    """The solver that a run will use, with a notice if it is not the one that was asked for."""
+    """This is the solver that a run will use, with a notice if it is not the one that was asked for."""
 
     name: str  #: a value of `plant.solver`
     notices: list[str]
 
 
 class OwnRelays(NamedTuple):
-    """The tap changers and capacitor controls that a network's source file defines in full."""
+    """This holds the tap changers and capacitor controls that a network's source file defines in full."""
 
     taps: Taps
     regulators: list[Regulator]
@@ -173,14 +173,14 @@ class OwnRelays(NamedTuple):
 
 
 class Adoption(NamedTuple):
-    """The generators that were taken out of a network to become controllable DERs, and what was assumed."""
+    """This holds the generators that were taken out of a network to become controllable DERs, and what was assumed."""
 
     units: list[Unit]
     notices: list[str]
 
 
 class LoadPart(NamedTuple):
-    """The part of one load that is connected at one bus of a `Feeder`."""
+    """This is the part of one load that is connected at one bus of a `Feeder`."""
 
     load: str  #: its name, in lower case
     place: int  #: the position of the bus
@@ -188,7 +188,7 @@ class LoadPart(NamedTuple):
 
 
 class PlantNetwork(ABC):
-    """A network in its engine's own form. Its methods identify buses by their numbers, not by position."""
+    """This is a network in its engine's own form. Its methods identify buses by their numbers, not by position."""
 
     @abstractmethod
     def copy(self) -> Self:

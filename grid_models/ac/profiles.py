@@ -1,4 +1,4 @@
-"""The interface of a network that brings its own time series of load and generation.
+"""This module defines the interface of a network that brings its own time series of load and generation.
 
 SimBench grids and OpenDSS scripts with load shapes do. A scenario asks such a network for its `OwnProfiles` on the
 `TimeGrid` of the run, and drives the plant with them.
@@ -15,7 +15,7 @@ from grid_models.arrays import Floats, Matrix
 
 
 class ProfiledElement(NamedTuple):
-    """A load or generator whose power is a shape times its nominal power, or times `scale` if that is given."""
+    """This is a load or generator whose power is a shape times its nominal power, or times `scale` if that is given."""
 
     shape: int  #: a column of `OwnProfiles.shapes`
     bus: int  #: the bus's number
@@ -24,7 +24,7 @@ class ProfiledElement(NamedTuple):
 
 
 class TimeGrid(NamedTuple):
-    """The times of a run's ticks."""
+    """This holds the times of a run's ticks."""
 
     first_s: float  #: the first tick's time since the start of its year, or of its day if the run has no date
     step_s: float
@@ -34,7 +34,10 @@ class TimeGrid(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OwnProfiles:
-    """A network's shapes over time, and the elements that follow them. All others keep their nominal power."""
+    """This holds a network's shapes over time, and the elements that follow them.
+
+    All others keep their nominal power.
+    """
 
     #: The date and time of the first sample, in the profiles' time zone if they have one. It is None for shapes that
     #: suit any year, which are sampled for the run's ticks and timed from its start.
@@ -51,7 +54,7 @@ class OwnProfiles:
 
 
 class ProfiledNetwork(PlantNetwork):
-    """A network that has profiles of its own."""
+    """This is a network that has profiles of its own."""
 
     def has_profiles(self) -> bool:
         """Return whether any element follows a shape."""

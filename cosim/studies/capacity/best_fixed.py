@@ -62,7 +62,10 @@ def choose_fixed(contender: Contender, weather: WeatherTable, max_curtailment: f
     tried = {power_factor}
     for step in _POWER_FACTOR_STEPS:
         for change in (step, -step):
-            while LOWEST_POWER_FACTOR <= (other := round(power_factor + change, 2)) <= 1 and other not in tried:
+            while True:
+                other = round(power_factor + change, 2)
+                if other in tried or not LOWEST_POWER_FACTOR <= other <= 1:
+                    break
                 tried.add(other)
                 better = chooser.search_above(best, other)
                 if better is None:
@@ -71,7 +74,8 @@ def choose_fixed(contender: Contender, weather: WeatherTable, max_curtailment: f
                 power_factor = other
     keys: dict[str, Any] = {"controller.type": "fixed", "controller.power_factor": power_factor}
     held = best.largest_held
-    if held and best.limiting and (share := chooser.export_share(held.scale, power_factor)) is not None:
+    share = chooser.export_share(held.scale, power_factor) if held and best.limiting else None
+    if share is not None:
         keys["plant.export_limit_share"] = share
     return FixedChoice(contender.with_chosen(keys), best, len(chooser.rows.ticks))
 
@@ -89,7 +93,7 @@ class _Chooser:
 
     def first_search(self, power_factor: float) -> Search[Probe]:
         """Search the whole range. The hardest rows depend on the size, so they are chosen again at the answer."""
-        rough = replace(self._contender.new_search(), side_looks=())
+        rough = replace(self._contender.new_search(), side_probes=())
         rough.finish(lambda scale: self._probe(scale, power_factor))
         search = Search[Probe](rough.first, rough.least, rough.most)
         if not search.start_at_answer_of(rough):

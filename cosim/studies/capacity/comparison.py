@@ -108,7 +108,7 @@ def _over_placements(study: Study, ours: Contender, local: list[Contender]) -> s
     if len(leads) < 2:
         return ""
     low, middle, high = (f"{round(100 * lead):,}%" for lead in np.percentile(leads, PERCENTILES))
-    return f"Over {len(leads)} placements its lead is {middle} at the median, and {low} to {high} in the middle 90%."
+    return f"Over {len(leads)} placements its gain is {middle} at the median, and {low} to {high} in the middle 90%."
 
 
 def placements_kw(study: Study, name: str) -> list[float | None]:
@@ -154,7 +154,8 @@ def placement_cautions(study: Study) -> list[str]:
             limiting = unknown[0].limiting
             cause = limiting.violations[0].text if limiting else "no limit was reached"
             found.append(f"With {name}, {len(unknown)} placement(s) have no answer and are left out: {cause}.")
-        if open_ended := sum(Hosted.of(search).is_lower_bound for search in searches) - len(unknown):
+        open_ended = sum(Hosted.of(search).is_lower_bound for search in searches) - len(unknown)
+        if open_ended:
             found.append(
                 f"With {name}, {open_ended} placement(s) ended at no limit of the feeder's, and may host more."
             )

@@ -132,7 +132,7 @@ def existing_caution(probe: Probe) -> list[str]:
         return []
     return [
         f"The feeder breaks its limits with no unit: {probe.existing}. Such violations do not count against the DERs, "
-        "unless the DERs drive them further out."
+        "unless the DERs make them worse."
     ]
 
 
@@ -151,7 +151,8 @@ def verdicts(study: Study) -> dict[str, str]:
 
 def _chosen(contender: Contender) -> str:
     """Return a sentence on the settings of the best fixed row, with their keys; for other rows, nothing."""
-    if not (keys := contender.chosen):
+    keys = contender.chosen
+    if not keys:
         return ""
     share = keys.get("plant.export_limit_share")
     limit = "no further export limit" if share is None else f"an export limit of {100 * share:g}% of the rating"
@@ -179,34 +180,40 @@ def _verdict(search: Search[Probe], growth: Growth) -> str:
             f"{_size_text(held)} {holds(held)}.",
             f"With {_size_text(limiting)}, {_violations_text(limiting)}.",
         ]
-    if limiting and (metrics := limiting.figures) and metrics.cause:
+    metrics = limiting.figures if limiting else None
+    if metrics and metrics.cause:
         sentences += metrics.cause.blame(metrics.run)
     limits = {violation.limit for violation in limiting.violations} if limiting else set()
     if limits.intersection(OF_THE_RUN):
         sentences.append("Such a run shows nothing of the feeder's limits, so the capacity may be higher.")
     if "curtailment" in limits and _weighs_q(limiting) and not growth.of_load:
         sentences.append("A lower objective.cost_q spends more reactive power before curtailing, and may host more.")
-    if smaller := [probe for probe in probes if held and probe.scale < held.scale and not probe.holds]:
+    smaller = [probe for probe in probes if held and probe.scale < held.scale and not probe.holds]
+    if smaller:
         sentences.append(
             f"Not every smaller size holds: with {_size_text(smaller[-1])}, {_violations_text(smaller[-1])}."
         )
     if growth.of_load and held and held.figures and held.figures.energy.curtailed_percent >= WORTH_SAYING_PERCENT:
         percent = held.figures.energy.curtailed_percent
         sentences.append(
-            f"With {_size_text(held)}, {percent:.2f}% of the PV and wind energy is curtailed, which is not bounded."
+            f"With {_size_text(held)}, {percent:.2f}% of the PV and wind energy is curtailed, with no limit on that."
         )
     if not growth.of_load and held and held.figures and held.figures.energy.shed_percent >= WORTH_SAYING_PERCENT:
         percent = held.figures.energy.shed_percent
         sentences.append(
-            f"With {_size_text(held)}, {percent:.2f}% of the load units' energy is shed, which is not bounded."
+            f"With {_size_text(held)}, {percent:.2f}% of the load units' energy is shed, with no limit on that."
         )
     if search.guide_rows:
         sentences.append(
             f"These were runs of every row; sizes further off were tried on {search.guide_rows:,} rows only."
         )
-    if (judged := held or limiting) and judged.figures and (text := judged.figures.energy.unforced(judged.figures.run)):
-        sentences.append(f"With {_size_text(judged)}, {text}")
-    if held and held.figures and (withheld := held.figures.energy.withheld):
+    judged = held or limiting
+    if judged and judged.figures:
+        unforced = judged.figures.energy.unforced(judged.figures.run)
+        if unforced:
+            sentences.append(f"With {_size_text(judged)}, {unforced}")
+    if held and held.figures and held.figures.energy.withheld:
+        withheld = held.figures.energy.withheld
         sentences.append(f"With {_size_text(held)}, {withheld} of the batteries' dispatch is withheld.")
     return " ".join(sentences)
 
@@ -223,7 +230,8 @@ def cautions(study: Study) -> list[str]:
     found += comparison.placement_cautions(study)
     found += existing_caution(study.no_unit)
     for row in study.plan.contenders:
-        if broken := comparison.broken_by_option(study, row):
+        broken = comparison.broken_by_option(study, row)
+        if broken:
             found.append(option_caution(row.name, broken))
     if not study.no_unit.holds:
         crashed = study.no_unit.violations[0].limit == "failure"
@@ -232,7 +240,7 @@ def cautions(study: Study) -> list[str]:
         found.append(f"{lead} {_violations_text(study.no_unit)}.")
     found += _unrated(study)
     if (fleet.inverter < fleet.rating)[fleet.is_generator].any() and not study.plan.growth.of_load:
-        found.append("What an inverter_kva below the unit's rating clips counts as curtailed, at every size.")
+        found.append("Clipping by an inverter_kva below the unit's rating counts as curtailment, at every size.")
     return found + scenario_cautions(study.plan)
 
 
@@ -253,7 +261,7 @@ def scenario_cautions(plan: CapacityPlan) -> list[str]:
     unsettled = [one.name for one in plan.contenders if not one.template.data["time"]["settle"]]
     if unsettled:
         found.append(
-            f"The rows of {', '.join(unsettled)} are not settled: a passing violation after the start-up counts, and "
+            f"The rows of {', '.join(unsettled)} are not settled: a transient violation after the start-up counts, and "
             "so does what is curtailed during it. For the steady state, set time.settle: true."
         )
     if settings.time.duration_s < _WEEK_S:
@@ -284,7 +292,8 @@ def what_was_set(plan: CapacityPlan) -> list[str]:
 
     found = []
     types = {one.name: one.type for one in plan.contenders}
-    if settled := [controller for controller in given("time.settle") if types[controller] not in OPEN_LOOP]:
+    settled = [controller for controller in given("time.settle") if types[controller] not in OPEN_LOOP]
+    if settled:
         long_steps = plan.scenario.settings.time.step_s >= LONG_STEP_S
         cause = "The steps are long" if long_steps else f"The run ends within the start-up of {', '.join(settled)}"
         found.append(f"{cause}, so time.settle: true was set: each row is the loop's equilibrium.")
@@ -296,7 +305,8 @@ def what_was_set(plan: CapacityPlan) -> list[str]:
             f"for all units, on the hardest rows{again}. Check that your grid code allows them."
         )
     found += granted_sentences({one.name: one.changes for one in plan.contenders})
-    if lenient := [controller for controller in types if not is_judged_exactly(types[controller])]:
+    lenient = [controller for controller in types if not is_judged_exactly(types[controller])]
+    if lenient:
         found.append(f"For {', '.join(lenient)}, a limit counts as held to within 0.0001 p.u., or 0.5% of a flow.")
     return found
 
@@ -305,7 +315,8 @@ def _how_judged(study: Study) -> list[str]:
     """Return sentences on any means by which the limits were judged, and on loops that oscillate but hold."""
     runs = [probe.figures for search in study.searches.values() for probe in search.probes if probe.figures]
     found = []
-    if means := next((metrics.means for metrics in runs if metrics.means), None):
+    means = next((metrics.means for metrics in runs if metrics.means), None)
+    if means:
         found.append(f"The limits were judged on {means.words}.")
     if any(metrics.run.too_short_for_a_mean for metrics in runs):
         found.append("The run is too short for objective.mean_s, so every tick had to keep the limits.")

@@ -48,5 +48,7 @@ class Growth:
         return 100 * self.lost_kwh(metrics) / (self.wanted_kwh(metrics) or math.inf)
 
 
+#: The default study grows PV and wind.
 GENERATION = Growth(of_load=False, scale_key="der_scale", noun="PV and wind", lost="curtailed")
+#: With `--load`, it grows the flexible loads.
 LOAD = Growth(of_load=True, scale_key="load_unit_scale", noun="flexible load", lost="shed")

@@ -18,7 +18,7 @@ class Guide(NamedTuple):
 
     search: Search[Probe]  #: which has found a limit
     rows: int  #: the number of rows on which the sizes far from that were tried
-    doubted: float | None  #: a smaller size that did not hold on them
+    broken_below: float | None  #: a smaller size that did not hold on them
 
 
 def guide_for(

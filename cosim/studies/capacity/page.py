@@ -117,6 +117,11 @@ def _chart(study: Study, caption: str, unit: str, limit: float | None, figure: F
     return Chart([("", traces)], layout, caption, clock="installed")
 
 
+def _symbol(probe: Probe) -> str:
+    """Return Plotly's marker for a run: a dot if it held, and otherwise a cross."""
+    return "circle" if probe.holds else "x-thin"
+
+
 def _trace(controller: str, search: Search[Probe], figure: Figure, colour: str) -> Trace:
     """Return one row's curve, with a mark for each run that shows whether it held."""
     held = search.largest_held
@@ -132,7 +137,7 @@ def _trace(controller: str, search: Search[Probe], figure: Figure, colour: str) 
         "mode": "lines+markers",
         "line": {"color": colour, "width": 1.5},
         "marker": {
-            "symbol": ["star" if probe is held else "circle" if probe.holds else "x-thin" for probe in shown],
+            "symbol": ["star" if probe is held else _symbol(probe) for probe in shown],
             "size": [15 if probe is held else 6 for probe in shown],
             "opacity": 1,
             "line": {"color": colour, "width": 1.5},

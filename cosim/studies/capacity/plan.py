@@ -26,7 +26,7 @@ from grid_models.reuse import reusing
 #: The search ends this many times above, or below, both the scenario's units and the feeder's load.
 _REACH = 1000
 #: The multiples of the answer that are tried last. They also give the page's charts their shape.
-_SIDE_LOOKS = (1.25, 1.6, 0.75, 0.5)
+_SIDE_PROBES = (1.25, 1.6, 0.75, 0.5)
 
 #: These controllers read no voltage. Settling only takes away their start from zero, which would count as curtailment.
 OPEN_LOOP = ("none", "fixed")
@@ -103,7 +103,7 @@ class Contender:
         feeder = self.base.grid.rated
         matching_load = float(abs(feeder.load_p).sum() * feeder.base_kw / self.kw_per_scale)
         sizes = (own, matching_load or own)
-        return Search(own, min(sizes) / _REACH, max(sizes) * _REACH, smaller_sizes_hold=False, side_looks=_SIDE_LOOKS)
+        return Search(own, min(sizes) / _REACH, max(sizes) * _REACH, smaller_sizes_hold=False, side_probes=_SIDE_PROBES)
 
 
 def _with_keys(run: Run, keys: dict[str, Any]) -> Run:

@@ -95,7 +95,8 @@ def probe_of(
         max_curtailment: the share of the available energy that may be lost.
         growth: the kind of unit that grows.
     """
-    if (figures := outcome.figures) is not None:
+    figures = outcome.figures
+    if figures is not None:
         gaps = {}
         lost_percent = growth.lost_percent(figures)
         if lost_percent >= WORTH_SAYING_PERCENT:  # until a limit binds, it is flat and would mislead a secant
@@ -104,7 +105,8 @@ def probe_of(
             gaps |= {check.name: check.excess for check in figures.der_checks if check.kind in FEEDERS_LIMITS}
         existing = figures.no_der.listed if figures.no_der else ""
         return Probe(scale, installed_kw, violations_of(figures, max_curtailment, growth), figures, gaps, existing)
-    if (time_s := outcome.diverged_s) is not None:
+    time_s = outcome.diverged_s
+    if time_s is not None:
         return Probe(scale, installed_kw, [collapse(time_s, settings.moment(time_s), outcome.by_controller)])
     return Probe(scale, installed_kw, [failure(str(outcome.failure))])
 
@@ -164,7 +166,8 @@ def _curtailment_violations(figures: RunMetrics, most: float, growth: Growth) ->
         return [Violation("curtailment", excess, text)]
     if percent - energy.curtailed_percent >= WORTH_SAYING_PERCENT:
         text += " or still in a battery at the end"
-    if (peak := energy.peak_curtailment) is None:
+    peak = energy.peak_curtailment
+    if peak is None:
         return [Violation("curtailment", excess, text)]
     text += f", with a peak of {amount(peak.kw)} kW at {figures.run.when(peak.time_s)}, most of all by {peak.unit}"
     return [Violation("curtailment", excess, text, f"unit {peak.unit}", peak.time_s)]

@@ -39,6 +39,7 @@ _MOST_SAMPLED = 240
 _WORST_OF_EACH_LIMIT = 6
 #: `hardest_rows` takes fewer, since many settings are tried on them and whole runs check the one that is chosen.
 _HARDEST_OF_EACH_LIMIT = 3
+#: The limits that curtailing generation can relieve, and those that shedding load can.
 _RELIEVED_BY_CURTAILING = ("highest voltage", "highest loading", "export")
 _RELIEVED_BY_SHEDDING = ("lowest voltage", "highest loading", "import")
 #: The fields of a `Fleet` that grow with a unit's size.
@@ -96,7 +97,8 @@ def sample_of(
     at_stake = weather.shares @ (fleet.rating * growth.units(fleet))
     chance = at_stake[order] * np.linspace(1 / len(order), 1, len(order)) ** 3
     weights = np.zeros(len(order))
-    if stride := chance.sum() / count:
+    stride = chance.sum() / count
+    if stride:
         drawn = np.cumsum(chance).searchsorted(stride * (np.arange(count) + 0.5))
         np.add.at(weights, order[drawn], stride / chance[drawn])
     return Sample(np.union1d(_worst_rows(excess, _WORST_OF_EACH_LIMIT), np.flatnonzero(weights)), weights)

@@ -33,7 +33,8 @@ class Solved:
             growth: the kind of unit whose energy counts.
         """
         probe = probe_of(outcome, settings, scale=0.0, installed_kw=0.0, max_curtailment=1.0, growth=growth)
-        if (metrics := probe.figures) is None:
+        metrics = probe.figures
+        if metrics is None:
             return cls(probe.violations, {})
         gaps = {name: gap for name, gap in probe.gaps.items() if name != CURTAILMENT}
         return cls(probe.violations, gaps, growth.wanted_kwh(metrics), growth.lost_kwh(metrics), probe.existing, growth)

@@ -104,10 +104,10 @@ def _with_placements(study: Study, driver: StudyDriver) -> Study:
 
 
 def _placement_task(study: Study, contender: Contender, draw: int) -> Task[Search[Probe]]:
-    """Return the task for one row in a further placement. It starts at the row's answer, and takes no side looks."""
+    """Return the task for one row in a further placement. It starts at the row's answer, and tries no side probes."""
     plan = study.plan
     guide = study.searches[contender.name]
-    search = replace(contender.new_search(), side_looks=())
+    search = replace(contender.new_search(), side_probes=())
     try:
         redrawn = plan.redrawn(contender, draw)
     except InputError as error:  # as when an event names a unit that is now elsewhere
@@ -129,8 +129,8 @@ def search_task(
 ) -> Task[Search[Probe]]:
     """Return the task that takes a contender's `search` to its end on whole runs.
 
-    With a `guide`, the search starts at the guide's answer. It looks to the sides only if that was far off, since the
-    guide has looked there on its few rows.
+    With a `guide`, the search starts at the guide's answer. It tries its side probes only if that was far off, since
+    the guide has tried them on its few rows.
     """
 
     def try_size(scale: float) -> Task[None]:
@@ -142,19 +142,19 @@ def search_task(
         on_probe(contender.name, probe)
 
     def to_the_end() -> Task[None]:
-        while (scale := search.next_scale()) is not None:
+        for scale in search.scales_to_try():
             yield from try_size(scale)
 
     if guide and search.start_at_answer_of(guide.search):
-        side_looks = search.side_looks
-        search.side_looks = ()
+        side_probes = search.side_probes
+        search.side_probes = ()
         yield from to_the_end()
         if search.largest_held and search.limiting and len(search.probes) <= _MOST_GUIDED_RUNS:
             search.guide_rows = guide.rows
-            if guide.doubted:
-                yield from try_size(guide.doubted)
+            if guide.broken_below:
+                yield from try_size(guide.broken_below)
         else:
-            search.side_looks = side_looks
+            search.side_probes = side_probes
     yield from to_the_end()
     return search
 
@@ -175,7 +175,7 @@ def _prepared(plan: CapacityPlan) -> tuple[list[Contender], dict[str, Guide]]:
         guide = None
         if contender.is_best_fixed:
             ready, search, rows = choose_fixed(contender, weather_of(contender), plan.max_curtailment)
-            guide = Guide(search, rows, doubted=None)
+            guide = Guide(search, rows, broken_below=None)
         elif is_worth_a_guide(contender.settings):
             scenario = contender.applied_to(contender.base)
             guide = guide_for(

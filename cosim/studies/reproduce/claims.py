@@ -27,7 +27,7 @@ _ROUNDING = 1e-10
 
 
 class Claim(NamedTuple):
-    """One claim of the paper, and the test that decides it from one plant's experiments."""
+    """This is one claim of the paper, and the test that decides it from one plant's experiments."""
 
     text: str
     test: Callable[[Experiments], ClaimResult]

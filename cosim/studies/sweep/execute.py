@@ -26,6 +26,7 @@ def execute(
     failures: dict[str, str] = {}
     with StudyDriver(jobs, scheduler, len(runs), report=report, isolated=True) as driver:
         for index, outcome in driver.answers("runs", [one_job(run) for run in runs]):
-            if failure := folder.store(runs[index], outcome):
+            failure = folder.store(runs[index], outcome)
+            if failure:
                 failures[runs[index].name] = failure
     return failures

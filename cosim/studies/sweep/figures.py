@@ -24,6 +24,7 @@ _LOG_FLOOR = 1e-12
 _LOG_SPAN = 100
 #: The lines take these styles in turn, so that a line shows through another that lies on it.
 _DASHES = ("solid", "dash", "dot")
+#: The note on what the charts' figures mean.
 _MEANINGS = (
     "All but curtailment and tap moves leave out the start-up. The tracking error is each run's median, and the "
     "linear-to-AC gap its worst. The objective gap is to the true AC optimum, and can be negative only by breaking a "

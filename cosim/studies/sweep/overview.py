@@ -23,7 +23,7 @@ _MOST_FAILED_RUNS = 20
 def start_up_note(finished: Finished) -> str:
     """Return a note on the start-up that the `finished` runs leave out, and on any means that they are judged by."""
     means_s = sorted({each.means.length_s for each in finished if each and each.means})
-    on_means = f"The limits went by means over {' or '.join(map(duration, means_s))}." if means_s else ""
+    on_means = f"The limits were judged on means over {' or '.join(map(duration, means_s))}." if means_s else ""
     return f"{_start_up_sentence(finished)} {on_means}".strip()
 
 
@@ -46,15 +46,18 @@ def cautions(plan: SweepPlan, finished: Finished) -> list[str]:
     """
     runs = zip(plan.runs, finished, strict=True)
     found = _loading_cautions({run.name: each for run, each in runs if each and each.run.judged})
-    if unjudged := sum(not each.run.judged for each in finished if each):
+    unjudged = sum(not each.run.judged for each in finished if each)
+    if unjudged:
         found.append(
             f"{unjudged} of the {len(finished)} runs end within their start-up, and are left out; "
             "raise time.duration_s, or lower time.start_up_s."
         )
     judged = [each for each in finished if each and each.run.judged]
-    if too_short := sum(each.limits_held is None for each in judged):
+    too_short = sum(each.limits_held is None for each in judged)
+    if too_short:
         found.append(f"{too_short} of the {len(finished)} runs are too short for objective.mean_s, and are left out.")
-    if oscillating := sum(bool(each.stability and each.stability.oscillation) for each in judged):
+    oscillating = sum(bool(each.stability and each.stability.oscillation) for each in judged)
+    if oscillating:
         found.append(f"The loop oscillates in {oscillating} of the {len(finished)} runs; summary.csv has each.")
     return found
 
@@ -70,15 +73,19 @@ def _loading_cautions(judged: dict[str, RunMetrics]) -> list[str]:
             *each.loading.violation_sentences(each.run),
             *(each.exchange.violation_sentences(each.run) if each.exchange else ()),
         ]
-        if found := each.means.flow_violations(each.run) if each.means else found:
+        found = each.means.flow_violations(each.run) if each.means else found
+        if found:
             violations.append(f"{name}: {' '.join(found)}")
     cautions = violations[:_MOST_OVERLOADED_RUNS]
-    if more := len(violations) - len(cautions):
+    more = len(violations) - len(cautions)
+    if more:
         cautions.append(f"{more} more run(s) broke a limit of loading or exchange; summary.csv has each")
     loadings = [each.loading for each in judged.values()]
-    if unchecked := sum(loading.held is None for loading in loadings):
+    unchecked = sum(loading.held is None for loading in loadings)
+    if unchecked:
         cautions.append(f"Loading was not checked in {unchecked} of {len(judged)} runs, for lack of ratings.")
-    if partly := sum(loading.held is not None and loading.unrated_branches > 0 for loading in loadings):
+    partly = sum(loading.held is not None and loading.unrated_branches > 0 for loading in loadings)
+    if partly:
         cautions.append(f"Loading was not checked on some unrated branches in {partly} of {len(judged)} runs.")
     return cautions
 

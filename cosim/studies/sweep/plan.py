@@ -68,7 +68,8 @@ def plan_sweep(file: str | Path, overrides: list[str]) -> SweepPlan:
         report(sweep, _SweepFile, error)
         sweep.raise_problems()
     axes = {key: _values_of_key(sweep, key, values) for key, values in spec.vary.items()}
-    if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
+    count = math.prod(map(len, axes.values()))
+    if count > MOST_RUNS:
         sweep.refuse(("vary",), f"{count:,} runs are over the limit of {MOST_RUNS:,}")
     paths = _scenario_paths(sweep, spec.scenario, axes.get(SCENARIO), path.parent)
     sweep.raise_problems()

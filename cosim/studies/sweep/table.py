@@ -102,7 +102,9 @@ def table_of(plan: SweepPlan, finished: Finished) -> SweepTable:
     ]
     key = [f"Each figure is the median over {over}, with their range."] * (len(groups) < len(plan.runs))
     if any(metrics and metrics.limits_held is False for metrics in finished):
-        key.append("Curtailment and the objective gap are only of runs that held the limits, since breaking one pays.")
+        key.append(
+            "Curtailment and the objective gap are only of runs that held the limits, since a violation can lower both."
+        )
     return SweepTable(rows, " ".join(key))
 
 

@@ -14,6 +14,7 @@ from cosim.studies.sweep.figures import Finished
 from cosim.studies.sweep.plan import SweepPlan
 from cosim.topics.wording import percent
 
+#: The key that a sweep must vary to get a map.
 _FEEDBACK = "controller.feedback"
 #: A cell is called wasteful if its objective is more than this above the AC optimum [%].
 _WASTEFUL_PERCENT = 5.0
@@ -21,6 +22,7 @@ _WASTEFUL_PERCENT = 5.0
 _ROW_PX = 45
 #: The height that is added for the axis and the legend [pixels].
 _MARGINS_PX = 200
+#: Plotly's marker for an entry of the legend.
 _SWATCH: dict[str, Any] = {"symbol": "square", "size": 14}
 
 #: The label and the colour of each class of cell, from the best to the worst.
@@ -30,6 +32,7 @@ CLASSES = (
     ("only feedback saves it", "#f7d488"),
     ("limits break anyway", "#e8917a"),
 )
+#: The note on how to read the map.
 _EXPLANATION = (
     "Safe: without feedback, the limits held on AC in every run of the cell. Wasteful: they held, but the objective "
     f"was over {_WASTEFUL_PERCENT:g}% above the true AC optimum. The numbers in a safe cell are that gap without "
@@ -57,7 +60,8 @@ def classify(without: Finished, with_feedback: Finished) -> tuple[int, str]:
     voltages = [run.voltage for run in without if run]
     furthest = max(voltages, key=lambda voltage: voltage.excess_pu(voltage.worst), default=None)
     text = f"{furthest.worst.pu:.4f}" if furthest else "failed"
-    if overloads := [each.percent for run in without if run for each in run.loading.overloads]:
+    overloads = [each.percent for run in without if run for each in run.loading.overloads]
+    if overloads:
         text += f", {percent(max(overloads))}"
     return 2 if held(with_feedback) else 3, text
 

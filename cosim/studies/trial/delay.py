@@ -56,7 +56,7 @@ class DelayStudy(Generic[CaseT, JobT, OutcomeT]):
         """Return the task that searches from the delay `first`, and gives up at `most` [ticks each way]."""
         search = Search[_DelayProbe](first, 0, most, precision=PRECISION, stride=_STRIDE, whole_numbers=True)
         while True:
-            while (scale := search.next_scale()) is not None:
+            for scale in search.scales_to_try():
                 ticks = round(scale)
                 search.add(_DelayProbe(ticks, (yield from self._holds(self._cases[0], ticks))))
             held = search.largest_held

@@ -19,6 +19,7 @@ from cosim.topics.wording import counted
 
 #: A caution is given if the replays' extreme voltage is milder than the long run's by more than this [p.u.].
 _MILDER_PU = 0.002
+#: This qualifies a pass in which the only violations exist with no DER too.
 _BUT_FOR_EXISTING = ", but for the violations that exist with no DER"
 #: A window must hold this many periods of an oscillation to show it.
 _CYCLES = 5
@@ -71,7 +72,7 @@ def question(trial: Trial) -> str:
     what = f"{counted(len(trial.windows), 'hard moment')}, {played} each" if plan.long_runs else f"all its {played}"
     apart = existing_in(each for cell in trial.cells for each in cell.replays)
     passed = "the DERs took the voltage past" if apart else "the voltage passed"
-    spread = "Each figure is the worst/the median over the seeds. " * (len(plan.seeds) > 1)
+    spread = "Each figure is the worst, and then the median, over the seeds. " * (len(plan.seeds) > 1)
     meanings = [f"The excursion is how far {passed} a limit [p.u.]."]
     if has_ratings(trial):
         meanings.append(f"The loading is the highest of any branch{' that is due to the DERs' if apart else ''}.")
@@ -83,18 +84,19 @@ def question(trial: Trial) -> str:
 def answer(cells: list[PairingResult]) -> str:
     """Return the headline of one controller, given its `cells`: under which conditions it held, and did not."""
     wordings = {True: "held under {}", False: "did not hold under {}", None: "could not be judged under {}"}
-    clauses = [
-        wording.format(_listed(names))
-        for held, wording in wordings.items()
-        if (names := [cell.pairing.conditions for cell in cells if cell.held is held])
-    ]
+    clauses = []
+    for held, wording in wordings.items():
+        names = [cell.pairing.conditions for cell in cells if cell.held is held]
+        if names:
+            clauses.append(wording.format(_listed(names)))
     if existing_in(each for cell in cells if cell.held for each in cell.replays):
         clauses[0] += _BUT_FOR_EXISTING
     narrowly = (
         ", though it missed only narrowly" if only_near_misses(each for cell in cells for each in cell.replays) else ""
     )
     sentence = "; ".join(clauses) + f"{narrowly}."
-    if lost := lost_with_link_down(cells):
+    lost = lost_with_link_down(cells)
+    if lost:
         conditions = _listed(cell.pairing.conditions for cell in lost)
         worst = worst_of([each for cell in lost for each in cell.outages or ()])
         sentence += f" But with the link down it did not hold under {conditions}: {of_run(worst, briefly=True)}"
@@ -108,7 +110,8 @@ def lost_with_link_down(cells: list[PairingResult]) -> list[PairingResult]:
 
 def of_outages(cells: list[PairingResult]) -> Iterator[str]:
     """Yield a sentence on the worst outage of the link, if one broke what otherwise held."""
-    if lost := lost_with_link_down(cells):
+    lost = lost_with_link_down(cells)
+    if lost:
         worst = worst_of([each for cell in lost for each in cell.outages or ()])
         yield f"Under {worst.pairing.conditions}, it did not hold with the link down: {of_run(worst, briefly=True)}"
 
@@ -117,10 +120,11 @@ def of_loads(cells: list[PairingResult]) -> Iterator[str]:
     """Yield a sentence for each way in which the load units behave while the link is down."""
     conditions: dict[str, list[str]] = {}
     for cell in cells:
-        if cell.outages and (worst := worst_of(cell.outages)).figures and worst.figures.shedding:
+        worst = worst_of(cell.outages) if cell.outages else None
+        if worst and worst.figures and worst.figures.shedding:
             behaviour = "keep the last limits that they were sent, however the load changes"
             if _times_out(worst):
-                behaviour = f"draw all that they want after {duration(worst.pairing.timeout_s or 0.0)}"
+                behaviour = f"draw their full demand after {duration(worst.pairing.timeout_s or 0.0)}"
             conditions.setdefault(behaviour, []).append(cell.pairing.conditions)
     for behaviour, names in conditions.items():
         yield f"With the link down under {_listed(names)}, the loads {behaviour}."
@@ -173,7 +177,8 @@ def of_run(replayed: Replayed, *, briefly: bool = False) -> str:
             return f"its setpoints leave the power flow with no solution at {when}; with no control it has one."
         return f"the power flow has no solution at {when}."
     clauses = [check.text for check in replayed.checks if check.broken] or [check.text for check in replayed.checks[:1]]
-    if metrics.stability and (oscillation := metrics.stability.oscillation):
+    oscillation = metrics.stability.oscillation if metrics.stability else None
+    if oscillation:
         period = duration(float(f"{oscillation.period_s:.3g}"))
         clauses.insert(0, f"the loop oscillates by {oscillation.swing_pu:.2g} p.u. with a period of {period}")
     clauses = clauses or ["every limit is broken with no DER too"]
@@ -195,7 +200,8 @@ def of_run(replayed: Replayed, *, briefly: bool = False) -> str:
 
 def of_delays(cell: PairingResult) -> Iterator[str]:
     """Yield a sentence if no limit on a `cell`'s delay was found, and for each sign that it is not monotonic."""
-    if (delays := cell.delays) is None:
+    delays = cell.delays
+    if delays is None:
         return
 
     def words(ticks: int | None) -> str:
@@ -241,17 +247,19 @@ def cautions(trial: Trial) -> list[str]:
     """Return the warnings that a reader needs before trusting the table."""
     found = [trial.stopped] if trial.stopped else []
     plain = [cell for cell in trial.cells if trial.plan.variants[cell.pairing.controller].option is None]
-    if existing := existing_in(each for cell in plain for each in cell.replays):
+    existing = existing_in(each for cell in plain for each in cell.replays)
+    if existing:
         found.append(
             f"The feeder breaks its limits with no DER: {existing.listed}. Such violations do not count against a "
-            'controller, unless the DERs drive them further out; "as with no DER" says that there was no other.'
+            'controller, unless the DERs make them worse; "as with no DER" says that there was no other.'
         )
     for name, cells in trial.by_controller.items():
-        if broken := added_violations(_with_no_der(cells), _with_no_der(plain)):
+        broken = added_violations(_with_no_der(cells), _with_no_der(plain))
+        if broken:
             found.append(option_caution(name, broken))
     for keys in dict.fromkeys(map(tuple, filter(None, trial.plan.kept.values()))):
         names = [name for name, kept in trial.plan.kept.items() if tuple(kept) == keys]
-        found.append(f"The scenario states {_listed(keys)}, and that stays under {_listed(names)}.")
+        found.append(f"The scenario states {_listed(keys)}, which also applies under {_listed(names)}.")
     if trial.plan.scenario.settings.plant.model == "linear":
         found.append("The loop was closed on the linear model, not on AC physics, because of plant.model.")
     return [*found, *_worse_than_none(trial), *_of_long_runs(trial)]
@@ -281,7 +289,8 @@ def _of_long_runs(trial: Trial) -> Iterator[str]:
     """Yield a sentence where a long run failed, broke a limit although replays held, or was more severe than they."""
     for controller, outcome in trial.long_runs.items():
         cells = trial.by_controller[controller]
-        if (metrics := outcome.figures) is None:
+        metrics = outcome.figures
+        if metrics is None:
             yield f"The long run with {controller} failed, and was searched only that far: {outcome.failure}"
         elif metrics.ders_held is False and any(cell.held for cell in cells):
             broken = next(check for check in metrics.der_checks if check.broken)
@@ -306,7 +315,8 @@ def not_tried(trial: Trial) -> list[str]:
     span = duration(settings.time.duration_s)
     found = []
     found.append(f"The rest of the {span}, and any other day." if plan.long_runs else f"Anything but these {span}.")
-    if plan.long_runs and (more := len(event_moments(settings)) - MOST_EVENTS) > 0:
+    more = len(event_moments(settings)) - MOST_EVENTS
+    if plan.long_runs and more > 0:
         found.append(f"The last {more} of the events and their ends.")
     ramps = [window for window in trial.windows if STEEPEST_RAMP in window.reasons]
     if units_with_invented_weather(plan.scenario) and any(window.weather_seed is None for window in ramps):
@@ -314,15 +324,17 @@ def not_tried(trial: Trial) -> list[str]:
     runs = [each.figures for cell in trial.cells for each in cell.replays if each.figures]
     if runs and runs[0].loading.held is None:
         found.append("Loading, since no branch has a rating.")
-    elif runs and (unrated := runs[0].loading.unrated_branches):
+    elif runs and runs[0].loading.unrated_branches:
+        unrated = runs[0].loading.unrated_branches
         found.append(f"The loading of {unrated:,} of the branches, which have no rating.")
-    armed = {cell.pairing.conditions for cell in trial.cells if (run := cell.worst.figures) and run.protection}
+    worst_runs = [(cell.pairing.conditions, cell.worst.figures) for cell in trial.cells]
+    armed = {conditions for conditions, run in worst_runs if run and run.protection}
     unarmed = [name for name in plan.meanings if name not in armed]
     if unarmed and not has_only_loads(trial):
         found.append(f"Trips under {_listed(unarmed)}, where the units have no protection.")
     slowest = duration(float(f"{plan.window_s / _CYCLES:.3g}"))
     found.append(f"Oscillations with a period over {slowest}, which a window is too short to show.")
-    return [*found, "Faults, frequency, and an inverter's dynamics within a tick."]
+    return [*found, "Short circuits, frequency, and an inverter's dynamics within a tick."]
 
 
 def assumptions(trial: Trial) -> list[str]:

@@ -77,7 +77,8 @@ def _worst_replays(trial: Trial, driver: StudyDriver) -> list[Chapter]:
     worst = []
     for cells in trial.by_controller.values():
         worst.append(worst_of([cell.worst for cell in cells]))
-        if lost := findings.lost_with_link_down(cells):
+        lost = findings.lost_with_link_down(cells)
+        if lost:
             worst.append(worst_of([each for cell in lost for each in cell.outages or ()]))
     runs = [each.pairing.run(each.case, rows=_ROWS) for each in worst]
     driver.make("charts", runs)

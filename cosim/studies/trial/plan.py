@@ -36,6 +36,7 @@ _USUAL_STEP_S = 1.0
 _MOST_DEFAULT_TICKS = 3000
 #: The most rows that a long run records. A year of quarter hours, 35,040 rows, is kept whole.
 _MOST_ROWS = 40_000
+#: The paths of the keys that set a run's timing.
 _STEP = ("time", "step_s")
 _SETTLE = ("time", "settle")
 _PERIOD = ("controller", "period_s")
@@ -231,6 +232,7 @@ def _settings(document: Document) -> Settings:
 
 def _resolved_type(controller: str) -> str:
     """Return a controller's type as a scenario has it."""
-    if file := plugins.file_of(controller):
+    file = plugins.file_of(controller)
+    if file:
         return str(Path(file).expanduser().resolve()) + controller.removeprefix(file)
     return built_in_any_case(controller)

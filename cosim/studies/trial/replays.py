@@ -118,7 +118,8 @@ class Pairing:
     def played_s(self, window: Window) -> float:
         """Return how much of a `window` is replayed [s], in whole ticks of which the last is within the data."""
         ticks = first_tick_at(window.length_s, self.step_s)
-        if math.isfinite(room_s := self.last_data_s - window.from_s):
+        room_s = self.last_data_s - window.from_s
+        if math.isfinite(room_s):
             ticks = min(ticks, math.floor(room_s / self.step_s + 1e-9) + 1)
         return round(ticks * self.step_s, 9)
 
@@ -134,7 +135,8 @@ class Pairing:
             lead_in_s = max(lead_in_s, _LEAST_START_UPS * (self.needed_s - self.round_trip_s + 2 * delay_s))
         lead_in_s = first_tick_at(lead_in_s, self.period_s) * round(self.period_s / self.step_s) * self.step_s
         events = list(data["events"])
-        if outage := case.outage:
+        outage = case.outage
+        if outage:
             at_s = round(window.from_s + outage.after_s, 9)
             events.append({"at_s": at_s, "type": "link_outage", "duration_s": outage.length_s})
         replay = {"from_s": window.from_s, "lead_in_s": lead_in_s, "clouds": self.clouds} | case.state._asdict()
@@ -174,7 +176,8 @@ class Replayed:
     @cached_property
     def violations(self) -> list[str]:
         """Return a word for each way in which the replay did not hold, such as "voltage" or "oscillation"."""
-        if (figures := self.figures) is None:
+        figures = self.figures
+        if figures is None:
             return ["failure" if self.outcome.diverged_s is None else "collapse"]
         oscillates = figures.stability is not None and figures.stability.oscillation is not None
         broken = [check.kind for check in self.checks if check.broken] if figures.ders_held is False else []
@@ -235,7 +238,9 @@ def worst_of(replays: list[Replayed]) -> Replayed:
 def all_held(replays: list[Replayed]) -> bool | None:
     """Return False if any of the `replays` did not hold, None if any other could not be judged, and else True."""
     verdicts = {replayed.held for replayed in replays}
-    return False if False in verdicts else None if None in verdicts else True
+    if False in verdicts:
+        return False
+    return None if None in verdicts else True
 
 
 def only_near_misses(replays: Iterable[Replayed]) -> bool:

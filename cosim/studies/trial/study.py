@@ -150,7 +150,8 @@ def _read_long_runs(plan: Plan, driver: StudyDriver, outcomes: dict[str, Outcome
     assert driver.folder is not None
     long_runs = {}
     for controller, run in plan.long_runs.items():
-        if path := driver.folder.rows_of(run):
+        path = driver.folder.rows_of(run)
+        if path:
             with Result(path) as result:
                 if result.rows:
                     long_runs[controller] = LongRun.of(result)

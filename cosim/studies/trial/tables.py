@@ -13,6 +13,7 @@ from cosim.topics.figures import RunMetrics
 
 #: A table names at most this many kinds of violation in a row, to stay narrow.
 _MOST_VIOLATIONS = 2
+#: A table's cell has this where there is no figure.
 _NO_FIGURE = "–"
 
 
@@ -96,15 +97,19 @@ def over_seeds(cell: PairingResult) -> dict[str, Spread]:
     by_seed = [_metrics_of_seed([each for each in cell.replays if each.case.seed == seed]) for seed in seeds]
     spreads = {}
     for name in SeedMetrics._fields:
-        if values := [getattr(each, name) for each in by_seed if getattr(each, name) is not None]:
+        values = [getattr(each, name) for each in by_seed if getattr(each, name) is not None]
+        if values:
             spreads[name] = Spread(min(values) if name == "lowest_pu" else max(values), median(values))
     return spreads
 
 
 def _held_text(replays: list[Replayed]) -> str:
     """Return the entry in the column "held" for some replays."""
-    if (held := all_held(replays)) is not False:
-        return "not judged" if held is None else "as with no DER" if existing_in(replays) else "yes"
+    held = all_held(replays)
+    if held is None:
+        return "not judged"
+    if held:
+        return "as with no DER" if existing_in(replays) else "yes"
     violations = findings.violations_of(replays)
     narrowly = " (narrowly)" if only_near_misses(replays) else ""
     return f"no: {', '.join(violations[:_MOST_VIOLATIONS])}{', …' * (len(violations) > _MOST_VIOLATIONS)}{narrowly}"
@@ -167,7 +172,8 @@ def _longest_delay_text(cell: PairingResult) -> str:
     """Return the longest round trip that holds. "≥" marks that no limit was found, and "(?)" an irregular result."""
     if cell.delays is None:
         return "not searched"
-    if (longest_s := findings.round_trip_s(cell, cell.delays.longest)) is None:
+    longest_s = findings.round_trip_s(cell, cell.delays.longest)
+    if longest_s is None:
         return "breaks at 0"
     irregular = cell.delays.shorter_breaks is not None or cell.delays.longer_holds is not None
     return "≥ " * (cell.delays.breaks_at is None) + duration(longest_s) + " (?)" * irregular
@@ -175,8 +181,13 @@ def _longest_delay_text(cell: PairingResult) -> str:
 
 def _outage_texts(cell: PairingResult, columns: dict[str, tuple[str, str]]) -> list[str]:
     """Return the cells on the outages of the link: the worst one, whether all held, and a figure for each column."""
-    if not cell.outages or (outage := (worst := worst_of(cell.outages)).case.outage) is None:
-        return ["not tried", "", *[""] * len(columns)]
+    not_tried = ["not tried", "", *[""] * len(columns)]
+    if not cell.outages:
+        return not_tried
+    worst = worst_of(cell.outages)
+    outage = worst.case.outage
+    if outage is None:
+        return not_tried
     cells = [f"{duration(outage.length_s)}, {findings.while_down(worst)}", _held_text(cell.outages)]
     for name, (_, form) in columns.items():
         value = _highest(cell.outages, name) if worst.figures else None

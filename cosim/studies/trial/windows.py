@@ -27,6 +27,7 @@ STEEPEST_RAMP = "the steepest ramp"
 
 #: Less curtailment, shedding or ramp than this [kW] is round-off, and makes no hard moment.
 _LEAST_KW = 1e-3
+#: The length of a day [s].
 _DAY_S = 86_400
 
 
@@ -182,7 +183,8 @@ def event_moments(settings: Settings) -> list[Moment]:
     moments = dict[float, str]()
     for event in settings.events:
         moments.setdefault(event.at_s, f"the {event.type}")
-        if lasts_s := getattr(event, "duration_s", None):
+        lasts_s = getattr(event, "duration_s", None)
+        if lasts_s:
             moments.setdefault(event.at_s + lasts_s, f"the end of the {event.type}")
     return [
         Moment(reason, at_s, float((np.ceil(at_s / time.step_s) - 1) * time.step_s))

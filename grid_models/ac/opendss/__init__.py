@@ -1,4 +1,4 @@
-"""The plant for unbalanced feeders: the OpenDSS engine, and a fast solver that is audited against it.
+"""This package is the plant for unbalanced feeders: the OpenDSS engine, and a fast solver that it audits.
 
 Start with `network`, which implements `PlantNetwork`. The other modules come in this order:
 

@@ -1,4 +1,4 @@
-"""The adoption of a script's PV systems, generators and batteries as controllable DERs, which the code calls units.
+"""This module adopts a script's PV systems, generators and batteries as controllable DERs, or units.
 
 Each takes its connection, its rating and its inverter's limits from the script's element.
 """

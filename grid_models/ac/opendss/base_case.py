@@ -1,4 +1,4 @@
-"""A script's base case: the circuit loaded into an engine, and solved with its controls at rest.
+"""This module defines a script's base case: the circuit loaded into an engine, and solved with its controls at rest.
 
 Everything that reads or solves a script starts from a `BaseCase`. It refuses what cannot be modelled, and gives a
 notice for what it has to simplify.
@@ -25,6 +25,7 @@ PROTECTION = ("fuse", "relay", "recloser")
 DISPATCH = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 #: The classes that only measure.
 METERS = ("monitor", "energymeter", "sensor")
+#: The classes that a script may use. An element of any other is refused.
 _KNOWN = {*BRANCH_CLASSES, *POWER_CLASSES, *PROTECTION, *DISPATCH, *METERS}
 _KNOWN |= {"vsource", "regcontrol", "capcontrol", "swtcontrol"}
 #: The classes of controls that may hunt.
@@ -44,7 +45,7 @@ _FIXED_Q = 4
 
 
 class BaseCase:
-    """An engine with a script loaded and solved. Raises `FeederError` for a circuit that cannot be modelled.
+    """This is an engine with a script loaded and solved. Raises `FeederError` for a circuit that cannot be modelled.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The branches of an unbalanced `Feeder`: one for each conductor of a line, transformer or other series element.
+"""This module gives an unbalanced `Feeder` a branch for each conductor of each series element, such as a line.
 
 They give the feeder its topology, and are where currents are measured. The coupling between conductors is not in them,
 but in the admittances that `Conversion` puts into the feeder's `phases`.
@@ -16,7 +16,7 @@ from grid_models.network.phases import NONE
 
 
 class ConductorBranch(NamedTuple):
-    """One conductor's path through an element, between two buses."""
+    """This is one conductor's path through an element, between two buses."""
 
     element: int  #: its position among the snapshot's elements
     from_bus: int

@@ -1,4 +1,4 @@
-"""OpenDSS's CapControl: the relay of a switched capacitor bank.
+"""This module models OpenDSS's CapControl: the relay of a switched capacitor bank.
 
 It switches by voltage, current, reactive power, power factor or time of day, and may have a voltage override.
 """
@@ -17,19 +17,22 @@ _OF_PHASES: dict[str, Callable[[list[float]], float]] = {"max": max, "min": min,
 _ON_POWER_FACTOR = 0.95
 #: The engine's default power factor for switching off. A negative one is leading.
 _OFF_POWER_FACTOR = -0.95
+#: The lengths of a day and an hour [s].
 _DAY_S = 86_400.0
 _HOUR_S = 3600.0
 
 
 class _SwitchRequest(NamedTuple):
-    """Whether a measurement calls for switching a step on, and whether for switching one off."""
+    """This holds whether a measurement calls for switching a step on, and whether for switching one off."""
 
     on: bool
     off: bool
 
 
 class CapControlRelay(ControlRelay):
-    """A relay that switches a bank's steps on and off at two thresholds. Its position is the number that are on.
+    """This is a relay that switches a bank's steps on and off at two thresholds.
+
+    Its position is the number that are on.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""A planner's changes to a script's circuit, as OpenDSS commands: regulators' set points and tap positions."""
+"""This module writes a planner's changes, such as regulators' set points and tap positions, as OpenDSS commands."""
 
 import math
 from collections.abc import Mapping
@@ -55,7 +55,7 @@ def regulator_commands(conversion: Conversion, engine: Engine, transformer: str,
 
 
 class ScriptTaps:
-    """The positions of a circuit's transformers and capacitors, whether or not a control moves them.
+    """This holds the positions of a circuit's transformers and capacitors, whether or not a control moves them.
 
     A transformer's position is its tap's number, 0 in the middle of its range. A capacitor's is the number of its steps
     that are on. `engine` must have the circuit of `snapshot` loaded, and is not kept.

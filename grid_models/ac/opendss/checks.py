@@ -1,4 +1,4 @@
-"""Checks of a circuit that was read from a script, which `OpenDssNetwork` runs once.
+"""This module checks a circuit that was read from a script. `OpenDssNetwork` runs these checks once.
 
 They solve the converted feeder and compare it with the engine's solution. They also look for mistakes that the engine
 lets pass, such as a base voltage that does not fit the transformers of its level.
@@ -122,7 +122,7 @@ def _disagreement(equations: PhaseEquations, theirs: Point) -> Iterator[str]:
 
 
 class BaseMismatch(NamedTuple):
-    """A site whose base voltage fits no rating on its level, with the element whose rating is nearest."""
+    """This is a site whose base voltage fits no rating on its level, with the element whose rating is nearest."""
 
     site: str
     base_kv: float  #: both line to line

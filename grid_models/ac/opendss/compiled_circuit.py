@@ -1,4 +1,4 @@
-"""A circuit in the OpenDSS engine, prepared so that a plant can have it solve any state of its feeder.
+"""This module prepares a circuit in the OpenDSS engine, so that a plant can have it solve any state of its feeder.
 
 Compiling a utility's feeder takes as long as several hundred power flows. So this object holds no state of a run: each
 solution is told the switches, the taps and the powers, and one circuit can serve all the plants of a study.
@@ -25,7 +25,7 @@ _DEAD_KW = 1e-9
 
 
 class CompiledCircuit:
-    """The script's network, with a load for each leg in place of the script's loads and generators.
+    """This is the script's network, with a load for each leg in place of the script's loads and generators.
 
     Each such load is single-phase and has its consumer's dependence on voltage, so that the leg can have a power of its
     own. A leg that DERs feed gets one more load, of constant power.

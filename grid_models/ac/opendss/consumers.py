@@ -1,4 +1,4 @@
-"""A script's loads and generators, split into legs, with the engine's own dependence of power on voltage.
+"""This module splits a script's loads and generators into legs, whose power depends on voltage as in the engine.
 
 `CircuitSnapshot` reads them with `read_loads` and `read_generators`. The `model` of an OpenDSS load means:
 
@@ -32,7 +32,7 @@ _AS_LOAD = {1: 1, 2: 2, 4: 6, 5: 7, 7: 1}
 
 
 class VoltageModel(NamedTuple):
-    """The properties of an OpenDSS load that say how it depends on voltage, under the engine's names."""
+    """This holds the properties of an OpenDSS load that say how it depends on voltage, under the engine's names."""
 
     model: int = 1
     vminpu: float = _LEAST_PU
@@ -44,7 +44,7 @@ class VoltageModel(NamedTuple):
 
     @property
     def has_fixed_q(self) -> bool:
-        """Whether Q follows no shape or multiplier."""
+        """Return whether Q follows no shape or multiplier."""
         return self.model in (6, 7)
 
     def properties(self) -> str:
@@ -86,7 +86,7 @@ CONSTANT_POWER = VoltageModel()
 
 
 class Shapes(NamedTuple):
-    """The names of an element's shapes, by the engine's modes."""
+    """This holds the names of an element's shapes, by the engine's modes."""
 
     yearly: str
     daily: str
@@ -95,7 +95,7 @@ class Shapes(NamedTuple):
 
 @dataclass(frozen=True)
 class Consumer:
-    """A load, or with negative power a generator, PV system or battery."""
+    """This is a load, or with negative power a generator, PV system or battery."""
 
     name: str  #: with its class
     site: str
@@ -108,6 +108,7 @@ class Consumer:
 
     @property
     def is_load(self) -> bool:
+        """Return whether this is an OpenDSS Load, and not a generator, PV system or battery."""
         return self.name.startswith("load.")
 
 

@@ -1,4 +1,4 @@
-"""OpenDSS's control loop within one step of a time series: sample the circuit, act, and solve again.
+"""This module models OpenDSS's control loop within one step of a time series: sample the circuit, act, and solve again.
 
 `ControlQueue` does for a script's relays what the engine's control queue does. After each power flow the run calls
 `react`, and solves again for as long as a tap or capacitor moves.
@@ -51,7 +51,7 @@ def control_mode(stated: str, own: ScriptQsts | None, timing: Timing) -> str:
 
 
 class ControlQueue(TapControl):
-    """A script's relays, in one of the engine's control modes.
+    """These are a script's relays, in one of the engine's control modes.
 
     In *static* mode they come to rest within each step, and delays only say which of them acts first. In *time* mode an
     action waits for the first step at which it is due.
@@ -125,8 +125,10 @@ class ControlQueue(TapControl):
             return False
         until_s = (first_s if self._static else now_s) + SAME_TIME_S
         for relay in self._relays:
-            while action := _pop(relay.queue, until_s):
+            action = _pop(relay.queue, until_s)
+            while action:
                 relay.act(action, now_s, self._static)
+                action = _pop(relay.queue, until_s)
         return first_s <= until_s
 
 

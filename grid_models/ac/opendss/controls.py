@@ -1,4 +1,4 @@
-"""A script's voltage regulators and switched capacitors.
+"""This module models a script's voltage regulators and switched capacitors.
 
 The state of each is a whole number, its position: a tap's number, or the number of a bank's steps that are on. A
 `ScriptControl` pairs a device with its relay, and reads and sets that position in an engine.
@@ -20,7 +20,7 @@ from grid_models.ac.opendss.script_qsts import ScriptQsts
 
 @dataclass(frozen=True)
 class ScriptControl(ABC):
-    """A RegControl or a CapControl, with the element that it moves and the range of its positions."""
+    """This is a RegControl or a CapControl, with the element that it moves and the range of its positions."""
 
     name: str  #: of the RegControl or CapControl, with its class
     element: str  #: the transformer or capacitor that it moves
@@ -49,7 +49,7 @@ class ScriptControl(ABC):
 
 @dataclass(frozen=True)
 class StepRegulator(ScriptControl):
-    """A transformer whose tap a RegControl moves."""
+    """This is a transformer whose tap a RegControl moves."""
 
     relay: RegControlRelay
 
@@ -75,7 +75,7 @@ class StepRegulator(ScriptControl):
 
 @dataclass(frozen=True)
 class SwitchedCapacitor(ScriptControl):
-    """A capacitor bank whose steps a CapControl switches."""
+    """This is a capacitor bank whose steps a CapControl switches."""
 
     def move(self, engine: Engine, position: int) -> None:
         engine.select(self.element).Close(1, 0)
@@ -98,9 +98,10 @@ def read_controls(case: BaseCase) -> list[ScriptControl]:
         engine.select(name)
         kind = "transformer" if name.startswith("reg") else "capacitor"
         element = f"{kind}.{engine.value(kind).lower()}"
+        obstacle = _obstacle(case) if kind == "capacitor" and element not in controls else None
         if element in controls:
             case.refuse(name, f"{controls[element].name} moves {element} too; disable one of them")
-        elif kind == "capacitor" and (obstacle := _obstacle(case)):
+        elif obstacle:
             case.notices.append(f"{name} acts in the base case only, as {obstacle} is not followed")
         elif element in case.elements[kind]:
             read = _regulator if kind == "transformer" else _capacitor

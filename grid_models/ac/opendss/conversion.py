@@ -1,4 +1,4 @@
-"""The conversion of a `CircuitSnapshot` to a `Feeder` with its `Phases`.
+"""This module converts a `CircuitSnapshot` to a `Feeder` with its `Phases`.
 
 The feeder has a bus for each phase voltage and a branch for each conductor. Its equations are the engine's own
 primitive admittances, in per unit:
@@ -28,7 +28,7 @@ _KINDS = {"line": BranchKind.LINE, "transformer": BranchKind.TRANSFORMER, "autot
 
 
 class ConsumerLeg(NamedTuple):
-    """One leg of a load or generator, in the feeder's numbering."""
+    """This is one leg of a load or generator, in the feeder's numbering."""
 
     consumer: Consumer
     one: int  #: the positions of the nodes at its ends
@@ -37,12 +37,12 @@ class ConsumerLeg(NamedTuple):
 
     @property
     def kva(self) -> complex:
-        """The leg's equal share of its consumer's P + jQ [kW, kvar]."""
+        """Return the leg's equal share of its consumer's P + jQ [kW, kvar]."""
         return self.consumer.kva / len(self.consumer.legs)
 
 
 class Conversion:
-    """The numbering of a circuit's buses, branches and legs, from which a `Feeder` can be made on any base power."""
+    """This numbers a circuit's buses, branches and legs, so that a `Feeder` can be made on any base power."""
 
     def __init__(self, snapshot: CircuitSnapshot) -> None:
         self.snapshot = snapshot

@@ -1,4 +1,4 @@
-"""A dry run of a script in a subprocess, so that a script which crashes or hangs the engine ends only that process.
+"""This module tries a script in a subprocess, so that a crash or a hang of the engine ends only that process.
 
 `Script.dry_run` calls it before the script is first loaded. The child runs this file as its program. It imports only
 the engine's bare library, and so starts in milliseconds.
@@ -41,7 +41,7 @@ DEFINED_TWICE = 266
 
 
 class DryRunFailure(NamedTuple):
-    """The command at which a dry run failed, and why."""
+    """This is the command at which a dry run failed, and why."""
 
     command: int  #: its index; past the last one, the circuit was being solved
     cause: str

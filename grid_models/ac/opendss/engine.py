@@ -1,4 +1,4 @@
-"""A wrapper around one instance of the OpenDSS engine. Other modules get their engines from here.
+"""This module wraps one instance of the OpenDSS engine. Other modules get their engines from here.
 
 It runs a `Script`, which `grid_models.readers.opendss` has transcribed from the user's files, with the engine's shell
 commands, editor and changes of directory turned off. It also solves more tightly than the engine does by default, and
@@ -50,7 +50,7 @@ _LEAK_OHM = 1e9
 
 
 class ScriptCommand(NamedTuple):
-    """One OpenDSS command, and where the user wrote it."""
+    """This is one OpenDSS command, and where the user wrote it."""
 
     text: str
     place: str  #: the file and line that it comes from
@@ -58,7 +58,7 @@ class ScriptCommand(NamedTuple):
 
 @dataclass(eq=False)
 class Script:
-    """An OpenDSS script as commands that are safe to run, with all the data that they read."""
+    """This is an OpenDSS script as commands that are safe to run, with all the data that they read."""
 
     file: str
     commands: list[ScriptCommand] = field(default_factory=list)
@@ -100,7 +100,7 @@ class Script:
 
 
 class Language(NamedTuple):
-    """The engine's keywords, in lower case, and in the order in which it completes an abbreviation."""
+    """This holds the engine's keywords, in lower case, and in the order in which it completes an abbreviation."""
 
     commands: list[str]
     options: list[str]
@@ -117,7 +117,7 @@ def _library() -> Any:
 
 
 class Engine:
-    """One instance of the engine, for one circuit.
+    """This is one instance of the engine, for one circuit.
 
     An instance is never reused, since the engine's `Clear` keeps settings such as the frequency. `element` always
     stands for the selected circuit element, and `select` changes which that is.
@@ -242,7 +242,8 @@ class Engine:
         self.solution.Tolerance = tolerance
         self.solution.MinIterations = least_iterations
         solve()
-        if stranded := self._newly_stranded():
+        stranded = self._newly_stranded()
+        if stranded:
             self.earth(stranded)
             solve()
         return bool(self.solution.Converged)
@@ -332,7 +333,7 @@ class Engine:
 
 
 class Calculator:
-    """An evaluator of OpenDSS's in-line maths, such as `(1 3 /)`.
+    """This is an evaluator of OpenDSS's in-line maths, such as `(1 3 /)`.
 
     It assigns the expression to a load's power, because the engine's bare parser ends the process at a mistake.
     """

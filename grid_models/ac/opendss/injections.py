@@ -1,4 +1,4 @@
-"""The time-varying injections of a script's elements, leg by leg.
+"""This module models the time-varying injections of a script's elements, leg by leg.
 
 A run gives the plant one power for each bus. That leaves out how the power is shared among elements with different
 connections or voltage models, and the sources' voltages. This module supplies both from the sampled shapes.
@@ -17,7 +17,7 @@ from grid_models.network.phases import Phases
 
 
 class StepInjections(NamedTuple):
-    """The injections at one step of a time series."""
+    """This holds the injections at one step of a time series."""
 
     row: int  #: the row of the sampled shapes
     phases: Phases  #: with that row's legs and sources
@@ -27,7 +27,7 @@ class StepInjections(NamedTuple):
 
 
 class TimeVaryingInjections:
-    """The power of each leg and the voltage of each source, at any row of the sampled shapes.
+    """This holds the power of each leg and the voltage of each source, at any row of the sampled shapes.
 
     Parameters
     ----------
@@ -54,9 +54,7 @@ class TimeVaryingInjections:
 
     @property
     def is_needed(self) -> bool:
-        """Whether one power for each bus falls short: a source varies, or there are generators or mixed loads on a
-        bus.
-        """
+        """Return whether one power for each bus is too few: a source varies, or there are generators or mixed loads."""
         legs = self._conversion.consumer_legs
         kinds = {(leg.bus, frozenset((leg.one, leg.other)), leg.consumer.model, leg.consumer.leg_kv) for leg in legs}
         return bool(self._series.source_share) or not self._is_load.all() or len(kinds) > len(set(self._bus))

@@ -1,4 +1,4 @@
-"""An OpenDSS script as a `PlantNetwork`, which is all that a scenario sees of it.
+"""This module defines an OpenDSS script as a `PlantNetwork`, which is all that a scenario sees of it.
 
 The methods are described in the base classes. A bus's number is its position among the feeder's buses.
 """
@@ -48,7 +48,7 @@ _SHORT_RUN_VALUES = 5e6
 
 
 class OpenDssNetwork(ProfiledNetwork):
-    """An unbalanced network, kept as its script and the commands that have edited it since."""
+    """This is an unbalanced network, kept as its script and the commands that have edited it since."""
 
     def __init__(self, script: Script) -> None:
         self._script = script
@@ -68,7 +68,7 @@ class OpenDssNetwork(ProfiledNetwork):
 
     @property
     def _conversion(self) -> Conversion:
-        """The circuit with all edits so far. It is read from the engine again after each edit."""
+        """Return the circuit with all edits so far. It is read from the engine again after each edit."""
         if self._converted is None:
             key = self._script, self._edits
             self._converted = reused("conversion", key, lambda: Conversion(CircuitSnapshot(*key)), _MOST_CIRCUITS_KEPT)

@@ -1,4 +1,4 @@
-"""The numbering of a circuit's sites and nodes, and the choice of the voltages that become a `Feeder`'s buses.
+"""This module numbers a circuit's sites and nodes, and chooses the voltages that become a `Feeder`'s buses.
 
 At an earthed site, each phase's voltage is measured to the neutral if there is one, and otherwise to earth. At an
 unearthed site of two or three phases, the voltages are line to line.
@@ -29,7 +29,7 @@ _LEAK = 1e-4
 
 
 class FeederBus(NamedTuple):
-    """One bus of the feeder, whose voltage is weight·|V[one] − V[other]| at a site."""
+    """This is one bus of the feeder, whose voltage is weight·|V[one] − V[other]| at a site."""
 
     site: str
     one: int  #: node numbers; 0 is earth
@@ -38,12 +38,12 @@ class FeederBus(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The bus's name, such as `632.1`, or `632.1-2` between two nodes."""
+        """Return the bus's name, such as `632.1`, or `632.1-2` between two nodes."""
         return f"{self.site}.{self.one}" + (f"-{self.other}" if self.other else "")
 
 
 class Nodes:
-    """The positions of a circuit's sites, nodes and buses."""
+    """This holds the positions of a circuit's sites, nodes and buses."""
 
     def __init__(self, snapshot: CircuitSnapshot) -> None:
         self.site = {name: position for position, name in enumerate(snapshot.site_kv)}

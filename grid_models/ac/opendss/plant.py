@@ -1,4 +1,4 @@
-"""The two AC power flow solvers for an unbalanced feeder.
+"""This module implements the two AC power flow solvers for an unbalanced feeder.
 
 `OpenDssPlant` has the engine solve every step. `FastOpenDssPlant`, the default, solves the same equations with
 `PhaseEquations`, and is audited against the engine. Powers are per unit and by bus, as in `AcPlant.solve`.
@@ -34,7 +34,7 @@ _MOST_SWITCHINGS_KEPT = 32
 
 
 class OpenDssPlant(AcPlant):
-    """A plant in which the engine solves every step.
+    """This is a plant in which the engine solves every step.
 
     With `shares_engine`, all plants of the same circuit in a study use one engine. Its solutions then depend on those
     of other runs, within its tolerance, so that is only for the audits of a fast solver and for checks.
@@ -76,7 +76,7 @@ class OpenDssPlant(AcPlant):
 
     @property
     def engine(self) -> Engine:
-        """The engine, as its last solution left it."""
+        """Return the engine, as its last solution left it."""
         return self._circuit.engine
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -170,7 +170,7 @@ class OpenDssPlant(AcPlant):
 
 
 class FastOpenDssPlant(AuditedPlant):
-    """A Newton solver on the engine's admittances, which reuses the previous step's voltages and Jacobian.
+    """This is a Newton solver on the engine's admittances, which reuses the previous step's voltages and Jacobian.
 
     The audits begin again after each switching. One also follows when a tap or a capacitor first comes to a position;
     other combinations need none, since each device adds its own part to the admittances. The engine takes over any step

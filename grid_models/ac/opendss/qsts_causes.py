@@ -1,4 +1,4 @@
-"""The reasons why a run with no controller may differ from the engine's time series.
+"""This module finds the reasons why a run with no controller may differ from the engine's time series.
 
 Each is a feature of a script that a run does not follow. `qsts_check` puts them, as clauses, into its notices.
 """
@@ -63,7 +63,9 @@ def causes_at(
         voltage_pu = abs(volts[leg.one] - volts[leg.other]) / (1000 * leg.consumer.leg_kv)
         if name in original.snapshot.cutoffs_pu and voltage_pu < original.snapshot.cutoffs_pu[name] + _CUTOFF_WIDTH_PU:
             elements["a load's ZIPV cut-off is not modelled"] = name
-        elif cause := _of_consumer(engine, leg, voltage_pu, name in adopted):
+            continue
+        cause = _of_consumer(engine, leg, voltage_pu, name in adopted)
+        if cause:
             elements[cause] = name
     causes = [f"{cause} ({name})" for cause, name in elements.items()]
     return causes + list(_of_switches(reference))

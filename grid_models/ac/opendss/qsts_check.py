@@ -1,4 +1,4 @@
-"""A comparison of a run with no controller against the engine's own quasi-static time series (QSTS).
+"""This module compares a run with no controller against the engine's own quasi-static time series (QSTS).
 
 It is made as a scenario loads, and gives a notice if the run does not reproduce the script. Both sides go through the
 run's steps in order, each with its own taps, batteries and fuel. Where that would take more than a second or two, the
@@ -36,14 +36,14 @@ _ITERATIONS_PER_FLOW = 2
 
 
 class QstsCheck(NamedTuple):
-    """The result of the comparison."""
+    """This is the result of the comparison."""
 
     notices: list[str]
     controls: list[ScriptControl]  #: the script's, with their relays as its series starts
 
 
 class _StepDifference(NamedTuple):
-    """The largest difference in one step."""
+    """This is the largest difference in one step."""
 
     size_pu: float
     node: str
@@ -96,7 +96,7 @@ def _extreme_steps(series: SampledShapes) -> set[int]:
 
 
 class _Comparison:
-    """The two time series, stepped side by side. The arguments are those of `check_qsts`."""
+    """This holds the two time series, stepped side by side. The arguments are those of `check_qsts`."""
 
     def __init__(self, original: Conversion, series: SampledShapes, adopted: Collection[str], taps_move: bool) -> None:
         self._original = original
@@ -181,11 +181,11 @@ class _Comparison:
         if own and own.changed_at:
             yield (
                 f"the script changes the circuit or its clock after a time series has begun ({own.changed_at}); the "
-                "run is one series of the circuit as the script leaves it, and is held against that"
+                "run is one series of the circuit as the script leaves it, and is compared with that"
             )
         if self._unsolved:
             yield (
-                f"{self._unsolved} of {self._tried} moments could not be held against {engines}, because no "
+                f"{self._unsolved} of {self._tried} moments could not be compared with {engines}, because no "
                 "solution of the power flow was found with the controls at rest"
             )
         worst = self._worst
@@ -199,7 +199,7 @@ class _Comparison:
             )
         elif self._expected and self._unchecked_from_s is not None:
             yield (
-                f"the run was held against {engines} for its first {self._unchecked_from_s:.10g} s and at a few "
+                f"the run was compared with {engines} for its first {self._unchecked_from_s:.10g} s and at a few "
                 f"moments after that, and may differ at others: {' and '.join(self._expected)}"
             )
         if self._apart_pu > SERIES_AGREEMENT_PU:

@@ -1,4 +1,4 @@
-"""The engine's own quasi-static time series (QSTS) of a whole script, solved step by step.
+"""This module has the engine solve its own quasi-static time series (QSTS) of a whole script, step by step.
 
 It is the reference with which `qsts_check` compares a run that has no controller.
 """
@@ -25,7 +25,7 @@ _NO_KW = 1e-3
 
 
 class ReferenceQsts:
-    """An engine that runs the script with all its controls and protection, on the run's clock.
+    """This is an engine that runs the script with all its controls and protection, on the run's clock.
 
     It starts as the script's own series does. A script that has none starts from its base case.
 

@@ -1,4 +1,4 @@
-"""OpenDSS's RegControl: the relay of a step voltage regulator or an on-load tap changer (OLTC).
+"""This module models OpenDSS's RegControl: the relay of a step voltage regulator or an on-load tap changer (OLTC).
 
 With line drop compensation (LDC), the voltage that it holds within `vreg` ± `band`/2 is
 
@@ -33,7 +33,7 @@ _ROUND_OFF = 1e-9
 
 
 class TapScale(NamedTuple):
-    """The taps of a winding [p.u.]. A position is a tap's number, which is 0 in the middle of the range."""
+    """This holds the taps of a winding [p.u.]. A position is a tap's number, which is 0 in the middle of the range."""
 
     start: int
     lowest: int
@@ -65,12 +65,12 @@ class TapScale(NamedTuple):
 
     @property
     def is_between_steps(self) -> bool:
-        """Whether the starting tap lies between two of the winding's steps."""
+        """Return whether the starting tap lies between two of the winding's steps."""
         return abs(math.remainder(self.start_tap - self.least_tap, self.step)) > 1e-3 * self.step
 
 
 class _BandSettings(NamedTuple):
-    """A regulator's settings for one direction of power flow, in volts on the PT's secondary."""
+    """This holds a regulator's settings for one direction of power flow, in volts on the PT's secondary."""
 
     centre: float
     band: float
@@ -85,7 +85,7 @@ class _BandSettings(NamedTuple):
 
 
 class RegControlRelay(ControlRelay):
-    """A relay that keeps a winding's compensated voltage, or else a remote bus's voltage, within a band.
+    """This is a relay that keeps a winding's compensated voltage, or else a remote bus's voltage, within a band.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""What a RegControl and a CapControl share: they sample the circuit, queue actions, and carry them out when due.
+"""This module has what RegControl and CapControl share: both sample the circuit, queue actions, and act when due.
 
 The relays follow the engine's rules one for one, but need no engine in a run. So a move is quick, and their state can
 be copied. `ControlQueue` drives them.
@@ -18,7 +18,7 @@ NodeId = tuple[str, int]
 
 
 class RelayReading(NamedTuple):
-    """The voltage [V] and current [A] phasors that a relay measures, on the primary side of its PT and CT."""
+    """This holds the voltage [V] and current [A] phasors of a relay, on the primary side of its PT and CT."""
 
     volts: list[complex]  #: to earth, at `ControlRelay.nodes`
     remote_volts: list[complex]  #: and at `ControlRelay.remote_nodes`
@@ -26,7 +26,7 @@ class RelayReading(NamedTuple):
 
 
 class RelayDelays(NamedTuple):
-    """A relay's time delays [s]."""
+    """This holds a relay's time delays [s]."""
 
     first_s: float  #: before the first step
     down_s: float  #: for a step that lowers the voltage
@@ -36,14 +36,14 @@ class RelayDelays(NamedTuple):
 
 @dataclass(eq=False)
 class QueuedAction:
-    """An action that a relay will carry out at the time `due_s` [s]."""
+    """This is an action that a relay will carry out at the time `due_s` [s]."""
 
     due_s: float
     reverses: bool = False  #: whether it changes a regulator's direction, instead of moving a tap
 
 
 class ControlRelay(ABC):
-    """A relay that watches one terminal of one element. Its times are on the engine's clock.
+    """This is a relay that watches one terminal of one element. Its times are on the engine's clock.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The quasi-static time series (QSTS) that a script asks for itself, with `Set mode` and `Solve`.
+"""This module defines the quasi-static time series (QSTS) that a script asks for itself, with `Set mode` and `Solve`.
 
 `Script.commands` leaves the mode out, so each `Solve` among them is a snapshot. This module recovers the rest: the
 state from which the script's series starts, its step, and its control mode.
@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 
 from grid_models.ac.opendss.engine import Engine, Script, ScriptCommand
 
+#: How the commands that set the solution mode and the control mode begin, as the script's reader writes them.
 _SET_MODE = "set mode="
 _SET_CONTROL_MODE = "set controlmode="
+#: The solution mode that solves one moment, and no time series.
 _SNAPSHOT = "snapshot"
 #: The beginnings of commands that change no power flow, and so may stand between the parts of one series.
 _HARMLESS = (
@@ -22,7 +24,7 @@ _HARMLESS = (
 
 @dataclass(frozen=True, eq=False)
 class ScriptQsts:
-    """A script's time series: the last one that it solves, or else the one that it sets up for its user's `Solve`."""
+    """This is the last time series that a script solves, or else the one that it sets up for its user's `Solve`."""
 
     mode: str  #: yearly, daily or duty
     step_s: float
@@ -97,7 +99,7 @@ def _in_order(script: Script) -> Iterator[tuple[ScriptCommand, bool]]:
 
 
 class _ModeTracker:
-    """The engine's solution mode, followed through the commands for one circuit."""
+    """This is the engine's solution mode, followed through the commands for one circuit."""
 
     def __init__(self) -> None:
         self.mode = _SNAPSHOT

@@ -1,4 +1,4 @@
-"""The measurements of a script's relays, and their settings in the form that a scenario shows.
+"""This module models the measurements of a script's relays, and their settings in the form that a scenario shows.
 
 A relay's voltages and currents are linear in the node voltages, I = Yprim·V, so one sparse product gives them all.
 """
@@ -20,7 +20,7 @@ from grid_models.network.taps import Taps
 
 
 class _Probe(NamedTuple):
-    """Where one relay's instruments stand among all the values that are read."""
+    """This holds where one relay's instruments stand among all the values that are read."""
 
     volts: slice
     remote_volts: slice
@@ -29,7 +29,7 @@ class _Probe(NamedTuple):
 
 
 class Sensing:
-    """The instrument transformers of some relays, on the circuit of a `Conversion`."""
+    """This holds the instrument transformers of some relays, on the circuit of a `Conversion`."""
 
     def __init__(self, conversion: Conversion, relays: list[ControlRelay]) -> None:
         self._conversion = conversion
@@ -69,7 +69,8 @@ class Sensing:
         amps = []
         volts = self._voltmeters(relay.nodes)
         remote_volts = self._voltmeters(relay.remote_nodes)
-        if element := conversion.by_name.get(relay.element):
+        element = conversion.by_name.get(relay.element)
+        if element:
             moved = [each.element for each in conversion.snapshot.controls]
             control = moved.index(relay.element) if relay.element in moved else NONE
             by_position = {0: element.admittance} if control == NONE else element.by_position

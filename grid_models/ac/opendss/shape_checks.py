@@ -1,4 +1,4 @@
-"""A check that a script's shapes have all their values and times, which runs before they are sampled.
+"""This module checks that a script's shapes have all their values and times, before they are sampled.
 
 In a time mode the engine would crash on an incomplete shape, or return arbitrary values.
 """

@@ -1,4 +1,4 @@
-"""A snapshot of everything that the engine knows of a circuit, in volts, amperes and siemens.
+"""This module makes a snapshot of everything that the engine knows of a circuit, in volts, amperes and siemens.
 
 It is plain data, so it outlives the engine that it was read from. `Conversion` makes a `Feeder` of it.
 """
@@ -26,7 +26,7 @@ _MOST_POSITIONS = 10_000
 
 
 class ElementTerminal(NamedTuple):
-    """One terminal of an element, which the code also calls an end."""
+    """This is one terminal of an element, which the code also calls an end."""
 
     site: str
     nodes: list[int]  #: a node number for each conductor; 0 is earth
@@ -35,7 +35,7 @@ class ElementTerminal(NamedTuple):
 
 @dataclass(eq=False)
 class CircuitElement:
-    """A line, transformer, reactor, capacitor or source."""
+    """This is a line, transformer, reactor, capacitor or source."""
 
     name: str  #: with its class
     phases: int
@@ -49,16 +49,20 @@ class CircuitElement:
 
     @property
     def kind(self) -> str:
-        """The element's OpenDSS class, in lower case."""
+        """Return the element's OpenDSS class, in lower case."""
         return self.name.partition(".")[0]
 
     @property
     def has_windings(self) -> bool:
+        """Return whether this is a transformer or an autotransformer."""
         return self.kind in ("transformer", "autotrans")
 
 
 class CircuitSnapshot:
-    """The elements, consumers, controls and base voltages of a circuit. The arguments are those of `BaseCase`."""
+    """This holds the elements, consumers, controls and base voltages of a circuit.
+
+    The arguments are those of `BaseCase`.
+    """
 
     def __init__(self, script: Script, edits: Sequence[str]) -> None:
         case = BaseCase(script, edits)
@@ -96,7 +100,7 @@ class CircuitSnapshot:
 
     @property
     def shapes(self) -> list[Shapes]:
-        """The names of the shapes of all consumers and sources."""
+        """Return the names of the shapes of all consumers and sources."""
         return [each.shapes for each in self.consumers] + list(self.source_shapes.values())
 
     def _close_switches(self, case: BaseCase) -> bool:
@@ -124,7 +128,8 @@ class CircuitSnapshot:
             engine.run("calcvoltagebases")
             found = _site_kv(engine)
             self.site_kv |= {site: found[site] for site in unreliable}
-        if missing := [site for site, kv in self.site_kv.items() if not kv > 0]:
+        missing = [site for site, kv in self.site_kv.items() if not kv > 0]
+        if missing:
             raise FeederError(
                 f"{self.script.file}: {len(missing)} bus(es), such as {missing[0]}, have no base voltage; end the "
                 "script with Set VoltageBases=[...], in kV line to line, and CalcVoltageBases"

@@ -1,4 +1,4 @@
-"""A run with no controller, cut down to what `qsts_check` needs for its comparison with the engine's time series."""
+"""This module makes a run with no controller, cut down to what `qsts_check` compares with the engine's series."""
 
 import contextlib
 import copy
@@ -23,7 +23,7 @@ from grid_models.network.topology import Topology
 
 
 class UncontrolledRun:
-    """The power flows and the relays of a run with no controller, without the rest of the loop.
+    """These are the power flows and the relays of a run with no controller, without the rest of the loop.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The plant for balanced networks, on pandapower.
+"""This package holds the plant for balanced networks, on pandapower.
 
 Start with `network`, which implements `PlantNetwork`, and `plant`, which has the two solvers. `conversion` makes the
 `Feeder`, with the help of `demand` for loads, `windings` for three-winding transformers and `loading` for ratings.

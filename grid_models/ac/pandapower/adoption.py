@@ -1,4 +1,4 @@
-"""The adoption of a pandapower network's PV and wind generators as controllable DERs, which the code calls units.
+"""This module adopts a pandapower network's PV and wind generators as controllable DERs, or units.
 
 A generator's source of energy is read from its type, or else from its name. Its limits come from its own columns.
 """
@@ -42,7 +42,8 @@ def adopt_generators(net: Any) -> Adoption:
         taken = []
         for index, row in table[running].iterrows():
             label = _label(row)
-            if kind := _unit_type(label):
+            kind = _unit_type(label)
+            if kind:
                 unit = Unit(f"{name}{index}", kind, int(row["bus"]), 1000 * float(rating[index]))
                 units.append(_with_limits(unit, net, row, 1000 * float(power[index])))
                 with_curve += _has_curve(net, row)

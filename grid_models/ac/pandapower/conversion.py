@@ -1,4 +1,4 @@
-"""The conversion of a pandapower network to a `Feeder`.
+"""This module converts a pandapower network to a `Feeder`.
 
 The branch parameters come from the matrices that runpp itself would solve, so that the linear models and the plant
 cannot disagree about what an element means.
@@ -19,7 +19,7 @@ from grid_models.network.feeder import BranchKind, Feeder
 
 
 class BranchTable(NamedTuple):
-    """A pandapower table of branches."""
+    """This is a pandapower table of branches."""
 
     table: str
     from_column: str
@@ -36,7 +36,7 @@ TWO_ENDED = {
 
 
 class _Branch(NamedTuple):
-    """One branch [p.u.], or with an array in each field, all of them. Its two ends are bus numbers."""
+    """This is one branch [p.u.], or with an array in each field, all of them. Its two ends are bus numbers."""
 
     kind: Any
     from_bus: Any

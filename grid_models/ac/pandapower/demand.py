@@ -1,4 +1,4 @@
-"""The load of a pandapower network, summed by bus as a ZIP model.
+"""This module models the load of a pandapower network, summed by bus as a ZIP model.
 
 Loads, asymmetric loads, motors and wards that consume all count as load, and so follow `grid.load_scale` and a profile.
 Every other element keeps its set power.
@@ -19,7 +19,7 @@ _TRACE = 1e-12
 
 
 class ZipParts(NamedTuple):
-    """Active or reactive power at 1 p.u. [MW or Mvar], and how much of that is constant impedance and current."""
+    """This holds P or Q at 1 p.u. [MW or Mvar], and how much of that is constant impedance and current."""
 
     total: Any
     impedance: Any = 0.0
@@ -27,7 +27,7 @@ class ZipParts(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """Each bus's active or reactive load [MW or Mvar], and its shares of constant impedance and current."""
+    """This holds each bus's active or reactive load [MW or Mvar], and its shares of constant impedance and current."""
 
     total: Floats
     impedance_share: Floats

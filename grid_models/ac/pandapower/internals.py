@@ -1,4 +1,4 @@
-"""Everything that is taken from pandapower's private parts: its matrices, before and after a power flow.
+"""This module holds every use of pandapower's private parts: its matrices, before and after a power flow.
 
 `build_case` reads them for the conversion to a `Feeder`, and `last_solved` for the fast solver. This is why pandapower
 is pinned to one minor version. The tests of this module fail when those parts change.
@@ -28,7 +28,7 @@ _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 
 @dataclass(frozen=True, eq=False)
 class BranchParameters:
-    """The branches of one table, each an ideal transformer at its from end and then a π section [p.u.]."""
+    """This holds the branches of one table, each an ideal transformer at its from end and then a π section [p.u.]."""
 
     impedance: Complexes
     impedance_asym: Complexes  #: what the to end sees on top of `impedance`
@@ -39,7 +39,7 @@ class BranchParameters:
 
 @dataclass(frozen=True, eq=False)
 class PerUnitCase:
-    """A network as runpp sees it [p.u.]. Arrays by bus are in the order of the bus table."""
+    """This is a network as runpp sees it [p.u.]. Arrays by bus are in the order of the bus table."""
 
     injection: Complexes  #: the P + jQ of the elements with a set power
     shunt: Complexes  #: the admittance to earth at each bus
@@ -52,7 +52,7 @@ class PerUnitCase:
 
 
 class MeteredEnds(NamedTuple):
-    """One end of each of some branches. A branch's current is the largest of its ends' weighted currents."""
+    """This holds one end of each of some branches. A branch's current is the largest of its ends' weighted currents."""
 
     branch: Ints  #: positions in the feeder
     table: str

@@ -1,4 +1,4 @@
-"""The thermal ratings of a pandapower network's branches, and the currents that are compared with them.
+"""This module gives the thermal ratings of a pandapower network's branches, and the currents to compare with them.
 
 A `Feeder` has one rating and one current for each branch, both referred to its to side. The current is that of the more
 heavily loaded end.

@@ -1,4 +1,4 @@
-"""A pandapower network as a `PlantNetwork`, which is all that a scenario sees of it.
+"""This module defines a pandapower network as a `PlantNetwork`, which is all that a scenario sees of it.
 
 The methods are described in that base class. Most of them hand the work to another module of this folder.
 """
@@ -44,7 +44,7 @@ _ROUND_OFF = 200 * np.finfo(float).eps
 
 
 class PandapowerNetwork(PlantNetwork):
-    """A balanced network in pandapower's form. It works on a copy of the `net` that it is given."""
+    """This is a balanced network in pandapower's form. It works on a copy of the `net` that it is given."""
 
     def __init__(self, net: Any) -> None:
         self._net = copy.deepcopy(net)
@@ -118,7 +118,8 @@ class PandapowerNetwork(PlantNetwork):
     def choose_solver(self, wanted: str) -> SolverChoice:
         if wanted == "opendss":
             return SolverChoice("pandapower", ["OpenDSS solves only its own scripts, so plant.solver is pandapower"])
-        if wanted == "fast" and (beyond := self.beyond_feeder()):
+        beyond = self.beyond_feeder() if wanted == "fast" else None
+        if beyond:
             notice = f"the fast solver cannot model {', '.join(beyond)}, so plant.solver falls back to pandapower"
             return SolverChoice("pandapower", [notice])
         return SolverChoice(wanted, [])

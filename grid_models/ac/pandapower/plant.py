@@ -1,4 +1,4 @@
-"""The two AC power flow solvers for a pandapower network.
+"""This module implements the two AC power flow solvers for a pandapower network.
 
 `PandapowerPlant` calls pandapower's `runpp` at every step. `FastPandapowerPlant`, the default, solves the same
 equations with `WarmNewton`, and is audited against `runpp`.
@@ -60,7 +60,7 @@ _APART_PU = 0.01
 
 
 class PandapowerPlant(AcPlant):
-    """A plain `runpp` at every step, on a copy of the network with one constant-power load for each bus.
+    """This is a plain `runpp` at every step, on a copy of the network with one constant-power load for each bus.
 
     runpp's own voltage-dependent loads are not used, because it applies their shares, unweighted, to all that is on the
     bus, generation included. Instead, each load is set to its power at an assumed voltage, until runpp returns that
@@ -201,7 +201,7 @@ class PandapowerPlant(AcPlant):
 
 
 class FastPandapowerPlant(AuditedPlant):
-    """A Newton solver on pandapower's admittance matrix, which starts from the previous step's voltages.
+    """This is a Newton solver on pandapower's admittance matrix, which starts from the previous step's voltages.
 
     The audits begin again after each switching, and at new tap positions. A plain runpp also takes over any step at
     which the warm start fails, or jumps to a low voltage.

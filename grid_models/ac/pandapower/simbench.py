@@ -1,4 +1,4 @@
-"""A pandapower network with profiles in SimBench's form.
+"""This module defines a pandapower network with profiles in SimBench's form.
 
 The tables under `net.profiles` have a column of times and a column for each shape. A load, generator or storage names
 its shape in its own column `profile`.
@@ -40,7 +40,7 @@ def _holds_shapes(table: Any) -> bool:
 
 
 class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
-    """A pandapower network with profiles.
+    """This is a pandapower network with profiles.
 
     The profiles never change, so they are kept outside `net`, and all copies share them.
     """
@@ -94,7 +94,7 @@ class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
 
 
 class _ShapeColumns:
-    """The shapes that elements follow, gathered into one matrix in the order in which they are asked for."""
+    """This holds the shapes that elements follow, gathered into one matrix in the order in which they are asked for."""
 
     def __init__(self, tables: dict[str, pd.DataFrame]) -> None:
         self._tables = tables

@@ -1,4 +1,4 @@
-"""Three-winding transformers as their delta equivalents: a branch between each pair of windings.
+"""This module models three-winding transformers as their delta equivalents: a branch between each pair of windings.
 
 pandapower models one as a star with an inner bus. Eliminating that bus leaves a `Feeder` with only the buses of the
 user's network.
@@ -20,7 +20,7 @@ _STAR = 3
 
 
 class WindingBranch(NamedTuple):
-    """The branch between two windings [p.u.]. Its ends are bus numbers."""
+    """This is the branch between two windings [p.u.]. Its ends are bus numbers."""
 
     from_bus: int
     to_bus: int

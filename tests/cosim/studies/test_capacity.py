@@ -114,7 +114,7 @@ def test_a_power_flow_with_no_solution_is_a_limit(capacity, monkeypatch):
 def test_a_collapse_that_the_controller_causes_is_not_the_feeders(capacity, tmp_path, monkeypatch):
     monkeypatch.setattr("cosim.loop.settling._MOST_COLLAPSES", 1)
     monkeypatch.setattr("cosim.studies.search.PRECISION", 10)
-    monkeypatch.setattr("cosim.studies.capacity.plan._SIDE_LOOKS", ())
+    monkeypatch.setattr("cosim.studies.capacity.plan._SIDE_PROBES", ())
     (tmp_path / "sink.py").write_text(
         "class Sink:\n    def __init__(self, setup): self.large = setup.fleet.rating > 1.5\n"
         "    def step(self, seen): return seen.now.available, -100.0 * self.large\n"

@@ -12,7 +12,7 @@ sizes = st.floats(-2.5, 2.5).map(lambda power: 10**power)
 
 
 def searched(excess, limit="voltage", gaps=None):
-    search = Search(1.0, 1e-3, 1e3, smaller_sizes_hold=False, side_looks=(1.25, 1.6, 0.75, 0.5))
+    search = Search(1.0, 1e-3, 1e3, smaller_sizes_hold=False, side_probes=(1.25, 1.6, 0.75, 0.5))
     while scale := search.next_scale():
         assert len(search.probes) < 45
         search.add(

@@ -192,7 +192,7 @@ def test_the_peak_of_the_load_is_replayed_and_loads_draw_all_once_the_link_times
     assert (none["shed_percent"], none["option"]) == (0, None)
     assert pc["over_seeds"]["shed_percent"]["worst"] > 5
     assert pc["link_down"]["lowest_pu"] == pytest.approx(none["lowest_pu"], abs=0.002)
-    assert "the loads draw all that they want after 10 s" in pc["verdict"]
+    assert "the loads draw their full demand after 10 s" in pc["verdict"]
 
 
 def test_what_is_stated_stays_and_what_a_part_set_does_not(tmp_path):

@@ -87,7 +87,7 @@ def check_table_path(path: Path) -> None:
         with contextlib.suppress(OSError), path.open("rb") as file:
             if file.read(len(_HEADER_BEGINS)) == _HEADER_BEGINS:
                 return
-        raise InputError(f"{path}: the table would replace this, which is no earlier table; choose another name")
+        raise InputError(f"{path}: the table would replace this, which is not an earlier table; choose another name")
 
 
 def write_table(listed: list[BusRecord], path: Path) -> None:
@@ -119,7 +119,8 @@ def size_words(answer: Answer) -> str:
 
 def limit_words(answer: Answer, growth: Growth) -> str:
     """Return what limits an `answer` and where, for the table. `growth` gives the word for lost energy."""
-    if (violation := answer.violation) is None:
+    violation = answer.violation
+    if violation is None:
         return "nothing"
     parts = (
         findings.limit_word(violation.limit, growth),
@@ -140,7 +141,7 @@ def verdict(answer: Answer) -> str:
     sentences = [f"{kilowatts(held.scale)} kW {holds}."] if held else []
     sentences.append(f"With {size}, {'; '.join(violation.text for violation in limiting.violations)}.")
     if answer.by_controller and limiting.violations[0].limit in FEEDERS_LIMITS:
-        sentences.append("That is the controller's doing: with no control, that limit holds then.")
+        sentences.append("The controller causes that: with no control, the limit holds at that time.")
     if limiting.violations[0].limit in OF_THE_RUN:
         sentences.append("Such a run shows nothing of the feeder's limits.")
     return " ".join(sentences)
@@ -173,14 +174,14 @@ def summary(answers: Answers) -> str:
     if not answers.nothing_added.holds:
         answer = answers.by_site[0]
         of_feeder = answer.violation and answer.violation.limit in FEEDERS_LIMITS and not answer.by_controller
-        lead = (
-            "The units that are there break a limit already, so no bus was tried." if of_feeder else "No bus was tried."
-        )
+        lead = "The existing units already break a limit, so no bus was tried." if of_feeder else "No bus was tried."
         return f"{lead} {verdict(answer)}"
     if len(answers.by_site) == 1:
         return verdict(answers.by_site[0])
     sentences = []
-    if sizes := {answer.site.bus: kw for answer in answers.by_site if (kw := added_kw(answer)) is not None}:
+    added = [(answer.site.bus, added_kw(answer)) for answer in answers.by_site]
+    sizes = {bus: kw for bus, kw in added if kw is not None}
+    if sizes:
         ranked = sorted(sizes, key=sizes.__getitem__)
         least, most = (f"{kilowatts(sizes[bus])} kW at bus {bus}" for bus in (ranked[0], ranked[-1]))
         sentences.append(f"From {least} to {most}; the median is {kilowatts(median(sizes.values()))} kW.")
@@ -190,7 +191,8 @@ def summary(answers: Answers) -> str:
     )
     shares = ", ".join(f"{limit} at {count:,}" for limit, count in limits.most_common())
     sentences.append(f"Of the {len(answers.by_site):,} buses, the limit is {shares}.")
-    if blamed := sum(answer.by_controller for answer in answers.by_site):
+    blamed = sum(answer.by_controller for answer in answers.by_site)
+    if blamed:
         sentences.append(f"At {blamed:,} of them, it is the controller that breaks it.")
     return " ".join(sentences)
 
@@ -233,7 +235,7 @@ def assumptions(plan: BusPlan) -> list[str]:
     """Return sentences on the added unit, on the keys that the study set, and on how it judged the limits."""
     found = [
         _added_unit(plan),
-        "Each answer was checked on every row. Smaller sizes are taken to hold too, and answers do not add up.",
+        "Each answer was checked on every row. Smaller sizes are assumed to hold too. Answers do not add up.",
         *findings.what_was_set(plan.plan),
     ]
     if plan.wide.fleet.limits_export and not plan.plan.growth.of_load:
@@ -254,7 +256,8 @@ def cautions(plan: BusPlan, found: list[Answers]) -> list[str]:
     unchecked = unchecked_branches(int(rated.sum()), int((~rated & ~ideal).sum()))
     texts = [plan.stopped] if plan.stopped else []
     texts += findings.existing_caution(found[0].nothing_added)
-    if untried := [answers.contender.controller for answers in found if not answers.nothing_added.holds]:
+    untried = [answers.contender.controller for answers in found if not answers.nothing_added.holds]
+    if untried:
         texts.append(f"With {', '.join(untried)}, the scenario does not hold with nothing added, so no bus was tried.")
     if all(answer.violation is None for answers in found for answer in answers.by_site):
         need = "draws power" if plan.plan.growth.of_load else "has sun"

@@ -23,6 +23,7 @@ _MOST_DRAWN = 1500
 _MOST_LARGE_MARKS = 150
 #: The colour scale extends by this factor to each side, so that answers within the search's precision look alike.
 _LEAST_SPAN = 1.2
+#: The note on how to read the map.
 _KEY = (
     "Each bus that was tried has the colour of its answer, on one scale for all controllers. A red cross is a bus that "
     "can take nothing, a ring one with no answer, and a square a substation."
@@ -81,7 +82,8 @@ def _charts(plan: BusPlan, found: list[Answers]) -> list[Chart]:
     closed = Columns(grid.true).feeder().closed
     points = drawing.point[[site.position for site in plan.sites]]
     diagram = Diagram(drawing, closed, _MOST_DRAWN, points)
-    sizes = [kw for answers in found for answer in answers.by_site if (kw := findings.added_kw(answer))]
+    added = [findings.added_kw(answer) for answers in found for answer in answers.by_site]
+    sizes = [kw for kw in added if kw]
     colours = _colours(min(sizes, default=1.0), max(sizes, default=1.0))
     substations = diagram.buses(
         np.flatnonzero(drawing.feeder.source), {"size": 10, "color": "#444", "symbol": "square"}
@@ -99,7 +101,8 @@ def _colours(least_kw: float, most_kw: float) -> Trace:
     high = most_kw * _LEAST_SPAN
     decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)))
     steps = (1, 2, 5) if high > 5 * low else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
-    ticks = [kw for decade in decades for step in steps if low <= (kw := step * 10.0**decade) <= high]
+    round_kw = [step * 10.0**decade for decade in decades for step in steps]
+    ticks = [kw for kw in round_kw if low <= kw <= high]
     bar = colour_bar("can be added [kW]") | {
         "tickvals": np.log10(ticks).tolist(),
         "ticktext": list(map(findings.kilowatts, ticks)),

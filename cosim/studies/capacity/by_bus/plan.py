@@ -31,7 +31,9 @@ ADDED = "added"
 #: The unit's size where nothing is added [kW]. Other sizes are multiples of it, so it cannot be zero.
 NOTHING_KW = 1e-3
 
+#: The error for a scenario whose profile cannot serve the added unit.
 _NEEDS_A_PROFILE = f"the added unit needs a profile that is not a table; give one as profiles.{ADDED}"
+#: A negligible unit, with which the sites and their wiring are found.
 _ANY_UNIT = Unit(ADDED, "pv", 0, NOTHING_KW)
 
 
@@ -178,7 +180,8 @@ def _named_site(written: Scenario, bus: str) -> Site:
 
 def _site(feeder: Feeder, position: int, unit: Unit, served: np.ndarray) -> Site:
     """Return the site at a bus. A unit that names no phases goes on those of the loads, or across a split phase."""
-    if (phases := feeder.phases) is None:
+    phases = feeder.phases
+    if phases is None:
         return Site(feeder.site_label(position), (), None, position)
     site = phases.bus_site[position]
     nodes = np.flatnonzero((phases.node_site == site) & (phases.node_bus >= 0))

@@ -129,7 +129,10 @@ class ByFlows:
             return self._flows.solve(limits, bus, kw, np.unique(self._deciding).astype(np.int64))[0].as_probe(kw)
 
         search = Search(first_kw, _LEAST_KW, self._shared.most_kw, _FLOWS_PRECISION, zero=self.nothing_added)
-        while held := search.finish(on_few_rows).largest_held:
+        while True:
+            held = search.finish(on_few_rows).largest_held
+            if not held:
+                break
             checked, broken_ticks = self._flows.solve(limits, bus, held.scale, changed)
             if not checked.violations:
                 break

@@ -61,7 +61,8 @@ def run_by_bus(
             found.append(Answers(contender, finders.of(place).nothing_added, [by_site[site] for site in plan.sites]))
             first_kw |= {site: each.held.scale for site, each in by_site.items() if each.held and each.limiting}
             by_site = {}
-    if left_out := [contender.name for contender in plan.plan.contenders[len(found) :]]:
+    left_out = [contender.name for contender in plan.plan.contenders[len(found) :]]
+    if left_out:
         plan = replace(plan, stopped=f"The study was stopped before every bus had an answer for {', '.join(left_out)}.")
     if not found:
         if not by_site:

@@ -61,7 +61,7 @@ def test_a_sweep_has_a_row_for_each_run_and_unit(run, tmp_path):
     keys = {"controller.type": Unfair, "objective.mean_s": 120}
     finished = [run(UNITS, 600, keys | {"seed": seed}).figures(0) for seed in (1, 2)]
     write_overview(plan_sweep(tmp_path / "sweep.yaml", []), finished, {}, tmp_path)
-    assert "The limits went by means over 120 s." in start_up_note(finished)
+    assert "The limits were judged on means over 120 s." in start_up_note(finished)
     units, runs = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("by_unit", "summary"))
     worst = units.groupby("seed")["curtailed_percent"].max()
     assert worst.tolist() == pytest.approx(runs["sharing.worst.curtailed_percent"].tolist())
