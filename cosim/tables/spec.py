@@ -79,7 +79,7 @@ class FileProfile(Section):
     #: The factor from the file's unit to a share, or for a `table` to kW.
     scale: Number = 1.0
     #: Whether the values are readings of a cumulative register, of which differences are taken. By default the
-    #: heading and the values show it.
+    #: heading and the values decide that.
     cumulative: bool | None = None
     #: The time between rows. It replaces any time in the file.
     step_s: Positive | None = None
@@ -109,7 +109,7 @@ class FileProfile(Section):
     #: The longest gap that is bridged; by default five usual steps.
     max_gap_s: Positive | None = None
     #: The largest plausible value, as a share of the rating or nominal load; by default 2 for generation and 10 for
-    #: load. A `table` holds the sum of its peaks against the whole feeder's load.
+    #: load. For a `table`, the sum of the columns' peaks is compared with the whole feeder's load.
     max_share: Positive | None = None
 
 
@@ -136,8 +136,8 @@ class TableProfile(FileProfile):
 
     #: Powers in kW, for each bus, load or unit that follows the profile. It takes the keys of `file` too.
     type: Annotated[Literal["table"], AnyCase]  # type: ignore[assignment]
-    #: The bus, load or unit of each column or meter to read, as in `{4711: 17, 4712: 17}`. Those of one owner add up.
-    #: By default the headings say it.
+    #: The bus, load or unit of each column or meter to read, as in `{4711: 17, 4712: 17}`. Columns for the same one are
+    #: added up. By default the headings name them.
     columns: Annotated[
         dict[str, Annotated[int | str, BeforeValidator(_bus_or_unit)]] | None, BeforeValidator(_meter_names)
     ] = None

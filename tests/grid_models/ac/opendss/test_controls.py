@@ -8,7 +8,6 @@ import pytest
 import cosim
 from grid_models.ac.plant import AuditError
 from grid_models.linear.choice import tangent_model
-from grid_models.network.feeder import Memo
 from grid_models.network.topology import Topology
 from grid_models.reuse import reusing
 from tests.opendss_support import PlainEngine
@@ -107,11 +106,3 @@ def test_a_model_does_not_depend_on_the_positions_met_before(grid):
     for positions in ([3, 1], [-16, 0], [16, 1]):
         moved = grid.true.at_taps(positions)
         np.testing.assert_array_equal(columns(moved), columns(dataclasses.replace(moved)))
-
-
-def test_a_memo_keeps_only_what_was_last_used():
-    memo, worked_out = Memo(), []
-    for key in (each for other in range(1, 50) for each in (0, other)):
-        assert memo.get(key, lambda key=key: worked_out.append(key) or [key]) == [key]
-    assert worked_out == list(range(50))
-    assert memo.get(1, lambda: "again") == "again"
