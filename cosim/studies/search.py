@@ -173,7 +173,9 @@ class Search(Generic[Point]):
         is_stalled = extra_probes > 1 and extra_probes % 2 == 1 and high > low * _NARROW_BRACKET
         if aim is None or is_stalled or not low / self._shortest_step < aim < high:
             return self._middle(held, broken)
-        return _within(aim, low * self._shortest_step, high / self._shortest_step)
+        scale = _within(aim, low * self._shortest_step, high / self._shortest_step)
+        # In a very narrow bracket, rounding can give one of its ends, which would then be tried for ever.
+        return scale if low < scale < high else self._middle(held, broken)
 
     def _downhill(self, best: Point) -> float | None:
         """Narrow in on the least excess. One dip is enough to find, since each limit's excess is close to convex."""

@@ -6,7 +6,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from cosim.studies.capacity.probe import Probe, Violation
-from cosim.studies.search import Search
+from cosim.studies.search import Search, rounded
 
 sizes = st.floats(-2.5, 2.5).map(lambda power: 10**power)
 
@@ -46,6 +46,22 @@ def test_a_window_is_found_by_secant_steps_too(edge, start, slope):
         return {"highest": scale / edge - 1, "lowest": slope * (start - scale / edge)}
 
     assert is_found(searched(lambda scale: max(gaps(scale).values()), gaps=gaps), edge)
+
+
+@given(sizes, st.floats(1.0, 1.004), st.floats(1.0, 1.004))
+@example(14.365, 1.0004, 1.0017)
+def test_a_fine_search_never_tries_a_size_twice(edge, below, above):
+    def probe_at(scale):
+        excess = scale / edge - 1
+        return Probe(scale, scale, [Violation("voltage", excess, "")] if excess > 0 else [], gaps={"v": excess})
+
+    search = Search(1.0, 1e-3, 1e3, precision=0.002)
+    search.add(probe_at(rounded(edge * above)))
+    search.add(probe_at(rounded(edge / below)))
+    for scale in search.scales_to_try():
+        assert all(scale != probe.scale for probe in search.probes)
+        search.add(probe_at(scale))
+    assert search.largest_held.scale <= edge < search.limiting.scale <= 1.002 * search.largest_held.scale
 
 
 def test_secant_steps_save_runs():
