@@ -192,6 +192,7 @@ class _Planner:
             needed_s=max(scenario.start_up_s, settings.time.start_up_s or 0.0),
             clouds=bool(coarse_units(scenario) or coarse_loads(scenario)),
             last_data_s=self._last_data_s,
+            uses_link=scenario.settings.controller.kind.sees_flows and bool(scenario.fleet.commanded.any()),
         )
 
     def _timing(self, document: Document) -> dict[str, Any]:

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from cosim.scenario.clock import first_tick_at
-from cosim.scenario.controller_schema import kind_of
 from cosim.studies.runs import Run
 from cosim.studies.trial.windows import State, Window
 from cosim.studies.worker import Outcome
@@ -63,11 +62,7 @@ class Pairing:
     needed_s: float  #: its start-up
     clouds: bool  #: whether it follows coarse data
     last_data_s: float  #: infinite if no profile is data
-
-    @property
-    def uses_link(self) -> bool:
-        """Return whether the controller works over the link, and not within each inverter."""
-        return kind_of(self.template.data["controller"]["type"]).sees_flows
+    uses_link: bool  #: whether the controller commands any unit over the link, and does not sit in the inverters
 
     @property
     def step_s(self) -> float:

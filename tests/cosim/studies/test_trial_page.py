@@ -64,6 +64,12 @@ def test_a_near_miss_is_marked(cli, share, held):
     assert re.search(rf"{re.escape(held)} +0\.0000 +{100 * share:.1f}", out)
 
 
+def test_the_link_is_not_tested_for_a_row_whose_units_have_none(tmp_path):
+    (tmp_path / "alone.yaml").write_text("plant: {commanded: false}")
+    pairings = plan_trial("s.yaml", ["pc"], ["scada"], 1, [], ["alone.yaml"]).pairings
+    assert {each.controller: each.uses_link for each in pairings} == {"none": False, "pc": True, "alone": False}
+
+
 def test_a_subclass_of_pc_is_granted_what_pc_is(tmp_path):
     (tmp_path / "Mine.py").write_text("from controllers import PCController\nclass Mine(PCController): pass\n")
     (tmp_path / "s.yaml").write_text(
