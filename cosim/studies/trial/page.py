@@ -109,8 +109,8 @@ def _charts(archive: Path | None) -> list[Chart]:
         if metrics.loading.worst:
             charts["The highest loading"] = highest_loading(metrics.loading.limit_percent, view)
         charts |= {
-            "Active power of the units that moved most": view.curves_of("der/p_kw", busiest, "P [kW]"),
-            "Their reactive power": view.curves_of("der/q_kvar", busiest, "Q [kvar]"),
+            "P of the units that moved most": view.curves_of("der/p_kw", busiest, "P [kW]"),
+            "Their Q": view.curves_of("der/q_kvar", busiest, "Q [kvar]"),
         }
     for caption, chart in charts.items():
         chart.caption = caption
