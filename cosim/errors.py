@@ -55,6 +55,7 @@ class Diverged(RunError):
 
     time_s: float = 0.0
     by_controller: bool = False  #: with no control it would have had one
+    at_load_jump: bool = False  #: the likely cause is a jump in a load's model, at ordinary voltages
 
 
 class Interrupted(KeyboardInterrupt):

@@ -7,6 +7,7 @@ period.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from controllers.protocol import Measurement, Observation, Setup, signed
 from grid_models.arrays import Flags, Floats, Ints, Row, Table
 from grid_models.compiled import inlined, kernel
 from grid_models.linear.choice import tangent_model
+from grid_models.linear.model import LinearModel
 from grid_models.network.devices import Conditions, net_injection
 from grid_models.network.topology import Topology, state_key
 
@@ -30,9 +32,11 @@ _MOST_STEPS = 50
 _LEAST_SHARE = 1e-3
 #: The width [p.u.] that a vertical piece of a curve is given, so that its slope is finite.
 _NARROWEST = 1e-6
+#: A settled row that begins with each unit this close to its curves, as a share of its size, is solved already.
+_ON_THE_CURVES = 1e-6
 
 
-class _Curves(NamedTuple):
+class DroopCurves(NamedTuple):
     """The corners of volt-var and of volt-watt [p.u.], and the share of the way to them that a period covers."""
 
     var_full_below: float
@@ -45,7 +49,7 @@ class _Curves(NamedTuple):
     q_gain: float
 
 
-class _Inverter(Row):
+class DroopInverter(Row):
     """A unit's data, and its filters' outputs: the cap on P, and Q."""
 
     rating: float
@@ -89,13 +93,13 @@ class DroopController:
     ) -> None:
         fleet = setup.fleet
         self._setup = setup
-        self._bus = setup.fleet.bus
+        self.bus = setup.fleet.bus
         self._period_s = np.inf if setup.settle else setup.period_s
         p_gain = 1 - 0.1 ** (self._period_s / volt_watt_response_s)
         q_gain = 1 - 0.1 ** (self._period_s / volt_var_response_s)
-        self._curves = _Curves._make(map(float, (*volt_var_pu, *volt_watt_pu, p_gain, q_gain)))
-        units = _Inverter.table(len(fleet))
-        self._units = units
+        self.curves = DroopCurves._make(map(float, (*volt_var_pu, *volt_watt_pu, p_gain, q_gain)))
+        units = DroopInverter.table(len(fleet))
+        self.units = units
         nameplate = np.where(np.isfinite(fleet.inverter), fleet.inverter, fleet.rating)
         units["rating"] = np.minimum(fleet.rating, nameplate) * fleet.is_generator
         units["p"] = units["rating"] * (not fleet.protected)  # or the leap to full power at the start could trip it
@@ -106,7 +110,8 @@ class DroopController:
         units["circle"] = fleet.circle
         self._uncontrolled_p = fleet.uncontrolled_p
         self._switch_states = b""
-        self._self_acting = fleet.self_acting
+        self._left_alone = np.append(fleet.self_acting, fleet.is_load)  # for each P, and then each Q
+        self._solved_within = np.tile(_ON_THE_CURVES * fleet.size, 2) if setup.settle else 0.0
 
     @signed
     def step(self, observation: Observation) -> tuple[Floats, Floats]:
@@ -114,9 +119,19 @@ class DroopController:
         if (sample := observation.measurement) is not None:
             if state_key(observation.closed, observation.taps) != self._switch_states:
                 self._switch(observation.closed, observation.taps)
-            voltage = sample.voltage if self._reading_holds else self._end_voltage(sample, observation.ahead)
-            _follow(self._curves, self._units, self._bus, voltage)
-        return np.where(self._setup.fleet.is_load, self._uncontrolled_p, self._units["p"]), self._units["q"].copy()
+            if not self._reading_holds:
+                negligible = self._solved_within if observation.round == 0 else 0.0
+                return self.follow(self._end_voltage(sample, observation.ahead, negligible))
+            return self.follow(sample.voltage)
+        return self._setpoints()
+
+    def follow(self, voltage: Floats) -> tuple[Floats, Floats]:
+        """Advance the filters by one period at these bus voltages, and return the P and Q setpoints [p.u.]."""
+        _follow(self.curves, self.units, self.bus, voltage)
+        return self._setpoints()
+
+    def _setpoints(self) -> tuple[Floats, Floats]:
+        return np.where(self._setup.fleet.is_load, self._uncontrolled_p, self.units["p"]), self.units["q"].copy()
 
     def take_over(self, units: Flags, running_on: Flags, p: Floats, q: Floats) -> None:
         """Act for some units only from now on, as their fallback.
@@ -126,45 +141,50 @@ class DroopController:
             running_on: those of them whose filters keep their state. The rest start from `p` and `q`.
             p, q: what each unit last delivered [p.u.].
         """
-        self._units["held"] = ~units
-        self._units["p"] = np.where(running_on, self._units["p"], p)
-        self._units["q"] = np.where(running_on, self._units["q"], q)
+        self.units["held"] = ~units
+        self._left_alone = np.append(self._setup.fleet.self_acting & units, self._setup.fleet.is_load)
+        self.units["p"] = np.where(running_on, self.units["p"], p)
+        self.units["q"] = np.where(running_on, self.units["q"], q)
 
     def _switch(self, closed: Flags, taps: Floats | None) -> None:
-        """Build the linear model for new switch states or taps, and decide whether a step needs it."""
-        topology = Topology(self._setup.feeder.at_taps(taps), np.array(closed, dtype=bool))
+        """Take on new switch states or taps, and decide whether a step may need the linear model."""
+        self._closed = np.array(closed, dtype=bool)
+        self._taps = taps
         self._switch_states = state_key(closed, taps)
-        self.model = tangent_model(topology).with_terminals()
+        vars(self).pop("model", None)
         self._reading_holds = self._period_s <= _SHORT_S and self._loop_gain() < _GENTLE
+
+    @cached_property
+    def model(self) -> LinearModel:
+        """The linear model at the present switch states and taps. It is built when a step first needs it."""
+        return tangent_model(Topology(self._setup.feeder.at_taps(self._taps), self._closed)).with_terminals()
 
     def _loop_gain(self) -> float:
         """Return the most that the units' answer in one period moves a voltage, per p.u. of change that they read."""
-        curves = self._curves
-        units = self._units
+        curves = self.curves
+        units = self.units
         var_width = min(curves.var_zero_from - curves.var_full_below, curves.var_full_above - curves.var_zero_to)
         steepest_p = curves.p_gain * units["p_range"] / max(curves.watt_zero_from - curves.watt_full_to, _NARROWEST)
         highest_q = np.maximum(units["most_supplied"], units["most_absorbed"])
         steepest_q = curves.q_gain * highest_q / max(var_width, _NARROWEST)
-        return float(abs(self.model.rise(self._bus, np.append(steepest_p, steepest_q))).max())
+        return float(abs(self.model.rise(self.bus, np.append(steepest_p, steepest_q))).max())
 
-    def _end_voltage(self, sample: Measurement, ahead: Conditions) -> Floats:
+    def _end_voltage(self, sample: Measurement, ahead: Conditions, negligible: Floats | float) -> Floats:
         """Return the bus voltages [p.u.] at the period's end, as an implicit integration step needs them.
 
         It solves V = V₀ + D·Δu(V) by Newton's method with a line search. V₀ is the voltage if no unit moved, D is the
-        sensitivity matrix, and Δu(V) is how far the units' P and Q move in a period at V.
+        sensitivity matrix, and Δu(V) is how far the units' P and Q move in a period at V. If no such move at the
+        measured voltages is more than `negligible` [p.u.], those are returned.
         """
-        model = self.model
-        bus = self._bus
+        bus = self.bus
         limits = (ahead.p_max, ahead.q_min, ahead.q_max)
         voltage = np.where(np.isnan(sample.voltage), 1.0, sample.voltage)
         unmoved = voltage
         delivered = np.concatenate([sample.p, sample.q])
-        twice = np.concatenate([bus, bus])
-        left_alone = np.append(self._self_acting & ~self._units["held"], self._setup.fleet.is_load)
 
         def moves(voltage: Floats) -> tuple[Floats, Floats]:
-            u, slopes = _deliveries(self._curves, self._units, bus, voltage, *limits)
-            return (u - delivered) * ~left_alone, slopes
+            u, slopes = deliveries(self.curves, self.units, bus, voltage, *limits)
+            return (u - delivered) * ~self._left_alone, slopes
 
         def answer(voltage: Floats) -> tuple[Floats, Floats, float]:
             u, slopes = moves(voltage)
@@ -172,8 +192,10 @@ class DroopController:
             return u, slopes, math.sqrt(gap.dot(gap))
 
         loads_stay = _same(sample.load_p, ahead.load_p) and _same(sample.load_q, ahead.load_q)
-        if loads_stay and not np.count_nonzero(moves(voltage)[0]):
+        if loads_stay and not np.count_nonzero(abs(moves(voltage)[0]) > negligible):
             return voltage
+        model = self.model
+        twice = np.concatenate([bus, bus])
         p, q = net_injection(bus, sample.p, sample.q, sample.load_p, sample.load_q)
         model.follow(p, q, (sample.load_p, sample.load_q))
         if not loads_stay:
@@ -208,7 +230,7 @@ def _ramp(voltage: float, start: float, stop: float) -> tuple[float, float]:
 
 
 @inlined
-def _after_period(curves: _Curves, unit: _Inverter, voltage: float) -> tuple[float, float, float, float]:
+def _after_period(curves: DroopCurves, unit: DroopInverter, voltage: float) -> tuple[float, float, float, float]:
     """Return the filters' P and Q after a period at this voltage, and their derivatives by it."""
     if unit.held:
         return unit.p, unit.q, 0.0, 0.0
@@ -223,7 +245,7 @@ def _after_period(curves: _Curves, unit: _Inverter, voltage: float) -> tuple[flo
 
 
 @kernel
-def _follow(curves: _Curves, units: Table[_Inverter], bus: Ints, voltage: Floats) -> None:
+def _follow(curves: DroopCurves, units: Table[DroopInverter], bus: Ints, voltage: Floats) -> None:
     """Advance each unit's filters by a period at its bus's voltage. No reading counts as 1 p.u."""
     for i in range(len(units)):
         own = 1.0 if np.isnan(voltage[bus[i]]) else voltage[bus[i]]
@@ -231,8 +253,14 @@ def _follow(curves: _Curves, units: Table[_Inverter], bus: Ints, voltage: Floats
 
 
 @kernel
-def _deliveries(
-    curves: _Curves, units: Table[_Inverter], bus: Ints, voltage: Floats, p_max: Floats, q_min: Floats, q_max: Floats
+def deliveries(
+    curves: DroopCurves,
+    units: Table[DroopInverter],
+    bus: Ints,
+    voltage: Floats,
+    p_max: Floats,
+    q_min: Floats,
+    q_max: Floats,
 ) -> tuple[Floats, Floats]:
     """Return the P and then Q that the units would deliver after a period at these voltages, and their slopes."""
     count = len(units)

@@ -52,6 +52,7 @@ class Collapse(Exception):
         """Return the error for the user, after solving the same moment with the units at zero and with no control."""
         when = self.scenario.settings.moment(self.time_s)
         finding = self._at_a_jump()
+        at_load_jump = finding is not None
         by_controller = False
         if finding is None:
             at_zero = self._voltages_with(np.zeros_like(self.p))
@@ -61,6 +62,7 @@ class Collapse(Exception):
         diverged = Diverged(f"at {when} {self.error}. {finding}.")
         diverged.time_s = self.time_s
         diverged.by_controller = by_controller
+        diverged.at_load_jump = at_load_jump
         return diverged
 
     @property

@@ -22,7 +22,7 @@ from cosim.scenario.controller_schema import BUILT_IN, ControllerSettings
 from grid_models.arrays import Floats
 
 #: The least time between two reports on the limits [s]. One costs about as much as a step, and at the paper's period
-#: of 20 ms this keeps that to a tenth. In a settled run, any round may be a row's last, so each has a report.
+#: of 20 ms this keeps that to a tenth. In a settled run, each row has a report.
 _LIMIT_REPORT_EVERY_S = 0.2
 #: The report with no entry.
 _NO_LIMITS = LimitReport(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, bool))
@@ -69,7 +69,7 @@ class ControllerLogger:
         self._r_scale = self._x_scale = np.ones_like(self._estimate.scales.x) if self._estimate else None
 
     def decision(self, tick: int, telemetry: Telemetry, answer: ControllerAnswer | None) -> Decision:
-        """Return a tick's setpoints together with the controller's state.
+        """Return a tick's setpoints together with the controller's state, but without its `limit_report`.
 
         Args:
             tick: the number of the tick.
@@ -90,8 +90,6 @@ class ControllerLogger:
         if tick != self._tick:
             self._tick = tick
             self._solves_in_tick = 0
-        if answer:
-            decision.limits = self._limit_report()
         pipeline = self._pipeline
         if pipeline:
             self._solves_in_tick += pipeline.solution.solves if answer else 0
@@ -109,8 +107,11 @@ class ControllerLogger:
             decision.at_rest = bool(at_rest)
         return decision
 
-    def _limit_report(self) -> LimitReport | None:
-        """Return a report on the step that the controller has just made, or None if the last one is to stand."""
+    def limit_report(self) -> LimitReport | None:
+        """Return a report on the step that the controller has just made, or None if the last one is to stand.
+
+        It is costly, so a loop that knows which rounds will be recorded asks only after those.
+        """
         self._steps += 1
         pipeline = self._pipeline
         if pipeline is None or pipeline.problem is None or len(pipeline.setup.fleet) == 0:

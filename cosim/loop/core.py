@@ -89,6 +89,7 @@ class Core:
         self._recording = recording
         self._rows = rows
         self._logger = logger or ControllerLogger(scenario.setup)
+        self._has_own_controller = self._logger.controller is not None
         self._settles = scenario.settings.time.settle
         self._ticks = scenario.settings.time.ticks
 
@@ -124,7 +125,8 @@ class Core:
             self._now = saved.copy()
             return
         observer = Observer(scenario.setup, settings.controller, settings.time.step_s)
-        self._now = RunState(plant_of(scenario), Link(scenario), observer)
+        plant = plant_of(scenario, has_own_controller=self._has_own_controller)
+        self._now = RunState(plant, Link(scenario), observer)
         if self._recording:
             self._recording.start_clock()
         self._solve()
@@ -147,6 +149,8 @@ class Core:
             if not (self._settles and self._solve()):
                 now.tick = self._rows.after(now.tick) if self._rows else now.tick + 1
                 if self._recording:
+                    if answer:
+                        decision.limits = self._logger.limit_report()
                     self._recording.add(now.truth, decision)
                 if self.done:
                     return

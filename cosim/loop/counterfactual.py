@@ -18,6 +18,7 @@ from cosim.loop.plant import FeederPlant
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.tolerances import FeederLimits, Flows, Limit, Quantity
 from cosim.topics.cause import Counterfactual
+from grid_models.ac.plant import AcPlant
 from grid_models.arrays import Floats, Matrix
 from grid_models.network.devices import Devices
 from grid_models.network.regulators import Timing
@@ -102,6 +103,11 @@ class WorstMoments:
 
 class _ReplayPlant(FeederPlant):
     """This is a plant that can be put into any moment of its run."""
+
+    def _new_power_flow(self) -> AcPlant:
+        plant = super()._new_power_flow()
+        plant.rely_on_earlier_audits()
+        return plant
 
     def at_rest(self, tick: int, was: GridState, p: Floats, q: Floats, *, controlled: bool) -> GridState:
         """Return a moment's state with other powers, once the taps have answered them from where they stood.

@@ -127,7 +127,9 @@ class NoDerFlows:
     @cached_property
     def _plant(self) -> AcPlant:
         grid = self._scenario.grid
-        return grid.network.plant(grid.true, grid.solver, self._scenario.settings.plant.audit_every)
+        plant = grid.network.plant(grid.true, grid.solver, self._scenario.settings.plant.audit_every)
+        plant.rely_on_earlier_audits()
+        return plant
 
     def _solve(self, time_s: float, state: GridState) -> PowerFlowResult:
         """Solve with the taps at rest. They start where the run has them, so that a dead band makes no difference."""

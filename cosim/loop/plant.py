@@ -20,7 +20,7 @@ from cosim.loop.messages import GridState, Orders, Telemetry, Weather
 from cosim.scenario.load import Scenario
 from cosim.scenario.timeline import EventState
 from grid_models import PowerFlowError
-from grid_models.ac.plant import AuditError
+from grid_models.ac.plant import AcPlant, AuditError
 from grid_models.arrays import Flags, Floats
 from grid_models.network.batteries import BatteryDispatch
 from grid_models.network.devices import Capability, Conditions, Devices, SetpointShaper, net_injection
@@ -48,7 +48,7 @@ class FeederPlant:
         timed = not settings.time.settle
         self._capability = Capability(fleet, self._step_s)
         self._devices = Devices(fleet, self._step_s, lags=timed)
-        self._plant = grid.network.plant(grid.true, grid.solver, settings.plant.audit_every)
+        self._plant = self._new_power_flow()
         self._dispatch = None if settings.controller.kind.acts else grid.network.own_dispatch(fleet)
         self._instruments = Instruments(scenario)
         self._fallback = Fallback(scenario) if scenario.falls_back else None
@@ -112,6 +112,11 @@ class FeederPlant:
         networks = self._scenario.grid.true, self._topology, self._instruments.linear
         droop_model = getattr(self._fallback and self._fallback.droop, "model", None)
         return [self._scenario, self._states, self._closed, self._taps, *networks, droop_model]
+
+    def _new_power_flow(self) -> AcPlant:
+        """Return the solver of the AC power flow."""
+        grid = self._scenario.grid
+        return grid.network.plant(grid.true, grid.solver, self._scenario.settings.plant.audit_every)
 
     def _begin(self, tick: int, weather: Weather) -> None:
         """Apply the events that are due, and work out the units' limits: the true ones, and those to be reported."""

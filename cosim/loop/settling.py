@@ -4,8 +4,11 @@ Within a row the load and the available power stand still, and plant and control
 `plant_of` chooses between this plant and the time-stepped one, and `EquilibriumTest` says when a row is over.
 """
 
+from functools import partial
+
 import numpy as np
 
+from controllers.local.droop import DroopController
 from cosim.loop.collapse import Collapse
 from cosim.loop.messages import GridState, Orders, Telemetry, Weather
 from cosim.loop.plant import FeederPlant
@@ -41,9 +44,18 @@ _LOCAL_SHARE = 1e-6
 _State = tuple[Floats, Floats, Floats]  # the voltages, and the units' P and Q
 
 
-def plant_of(scenario: Scenario) -> FeederPlant:
-    """Return a scenario's plant: the quasi-static one with `time.settle`, or else the time-stepped one."""
-    return QstsPlant(scenario) if scenario.settings.time.settle else FeederPlant(scenario)
+def plant_of(scenario: Scenario, *, has_own_controller: bool) -> FeederPlant:
+    """Return a scenario's plant: a quasi-static one with `time.settle`, or else the time-stepped one.
+
+    Args:
+        scenario: the scenario to run.
+        has_own_controller: whether the setpoints will come from the scenario's controller, and not from a user's loop.
+    """
+    if not scenario.settings.time.settle:
+        return FeederPlant(scenario)
+    if has_own_controller and DroopQstsPlant.suits(scenario):
+        return DroopQstsPlant(scenario)
+    return QstsPlant(scenario)
 
 
 class QstsPlant(FeederPlant):
@@ -85,8 +97,12 @@ class QstsPlant(FeederPlant):
             return False
         if self._solved_for is not command.p:  # a row never ends on setpoints that the controller did not give
             raise self._collapses[0].explained()
-        moved = self._regulate(state)
-        if moved:  # taps are slower than the controller, so they answer its equilibrium
+        return self._taps_rest(command)
+
+    def _taps_rest(self, command: Orders) -> bool:
+        """Let the taps answer the controller's equilibrium, since they are slower. Return whether none has moved."""
+        moved = self._regulate(self._state)
+        if moved:
             self._seek(command.p, command.q)
         return not moved
 
@@ -131,6 +147,50 @@ class QstsPlant(FeederPlant):
         self._state = state
         self._sought_from = self._rounds
         self._settling.begin(state.v_ac, state.p, state.q)
+
+
+class DroopQstsPlant(QstsPlant):
+    """The quasi-static plant of an unbalanced feeder under the droop, which needs only one round for an equilibrium.
+
+    It solves the power flow with the inverters' curves inside it, and starts the rounds there. If the controller then
+    answers with the same setpoints, that is the equilibrium. If not, the rounds go on as for any other controller.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        from controllers.local.droop_flow import DroopFlow  # its kernels are of no use to a balanced feeder
+
+        super().__init__(scenario)
+        self._droop_flow = DroopFlow(DroopController(scenario.setup, **scenario.settings.controller.arguments()))
+        self._same_within = _LOCAL_SHARE * scenario.fleet.size
+
+    @staticmethod
+    def suits(scenario: Scenario) -> bool:
+        """Tell whether each unit's power in a scenario follows from its own true voltage alone, by the droop."""
+        settings = scenario.settings
+        fleet = scenario.fleet
+        is_droop = settings.controller.type == "droop" and not scenario.falls_back
+        reads_truly = settings.plant.model == "ac" and not settings.measurement.bias_pu
+        are_free = bool(fleet.is_generator.all()) and not fleet.limits_export
+        return is_droop and reads_truly and are_free and scenario.grid.true.phases is not None
+
+    def _seek(self, set_p: Floats, set_q: Floats) -> None:
+        now = self._now
+        search = partial(self._droop_flow.solve, now)
+        voltage = self._plant.search_with(
+            search, -now.load_p, -now.load_q, (self._weather.load_p, self._weather.load_q)
+        )
+        if voltage is not None:
+            set_p, set_q = self._droop_flow.setpoints_at(voltage)
+        super()._seek(set_p, set_q)
+
+    def _ends_row(self, command: Orders) -> bool:
+        state = self._state
+        change = np.maximum(abs(command.p - state.set_p), abs(command.q - state.set_q))
+        if self._rounds > self._sought_from or np.count_nonzero(change > self._same_within):
+            return super()._ends_row(command)
+        self._rounds += 1
+        self._settling.settled = True
+        return self._taps_rest(command)
 
 
 class EquilibriumTest:

@@ -92,6 +92,8 @@ class ControllerSimulator(TickSimulator):
         observation = self._observer.observe(tick, telemetry, outlook)
         answer = self._host.answer(tick, observation) if observation else None
         self._decision = self._host.logger.decision(tick, telemetry, answer)
+        if answer:
+            self._decision.limits = self._host.logger.limit_report()
 
     def get_data(self, outputs: Any) -> Any:
         """Return the tick's decision, which a server sends as JSON."""

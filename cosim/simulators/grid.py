@@ -47,7 +47,7 @@ class GridSimulator(TickSimulator):
         scenario = as_scenario(params["scenario"])
         self._scenario = scenario
         self.set_clock(time_resolution, scenario.settings.time.step_s)
-        self._plant = plant_of(scenario)
+        self._plant = plant_of(scenario, has_own_controller=not scenario.settings.controller.connect)
         self._link = Link(scenario)
         self._base_kw = scenario.grid.true.base_kw
         self._decision: Decision | None = None

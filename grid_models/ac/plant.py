@@ -6,9 +6,9 @@ both classes.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -17,8 +17,16 @@ from grid_models.errors import PowerFlowError
 from grid_models.network.dispatch import Dispatch
 from grid_models.network.feeder import Feeder
 from grid_models.network.fleet import Fleet, Unit
+from grid_models.network.loads import Load
 from grid_models.network.regulators import Regulator, Regulators, TapControl, Timing
 from grid_models.network.taps import Taps
+
+if TYPE_CHECKING:  # importing it loads the kernels of unbalanced feeders
+    from grid_models.linear.unbalanced.equations import PhaseEquations, Point
+
+#: A power flow solver with a control law inside it. It takes the arguments of `PhaseEquations.converge` after the
+#: equations themselves, and returns what that does; or None if it does not converge.
+FlowSearch = Callable[["PhaseEquations", "Point", Load, Floats | None], tuple["Point", Floats] | None]
 
 #: The largest voltage difference between two solutions of the same equations [p.u.]. It is a hundredth of the smallest
 #: violation that counts.
@@ -92,6 +100,20 @@ class AcPlant(ABC):
     def move_taps(self, positions: Floats) -> None:
         """Move the tap changers and switched capacitors. `positions` has one for each of the feeder's `taps`."""
         raise NotImplementedError
+
+    def search_with(self, search: FlowSearch, p: Floats, q: Floats, load: Load) -> Floats | None:
+        """Have `search` solve this plant's equations, and return the bus voltages [p.u.]; or None if it cannot.
+
+        That is only a prediction, which is not audited. The next `solve` starts from it. `p` and `q` are as for
+        `solve`, but without the units whose power `search` finds.
+        """
+        return None
+
+    def rely_on_earlier_audits(self) -> None:  # noqa: B027 (most plants have nothing to do)
+        """Leave out the audits of switch states and tap positions that an earlier plant of the same study has had.
+
+        This is for a plant that solves counterfactuals beside a run, whose own plant is audited as usual.
+        """
 
 
 class AuditedPlant(AcPlant):

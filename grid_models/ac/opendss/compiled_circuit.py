@@ -22,6 +22,8 @@ _FIXED_POINT = 0
 _NEWTON = 1
 #: The power of a de-energised leg [kW]. It is not zero, so that its nodes keep an admittance.
 _DEAD_KW = 1e-9
+#: The most iterations from a start near the solution. That is about twice what a utility's feeder takes.
+_ITERATIONS_FROM_NEARBY = 40
 
 
 class CompiledCircuit:
@@ -127,17 +129,21 @@ class CompiledCircuit:
             engine_loads.kvar = power.imag
         self._kva = kva
 
-    def solve(self, start: Complexes | None) -> Complexes:
+    def solve(self, start: Complexes | None, *, is_near: bool = False) -> Complexes:
         """Return the voltage of each of the feeder's nodes [p.u.]. Raises `PowerFlowError` if it does not converge.
 
-        The engine starts from the node voltages `start` [p.u.], or else from its last solution.
+        The engine starts from the node voltages `start` [p.u.], or else from its last solution. `is_near` says that
+        any solution lies close to `start`. The engine is then given few iterations, and no second try from no load.
         """
         base_v = self._conversion.nodes.base_v
         if start is not None:
             volts = np.append(self.engine.voltages(), 0.0)
             volts[self._node_order()] = start * base_v
             self.engine.voltages()[:] = volts[:-1]
-        if not (self.engine.solve() or self._solve_from_no_load()):
+        if is_near:
+            if not self.engine.solve(_ITERATIONS_FROM_NEARBY):
+                raise PowerFlowError("the AC power flow did not converge")
+        elif not (self.engine.solve() or self._solve_from_no_load()):
             raise PowerFlowError("the AC power flow did not converge, with either of the engine's algorithms")
         return np.append(self.engine.voltages(), 0.0)[self._node_order()] / base_v
 

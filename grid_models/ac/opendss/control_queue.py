@@ -12,11 +12,12 @@ import numpy as np
 
 from grid_models.ac.opendss.controls import ScriptControl
 from grid_models.ac.opendss.conversion import Conversion
-from grid_models.ac.opendss.relays import QueuedAction, RelayReading
+from grid_models.ac.opendss.relays import ControlRelay, QueuedAction, RelayReading
 from grid_models.ac.opendss.script_qsts import ScriptQsts
 from grid_models.ac.opendss.sensing import Sensing
 from grid_models.arrays import Complexes, Flags, Floats
 from grid_models.network.regulators import MOST_ROUNDS, SAME_TIME_S, TapControl, Timing
+from grid_models.reuse import reused
 
 #: Steps of this length or more [s] are controlled as in the engine's daily and yearly modes, and shorter ones as in its
 #: duty mode.
@@ -72,7 +73,7 @@ class ControlQueue(TapControl):
         start = np.array([control.start for control in controls], dtype=float)
         super().__init__([control.relay.delays.first_s for control in controls], start)
         self._relays = copy.deepcopy([control.relay for control in controls])
-        self._sensing = Sensing(conversion, self._relays)
+        self._sensing = _sensing_of(conversion, self._relays)
         self._start_s = timing.start_s
         self.mode = control_mode(controls[0].mode, own, timing)
         self._static = self.mode == "static"
@@ -130,6 +131,12 @@ class ControlQueue(TapControl):
                 relay.act(action, now_s, self._static)
                 action = _pop(relay.queue, until_s)
         return first_s <= until_s
+
+
+def _sensing_of(conversion: Conversion, relays: list[ControlRelay]) -> Sensing:
+    """Return the relays' instruments. A study builds them once, though each counterfactual has a queue of its own."""
+    watched = tuple((relay.element, tuple(relay.nodes), tuple(relay.remote_nodes)) for relay in relays)
+    return reused("sensing", (conversion, watched), lambda: Sensing(conversion, relays))
 
 
 def _pop(queue: list[QueuedAction], until_s: float) -> QueuedAction | None:

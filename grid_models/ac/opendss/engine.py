@@ -209,14 +209,17 @@ class Engine:
                 self.solution.DoControlActions()
         return names
 
-    def solve(self) -> bool:
+    def solve(self, most_iterations: int = _ITERATIONS) -> bool:
         """Solve with the controls frozen, and return whether that converged. The engine raises nothing if not."""
+        self.solution.MaxIterations = most_iterations
         try:
             if not self.floats and self._converges(self.solution.SolveNoControl, self.tolerance):
                 return True
-            return self._iterate_floating()
+            return self._iterate_floating(most_iterations)
         except self.error:
             return False
+        finally:
+            self.solution.MaxIterations = _ITERATIONS
 
     def solve_step(self) -> bool:
         """Solve the next step of a time series, with the controls, and tell whether that converged."""
@@ -270,7 +273,7 @@ class Engine:
         if nodes:
             self.run("init")
 
-    def _iterate_floating(self) -> bool:
+    def _iterate_floating(self, most_iterations: int = _ITERATIONS) -> bool:
         """Iterate until the voltages between each bus's nodes stop changing, and return whether they did.
 
         Where nothing earths a bus, round-off can keep moving all its nodes together by 1e-5 p.u. The engine tests their
@@ -278,7 +281,7 @@ class Engine:
         """
         bus = np.unique([name.partition(".")[0] for name in self.node_names()], return_inverse=True)[1]
         first_node = np.unique(bus, return_index=True)[1][bus]
-        for _ in range(_ITERATIONS // _ROUND):
+        for _ in range(most_iterations // _ROUND):
             before = self.voltages().copy()
             if not self._converges(self.solution.SolveNoControl, _ROUGH_TOLERANCE, _ROUND):
                 return False

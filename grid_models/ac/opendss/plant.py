@@ -16,7 +16,7 @@ from grid_models.ac.opendss.conversion import Conversion
 from grid_models.ac.opendss.engine import Engine
 from grid_models.ac.opendss.injections import StepInjections, TimeVaryingInjections
 from grid_models.ac.opendss.load_shapes import SampledShapes
-from grid_models.ac.plant import AGREEMENT_PU, AcPlant, AuditedPlant, PowerFlowResult, voltage_gaps
+from grid_models.ac.plant import AGREEMENT_PU, AcPlant, AuditedPlant, FlowSearch, PowerFlowResult, voltage_gaps
 from grid_models.arrays import Flags, Floats
 from grid_models.errors import PowerFlowError
 from grid_models.linear.unbalanced.equations import PhaseEquations, Point
@@ -31,6 +31,8 @@ _POWER_AGREEMENT = 10 * AGREEMENT_PU
 _NO_KW = 1e-3
 #: A study remembers the audits of so many states of the switches.
 _MOST_SWITCHINGS_KEPT = 32
+#: Among the devices and positions that have been audited, this stands for everything that has no taps.
+_REST_OF_THE_NETWORK = (-1, 0.0)
 
 
 class OpenDssPlant(AcPlant):
@@ -130,15 +132,18 @@ class OpenDssPlant(AcPlant):
     def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> PowerFlowResult:
         return self.flow(self.solved_point(*self.less_surplus(p, q), (load_p, load_q)))
 
-    def solved_point(self, p: Floats, q: Floats, load: Load, start: Point | None = None) -> Point:
+    def solved_point(
+        self, p: Floats, q: Floats, load: Load, start: Point | None = None, *, is_near: bool = False
+    ) -> Point:
         """Return the engine's solution, which it finds from its last one or from `start`.
 
-        Raises `PowerFlowError` if it does not converge. `p` and `q` are those that `less_surplus` returns.
+        Raises `PowerFlowError` if it does not converge. `p` and `q` are those that `less_surplus` returns, and
+        `is_near` is as in `CompiledCircuit.solve`.
         """
         source_share = self._step_injections.source_share if self._step_injections else {}
         self._circuit.set_network(self.closed, self.feeder.taps.position, source_share)
         self._set_powers(p, q, load)
-        phasors = self._circuit.solve(None if start is None else self.equations.phasors(start))
+        phasors = self._circuit.solve(None if start is None else self.equations.phasors(start), is_near=is_near)
         return Point(np.append(phasors[self.equations.nodes], 0.0), p, q)
 
     def flow(self, point: Point) -> PowerFlowResult:
@@ -169,6 +174,11 @@ class OpenDssPlant(AcPlant):
         self._circuit.set_powers(consumed_kva, fed_kva, self.equations.layout.live_legs)
 
 
+def _audited_parts(positions: Floats) -> set[tuple[int, float]]:
+    """Return what an audit at these tap positions vouches for: each device with its position, and all the rest."""
+    return {*enumerate(positions.tolist()), _REST_OF_THE_NETWORK}
+
+
 class FastOpenDssPlant(AuditedPlant):
     """This is a Newton solver on the engine's admittances, which reuses the previous step's voltages and Jacobian.
 
@@ -196,9 +206,13 @@ class FastOpenDssPlant(AuditedPlant):
         self._plain = plain
         self._point: Point | None = None
         self._factors: Floats | None = None
-        self._positions = set(enumerate(plain.feeder.taps.position.tolist()))  # each device, with its own
+        self._positions = _audited_parts(plain.feeder.taps.position)
         self._audited = self._audited_before()
+        self._relies_on_study = False
         self._asked = b""  # the powers that `_flow` answers, while nothing else has changed
+
+    def rely_on_earlier_audits(self) -> None:
+        self._relies_on_study = self._plain.is_shared
 
     def switch(self, closed: Flags) -> None:
         self._plain.switch(closed)
@@ -219,7 +233,7 @@ class FastOpenDssPlant(AuditedPlant):
         self._plain.move_taps(positions)
         self._factors = None
         self._asked = b""
-        self._positions = set(enumerate(positions.tolist()))
+        self._positions = _audited_parts(positions)
         if not self._positions <= self._audited:
             self._until_audit = 0
 
@@ -229,11 +243,21 @@ class FastOpenDssPlant(AuditedPlant):
 
     def solve(self, p: Floats, q: Floats, load_p: Floats, load_q: Floats) -> PowerFlowResult:
         asked = b"".join([each.tobytes() for each in (p, q, load_p, load_q)])
-        audit_is_due = self._audit_is_due()
+        audit_is_due = self._audit_is_due() and not (self._relies_on_study and self._positions <= self._audited)
         if audit_is_due or asked != self._asked:  # a settled row often ends with a round in which nothing moves
             self._flow = self._solve(p, q, (load_p, load_q), audited=audit_is_due)
             self._asked = asked
         return self._flow
+
+    def search_with(self, search: FlowSearch, p: Floats, q: Floats, load: Load) -> Floats | None:
+        if self._point is None:
+            return None
+        equations = self._plain.equations
+        found = search(equations, Point(self._point.voltage, *self._plain.less_surplus(p, q)), load, self._factors)
+        if found is None:
+            return None
+        self._point, self._factors = found
+        return equations.magnitudes(self._point)
 
     def _solve(self, p: Floats, q: Floats, load: Load, *, audited: bool) -> PowerFlowResult:
         """Solve one power flow, and audit it if `audited` is true."""
@@ -243,9 +267,7 @@ class FastOpenDssPlant(AuditedPlant):
             start = Point((self._point or equations.no_load_point).voltage, p, q)
             point, self._factors = equations.converge(start, load, self._factors)
         except PowerFlowError:
-            # A shared engine's last solution may be another run's, which must not decide where this one goes.
-            own_start = (self._point or equations.no_load_point) if self._plain.is_shared else None
-            self._point = self._plain.solved_point(p, q, load, own_start)
+            self._point = self._solved_by_engine(p, q, load)
             self._factors = None
             return self._plain.flow(self._point)
         source = equations.source_power(point)
@@ -256,6 +278,25 @@ class FastOpenDssPlant(AuditedPlant):
             self._plan_audit(after_first=self._point is None)
         self._point = point
         return flow
+
+    def _solved_by_engine(self, p: Floats, q: Floats, load: Load) -> Point:
+        """Return the engine's solution of a power flow at which this solver has failed, or raise `PowerFlowError`.
+
+        The usual cause is a load at the edge of its voltage band, where its power jumps. If the power flow has a
+        solution with such loads held, any true solution is near that one. A long search for it, which takes seconds on
+        a utility's feeder, would then be in vain.
+        """
+        plain = self._plain
+        if self._point is not None:
+            try:
+                near = plain.equations.start_near(p, q, load, plain.equations.magnitudes(self._point))
+            except PowerFlowError:
+                near = None
+            if near is not None:
+                return plain.solved_point(p, q, load, near, is_near=True)
+        # A shared engine's last solution may be another run's, which must not decide where this one goes.
+        own_start = (self._point or plain.equations.no_load_point) if plain.is_shared else None
+        return plain.solved_point(p, q, load, own_start)
 
     def _audit(self, fast: PowerFlowResult, point: Point, load: Load) -> None:
         """Raise `AuditError` if the voltages, losses or source power differ from the engine's.

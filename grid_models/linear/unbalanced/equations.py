@@ -39,6 +39,9 @@ _LEAST_PROGRESS = 5.0
 _SAFETY_FACTOR = 10.0
 #: The longest step [p.u.]. It keeps a cold start from jumping to the low-voltage solution.
 _LONGEST_STEP_PU = 0.3
+#: An iteration is in a cycle once so many of its steps have had the same length, to four figures. It then goes back and
+#: forth across a jump in a load's model, with no solution on either side.
+_STEPS_IN_A_CYCLE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,11 @@ class PhaseEquations:
         changed._phases = phases
         changed.legs = self.layout.legs_with(phases.legs)
         return changed
+
+    @property
+    def network(self) -> tuple[Table[Block], Ints, Ints, Complexes, Complexes, Table[Leg], Table[Curve], Table[Gauge]]:
+        """Return the arrays that describe the network to a kernel. They are the first arguments of `newton_steps`."""
+        return self.tree.blocks, *self._y, self._source_current, self.legs, self._curves, self.layout.gauges
 
     @property
     def round_off(self) -> float:
@@ -142,17 +150,20 @@ class PhaseEquations:
         point = Point(start.voltage.copy(), start.p, start.q)
         last_pu = np.inf
         steps_left = _MOST_STEPS
-        network = self.tree.blocks, *self._y, self._source_current, self.legs, self._curves, self.layout.gauges
+        lengths: list[str] = []
         powers = point.p, point.q, *self._load_or_zeros(load)
         while steps_left:
             fresh = factors is None
             if factors is None:
                 factors = self.tree.factorise(self.jacobian(point, load))
-            solved, last_pu, steps_left = _newton_steps(
-                *network, *powers, point.voltage, factors, fresh, tolerance_pu, last_pu, steps_left
+            solved, last_pu, steps_left = newton_steps(
+                *self.network, *powers, point.voltage, factors, fresh, tolerance_pu, last_pu, steps_left
             )
             if solved:
                 return point, factors
+            lengths.append(f"{last_pu:.3e}")
+            if lengths.count(lengths[-1]) >= _STEPS_IN_A_CYCLE:
+                break
             factors = None
         raise PowerFlowError("the AC equations have no solution at these injections")
 
@@ -232,7 +243,7 @@ class PhaseEquations:
 
 
 @kernel
-def _newton_steps(
+def newton_steps(
     blocks: Table[Block],
     y_start: Ints,
     y_column: Ints,
