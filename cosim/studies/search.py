@@ -78,6 +78,8 @@ class Search(Generic[Point]):
     #: line. If this is false and nothing holds, the search walks down the worst excess, in either direction.
     smaller_sizes_hold: bool = True
     side_probes: tuple[float, ...] = ()  #: the multiples of the answer that are tried last
+    #: The name of a gap that only grows with the size. No side probe is taken where that gap is plainly open.
+    rising_gap: str | None = None
     slopes: dict[str, float] = field(default_factory=dict)  #: of the gaps against the size, for the first secant step
     zero: Point | None = None  #: a probe at size 0, which serves the first secant step if there are no `slopes`
     guide_rows: int | None = None  #: the number of rows on which the side looks were tried, if it was not on all
@@ -169,6 +171,12 @@ class Search(Generic[Point]):
         low = held.scale
         high = broken.scale
         aim = self._secant_aim()
+        if len(self.probes) > _TRUSTED_PROBES:
+            from_above = self._aim_from_above(broken)
+            if aim is None or aim >= high:
+                aim = from_above
+            elif from_above and aim < low * self._shortest_step**2:  # the secant creeps up from below
+                aim = max(aim, from_above)
         extra_probes = len(self.probes) - _TRUSTED_PROBES
         is_stalled = extra_probes > 1 and extra_probes % 2 == 1 and high > low * _NARROW_BRACKET
         if aim is None or is_stalled or not low / self._shortest_step < aim < high:
@@ -197,9 +205,22 @@ class Search(Generic[Point]):
         """Return the next of the `side_probes` that no probe is near yet."""
         for factor in self.side_probes:
             scale = factor * held.scale
-            if all(abs(probe.scale / scale - 1) > _NEAR_A_SIDE_PROBE for probe in self.probes):
+            is_new = all(abs(probe.scale / scale - 1) > _NEAR_A_SIDE_PROBE for probe in self.probes)
+            if is_new and not (factor > 1 and self._is_ruled_out(scale)):
                 return rounded(scale)
         return None
+
+    def _is_ruled_out(self, scale: float) -> bool:
+        """Tell whether the `rising_gap` is open at a smaller size, or would be at `scale` by the secant."""
+        name = self.rising_gap
+        if name is None:
+            return False
+        below = [probe for probe in self.probes if probe.scale < scale and name in probe.gaps]
+        if not below:
+            return False
+        last = below[-1]
+        slope = _slopes(below[-2], last)[name] if len(below) > 1 else 0.0
+        return last.gaps[name] + max(slope, 0.0) * (scale - last.scale) > 0
 
     def _secant_aim(self) -> float | None:
         """Return a size just under the least at which a gap closes, or None if the gaps do not tell.
@@ -213,15 +234,30 @@ class Search(Generic[Point]):
         others = [probe for probe in self.probes if probe is not latest and probe.gaps]
         neighbour = min(others, key=lambda probe: abs(probe.scale - latest.scale), default=self.zero)
         slopes = _slopes(latest, neighbour) if neighbour and (others or not self.slopes) else self.slopes
+        return self._aim_along(latest, slopes)
+
+    def _aim_along(self, probe: Point, slopes: Mapping[str, float]) -> float | None:
+        """Return a size just under the least at which one of a probe's gaps closes, if each keeps to its slope."""
         broken = self.limiting
         limits = [
-            latest.scale - gap / slopes[name]
-            for name, gap in latest.gaps.items()
+            probe.scale - gap / slopes[name]
+            for name, gap in probe.gaps.items()
             if slopes.get(name, 0) > 0 and (broken is None or broken.gaps.get(name, 1) > 0)
         ]
         if not limits or min(limits) <= 0:
             return None
         return (1 - _SHORT_OF_THE_LIMIT * self.precision) * min(limits)
+
+    def _aim_from_above(self, broken: Point) -> float | None:
+        """Return the secant's aim by the two smallest sizes that break, or None if there are not two with gaps.
+
+        A gap is that of the worst place. A place that stands near its limit at any size hides the one that will break,
+        so the sizes that hold tell nothing of where that happens.
+        """
+        above = next((probe for probe in self.probes if probe.scale > broken.scale), None)
+        if above is None:
+            return None
+        return self._aim_along(broken, _slopes(broken, above))
 
     def _is_narrow(self, low: Point, high: Point) -> bool:
         """Tell whether two sizes are within the precision of each other."""

@@ -39,6 +39,7 @@ class Outcome:
     figures: RunMetrics | None = None  #: of a run that reached its end
     diverged_s: float | None = None  #: when the power flow had no solution, if that was the failure
     by_controller: bool = False  #: whether its setpoints caused that
+    at_load_jump: bool = False  #: whether a jump in a load's model did
 
 
 @reusing()
@@ -57,7 +58,7 @@ def work(job: Run, version: str) -> Outcome:
     with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, _folder_for_inputs(job) as inputs:
         output = Path(scratch) / "run.h5"
         failure = metrics = diverged_s = None
-        by_controller = False
+        by_controller = at_load_jump = False
         attributes = {"sweep_key": job.key, "input_sha256": json.dumps(job.inputs), "notices": json.dumps(job.notices)}
         try:
             here = _lay_out(job.files, inputs)
@@ -74,6 +75,7 @@ def work(job: Run, version: str) -> Outcome:
             failure = str(error)
             diverged_s = error.time_s
             by_controller = error.by_controller
+            at_load_jump = error.at_load_jump
         except (InputError, RunError) as error:
             failure = str(error)
         if not output.exists():
@@ -81,7 +83,7 @@ def work(job: Run, version: str) -> Outcome:
         with h5py.File(output, "r+") as file:  # the archive names the user's files, not the scratch copies
             file["scenario"][()] = as_written
             file.attrs.update(attributes)
-        return Outcome(output.read_bytes(), failure, metrics, diverged_s, by_controller)
+        return Outcome(output.read_bytes(), failure, metrics, diverged_s, by_controller, at_load_jump)
 
 
 def named(metrics: RunMetrics, job: Run) -> RunMetrics:

@@ -38,6 +38,9 @@ _SHARE_STEPS = 1000
 _AIMED_CURTAILMENT = 0.99
 #: The curtailment of a longer run is worked out on so many of its rows, evenly spread from dull to sunny.
 _MOST_ENERGY_ROWS = 1500
+#: Where a regulator rests within its band depends on the rows before, so a few rows alone can mislead. A run with
+#: regulators and at most so many rows is solved whole, which costs less than the further runs after a poor choice.
+_MOST_ROWS_SOLVED_WHOLE = 48
 
 
 class FixedChoice(NamedTuple):
@@ -128,6 +131,9 @@ class _Chooser:
 
     def _rows_at(self, scale: float, power_factor: float) -> Sample:
         """Return the rows that come nearest to the limits when the settings cap the units' power."""
+        every_row = self._weather.ticks
+        if self._scenario.grid.regulators and len(every_row) <= _MOST_ROWS_SOLVED_WHOLE:
+            return Sample(every_row, np.zeros(len(every_row)))
         share = self.export_share(scale, power_factor)
         factor = self._factor(scale)
         ticks = hardest_rows(

@@ -16,7 +16,7 @@ from cosim.scenario.schema import Settings
 from cosim.scenario.text.document import Document, Origin
 from cosim.studies.capacity.growth import GENERATION, LOAD, Growth
 from cosim.studies.capacity.load_assumed import load_assumed
-from cosim.studies.capacity.probe import Probe
+from cosim.studies.capacity.probe import CURTAILMENT, Probe
 from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, is_given, option_variants, read_written
 from cosim.studies.runs import Run, pack, with_shared_start_up
 from cosim.studies.search import Search
@@ -27,6 +27,9 @@ from grid_models.reuse import reusing
 _REACH = 1000
 #: The multiples of the answer that are tried last. They also give the page's charts their shape.
 _SIDE_PROBES = (1.25, 1.6, 0.75, 0.5)
+#: From so many buses or nodes on, a central controller's runs far above its capacity take most of a study's time. So
+#: those that would plainly curtail too much are left out, and its charts end at the limit.
+_LARGE_FEEDER_BUSES = 1000
 
 #: These controllers read no voltage. Settling only takes away their start from zero, which would count as curtailment.
 OPEN_LOOP = ("none", "fixed")
@@ -103,7 +106,15 @@ class Contender:
         feeder = self.base.grid.rated
         matching_load = float(abs(feeder.load_p).sum() * feeder.base_kw / self.kw_per_scale)
         sizes = (own, matching_load or own)
-        return Search(own, min(sizes) / _REACH, max(sizes) * _REACH, smaller_sizes_hold=False, side_probes=_SIDE_PROBES)
+        is_costly = self.needs_link and feeder.n_buses >= _LARGE_FEEDER_BUSES
+        return Search(
+            own,
+            min(sizes) / _REACH,
+            max(sizes) * _REACH,
+            smaller_sizes_hold=False,
+            side_probes=_SIDE_PROBES,
+            rising_gap=CURTAILMENT if is_costly else None,
+        )
 
 
 def _with_keys(run: Run, keys: dict[str, Any]) -> Run:

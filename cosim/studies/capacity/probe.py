@@ -18,13 +18,13 @@ NO_CURTAILMENT = 1e-6
 #: The name of the curtailment among a probe's gaps.
 CURTAILMENT = "Curtailment"
 #: These kinds of violation come from the run itself, and say nothing of the feeder's limits.
-OF_THE_RUN = ("settling", "controller", "failure")
+OF_THE_RUN = ("settling", "controller", "load model", "failure")
 
 
 class Violation(NamedTuple):
     """A violation is one reason why a size does not hold, with its place and time if they are known."""
 
-    limit: str  #: the kind of a `Check`, or else curtailment, controller or failure
+    limit: str  #: the kind of a `Check`, or else curtailment or one of `OF_THE_RUN`
     excess: float  #: how far past the limit, on a scale that all limits share
     text: str
     place: str | None = None
@@ -107,7 +107,8 @@ def probe_of(
         return Probe(scale, installed_kw, violations_of(figures, max_curtailment, growth), figures, gaps, existing)
     time_s = outcome.diverged_s
     if time_s is not None:
-        return Probe(scale, installed_kw, [collapse(time_s, settings.moment(time_s), outcome.by_controller)])
+        violation = collapse(time_s, settings.moment(time_s), outcome.by_controller, outcome.at_load_jump)
+        return Probe(scale, installed_kw, [violation])
     return Probe(scale, installed_kw, [failure(str(outcome.failure))])
 
 
@@ -131,7 +132,7 @@ def in_order(violations: list[Violation]) -> list[Violation]:
     )
 
 
-def collapse(time_s: float, moment: str, by_controller: bool) -> Violation:
+def collapse(time_s: float, moment: str, by_controller: bool, at_load_jump: bool = False) -> Violation:
     """Return the violation for a power flow with no solution, which is taken as a voltage collapse.
 
     Past the nose of the P-V curve there is no voltage to check, which breaks any limit on it.
@@ -140,7 +141,14 @@ def collapse(time_s: float, moment: str, by_controller: bool) -> Violation:
         time_s: when it happened [s].
         moment: that time in words.
         by_controller: whether the power flow has a solution with no control.
+        at_load_jump: whether the voltages are ordinary, and a load's power jumps there. That is no collapse.
     """
+    if at_load_jump:
+        text = (
+            f"the power flow has no solution at {moment}, where a load's power jumps at the edge of its voltage band; "
+            "widen the loads' vminpu and vmaxpu in the script"
+        )
+        return Violation("load model", math.inf, text, time_s=time_s)
     if by_controller:
         text = (
             f"the controller's setpoints leave the power flow with no solution at {moment}; with no control it has one"

@@ -62,7 +62,9 @@ def resized(scenario: Scenario, factors: Floats) -> Scenario:
     The settings are not changed to match, so the result cannot be archived.
     """
     fleet = scenario.fleet
-    return replace(scenario, fleet=replace(fleet, **{name: getattr(fleet, name) * factors for name in _SIZES}))
+    sizes = {name: getattr(fleet, name) for name in _SIZES}
+    scaled = {name: size * np.where(np.isinf(size), 1.0, factors) for name, size in sizes.items()}  # a factor may be 0
+    return replace(scenario, fleet=replace(fleet, **scaled))
 
 
 class Sample(NamedTuple):
@@ -188,7 +190,8 @@ class Tally:
         try:
             step_through(self._scenario, self, self._weather)
         except Diverged as error:
-            return Solved([collapse(error.time_s, settings.moment(error.time_s), error.by_controller)], {})
+            moment = settings.moment(error.time_s)
+            return Solved([collapse(error.time_s, moment, error.by_controller, error.at_load_jump)], {})
         except RunError as error:
             return Solved([failure(str(error))], {})
         except _RowNotSettled:

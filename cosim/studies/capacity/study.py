@@ -150,7 +150,7 @@ def search_task(
         search.side_probes = ()
         yield from to_the_end()
         if search.largest_held and search.limiting and len(search.probes) <= _MOST_GUIDED_RUNS:
-            search.guide_rows = guide.rows
+            search.guide_rows = guide.rows if guide.rows < contender.settings.time.ticks else None
             if guide.broken_below:
                 yield from try_size(guide.broken_below)
         else:

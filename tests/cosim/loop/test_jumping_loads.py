@@ -1,6 +1,9 @@
 import pytest
 
 import cosim
+from cosim.studies.capacity.probe import OF_THE_RUN, probe_of
+from cosim.studies.runs import pack
+from cosim.studies.worker import work
 from tests.support import constant
 
 SCRIPT = """
@@ -26,6 +29,18 @@ def test_a_power_flow_lost_at_a_load_s_jump_is_not_blamed_on_the_units(tmp_path)
     with pytest.raises(cosim.RunError, match=r"load at bus b.* makes its power jump"):
         run("")
     assert run("vmaxpu=1.15").array("bus/v_ac_pu").max() == pytest.approx(1.05, abs=2e-3)
+
+
+def test_a_capacity_that_ends_at_a_load_s_jump_is_not_put_down_to_the_voltage(tmp_path):
+    script = tmp_path / "jump.dss"
+    script.write_text(SCRIPT.format(band=""))
+    unit = {"name": "pv", "type": "pv", "bus": "b", "rating_kw": 1280}
+    written = {"grid": {"source": str(script)}, "ders": [unit], "controller": {"type": "none"}}
+    scenario = cosim.load_scenario(written, {"time.duration_s": 0.1, **constant(1, 0, 1)})
+    probe = probe_of(work(pack(scenario, {}, {}), cosim.__version__), scenario.settings, 1.0, 1280.0, 0.05)
+    (violation,) = probe.violations
+    assert violation.limit in OF_THE_RUN
+    assert "widen the loads' vminpu and vmaxpu" in violation.text
 
 
 class Cancelling:

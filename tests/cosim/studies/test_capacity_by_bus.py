@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import brentq
 
 import cosim
-from cosim.studies.capacity.by_bus.search import ByFlows
+from cosim.studies.capacity.by_bus.search import ByFlows, Clipping
 
 # The third row decides at the far end, though the second is sunnier; the fourth has the least load, and no sun.
 SUN, LOAD = [0.3, 1.0, 0.95, 0.0, 0.6], [1.0, 1.5, 0.3, 0.1, 0.8]
@@ -242,3 +242,15 @@ def test_reading_a_slow_feeder_shows_its_steps(cli, tmp_path, monkeypatch):
     status, out, err = cli("init", "--feeder", "new.dss")
     assert (status, out) == (0, "new.yaml\n")
     assert err.index("reading the feeder new.dss") < err.index("converting the circuit")
+
+
+@pytest.mark.parametrize("allowed", [0.0, 0.02, 0.3])
+def test_a_unit_that_is_capped_loses_the_allowed_share_at_the_expected_size(allowed):
+    shares = np.random.default_rng(1).uniform(-0.5, 0.9, 200).clip(0)
+    expected = Clipping.of(shares, allowed)
+
+    def lost(size):
+        return np.maximum(size * shares - shares.max(), 0).sum() / (size * shares.sum())
+
+    assert lost(expected.gain) == pytest.approx(allowed, abs=1e-12)
+    assert (lost(expected.gain * (1 + 1e-7)) - allowed) / 1e-7 == pytest.approx(expected.slope, rel=1e-3)

@@ -111,3 +111,26 @@ def test_the_edge_is_found_to_one_per_cent_whatever_the_gaps_tell(decades, power
     search = Search(10.0, 1e-3, 1e6).finish(probe)
     assert edge / 1.01 <= search.largest_held.scale <= edge < search.limiting.scale
     assert len(search.probes) < 16 + 2 * abs(math.log2(edge / 10))
+
+
+def test_a_place_that_is_always_near_its_limit_does_not_slow_the_search():
+    def gap(scale):
+        return max(-0.004, 0.7 * (scale / 1.455 - 1))
+
+    search = searched(gap, gaps=lambda scale: {"loading": gap(scale)})
+    assert is_found(search, 1.455)
+    assert sum(1.2 < probe.scale < 1.6 for probe in search.probes) <= 4  # by bisection it takes 6
+
+
+@given(sizes)
+def test_no_side_probe_is_taken_where_a_rising_gap_is_plainly_open(edge):
+    def probe_at(scale):
+        gap = 0.05 * (scale / edge - 1)
+        return Probe(scale, scale, [Violation("curtailment", gap, "")] * (gap > 0), gaps={"lost": gap})
+
+    def sizes_tried(**keys):
+        search = Search(1.0, 1e-3, 1e3, smaller_sizes_hold=False, **keys).finish(probe_at)
+        assert is_found(search, edge)
+        return [probe.scale for probe in search.probes]
+
+    assert sizes_tried(side_probes=(1.25, 1.6, 0.5), rising_gap="lost") == sizes_tried(side_probes=(0.5,))

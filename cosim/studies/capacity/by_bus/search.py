@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from cosim.studies.capacity.by_bus.flows import PlainFlows
 from cosim.studies.capacity.by_bus.plan import NOTHING_KW, BusPlan, Site
 from cosim.studies.capacity.limits import Limits
 from cosim.studies.capacity.plan import Contender
-from cosim.studies.capacity.probe import Probe, Violation
+from cosim.studies.capacity.probe import CURTAILMENT, Probe, Violation
 from cosim.studies.capacity.rows import Sample, can_leave_rows_out, is_worth_a_guide, sample_of, solve_rows
 from cosim.studies.capacity.solved import Solved
 from cosim.studies.capacity.weather import WeatherTable
 from cosim.studies.search import Search, rounded
 from cosim.studies.worker import work
 from cosim.topics.figures import FEEDERS_LIMITS
+from grid_models.arrays import Floats
 from grid_models.linear.choice import ac_equations
 from grid_models.network.topology import Topology
 
@@ -86,6 +88,27 @@ def first_sizes(plan: BusPlan, most_kw: float) -> Iterator[float]:
         yield rounded(1 / per_kw)
 
 
+class Clipping(NamedTuple):
+    """This is what to expect of a central controller at a bus, if all that it does is to cap the added unit's power.
+
+    It only guides the search. With the cap at a share L of the rating, and s the unit's profile, the lost share of the
+    energy is Σ max(s − L, 0) / Σ s. L is taken where that is the most that is allowed.
+    """
+
+    gain: float = 1.0  #: the capacity over that with no control, which is max(s) / L
+    slope: float = 0.0  #: the rise of the lost share there, per relative change of the size
+
+    @classmethod
+    def of(cls, shares: Floats, max_curtailment: float) -> Self:
+        """Return the expectation for a unit that has these `shares` of its rating in the rows of a run."""
+        if not shares.max() > 0:
+            return cls()
+        falling = np.append(np.sort(shares)[::-1], 0.0)
+        lost = (np.cumsum(falling) - falling * np.arange(1, len(falling) + 1)) / falling.sum()  # with the cap at each
+        cap = float(np.interp(max_curtailment, lost, falling))
+        return cls(float(falling[0] / cap), float(cap * np.count_nonzero(falling >= cap) / falling.sum()))
+
+
 class Shared:
     """This holds what all searches share: the plan, the largest size to try [kW], and the weather."""
 
@@ -99,6 +122,12 @@ class Shared:
         """Return the weather of all rows, with no load at the terminals that were added for the sites."""
         scenario = self.plan.plan.scenario
         return WeatherTable.of(scenario, terminals=self.plan.wide.grid.true.n_buses - scenario.grid.true.n_buses)
+
+    def clipping(self, contender: Contender) -> Clipping:
+        """Return what to expect of a `contender`. Nothing is expected of a local one, or if the rows are not stored."""
+        if not (contender.needs_link and _needs_no_archive(contender)):
+            return Clipping()
+        return Clipping.of(self.weather.shares[:, self.plan.added], self.plan.plan.max_curtailment)
 
 
 class ByFlows:
@@ -150,7 +179,8 @@ class ByRuns:
         self._shared = shared
         self._plan = shared.plan
         self._contender = contender
-        self._base = self._solved(None, NOTHING_KW)
+        self._lost_slope = shared.clipping(contender).slope
+        self._base = self._solved(None, 0.0)
         self.nothing_added = self._base.as_probe(0.0)
         self._base_by_controller = self._by_controller(None, self.nothing_added)
 
@@ -165,13 +195,14 @@ class ByRuns:
         return Answer(site, search.largest_held, search.limiting, self._by_controller(site, search.limiting))
 
     def _new_search(self, first_kw: float, base: Solved) -> Search[Probe]:
-        return Search(first_kw, _LEAST_KW, self._shared.most_kw, zero=base.as_probe(0.0))
+        slopes = {CURTAILMENT: self._lost_slope / first_kw} if self._lost_slope else {}
+        return Search(first_kw, _LEAST_KW, self._shared.most_kw, slopes=slopes, zero=base.as_probe(0.0))
 
     def _guide(self, site: Site, first_kw: float) -> Search[Probe]:
         sample = sample_of(
             self._plan.scenario_at(self._contender, site, first_kw), self._shared.weather, self._contender.growth
         )
-        base = self._solved(None, NOTHING_KW, sample)
+        base = self._solved(None, 0.0, sample)
         return self._new_search(first_kw, base).finish(partial(self._probe, site, base, sample))
 
     def _probe(self, site: Site, base: Solved, sample: Sample | None, kw: float) -> Probe:

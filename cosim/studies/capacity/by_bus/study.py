@@ -15,6 +15,7 @@ from cosim.studies.capacity.plan import Contender
 from cosim.studies.capacity.probe import Probe, failure
 from cosim.studies.driver import StudyDriver, Task
 from cosim.studies.pool import FunctionCall
+from cosim.studies.search import rounded
 from cosim.studies.worker import Outcome
 from grid_models.reuse import reusing
 
@@ -54,7 +55,9 @@ def run_by_bus(
     by_site: dict[Site, Answer] = {}
     with driver.until_interrupted():
         for place, contender in enumerate(plan.plan.contenders):
-            tasks = [_answer_task(finders, place, site, kw) for site, kw in first_kw.items()]
+            is_first_central = not any(earlier.contender.needs_link for earlier in found)
+            gain = finders.shared.clipping(contender).gain if is_first_central else 1.0
+            tasks = [_answer_task(finders, place, site, rounded(gain * kw)) for site, kw in first_kw.items()]
             for _, answer in driver.answers(contender.name, tasks):
                 by_site[answer.site] = answer
                 on_answer(answer)
