@@ -29,7 +29,6 @@ _FILES |= {
     "CSIRO J": ("master.dss", "linecodes.dss"),
 }
 DATA_FEEDERS = tuple(_FILES)
-_FILES["EPRI J1 with no PV"] = ("master_nopv.dss", "existingpv.dss")  # for its starter alone
 
 
 class Outlet(NamedTuple):

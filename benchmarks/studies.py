@@ -1,15 +1,19 @@
 """The studies on the starters of EPRI's utility feeders, against `cosim run` of the same starter.
 
 Each is a whole command in one process, from its start. The times are CPU times, from one round.
+
+All of it takes hours. `python -m benchmarks.studies --feeder ckt7 --part capacity` measures a chosen piece.
 """
 
+import argparse
 import math
 import os
 import resource
 import signal
 import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,10 +23,12 @@ from benchmarks.feeders import script
 from benchmarks.harness import COSIM, SEEDS, Finding, time_ratio
 from cosim.studies.capacity.by_bus.plan import Request, plan_by_bus
 
-_J1 = "EPRI J1 with no PV"
-_FEEDERS = (_J1, "EPRI M1", "EPRI ckt7")
+_FEEDERS = {"J1": "EPRI J1", "M1": "EPRI M1", "ckt7": "EPRI ckt7"}
+_PARTS = ("capacity", "trial", "by-bus")
 _BUSES = 20
 _CONTROLLERS = ["--controller=none", "--controller=droop", "--controller=pc"]
+#: The keys of a short run that compiles the kernel of the settled droop.
+_SETTLED_DROOP = ["--set=controller.type=droop", "--set=time.settle=true", "--set=time.step_s=10", "--set=events=[]"]
 #: A study is stopped when it has taken this many times its target, so that a miss does not take hours to show.
 _GIVE_UP_AT = 10
 #: The most that a study's peak memory may be, over that of one run.
@@ -73,10 +79,15 @@ class _Starter:
         self._file = folder / f"{feeder}.yaml"
         _cost(folder, ["init", "--feeder", str(script(feeder)), "-o", str(self._file)])
         _cost(folder, ["run", "unbalanced", "--set", "time.duration_s=1"])  # compiles the kernels, if need be
+        _cost(folder, ["run", "unbalanced", *_SETTLED_DROOP])
         self._run = _cost(folder, ["run", str(self._file)])
 
     def capacity(self) -> Iterator[Finding]:
-        yield from self._study("capacity", "capacity", _CONTROLLERS, target=4)
+        """Yield the cost of the usual three rows, and then that of `best fixed`, which may at most double it."""
+        usual = yield from self._study("capacity", "capacity", _CONTROLLERS, target=4)
+        fixed = _cost(self._folder, ["capacity", str(self._file), "--jobs=1", "--controller=best fixed"])
+        times = np.array([fixed.cpu_s]), np.array([usual.cpu_s])
+        yield time_ratio(f"{self._feeder}: capacity for best fixed alone, over that for those three", *times, at_most=1)
 
     def trial(self) -> Iterator[Finding]:
         yield from self._study("trial up to its first table", "trial", [], target=20)
@@ -88,8 +99,10 @@ class _Starter:
         options = ["--by-bus", *buses, *_CONTROLLERS]
         yield from self._study(f"capacity at {_BUSES} buses", "capacity", options, target=20)
 
-    def _study(self, what: str, command: str, options: list[str], target: float) -> Iterator[Finding]:
-        """Yield a study's time and its peak memory, each over that of one run."""
+    def _study(
+        self, what: str, command: str, options: list[str], target: float
+    ) -> Generator[Finding, None, _CommandCost]:
+        """Yield a study's time and its peak memory, each over that of one run, and return its cost."""
         run = self._run
         study = _cost(self._folder, [command, str(self._file), "--jobs=1", *options], _GIVE_UP_AT * target * run.cpu_s)
         note = "" if study.last_progress is None else f"; stopped after: {study.last_progress}"
@@ -97,13 +110,35 @@ class _Starter:
         yield time_ratio(f"{self._feeder}: {what}, over one run", *times, note, at_most=target)
         memory = np.array([study.peak_memory / run.peak_memory])
         yield Finding(f"{self._feeder}: its peak memory, over one run's", memory, at_most=_MOST_MEMORY)
+        return study
 
 
-def measure() -> Iterator[Finding]:
+def measure(feeders: Sequence[str] = tuple(_FEEDERS), parts: Sequence[str] = _PARTS) -> Iterator[Finding]:
+    """Yield the findings of some `parts` on some `feeders`. The study by bus has a target on J1 only."""
     with tempfile.TemporaryDirectory() as scratch:
-        for feeder in _FEEDERS:
-            starter = _Starter(feeder, Path(scratch))
-            yield from starter.capacity()
-            yield from starter.trial()
-            if feeder == _J1:
+        for feeder in feeders:
+            starter = _Starter(_FEEDERS[feeder], Path(scratch))
+            if "capacity" in parts:
+                yield from starter.capacity()
+            if "trial" in parts:
+                yield from starter.trial()
+            if "by-bus" in parts and feeder == "J1":
                 yield from starter.by_bus()
+
+
+def main() -> int:
+    """Measure the feeders and parts that the command line names, and return 1 if a target is missed."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--feeder", action="append", choices=_FEEDERS, help="may be repeated; by default all")
+    parser.add_argument("--part", action="append", choices=_PARTS, help="may be repeated; by default all")
+    chosen = parser.parse_args()
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as in all benchmarks
+    missed = False
+    for finding in measure(chosen.feeder or tuple(_FEEDERS), chosen.part or _PARTS):
+        print(finding, flush=True)
+        missed |= not finding.met
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
