@@ -13,7 +13,7 @@ from grid_models.network.topology import Topology
 
 
 class TwoPorts(NamedTuple):
-    """This holds the currents into each branch [p.u.]: I_from = ff·V_from + ft·V_to, and I_to = tf·V_from + tt·V_to."""
+    """Each branch draws the currents I_from = ff·V_from + ft·V_to and I_to = tf·V_from + tt·V_to [p.u.]."""
 
     ff: Complexes
     ft: Complexes

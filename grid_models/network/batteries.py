@@ -19,7 +19,7 @@ _ROUND_TRIPS = 4
 
 
 class BatteryDispatch:
-    """This holds the dispatch rules of a fleet's batteries.
+    """`BatteryDispatch` works out the P that each battery's own rule asks for at a tick.
 
     Args:
         fleet: the units.

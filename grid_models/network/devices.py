@@ -19,7 +19,7 @@ _MIRRORED: Any = None
 
 @dataclass(slots=True, eq=False)
 class Conditions:
-    """This holds the OPF problem's data at one moment [p.u.]: the loads, and the units' available power and limits."""
+    """The conditions are the OPF's data at one moment [p.u.]: the loads, and the units' available power and limits."""
 
     load_p: Floats
     load_q: Floats
@@ -42,7 +42,7 @@ class Conditions:
 
 
 class _Rated(Row):
-    """This holds a unit's data, with those that depend on the step."""
+    """A row has one unit's ratings for the kernels, with the factors that follow from the length of a tick."""
 
     storage: bool
     is_load: bool
@@ -91,7 +91,9 @@ def _rated(fleet: Fleet, step_s: float) -> Table[_Rated]:
 
 
 class Capability:
-    """This holds the units' capability sets, the paper's ϖ, from the rated data of a `fleet` and the length of a tick.
+    """`Capability` works out the P and Q that each unit can give at a moment: its capability set, the paper's ϖ.
+
+    It goes by the rated data of a `fleet` and the length of a tick.
 
     PV and wind have 0 ≤ P ≤ available, and storage no more P than would empty or fill it within its horizon.
 
@@ -129,7 +131,7 @@ def nameplate_limits(fleet: Fleet) -> Conditions:
 
 
 class Devices:
-    """These are the units in the plant: they clip their setpoints, lag behind them, and fill and empty their batteries.
+    """In the plant, the units clip their setpoints, lag behind them, and fill and empty their batteries.
 
     The lag is of first order: in a tick, the gap to the clipped setpoint shrinks by the factor exp(−step_s /
     response_s).
@@ -259,7 +261,7 @@ def _deliver(
 
 
 class SetpointShaper:
-    """This is what an inverter makes of a setpoint before it follows it: it rounds it, and limits its ramp rate.
+    """Before an inverter follows a setpoint, it rounds it to its resolution and limits its ramp rate.
 
     Args:
         fleet: the units, with their `resolution` and `ramp_per_s`.

@@ -23,7 +23,7 @@ def row_at(times_s: Floats, time_s: float) -> int:
 
 
 class Multiples(NamedTuple):
-    """This is a quantity of some units [p.u.], as multiples of a table's columns."""
+    """Each of some units has a P, a Q or an energy [p.u.] that is a factor times one column of a `Dispatch` table."""
 
     units: Ints
     columns: Ints
@@ -38,7 +38,7 @@ class Multiples(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dispatch:
-    """This holds the P, Q and stored energy over time of the units that follow their feeder's own rules."""
+    """A `Dispatch` tabulates the P, Q and stored energy over time of the units that follow their feeder's own rules."""
 
     time_s: Floats
     values: Matrix  #: a row for each time, and one after the run

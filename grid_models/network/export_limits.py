@@ -15,7 +15,7 @@ from grid_models.network.fleet import Fleet
 
 
 class ExportLimits:
-    """This holds the export limits of all sites. All powers are in p.u.
+    """`ExportLimits` cuts back the units of each site that would export more than it may. All powers are in p.u.
 
     A site's limit is the lowest that any of its units states. A share is of the ratings of the site's PV and wind
     units together, or of its batteries if it has nothing else. Batteries stop discharging before PV and wind are

@@ -40,7 +40,7 @@ _MOST_RESULTS = 8
 
 
 class Memo:
-    """This least-recently-used cache holds a feeder's results that are slow to work out.
+    """A `Memo` caches a feeder's results that are slow to work out, and drops the least recently used.
 
     Each result must follow from its key alone, so that a copy can start empty.
     """
@@ -63,7 +63,7 @@ class Memo:
 
 
 class BranchKind(IntEnum):
-    """This says what a branch stands for.
+    """A branch's kind is the sort of equipment that it stands for, such as a line or a transformer.
 
     A three-winding transformer is three branches, one between each pair of windings.
     """
@@ -77,7 +77,7 @@ class BranchKind(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
-    """This holds N buses and L branches, per unit of `base_mva` and of each bus's rated voltage.
+    """A `Feeder` is a network of N buses and L branches, per unit of `base_mva` and of each bus's rated voltage.
 
     Arrays refer to buses by position; `bus_id` has the numbers that people use. A branch is an ideal transformer
     at its from end, then a π section. On an unbalanced feeder a bus is one voltage, such as `675.1`, a branch is one

@@ -1,4 +1,4 @@
-"""This module holds the rated data of the DERs, which are called *units* here.
+"""This module describes the DERs by their nameplates. They are called *units* here, and include flexible loads.
 
 A `Unit` is one nameplate, in kW and kWh. A `Fleet` has all of them as arrays in p.u., for the plant and the
 controllers.
@@ -24,34 +24,36 @@ _SIZES = ("rating_kw", "inverter_kva", "max_kw", "inject_kvar", "absorb_kvar", "
 
 @dataclass(frozen=True)
 class Unit:
-    """This is one unit's nameplate.
+    """A `Unit` is the nameplate of one PV system, wind turbine, battery or flexible load.
 
-    For storage, `rating_kw` is the discharging power; for a load, the most it draws.
+    For storage, `rating_kw` is the discharging power; for a load, the most it draws. The `capability` is the shape of
+    the unit's P–Q chart. In a *box*, |Q| ≤ available power·tan θ, with cos θ the `power_factor`, however far P is
+    curtailed. In a *circle*, P and Q share the inverter's rating. `devices.Capability` works out both.
     """
 
     name: str
     type: str  #: pv, wind, storage or load
     bus: int  #: the bus's number
     rating_kw: float
-    power_factor: float = 0.85
+    power_factor: float = 0.85  #: limits a generator's Q in a box; a load always draws at it
     inverter_kva: float = math.inf
-    response_s: float = 0.0
+    response_s: float = 0.0  #: the time constant with which it follows a setpoint
     charge_kw: float = 0.0
     min_kwh: float = 0.0
     max_kwh: float = 0.0
     initial_kwh: float = 0.0
     charge_efficiency: float = 1.0
     discharge_efficiency: float = 1.0
-    horizon_s: float = SECONDS_PER_HOUR
+    horizon_s: float = SECONDS_PER_HOUR  #: a battery's P is limited to what would fill or empty it in this time
     capability: str = "box"  #: or circle: P² + Q² ≤ S², where S is `inverter_kva` or else the rating
-    q_at_night: bool = False  #: whether a circle's Q is there when sun or wind is not
+    q_at_night: bool = False  #: whether a unit with a circle can give Q while it has no sun or wind
     phases: tuple[int, ...] = ()  #: on an unbalanced feeder; by default, all that its bus has
     connection: str | None = None  #: wye or delta; by default wye, unless nothing earths the bus
     max_kw: float = math.inf  #: a cap on |P| beside the ratings
     inject_kvar: float = math.inf  #: a cap on Q beside the box or the circle
-    absorb_kvar: float = math.inf  #: and one on −Q
+    absorb_kvar: float = math.inf  #: a cap on −Q, likewise
     q_from_kw: float = 0.0  #: below this |P| it has no Q
-    full_q_from_kw: float = 0.0  #: below this |P|, those two caps shrink in proportion to it
+    full_q_from_kw: float = 0.0  #: below this |P|, the two caps on Q shrink in proportion to it
     ramp_per_s: float = math.inf  #: the fastest change of a setpoint, as a share of the rating
     resolution: float = 0.0  #: a setpoint's smallest step, likewise
     protection: str = "none"  #: or ieee1547, vde4105 or as4777
@@ -69,17 +71,21 @@ class Unit:
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
-    """This holds G units as arrays: powers in p.u., energies in p.u. times seconds, buses by position."""
+    """A `Fleet` has the data of all units as arrays, with an entry for each. `Unit` describes the fields.
+
+    Powers are in p.u., and energies in p.u. times seconds. A bus is given by its position in the feeder's arrays, and
+    not by its number.
+    """
 
     name: tuple[str, ...]
     type: tuple[str, ...]
     bus: Ints
     storage: Flags
     rating: Floats
-    tan_phi: Floats
-    inverter: Floats
+    tan_phi: Floats  #: of `Unit.power_factor`
+    inverter: Floats  #: the inverter's rated apparent power; infinite if none is stated
     response_s: Floats
-    charge: Floats
+    charge: Floats  #: a battery's highest charging power, and not its state of charge
     min_energy: Floats
     max_energy: Floats
     initial_energy: Floats
@@ -93,13 +99,13 @@ class Fleet:
     absorb: Floats = _NONE
     q_from: Floats = _NONE
     full_q_from: Floats = _NONE
-    ramp_per_s: Floats = _NONE  #: like `resolution`, a share of `size`
-    resolution: Floats = _NONE
+    ramp_per_s: Floats = _NONE  #: the fastest change of a setpoint, as a share of `size`
+    resolution: Floats = _NONE  #: a setpoint's smallest step, as a share of `size`
     protection: tuple[str, ...] = ()
     dispatch: tuple[str, ...] = ()
     reserve_energy: Floats = _NONE
-    export_limit: Floats = _NONE  #: like `export_limit_share`, as each unit states it for its site; infinite for none
-    export_limit_share: Floats = _NONE
+    export_limit: Floats = _NONE  #: the limit that each unit states for its site; infinite for none
+    export_limit_share: Floats = _NONE  #: the same, as a share of the rating of the site's units
     min_draw: Floats = _NONE  #: the floor to which each load may be dimmed; infinite if it may not
     commanded: Flags = _NONE  #: the units that have a link. The others ignore their setpoints
 
@@ -211,7 +217,7 @@ class Fleet:
 
     @property
     def cycles(self) -> bool:
-        """Return whether any battery is other than idle."""
+        """Return whether any battery charges and discharges by a rule of its own: its `dispatch` is not `idle`."""
         return bool((self.storage & ~self.dispatched("idle")).any())
 
     @property
@@ -227,6 +233,8 @@ class Fleet:
 
 def kept_energy(gained: Floats, last_given: Floats, charge_efficiency: Floats, discharge_efficiency: Floats) -> Floats:
     """Return the energy that each battery took from the feeder and still holds when a run ends.
+
+    It is counted at the feeder's side, and so includes the loss in charging. It is 0 if the battery gained nothing.
 
     Args:
         gained: how much more it held when the last step began than at the start.

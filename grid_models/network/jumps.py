@@ -15,7 +15,7 @@ _LEAST_JUMP = 1e-9
 
 
 class Jumps(NamedTuple):
-    """This holds the jumping loads whose legs lie across their bus's own voltage, with an entry for each leg."""
+    """`Jumps` lists the legs of jumping loads that lie across their bus's own voltage, with the edges of each band."""
 
     leg: Ints
     bus: Ints

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Admittances:
-    """This holds the entries of every element's primitive matrix, for each state that the element can be in."""
+    """`Admittances` lists the entries of every element's primitive matrix, for each state that it can be in."""
 
     row: Ints  #: the node that the current leaves
     column: Ints  #: the node whose voltage drives it
@@ -39,7 +39,7 @@ class Admittances:
 
 @dataclass(frozen=True)
 class Curve(Row):
-    """This holds how a power depends on v, the voltage over the rated one.
+    """A curve gives a leg's power as a function of v, its voltage over the rated one.
 
     From `v_min` to `v_max` it is impedance·v² + current·v + rest·v^exponent. Above, it is `above`·v². Below, the
     current runs straight from `at_min`/`v_min` to `at_low`·`v_low`, and under `v_low` the power is v².
@@ -59,7 +59,7 @@ class Curve(Row):
 
 @dataclass(frozen=True, eq=False)
 class Legs:
-    """This says where power enters: between two nodes, or a node and earth. That covers wye, delta and split phase."""
+    """A leg is where power enters: between two nodes, or a node and earth. That covers wye, delta and split phase."""
 
     one: Ints
     other: Ints
@@ -90,7 +90,7 @@ class Gauges:
 
 @dataclass(frozen=True, eq=False)
 class Phases:
-    """This is the per-phase network. Its equations are Y·V + (the legs' currents) = `source_current`."""
+    """`Phases` is an unbalanced network node by node, with the equations Y·V + (legs' currents) = `source_current`."""
 
     site_name: tuple[str, ...]
     site_x: Floats  #: NaN where the script gives no coordinates

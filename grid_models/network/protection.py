@@ -32,14 +32,14 @@ _SAME_SYSTEM = 0.12
 
 
 class Stage(NamedTuple):
-    """This is one stage of a relay. It trips once the voltage has been past `pu` for `after_s`."""
+    """A relay's stage trips once the voltage has been past `pu` for `after_s`."""
 
     pu: float
     after_s: float
 
 
 class Standard(NamedTuple):
-    """This holds a standard's settings for tripping and for reconnection."""
+    """An interconnection standard sets the voltages and times at which a unit trips and reconnects."""
 
     over: tuple[Stage, Stage]
     under: tuple[Stage, Stage]
@@ -98,7 +98,7 @@ def is_nominally_230_v(volts: Floats) -> Flags:
 
 
 class Protection:
-    """These are the voltage relays of all the units of a `fleet` on a `feeder`, in ticks of `step_s`.
+    """`Protection` runs the voltage relays of all the units of a `fleet` on a `feeder`, in ticks of `step_s`.
 
     A voltage lasts for its tick, and the relay acts from the next. Of several phases, the worst counts.
 
@@ -170,7 +170,7 @@ def _nodes(feeder: Feeder, bus: int) -> np.ndarray:
 
 
 class _MovingMean:
-    """This is the mean of some voltages over ten minutes. Before the run, they are taken to have been nominal."""
+    """The relays average some voltages over the last ten minutes. Before the run, those count as nominal."""
 
     def __init__(self, count: int, step_s: float) -> None:
         self._ticks_a_part = max(1, round(_MEAN_S / _MEAN_PARTS / step_s))

@@ -24,7 +24,7 @@ def _no_ints() -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Taps:
-    """This holds R devices with positions, and a table of K effects.
+    """`Taps` lists R tap changers and capacitors, and the K effects that their positions have on a feeder's arrays.
 
     Effect k says that with `device[k]` at `setting[k]`, entry `place[k]` of the array `TAPPED[quantity[k]]` is
     `change[k]` above its value at the start. Every position that a device has is in the table.

@@ -1,4 +1,4 @@
-"""This topology processor finds the buses that a set of switch states energises, and the tree that feeds them.
+"""This module finds the buses that a set of switch states energises, and the tree that feeds them.
 
 The linear models are built on a `Topology`, and the plant makes a new one when a switch or a tap moves.
 """
@@ -11,7 +11,7 @@ from grid_models.network.feeder import Feeder
 
 
 class Topology:
-    """This is a spanning forest of the closed branches, with one root for each substation.
+    """A `Topology` says how each bus is fed: it is a spanning forest of the closed branches, rooted at the substations.
 
     Closed switches and parallel branches make no loop: a switch is an edge with no impedance, and parallel
     branches are one edge, named after the first of them.
