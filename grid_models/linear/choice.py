@@ -15,7 +15,7 @@ from grid_models.network.topology import Topology
 
 
 class AcEquations(Protocol):
-    """This is the interface of a feeder's nonlinear power-flow equations, balanced or unbalanced.
+    """A feeder's nonlinear power-flow equations, balanced or unbalanced, are solved and linearised through this.
 
     A *point* is an operating point, in a form that only the equations themselves read. `p` and `q` are the net
     injections at each bus [p.u.], with the loads at rated voltage. `load` is the loads' own P and Q; if it is given,

@@ -21,7 +21,7 @@ from grid_models.linear.terms import Term
 
 
 class Subtree(Row):
-    """This holds a subtree's relation: the upper triangle of M, the vector m, and the prices at its bus.
+    """A subtree is reduced to the upper triangle of M and the vector m, which are kept with its bus's prices.
 
     `p_by_a` is ∂P/∂a, and so on. (`p`, `q`, `r`) is m. The forward sweep sets the prices `a` and `b`.
     """

@@ -25,7 +25,7 @@ _TOLERANCE_PU = 1e-7
 
 
 class PowerEquations:
-    """These are the equations S = V·conj(Y·V), on the nodes of a topology.
+    """`PowerEquations` solves and linearises S = V·conj(Y·V) on the nodes of one topology.
 
     A *node* is a group of buses that closed switches join. A *point* is the complex voltage of each node [p.u.]. The
     *state* is the angle of each live node but the slack nodes, followed by the magnitude at each PQ node.

@@ -31,7 +31,7 @@ _UNCONVERGED_PU = 0.02
 
 
 class ZipDemand(Row):
-    """This is the power that a bus draws at a voltage V, beside its net injection: fixed + by_v·V + by_square·V²."""
+    """Beside its net injection, a bus at the voltage V draws the power fixed + by_v·V + by_square·V²."""
 
     fixed_p: float
     fixed_q: float
@@ -42,7 +42,7 @@ class ZipDemand(Row):
 
 
 class BusDemands:
-    """This gathers each bus's shunts, uncontrolled generation and voltage-dependent (ZIP) load into a `ZipDemand`."""
+    """`BusDemands` sums each bus's shunts, uncontrolled generation and voltage-dependent load into a `ZipDemand`."""
 
     def __init__(self, topology: Topology) -> None:
         self._feeder = topology.feeder
@@ -70,7 +70,7 @@ class BusDemands:
 
 
 class RadialJacobian(LinDistFlow):
-    """This is the Jacobian model of a radial feeder. Until `follow` is first called, it is LinDistFlow."""
+    """The model linearises a radial feeder at the point last given to `follow`. Until then it is LinDistFlow."""
 
     follows = True
 
@@ -105,7 +105,7 @@ class RadialJacobian(LinDistFlow):
 
 
 class SparseJacobian(SparseModel):
-    """This is the Jacobian model of any balanced network, factorised at each point. It starts at no load."""
+    """The model linearises any balanced network: first at no load, and then at each point given to `follow`."""
 
     follows = True
 
@@ -132,7 +132,7 @@ class SparseJacobian(SparseModel):
 
 
 class _NewtonFlow(Row):
-    """This is the power that a subtree sends up, its derivative by the bus's voltage, and its Newton step."""
+    """A Newton iteration keeps the power that each subtree sends up, its derivative by the voltage, and its step."""
 
     p: float
     q: float

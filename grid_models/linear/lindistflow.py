@@ -1,4 +1,4 @@
-"""This module holds LinDistFlow, the linear model of a balanced radial feeder, in O(n) time and memory.
+"""This module implements LinDistFlow, the linear model of a balanced radial feeder, in O(n) time and memory.
 
 For a branch r + jx from bus i down to bus j, with P + jQ the net injection of j and of all buses below it,
 
@@ -22,7 +22,7 @@ from grid_models.network.topology import Topology
 
 
 class EdgeData(Row):
-    """This holds the electrical data of the `TreeEdge` in the same row [p.u.].
+    """A row has the impedance and the fixed injection [p.u.] of one `TreeEdge`: a bus, with the branch above it.
 
     Transformer ratios, and a source that is not at 1 p.u., give each bus its own no-load voltage, its `level`. Voltages
     are divided by the level and impedances by its square, which removes the ratios from the equations.
@@ -32,21 +32,24 @@ class EdgeData(Row):
     turns: float  #: the bus's level divided by its parent's
     rated_r: float  #: the impedance of the branch above the bus, with any parallel branches, divided by level²
     rated_x: float
-    r: float  #: the same, as estimated
+    r: float  #: the same, times the scales that `rescale` was last given
     x: float
     fixed_p: float  #: the bus's uncontrolled generation, and what its shunts inject at its level
     fixed_q: float
 
 
 class LinDistFlow(LinearModel):
-    """This is LinDistFlow: flows add up toward the substation, and voltage rises accumulate away from it.
+    """In LinDistFlow, flows add up toward the substation, and voltage rises accumulate away from it.
 
-    Of parallel branches, only the first has a current among the outputs. `LinearModel` describes the methods.
+    `LinearModel` describes the methods, and sweeps.py the coefficients `follow`, `by_p`, `by_q` and `pass`. *Rated*
+    impedances are those of the feeder that the model was built from. `rescale` multiplies them by a line estimator's
+    factors. Of parallel branches, only the first has a current among the outputs.
 
     Attributes:
         edges: the tree, with its coefficients at no load.
-        lines: the electrical data of each edge.
-        meters: the coefficients of each branch's current at no load. It is empty without `flows`.
+        lines: the `EdgeData` of each edge, be its branch a line, a transformer or a switch.
+        meters: the sensitivities of each branch's current at no load. They are no measurements. The table is empty
+            unless `flows` asks for the currents and the substations' power beside the voltages.
         level: each bus's voltage at no load [p.u.].
     """
 
@@ -86,7 +89,7 @@ class LinDistFlow(LinearModel):
         # These are the coefficients in use. The Jacobian model replaces them with those of an operating point.
         self._edges = edges
         self._meters = self.meters
-        self._origin = np.zeros(self.outputs.size)
+        self._origin = np.zeros(self.outputs.size)  # the outputs where injection + offset is zero at every bus
         self._offset_p = fixed_p
         self._offset_q = fixed_q
         self._origin[self.outputs.voltages] = np.where(topology.live, self.level, np.nan)
@@ -144,7 +147,7 @@ class LinDistFlow(LinearModel):
         edges = np.asarray(self._edges)[self._edges["fed"]]
         m = len(edges)
         size = 3 * m + outputs.flows
-        p_row, q_row, v_row = np.full((3, outputs.n_buses), size)
+        p_row, q_row, v_row = np.full((3, outputs.n_buses), size)  # `size` means no row: `_matrix` drops such entries
         p, q, v = np.arange(3 * m).reshape(3, m)
         p_row[edges["bus"]] = p
         q_row[edges["bus"]] = q

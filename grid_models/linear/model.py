@@ -25,7 +25,7 @@ from grid_models.network.topology import Topology
 
 @dataclass(frozen=True)
 class Outputs:
-    """This says where each quantity stands in a model's vector of outputs. All are in p.u.
+    """`Outputs` says where each quantity stands in the vector that a model predicts. All are in p.u.
 
     The vector holds, in this order:
 
@@ -88,7 +88,7 @@ class Outputs:
 
 
 class Scales(NamedTuple):
-    """These are the ratios of each branch's estimated resistance and reactance to the rated ones.
+    """A scale is the ratio of a branch's estimated resistance, or reactance, to the rated one.
 
     For `LinearModel.voltages` the arrays have two dimensions, with a row for each moment.
     """
@@ -99,7 +99,7 @@ class Scales(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SparseForm:
-    """This is a linear model as sparse equations: `matrix @ state` = injections, `outputs @ state` = outputs.
+    """The sparse form writes a model as equations: `matrix @ state` = injections, `outputs @ state` = outputs.
 
     Both are changes from the model's operating point. A bus's P and Q enter the equations at the rows `p_row` and
     `q_row`. Where a bus has no such row, the entry is the number of rows.

@@ -15,7 +15,7 @@ from grid_models.linear.terms import Term
 
 
 class PriceResponse(NamedTuple):
-    """This is a unit's response to the prices of P and Q at its bus: step = free − inverse·price.
+    """A unit responds to the prices of P and Q at its bus with step = free − inverse·price.
 
     `inverse` is the inverse of the unit's Hessian, and `free` is its step at a price of zero [p.u.].
     """
@@ -59,7 +59,7 @@ def set_unit_steps(p: Term, q: Term, price_p: float, price_q: float) -> None:
 
 
 class PriceResponseRow(Row):
-    """This is a `PriceResponse` as a row of a table, for NumPy code."""
+    """The row has the fields of a `PriceResponse`, so that NumPy code can work on all units at once."""
 
     inverse_pp: float
     inverse_pq: float

@@ -18,7 +18,9 @@ from grid_models.network.topology import Topology
 
 
 class SparseModel(LinearModel):
-    """This is a linear model around one operating point. `LinearModel` describes the methods.
+    """A `SparseModel` gets its sensitivities from the LU factors of the Jacobian at one operating point.
+
+    `LinearModel` describes the methods.
 
     Args:
         topology: the feeder with its switch states.

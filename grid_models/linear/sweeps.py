@@ -38,7 +38,7 @@ class TreeEdge(Row):
 
 
 class CurrentSensitivity(Row):
-    """This holds the derivatives of a branch's active current (p) and reactive current (q).
+    """A row has the derivatives of one branch's active current (p) and reactive current (q).
 
     They are taken with respect to its edge's P, Q and follow·(the parent's v). A model without flows has an empty table
     of these, which the kernels call `meters`.
