@@ -37,7 +37,7 @@ _KEYWORDS = ("pandapower", "simbench", "synthetic")
 
 @dataclass(frozen=True)
 class Network:
-    """This is a feeder as it was read.
+    """A `Network` is what a reader returns: the feeder in its engine's form, with notices of what was assumed.
 
     ``net`` is ready for ``pandapower.runpp``, and keeps its source's bus numbers.
     """

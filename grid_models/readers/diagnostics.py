@@ -20,7 +20,7 @@ _MAX_LISTED = 5
 
 @dataclass
 class Diagnostics:
-    """This holds the errors and notices of one file, each prefixed with its name."""
+    """`Diagnostics` collects the errors and notices about one file, and begins each with the file's name."""
 
     file: str
     notices: list[str] = field(default_factory=list)

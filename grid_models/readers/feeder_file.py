@@ -23,7 +23,7 @@ _SNIFFED_BYTES = 1_000_000
 
 @dataclass(frozen=True)
 class FeederFile:
-    """This holds the content of a file that exists, is not empty and is not a pickle."""
+    """A `FeederFile` hands a reader the content of a file that exists, is not empty and is not a pickle."""
 
     path: Path
     data: bytes

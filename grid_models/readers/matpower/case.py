@@ -56,7 +56,7 @@ _MAX_BUS_NUMBER = 10_000_000
 
 @dataclass(frozen=True)
 class MatpowerCase:
-    """This is a checked case. The tables have MATPOWER's column names, and their rows count from 1."""
+    """A case has the checked tables of a MATPOWER file, with MATPOWER's column names and rows counted from 1."""
 
     base_mva: float
     bus: pd.DataFrame

@@ -26,7 +26,7 @@ _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "
 
 
 class ExpressionParser:
-    """This is a recursive-descent parser that evaluates as it goes.
+    """The parser evaluates the MATLAB expressions of a case file as it reads them, by recursive descent.
 
     A struct's field is the variable ``struct.field``.
     """

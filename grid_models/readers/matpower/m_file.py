@@ -44,7 +44,7 @@ def read_m(source: str, base_kv: float | None, diagnostics: Diagnostics) -> dict
 
 
 class _CaseParser(ExpressionParser):
-    """This is a parser for a case file's statements: the function header, the column names and the assignments."""
+    """The parser reads a case file's statements: the function header, the column names and the assignments."""
 
     def __init__(self, source: str, base_kv: float | None, diagnostics: Diagnostics) -> None:
         super().__init__(source)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class MatlabError(Exception):
-    """This is an error in the source.
+    """The MATLAB text of a case file cannot be read.
 
     ``line`` is given only if the error is not on the line that the parser has reached.
     """

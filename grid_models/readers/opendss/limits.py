@@ -35,7 +35,7 @@ _DIGITS = re.compile(r"[0-9]{1,18}")
 
 
 class ScriptLimits:
-    """This holds the running totals of one script.
+    """`ScriptLimits` counts what one script uses, such as files and bytes, and refuses a script that is too large.
 
     Each method raises `FeederError` when a limit is exceeded. Its `place` is the "file:line" that the error names.
     """

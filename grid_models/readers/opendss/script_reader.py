@@ -32,7 +32,7 @@ _FUSE_PHASES = 6
 
 
 class ScriptReader:
-    """This is a reader for one script and the files that it names, which `files` lists in the order of reading.
+    """The reader goes through one script and the files that it names, which `files` lists in the order of reading.
 
     It tracks what the engine would: the current folder, the active object and the variables. The handler of a command
     takes `rest`, the words that follow the command's name.

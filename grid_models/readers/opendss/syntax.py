@@ -22,11 +22,11 @@ _ARRAY_VALUE = re.compile(r"""[^\s,()\[\]{}"']+""")
 
 
 class LineError(ValueError):
-    """This is an error in the line that is being read. The caller adds the file and the line number."""
+    """The script's present line cannot be read. The caller adds the file and the line number."""
 
 
 class Word(NamedTuple):
-    """This is one parameter of a command: `name=value`, or a value alone, whose name is then empty."""
+    """A word is one parameter of a command: `name=value`, or a value alone, whose name is then empty."""
 
     name: str
     value: str

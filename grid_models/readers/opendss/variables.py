@@ -15,7 +15,7 @@ _MAX_CHARACTERS = 10_000_000
 
 
 class Variables:
-    """This holds the variables that a script has defined so far.
+    """`Variables` keeps the variables that a script has defined so far, and puts their values into its commands.
 
     As in the engine, a variable inside another one's array or in-line maths is looked up when that other one is used,
     and not when it is defined.

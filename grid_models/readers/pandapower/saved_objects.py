@@ -49,7 +49,7 @@ _DEFAULT_TOLERANCE_PU = 1e-3
 
 
 class SavedObject(NamedTuple):
-    """This holds an object's class name and attributes."""
+    """A Python object in a pandapower file, such as a tap controller, is read as just a class name and attributes."""
 
     kind: str
     attributes: dict[str, Any]
