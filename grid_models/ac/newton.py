@@ -36,7 +36,7 @@ _ROUND_OFF = 20 * np.finfo(float).eps
 
 
 class Ammeter(Row):
-    """This holds the coefficients of the current at one end of a branch: |own·V[near] + mutual·V[far]|.
+    """An ammeter gives the current at one end of a branch as |own·V[near] + mutual·V[far]|.
 
     `near` and `far` are nodes. The admittances g + jb are scaled to give the current in the feeder's per unit.
     """
@@ -53,7 +53,7 @@ class Ammeter(Row):
 
 @dataclass(frozen=True, eq=False)
 class NodalNetwork:
-    """These are the power flow equations V·conj(Y·V) = S, on an engine's own nodes and in its own per-unit system."""
+    """A `NodalNetwork` states the power flow V·conj(Y·V) = S on an engine's own nodes, in its own per-unit system."""
 
     admittance: sparse.coo_array
     pv: Ints  #: the PV nodes, whose voltage magnitude is given
@@ -75,7 +75,7 @@ _SPARE_PLACES = 3
 
 
 class AdmittanceEntry(Row):
-    """This is one entry g + jb of the admittance matrix."""
+    """A row is one entry g + jb of the sparse admittance matrix."""
 
     row: Index
     column: Index
@@ -84,7 +84,7 @@ class AdmittanceEntry(Row):
 
 
 class NewtonNode(Row):
-    """This holds a node's fixed injection and shunt conductance [p.u.], and its places in the work vector.
+    """A row has a node's fixed injection and shunt conductance [p.u.], and its places in the work vector.
 
     Before the substitutions that vector holds the mismatches, at `p_at` and `q_at`. After them it holds the corrections
     of the voltage's angle and magnitude, at `angle_at` and `magnitude_at`.
@@ -100,7 +100,7 @@ class NewtonNode(Row):
 
 
 class Substitution(Row):
-    """This is a step of solving with L and U: `x[target] -= factor·x[source]`, or `*= factor` if the two are equal."""
+    """A step of solving with L and U does `x[target] -= factor·x[source]`, or `*= factor` if target is source."""
 
     target: Index
     source: Index
@@ -108,7 +108,7 @@ class Substitution(Row):
 
 
 class DependentLoad(Row):
-    """This holds the shares of constant impedance (z) and current (i) in the P and Q of a live bus's ZIP load."""
+    """A row has the shares of constant impedance (z) and current (i) in the P and Q of a live bus's ZIP load."""
 
     bus: Index
     z_p: float
@@ -118,7 +118,7 @@ class DependentLoad(Row):
 
 
 class WarmNewton:
-    """This is a power flow solver that starts each solution from the previous one.
+    """`WarmNewton` solves one power flow after another, and starts each from the voltages of the last.
 
     Parameters
     ----------

@@ -42,7 +42,7 @@ class AuditError(PowerFlowError):
 
 @dataclass(slots=True, eq=False)
 class PowerFlowResult:
-    """This is the solution of one power flow, per unit of the feeder's bases."""
+    """A plant returns these results for each power flow, per unit of the feeder's bases."""
 
     voltage: Floats  #: the magnitude at each bus; NaN at a de-energised bus
     loss: float  #: the active power lost in the whole network
@@ -64,7 +64,7 @@ def voltage_gaps(one: Floats, other: Floats) -> Floats:
 
 
 class AcPlant(ABC):
-    """This is a solver of the AC power flow, which a run calls at every tick.
+    """An `AcPlant` stands for the real feeder: a run has it solve the AC power flow at every tick.
 
     Its buses and branches are those of its network's `Feeder`, in the same order.
     """
@@ -117,7 +117,7 @@ class AcPlant(ABC):
 
 
 class AuditedPlant(AcPlant):
-    """This is a fast solver whose results are audited: at some steps its engine solves the same power flow too.
+    """An audited plant uses a fast solver, and at some steps checks it against its engine's own power flow.
 
     The audits are at the first step, the second, and then every `audit_every`-th.
     """
@@ -155,14 +155,14 @@ class AuditedPlant(AcPlant):
 
 
 class TapDevice(NamedTuple):
-    """This is an on-load tap changer (OLTC) or a switched shunt, as its engine identifies it."""
+    """A `TapDevice` identifies an on-load tap changer (OLTC) or a switched shunt in its engine's tables."""
 
     table: str  #: the engine's table of such elements, such as trafo or shunt
     number: int  #: its index in that table
 
 
 class VoltageControl(NamedTuple):
-    """This is a device that keeps a bus's voltage within a band. If only a setpoint is stated, both ends equal it."""
+    """A device keeps a bus's voltage within this band. If only a setpoint is stated, both ends equal it."""
 
     device: TapDevice
     bus: int
@@ -171,7 +171,7 @@ class VoltageControl(NamedTuple):
 
 
 class RelaySettings(NamedTuple):
-    """This holds new settings for a transformer's voltage relay."""
+    """These settings replace those that a transformer's voltage relay has in the network's file."""
 
     bus: int  #: the number of the bus that it holds, if the transformer has no relay yet
     v_pu: float  #: the set point, which is the middle of the band
@@ -180,14 +180,14 @@ class RelaySettings(NamedTuple):
 
 
 class SolverChoice(NamedTuple):
-    """This is the solver that a run will use, with a notice if it is not the one that was asked for."""
+    """The choice names the solver that a run will use, with a notice if it is not the one that was asked for."""
 
     name: str  #: a value of `plant.solver`
     notices: list[str]
 
 
 class OwnRelays(NamedTuple):
-    """This holds the tap changers and capacitor controls that a network's source file defines in full."""
+    """A network's own relays are the tap changers and capacitor controls that its source file defines in full."""
 
     taps: Taps
     regulators: list[Regulator]
@@ -195,14 +195,14 @@ class OwnRelays(NamedTuple):
 
 
 class Adoption(NamedTuple):
-    """This holds the generators that were taken out of a network to become controllable DERs, and what was assumed."""
+    """An adoption lists the generators that were taken out of a network to become DERs, and what was assumed."""
 
     units: list[Unit]
     notices: list[str]
 
 
 class LoadPart(NamedTuple):
-    """This is the part of one load that is connected at one bus of a `Feeder`."""
+    """A load may be spread over several buses of a `Feeder`, such as its phases. A part is its share at one."""
 
     load: str  #: its name, in lower case
     place: int  #: the position of the bus
@@ -210,7 +210,10 @@ class LoadPart(NamedTuple):
 
 
 class PlantNetwork(ABC):
-    """This is a network in its engine's own form. Its methods identify buses by their numbers, not by position."""
+    """A `PlantNetwork` is a network in its engine's own form, which a scenario edits and gets its plant from.
+
+    Its methods identify buses by their numbers, not by position.
+    """
 
     @abstractmethod
     def copy(self) -> Self:

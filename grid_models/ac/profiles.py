@@ -15,7 +15,7 @@ from grid_models.arrays import Floats, Matrix
 
 
 class ProfiledElement(NamedTuple):
-    """This is a load or generator whose power is a shape times its nominal power, or times `scale` if that is given."""
+    """The power of this load or generator is a shape times its nominal power, or times `scale` if that is given."""
 
     shape: int  #: a column of `OwnProfiles.shapes`
     bus: int  #: the bus's number
@@ -24,7 +24,7 @@ class ProfiledElement(NamedTuple):
 
 
 class TimeGrid(NamedTuple):
-    """This holds the times of a run's ticks."""
+    """The time grid tells a network at which times a run needs its profiles."""
 
     first_s: float  #: the first tick's time since the start of its year, or of its day if the run has no date
     step_s: float
@@ -34,7 +34,7 @@ class TimeGrid(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OwnProfiles:
-    """This holds a network's shapes over time, and the elements that follow them.
+    """A network's own profiles are its shapes over time, with the loads and generators that follow them.
 
     All others keep their nominal power.
     """
@@ -54,7 +54,7 @@ class OwnProfiles:
 
 
 class ProfiledNetwork(PlantNetwork):
-    """This is a network that has profiles of its own."""
+    """A profiled network brings its own time series of load and generation, which a run can follow."""
 
     def has_profiles(self) -> bool:
         """Return whether any element follows a shape."""

@@ -45,7 +45,7 @@ _FIXED_Q = 4
 
 
 class BaseCase:
-    """This is an engine with a script loaded and solved. Raises `FeederError` for a circuit that cannot be modelled.
+    """The base case is a script, loaded and solved in an engine. What cannot be modelled raises `FeederError`.
 
     Parameters
     ----------

@@ -16,7 +16,7 @@ from grid_models.network.phases import NONE
 
 
 class ConductorBranch(NamedTuple):
-    """This is one conductor's path through an element, between two buses."""
+    """A conductor's path through an element is one branch of the `Feeder`, between two buses."""
 
     element: int  #: its position among the snapshot's elements
     from_bus: int

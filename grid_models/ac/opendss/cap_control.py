@@ -23,14 +23,14 @@ _HOUR_S = 3600.0
 
 
 class _SwitchRequest(NamedTuple):
-    """This holds whether a measurement calls for switching a step on, and whether for switching one off."""
+    """A measurement may call for switching a capacitor step on, or for switching one off."""
 
     on: bool
     off: bool
 
 
 class CapControlRelay(ControlRelay):
-    """This is a relay that switches a bank's steps on and off at two thresholds.
+    """The relay switches a bank's steps on and off at two thresholds.
 
     Its position is the number that are on.
 

@@ -55,7 +55,7 @@ def regulator_commands(conversion: Conversion, engine: Engine, transformer: str,
 
 
 class ScriptTaps:
-    """This holds the positions of a circuit's transformers and capacitors, whether or not a control moves them.
+    """`ScriptTaps` writes the commands that set a circuit's taps and capacitors, whether or not a control moves them.
 
     A transformer's position is its tap's number, 0 in the middle of its range. A capacitor's is the number of its steps
     that are on. `engine` must have the circuit of `snapshot` loaded, and is not kept.

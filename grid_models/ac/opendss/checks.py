@@ -122,7 +122,7 @@ def _disagreement(equations: PhaseEquations, theirs: Point) -> Iterator[str]:
 
 
 class BaseMismatch(NamedTuple):
-    """This is a site whose base voltage fits no rating on its level, with the element whose rating is nearest."""
+    """A mismatch is a site whose base voltage fits no rating on its level. It names the element that comes nearest."""
 
     site: str
     base_kv: float  #: both line to line

@@ -27,7 +27,7 @@ _ITERATIONS_FROM_NEARBY = 40
 
 
 class CompiledCircuit:
-    """This is the script's network, with a load for each leg in place of the script's loads and generators.
+    """The engine holds the script's network, with a load for each leg in place of its loads and generators.
 
     Each such load is single-phase and has its consumer's dependence on voltage, so that the leg can have a power of its
     own. A leg that DERs feed gets one more load, of constant power.

@@ -32,7 +32,7 @@ _AS_LOAD = {1: 1, 2: 2, 4: 6, 5: 7, 7: 1}
 
 
 class VoltageModel(NamedTuple):
-    """This holds the properties of an OpenDSS load that say how it depends on voltage, under the engine's names."""
+    """These properties of an OpenDSS load say how its power depends on voltage. They keep the engine's names."""
 
     model: int = 1
     vminpu: float = _LEAST_PU
@@ -86,7 +86,7 @@ CONSTANT_POWER = VoltageModel()
 
 
 class Shapes(NamedTuple):
-    """This holds the names of an element's shapes, by the engine's modes."""
+    """An element names one load shape for each of the engine's time modes."""
 
     yearly: str
     daily: str
@@ -95,7 +95,7 @@ class Shapes(NamedTuple):
 
 @dataclass(frozen=True)
 class Consumer:
-    """This is a load, or with negative power a generator, PV system or battery."""
+    """A consumer is a load, or with negative power a generator, PV system or battery."""
 
     name: str  #: with its class
     site: str

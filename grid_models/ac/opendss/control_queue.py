@@ -52,7 +52,7 @@ def control_mode(stated: str, own: ScriptQsts | None, timing: Timing) -> str:
 
 
 class ControlQueue(TapControl):
-    """These are a script's relays, in one of the engine's control modes.
+    """The queue lets a script's relays act in the order and at the times that the engine's control mode would.
 
     In *static* mode they come to rest within each step, and delays only say which of them acts first. In *time* mode an
     action waits for the first step at which it is due.

@@ -20,7 +20,7 @@ from grid_models.ac.opendss.script_qsts import ScriptQsts
 
 @dataclass(frozen=True)
 class ScriptControl(ABC):
-    """This is a RegControl or a CapControl, with the element that it moves and the range of its positions."""
+    """A `ScriptControl` is a RegControl or a CapControl, with the element that it moves and its range of positions."""
 
     name: str  #: of the RegControl or CapControl, with its class
     element: str  #: the transformer or capacitor that it moves
@@ -49,7 +49,7 @@ class ScriptControl(ABC):
 
 @dataclass(frozen=True)
 class StepRegulator(ScriptControl):
-    """This is a transformer whose tap a RegControl moves."""
+    """A step regulator is a transformer whose tap a RegControl moves."""
 
     relay: RegControlRelay
 
@@ -75,7 +75,7 @@ class StepRegulator(ScriptControl):
 
 @dataclass(frozen=True)
 class SwitchedCapacitor(ScriptControl):
-    """This is a capacitor bank whose steps a CapControl switches."""
+    """A switched capacitor is a bank whose steps a CapControl switches."""
 
     def move(self, engine: Engine, position: int) -> None:
         engine.select(self.element).Close(1, 0)

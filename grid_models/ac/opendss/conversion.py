@@ -28,7 +28,7 @@ _KINDS = {"line": BranchKind.LINE, "transformer": BranchKind.TRANSFORMER, "autot
 
 
 class ConsumerLeg(NamedTuple):
-    """This is one leg of a load or generator, in the feeder's numbering."""
+    """A `ConsumerLeg` places one leg of a load or generator among the feeder's nodes and buses."""
 
     consumer: Consumer
     one: int  #: the positions of the nodes at its ends
@@ -42,7 +42,7 @@ class ConsumerLeg(NamedTuple):
 
 
 class Conversion:
-    """This numbers a circuit's buses, branches and legs, so that a `Feeder` can be made on any base power."""
+    """A `Conversion` numbers a circuit's buses, branches and legs, and makes a `Feeder` of them on any base power."""
 
     def __init__(self, snapshot: CircuitSnapshot) -> None:
         self.snapshot = snapshot

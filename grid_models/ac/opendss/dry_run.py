@@ -41,7 +41,7 @@ DEFINED_TWICE = 266
 
 
 class DryRunFailure(NamedTuple):
-    """This is the command at which a dry run failed, and why."""
+    """A failure names the command at which the dry run ended, and the cause."""
 
     command: int  #: its index; past the last one, the circuit was being solved
     cause: str

@@ -50,7 +50,7 @@ _LEAK_OHM = 1e9
 
 
 class ScriptCommand(NamedTuple):
-    """This is one OpenDSS command, and where the user wrote it."""
+    """Each OpenDSS command is kept with the place where the user wrote it, so that an error can name that."""
 
     text: str
     place: str  #: the file and line that it comes from
@@ -58,7 +58,7 @@ class ScriptCommand(NamedTuple):
 
 @dataclass(eq=False)
 class Script:
-    """This is an OpenDSS script as commands that are safe to run, with all the data that they read."""
+    """A `Script` is a user's OpenDSS model as commands that are safe to run, with all the data that they read."""
 
     file: str
     commands: list[ScriptCommand] = field(default_factory=list)
@@ -100,7 +100,7 @@ class Script:
 
 
 class Language(NamedTuple):
-    """This holds the engine's keywords, in lower case, and in the order in which it completes an abbreviation."""
+    """The engine's keywords are listed in lower case, in the order in which it completes an abbreviation."""
 
     commands: list[str]
     options: list[str]
@@ -117,7 +117,7 @@ def _library() -> Any:
 
 
 class Engine:
-    """This is one instance of the engine, for one circuit.
+    """An `Engine` is one instance of OpenDSS, which loads and solves one circuit.
 
     An instance is never reused, since the engine's `Clear` keeps settings such as the frequency. `element` always
     stands for the selected circuit element, and `select` changes which that is.
@@ -336,7 +336,7 @@ class Engine:
 
 
 class Calculator:
-    """This is an evaluator of OpenDSS's in-line maths, such as `(1 3 /)`.
+    """The calculator has the engine evaluate a script's in-line maths, such as `(1 3 /)`.
 
     It assigns the expression to a load's power, because the engine's bare parser ends the process at a mistake.
     """

@@ -17,7 +17,7 @@ from grid_models.network.phases import Phases
 
 
 class StepInjections(NamedTuple):
-    """This holds the injections at one step of a time series."""
+    """The script's loads, generators and sources have these values at one step of a time series."""
 
     row: int  #: the row of the sampled shapes
     phases: Phases  #: with that row's legs and sources
@@ -27,7 +27,7 @@ class StepInjections(NamedTuple):
 
 
 class TimeVaryingInjections:
-    """This holds the power of each leg and the voltage of each source, at any row of the sampled shapes.
+    """The injections give each leg's power and each source's voltage, at any row of the sampled shapes.
 
     Parameters
     ----------

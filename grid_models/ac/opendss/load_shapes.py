@@ -1,4 +1,4 @@
-"""This load-shape sampler asks the engine what a script's loads, generators and sources do over time.
+"""This module samples load shapes: it asks the engine what a script's loads, generators and sources do over time.
 
 The network is switched off, and each element is put on a stiff bus at its rated voltage, with a monitor. The engine
 then steps through the run in its own time mode, so no shape, curve, limit or dispatch rule is worked out here. Loads
@@ -51,7 +51,7 @@ _MOST_STEPS = 600_000
 
 
 class PowerColumns(NamedTuple):
-    """This holds the columns of `SampledShapes.values` that give an element's consumption at rated voltage.
+    """Two columns of `SampledShapes.values` give an element's consumption at rated voltage.
 
     Its P [kW] is the column `p` times the real part of `kva`, and its Q [kvar] is the column `q` times the imaginary
     part.
@@ -63,7 +63,7 @@ class PowerColumns(NamedTuple):
 
 
 class BatteryColumns(NamedTuple):
-    """This holds the columns of `SampledShapes.values` that hold a battery's state."""
+    """Two columns of `SampledShapes.values` give a battery's energy and state."""
 
     kwh: int  #: the stored energy as a step begins
     state: int  #: 1 while it discharges, 0 while it idles, and −1 while it charges
@@ -71,7 +71,7 @@ class BatteryColumns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SampledShapes:
-    """This holds the monitors' values over a run, with the columns of each element by its name.
+    """The sampled shapes are the monitors' values over a run. An element's columns are found by its name.
 
     Of a stretch of equal rows, only the first and the last are kept.
     """
@@ -187,7 +187,7 @@ def _of_class(kind: str, names: Collection[str]) -> list[str]:
 
 
 class _ShapeSampler:
-    """This is an engine whose circuit is disabled, but for the elements that are put on the stiff bus and monitored."""
+    """The sampler disables an engine's circuit, and monitors chosen elements on a stiff bus through the run."""
 
     def __init__(self, case: BaseCase) -> None:
         engine = case.engine

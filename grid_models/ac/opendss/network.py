@@ -1,4 +1,4 @@
-"""This module defines an OpenDSS script as a `PlantNetwork`, which is all that a scenario sees of it.
+"""This module makes an OpenDSS script into a `PlantNetwork`, which is all that a scenario sees of it.
 
 The methods are described in the base classes. A bus's number is its position among the feeder's buses.
 """
@@ -48,7 +48,7 @@ _SHORT_RUN_VALUES = 5e6
 
 
 class OpenDssNetwork(ProfiledNetwork):
-    """This is an unbalanced network, kept as its script and the commands that have edited it since."""
+    """An unbalanced network is kept as its script, and the commands that have edited it since."""
 
     def __init__(self, script: Script) -> None:
         self._script = script

@@ -29,7 +29,7 @@ _LEAK = 1e-4
 
 
 class FeederBus(NamedTuple):
-    """This is one bus of the feeder, whose voltage is weight·|V[one] − V[other]| at a site."""
+    """A bus of the `Feeder` stands for one voltage at a site: weight·|V[one] − V[other]|."""
 
     site: str
     one: int  #: node numbers; 0 is earth
@@ -43,7 +43,7 @@ class FeederBus(NamedTuple):
 
 
 class Nodes:
-    """This holds the positions of a circuit's sites, nodes and buses."""
+    """`Nodes` gives each site, node and bus of a circuit its position in the feeder's arrays."""
 
     def __init__(self, snapshot: CircuitSnapshot) -> None:
         self.site = {name: position for position, name in enumerate(snapshot.site_kv)}

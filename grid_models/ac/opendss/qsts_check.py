@@ -36,14 +36,14 @@ _ITERATIONS_PER_FLOW = 2
 
 
 class QstsCheck(NamedTuple):
-    """This is the result of the comparison."""
+    """The comparison returns its notices, and the controls from which a run is to start."""
 
     notices: list[str]
     controls: list[ScriptControl]  #: the script's, with their relays as its series starts
 
 
 class _StepDifference(NamedTuple):
-    """This is the largest difference in one step."""
+    """A `_StepDifference` says where the run's voltage is furthest from the engine's in one step, and how far."""
 
     size_pu: float
     node: str
@@ -96,7 +96,7 @@ def _extreme_steps(series: SampledShapes) -> set[int]:
 
 
 class _Comparison:
-    """This holds the two time series, stepped side by side. The arguments are those of `check_qsts`."""
+    """The comparison steps the run and the engine's series side by side. It takes the arguments of `check_qsts`."""
 
     def __init__(self, original: Conversion, series: SampledShapes, adopted: Collection[str], taps_move: bool) -> None:
         self._original = original

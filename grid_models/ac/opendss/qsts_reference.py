@@ -25,7 +25,7 @@ _NO_KW = 1e-3
 
 
 class ReferenceQsts:
-    """This is an engine that runs the script with all its controls and protection, on the run's clock.
+    """The reference is an engine that runs the script with all its controls and protection, on the run's clock.
 
     It starts as the script's own series does. A script that has none starts from its base case.
 

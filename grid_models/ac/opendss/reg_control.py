@@ -33,7 +33,7 @@ _ROUND_OFF = 1e-9
 
 
 class TapScale(NamedTuple):
-    """This holds the taps of a winding [p.u.]. A position is a tap's number, which is 0 in the middle of the range."""
+    """The scale converts between a winding's tap [p.u.] and its position: the tap's number, 0 in mid-range."""
 
     start: int
     lowest: int
@@ -70,7 +70,7 @@ class TapScale(NamedTuple):
 
 
 class _BandSettings(NamedTuple):
-    """This holds a regulator's settings for one direction of power flow, in volts on the PT's secondary."""
+    """A regulator has these settings for each direction of power flow, in volts on the PT's secondary."""
 
     centre: float
     band: float
@@ -85,7 +85,7 @@ class _BandSettings(NamedTuple):
 
 
 class RegControlRelay(ControlRelay):
-    """This is a relay that keeps a winding's compensated voltage, or else a remote bus's voltage, within a band.
+    """The relay keeps a winding's compensated voltage, or else a remote bus's voltage, within a band.
 
     Parameters
     ----------

@@ -18,7 +18,7 @@ NodeId = tuple[str, int]
 
 
 class RelayReading(NamedTuple):
-    """This holds the voltage [V] and current [A] phasors of a relay, on the primary side of its PT and CT."""
+    """A relay reads phasors of voltage [V] and current [A], given on the primary side of its PT and CT."""
 
     volts: list[complex]  #: to earth, at `ControlRelay.nodes`
     remote_volts: list[complex]  #: and at `ControlRelay.remote_nodes`
@@ -26,7 +26,7 @@ class RelayReading(NamedTuple):
 
 
 class RelayDelays(NamedTuple):
-    """This holds a relay's time delays [s]."""
+    """A relay waits for these times [s] before it moves a tap or switches a capacitor."""
 
     first_s: float  #: before the first step
     down_s: float  #: for a step that lowers the voltage
@@ -36,14 +36,14 @@ class RelayDelays(NamedTuple):
 
 @dataclass(eq=False)
 class QueuedAction:
-    """This is an action that a relay will carry out at the time `due_s` [s]."""
+    """A relay that has decided to act waits until the time `due_s` [s]."""
 
     due_s: float
     reverses: bool = False  #: whether it changes a regulator's direction, instead of moving a tap
 
 
 class ControlRelay(ABC):
-    """This is a relay that watches one terminal of one element. Its times are on the engine's clock.
+    """A relay watches one terminal of one element, and moves a tap or a capacitor. It goes by the engine's clock.
 
     Parameters
     ----------

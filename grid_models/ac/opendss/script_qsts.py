@@ -24,7 +24,7 @@ _HARMLESS = (
 
 @dataclass(frozen=True, eq=False)
 class ScriptQsts:
-    """This is the last time series that a script solves, or else the one that it sets up for its user's `Solve`."""
+    """A script's own series is the last that it solves, or else the one that it sets up for its user's `Solve`."""
 
     mode: str  #: yearly, daily or duty
     step_s: float
@@ -99,7 +99,7 @@ def _in_order(script: Script) -> Iterator[tuple[ScriptCommand, bool]]:
 
 
 class _ModeTracker:
-    """This is the engine's solution mode, followed through the commands for one circuit."""
+    """The tracker follows the engine's solution mode through the commands for one circuit."""
 
     def __init__(self) -> None:
         self.mode = _SNAPSHOT

@@ -20,7 +20,7 @@ from grid_models.network.taps import Taps
 
 
 class _Probe(NamedTuple):
-    """This holds where one relay's instruments stand among all the values that are read."""
+    """A probe says which of the values that `Sensing` reads belong to one relay."""
 
     volts: slice
     remote_volts: slice
@@ -29,7 +29,7 @@ class _Probe(NamedTuple):
 
 
 class Sensing:
-    """This holds the instrument transformers of some relays, on the circuit of a `Conversion`."""
+    """`Sensing` stands for the relays' instrument transformers: it turns node voltages into each relay's reading."""
 
     def __init__(self, conversion: Conversion, relays: list[ControlRelay]) -> None:
         self._conversion = conversion

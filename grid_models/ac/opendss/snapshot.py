@@ -26,7 +26,7 @@ _MOST_POSITIONS = 10_000
 
 
 class ElementTerminal(NamedTuple):
-    """This is one terminal of an element, which the code also calls an end."""
+    """A terminal, which the code also calls an end, connects an element's conductors to the nodes of one site."""
 
     site: str
     nodes: list[int]  #: a node number for each conductor; 0 is earth
@@ -35,7 +35,7 @@ class ElementTerminal(NamedTuple):
 
 @dataclass(eq=False)
 class CircuitElement:
-    """This is a line, transformer, reactor, capacitor or source."""
+    """An element is a line, transformer, reactor, capacitor or source, described by its primitive admittance."""
 
     name: str  #: with its class
     phases: int
@@ -59,7 +59,7 @@ class CircuitElement:
 
 
 class CircuitSnapshot:
-    """This holds the elements, consumers, controls and base voltages of a circuit.
+    """A snapshot copies a circuit's elements, consumers, controls and base voltages out of the engine.
 
     The arguments are those of `BaseCase`.
     """

@@ -23,7 +23,7 @@ from grid_models.network.topology import Topology
 
 
 class UncontrolledRun:
-    """These are the power flows and the relays of a run with no controller, without the rest of the loop.
+    """An `UncontrolledRun` steps the power flow and the relays as a run with no controller does, and nothing else.
 
     Parameters
     ----------

@@ -19,7 +19,7 @@ from grid_models.network.feeder import BranchKind, Feeder
 
 
 class BranchTable(NamedTuple):
-    """This is a pandapower table of branches."""
+    """A `BranchTable` says how one of pandapower's tables of branches names their ends and their switches."""
 
     table: str
     from_column: str
@@ -36,7 +36,7 @@ TWO_ENDED = {
 
 
 class _Branch(NamedTuple):
-    """This is one branch [p.u.], or with an array in each field, all of them. Its two ends are bus numbers."""
+    """A `_Branch` has the data of one branch [p.u.], or of all if each field is an array. Its ends are bus numbers."""
 
     kind: Any
     from_bus: Any

@@ -19,7 +19,7 @@ _TRACE = 1e-12
 
 
 class ZipParts(NamedTuple):
-    """This holds P or Q at 1 p.u. [MW or Mvar], and how much of that is constant impedance and current."""
+    """A ZIP load has a total P or Q at 1 p.u. [MW or Mvar], with parts of constant impedance and constant current."""
 
     total: Any
     impedance: Any = 0.0
@@ -27,7 +27,7 @@ class ZipParts(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """This holds each bus's active or reactive load [MW or Mvar], and its shares of constant impedance and current."""
+    """The demand is each bus's P or Q [MW or Mvar], with its shares of constant impedance and constant current."""
 
     total: Floats
     impedance_share: Floats

@@ -28,7 +28,7 @@ _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 
 @dataclass(frozen=True, eq=False)
 class BranchParameters:
-    """This holds the branches of one table, each an ideal transformer at its from end and then a π section [p.u.]."""
+    """runpp models each branch of a table as an ideal transformer at its from end and then a π section [p.u.]."""
 
     impedance: Complexes
     impedance_asym: Complexes  #: what the to end sees on top of `impedance`
@@ -39,7 +39,7 @@ class BranchParameters:
 
 @dataclass(frozen=True, eq=False)
 class PerUnitCase:
-    """This is a network as runpp sees it [p.u.]. Arrays by bus are in the order of the bus table."""
+    """The case is a network as runpp sees it [p.u.]. Arrays by bus are in the order of the bus table."""
 
     injection: Complexes  #: the P + jQ of the elements with a set power
     shunt: Complexes  #: the admittance to earth at each bus
@@ -52,7 +52,7 @@ class PerUnitCase:
 
 
 class MeteredEnds(NamedTuple):
-    """This holds one end of each of some branches. A branch's current is the largest of its ends' weighted currents."""
+    """Some branches are metered at these ends, one each. A branch's current is the largest of its weighted ends'."""
 
     branch: Ints  #: positions in the feeder
     table: str

@@ -1,4 +1,4 @@
-"""This module defines a pandapower network as a `PlantNetwork`, which is all that a scenario sees of it.
+"""This module makes a pandapower network into a `PlantNetwork`, which is all that a scenario sees of it.
 
 The methods are described in that base class. Most of them hand the work to another module of this folder.
 """
@@ -44,7 +44,7 @@ _ROUND_OFF = 200 * np.finfo(float).eps
 
 
 class PandapowerNetwork(PlantNetwork):
-    """This is a balanced network in pandapower's form. It works on a copy of the `net` that it is given."""
+    """A balanced network is kept in pandapower's form. Edits go to a copy, and never to the `net` that was given."""
 
     def __init__(self, net: Any) -> None:
         self._net = copy.deepcopy(net)

@@ -60,7 +60,7 @@ _APART_PU = 0.01
 
 
 class PandapowerPlant(AcPlant):
-    """This is a plain `runpp` at every step, on a copy of the network with one constant-power load for each bus.
+    """This plant calls `runpp` at every step, on a copy of the network with one constant-power load for each bus.
 
     runpp's own voltage-dependent loads are not used, because it applies their shares, unweighted, to all that is on the
     bus, generation included. Instead, each load is set to its power at an assumed voltage, until runpp returns that
@@ -201,7 +201,7 @@ class PandapowerPlant(AcPlant):
 
 
 class FastPandapowerPlant(AuditedPlant):
-    """This is a Newton solver on pandapower's admittance matrix, which starts from the previous step's voltages.
+    """This plant solves pandapower's equations by Newton's method, starting from the previous step's voltages.
 
     The audits begin again after each switching, and at new tap positions. A plain runpp also takes over any step at
     which the warm start fails, or jumps to a low voltage.

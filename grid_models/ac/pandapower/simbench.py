@@ -40,7 +40,7 @@ def _holds_shapes(table: Any) -> bool:
 
 
 class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
-    """This is a pandapower network with profiles.
+    """A SimBench network is a pandapower network that brings time series for its loads and generators.
 
     The profiles never change, so they are kept outside `net`, and all copies share them.
     """
@@ -94,7 +94,7 @@ class SimbenchNetwork(PandapowerNetwork, ProfiledNetwork):
 
 
 class _ShapeColumns:
-    """This holds the shapes that elements follow, gathered into one matrix in the order in which they are asked for."""
+    """The shapes that elements follow are gathered into one matrix, in the order in which they are asked for."""
 
     def __init__(self, tables: dict[str, pd.DataFrame]) -> None:
         self._tables = tables

@@ -1,6 +1,6 @@
 """This module models the on-load tap changers (OLTC) and switched shunts of a pandapower network.
 
-This module reads their saved voltage controls, and tabulates how each position changes the `Feeder`. The relays that
+It reads their saved voltage controls, and tabulates how each position changes the `Feeder`. The relays that
 move them in a run are in `grid_models.network`.
 """
 

@@ -20,7 +20,7 @@ _STAR = 3
 
 
 class WindingBranch(NamedTuple):
-    """This is the branch between two windings [p.u.]. Its ends are bus numbers."""
+    """One branch of the delta equivalent joins two windings [p.u.]. Its ends are bus numbers."""
 
     from_bus: int
     to_bus: int
