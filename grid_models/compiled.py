@@ -69,7 +69,7 @@ def inlined(function: F) -> F:
 
 
 class _CompileNotice(event.Listener):
-    """This listener tells the user, once, why the start is slow. Numba calls it only when it has to compile."""
+    """The notice tells the user, once, why the start is slow. Numba calls it only when it has to compile."""
 
     told = False
 

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 class _Kept(threading.local):
-    """This holds what one thread keeps. An engine cannot serve two threads at once."""
+    """Each thread keeps its own results for reuse, because an engine cannot serve two threads at once."""
 
     def __init__(self) -> None:
         self.depth = 0  #: of the `reusing` blocks that are open
