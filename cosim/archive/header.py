@@ -1,4 +1,4 @@
-"""This module writes an archive's header: all but its time series, and enough to analyse and repeat the run.
+"""This module writes an archive's header: all that is needed, beside the time series, to analyse and repeat a run.
 
 That is its HDF5 attributes, and its *fixed* datasets: the scenario, the network, the DERs and the events. `Recording`
 gets them here from the scenario, and hands them to `ArchiveWriter` before the first tick.

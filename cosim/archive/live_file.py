@@ -37,7 +37,7 @@ _GIVE_UP_S = 10.0
 
 
 class LiveFile:
-    """This is an HDF5 file on a disk. It is closed by `close()`, or when nothing refers to it any more.
+    """A `LiveFile` reads an HDF5 file that a run may still be writing. It closes at `close()`, or when it is dropped.
 
     Raises:
         InputError: if `path` is no file, or cannot be opened.
@@ -112,7 +112,7 @@ class LiveFile:
 
 
 class MemoryFile(LiveFile):
-    """This is a finished HDF5 file in memory, as a `Simulation` with no `output` leaves it."""
+    """A `MemoryFile` reads a finished HDF5 file from memory, where a `Simulation` with no `output` leaves it."""
 
     def __init__(self, content: io.BytesIO) -> None:
         self._file = h5py.File(content, "r")
@@ -125,7 +125,7 @@ class MemoryFile(LiveFile):
 
 
 class _ForkSafeFile(io.FileIO):
-    """This is a file that keeps its own read position.
+    """The file keeps its own read position, so that it can be read after a fork.
 
     Forked processes share the position that the operating system keeps, and would read each other's bytes.
     """

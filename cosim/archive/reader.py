@@ -49,17 +49,22 @@ _BLOCK_VALUES = 32_768
 
 
 class Archive:
-    """This is an archive that is open for reading. It has the rows that the file held when it was opened.
+    """An `Archive` reads the HDF5 file of one run. It sees the rows that the file held when it was opened.
+
+    A *series* is a dataset with a row for each recorded tick; any other dataset is *fixed*. The grid comes in two
+    forms, which differ only if it is unbalanced. `network` is the one to compute with. `feeder` has one bus or branch
+    for each column of the series, and serves for names and ratings. Both have the *true* impedances, those of the
+    plant, and not the *rated* ones that the controller was told.
 
     Attributes:
         attrs: the file's HDF5 attributes.
-        status: `complete`, `interrupted` or `failed`.
+        status: `complete`, `failed` or `interrupted`. A run that is still going on reads `interrupted` too.
         series: the names of its time series.
         rows: the number of rows of each.
         start_up_s: the time at the run's beginning that is not judged [s].
         objective: the weights and limits of the run.
         has_reference: whether it holds the optimal setpoints of each row, to compare the controller's with.
-        has_reference_in_each_row: whether that was solved throughout, which it is not in a quasi-static run.
+        has_reference_in_each_row: whether no row was skipped in solving for those. A quasi-static run skips some.
         has_every_tick: whether each tick is a row. Otherwise the totals over ticks are stored beside the rows.
         is_settled: whether it is a quasi-static time series (QSTS), with the control loop at equilibrium in each row.
         is_unbalanced: whether its columns are the nodes of an unbalanced feeder.
@@ -201,7 +206,7 @@ class Archive:
 
     @cached_property
     def feeder(self) -> Feeder:
-        """Return the true feeder, with a bus and a branch for each of the archive's columns."""
+        """Return names and ratings for the archive's columns, as a `Feeder`. For equations, use `network`."""
         return self.columns.feeder()
 
     @cached_property
@@ -211,7 +216,10 @@ class Archive:
 
     @cached_property
     def network(self) -> Feeder:
-        """Return the true network, as the models have it. A field that is newer than the archive takes its default."""
+        """Return the network that the plant solved, with a branch for each conductor if it is unbalanced.
+
+        A field that is newer than the archive takes its default.
+        """
         present = self._file.read(lambda file: set(file["network"]))
         stored = [field.name for field in dataclasses.fields(Feeder) if field.name in present - NESTED_FIELDS]
         try:
@@ -242,7 +250,7 @@ class Archive:
         return self.array("tap/position", row) if "tap/position" in self.series else None
 
     def feeder_at(self, row: int) -> Feeder:
-        """Return the true network with a row's tap positions and uncontrolled generation."""
+        """Return `network`, and not `feeder`, with a row's tap positions and uncontrolled generation."""
         feeder = self.network.at_taps(self.taps_at(row))
         if UNCONTROLLED not in self.series:
             return feeder
@@ -261,7 +269,7 @@ class Archive:
 
     @cached_property
     def storage(self) -> np.ndarray:
-        """Return which DERs are batteries."""
+        """Return a flag for each DER that says whether it is a battery."""
         return self.array("der/type") == "storage"
 
     @cached_property
@@ -276,12 +284,12 @@ class Archive:
 
     @cached_property
     def unit_buses(self) -> np.ndarray:
-        """Return the position of each DER's bus in `network`."""
+        """Return the position of each DER's bus in `network`. For a DER on several phases, that is its terminal."""
         return self.array("network/unit_bus") if self.has("network/unit_bus") else self.unit_positions
 
     @cached_property
     def unit_positions(self) -> np.ndarray:
-        """Return the column of each DER's bus."""
+        """Return each DER's column in the series by bus, which is the position of its bus in `feeder`."""
         position = self.feeder.positions()
         return np.array([position[bus] for bus in self.array("der/bus").tolist()], dtype=np.int64)
 

@@ -1,4 +1,4 @@
-"""This module handles the start-up, in which the controller is still converging and is not judged.
+"""This module sets how long a start-up is: the time in which the controller is still converging and is not judged.
 
 Each archive states the start-up that its own controller needs. Runs that are compared are judged over the same time,
 and so after the longest of their start-ups. This module gives views of an archive that differ only in that.

@@ -24,7 +24,7 @@ UNIT_BY_DTYPE_KIND = {"f": "p.u.", "c": "p.u.", "i": "number", "b": "flag"}
 
 
 class Columns:
-    """This converts between a network's buses and branches and the columns of its archive.
+    """`Columns` converts between a network's buses and branches and the columns of its archive.
 
     Args:
         network: the feeder as the models have it, with its terminals and conductors.

@@ -33,7 +33,7 @@ _BYTES_PER_STRING = 64
 
 
 class ArchiveWriter:
-    """This creates an archive with no rows, to which `append` adds them.
+    """The writer creates an archive with its header and no rows. `append` then adds the rows as the run goes on.
 
     Args:
         path: a file that does not exist yet, or a buffer in memory.
