@@ -21,7 +21,7 @@ TRUE_MARKER = {"symbol": "line-ew-open", "size": 14, "color": "#000", "line": {"
 
 @dataclass
 class Chart:
-    """This is one plot. If it has several `choices`, a menu picks the traces to show."""
+    """A `Chart` describes one plot as plain data. If it has several `choices`, a menu picks the traces to show."""
 
     choices: list[MenuEntry]
     layout: dict[str, Any]

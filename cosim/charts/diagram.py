@@ -38,7 +38,7 @@ _LABEL_HEIGHT_SHARE = 0.04
 
 
 class Drawing:
-    """This is a feeder reduced to a one-line diagram, with one point for each bus however many phases it has."""
+    """A `Drawing` reduces a feeder to a one-line diagram, with one point for each bus however many phases it has."""
 
     def __init__(self, network: Feeder, places: Complexes | None = None) -> None:
         """Merge the phases of `network`. `places` gives its buses' coordinates as x + jy, if it holds none itself."""
@@ -88,7 +88,7 @@ def _has_map(is_located: Flags, bus_kv: Floats) -> bool:
 
 
 class Diagram:
-    """This is the part of a drawing that one chart has room for."""
+    """A `Diagram` places as many of a drawing's buses as one chart has room for, and makes their traces."""
 
     def __init__(self, drawing: Drawing, closed: Flags, most: int, keep: Ints) -> None:
         """Choose and place the buses of `drawing`. The other parameters are those of `layout`."""

@@ -34,7 +34,7 @@ def envelope(values: np.ndarray, size: int) -> np.ndarray:
 
 
 class Thinned:
-    """This reads an archive's series at about `points` times or fewer, and holds one block of rows at a time.
+    """`Thinned` downsamples an archive's series to about `points` times or fewer, one block of rows at a time.
 
     No bucket spans the end of the start-up, so that charts can scale to what follows it. If no row follows the
     start-up, only the first row counts as the start-up.

@@ -44,7 +44,7 @@ _FULL_HEIGHT = {"yref": "paper", "y0": 0, "y1": 1}
 
 
 class TimeAxis:
-    """This is the horizontal axis of a run's charts.
+    """A run's charts share one time axis.
 
     It shows dates if the run has them, and otherwise seconds or hours.
     """
@@ -72,7 +72,7 @@ class TimeAxis:
 
 
 class RunView:
-    """This is one run's archive, prepared for charts."""
+    """A `RunView` gives the metrics what their charts of one run share: thinned series, time axis and diagram."""
 
     def __init__(
         self, result: Archive, title: str, points: int, clock: TimeAxis, buses: Sequence[int | str], worst_s: float
