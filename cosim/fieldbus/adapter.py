@@ -31,7 +31,7 @@ _log = logging.getLogger(__name__)
 
 
 class SunSpecDevices:
-    """This is a run's inverters and its meter, behind their gateway.
+    """The devices are what a Modbus client sees of a run: its inverters and its meter, behind one gateway.
 
     Args:
         scenario: the run's.

@@ -36,7 +36,7 @@ Axis = Literal["p", "q"]
 
 
 class InverterRatings(NamedTuple):
-    """This holds an inverter's nameplate, in W, var and VA. None is negative."""
+    """An inverter's nameplate is given in W, var and VA. No rating is negative."""
 
     w: float  #: for a battery, when discharging; for a load, the most that it draws
     charge_w: float
@@ -48,7 +48,7 @@ class InverterRatings(NamedTuple):
 
 
 class OperatingRange(NamedTuple):
-    """This holds what an inverter can do at present, in W and var, as far as the run has told it."""
+    """The range is the P [W] and Q [var] that an inverter can give at present, as far as the run has told it."""
 
     least_w: float
     most_w: float
@@ -57,7 +57,7 @@ class OperatingRange(NamedTuple):
 
 
 class _ControlFunction(NamedTuple):
-    """This holds some points that are commanded together. A write to any of them starts the revert timer anew."""
+    """A function is a group of points that are commanded together. A write to any restarts its revert timer."""
 
     switch: str  #: the point that is 0 while the function is disabled
     ranges: Mapping[str, tuple[float, float]]  #: each point that a client may change, with what it accepts
@@ -68,7 +68,7 @@ class _ControlFunction(NamedTuple):
 
 
 class _SetpointRamp(NamedTuple):
-    """This is a setpoint's straight course to its target, which may itself move meanwhile."""
+    """A ramp takes a setpoint in a straight line to its target, which may itself move meanwhile."""
 
     start: float  #: [W or var]
     began_s: float
@@ -141,7 +141,7 @@ def _control_functions(ratings: InverterRatings, points: RegisterMap) -> list[_C
 
 
 class InverterControls:
-    """This holds the control points of one inverter.
+    """The controls take a client's writes to one inverter, run its revert timers, and give its setpoints.
 
     Args:
         points: its registers, with the ratings filled in.

@@ -58,7 +58,7 @@ _CONNECTED_AND_OPERATING = 0b111  # 122.PVConn and 122.StorConn: connected, avai
 
 
 class _OperatingState(Enum):
-    """These are an inverter's operating states, each with its value in 103.St and in 701.InvSt."""
+    """An inverter reports its operating state by two codes, one in 103.St and one in 701.InvSt."""
 
     OFF = (1, 0)
     RUNNING = (4, 3)
@@ -66,7 +66,7 @@ class _OperatingState(Enum):
 
 
 class SunSpecInverter:
-    """This holds the registers of one DER.
+    """The inverter shows one DER's ratings and readings in its registers, and takes that DER's commands.
 
     Args:
         setup: the rated feeder and its DERs.

@@ -20,7 +20,7 @@ _POWER_HEADROOM = 2 * READING_HEADROOM
 
 
 class SunSpecMeter:
-    """This meters all substations together, at the voltage of the first. Power into the feeder is positive.
+    """The meter reads all substations together, at the voltage of the first. Power into the feeder is positive.
 
     Args:
         scenario: gives the feeder, and the loads from which the scale factors are chosen.

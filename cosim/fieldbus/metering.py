@@ -25,7 +25,7 @@ _LINE_PAIRS = ((0, 1), (1, 2), (2, 0))  # the positions of the phases of AB, BC 
 
 
 class AcReading(NamedTuple):
-    """This holds one sample at a device's terminals.
+    """A reading is one sample of the power, voltages and currents at a device's terminals.
 
     Each list has three entries, and 0 for a phase that the device lacks.
     """
@@ -62,14 +62,14 @@ class AcReading(NamedTuple):
 
 
 class _VoltageSource(NamedTuple):
-    """This is the feeder's bus that holds the voltage of a phase, or that between two."""
+    """A phase's voltage, or that between two phases, is read from this bus of the feeder and scaled to volts."""
 
     bus: int
     volts_per_pu: float
 
 
 class AcTerminals:
-    """These are the conductors by which a device is connected.
+    """A device's terminals turn the feeder's voltages [p.u.] and its P and Q into volts and amperes by phase.
 
     Its phase A is the first of them, whichever the feeder's that is.
 
@@ -184,7 +184,7 @@ class AcTerminals:
 
 @dataclass
 class EnergyCounters:
-    """This holds the energy that has passed since the run began. Each sample's power counts until the next sample."""
+    """The counters add up a device's energy since the run began. Each sample's power counts until the next."""
 
     positive_wh: float = 0.0  #: while P was positive
     negative_wh: float = 0.0  #: while it was negative, as a positive number

@@ -31,7 +31,7 @@ _LARGEST_SCALE_FACTOR = 10  # SunSpec allows powers of ten from −10 to 10
 
 
 class SunSpecPoint(NamedTuple):
-    """This holds where and how one value is stored."""
+    """A point says in which registers one value is stored, and how it is encoded."""
 
     name: str  #: such as `704.WMaxLimPct`; in a group, `704.PFWInj.PF`, or `160.module1.DCW` if the group repeats
     offset: int  #: of its first register, from `BASE_ADDRESS`
@@ -49,7 +49,7 @@ class OutOfRange(Exception):
 
 
 class RegisterMap:
-    """This holds the registers of one device. A point that was never set reads "not implemented", which here is NaN.
+    """The map encodes one device's points as registers. One that was never set reads "not implemented", or NaN.
 
     Args:
         models: the numbers of the SunSpec models, in the order of their addresses.

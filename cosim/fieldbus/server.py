@@ -28,7 +28,7 @@ _HOLDING_REGISTER_FUNCTIONS = (3, 6, 16, 22, 23)
 
 
 class ModbusDevice(Protocol):
-    """This is what the gateway needs of an inverter or a meter."""
+    """The gateway reads and writes an inverter or a meter through this interface."""
 
     points: RegisterMap
 
@@ -40,7 +40,7 @@ class ModbusDevice(Protocol):
 
 
 class _CheckedReadWriteRequest(ReadWriteMultipleRegistersRequest):
-    """This is function 23, which writes and then reads. pymodbus's own keeps the write when it refuses the read."""
+    """Modbus function 23 writes and then reads. Unlike pymodbus's own, this keeps no write if the read is refused."""
 
     async def datastore_update(self, context: Any, device_id: int) -> ModbusPDU:
         if 1 <= self.read_count <= self.MAX_READ_COUNT:  # pymodbus refuses any other count before it writes
@@ -51,7 +51,7 @@ class _CheckedReadWriteRequest(ReadWriteMultipleRegistersRequest):
 
 
 class ModbusGateway:
-    """This serves some devices under the unit ids 1, 2 and so on. While it listens, hold `lock` to touch a device."""
+    """The gateway serves devices under the unit ids 1, 2 and so on. While it listens, hold `lock` to touch one."""
 
     def __init__(self, devices: Sequence[ModbusDevice]) -> None:
         self._devices = devices
