@@ -28,7 +28,7 @@ _MOST_REMEMBERED = 6.2e6
 
 
 class ProfileCurve(Protocol):
-    """This is a profile of one or more sites, as a function of time."""
+    """A curve is called with some times, and gives a profile's value at each of them for one or more sites."""
 
     def __call__(self, times: Floats, derivative: int = 0) -> Matrix:
         """Return a row for each time, with a column for each site.
@@ -40,7 +40,7 @@ class ProfileCurve(Protocol):
 
 
 class SeriesCurve:
-    """This is the curve through a given series. Before its first sample and after its last, the nearest value holds.
+    """The curve passes through given samples. Before the first and after the last, the nearest value holds.
 
     Only the samples around the times asked for are interpolated, so a long series takes no more memory than its own.
 
@@ -64,7 +64,7 @@ class SeriesCurve:
 
 
 class SyntheticCurve:
-    """This is the curve through a synthetic model's samples, which are drawn as the run comes to them.
+    """The curve passes through a synthetic model's samples, which are drawn as the run comes to them.
 
     Only a window of the noise is kept, so no call may begin at an earlier time than the call before it.
 
@@ -108,7 +108,7 @@ class SyntheticCurve:
 
 
 class RememberedCurve:
-    """This is a curve that is evaluated only at times for which no earlier run has left its values.
+    """The curve reuses the values that an earlier run has left, and is evaluated only at new times.
 
     A synthetic model's noise must be drawn for every second, however long the ticks are. A study that runs the same
     weather at many sizes thus draws it once.
@@ -136,7 +136,7 @@ class RememberedCurve:
 
 
 class ScheduledPowers:
-    """This holds the powers that meter tables and a feeder's own load shapes give, at each bus and DER.
+    """Scheduled powers are those that meter tables and a feeder's own load shapes give each bus and DER.
 
     Each is a weighted sum of curves. A curve is interpolated by itself before the sums are taken, since PCHIP is not
     linear in its samples.

@@ -47,7 +47,7 @@ _MIDDAY_HOURS = (12, 15)
 
 
 class SmoothNoise:
-    """These are independent stationary Gaussian processes of variance 1, with one sample a second.
+    """The noise consists of independent stationary Gaussian processes of variance 1, with one sample a second.
 
     Each is white noise e through two first-order lags, which makes it autoregressive of order 2:
 
@@ -99,7 +99,7 @@ def _filter_columns(values: Matrix, state: Matrix, gain: float, poles_sum: float
 
 
 class ProfileModel(ABC):
-    """This is a synthetic profile for several sites. Its arrays have a row for each second and a column for each site.
+    """A model makes a synthetic profile from noise, with a row for each second and a column for each site.
 
     Drawing the noise is apart from shaping it. Every second's noise must be drawn, but a run with a long time step
     needs the values of only a few seconds.
@@ -119,7 +119,7 @@ class ProfileModel(ABC):
 
 
 class _WeatherModel(ProfileModel):
-    """This model's noise is √ρ·shared + √(1 − ρ)·local, so that any two sites have the profile's `correlation` ρ.
+    """Weather's noise is √ρ·shared + √(1 − ρ)·local, so that any two sites have the profile's `correlation` ρ.
 
     A site's local noise depends only on the seed and on its name, so adding a DER changes no other DER's weather.
 
@@ -144,7 +144,7 @@ class _WeatherModel(ProfileModel):
 
 
 class SolarModel(_WeatherModel):
-    """This is PV's available power, as a share of its rating: a clear day's arc times the light that passes the clouds.
+    """PV's available share of its rating is a clear day's arc times the light that passes the clouds.
 
         P = peak·sin(π·d)^1.2·(1 − cloud_depth·shade),    shade = logistic(3.4·(noise + Φ⁻¹(cloud_cover)))
 
@@ -166,7 +166,7 @@ class SolarModel(_WeatherModel):
 
 
 class WindModel(_WeatherModel):
-    """This gives a wind turbine's available share of its rating, from a turbulent speed v and a cubic power curve.
+    """A wind turbine's available share of its rating follows from a turbulent speed v and a cubic power curve.
 
         v = mean_speed_ms·(1 + turbulence·noise),    P = (v³ − v_cut_in³)/(v_rated³ − v_cut_in³)
 
@@ -184,7 +184,7 @@ class WindModel(_WeatherModel):
 
 
 class DemandModel(ProfileModel):
-    """This gives each bus's share of its nominal load: a residential day's shape times 1 + `noise`·(shared + local).
+    """Each bus's share of its nominal load is a residential day's shape times 1 + `noise`·(shared + local).
 
     Args:
         profile: the scenario's keys for the model.

@@ -32,7 +32,7 @@ _LEAST_PEAK = 1e-12
 
 
 class ZeroMeanFluctuation:
-    """This random process has no slow part: it is zero at both ends of each span of time, and on average over it.
+    """The fluctuation has no slow part: it is zero at both ends of each span of time, and on average over it.
 
     The spans are drawn in order, so no call may begin at an earlier time than the call before it.
 
@@ -89,7 +89,9 @@ class ZeroMeanFluctuation:
 
 
 class AddedVariability:
-    """This holds the fluctuations of a scenario's PV and loads. Wind and uncontrolled generation get none.
+    """The variability puts fast clouds on a scenario's PV, and noise on its loads.
+
+    Wind and uncontrolled generation get none.
 
     Args:
         scenario: gives the seed, and the data that each DER and load follows.
