@@ -19,7 +19,7 @@ from cosim.files.output import replacing
 
 @dataclass
 class Chapter:
-    """This is a part of a page: a heading, a note, and the charts under them."""
+    """A chapter of a page has a heading, a note, and the charts under them."""
 
     title: str
     text: str  #: how to read the charts

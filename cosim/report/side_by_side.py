@@ -111,7 +111,7 @@ def _common_worst_time_s(run: RunFacts, runs: Sequence[RunMetrics]) -> float | N
 
 
 class PanelCharts(NamedTuple):
-    """This is a panel of the report, with the charts that each run makes for it."""
+    """A panel of the report shows the same charts for each run, side by side."""
 
     panel: Panel
     by_run: list[list[Chart]]  #: empty for a run to which the panel does not apply

@@ -1,7 +1,12 @@
-"""This module makes a run's verdict: whether the limits held on AC, what was not checked, and what it cost.
+"""This module makes a run's verdict: whether the limits held on AC, what was not checked, and what the control cost.
 
-Each metric gives its `violation_sentences`, and its `remarks`, each of which has a heading. This module
-puts them in order, and decides how sure the answer may sound. The terminal, the report and a notebook all show it.
+The metrics in `cosim.topics` do the checking and write most of the sentences. Their `violation_sentences` go into the
+*answer*, which is the first paragraph. Their `remarks` go into the paragraphs after it, each under a heading. This
+module puts them in order, and decides how sure the answer may sound. The terminal, the report and a notebook all show
+it.
+
+A run is *judged* only after its start-up, in which the controller is still converging. Runs that are compared are all
+judged after the longest of their start-ups, which may thus be longer than a run's *own*.
 """
 
 from collections import defaultdict
@@ -18,12 +23,12 @@ _HEADINGS_IF_NOT_JUDGED = ("Supply", "Real time", CAVEATS, LINEAR_MODEL)
 
 @dataclass(frozen=True)
 class Verdict:
-    """This holds the answer on one run, and the paragraphs that follow it."""
+    """A verdict says whether one run kept its limits: as a flag, in words, and with paragraphs that explain it."""
 
     held: bool | None  #: None if nothing was judged, or if the limits held but something puts that in doubt
-    limits: str  #: the answer itself
-    details: dict[str, str]  #: a paragraph under each heading that applies
-    notes: dict[str, str]  #: as much of those paragraphs as bears on the answer
+    limits: str  #: the answer in words, which is the first paragraph
+    details: dict[str, str]  #: by heading, the paragraphs in full, as `--details` shows them
+    notes: dict[str, str]  #: the same without each `Aside`, which leaves what bears on the answer
 
 
 def verdict(figures: RunMetrics) -> Verdict:
@@ -36,6 +41,7 @@ def verdict(figures: RunMetrics) -> Verdict:
         return Verdict(None, _why_not_judged(run), details, notes)
 
     # A metric may also report what breaks no limit and yet is not right, such as an oscillation.
+    # `broke_alone` means that the limits held only because another run's longer start-up hid a violation.
     problems = [sentence for metric in figures.metrics for sentence in metric.violation_sentences(run)]
     is_in_doubt = figures.limits_held and (problems or figures.broke_alone or run.status != "complete")
     return Verdict(None if is_in_doubt else figures.limits_held, _answer(figures, problems), details, notes)
@@ -68,7 +74,7 @@ def _why_not_judged(run: RunFacts) -> str:
 
 
 def _answer(figures: RunMetrics, problems: list[str]) -> str:
-    """Return the verdict's first paragraph: the topics' sentences on what went wrong, and then on what held."""
+    """Return the verdict's first paragraph: the metrics' sentences on what went wrong, and then on what held."""
     run = figures.run
     sentences = []
     if run.too_short_for_a_mean:
