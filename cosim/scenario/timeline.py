@@ -24,7 +24,7 @@ _Event = DerOutage | DerReturn | Reconfigure | LoadStep | LinkOutage
 
 @dataclass(frozen=True, eq=False)
 class EventState:
-    """This state is the combined effect of all events up to a tick."""
+    """The state says what all events up to a tick have left of the units, switches, load and link."""
 
     #: For each unit, whether it is in service.
     online: Flags

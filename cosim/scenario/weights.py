@@ -50,7 +50,9 @@ def gamma_is_chosen(document: Document) -> bool:
 
 
 class GammaEstimate:
-    """This class minimises the objective without network limits, with all PV and wind units acting alike.
+    """The estimate shows what the objective alone would make the DERs do, if there were no network limits.
+
+    It minimises the objective with all PV and wind units acting alike.
 
     It uses the AC equations linearised at no load.
 

@@ -53,7 +53,10 @@ NewLine = tuple[str, str, float, float]
 
 @dataclass(frozen=True, eq=False)
 class Networks:
-    """This class holds the true and the rated feeder, each as the engine's network and as a `Feeder`."""
+    """A scenario has a true feeder, which the plant solves, and a rated one, which the controller is told of.
+
+    Each is kept both as its engine's network and as a `Feeder`.
+    """
 
     source: str  #: with a file's path made absolute
     network: PlantNetwork  #: the true one, less the generators that were adopted

@@ -17,7 +17,7 @@ _LOAD_WORD = re.compile(r"^load[. _-]", re.I)
 
 
 class Customers:
-    """This class looks up names among a feeder's buses, its named loads, and the scenario's units."""
+    """`Customers` finds the bus, named load or unit that a name in a profile or a meter table refers to."""
 
     def __init__(self, feeder: Feeder, loads: list[LoadPart], units: Collection[str], messages: FileMessages) -> None:
         self._feeder = feeder

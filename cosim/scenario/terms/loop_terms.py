@@ -1,7 +1,9 @@
 """Decide which timing, communication and protection apply in a run.
 
-Not every key applies to every controller, nor to a quasi-static time series (QSTS, `time.settle`), in which each row is
-an equilibrium. `LoopTerms.of` decides that once, and the rest of the scenario's code takes plain values from it.
+Not every scenario key applies to every run. A *local* controller, such as the droop, sits in the inverters and sends no
+commands; a *central* one has `kind.sees_flows`. In a quasi-static time series (QSTS, `time.settle`) each row is an
+equilibrium, so delays mean nothing. `LoopTerms.of` decides once what applies, and the rest of the scenario's code takes
+plain values from it.
 """
 
 from __future__ import annotations
@@ -33,21 +35,21 @@ class LinkTerms(NamedTuple):
 
     samples: LinkDirection = LinkDirection()
     commands: LinkDirection = LinkDirection()
-    timeout_s: float | None = None
-    can_fail: bool = False  #: whether a `link_outage` acts
+    timeout_s: float | None = None  #: how long a unit goes without a command before it falls back; None for no limit
+    can_fail: bool = False  #: whether the scenario's `link_outage` events have any effect
 
 
 class LoopTerms(NamedTuple):
-    """These are the terms on which a scenario's control loop runs."""
+    """The terms are the timing, link and protection that a run really has, once keys that do not apply are dropped."""
 
     link: LinkTerms
     period_s: float  #: the time between the controller's steps, on its own clock
     ticks_per_step: int  #: the ticks that pass from one of its steps to the next
     setpoints_lag: bool  #: whether a setpoint acts only from the tick after it is sent
-    samples_only: bool  #: whether the controller learns of the feeder only from samples
+    samples_only: bool  #: whether the controller learns even of loads, switches and taps only from samples
     available_known: bool  #: whether it is told the units' available power
     can_trip: bool  #: whether the units' protection acts
-    start_up_s: float | None  #: None if it is to be worked out from the controller, the link and the inverters
+    start_up_s: float | None  #: the time that is not judged; None to work it out from controller, link and inverters
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -57,7 +59,7 @@ class LoopTerms(NamedTuple):
         """
         time = settings.time
         sensors = settings.measurement
-        stated_period_s = None if _is_local(settings) else settings.controller.period_s
+        stated_period_s = None if _acts_on_own_voltmeters(settings) else settings.controller.period_s
         if time.settle:
             return cls(
                 link=LinkTerms(),
@@ -71,7 +73,7 @@ class LoopTerms(NamedTuple):
             )
         period_s = stated_period_s or time.step_s
         return cls(
-            link=_link_in_time(settings),
+            link=_time_stepped_link(settings),
             period_s=period_s,
             ticks_per_step=round(period_s / time.step_s),
             setpoints_lag=True,
@@ -82,15 +84,16 @@ class LoopTerms(NamedTuple):
         )
 
 
-def _link_in_time(settings: Settings) -> LinkTerms:
+def _time_stepped_link(settings: Settings) -> LinkTerms:
     """Return the link of a run that is not quasi-static.
 
-    A local controller sends no commands. Its samples can still be delayed or lost, unless `samples_only` assigns those
-    effects to the link.
+    A central controller gets all of it. A local one sends no commands, and so gets only `measurement.delay_s` and
+    `measurement.loss_rate`, on its samples. With `measurement.samples_only` those two describe the way to a central
+    controller, and a local one is spared them too.
     """
     sensors = settings.measurement
     link = settings.link
-    if _is_local(settings):
+    if _acts_on_own_voltmeters(settings):
         return LinkTerms()
     if not settings.controller.kind.sees_flows:
         return LinkTerms(LinkDirection(sensors.delay_s, 0.0, sensors.loss_rate))
@@ -99,6 +102,9 @@ def _link_in_time(settings: Settings) -> LinkTerms:
     return LinkTerms(samples, commands, link.timeout_s, can_fail=True)
 
 
-def _is_local(settings: Settings) -> bool:
-    """Return whether the units act at every tick on their own voltmeters, unaffected by the link."""
+def _acts_on_own_voltmeters(settings: Settings) -> bool:
+    """Return whether a local controller acts at every tick on its own voltmeters, with no period, delay or loss.
+
+    That takes `measurement.samples_only`. Without it, a local controller keeps `controller.period_s`.
+    """
     return settings.measurement.samples_only and not settings.controller.kind.sees_flows

@@ -158,7 +158,7 @@ def export_and_import(source_kw: Floats) -> Matrix:
 
 
 class Flows(NamedTuple):
-    """These are the results of several power flows [p.u.], with a row for each."""
+    """`Flows` has the voltages, currents and substation power [p.u.] of several power flows, with a row for each."""
 
     ticks: Ints
     voltage: Matrix
@@ -167,7 +167,7 @@ class Flows(NamedTuple):
 
 
 class FeederLimits:
-    """This class holds all the limits that a scenario sets on a feeder, and the places where they apply."""
+    """`FeederLimits` lists the limits that a scenario sets, and picks the values to compare with them from `Flows`."""
 
     def __init__(self, objective: Objective, feeder: Feeder) -> None:
         self._feeder = feeder

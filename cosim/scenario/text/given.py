@@ -60,7 +60,7 @@ class GivenClass(StandIn):
 
 @dataclass(frozen=True)
 class Given:
-    """This class holds the network and the controller class that a scenario was given as objects, if any."""
+    """`Given` keeps the network and the controller class that a scenario got as Python objects, if it got any."""
 
     network: GivenNetwork | None = None
     controller: GivenClass | None = None
