@@ -18,18 +18,18 @@ CellKind = Literal["number", "stamp", "missing", "word"]
 
 
 class FileRow(NamedTuple):
-    """This holds one row of a file."""
+    """A row's cells are kept with its line number, so that a message can point to it."""
 
     line: int  #: its line, counted from 1
     cells: list[str]  #: without the blanks around them
 
 
 class StoredNumber(str):
-    """This is a number that a workbook or a Parquet file holds as such, so that its decimal mark is not in doubt."""
+    """This cell was stored as a number in a workbook or a Parquet file, so its decimal mark is not in doubt."""
 
 
 class StoredTime(str):
-    """This is a time stamp that a Parquet file holds as such.
+    """This cell was stored as a time stamp in a Parquet file, so its date order is not in doubt.
 
     Its text is for the layout and messages, and is not parsed.
     """

@@ -20,7 +20,7 @@ _MAX_QUOTED = 60
 
 
 class Hint(StrEnum):
-    """This is what the user can do about an error or a notice. `format` fills in the braces."""
+    """A hint tells the user what to do about an error or a notice. `format` fills in the braces."""
 
     # The file
     SAVE_AS = "save it as .xlsx or CSV"
@@ -74,7 +74,7 @@ class Hint(StrEnum):
 
 @dataclass
 class FileMessages:
-    """This words the errors about one file, and collects its notices."""
+    """`FileMessages` words the errors about one file, and collects its notices."""
 
     name: str  #: the file's name, with which each message begins
     notices: list[str] = field(default_factory=list)

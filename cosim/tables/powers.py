@@ -40,7 +40,7 @@ _QUICKER_STEP_SHARE = 0.7
 
 @dataclass(frozen=True, eq=False)
 class MeteredPower:
-    """This holds one meter's samples, which cover the run."""
+    """A `MeteredPower` is one meter's P or Q over the run, with the bus, load or unit that it belongs to."""
 
     owner: MeterOwner
     column: str  #: its column or its name, as messages write it
@@ -106,7 +106,7 @@ def _naming_column(meter: MeterReadings) -> Iterator[None]:
 
 
 class _PowerCollector:
-    """This turns each meter's samples into its power during the run, and gathers the notices of all meters."""
+    """The collector turns each meter's samples into its power during the run, and gathers all their notices."""
 
     def __init__(self, spec: TableProfile, run: RunPeriod, messages: FileMessages) -> None:
         self._spec = spec

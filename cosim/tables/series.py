@@ -59,7 +59,7 @@ _BASES = {"generation": "the rating", "load": "the nominal load", "storage": "th
 
 @dataclass(frozen=True, eq=False)
 class ProfileSeries:
-    """This holds at least two samples that cover the run, with up to two more on each side."""
+    """A profile's series has at least two samples that cover the run, and up to two more on each side."""
 
     time_s: Floats  #: from the run's start, strictly increasing
     values: Floats  #: finite shares of a unit's rating or of the nominal load
@@ -110,7 +110,7 @@ def read_series(spec: FileProfile, path: Path, run: RunPeriod, role: ProfileRole
 
 @dataclass(frozen=True)
 class _ShareScaler:
-    """This scales a series to shares, and checks that they are plausible for their role."""
+    """The scaler turns a series into shares of a rating or a nominal load, and checks that they are plausible."""
 
     samples: SortedSamples
     column: TableColumn

@@ -32,7 +32,7 @@ _HEADING = re.compile(r"(?P<before>\D*)(?P<time>\d(?:.*\d)?(?: ?[ap]\.?m\b\.?)?)
 
 @dataclass(frozen=True, eq=False)
 class IntervalColumns:
-    """This holds the columns of a day's values."""
+    """In a table with a row for each day, these columns have the day's metering intervals."""
 
     columns: list[TableColumn]
     seconds: Floats  #: the time of each, after the midnight at which the row's date begins [s]

@@ -25,7 +25,7 @@ RowFilter = tuple[TableColumn, tuple[str, ...]]
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """This holds what the columns are used for."""
+    """The roles say which columns give the time, which give the values, and which select or name the rows."""
 
     time: list[TableColumn]  #: empty if `step_s` gives the time
     values: list[TableColumn]

@@ -32,7 +32,7 @@ _RowShape = list[CellKind]
 
 @dataclass(frozen=True)
 class TableColumn:
-    """This is a column, as the first rows show it."""
+    """A column is known by its headings and its first cells, from which its role is worked out."""
 
     index: int  #: its place from the left, counted from 0
     labels: tuple[str, ...]  #: its name, and then what other header rows say, such as a unit
@@ -45,7 +45,7 @@ class TableColumn:
 
 @dataclass(frozen=True)
 class TableLayout:
-    """This holds a file's columns and rows, with the keys and the messages that all later steps need."""
+    """The layout splits a file into header and body, and carries the profile's keys and messages to later steps."""
 
     columns: list[TableColumn]
     header: list[FileRow]  #: the rows that label the columns, the one with the names first

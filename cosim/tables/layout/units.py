@@ -39,7 +39,7 @@ _SCALE_TOLERANCE = 0.01
 
 
 class PowerUnit(NamedTuple):
-    """This is the unit of a column of powers or energies."""
+    """A heading's unit, such as MW or kWh, says how to convert its column to kW or kvar."""
 
     text: str  #: as the heading writes it
     kilo: float  #: its size in kW or kvar, or for an energy in kWh or kvarh

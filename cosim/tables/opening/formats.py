@@ -34,7 +34,7 @@ _HEAD_ROWS = 1000
 
 @dataclass(frozen=True)
 class BulkSource:
-    """This is a file whose rows can be read many at a time, once the first have shown the layout."""
+    """A `BulkSource` reopens a file to read many rows at a time, once the first have shown the layout."""
 
     path: Path
     encoding: str = "utf-8"  #: of a text file
@@ -43,7 +43,7 @@ class BulkSource:
 
 @dataclass(frozen=True)
 class OpenedFile:
-    """This holds a file's rows, and what its format says about them."""
+    """An opened file gives its rows in one form for all formats, with what its own format says about them."""
 
     rows: Iterator[FileRow]
     delimiter: str | None = None  #: None for a workbook or a Parquet file

@@ -47,7 +47,7 @@ _SUFFIX_COLUMN = "Suffix"
 
 @dataclass(frozen=True)
 class _MeterChannel:
-    """This is a 200 record, which opens one channel of one meter."""
+    """In NEM12, a 200 record opens one channel of one meter."""
 
     nmi: str
     suffix: str
@@ -57,7 +57,7 @@ class _MeterChannel:
 
 @dataclass(frozen=True)
 class _MeterDay:
-    """This is a 300 record, which has one day's values."""
+    """In NEM12, a 300 record has one day's energies of a channel."""
 
     line: int
     channel: _MeterChannel

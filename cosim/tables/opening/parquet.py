@@ -37,7 +37,7 @@ _MAX_CELL_BYTES = 1000
 
 
 class ParquetReader:
-    """This is a Parquet file. Opening it reads only its metadata.
+    """The reader gives a Parquet file's first rows, or all of them in chunks. Opening reads only the metadata.
 
     Args:
         path: The file.

@@ -22,7 +22,7 @@ _SAMPLE_ROWS = 500
 
 
 class SheetRows(NamedTuple):
-    """This holds the contents of a sheet."""
+    """A sheet's rows come with the workbook's date system, without which its dates cannot be read."""
 
     rows: list[FileRow]
     dates_1904: bool  #: whether the workbook counts its days from 1904, as Excel for the Mac once did

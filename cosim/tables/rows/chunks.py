@@ -42,7 +42,7 @@ CHUNK_CELLS = 3_000_000
 
 @dataclass(frozen=True, eq=False)
 class RowChunk:
-    """This holds some rows of data."""
+    """A chunk is as many rows of a large file as are read at once, with their values already as numbers."""
 
     lines: Ints  #: the line of each row
     cells: pd.DataFrame  #: the text of all columns but the values', as categories, by the column's index

@@ -43,7 +43,7 @@ _SINGLE_SERIES_ROWS_PER_TIME = 1.5
 
 @dataclass(frozen=True, eq=False)
 class DataRows:
-    """This holds the rows of data, as text."""
+    """The data rows are what is left of a table without headers, comments and totals. Their cells are still text."""
 
     lines: Ints  #: the line of each row
     cells: dict[int, list[str]]  #: the cells of each column, by its index

@@ -40,7 +40,7 @@ _FIXED_ZONE_IN_HEADING = re.compile(rf"(?<![a-z])(?=[a-z]{{3}})(?!we?st|cet|eet)
 
 @dataclass(frozen=True)
 class RunPeriod:
-    """This is the period that a profile must cover."""
+    """The run's period is the stretch of time that a profile must cover."""
 
     date: dt.date | None  #: the day on which the run starts; None for the first day of the file that covers it
     start_s: float  #: its clock time, after midnight
@@ -50,7 +50,7 @@ class RunPeriod:
 
 @dataclass(frozen=True, eq=False)
 class RowTimes:
-    """This holds the time of each row."""
+    """`RowTimes` gives each row's time on the file's own clock, with what the file says of its dates and zone."""
 
     seconds: Floats  #: the clock time, counted from `since`
     since: Literal["run", "midnight", "1970"]  #: for elapsed times, for clock times alone, and for dated times

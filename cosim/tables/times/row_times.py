@@ -1,7 +1,12 @@
-"""Read the time of each row, from whichever columns and keys give it.
+"""Read the time of each row of a user's profile file, such as a CSV of measured load or PV.
 
-The time comes from the key `step_s`, or in one of the three forms that `layout.time_columns` describes. Parts and
-counts are read here, and written stamps in `stamps`.
+`layout.time_columns` has already found the columns. They give the time as *stamps* (2024-03-14 10:00), which the module
+`stamps` reads; as *parts* (columns such as Year, Month, Day and Hour); or as a *count* (elapsed time, Unix time or
+Excel's days). A file with no such column needs `step_s`. That and the other *keys* named here are those of the profile
+in the scenario, which the code calls `spec`.
+
+The result is in seconds since the origin that `RowTimes.since` names: "run" for elapsed time, "midnight" for clock
+times with no date, and "1970" for dated times.
 """
 
 import datetime as dt
@@ -111,14 +116,20 @@ def _time_numbers(column: TableColumn, rows: DataRows, table: TableLayout) -> Fl
 
 
 def _could_be_hour_of_day(column: TableColumn, table: TableLayout) -> bool:
-    """Return whether the column holds hours up to 24. Beside a month, each round of them is another series."""
+    """Return whether the column is headed "hour" and holds 0 to 24, which may start again each day.
+
+    A table with a column "month" does not count: there, each round of hours is another series and not the next day.
+    """
     all_labels = {label_words(label) for other in table.columns for label in other.labels}
     are_hours = all(re.fullmatch(r"([01]?\d|2[0-4])([.,]\d*)?", cell) for cell in column.sample)
     return are_hours and "hour" in map(label_words, column.labels) and "month" not in all_labels
 
 
 def _are_parts(columns: list[TableColumn]) -> bool:
-    """Return whether there are several columns, and numbers among them. One such as +0100 is a UTC offset."""
+    """Return whether the time is in parts: several columns, of which at least one holds numbers.
+
+    A column of signed numbers, such as +0100, is a stamp's UTC offset and not a part.
+    """
     numeric = [column for column in columns if column.kind == "number"]
     return len(columns) > 1 and any(not cell.startswith(("+", "-")) for column in numeric for cell in column.sample)
 
@@ -202,14 +213,14 @@ def _find_count_unit(counts: Floats, column: TableColumn, line: int, spec: FileP
 
 
 def _steps_like_hhmm(counts: Floats) -> bool:
-    """Return whether the steps are even only if 100 means one o'clock."""
+    """Return whether the counts look like 0030, 0100, 0130: evenly spaced as clock times, but not as numbers."""
     minutes = counts // 100 * 60 + counts % 100
     is_even_as_hhmm = np.unique(np.diff(minutes)).size == 1
     return is_even_as_hhmm and np.unique(np.diff(counts)).size > 1 and bool(counts.max() >= 100)
 
 
 class _TimePartsReader:
-    """This reads a time that is spread over columns: year, month, day or day of the year, hour, minute and second."""
+    """The reader joins a time's parts from their columns: year, month, day or day of the year, hour, minute, second."""
 
     def __init__(self, parts: TimeParts, rows: DataRows, table: TableLayout) -> None:
         self._parts = parts

@@ -24,7 +24,7 @@ from grid_models.arrays import Ints
 
 @dataclass(frozen=True, eq=False)
 class MeterRows:
-    """This holds one meter's rows."""
+    """In a long table, these are the rows that belong to one meter."""
 
     names: tuple[str, ...]  #: its cell in each of the columns that name the meter
     rows: TimedReadings  #: as the file has them, before `place_in_time`
@@ -72,7 +72,7 @@ def read_meter_rows(table: TableLayout, roles: ColumnRoles, run: RunPeriod) -> I
 
 
 class _RowNumbering:
-    """This numbers the distinct rows of some columns from 0, in the order in which they first come in any chunk."""
+    """Each distinct row of some columns gets a number from 0, in the order in which they first come in any chunk."""
 
     def __init__(self, columns: list[TableColumn]) -> None:
         self._indices = [column.index for column in columns]

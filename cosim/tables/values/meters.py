@@ -32,7 +32,7 @@ from grid_models.arrays import Floats, Ints
 
 
 class MeterOwner(NamedTuple):
-    """This is the bus, load or unit whose power a meter measures."""
+    """A meter's owner is the bus, load or unit whose power it measures."""
 
     kind: Literal["bus", "load", "unit"]
     name: int | str
@@ -42,7 +42,7 @@ class MeterOwner(NamedTuple):
 
 
 class MeterReadings(NamedTuple):
-    """This holds one meter's readings, in the order of the file."""
+    """One meter's readings are given in the file's order and unit, whether the table was wide or long."""
 
     owner: MeterOwner
     column: str  #: its column or its name, as messages write it
@@ -55,7 +55,7 @@ class MeterReadings(NamedTuple):
 
 @dataclass(frozen=True)
 class MeterFinder:
-    """This finds the meters in a table of either form."""
+    """The finder picks out each meter's readings, from its column in a wide table or its rows in a long one."""
 
     table: TableLayout
     spec: TableProfile

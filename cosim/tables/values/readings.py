@@ -27,7 +27,7 @@ from grid_models.arrays import Ints, Matrix
 
 
 class TimedReadings(NamedTuple):
-    """This holds readings with their times, in the order of the file."""
+    """The readings of one or more series are paired with their times, still in the order of the file."""
 
     times: RowTimes
     lines: Ints  #: the line of each reading

@@ -49,7 +49,7 @@ _BINARY_ROLLOVERS = (2.0**16, 2.0**24, 2.0**31, 2.0**32)
 
 
 class RegisterEvidence(Enum):
-    """This says what a series shows about being a cumulative register."""
+    """The evidence says how far a series looks like a meter's cumulative energy register, and not a power."""
 
     REGISTER = auto()
     SUSPECTED = auto()  #: it may well be one, which is worth a notice
@@ -59,7 +59,7 @@ class RegisterEvidence(Enum):
 
 @dataclass(frozen=True)
 class _Trend:
-    """This holds the features of a series that tell a register from a power."""
+    """These features of a series tell a cumulative energy register from a power."""
 
     rises: int  #: the number of steps that go up
     rarely_falls: bool  #: whether it falls no more often than rollovers and new meters explain

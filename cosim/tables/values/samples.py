@@ -18,7 +18,7 @@ TIME_DECIMALS = 6
 
 @dataclass(frozen=True, eq=False)
 class SortedSamples:
-    """This is a series with at least two samples, in rising order of time."""
+    """The samples of one series, at least two, are in rising order of time. Rows with no value are listed apart."""
 
     instants: Floats  #: on a clock that never changes [s]
     offsets: Floats  #: how far the file's clock is ahead of that one [s]
