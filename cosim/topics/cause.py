@@ -1,7 +1,9 @@
 """This metric says why a limit broke: because of the controller, or because even the optimum breaks it.
 
-It reads the counterfactual power flows that the recorder stored in the attribute `second_looks`, in which the worst
-moment of each broken limit is solved again with no control.
+It solves nothing itself. For the first cause it reads the archive's attribute `second_looks`, in which
+`cosim.loop.counterfactual` stored the worst moment of each broken limit, solved again with *no control*: the DERs are
+still there, and PV and wind give all that they have. For the second it reads the *reference*, the exact optimum of each
+row by the linear model. Violations that exist with no DER at all are the subject of `no_der.py`.
 """
 
 import json
@@ -18,11 +20,11 @@ from cosim.topics.topic import Check, Metric, Remark, Source
 from cosim.topics.tracking import Tracking
 from cosim.topics.voltage.figures import Voltage
 
-#: The verdict's heading for the limits that the DERs do not meet at a bounded price.
+#: The verdict's heading for limits that are out of the DERs' reach, or that the controller gave up as too costly.
 REACH = "Reach"
 
 #: The controller is said to worsen a violation only if the excess is over this multiple of that with no control.
-_WORSE_SHARE = 1.1
+_WORSE_FACTOR = 1.1
 #: The verdict's sentence on an avoidable overload in a run with no `objective.max_loading`.
 _NOT_TOLD = (
     "Other setpoints would have avoided the worst overload, but the controller was not told to keep the ratings; "
@@ -38,17 +40,17 @@ def broken_checks(source: Source) -> list[Check]:
 
 @dataclass(frozen=True)
 class Counterfactual:
-    """Hold a counterfactual power flow of the worst moment of one broken limit.
+    """Compare the worst moment of one broken limit under the controller's setpoints and with no control.
 
     Values are in p.u., in per cent of the rating, or in kW, as the quantity has it.
     """
 
     quantity: Quantity
     time_s: float
-    mark: float  #: the furthest value that passes; archives store it under this name
+    mark: float  #: the limit with its tolerance, which is `Limit.threshold`; archives store it under this name
     controlled: float  #: under the controller's setpoints, with the taps at rest
     uncontrolled: float | None  #: likewise with no control; None if that has no solution
-    best: float | None  #: of the loading, with all units at their least P, at zero, or at their most
+    best: float | None  #: for an overload, the lowest loading of three tries: all units at least P, zero and most P
     place: str | None = None  #: the one bus or branch that these values are of; None for the worst of all
 
     def excess(self, value: float) -> float:
@@ -65,7 +67,7 @@ class Counterfactual:
         """Return whether the limit breaks with no control too, but clearly further under the controller."""
         if self.uncontrolled is None:
             return False
-        return 0 < _WORSE_SHARE * self.excess(self.uncontrolled) < self.excess(self.controlled)
+        return 0 < _WORSE_FACTOR * self.excess(self.uncontrolled) < self.excess(self.controlled)
 
     def without_control(self, run: RunFacts) -> str:
         """Return a clause that gives the value with no control."""
@@ -83,7 +85,9 @@ class Cause(Metric):
 
     counterfactuals: list[Counterfactual]
     told_ratings: bool  #: whether the controller was asked to keep the branches' ratings
-    out_of_reach_s: float  #: the time in which the reference breaks a limit too; 0 if none of its own limits broke
+    #: The time in which even the reference breaks a limit. It is 0 if the run broke only ratings that the reference
+    #: was not asked to keep.
+    out_of_reach_s: float
     reach_depends_on: list[str]  #: "taps" and "batteries", if present: the reference takes their state as given
 
     @classmethod

@@ -127,7 +127,7 @@ def count(flags: np.ndarray) -> float:
 
 @dataclass
 class Sums:
-    """This is the base class of what one metric accumulates over ticks.
+    """Each metric has a subclass of `Sums` for what it accumulates over ticks, such as extremes and counts.
 
     Its fields are numbers, arrays or dataclasses of them. They are stored under their names, so no two subclasses may
     share one. A field whose name starts with `_` is working state: it may be of any type, and is not stored.

@@ -1,4 +1,4 @@
-"""This limit-cycle detector finds a sustained oscillation in the units' powers, in bounded memory.
+"""This module finds a limit cycle, a sustained oscillation in the units' powers, in bounded memory.
 
 A *watch* follows one unit's P or Q. It notes a *turn*, or turning point, whenever that power has come back from an
 extreme by some share of the unit's rating. The last turns are an oscillation if they are regular, do not decay, and are
