@@ -1,4 +1,4 @@
-"""This module defines the errors, which tell bad input apart from a run that failed."""
+"""This module defines the errors that tell bad input apart from a run that failed."""
 
 import sys
 from contextvars import ContextVar

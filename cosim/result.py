@@ -31,7 +31,7 @@ _MOST_SHOWN_ROWS = 100_000
 
 
 class Result(Archive):
-    """This is a run's archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
+    """A `Result` is a run's archive, open for reading. `result["bus/v_ac_pu"]` is a pandas table, by time and bus.
 
     These are public: indexing, `series` (their names), `array`, `summary`, `plot`, `close`, `path`, `attrs`, `status`,
     `scenario`, `rows`, `dates`, and the tables `buses`, `units`, `lines`, `taps` and `events`.
@@ -131,7 +131,7 @@ class Result(Archive):
 
 
 class ResultInMemory(Result):
-    """This is the archive of a `Simulation` that wrote no file. `content` holds the bytes that the file would have."""
+    """A `Simulation` that wrote no file gives this result. `content` holds the bytes that the file would have."""
 
     def __init__(self, content: io.BytesIO) -> None:
         self.path = Path("(in memory)")

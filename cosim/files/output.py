@@ -76,7 +76,7 @@ def _safe_cell(cell: Any) -> Any:
 
 
 class Reservation:
-    """This is the sole right to write an archive, held through a lock file until `release` is called.
+    """A reservation keeps two runs from writing the same archive. It holds a lock file until `release` is called.
 
     Args:
         target: The archive's path. Its folder is made if need be.

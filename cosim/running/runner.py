@@ -127,7 +127,7 @@ def _run(
 
 
 class _StopRequested(Exception):
-    """This ends the loop between two ticks, when the user has asked for that."""
+    """The user has asked to stop. Raising this ends the loop between two ticks."""
 
 
 def _error_for_caller(error: BaseException, stopped: bool, time_s: float) -> RunError | Interrupted:
@@ -176,7 +176,7 @@ def _in_event_loop() -> bool:
 
 
 class _RealTimePacer:
-    """This paces the ticks by the wall clock, and counts those that end late.
+    """The pacer holds each tick back until the wall clock reaches it, and counts those that end late.
 
     Args:
         step_s: the length of a tick [s].

@@ -70,7 +70,7 @@ def simulate(scenario: Scenario, recording: Recording) -> None:
 
 
 class _Watchdog:
-    """This cancels the world's tasks when a controller in another process has not answered for `timeout_s` seconds.
+    """The watchdog cancels the world's tasks when a controller in another process is silent for `timeout_s` seconds.
 
     It counts its own polls, and not the wall clock. A slow power flow blocks the polls too, and so does not count.
     """

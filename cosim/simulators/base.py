@@ -65,7 +65,7 @@ def add_entity(scenario: Scenario, model: str, params: dict[str, Any], positions
 
 
 class TickSimulator(mosaik_api_v3.Simulator):
-    """This is a time-based simulator that steps once a tick, whatever the world's time resolution.
+    """A `TickSimulator` is a time-based mosaik simulator that steps once a tick, whatever the world's resolution.
 
     A subclass calls `set_clock` before its first step, and implements `tick`.
 

@@ -18,7 +18,7 @@ from grid_models.network.fleet import SECONDS_PER_HOUR
 
 
 class GridSimulator(TickSimulator):
-    """This simulator has three models.
+    """The plant offers mosaik three models: `Grid`, `Unit` and `Bus`.
 
     `Grid` takes the exogenous inputs as `weather` and the controller's `decision`. It sends `telemetry` to the
     controller and the true `state` to the recorder. `Unit` and `Bus` exchange plain numbers with users' simulators, in

@@ -1,4 +1,4 @@
-"""This module makes the exogenous inputs of a run, which are PV, wind and load, a mosaik simulator.
+"""This module is the mosaik simulator of a run's exogenous inputs: PV, wind and load.
 
 It steps first in each tick. Users' own simulators can replace a DER's available power or add to a bus's load.
 """
@@ -13,7 +13,7 @@ from cosim.simulators.base import TickSimulator, add_entity, model_description, 
 
 
 class ProfileSimulator(TickSimulator):
-    """This simulator has three models.
+    """The exogenous inputs offer mosaik three models: `Profiles`, `Unit` and `Bus`.
 
     `Profiles` sends the present inputs to the plant as `weather`, and their forecast to the controller as `outlook`.
     A `Unit` takes `available_kw` in place of a DER's profile, and a `Bus` takes `extra_load_kw` and `extra_load_kvar`.

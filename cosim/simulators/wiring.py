@@ -32,7 +32,7 @@ SIM_CONFIG: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Loop:
-    """This holds what `add_loop` returns: the places at which users' own simulators can join the loop."""
+    """`add_loop` returns these places at which users' own simulators can join the loop."""
 
     profiles: Any  #: mosaik's model factory of the profiles, which creates `Unit` and `Bus` entities
     grid: Any  #: that of the plant, likewise

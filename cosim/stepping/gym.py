@@ -41,7 +41,7 @@ _NO_SAMPLE_AGE_S = -1.0
 
 
 class _StateBuffer:
-    """This takes the place of the core's recording, and keeps only the true states of the step that is under way."""
+    """The buffer replaces the core's recording, and keeps only the true states of the step that is under way."""
 
     def __init__(self) -> None:
         self.ticks = 0
@@ -57,7 +57,7 @@ class _StateBuffer:
 
 
 class FeederEnv(gymnasium.Env[GymVector, GymVector]):
-    """This is an environment whose step is one control period; with `time.settle`, one row of the time series.
+    """An agent controls the feeder's DERs. A step is one control period; with `time.settle`, one row of the series.
 
     Beside Gymnasium's own members, `setup`, `observation`, `parts` and `action_for` are public.
 

@@ -19,7 +19,7 @@ _TRIP_VIOLATION_PU = 0.01
 
 
 class DefaultReward:
-    """This is the reward of one tick, with all quantities in p.u.:
+    """The reward of one tick is, with all quantities in p.u.:
 
         reward = −(cost_p·Σ(P − target)² + cost_q·ΣQ² + γ/2·Σ(V − V_nom)² + 1000·violation)
 

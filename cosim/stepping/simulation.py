@@ -34,7 +34,7 @@ _SHORTEST_STEP_TIME_S = 1e-9
 
 
 class Simulation:
-    """This is a run whose controller is the caller. Call `reset`, and then `step` until it is `done`.
+    """A `Simulation` is a run whose controller is the caller. Call `reset`, and then `step` until it is `done`.
 
     Args:
         scenario: anything that `run` takes. Its `controller` keys give the control period and the forecast.

@@ -14,7 +14,7 @@ from grid_models.arrays import Flags, Floats
 
 
 class Truth(NamedTuple):
-    """This is the solved AC power flow of one tick. Its arrays are indexed as those of an `Observation` are."""
+    """The truth is the solved AC power flow of one tick. Its arrays are indexed like those of an `Observation`."""
 
     time_s: float  #: since the run began
     voltage: Floats  #: at each bus [p.u.]; NaN where the bus is dead
