@@ -1,7 +1,12 @@
 """This module sorts a run's violations into those that exist with no DER and those that count against the DERs.
 
-Each bus and branch is compared with itself at the same moment, so that an overload in one place hides nothing in
-another. The recorder feeds it every tick, and stores what it found for the topic `NoDer`.
+Each *place*, which is a bus, a branch or the substations together, is compared with itself at the same moment with
+every unit at zero. So an overload in one place hides nothing in another. `no_der_flows.py` solves those power flows,
+and `Limit.excess_by_ders` has the rule for what counts. An *excess* is the distance past a limit, on a scale that all
+limits share.
+
+Limits are judged on each tick, or on *means* over time, such as the 10-minute means of EN 50160. A *row* here is one
+tick or one mean. The recording feeds this module every tick, and stores its findings for the metric `NoDer`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,11 +24,11 @@ from cosim.topics.sums import Terms
 from grid_models.arrays import Floats, Matrix
 
 #: How many of the places that are past a limit with no DER are stored by name. The rest are only counted.
-_MOST_KEPT = 5
+_MOST_NAMED_PLACES = 5
 
 
 class _Peaks:
-    """This holds, for each place of one limit, the highest excess so far, with its moment and its values."""
+    """For one limit, `_Peaks` keeps each place's highest excess so far, with its time and its values."""
 
     def __init__(self, places: int) -> None:
         self.excess = np.full(places, -np.inf)
@@ -41,9 +46,10 @@ class _Peaks:
 
 
 class _Ledger:
-    """This is the account of one limit, over ticks or over means.
+    """A ledger keeps one limit's worst violations: those `existing` with no DER, and those `by_ders`.
 
-    With an `allowed_share`, a bus is in violation only if more than that share of its means is past the limits.
+    With an `allowed_share`, a bus is in violation only if more than that share of its means is past the limits. With
+    `exact`, a pre-existing violation is noted even where the run passes by the limit's tolerance.
     """
 
     def __init__(self, limit: Limit, places: int, *, exact: bool, allowed_share: float = 0.0) -> None:
@@ -72,7 +78,7 @@ class _Ledger:
 
 
 class _Window:
-    """This is the mean that is being taken of one quantity, in the run and with no DER."""
+    """A window adds up the ticks of one averaging interval, to give a quantity's mean with and without the DERs."""
 
     def __init__(self, time_s: float, places: int) -> None:
         self.time_s = time_s
@@ -81,7 +87,10 @@ class _Window:
         self._live = np.zeros(places)
 
     def add(self, compared: Compared) -> None:
-        """Add ticks to the mean. One that was not solved again keeps its limits, and stands in for itself."""
+        """Add ticks to the sums. Where a tick has no solution with no DER, the run's own value is used for both.
+
+        That is mostly because the tick broke no limit, and so was not solved again.
+        """
         value, with_no_der, explained = compared
         stand_in = value if with_no_der is None else np.where(np.isnan(with_no_der), value, with_no_der)
         self._totals += np.nansum([value, stand_in, np.broadcast_to(explained, value.shape)], axis=1)
@@ -94,7 +103,9 @@ class _Window:
 
 
 class Attribution:
-    """This holds the accounts of all of a run's limits. Give it the ticks in order, and then ask for its `findings`.
+    """An `Attribution` finds which of a run's violations the DERs answer for.
+
+    Give it the ticks in order, and then ask for its `findings`.
 
     Args:
         scenario: the scenario that is run.
@@ -108,7 +119,8 @@ class Attribution:
         self._terms = terms
         self._first_judged = first_tick_at(scenario.start_up_s, time.step_s)
         self._on_means = terms.asks_for_means and time.ticks - self._first_judged >= terms.mean_ticks
-        self._exact = self._on_means or not scenario.settings.controller.kind.sees_flows  # as `capacity` judges
+        # No tolerance applies on means. Nor does it without a central controller, since `capacity` gives none there.
+        self._exact = self._on_means or not scenario.settings.controller.kind.sees_flows
         self._no_der = NoDerFlows(scenario, feeder_limits, exact=self._exact)
         self._windows: dict[Quantity, _Window] = {}
         self._excursion_pu = 0.0
@@ -163,7 +175,11 @@ class Attribution:
             window.enter_in(ledger)
 
     def findings(self) -> Findings | None:
-        """End the run, and return None if none of its violations exists with no DER."""
+        """Return the pre-existing violations, and the worst that count against the DERs. Call it after the last tick.
+
+        The result is None if no violation exists with no DER. All of them, if there are any, then count against the
+        DERs.
+        """
         for quantity, window in list(self._windows.items()):
             if 2 * window.ticks >= self._terms.mean_ticks:  # as the verdict counts a last mean
                 self._close_window(quantity)
@@ -185,7 +201,7 @@ class Attribution:
             return None
         ranked = sorted(existing.values(), key=lambda found: -found.excess)
         worst_of_each = {found.quantity: found for found in reversed(ranked)}
-        listed = sorted(ranked, key=lambda found: found is not worst_of_each[found.quantity])[:_MOST_KEPT]
+        listed = sorted(ranked, key=lambda found: found is not worst_of_each[found.quantity])[:_MOST_NAMED_PLACES]
         return Findings(len(existing), listed, by_ders, self._excursion_pu)
 
     def _in_violation(self, ledger: _Ledger) -> np.ndarray:

@@ -19,7 +19,7 @@ _LOST = -1
 
 
 class _ArrivalDraws:
-    """This holds the random draws of when each message arrives.
+    """Seeded random draws decide when each message arrives, and whether it is lost.
 
     They are the same whether or not the link has outages.
     """
@@ -42,7 +42,7 @@ class _ArrivalDraws:
 
 
 class SampleChannel(Generic[Message]):
-    """This is the channel from plant to controller. It carries one message at each tick, for the whole feeder.
+    """The channel carries samples from plant to controller: one message at each tick, for the whole feeder.
 
     Args:
         way: its delay, jitter and loss rate.
@@ -71,7 +71,7 @@ class SampleChannel(Generic[Message]):
 
 
 class CommandChannel:
-    """This is the channel from the controller to `count` units. Each unit's message is delayed or lost by itself.
+    """The channel carries setpoints to `count` units. Each unit's message is delayed or lost by itself.
 
     It takes the other arguments of `SampleChannel`. `p` and `q` are the newest setpoints that the units have had
     [p.u.].

@@ -32,7 +32,7 @@ _TOO_MUCH_GENERATION = "more generation than the feeder can carry"
 
 @dataclass(eq=False)
 class Collapse(Exception):
-    """This is a failed power flow, with all that went into it [p.u.].
+    """A power flow had no solution. The exception carries all that went into it [p.u.], to find the cause from.
 
     Explaining it is slow, so that waits until it ends the run.
     """

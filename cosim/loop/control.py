@@ -1,4 +1,4 @@
-"""This module is the controller's side of the loop. These are steps 6 and 7 of a tick.
+"""This module is the controller's side of the loop, which is steps 6 and 7 of a tick in docs/architecture.md.
 
 `ControllerHost` builds the scenario's controller, calls it and checks what it returns. `ControllerLogger` adds the
 controller's internal state to each answer, for the recording.
@@ -29,7 +29,7 @@ _NO_LIMITS = LimitReport(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zer
 
 
 class ControllerAnswer(NamedTuple):
-    """This holds each unit's P and Q setpoints [p.u.], and the wall time that the controller took to find them."""
+    """A controller answers with each unit's P and Q setpoints [p.u.]. The wall time that it took goes with them."""
 
     p: Floats
     q: Floats
@@ -37,7 +37,7 @@ class ControllerAnswer(NamedTuple):
 
 
 class ControllerLogger:
-    """This is the logger of a controller's state. It makes each tick's `Decision`, and never steps the controller.
+    """The logger reads a controller's internal state into each tick's `Decision`. It never steps the controller.
 
     Args:
         setup: what the controller was told before the run.
@@ -145,7 +145,7 @@ class ControllerLogger:
 
 
 class ControllerHost:
-    """This is the host of a controller. It holds nothing that a real controller would not know.
+    """The host builds a controller, calls it and checks its answers. It knows only what a real controller would.
 
     Args:
         setup: what the controller is told before the run.

@@ -1,9 +1,12 @@
-"""This module offers the closed loop around a controller as one object to step.
+"""This module steps the closed loop around a controller, without mosaik. The caller supplies the setpoints.
 
-Runs, studies and users' own loops all use it.
+Studies and users' own loops run on it. `cosim run` usually steps the same parts through `cosim.simulators` instead.
 
-A tick goes from the exogenous inputs (`weather.py`) through the plant (`plant.py`) and the link (`link.py`) to the
-controller (`control.py`), and ends in the recording (`recording.py`).
+A *tick* is one time step. It goes from the exogenous inputs (`weather.py`, which has the load too) through the plant
+(`plant.py`) and the link (`link.py`) to the controller (`control.py`), and ends in the recording (`recording.py`). The
+controller answers once a *period*, which is one tick or several. In a *settled* run (`time.settle`), which is a
+quasi-static time series, a tick is called a *row*. There plant and controller take turns, or *rounds*, until they are
+at equilibrium, and only then does time move on.
 """
 
 import copy
@@ -23,9 +26,9 @@ from grid_models.arrays import Floats
 
 @dataclasses.dataclass(eq=False)
 class RunState:
-    """This is a run as it waits for the controller's answer.
+    """A `RunState` is all that is needed to resume a run at a moment when it waits for the controller's answer.
 
-    The inputs follow from the tick, and the controller is apart.
+    It has no exogenous inputs, since they follow from `tick`. Nor has it the controller, whose state the caller keeps.
     """
 
     plant: FeederPlant
@@ -42,7 +45,7 @@ class RunState:
 
 
 class Recorder(Protocol):
-    """This is what the core needs of a `Recording`."""
+    """The core hands each finished tick to a recorder, such as the `Recording` that writes the archive."""
 
     ticks: int
 
@@ -54,9 +57,9 @@ class Recorder(Protocol):
 
 
 class StoredWeather(Protocol):
-    """This holds the inputs of a settled run, kept from an earlier one.
+    """Stored weather lets a settled run solve only chosen rows, with the inputs that an earlier run had in them.
 
-    Rows may be left out, but not the first or an event's.
+    `capacity` guides its search with such runs. The first row, and each row with an event, must be among those chosen.
     """
 
     def at(self, tick: int) -> tuple[Weather, Weather]:
@@ -67,9 +70,11 @@ class StoredWeather(Protocol):
 
 
 class Core:
-    """This holds a scenario's inputs, plant, link and recording. It gives the same numbers as the mosaik simulators.
+    """The core is the whole loop but the controller: a scenario's exogenous inputs, plant, link and recording.
 
-    Nothing is copied on its way in or out, so no array may be changed afterwards.
+    Call `start`, and then answer each `observation` with `advance` until it is `done`, as `step_through` does. The
+    numbers are the same as with the mosaik simulators. Arrays are not copied on their way in or out, so the caller must
+    not change one that it has passed or been given.
 
     Args:
         scenario: the scenario to run.
@@ -96,22 +101,22 @@ class Core:
     @property
     def observation(self) -> Observation:
         """Return what the controller is to answer next."""
-        return self._now.observation
+        return self._state.observation
 
     @property
     def truth(self) -> GridState:
         """Return the last power flow, which no controller sees."""
-        return self._now.truth
+        return self._state.truth
 
     @property
     def tick(self) -> int:
         """Return the number of the tick that the controller is to answer."""
-        return self._now.tick
+        return self._state.tick
 
     @property
     def done(self) -> bool:
         """Return whether the run has reached its end."""
-        return self._now.tick == self._ticks
+        return self._state.tick == self._ticks
 
     def start(self, saved: RunState | None = None) -> None:
         """Start from the beginning, or from a `saved` state of this scenario, which any recording must have reached."""
@@ -122,11 +127,11 @@ class Core:
             raise ValueError(f"a recording of {self._recording.ticks} ticks cannot go on at tick {tick}")
         self._weather = self._rows or WeatherSource(scenario)
         if saved:
-            self._now = saved.copy()
+            self._state = saved.copy()
             return
         observer = Observer(scenario.setup, settings.controller, settings.time.step_s)
         plant = plant_of(scenario, has_own_controller=self._has_own_controller)
-        self._now = RunState(plant, Link(scenario), observer)
+        self._state = RunState(plant, Link(scenario), observer)
         if self._recording:
             self._recording.start_clock()
         self._solve()
@@ -141,43 +146,47 @@ class Core:
         """
         if self.done:
             raise ValueError("the run is at its end")
-        now = self._now
+        state = self._state
         answer: ControllerAnswer | None = ControllerAnswer(p, q, step_time_s)
         while True:
-            decision = self._logger.decision(now.tick, now.telemetry, answer)
-            now.link.command(decision)
+            decision = self._logger.decision(state.tick, state.telemetry, answer)
+            state.link.command(decision)
+            # A settled run tries the answer in the same row. Time moves on only once that row is over.
             if not (self._settles and self._solve()):
-                now.tick = self._rows.after(now.tick) if self._rows else now.tick + 1
+                state.tick = self._rows.after(state.tick) if self._rows else state.tick + 1
                 if self._recording:
                     if answer:
                         decision.limits = self._logger.limit_report()
-                    self._recording.add(now.truth, decision)
+                    self._recording.add(state.truth, decision)
                 if self.done:
                     return
                 self._solve()
             if self._observe():
                 return
-            answer = None
+            answer = None  # the controller is not due at this tick, so its last setpoints hold
 
     def save(self) -> RunState:
         """Return the state between two periods. Any number of runs can start from it."""
-        return self._now.copy()
+        return self._state.copy()
 
     def _solve(self) -> bool:
-        """Step the plant, and return whether it sent telemetry. A quasi-static one sends none once its row is over."""
-        now = self._now
-        weather, self._outlook = self._weather.at(now.tick)
-        now.truth, sent = now.plant.step(now.tick, weather, now.link.orders(now.tick))
+        """Step the plant, and return whether it sent telemetry, which it always does in a time-stepped run.
+
+        In a settled run, False means that the row is over: the loop is at equilibrium, or has used up its rounds.
+        """
+        state = self._state
+        weather, self._outlook = self._weather.at(state.tick)
+        state.truth, sent = state.plant.step(state.tick, weather, state.link.orders(state.tick))
         if sent:
-            now.telemetry = now.link.report(now.tick, sent)
+            state.telemetry = state.link.report(state.tick, sent)
         return sent is not None
 
     def _observe(self) -> bool:
         """Make the next observation if the controller's step is due, and return whether it is."""
-        now = self._now
-        observation = now.observer.observe(now.tick, now.telemetry, self._outlook)
+        state = self._state
+        observation = state.observer.observe(state.tick, state.telemetry, self._outlook)
         if observation:
-            now.observation = observation
+            state.observation = observation
         return observation is not None
 
 

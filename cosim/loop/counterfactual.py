@@ -1,8 +1,11 @@
 """This module solves counterfactual power flows, which tell whether the controller caused a violation.
 
 The recording hands every tick to `WorstMoments`. When the run ends, the worst moment of each violated limit is solved
-again with no control. `cosim.topics.cause` words the result. `no_der_flows.py` has the other counterfactual, with no
-DER at all.
+again with *no control*: PV and wind give all their available power and no Q, unless they have rules of their own. It is
+also solved again under the controller's setpoints, so that both sides are compared with the taps at rest and with no
+lag in the inverters. `cosim.topics.cause` words the result.
+
+No control is not the same as *no DER*, where every unit is at zero. `no_der_flows.py` has that counterfactual.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,11 +27,11 @@ from grid_models.network.devices import Devices
 from grid_models.network.regulators import Timing
 
 #: The weight of an event's own tick. No controller can answer it in time, so it is chosen only if no other is violated.
-_LAST_CHOICE = 1e-9
+_EVENT_TICK_WEIGHT = 1e-9
 
 
 class _Worst(NamedTuple):
-    """This is the tick at which a limit was violated most so far."""
+    """A `_Worst` keeps the tick at which a limit was violated most so far, with the state to solve it again from."""
 
     excess: float
     tick: int
@@ -38,18 +41,22 @@ class _Worst(NamedTuple):
 
 
 class WorstMoments:
-    """This keeps the worst moment of each of a scenario's limits, to solve it again."""
+    """`WorstMoments` finds the tick at which each limit was violated most, and solves it again after the run.
+
+    It keeps two for each limit: that of the highest excess anywhere, and that of the highest that counts against the
+    DERs. They can differ if the feeder has violations with no DER.
+    """
 
     def __init__(self, scenario: Scenario, feeder_limits: FeederLimits) -> None:
         self._scenario = scenario
         self._feeder_limits = feeder_limits
         self._event_ticks = [] if scenario.settings.time.settle else list(scenario.timeline.states)
-        self._worst: dict[tuple[Quantity, bool], _Worst] = {}
+        self._worst: dict[tuple[Quantity, bool], _Worst] = {}  # True marks the worst that counts against the DERs
 
     def add(self, flows: Flows, states: Sequence[GridState], by_ders: Mapping[Quantity, Matrix]) -> None:
         """Take the next ticks, and the excess that counts against the DERs at each of them and each place."""
         after_start_up = flows.ticks * self._scenario.settings.time.step_s >= self._scenario.start_up_s
-        weight = after_start_up * np.where(np.isin(flows.ticks, self._event_ticks), _LAST_CHOICE, 1.0)
+        weight = after_start_up * np.where(np.isin(flows.ticks, self._event_ticks), _EVENT_TICK_WEIGHT, 1.0)
         for quantity, values in self._feeder_limits.values(flows).items():
             limit = self._feeder_limits.limits[quantity]
             for by_place, excess in ((False, limit.excess(values)), (True, by_ders[quantity])):
@@ -65,7 +72,8 @@ class WorstMoments:
         """Solve the worst moment of each violated limit again, and return what was found.
 
         The worst may be a violation that exists with no DER, and so hide what the controller did elsewhere. With
-        `by_place`, the worst place that counts against the DERs is solved too, and kept if it tells more.
+        `by_place`, the worst place that counts against the DERs is solved too. It is kept only if the worst of all
+        does not already blame the controller for that limit.
         """
         wanted = [worst for worst in self._worst.values() if worst.column is None or by_place]
         if not wanted:
@@ -77,7 +85,10 @@ class WorstMoments:
         return [each for each in found if each.place is None or each.quantity not in blamed]
 
     def _solve_again(self, worst: _Worst, plant: "_ReplayPlant") -> Counterfactual | None:
-        """Solve one moment with and without control. Return None if it has no solution with control."""
+        """Solve one moment with and without control. Return None if it has no solution with control.
+
+        For an overload, three simple dispatches are tried too, to see whether other setpoints would have avoided it.
+        """
         state = worst.state
         limit = worst.limit
         zeros = np.zeros_like(state.p)
@@ -102,7 +113,7 @@ class WorstMoments:
 
 
 class _ReplayPlant(FeederPlant):
-    """This is a plant that can be put into any moment of its run."""
+    """This plant can jump to any moment of a finished run, and solve it with other setpoints."""
 
     def _new_power_flow(self) -> AcPlant:
         plant = super()._new_power_flow()

@@ -18,7 +18,7 @@ from grid_models.network.devices import Conditions
 
 
 class Fallback:
-    """This is the fallback of PV and wind: the droop, a fixed power factor, or a share of the rating with no Q."""
+    """With no command, PV and wind fall back on the droop, a fixed power factor, or a share of the rating with no Q."""
 
     def __init__(self, scenario: Scenario) -> None:
         settings = scenario.settings

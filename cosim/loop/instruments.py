@@ -16,7 +16,7 @@ from grid_models.network.topology import Topology
 
 
 class Voltmeters:
-    """These are voltmeters that each have a constant error, and independent Gaussian noise on every reading.
+    """Each voltmeter has a constant error, and independent Gaussian noise on every reading.
 
     Args:
         noise_pu: the standard deviation of the noise.
@@ -43,7 +43,7 @@ def ammeters(topology: Topology, measured: Flags) -> Flags:
 
 
 class Instruments:
-    """This holds all the sensors of a scenario.
+    """The instruments read all of a scenario's sensors at once, to make the sample that the controller is sent.
 
     With `plant.model: linear` they read the linear model, and not the AC solution.
     """

@@ -29,7 +29,7 @@ _MOST_STORED = 5
 
 
 class LimitTotals:
-    """This adds up, after the start-up, the energy that each limit cost and how far each was given up.
+    """The totals say how much energy each limit cost after the start-up, and how far each was given up.
 
     Ticks are added one by one, so that the totals do not depend on how the recorder divides them into blocks.
     """

@@ -20,7 +20,7 @@ from grid_models.network.export_limits import ExportLimits
 
 
 class Link:
-    """This is the plant's end of the link, which applies delays, losses, outages and the units' timeout.
+    """`Link` is the plant's end of the communication, which applies delays, losses, outages and the units' timeout.
 
     In each tick, call `orders` before the plant's step, `report` after it, and `command` with the controller's
     decision.
@@ -92,7 +92,7 @@ def looks_ahead(setup: Setup) -> bool:
 
 
 class Observer:
-    """This is the controller's end of the link. It makes an `Observation`, with a forecast, of what has arrived.
+    """The observer is the controller's end of the link. It turns what has arrived into an `Observation` and forecast.
 
     Args:
         setup: what the controller is told before the run.

@@ -21,7 +21,7 @@ from grid_models.network.taps import Taps
 
 @dataclass(slots=True, eq=False)
 class Weather:
-    """This holds the exogenous inputs of a tick: what sun, wind or a schedule offer each unit, and each bus's load."""
+    """`Weather` has a tick's exogenous inputs: what sun, wind or a schedule offer each unit, and each bus's load."""
 
     resource: Floats
     load_p: Floats
@@ -50,7 +50,7 @@ class Weather:
 
 @dataclass(slots=True, eq=False)
 class Telemetry:
-    """This holds what the plant sends to the controller: a sample, the switch states, and the units' limits."""
+    """Telemetry goes from the plant to the controller: a sample, the switch states, and the units' limits."""
 
     measurement: Measurement | None
     closed: Flags
@@ -63,7 +63,7 @@ class Telemetry:
 
 @dataclass(slots=True, eq=False)
 class LimitReport:
-    """This has an entry for each limit that makes an optimising controller curtail, or that it has given up."""
+    """The report lists each limit that makes an optimising controller curtail, or that it has given up."""
 
     kind: Ints  #: a `controllers.opf.constraints.LimitKind`
     element: Ints  #: the position of its bus or branch
@@ -74,7 +74,7 @@ class LimitReport:
 
 @dataclass(slots=True, eq=False)
 class Decision:
-    """This holds what the controller sends: its setpoints, and its internal state for the recording."""
+    """A decision is what the controller sends: its setpoints, and its internal state for the recording."""
 
     p: Floats
     q: Floats
@@ -94,7 +94,7 @@ class Decision:
 
 @dataclass(slots=True, eq=False)
 class Orders:
-    """This holds what the link delivers to the plant: the newest command that each unit has had."""
+    """The orders are what the link delivers to the plant: the newest command that each unit has had."""
 
     p: Floats
     q: Floats
@@ -105,7 +105,7 @@ class Orders:
 
 @dataclass(slots=True, eq=False)
 class GridState:
-    """This holds the plant's true state at a tick. It goes to the recording, and no controller sees it."""
+    """A `GridState` is the plant's true state at a tick. It goes to the recording, and no controller sees it."""
 
     closed: Flags
     now: Conditions

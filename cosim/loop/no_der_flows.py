@@ -42,7 +42,7 @@ def flows_of(ticks: Ints, states: Sequence[GridState]) -> Flows:
 
 
 class _Solved(NamedTuple):
-    """This is the last counterfactual that was solved."""
+    """The last power flow with no DER is kept, since it may stand for the next ticks too."""
 
     time_s: float
     state: GridState  #: the run's
@@ -51,7 +51,7 @@ class _Solved(NamedTuple):
 
 
 class NoDerFlows:
-    """This holds the power flows with no DER behind a run's violations. Give it the ticks in order.
+    """`NoDerFlows` solves each tick that breaks a limit again, with every unit at zero. Give it the ticks in order.
 
     Args:
         scenario: the scenario that is run.

@@ -31,7 +31,7 @@ from grid_models.network.topology import Topology
 
 
 class FeederPlant:
-    """This is the feeder and everything on it, as they truly are. All powers are in p.u."""
+    """The plant simulates the true feeder and everything on it, one tick at a time. All powers are in p.u."""
 
     def __init__(self, scenario: Scenario) -> None:
         settings = scenario.settings

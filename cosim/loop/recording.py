@@ -46,7 +46,7 @@ _BLOCK_GROWTH = 8
 
 
 class _NoReservation:
-    """This is a stand-in for the reservation of a file name, for an archive in memory."""
+    """An archive in memory has no file name to reserve, so this stands in for its `Reservation`."""
 
     path = Path("(in memory)")
 
@@ -62,7 +62,7 @@ def _reservation(output: Path | io.BytesIO | None, name: str, *, force: bool) ->
 
 
 class Recording:
-    """This is the recording of one run. It buffers ticks, and writes them in blocks of bounded size and age.
+    """A `Recording` writes one run's archive. It buffers ticks, and writes them in blocks of bounded size and age.
 
     Args:
         scenario: the scenario that is run.

@@ -28,7 +28,7 @@ _STACK_ENTRIES = 50_000
 
 
 class Reference:
-    """This is the solver of the rows of one topology.
+    """A `Reference` finds the optimal setpoints of rows that have the same topology.
 
     Each row's linear model passes through its true voltages and flows.
 

@@ -52,7 +52,7 @@ def series_of(scenario: Scenario) -> list[str]:
 
 
 class RowBuilder:
-    """This is the builder of a scenario's rows. Give it the run's ticks in order, a block at a time."""
+    """The builder turns ticks into the archive's rows. Give it the run's ticks in order, a block at a time."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -220,7 +220,7 @@ def _joined(parts: Sequence[SeriesBlock]) -> SeriesBlock:
 
 
 class _LinearModels:
-    """This holds the rated and the true linear model at one state of the switches and taps, and fills their columns."""
+    """The rated and the true linear model fill their columns for as long as no switch or tap moves."""
 
     def __init__(self, scenario: Scenario, closed: Flags, taps: Floats | None) -> None:
         self._scenario = scenario

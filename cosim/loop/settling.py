@@ -59,7 +59,7 @@ def plant_of(scenario: Scenario, *, has_own_controller: bool) -> FeederPlant:
 
 
 class QstsPlant(FeederPlant):
-    """This is a plant that is stepped at the same tick again with each answer to its telemetry, until it sends none."""
+    """This plant stays at one tick, and solves it again for each answer of the controller, until the row is over."""
 
     _state: GridState
 
@@ -194,7 +194,7 @@ class DroopQstsPlant(QstsPlant):
 
 
 class EquilibriumTest:
-    """This is the convergence test of a row.
+    """The test decides when plant and controller have come to rest in a row, or when to give up on that.
 
     A small move proves nothing, since a slow controller makes many. So the moves are taken to shrink by the ratio ρ of
     the last two, and the sum of that geometric series must be within the tolerances: move / (1 − ρ) < 1.

@@ -34,7 +34,7 @@ _MOST_PROFILES_KEPT = 6
 
 
 class WeatherSource:
-    """This is the source of a scenario's exogenous inputs [p.u.]. Ticks may be left out, but not gone back to.
+    """The source gives each tick's load and available power [p.u.]. It can skip ticks, but cannot go back.
 
     Args:
         scenario: the scenario whose profiles are evaluated, a block of ticks at a time.
