@@ -263,15 +263,13 @@ class FastOpenDssPlant(AuditedPlant):
         """Solve one power flow, and audit it if `audited` is true."""
         equations = self._plain.equations
         p, q = self._plain.less_surplus(p, q)
+        start = Point((self._point or equations.no_load_point).voltage, p, q)
         try:
-            start = Point((self._point or equations.no_load_point).voltage, p, q)
             point, self._factors = equations.converge(start, load, self._factors)
         except PowerFlowError:
-            self._point = self._solved_by_engine(p, q, load)
             self._factors = None
-            return self._plain.flow(self._point)
-        source = equations.source_power(point)
-        flow = self._plain.flow_with(point, source.real - equations.consumed(point, load), source)
+            return self._solve_otherwise(start, load)
+        flow = self._flow_at(point, load)
         if audited:
             self._audit(flow, point, load)
             self._audited |= self._positions
@@ -297,6 +295,25 @@ class FastOpenDssPlant(AuditedPlant):
         # A shared engine's last solution may be another run's, which must not decide where this one goes.
         own_start = (self._point or plain.equations.no_load_point) if plain.is_shared else None
         return plain.solved_point(p, q, load, own_start)
+
+    def _solve_otherwise(self, start: Point, load: Load) -> PowerFlowResult:
+        """Return the engine's solution. If it has none either, return the state at a load's small jump, or raise."""
+        plain = self._plain
+        try:
+            self._point = self._solved_by_engine(start.p, start.q, load)
+        except PowerFlowError:
+            point = plain.equations.solve_at_a_jump(start, load)
+            if point is None:
+                raise
+            self._point = point
+            return self._flow_at(point, load)
+        return plain.flow(self._point)
+
+    def _flow_at(self, point: Point, load: Load) -> PowerFlowResult:
+        """Return the result at a point that the engine has not solved."""
+        equations = self._plain.equations
+        source = equations.source_power(point)
+        return self._plain.flow_with(point, source.real - equations.consumed(point, load), source)
 
     def _audit(self, fast: PowerFlowResult, point: Point, load: Load) -> None:
         """Raise `AuditError` if the voltages, losses or source power differ from the engine's.

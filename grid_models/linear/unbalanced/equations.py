@@ -42,6 +42,11 @@ _LONGEST_STEP_PU = 0.3
 #: An iteration is in a cycle once so many of its steps have had the same length, to four figures. It then goes back and
 #: forth across a jump in a load's model, with no solution on either side.
 _STEPS_IN_A_CYCLE = 3
+#: The most [p.u.] by which a voltage at a load's jump may differ from the one that its power belongs to. Where there is
+#: a solution on each side of a jump, the two were found to be up to this far apart.
+_WIDEST_GAP_PU = 0.002
+#: Power flows in which the held loads follow their voltages. The last takes a tenth of the gap that it finds.
+_HOLDING_ROUNDS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,6 +193,35 @@ class PhaseEquations:
         held.legs = self.legs.copy()
         kernels.hold(held.legs, self._curves, rows, (voltage[found.bus] / found.per_volt)[known], *load)
         return held.solve(p, q, load=load)
+
+    def solve_at_a_jump(self, start: Point, load: Load) -> Point | None:
+        """Return a point that stands in for the solution where a load's jump leaves none, or else None.
+
+        Such a load pushes its voltage back across the edge from either side, so a real one would stay at the edge. Here
+        the jumping loads are held at the power that they draw at some assumed voltages. Those follow the result in ever
+        shorter steps, and the point at which the two agree best is returned if they agree well.
+
+        Args:
+            start: the injections to solve for, with the voltages of the last solution.
+            load: the loads' P and Q at rated voltage [p.u.].
+        """
+        assumed = self.magnitudes(start)
+        best = None
+        least_gap_pu = _WIDEST_GAP_PU
+        for number in range(_HOLDING_ROUNDS):
+            try:
+                point = self.start_near(start.p, start.q, load, assumed)
+            except PowerFlowError:
+                break
+            if point is None:
+                break
+            gap = self.magnitudes(point) - assumed
+            gap_pu = np.nanmax(abs(gap))
+            if gap_pu < least_gap_pu:
+                best = point
+                least_gap_pu = gap_pu
+            assumed = assumed + gap * 2 / (2 + number)
+        return best
 
     def magnitudes(self, point: Point) -> Floats:
         """Return each bus's voltage magnitude at `point` [p.u.], or NaN where it is de-energised."""

@@ -13,14 +13,15 @@ SCRIPT = """
     Set voltagebases=[12.47]
     Calcvoltagebases
 """
+LARGE_JUMP = SCRIPT.replace("cvrwatts=-2", "cvrwatts=-6")  # of 250 kW, which moves the voltage by 0.008 p.u.
 
 
 def test_a_power_flow_lost_at_a_load_s_jump_is_not_blamed_on_the_units(tmp_path):
     def run(band):
-        (script := tmp_path / f"{len(band)}.dss").write_text(SCRIPT.format(band=band))
+        (script := tmp_path / f"{len(band)}.dss").write_text(LARGE_JUMP.format(band=band))
         written = {
             "grid": {"source": str(script)},
-            "ders": [{"name": "pv", "type": "pv", "bus": "b", "rating_kw": 1280}],
+            "ders": [{"name": "pv", "type": "pv", "bus": "b", "rating_kw": 1200}],
             "controller": {"type": "none"},
         }
         scenario = cosim.load_scenario(written, {"time.duration_s": 0.1, **constant(1, 0, 1)})
@@ -28,19 +29,33 @@ def test_a_power_flow_lost_at_a_load_s_jump_is_not_blamed_on_the_units(tmp_path)
 
     with pytest.raises(cosim.RunError, match=r"load at bus b.* makes its power jump"):
         run("")
-    assert run("vmaxpu=1.15").array("bus/v_ac_pu").max() == pytest.approx(1.05, abs=2e-3)
+    assert run("vmaxpu=1.15").array("bus/v_ac_pu").max() == pytest.approx(1.05, abs=6e-3)
 
 
 def test_a_capacity_that_ends_at_a_load_s_jump_is_not_put_down_to_the_voltage(tmp_path):
     script = tmp_path / "jump.dss"
-    script.write_text(SCRIPT.format(band=""))
-    unit = {"name": "pv", "type": "pv", "bus": "b", "rating_kw": 1280}
+    script.write_text(LARGE_JUMP.format(band=""))
+    unit = {"name": "pv", "type": "pv", "bus": "b", "rating_kw": 1200}
     written = {"grid": {"source": str(script)}, "ders": [unit], "controller": {"type": "none"}}
     scenario = cosim.load_scenario(written, {"time.duration_s": 0.1, **constant(1, 0, 1)})
-    probe = probe_of(work(pack(scenario, {}, {}), cosim.__version__), scenario.settings, 1.0, 1280.0, 0.05)
+    probe = probe_of(work(pack(scenario, {}, {}), cosim.__version__), scenario.settings, 1.0, 1200.0, 0.05)
     (violation,) = probe.violations
     assert violation.limit in OF_THE_RUN
     assert "widen the loads' vminpu and vmaxpu" in violation.text
+
+
+def test_a_load_whose_small_jump_leaves_no_solution_stays_at_the_edge_of_its_band(tmp_path):
+    # The unit's surplus lifts the bus to 1.05 p.u. where the load takes its power of halfway through the jump.
+    (script := tmp_path / "small.dss").write_text(SCRIPT.format(band="").replace("kw=1000", "kw=100"))
+    halfway_kw = 100 * (1 + 1.05**-2) / 2
+    exported_kw = 1000 * 1.05 * (1.05 - 1.04) * 12.47**2 / 5
+    unit = {"name": "pv", "type": "pv", "bus": "b", "rating_kw": halfway_kw + exported_kw}
+    written = {"grid": {"source": str(script)}, "ders": [unit], "controller": {"type": "none"}}
+    keys = {"time.duration_s": 0.1, **constant(1, 0, 1)}
+    with pytest.raises(cosim.RunError, match="makes its power jump"):
+        cosim.run(cosim.load_scenario(written, keys | {"plant.solver": "opendss"}), tmp_path / "engine.h5")
+    result = cosim.run(cosim.load_scenario(written, keys), tmp_path / "fast.h5")
+    assert result.array("bus/v_ac_pu")[-1].max() == pytest.approx(1.05, abs=4e-4)
 
 
 class Cancelling:
