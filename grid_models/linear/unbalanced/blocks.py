@@ -111,6 +111,13 @@ class BlockTree:
         """Add weight[k]·aᵀ·b to `matrix` for each k, with the rows a = left[first[k]], b = right[second[k]]."""
         _add_products(self.blocks, self._block_of, matrix, left, right, first, second, np.ascontiguousarray(weight))
 
+    def add_quadratic_forms(self, matrix: Floats, rows: RealCsr, first: Ints, second: Ints, forms: Matrix) -> None:
+        """Add [aᵀ bᵀ]·[[α, β], [β, γ]]·[a; b] to `matrix` for each k, with a = rows[first[k]], b = rows[second[k]].
+
+        `forms` has the three rows α, β and γ. The rows a and b must have their entries in the same columns.
+        """
+        _add_quadratic_forms(self.blocks, self._block_of, matrix, rows, first, second, forms)
+
     def to_sparse(self, matrix: Floats) -> sparse.csr_array:
         """Return `matrix` as a SciPy matrix."""
         blocks = self.blocks
@@ -237,6 +244,40 @@ def _add_products(
                 for b in range(right.start[second[k]], right.start[second[k] + 1]):
                     slot = _slot(blocks, block_of, left.column[a], right.column[b])
                     matrix[slot] += weight[k] * left.value[a] * right.value[b]
+
+
+@kernel
+def _add_quadratic_forms(
+    blocks: Table[Block], block_of: Ints, matrix: Floats, rows: RealCsr, first: Ints, second: Ints, forms: Matrix
+) -> None:
+    """Add the forms, as `BlockTree.add_quadratic_forms` describes.
+
+    A row's entries come in pairs, for the two parts of a node's voltage. So one slot is looked up for four products.
+    """
+    value = rows.value
+    for k in range(len(first)):
+        alpha = forms[0, k]
+        beta = forms[1, k]
+        gamma = forms[2, k]
+        if alpha == 0 and gamma == 0:
+            continue
+        start = _signed(rows.start[first[k]])
+        stop = _signed(rows.start[first[k] + 1])
+        to_second = _signed(rows.start[second[k]]) - start
+        for j in range(start, stop, 2):
+            with_a_real = alpha * value[j] + beta * value[j + to_second]
+            with_b_real = beta * value[j] + gamma * value[j + to_second]
+            with_a_imaginary = alpha * value[j + 1] + beta * value[j + 1 + to_second]
+            with_b_imaginary = beta * value[j + 1] + gamma * value[j + 1 + to_second]
+            width = blocks[block_of[rows.column[j]]].size
+            for i in range(start, stop, 2):
+                slot = np.uint64(_slot(blocks, block_of, rows.column[i], rows.column[j]))
+                for part in range(2):
+                    a = value[np.uint64(i + part)]
+                    b = value[np.uint64(i + part + to_second)]
+                    matrix[slot] += a * with_a_real + b * with_b_real
+                    matrix[slot + np.uint64(1)] += a * with_a_imaginary + b * with_b_imaginary
+                    slot += np.uint64(width)
 
 
 @inlined

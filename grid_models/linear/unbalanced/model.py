@@ -107,17 +107,18 @@ class PhaseModel(LinearModel):
         jacobian[:] = self._jacobian
         unit_response[:] = 0.0
 
-        tree.add_products(hessian, c, c, self._output_matrix.every, self._output_matrix.every, -costs["weight"])
+        every = self._output_matrix.every
+        weight = -costs["weight"]
+        scalars = every[: self.outputs.currents.start]
+        tree.add_products(hessian, c, c, scalars, scalars, weight[scalars])
         if self.outputs.flows:
-            first, second = self._output_matrix.every[self.outputs.currents].reshape(2, -1)
-            for one, other in ((first, second), (second, first)):
-                tree.add_products(hessian, c, c, one, other, -costs["cross"][first])
+            active, reactive = every[self.outputs.currents].reshape(2, -1)
+            forms = np.array([weight[active], -costs["cross"][active], weight[reactive]])
+            tree.add_quadratic_forms(hessian, c, active, reactive, forms)
         on_p = buses
         on_q = n + buses
-        inverse = np.concatenate([units["inverse_pp"], units["inverse_pq"], units["inverse_pq"], units["inverse_qq"]])
-        rows = np.concatenate([on_p, on_p, on_q, on_q])
-        columns = np.concatenate([on_p, on_q, on_p, on_q])
-        tree.add_products(unit_response, b, b, rows, columns, inverse)
+        forms = np.array([units["inverse_pp"], units["inverse_pq"], units["inverse_qq"]])
+        tree.add_quadratic_forms(unit_response, b, on_p, on_q, forms)
 
         state = times_transposed(c, np.ascontiguousarray(costs["pull"]), tree.size)
         prices = self._at_buses(buses, np.concatenate([units["free_p"], units["free_q"]]))
