@@ -18,7 +18,7 @@ SOLVED = 1e-6
 LEEWAY = 2e-5
 #: Iterations that a quick method gets before a surer one takes over. Newton's steps need about six where they work.
 FEW_ITERATIONS = 15
-#: The most linear solves in one step. From cold, the interior-point search takes 20 to 50.
+#: The most linear solves in one step. From cold, the interior-point search takes 15 to 40.
 MOST_SOLVES = 80
 #: The most iterations of a gradient method for one sample, as the key `iterations` documents.
 MOST_ITERATIONS = 3000
@@ -62,6 +62,8 @@ LEAST_DAMPING = 1e-5
 SOFTEST_SETPOINT = 3.0
 #: The share of the way to the boundary that an interior-point step may go; the textbook value.
 TO_THE_BOUNDARY = 0.99
+#: The least share of its value that a multiplier or a slack keeps in such a step. Down to 0.01 does about as well.
+KEPT_IN_A_STEP = 0.1
 
 # ---- Output feedback (estimation/feedback.py, estimation/network.py) ----
 
@@ -130,7 +132,7 @@ MOST_RISE = 0.45
 #: The most that all units lose together in one round trip, as a share of their power. Clouds do not cover all at once.
 MOST_FALL = 0.25
 #: The share of such a fall that can come on one phase alone, since one sky is over all three.
-ONE_PHASE_SHARE = 0.25
+ONE_PHASE_SHARE = 0.3
 #: The share of the bound on the rise that a unit gets while its sun is steady. The rest would be taken from others.
 STEADY_HEADROOM = 0.3
 #: The time [s] in which the sun behind a cap is taken to grow by the rating, so that no unit stays capped for ever.

@@ -40,6 +40,9 @@ class Pipeline:
         self._safety = SafetyFilter(setup)
         self.formulation = Formulation(self.network.model, setup.fleet, setup.objective)
         self._awaits_errors = setup.objective.learns_margins and len(setup.fleet) > 0 and not setup.settle
+        #: Whether it knows enough to take the units over. Until then its setpoints are not meant to be sent.
+        self.is_ready = not setup.samples_only
+        self._samples = 0
         self.problem: Problem | None = None  #: the last one that was solved
         self.solution = Solution(np.zeros(2 * len(setup.fleet)), converged=True)  #: and its solution
 
@@ -60,7 +63,7 @@ class Pipeline:
             self.solver.sent(u)
         if self._loads:
             u = self._loads.raised(ahead, u)
-        if self.tightening:
+        if self.tightening and self.is_ready:
             self.tightening.sent(u)
         if self.fairness:
             self.fairness.caps = halves(u)[0]
@@ -78,10 +81,17 @@ class Pipeline:
             if sample is None or sample.time_s < observation.time_s or network.bias.is_noisy:
                 self.tightening = Tightening(self.setup, network)
         if network.learn(observation):
+            self._samples += 1
+            self.is_ready = self.is_ready or self._samples > 1 or self._shows_the_sun(observation)
             if self.tightening:
                 self.tightening.learn()
             if self._loads:
                 self._loads.learn()
+
+    def _shows_the_sun(self, observation: Observation) -> bool:
+        """A run starts with every unit at zero, so its first sample says nothing of the power that they could give."""
+        assert observation.measurement is not None
+        return self.setup.available_known or bool(observation.measurement.p.any())
 
     def tightened_problem(self, conditions: Conditions) -> Problem:
         """Return the OPF problem under present or forecast conditions."""

@@ -18,6 +18,7 @@ import numpy as np
 from grid_models.arrays import Flags, Floats, Matrix
 from grid_models.network.feeder import Feeder
 from grid_models.network.fleet import Fleet
+from grid_models.network.regulators import RelaySettings
 
 if TYPE_CHECKING:
     from grid_models.network.devices import Conditions
@@ -79,6 +80,7 @@ class Setup:
     samples_only: bool = False  #: whether all of an `Observation` is as old as its sample, with no lookahead
     available_known: bool = True  #: if not, `Conditions` are those of full sun and wind, and a setpoint for P is a cap
     command_delay_s: float = 0.0  #: the longest that a command takes, beyond the one tick that it always does
+    relays: RelaySettings | None = None  #: the settings of the relays that move `feeder.taps`; None if not on record
 
     @property
     def reads_all(self) -> bool:

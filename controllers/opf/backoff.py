@@ -20,6 +20,7 @@ from controllers.opf.constraints import LimitKind
 from controllers.opf.problem import Problem
 from controllers.protocol import Measurement, Setup
 from grid_models.arrays import Floats
+from grid_models.linear.choice import linear_model
 from grid_models.linear.model import LinearModel
 
 
@@ -35,6 +36,7 @@ class Backoff:
         self._drift_squared = np.zeros(outputs.size)  # its running mean
         self._drift_samples = 0
         self._before: tuple[LinearModel, Measurement, Floats] | None = None
+        self._at_no_load: LinearModel | None = None  # of the present switch states; a tap hardly changes a current
         self._load_flow: Floats | None = None  # the currents that the stated loads draw, where they are not measured
         self._load_deviation = np.zeros(0)  # their standard deviation, as a share of them
 
@@ -60,9 +62,9 @@ class Backoff:
             rounding = abs(model.rise(fleet.bus, np.append(half_step, nothing)))
             rounding += abs(model.rise(fleet.bus, np.append(nothing, half_step)))
             if outputs.flows:
-                squares = model.rise(fleet.bus, np.append(half_step**2, nothing))
+                squares = np.bincount(fleet.bus, half_step**2, outputs.n_buses)
                 rounding[outputs.source] = np.linalg.norm(half_step)
-                rounding[outputs.currents] = np.tile(np.sqrt(outputs.magnitudes(squares)), 2)
+                rounding[outputs.currents] = np.tile(self._current_of_errors(squares), 2)
             margins = np.hypot(margins, rounding)
         self._margins = margins
         if outputs.flows and setup.load_error and setup.objective.margin_share == "auto":
@@ -91,14 +93,32 @@ class Backoff:
 
     def _learn_loads(self, sample: Measurement) -> None:
         """Work out how far the current that the loads draw through each branch with no ammeter may be off."""
-        model = self._network.model
+        model = self._model_at_no_load()
         outputs = model.outputs
         self._load_flow = model.change(-sample.load_p, -sample.load_q)
-        squares = model.change(sample.load_p**2 + sample.load_q**2, 0 * sample.load_q)
+        of_errors = self._current_of_errors(sample.load_p**2 + sample.load_q**2)
         drawn = outputs.magnitudes(self._load_flow)
         unread = drawn > 0 if sample.current is None else (drawn > 0) & np.isnan(sample.current)
-        dilution = np.divide(np.sqrt(outputs.magnitudes(squares)), drawn, np.zeros(len(drawn)), where=unread)
+        dilution = np.divide(of_errors, drawn, np.zeros(len(drawn)), where=unread)
         self._load_deviation = self._setup.load_error * np.minimum(dilution, 1.0)
+
+    def _current_of_errors(self, squares: Floats) -> Floats:
+        """Return each branch's current from independent errors in the buses' powers, given their squares [p.u.²]."""
+        model = self._model_at_no_load()
+        # On one conductor, a power of 1 p.u. is a current of 3 p.u. The model brings that factor in only once.
+        per_power = 1.0 if model.topology.feeder.phases is None else 3.0
+        return np.sqrt(per_power * model.outputs.magnitudes(model.change(squares, 0 * squares)))
+
+    def _model_at_no_load(self) -> LinearModel:
+        """Return a model in which a power flows only through the branches between its bus and the substation.
+
+        In the Jacobian, it also moves every other current, through the voltage and its angle. That part is no error,
+        since the voltmeters see it.
+        """
+        topology = self._network.model.topology
+        if self._at_no_load is None or not np.array_equal(self._at_no_load.topology.closed, topology.closed):
+            self._at_no_load = linear_model(topology, flows=True)
+        return self._at_no_load
 
     def applied(self, problem: Problem) -> Problem:
         """Return the problem with its limits backed off."""

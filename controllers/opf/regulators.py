@@ -3,9 +3,9 @@
 A tap comes down only while its relay sees a high voltage. Units that hold the voltage down keep the taps up, or drive
 them higher, and then absorb and curtail for that. Three rules leave the regulators their work:
 
-- The units pull no regulator's own voltage down by more than its dead band, and so cause no step up.
+- The units pull no regulator's own voltage far below its value with no DER, and so do not drive its tap up.
 - In a fast loop, the taps go first if the feeder starts too high with no unit running.
-- In a slow loop, the taps are counted on to take out what a command does at their own buses.
+- In a slow loop, the taps are counted on to bring each relay's voltage into its band.
 """
 
 from dataclasses import replace
@@ -14,11 +14,15 @@ import numpy as np
 
 from controllers import parameters
 from controllers.estimation.network import EstimatedNetwork
+from controllers.estimation.relays import RelayModel
 from controllers.opf.constraints import LimitKind
+from controllers.opf.power_fall import PowerFall
 from controllers.opf.problem import Problem, halves
 from controllers.protocol import Measurement, Setup
-from grid_models.arrays import Floats, Ints
-from grid_models.network.topology import Topology
+from grid_models.arrays import Floats
+
+#: How many dead bands a slow loop may pull a regulator's voltage down. That drives a usual tap up by three steps.
+_SLOW_DEAD_BANDS = 3
 
 
 class TapCoordination:
@@ -27,11 +31,11 @@ class TapCoordination:
     def __init__(self, setup: Setup, network: EstimatedNetwork) -> None:
         self._setup = setup
         self._network = network
+        self._relays = RelayModel(setup)
         self._limited = setup.objective.limited(setup.feeder.n_buses)
         self._taps_first_until_s = np.inf
         self._relaxed_pu = 0.0
         self._sampled = np.zeros(2 * len(setup.fleet))
-        self._topology: Topology | None = None
 
     @property
     def _is_slow(self) -> bool:
@@ -42,6 +46,7 @@ class TapCoordination:
         """If the feeder starts above its limit with no unit running, let the taps go first."""
         model = self._network.model
         self._sampled = np.append(sample.p, sample.q)
+        self._relays.learn(model, self._network.outputs, sample.time_s)
         self._taps_first_until_s = min(self._taps_first_until_s, sample.time_s + parameters.TAP_RESPONSE_S)
         if sample.taps is None or sample.time_s >= self._taps_first_until_s or self._is_slow:
             self._relaxed_pu = 0.0
@@ -59,17 +64,25 @@ class TapCoordination:
             problem = replace(problem, constraints=replace(constraints, bound=bound))
         return self._with_tap_moves(problem, expected) if self._is_slow else problem
 
-    def with_floors(self, problem: Problem, to_present: Floats) -> Problem:
-        """Return the problem with a floor on each regulator's voltage, a dead band below its value with no DER.
+    def with_floors(self, problem: Problem, fall: PowerFall) -> Problem:
+        """Return the problem with a floor on each regulator's voltage, at the power that the units now have.
 
-        The problem's voltages are those at the caps, and `to_present` is their change to the power that there is.
+        The floor is a dead band below the voltage with no DER. In a slow loop the taps move between any two commands,
+        and that floor would cost much energy. There it is a few dead bands lower, but is approached by one dead band
+        at each command. A larger step would send the taps up after the sample that the next command rests on.
         """
         constraints = problem.constraints
         is_floor = constraints.kind == LimitKind.REGULATOR
         no_der = problem.idle
         if (is_load := problem.tariff.is_load) is not None:  # a tap is meant to answer them, so none is dimmed for it
             no_der = no_der + problem.rise(problem.lower * np.tile(is_load, 2))
-        floor = (no_der - to_present)[problem.model.outputs.voltages] - parameters.DEAD_BAND_PU
+        voltages = problem.model.outputs.voltages
+        no_der = (no_der - fall.to_present)[voltages]  # the problem's voltages are those at the caps
+        floor = no_der - parameters.DEAD_BAND_PU
+        if self._is_slow:
+            at_last_command = (problem.idle + fall.by_units)[voltages]
+            lowest = no_der - _SLOW_DEAD_BANDS * parameters.DEAD_BAND_PU
+            floor = np.maximum(lowest, at_last_command - parameters.DEAD_BAND_PU)
         bound = constraints.bound.copy()
         bound[is_floor] = -floor[constraints.element[is_floor]]
         return replace(problem, constraints=replace(constraints, bound=bound))
@@ -80,26 +93,11 @@ class TapCoordination:
         A controller that ignored this would absorb for a rise that they prevent. They would answer by stepping up, and
         the two would oscillate. They are also counted on for a part of the Q that is absorbed, so that a standoff ebbs.
         """
-        if (topology := problem.model.topology) is not self._topology:
-            self._topology = topology
-            self._regulated_above = _regulated_above(topology)
+        if self._network.last is None:  # no sample has come under the present switches and taps
+            return problem
         p, q = halves(self._sampled)
         move = expected - np.append(p, q + parameters.HANDED_OVER * np.minimum(q, 0.0))
         halves(move)[1][self._setup.fleet.is_load] = 0.0  # a load's Q is no setpoint, and moves with its P
-        behind = np.flatnonzero(self._regulated_above >= 0)
-        change = problem.rise(move)[self._regulated_above[behind]]
         idle = problem.idle.copy()
-        idle[behind] -= change - np.clip(change, -parameters.DEAD_BAND_PU, parameters.DEAD_BAND_PU)
+        idle[problem.model.outputs.voltages] += self._relays.answer(problem.rise(move))
         return replace(problem, idle=idle)
-
-
-def _regulated_above(topology: Topology) -> Ints:
-    """Return, for each bus, the nearest at or above it that a tap changer feeds, or −1.
-
-    A tap changer at its highest or lowest position is not counted on.
-    """
-    feeder = topology.feeder
-    taps = feeder.taps
-    can_move = [device for device, at in enumerate(taps.position) if at not in taps.settings(device)[[0, -1]]]
-    regulated = (topology.branch >= 0) & np.isin(feeder.tap_changer[topology.branch], can_move)
-    return np.where(regulated, np.arange(feeder.n_buses), topology.next_above(regulated))

@@ -40,6 +40,7 @@ class Tightening:
         self._generates = fleet.is_generator
         self._nameplate = np.minimum.reduce([fleet.rating, fleet.max_p, fleet.inverter, fleet.circle])
         self._last = np.zeros(2 * len(fleet))  # the last command
+        self._has_sent = False
         self._highest_caps = np.zeros(len(fleet))  # the upper bounds on P that it was chosen under
 
     @staticmethod
@@ -58,7 +59,7 @@ class Tightening:
         assert network.last is not None
         sample = network.last.sample
         self._backoff.learn(sample)
-        if network.is_back_in_touch:  # the controller takes the units over where they stand
+        if network.is_back_in_touch or not self._has_sent:  # the controller takes the units over where they stand
             self._last = np.append(sample.p, sample.q)
         if self._sun:
             self._sun.learn(sample, network.trip.acting(), network.trip.usual_s)
@@ -86,11 +87,12 @@ class Tightening:
         # The phases drift apart by no more than they do in the largest fall, however long the round trip is.
         one_phase_share = parameters.ONE_PHASE_SHARE * min(parameters.MOST_FALL / ramp(self._network.trip.usual_s), 1.0)
         problem = fall.backed_off(problem, fleet.size, np.where(is_unsure, in_box, np.inf), one_phase_share)
-        return self._taps.with_floors(problem, fall.to_present) if self._taps else problem
+        return self._taps.with_floors(problem, fall) if self._taps else problem
 
     def sent(self, u: Floats) -> None:
         """Note the command that answers the last problem."""
         self._last = u
+        self._has_sent = True
         if self._sun:
             self._highest_caps = self._offered_caps
             self._network.trip.send(u)

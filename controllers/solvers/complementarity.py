@@ -315,33 +315,39 @@ def _interior_steps(row: Inequality, dual: Duals, terms: Table[Term], mu: float)
 def take_interior_step(
     rows: Table[Inequality], duals: Table[Duals], values: Floats, terms: Table[Term], mu: float
 ) -> tuple[float, float]:
-    """Take as much of the Newton step as keeps h, e, λ and price − λ positive.
+    """Take as much of the Newton step as keeps each h and e positive.
+
+    Each multiplier takes its own whole step, as far as λ and price − λ keep a part of their values. With one share for
+    all, a few of the thousands of multipliers would hold every step back, and a search would take twice as many.
 
     Return that share, and the mean complementarity product that it leads to.
     """
-    fastest = 0.0  # the largest share of itself that anything loses in a whole step
+    fastest = 0.0  # the largest share of itself that a slack or a violation loses in a whole step
     for k in range(len(rows)):
         if rows[k].state != ABSENT:
             dual = duals[k]
-            of_multiplier, of_slack, of_violation = _interior_steps(rows[k], dual, terms, mu)
-            fastest = max(fastest, -of_multiplier / dual.multiplier, -of_slack / dual.slack)
+            _, of_slack, of_violation = _interior_steps(rows[k], dual, terms, mu)
+            fastest = max(fastest, -of_slack / dual.slack)
             if dual.price < np.inf:
-                fastest = max(fastest, of_multiplier / dual.headroom, -of_violation / dual.violation)
-    share = min(1.0, parameters.TO_THE_BOUNDARY / fastest)
-    products = count = 0.0
+                fastest = max(fastest, -of_violation / dual.violation)
+    share = parameters.TO_THE_BOUNDARY / max(fastest, parameters.TO_THE_BOUNDARY)
+    kept = parameters.KEPT_IN_A_STEP
+    products = 0.0
+    count = 0
     for k in range(len(rows)):
         if rows[k].state != ABSENT:
             dual = duals[k]
             of_multiplier, of_slack, of_violation = _interior_steps(rows[k], dual, terms, mu)
-            dual.multiplier += share * of_multiplier
-            dual.headroom -= share * of_multiplier
-            dual.slack += share * of_slack
-            dual.violation += share * of_violation
+            of_multiplier = min(max(of_multiplier, (kept - 1) * dual.multiplier), (1 - kept) * dual.headroom)
+            dual.multiplier += of_multiplier
+            dual.headroom -= of_multiplier
+            dual.slack = max(dual.slack + share * of_slack, kept * dual.slack)
+            dual.violation = max(dual.violation + share * of_violation, kept * dual.violation)
             products += dual.multiplier * dual.slack
             count += 1
     for j in range(len(values)):
         values[j] += share * terms[j].step
-    return share, products / max(count, 1.0)
+    return share, products / max(count, 1)
 
 
 @kernel

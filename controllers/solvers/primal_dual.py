@@ -25,6 +25,9 @@ from controllers.solvers.schedule import Schedule
 from controllers.solvers.solution import Solution
 from grid_models.arrays import Floats
 
+#: A Newton step of so many times the widest range of a setpoint shows that the whole steps have run away.
+_RUNAWAY = 10
+
 
 class PrimalDualSolver:
     """Follows the optimum of the OPF problem from step to step.
@@ -144,6 +147,8 @@ class PrimalDualSolver:
             error = max(of_constraints, of_bounds / parameters.RATINGS_IN_A_PU)
             if error < self._tolerance and system.longest_step() <= still:
                 return True
+            if system.longest_step() > _RUNAWAY * (problem.upper - problem.lower).max(initial=0):
+                break
             damping = parameters.DAMPING * (damping or switched)
         return False
 

@@ -48,7 +48,6 @@ class ControllerLogger:
     def __init__(self, setup: Setup, controller: object = None, at_rest: bool | None = None) -> None:
         self._settles = setup.settle
         self._reads_all = setup.reads_all
-        self._samples_only = setup.samples_only
         self._aims_inside = setup.aims_inside
         self._held_back_s = -math.inf  # when a limit last held the controller back
         self._steps_per_report = 1 if self._settles else max(1, round(_LIMIT_REPORT_EVERY_S / setup.period_s))
@@ -64,7 +63,6 @@ class ControllerLogger:
         pipeline = getattr(controller, "pipeline", None)
         self._pipeline = pipeline if isinstance(pipeline, Pipeline) else None
         self._estimate = self._pipeline.network if self._pipeline else None
-        self._waits_for_sample = self._samples_only and self._estimate is not None  # until then it knows nothing
         self._has_reported = False
         self._r_scale = self._x_scale = np.ones_like(self._estimate.scales.x) if self._estimate else None
 
@@ -82,7 +80,7 @@ class ControllerLogger:
             self._p, self._q, took_s = answer
         decision = Decision(self._p, self._q, took_s, scale=self._x_scale, r_scale=self._r_scale)
         self._note_scales()
-        decision.sent = answer is not None and (telemetry.measurement is not None or not self._waits_for_sample)
+        decision.sent = answer is not None and (self._pipeline is None or self._pipeline.is_ready)
         if telemetry.measurement:
             decision.sample_time_s = telemetry.measurement.time_s
         if estimate and estimate.point is not None and estimate.is_current(telemetry.closed, telemetry.taps):

@@ -15,7 +15,7 @@ from grid_models import Feeder, Fleet
 from grid_models.arrays import Complexes, Flags, Floats, Ints
 from grid_models.network.devices import Conditions
 from grid_models.network.phases import Admittances, Curve, Gauges, Legs, Phases
-from grid_models.network.regulators import Wear
+from grid_models.network.regulators import RelaySettings, Wear
 from grid_models.network.taps import Taps
 
 
@@ -159,6 +159,7 @@ _CLASSES = {
         Setup,
         Feeder,
         Taps,
+        RelaySettings,
         Fleet,
         Objective,
         *_OF_PHASES,

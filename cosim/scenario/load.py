@@ -79,7 +79,7 @@ class Scenario:
     @property
     def setup(self) -> Setup:
         """Return what the controller is told before the run."""
-        return build_setup(self.settings, self.grid.rated, self.fleet)
+        return build_setup(self.settings, self.grid.rated, self.fleet, self.grid.relay_settings)
 
     @property
     def loop(self) -> LoopTerms:

@@ -192,6 +192,7 @@ class OwnRelays(NamedTuple):
     taps: Taps
     regulators: list[Regulator]
     notices: list[str]  #: for a run in which they move
+    compensation_ohm: list[complex]  #: each relay's line drop compensation, as `RelaySettings` describes it
 
 
 class Adoption(NamedTuple):

@@ -7,11 +7,11 @@ the control of a balanced feeder; an OpenDSS script's is in `grid_models.ac.open
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from grid_models.arrays import Complexes, Flags, Floats
+from grid_models.arrays import Complexes, Flags, Floats, Ints
 from grid_models.network.taps import Taps
 
 #: Times closer than this [s] count as the same. It is a tenth of the shortest step, and above the round-off in a sum.
@@ -35,6 +35,34 @@ class Regulator(NamedTuple):
     down_delay_s: float | None = None  #: in place of `delay_s`, for a step that lowers the voltage
     next_delay_s: float | None = None  #: in place of either, for each further step in the same direction
     rest_s: float = 0.0  #: the least time from a step that lowers the voltage to one that raises it
+
+
+@dataclass(frozen=True, eq=False)
+class RelaySettings:
+    """The settings of a feeder's relays as a utility has them on record, with an entry for each of its `Taps`.
+
+    A relay keeps V − r·I_active − x·I_reactive between `low_pu` and `high_pu`. V is the voltage at `bus`, and I is the
+    current in the branch that feeds that bus. The two terms in I are the line drop compensation (LDC). They are NaN for
+    a relay that does not follow this equation, such as one that measures between phases.
+    """
+
+    bus: Ints
+    low_pu: Floats
+    high_pu: Floats
+    r_ohm: Floats  #: of the LDC, referred to the primary circuit
+    x_ohm: Floats
+
+    @classmethod
+    def of(cls, regulators: Sequence[Regulator], compensation_ohm: Sequence[complex]) -> Self:
+        """Collect the settings of some relays, given the r + jx of each one's LDC."""
+        impedance = np.array(compensation_ohm, dtype=complex)
+        return cls(
+            bus=np.array([regulator.bus for regulator in regulators], dtype=np.int64),
+            low_pu=np.array([regulator.low_pu for regulator in regulators]),
+            high_pu=np.array([regulator.high_pu for regulator in regulators]),
+            r_ohm=impedance.real.copy(),
+            x_ohm=impedance.imag.copy(),
+        )
 
 
 @dataclass(frozen=True)

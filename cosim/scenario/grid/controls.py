@@ -14,7 +14,7 @@ from cosim.scenario.schema import Relay
 from cosim.scenario.text.yaml_text import KeyPath
 from grid_models.ac.plant import OwnRelays, PlantNetwork, TapDevice, VoltageControl
 from grid_models.network.feeder import Feeder
-from grid_models.network.regulators import Regulator
+from grid_models.network.regulators import Regulator, RelaySettings
 from grid_models.network.taps import TAPPED, Taps
 from grid_models.network.topology import Topology
 
@@ -67,6 +67,14 @@ def build_controls(checker: Checker, network: PlantNetwork, feeder: Feeder) -> t
                 _reject(checker, request, f"has no step that changes the voltage at bus {request.control.bus}")
         requests = [request for request, effect in zip(requests, effects, strict=True) if effect.sign]
     return Taps(), []
+
+
+def relay_settings(network: PlantNetwork, regulators: list[Regulator]) -> RelaySettings | None:
+    """Return the settings of the relays that `build_controls` gave. Only a script's have line drop compensation."""
+    if not regulators:
+        return None
+    own = network.own_relays()
+    return RelaySettings.of(regulators, [0j] * len(regulators) if own is None else own.compensation_ohm)
 
 
 def _may_move(checker: Checker, count: int) -> bool:

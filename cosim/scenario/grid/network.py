@@ -16,7 +16,7 @@ from cosim.scenario.checks.checker import Checker
 from cosim.scenario.controller_schema import BUILT_IN
 from cosim.scenario.grid.buses import unit_at
 from cosim.scenario.grid.changes import changed_network, stated_ratings
-from cosim.scenario.grid.controls import build_controls
+from cosim.scenario.grid.controls import build_controls, relay_settings
 from cosim.scenario.schema import (
     Der,
     FlexibleLoad,
@@ -36,7 +36,7 @@ from grid_models.ac.pandapower.simbench import SimbenchNetwork, has_profiles
 from grid_models.ac.plant import PlantNetwork
 from grid_models.network.feeder import Feeder
 from grid_models.network.places import sites_for
-from grid_models.network.regulators import Regulator
+from grid_models.network.regulators import Regulator, RelaySettings
 from grid_models.network.terminals import connect
 from grid_models.readers import Network, is_file_source, read_network
 from grid_models.reuse import reused
@@ -68,6 +68,7 @@ class Networks:
     solver: str  #: the one that will run
     regulators: tuple[Regulator, ...] = ()  #: one for each of the feeders' `taps`
     other_files: tuple[Path, ...] = ()  #: those that the source names
+    relay_settings: RelaySettings | None = None  #: what a controller is told of the `regulators`, if there are any
 
 
 def new_line(buses: list[int | str], r_ohm: float, x_ohm: float) -> NewLine:
@@ -168,6 +169,7 @@ def build_grid(checker: Checker) -> Networks | None:
         solver.name,
         tuple(regulators),
         read.other_files,
+        relay_settings(network, regulators),
     )
 
 

@@ -14,19 +14,21 @@ from cosim.scenario.schema import Settings
 from cosim.scenario.terms.loop_terms import LoopTerms
 from grid_models import Feeder, Fleet
 from grid_models.arrays import Flags, Floats
+from grid_models.network.regulators import RelaySettings
 from grid_models.network.terminals import customers, nodes_behind
 
 #: The keys of `objective` that only the verdict uses. The controller is not told them.
 _OF_THE_VERDICT = {"mean_s", "allowed_share", "outer_limits_pu"}
 
 
-def build_setup(settings: Settings, rated: Feeder, fleet: Fleet) -> Setup:
+def build_setup(settings: Settings, rated: Feeder, fleet: Fleet, relays: RelaySettings | None = None) -> Setup:
     """Return what the controller is told before the run.
 
     Args:
         settings: the scenario's keys.
         rated: the feeder with its rated impedances and its true nominal loads.
         fleet: the DERs.
+        relays: the settings of the regulators and capacitor controls that act.
     """
     loop = LoopTerms.of(settings)
     sensors = settings.measurement
@@ -46,6 +48,7 @@ def build_setup(settings: Settings, rated: Feeder, fleet: Fleet) -> Setup:
         samples_only=loop.samples_only,
         available_known=loop.available_known,
         command_delay_s=loop.link.commands.longest_s,
+        relays=relays,
     )
 
 

@@ -208,11 +208,11 @@ class OpenDssNetwork(ProfiledNetwork):
     def own_relays(self) -> OwnRelays:
         controls = self._conversion.snapshot.controls
         if not controls:
-            return OwnRelays(Taps(), [], [])
+            return OwnRelays(Taps(), [], [], [])
         regulators = [regulator(self._conversion, control) for control in controls]
-        return OwnRelays(
-            tap_table(controls), regulators, control_notices(controls, self._original.snapshot.script_qsts)
-        )
+        notices = control_notices(controls, self._original.snapshot.script_qsts)
+        compensation_ohm = [control.relay.compensation_ohm for control in controls]
+        return OwnRelays(tap_table(controls), regulators, notices, compensation_ohm)
 
     def let_own_relays_act(self) -> None:
         self._taps_move = True

@@ -127,6 +127,10 @@ class RegControlRelay(ControlRelay):
         self.remote_nodes = terminal_nodes(engine, name, 0) if remote else []
         self.scale = TapScale.of(engine, transformer, self.tap_winding)
         self._read_winding(engine)
+        reads_first_phase = not (self.delta or remote) and (self._phases == 1 or self._phase == "1")
+        has_one_band = not self._is_reversible and self._most_v == math.inf and self._most_steps > 0
+        if reads_first_phase and has_one_band and not self._forward.beckwith_drop:
+            self.compensation_ohm = self._forward.drop * self._pt / self._ct
         self.position = self.scale.start
         self._pending_steps = 0  # up if positive
         self._reversal: QueuedAction | None = None

@@ -4,6 +4,7 @@ The relays follow the engine's rules one for one, but need no engine in a run. S
 be copied. `ControlQueue` drives them.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -58,6 +59,7 @@ class ControlRelay(ABC):
     delta: bool  #: whether it measures between phases
     band_v: tuple[float, float]  #: the voltage band across a phase there [V]; NaN if it measures something else
     raises = 1  #: the step in position that raises the voltage
+    compensation_ohm = complex(math.nan, math.nan)  #: the line drop compensation, as `RelaySettings` describes it
 
     def __init__(self, engine: Engine, element: str, end: int) -> None:
         self.element = element

@@ -6,33 +6,19 @@ import pytest
 
 import cosim
 from cosim.errors import InputError
-from cosim.loop.control import ControllerHost
-from cosim.loop.core import Core
 from cosim.scenario.terms.tolerances import VIOLATION_MARGIN_PU
+from tests.harm import Run
 from tests.support import BINDING, constant
 
 
-class Trace:
-    """A run's truth and setpoints, a row a tick, with no archive."""
+class Trace(Run):
+    """A run that kept its power flow, with its most used series at hand."""
 
     def __init__(self, scenario, keys=None):
-        self.scenario = scenario = cosim.load_scenario(scenario, keys)
-        self.states, self.ticks = [], 0
-        host = ControllerHost(scenario.setup, scenario.settings.controller, scenario.settings.time.step_s)
-        core = Core(scenario, self, host.logger)
-        core.start()
-        while not core.done:
-            core.advance(*host.answer(core.tick, core.observation))
-        self.voltage, self.p, self.set_p, self.set_q = (
-            np.array([getattr(state, name) for state in self.states]) for name in ("v_ac", "p", "set_p", "set_q")
-        )
+        super().__init__(scenario, keys)
+        assert not self.lost
+        self.voltage, self.p, self.set_p, self.set_q = map(self.series, ("v_ac", "p", "set_p", "set_q"))
         self.highest, self.lowest = self.voltage.max(axis=1), self.voltage.min(axis=1)
-
-    def start_clock(self):
-        pass
-
-    def add(self, state, decision):
-        self.states.append(state)
 
 
 def sun(value):

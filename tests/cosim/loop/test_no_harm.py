@@ -162,6 +162,46 @@ def test_the_units_do_not_drive_a_tap_changer_up():
     assert run.series("v_ac")[run.first_judged :].max() < 1.052
 
 
+def test_a_slow_loop_trips_no_unit_when_it_takes_over_from_a_droop_that_has_driven_the_taps_up(tmp_path):
+    pytest.importorskip("simbench")
+    run = Run(under("meters", starter_keys("simbench:1-MV-rural--2-sw", tmp_path)), {"grid.der_scale": 4})
+    assert run.series("taps").min() <= -3
+    assert not run.tripped.any()
+    assert run.worst(run.first_judged, means=True).over_pu.max() < MOST_HARM_PU
+
+
+def test_no_command_rests_on_the_first_sample_which_shows_units_that_have_not_started():
+    keys = {"extends": ["field_day", "meters"], "time": {"start": "2025-06-21 12:00", "duration_s": 200, "step_s": 5}}
+    unknown, known = (Run(keys, {"measurement.available_power": each}) for each in ("unknown", "known"))
+    assert [decision.sample_time_s for decision in unknown.decisions if decision.sent] == [60, 120]
+    assert [decision.sample_time_s for decision in known.decisions if decision.sent] == [0, 60, 120]
+
+
+@pytest.mark.parametrize("houses", [1, 4])
+def test_a_transformer_keeps_its_rating_if_the_unmetered_houses_behind_it_draw_little(tmp_path, houses):
+    """The margin is for these houses alone, whatever the other loads do to the voltage and its angle."""
+    keys = street_with_a_shop(tmp_path)
+    script = tmp_path / "street.dss"
+    many = "".join(f"New Load.more{k} bus1=yard{k}.2 phases=1 kv=0.24 kw={6 / houses} pf=1\n" for k in range(houses))
+    drops = "".join(
+        f"New Line.drop{k} phases=1 bus1=yard.2 bus2=yard{k}.2 r1=0.001 x1=0 r0=0.001 x0=0 c1=0 c0=0\n"
+        for k in range(houses)
+    )
+    yard = "New Transformer.yard buses=(mv9.2, yard.2) phases=1 kvs=(7.62,0.24) kvas=(25,25) xhl=0.5 normhkva=25\n"
+    town = "New Load.town bus1=mv10 kv=13.2 kw=3000 pf=0.99\n"
+    script.write_text(script.read_text().replace("Set voltagebases", yard + drops + many + town + "Set voltagebases"))
+    keys["ders"] = [{"name": "barn", "type": "pv", "bus": "yard.2", "rating_kw": 50}]
+    keys |= {"extends": "utility", "time": {"settle": True, "step_s": 60, "duration_s": 60}, **constant(1, 0, 1)}
+    keys |= {"measurement": {"load_error": 0.3, "buses": ["hv"]}, "objective": {"v_min_pu": 0.9, "v_max_pu": 1.1}}
+    run = Run(keys)
+    feeder = run.scenario.setup.feeder
+    stated_kw = feeder.base_kw * feeder.load_p[[name.startswith("yard") for name in feeder.bus_name]]
+    deviation = 0.3 * np.linalg.norm(stated_kw) / stated_kw.sum()
+    least_load_kw = stated_kw.sum() * np.exp(-parameters.CONFIDENCE * deviation)
+    rated_kw = 25 * run.states[0].v_ac[feeder.bus_name.index("yard.2")]
+    assert feeder.base_kw * run.states[0].p[0] == pytest.approx(rated_kw + least_load_kw, abs=0.3)
+
+
 def test_at_the_papers_period_a_step_is_one_solve_and_with_seconds_between_samples_it_converges():
     fast, slow = Run("overvoltage", {"time.duration_s": 2}), Run("field", {"time.duration_s": 40})
     assert {decision.solves for decision in fast.decisions} == {1}
