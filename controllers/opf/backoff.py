@@ -62,7 +62,7 @@ class Backoff:
             rounding = abs(model.rise(fleet.bus, np.append(half_step, nothing)))
             rounding += abs(model.rise(fleet.bus, np.append(nothing, half_step)))
             if outputs.flows:
-                squares = np.bincount(fleet.bus, half_step**2, outputs.n_buses)
+                squares = np.bincount(fleet.bus, half_step**2, outputs.n_buses).astype(float)
                 rounding[outputs.source] = np.linalg.norm(half_step)
                 rounding[outputs.currents] = np.tile(self._current_of_errors(squares), 2)
             margins = np.hypot(margins, rounding)
