@@ -137,6 +137,8 @@ class CompiledCircuit:
         """
         base_v = self._conversion.nodes.base_v
         if start is not None:
+            if self._order is None:  # after a new element, the engine numbers its nodes anew as it next solves
+                self.engine.solve()
             volts = np.append(self.engine.voltages(), 0.0)
             volts[self._node_order()] = start * base_v
             self.engine.voltages()[:] = volts[:-1]

@@ -318,12 +318,12 @@ class FastOpenDssPlant(AuditedPlant):
     def _audit(self, fast: PowerFlowResult, point: Point, load: Load) -> None:
         """Raise `AuditError` if the voltages, losses or source power differ from the engine's.
 
-        Some of the engine's load models jump at the edge of their voltage band, and there the equations have two
-        solutions. So if the engine finds another solution, or none, it is started from this one to see whether it stays
-        there.
+        The engine is started from this solution, and iterates away from it if it is wrong. That takes few iterations,
+        and keeps the engine on the same side of a jump in a load's model, where the equations have two solutions. If
+        they still differ, it goes on from where it came to.
         """
         plain = None
-        for start in (None, point):
+        for start in (point, None):
             try:
                 plain = self._plain.flow(self._plain.solved_point(point.p, point.q, load, start))
             except PowerFlowError:

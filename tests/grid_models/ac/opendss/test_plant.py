@@ -180,6 +180,21 @@ def test_the_audit_catches_a_solver_that_is_wrong():
         at_nominal_load(read.plant(feeder, "fast", 1), feeder)
 
 
+def test_an_audit_finds_the_nodes_that_the_engine_has_numbered_anew(tmp_path):
+    more = """
+        New Load.before_its_line bus1=far.2 phases=1 kv=7.2 kw=400
+        New Line.near bus1=a bus2=near length=1 units=km
+        New Line.far bus1=near bus2=far length=3 units=km"""
+    path = write(tmp_path, more)
+    read = network(path)
+    feeder = read.to_feeder(1.0)
+    plant = read.plant(feeder, "fast", 1)
+    assert at_nominal_load(plant, feeder).voltage == pytest.approx(
+        PlainEngine(path).voltages(feeder.bus_name), abs=1e-6
+    )
+    assert plant.audits == 1
+
+
 @pytest.mark.parametrize("solver", ["fast", "opendss"])
 def test_a_power_flow_that_has_no_solution_raises(solver):
     read = network(HILLSIDE)
