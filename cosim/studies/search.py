@@ -171,14 +171,15 @@ class Search(Generic[Point]):
         low = held.scale
         high = broken.scale
         aim = self._secant_aim()
-        if len(self.probes) > _TRUSTED_PROBES:
-            from_above = self._aim_from_above(broken)
-            if aim is None or aim >= high:
-                aim = from_above
-            elif from_above and aim < low * self._shortest_step**2:  # the secant creeps up from below
-                aim = max(aim, from_above)
         extra_probes = len(self.probes) - _TRUSTED_PROBES
         is_stalled = extra_probes > 1 and extra_probes % 2 == 1 and high > low * _NARROW_BRACKET
+        from_above = self._aim_from_above(broken) if extra_probes > 0 else None
+        if from_above is not None and from_above < high:
+            if low / self._shortest_step < from_above < low * self._shortest_step:  # just above the size that holds
+                aim = from_above
+                is_stalled = False
+            elif aim is None or not from_above < aim < high:  # across a kink, a chord only creeps up from below
+                aim = from_above
         if aim is None or is_stalled or not low / self._shortest_step < aim < high:
             return self._middle(held, broken)
         scale = _within(aim, low * self._shortest_step, high / self._shortest_step)
