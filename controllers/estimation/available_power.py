@@ -38,7 +38,8 @@ class AvailablePower:
         self._trailing += (self._given - self._trailing) * -math.expm1(-since_s / trip_s)
         self._given = np.maximum(sample.p, 0.0)
         lowest_cap, least_q = (np.abs(commands).min(axis=0) if commands else np.zeros(2 * len(fleet))).reshape(2, -1)
-        below_cap = self._given < lowest_cap - self.tolerance
+        runs_alone = not commands and self._given.any()  # on the local fallback, before the first command
+        below_cap = runs_alone | (self._given < lowest_cap - self.tolerance)
 
         # In a box, Q is limited in proportion to the available power. So Q, too, can prove it, or show its lack.
         by_q = np.divide(abs(sample.q), fleet.tan_phi, np.zeros(len(fleet)), where=self._has_box)
