@@ -32,8 +32,8 @@ class PowerFall:
         caps, _ = halves(expected)
         self._expected = expected
         self._by_phase = changes_by_phase(problem, np.minimum(lowest - caps, 0.0) * generates, phases)
-        self.by_units = problem.rise(expected)  #: what the expected setpoints add to the outputs
-        self.at_caps = np.append(expected, problem.idle + self.by_units)  #: the quantities
+        self._by_units = problem.rise(expected)
+        self.at_caps = np.append(expected, problem.idle + self._by_units)  #: the quantities
         self.to_lowest = self._by_phase.sum(axis=0)  #: their change from the caps to the lowest power
         #: The change of the outputs from the caps to the present power.
         self.to_present = problem.rise(np.append(np.minimum(present - caps, 0.0) * generates, 0 * caps))
@@ -89,7 +89,7 @@ class PowerFall:
         """
         constraints = problem.constraints
         is_rated = (constraints.kind == LimitKind.LOADING) & np.isfinite(constraints.bound)
-        quantities = np.append(self._expected, problem.idle + self.by_units)
+        quantities = np.append(self._expected, problem.idle + self._by_units)
         at_caps = constraints.held(quantities)
         worse_when_low = is_rated & (constraints.held(quantities + self.to_lowest) > at_caps)
         shifted = np.append(constraints.first[worse_when_low], constraints.second[worse_when_low])

@@ -16,7 +16,6 @@ from controllers import parameters
 from controllers.estimation.network import EstimatedNetwork
 from controllers.estimation.relays import RelayModel
 from controllers.opf.constraints import LimitKind
-from controllers.opf.power_fall import PowerFall
 from controllers.opf.problem import Problem, halves
 from controllers.protocol import Measurement, Setup
 from grid_models.arrays import Floats
@@ -64,12 +63,16 @@ class TapCoordination:
             problem = replace(problem, constraints=replace(constraints, bound=bound))
         return self._with_tap_moves(problem, expected) if self._is_slow else problem
 
-    def with_floors(self, problem: Problem, fall: PowerFall) -> Problem:
+    def with_floors(self, problem: Problem, to_present: Floats, latest: Floats) -> Problem:
         """Return the problem with a floor on each regulator's voltage, at the power that the units now have.
 
         The floor is a dead band below the voltage with no DER. In a slow loop the taps move between any two commands,
         and that floor would cost much energy. There it is a few dead bands lower, but is approached by one dead band
         at each command. A larger step would send the taps up after the sample that the next command rests on.
+
+        Args:
+            to_present: the change of the outputs from the caps to the present power.
+            latest: the last command, with each free cap at its new bound.
         """
         constraints = problem.constraints
         is_floor = constraints.kind == LimitKind.REGULATOR
@@ -77,10 +80,10 @@ class TapCoordination:
         if (is_load := problem.tariff.is_load) is not None:  # a tap is meant to answer them, so none is dimmed for it
             no_der = no_der + problem.rise(problem.lower * np.tile(is_load, 2))
         voltages = problem.model.outputs.voltages
-        no_der = (no_der - fall.to_present)[voltages]  # the problem's voltages are those at the caps
+        no_der = (no_der - to_present)[voltages]  # the problem's voltages are those at the caps
         floor = no_der - parameters.DEAD_BAND_PU
         if self._is_slow:
-            at_last_command = (problem.idle + fall.by_units)[voltages]
+            at_last_command = (problem.idle + problem.rise(latest))[voltages]
             lowest = no_der - _SLOW_DEAD_BANDS * parameters.DEAD_BAND_PU
             floor = np.maximum(lowest, at_last_command - parameters.DEAD_BAND_PU)
         bound = constraints.bound.copy()

@@ -41,6 +41,7 @@ class Tightening:
         self._nameplate = np.minimum.reduce([fleet.rating, fleet.max_p, fleet.inverter, fleet.circle])
         self._last = np.zeros(2 * len(fleet))  # the last command
         self._has_sent = False
+        self._last_guess: Floats | None = None  # the setpoints that the last command's back-offs were worked out for
         self._highest_caps = np.zeros(len(fleet))  # the upper bounds on P that it was chosen under
 
     @staticmethod
@@ -61,6 +62,7 @@ class Tightening:
         self._backoff.learn(sample)
         if network.is_back_in_touch or not self._has_sent:  # the controller takes the units over where they stand
             self._last = np.append(sample.p, sample.q)
+            self._last_guess = None
         if self._sun:
             self._sun.learn(sample, network.trip.acting(), network.trip.usual_s)
         if self._taps:
@@ -74,11 +76,13 @@ class Tightening:
 
         problem = self._with_caps(problem, self._sun)
         self._offered_caps = halves(problem.upper)[0]
-        expected = self._expected_setpoints(problem, self._sun)
+        latest = self._expected_setpoints(problem, self._sun)
+        expected = self._smoothed(latest, problem)
+        self._offered_guess = expected
         lowest = self._sun.lowest(self._network.trip.present_s)
         fall = PowerFall(problem, expected, self._generates, self._phases, self._sun.proven, lowest)
         if self._taps:
-            problem = self._taps.applied(problem, expected)
+            problem = self._taps.applied(problem, latest)
         problem = self._backoff.for_loads(problem, fall.at_caps, fall.to_lowest).with_bounded_prices()
         fleet = self._setup.fleet
         # The sun behind a box's cap may fall too, and take Q with it. Not every unit's does, so half the fall counts.
@@ -87,7 +91,7 @@ class Tightening:
         # The phases drift apart by no more than they do in the largest fall, however long the round trip is.
         one_phase_share = parameters.ONE_PHASE_SHARE * min(parameters.MOST_FALL / ramp(self._network.trip.usual_s), 1.0)
         problem = fall.backed_off(problem, fleet.size, np.where(is_unsure, in_box, np.inf), one_phase_share)
-        return self._taps.with_floors(problem, fall) if self._taps else problem
+        return self._taps.with_floors(problem, fall.to_present, latest) if self._taps else problem
 
     def sent(self, u: Floats) -> None:
         """Note the command that answers the last problem."""
@@ -95,6 +99,7 @@ class Tightening:
         self._has_sent = True
         if self._sun:
             self._highest_caps = self._offered_caps
+            self._last_guess = self._offered_guess
             self._network.trip.send(u)
 
     def _expected_setpoints(self, problem: Problem, sun: AvailablePower) -> Floats:
@@ -102,6 +107,17 @@ class Tightening:
         p, q = halves(np.clip(self._last, problem.lower, problem.upper))
         was_free = self._generates & (halves(self._last)[0] >= self._highest_caps - sun.tolerance)
         return np.append(np.where(was_free, halves(problem.upper)[0], p), q)
+
+    def _smoothed(self, guess: Floats, problem: Problem) -> Floats:
+        """Return the guess at the answer, low-pass filtered over a round trip.
+
+        The back-offs are worked out for this guess, and they shape the next answer. Unfiltered, high caps would bring
+        wide back-offs and then low caps, by turns.
+        """
+        if self._last_guess is None:
+            return guess
+        kept = np.exp(-self._setup.period_s / self._network.trip.usual_s)
+        return guess + kept * (np.clip(self._last_guess, problem.lower, problem.upper) - guess)
 
     def _with_caps(self, problem: Problem, sun: AvailablePower) -> Problem:
         """Return the problem with bounds for the sun that may come: the estimate, and a headroom above it."""
