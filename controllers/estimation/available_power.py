@@ -23,7 +23,7 @@ class AvailablePower:
         self._has_box = fleet.is_generator & np.isinf(fleet.circle) & (fleet.tan_phi > 0)
         self.tolerance = (parameters.AT_SETPOINT + fleet.resolution) * fleet.rating  #: within it, a unit is at its cap
         self.estimate = fleet.rating / 2  #: what a unit last showed, or more if it has given more since
-        self.proven = np.zeros(len(fleet))  #: the least power that explains the last few samples
+        self.proven = np.zeros(len(fleet))  #: the least power that explains the last sample
         self.dark = np.zeros(len(fleet), dtype=bool)  #: units that have neither P nor Q to give
         self._given = np.zeros(len(fleet))
         self._trailing = np.zeros(len(fleet))  # what a unit gave about a round trip ago
@@ -37,18 +37,15 @@ class AvailablePower:
         self._sampled_s = sample.time_s
         self._trailing += (self._given - self._trailing) * -math.expm1(-since_s / trip_s)
         self._given = np.maximum(sample.p, 0.0)
-        lowest_cap, least_q = (np.abs(commands).min(axis=0) if commands else np.zeros(2 * len(fleet))).reshape(2, -1)
+        lowest_cap = np.abs(commands).min(axis=0)[: len(fleet)] if commands else np.zeros(len(fleet))
         runs_alone = not commands and self._given.any()  # on the local fallback, before the first command
         below_cap = runs_alone | (self._given < lowest_cap - self.tolerance)
 
-        # In a box, Q is limited in proportion to the available power. So Q, too, can prove it, or show its lack.
+        # In a box, Q is limited in proportion to the available power. So Q, too, can prove it.
         by_q = np.divide(abs(sample.q), fleet.tan_phi, np.zeros(len(fleet)), where=self._has_box)
-        is_hidden = ~below_cap & (abs(sample.q) >= least_q - self.tolerance)
-        # Behind a cap, a sample only repeats the controller's own command. Evidence from one sample alone would echo
-        # that command every round trip, so it is kept for a few.
+        self.proven = np.maximum(self._given, by_q)
         kept = math.exp(-since_s / (parameters.MEMORY_TRIPS * trip_s))
         self._gained = np.maximum(self._given - self._trailing, kept * self._gained)
-        self.proven = np.maximum.reduce([self._given, by_q, kept * self.proven * is_hidden])
         hidden = self.estimate + fleet.rating * since_s / parameters.HIDDEN_RISE_S
         self.estimate = np.where(below_cap, self.proven, np.clip(hidden, self.proven, fleet.rating))
         self.dark = below_cap & (self.proven <= parameters.SOLVED * fleet.rating) & (sample.q == 0) & ~fleet.q_at_night

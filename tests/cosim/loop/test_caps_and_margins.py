@@ -211,3 +211,27 @@ def test_caps_do_not_echo_themselves_every_round_trip(run, available_power, seed
     scenario = {"extends": "overvoltage", "seed": seed, "measurement": sensors, "profiles": weather}
     result = run(scenario, 24, {"controller.sensitivities": "ac", "record.reference": False})
     assert result.figures(0).stability.oscillation is None
+
+
+def test_little_is_absorbed_at_dusk_for_a_sun_that_cannot_come():
+    keys = {"extends": ["field", "meters"], "time": {"duration_s": 600, "step_s": 5}, "grid": {"der_scale": 2}}
+    run = Trace(keys | constant(0.04, 0, 0.3))
+    assert run.set_q[run.first_judged :].sum(axis=1).min() > -0.05 * run.scenario.fleet.rating.sum()
+
+
+def test_a_rating_holds_while_other_units_are_below_their_caps_and_leave_the_voltage_lower():
+    ders = [
+        {"name": "held", "type": "pv", "bus": 17, "rating_kw": 2000},
+        {"name": "free", "type": "pv", "bus": 15, "rating_kw": 4000},
+    ]
+    keys = {
+        "extends": ["utility", "scada"],
+        "time": {"duration_s": 90},
+        "grid": {"source": "ieee33", "ratings": [{"buses": [16, 17], "max_a": 15}]},
+        "objective": {"v_min_pu": 0.85, "v_max_pu": 1.1},
+        "plant": {"resolution": 0, "protection": "none"},
+        "measurement": {"load_error": 0},
+        "ders": ders,
+    }
+    run = Trace(keys | constant(0.4, 0, 0.5))
+    assert 0.9 < np.nanmax((run.series("current") / run.scenario.setup.feeder.rating)[run.first_judged :]) < 1.005
