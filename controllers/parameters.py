@@ -1,4 +1,5 @@
 """Every tunable of the controllers, each with its unit and its reason. The scenario's own keys are not repeated here.
+A constant that only changes how soon an answer is found stands beside its code.
 
 A *margin* is how far a quantity is from its limit. For a voltage it is in p.u.; for a flow see `RATINGS_IN_A_PU`.
 docs/method.md says what each part of the controller is for, and which test fails without it.
@@ -22,8 +23,6 @@ FEW_ITERATIONS = 15
 MOST_SOLVES = 80
 #: The most iterations of a gradient method for one sample, as the key `iterations` documents.
 MOST_ITERATIONS = 3000
-#: Limited buses times variables squared, up to which a dense QP solver was measured to beat a sparse one.
-MOST_DENSE_WORK = 5e6
 
 # ---- The OPF problem and its prices (opf/problem.py, opf/prices.py) ----
 
@@ -142,7 +141,7 @@ AT_SETPOINT = 0.01
 #: Where absorbing is bounded, how much more a unit may absorb than in its last command, as a share of its rating.
 ABSORBING_STEP = 0.2
 
-# ---- Tap changers and regulators (opf/regulators.py) ----
+# ---- Tap changers and regulators (opf/regulators.py, estimation/relays.py) ----
 
 #: The time [s] in which taps answer a change. Relays usually wait 30 to 45 s.
 TAP_RESPONSE_S = 45.0
@@ -150,6 +149,8 @@ TAP_RESPONSE_S = 45.0
 LEFT_TO_TAPS_PU = 0.035
 #: A change of a regulator's voltage [p.u.] that does not move its tap: the usual half band of 1 V in 120.
 DEAD_BAND_PU = 0.008
+#: How many dead bands a slow loop may pull a regulator's voltage down. That drives a usual tap up by three steps.
+SLOW_DEAD_BANDS = 3
 #: The share of the absorbed Q that a slow loop hands over to the taps in each round trip. More would oscillate.
 HANDED_OVER = 0.1
 

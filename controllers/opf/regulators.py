@@ -20,9 +20,6 @@ from controllers.opf.problem import Problem, halves
 from controllers.protocol import Measurement, Setup
 from grid_models.arrays import Floats
 
-#: How many dead bands a slow loop may pull a regulator's voltage down. That drives a usual tap up by three steps.
-_SLOW_DEAD_BANDS = 3
-
 
 class TapCoordination:
     """Applies those rules, for a controller that sends caps."""
@@ -84,7 +81,7 @@ class TapCoordination:
         floor = no_der - parameters.DEAD_BAND_PU
         if self._is_slow:
             at_last_command = (problem.idle + problem.rise(latest))[voltages]
-            lowest = no_der - _SLOW_DEAD_BANDS * parameters.DEAD_BAND_PU
+            lowest = no_der - parameters.SLOW_DEAD_BANDS * parameters.DEAD_BAND_PU
             floor = np.maximum(lowest, at_last_command - parameters.DEAD_BAND_PU)
         bound = constraints.bound.copy()
         bound[is_floor] = -floor[constraints.element[is_floor]]

@@ -5,12 +5,14 @@ It serves the controller `exact`, the reference, and the search for the AC optim
 
 import numpy as np
 
-from controllers import parameters
 from controllers.opf.problem import Problem
 from controllers.protocol import Objective
 from controllers.solvers import dense, sparse
 from controllers.solvers.solution import Solution
 from grid_models.arrays import Floats
+
+#: Limited buses times variables squared, up to which a dense QP solver was measured to beat a sparse one.
+_MOST_DENSE_WORK = 5e6
 
 
 def solve(problem: Problem) -> tuple[Floats, bool]:
@@ -39,7 +41,7 @@ def is_small(objective: Objective, n_buses: int, n_units: int) -> bool:
     """Return whether the dense form is the quicker one, and D at all buses is small enough to form."""
     rows = int(objective.limited(n_buses).sum())
     variables = 2 * n_units
-    return 0 < max(rows * variables**2, 2 * n_buses * variables) <= parameters.MOST_DENSE_WORK
+    return 0 < max(rows * variables**2, 2 * n_buses * variables) <= _MOST_DENSE_WORK
 
 
 class ExactSolver:

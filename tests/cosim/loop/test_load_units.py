@@ -10,7 +10,6 @@ import pytest
 import scipy.optimize
 
 import cosim
-from controllers import parameters
 from cosim.report.export import export
 from cosim.report.verdict import verdict
 from tests.opendss_support import HILLSIDE, PlainEngine
@@ -115,7 +114,7 @@ def test_the_optimisers_dim_as_scipy_does_on_ac(plain_voltages, best_kw, keys):
 
 
 def test_the_sparse_solver_dims_likewise(best_kw, monkeypatch):
-    monkeypatch.setattr(parameters, "MOST_DENSE_WORK", 0)
+    monkeypatch.setattr("controllers.solvers.qp._MOST_DENSE_WORK", 0)
     assert drawn_kw(cosim.run(scenario({"controller.type": "exact"}))) == pytest.approx(best_kw, abs=0.5)
 
 
