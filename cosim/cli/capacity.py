@@ -66,7 +66,7 @@ def capacity_of_all_units(
     def show_row(row: Study) -> None:
         display.answer_row(findings.table(row), naming_columns=1)
 
-    most_at_once = len(plan.contenders) * max(placements - 1, 1)
+    most_at_once = len(plan.cases) * max(placements - 1, 1)
     with display, StudyDriver(jobs, scheduler, most_at_once, report=display.report) as driver:
         study = run_study(plan, driver, show_probe, show_row)
     warn(findings.assumptions(study))
@@ -130,7 +130,7 @@ def capacity_by_bus(request: Request, jobs: int | None, *, as_json: bool, page: 
         show_table(bus_findings.table(plan, found))
         for answers in found:
             show("")
-            show_paragraph(f"{answers.contender.name}: {bus_findings.summary(answers)}")
+            show_paragraph(f"{answers.case.name}: {bus_findings.summary(answers)}")
     warn(bus_findings.cautions(plan, found), "warning")
     if page:
         table = page.with_suffix(".csv")

@@ -120,7 +120,7 @@ class Attribution:
         self._first_judged = first_tick_at(scenario.start_up_s, time.step_s)
         self._on_means = terms.asks_for_means and time.ticks - self._first_judged >= terms.mean_ticks
         # No tolerance applies on means. Nor does it without a central controller, since `capacity` gives none there.
-        self._exact = self._on_means or not scenario.settings.controller.kind.sees_flows
+        self._exact = self._on_means or not scenario.settings.controller.kind.is_central
         self._no_der = NoDerFlows(scenario, feeder_limits, exact=self._exact)
         self._windows: dict[Quantity, _Window] = {}
         self._excursion_pu = 0.0

@@ -59,7 +59,7 @@ class FeederPlant:
         self._batteries = BatteryDispatch(fleet, grid.true, self._step_s, round_trip_s) if fleet.cycles else None
         self._export_limits = ExportLimits(fleet, grid.true) if fleet.limits_export else None
         self._self_acting = fleet.self_acting
-        self._uncommanded = ~(fleet.commanded & settings.controller.kind.sees_flows)
+        self._uncommanded = ~(fleet.commanded & settings.controller.kind.is_central)
 
         self._closed: Flags = np.zeros(0, dtype=bool)
         timing = Timing(settings.time.start_s + self._replay.shift_s, self._step_s, settle=not timed)

@@ -100,7 +100,7 @@ class Recording:
         by_conductor = FeederLimits(objective, scenario.grid.true)
         self._attribution = Attribution(scenario, by_conductor, scope.terms)
         self._worst = WorstMoments(scenario, by_conductor) if settings.controller.kind.acts else None
-        self._limit_totals = LimitTotals(scenario, by_conductor) if settings.controller.kind.sees_flows else None
+        self._limit_totals = LimitTotals(scenario, by_conductor) if settings.controller.kind.is_central else None
         fixed |= {path: (names, "text") for path, names in self._totals.names().items()}
         fixed |= {path: (values, "mixed") for path, values in self._totals.datasets().items()}
         attributes |= {"loop_time_s": 0.0, "audits": 0, "audit_gap_pu": 0.0}

@@ -110,7 +110,7 @@ def _remarks(figures: RunMetrics) -> Iterator[Remark]:
             heading, text = remark
             if heading == START_UP:
                 start_up_clauses.append(text)
-            elif heading == LINEAR_MODEL and not run.kind.sees_flows:  # a local law uses no model
+            elif heading == LINEAR_MODEL and not run.kind.is_central:  # a local law uses no model
                 yield Aside(heading, text)
             elif run.judged or heading in _HEADINGS_IF_NOT_JUDGED:
                 yield remark

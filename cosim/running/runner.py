@@ -65,7 +65,7 @@ def loop_for(scenario: Scenario) -> Callable[[Scenario, Recording], None]:
     the rounds of a row take place within the inverters.
     """
     controller = scenario.settings.controller
-    is_local = not controller.kind.sees_flows and not controller.connect
+    is_local = not controller.kind.is_central and not controller.connect
     return step_through if scenario.settings.time.settle and is_local else simulate
 
 

@@ -162,9 +162,9 @@ def _note_link(checker: Checker, setup: Setup) -> None:
             "so the units fall back between any two commands"
         )
     stated = [key for key in settings.link.model_dump(exclude_defaults=True) if not _by_part(checker, "link", key)]
-    if stated and not settings.controller.kind.sees_flows:
+    if stated and not settings.controller.kind.is_central:
         checker.notice(f"controller {settings.controller.type} sends no commands, so the keys of link do nothing")
-    if not settings.controller.kind.sees_flows and not all(each.commanded for each in (settings.plant, *settings.ders)):
+    if not settings.controller.kind.is_central and not all(each.commanded for each in (settings.plant, *settings.ders)):
         checker.notice(f"controller {settings.controller.type} needs no link, so commanded: false does nothing")
 
 
@@ -176,7 +176,7 @@ def _note_limits(checker: Checker, setup: Setup) -> None:
         objective = replace(objective, max_loading=None)
     if objective.max_loading is not None and not np.isfinite(setup.feeder.rating).any():
         checker.notice("objective.max_loading limits nothing, since no branch has a rating; grid.ratings sets them")
-    elif objective.limits_flows and not controller.kind.sees_flows:
+    elif objective.limits_flows and not controller.kind.is_central:
         checker.notice(
             f"controller {controller.type} does not act on the limits of loading and exchange; they are only checked"
         )

@@ -57,7 +57,7 @@ class Kind(NamedTuple):
     on_bus: bool = False
 
     @property
-    def sees_flows(self) -> bool:
+    def is_central(self) -> bool:
         """Return whether it is a central controller, which can act on branch currents and on export and import."""
         return self.acts and not self.in_inverter
 

@@ -132,7 +132,7 @@ class Cause(Metric):
         blame = self.blame(run)
         yield from (("Cause", sentence) for sentence in blame)
         avoidable = any(each.best is not None and each.excess(each.best) <= 0 for each in self.counterfactuals)
-        if avoidable and run.kind.sees_flows and not self.told_ratings:
+        if avoidable and run.kind.is_central and not self.told_ratings:
             yield "Cause", _NOT_TOLD
         if self.out_of_reach_s and not blame:
             given = " and ".join(self.reach_depends_on)

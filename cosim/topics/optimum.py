@@ -167,7 +167,7 @@ class Optimum(Metric):
         if self.extra_curtailment_kw is not None:
             sentence = self._sentence(self.objective_gap_percent, self.extra_curtailment_kw)
             has_news = self.objective_gap_percent is not None or round(self.extra_curtailment_kw, 1) != 0
-            yield (COST, sentence) if run.kind.sees_flows and has_news else Aside(COST, sentence)
+            yield (COST, sentence) if run.kind.is_central and has_news else Aside(COST, sentence)
 
     def _sentence(self, percent: float | None, extra_kw: float) -> str:
         """Return the sentence for an objective gap [%] and an extra curtailment [kW]."""

@@ -62,7 +62,7 @@ class Samples(Metric):
         return cls(
             oldest_s=oldest_s,
             blind_s=source.length_s(sums.blind_ticks),
-            bypassed=source.run.kind.sees_flows and not source.result.attrs.get("samples_only"),
+            bypassed=source.run.kind.is_central and not source.result.attrs.get("samples_only"),
             fallback_s=source.length_s(sums.fallback_ticks),
             fallback_units=int(sums.most_in_fallback),
         )

@@ -111,7 +111,7 @@ class Tracking(Metric):
 
     def rows(self, run: RunFacts) -> Iterator[TableSection]:
         """Yield the table's section, for a central controller only, since no other aims at the reference."""
-        if run.judged and run.kind.sees_flows:
+        if run.judged and run.kind.is_central:
             cells = {
                 "error: median, 99% [p.u.]": f"{self.median_pu:.1e}, {self.p99_pu:.1e}",
                 "lock-on": None if self.of_equilibria else _reached(run, self.lock_on_s),
@@ -121,11 +121,11 @@ class Tracking(Metric):
             yield TableSection("Tracking of the reference", cells)
 
     def measures(self, run: RunFacts) -> Iterator[Score]:
-        if run.kind.sees_flows:
+        if run.kind.is_central:
             yield Measure("tracking error", "p.u.", "log"), self.median_pu
 
     def panels(self, run: RunFacts) -> Iterator[Panel]:
-        if run.kind.sees_flows and not self.of_equilibria:
+        if run.kind.is_central and not self.of_equilibria:
             yield Panel(
                 _chart,
                 "Tracking error",

@@ -100,16 +100,16 @@ def _has_no_cost(term: Term) -> bool:
 
 
 @inlined
-def _add_current(tree: Subtree, meter: CurrentSensitivity, on_p: Term, on_q: Term) -> None:
+def _add_current(tree: Subtree, current: CurrentSensitivity, on_p: Term, on_q: Term) -> None:
     """Add the 2×2 cost on a branch's current, as two rank-one updates, by completing the square."""
     share = on_p.cross / on_p.weight if on_p.weight > 0 else 0.0
-    by_p = meter.p_by_p + share * meter.q_by_p
-    by_q = meter.p_by_q + share * meter.q_by_q
-    by_v = meter.p_by_v + share * meter.q_by_v
+    by_p = current.p_by_p + share * current.q_by_p
+    by_q = current.p_by_q + share * current.q_by_q
+    by_v = current.p_by_v + share * current.q_by_v
     _add_cost(tree, by_p, by_q, by_v, on_p.weight, on_p.pull)
     weight = on_q.weight - share * on_p.cross
     pull = on_q.pull - share * on_p.pull
-    _add_cost(tree, meter.q_by_p, meter.q_by_q, meter.q_by_v, weight, pull)
+    _add_cost(tree, current.q_by_p, current.q_by_q, current.q_by_v, weight, pull)
 
 
 @inlined
@@ -162,21 +162,25 @@ def _price_source(edges: Table[TreeEdge], trees: Table[Subtree], source: Term) -
 
 @kernel
 def minimise(
-    edges: Table[TreeEdge], meters: Table[CurrentSensitivity], buses: Ints, terms: Table[Term], trees: Table[Subtree]
+    edges: Table[TreeEdge],
+    current_sensitivities: Table[CurrentSensitivity],
+    buses: Ints,
+    terms: Table[Term],
+    trees: Table[Subtree],
 ) -> None:
     """Set the `step` of every term, as `LinearModel.minimise` describes.
 
-    `edges` and `meters` are the model's coefficients. `trees` is working storage, with a row for each bus.
+    `edges` and `current_sensitivities` are the model's coefficients. `trees` is working storage, a row for each bus.
     """
     count = len(buses)
     n = len(edges)
-    flows = len(meters) > 0
+    flows = len(current_sensitivities) > 0
     unit_p = terms[:count]
     unit_q = terms[count : 2 * count]
     voltage = terms[2 * count :]
     currents = voltage[n + 1 :]
-    current_p = currents[: len(meters)]
-    current_q = currents[len(meters) :]
+    current_p = currents[: len(current_sensitivities)]
+    current_q = currents[len(current_sensitivities) :]
 
     # Start each bus with the cost on its own voltage, and the price responses of its own units.
     for j in range(n):
@@ -203,7 +207,7 @@ def minimise(
             tree = trees[edge.bus]
             _cross_impedance(tree, edge)
             if flows and not (_has_no_cost(current_p[edge.branch]) and _has_no_cost(current_q[edge.branch])):
-                _add_current(tree, meters[edge.branch], current_p[edge.branch], current_q[edge.branch])
+                _add_current(tree, current_sensitivities[edge.branch], current_p[edge.branch], current_q[edge.branch])
             if edge.lossy:
                 _join_with_losses(trees[edge.parent], tree, edge)
             else:
@@ -228,16 +232,16 @@ def minimise(
             q = tree.p_by_b * a + tree.q_by_b * b + tree.q_by_v * v + tree.q
             r = tree.p_by_v * a + tree.q_by_v * b + tree.r_by_v * v + tree.r
             if flows:
-                meter = meters[edge.branch]
+                current = current_sensitivities[edge.branch]
                 on_p = current_p[edge.branch]
                 on_q = current_q[edge.branch]
-                on_p.step = meter.p_by_p * p + meter.p_by_q * q + meter.p_by_v * v
-                on_q.step = meter.q_by_p * p + meter.q_by_q * q + meter.q_by_v * v
+                on_p.step = current.p_by_p * p + current.p_by_q * q + current.p_by_v * v
+                on_q.step = current.q_by_p * p + current.q_by_q * q + current.q_by_v * v
                 price_p = on_p.weight * on_p.step + on_p.cross * on_q.step + on_p.pull
                 price_q = on_p.cross * on_p.step + on_q.weight * on_q.step + on_q.pull
-                a += meter.p_by_p * price_p + meter.q_by_p * price_q
-                b += meter.p_by_q * price_p + meter.q_by_q * price_q
-                r -= meter.p_by_v * price_p + meter.q_by_v * price_q
+                a += current.p_by_p * price_p + current.q_by_p * price_q
+                b += current.p_by_q * price_p + current.q_by_q * price_q
+                r -= current.p_by_v * price_p + current.q_by_v * price_q
             tree.a = a + edge.by_p * r
             tree.b = b + edge.by_q * r
             voltage[edge.bus].step = v + edge.by_p * p + edge.by_q * q

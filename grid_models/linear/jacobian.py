@@ -78,7 +78,7 @@ class RadialJacobian(LinDistFlow):
         super().__init__(topology, flows)
         self._demands = BusDemands(topology)
         self._flows = _NewtonFlow.table(topology.feeder.n_buses)
-        self._spare = self.edges.copy(), self.meters.copy()
+        self._spare = self.edges.copy(), self.current_sensitivities.copy()
 
     def follow(self, p: Floats, q: Floats, load: Load | None = None) -> None:
         """Solve the power flow by Newton's method, and linearise there.
@@ -86,19 +86,25 @@ class RadialJacobian(LinDistFlow):
         The modelled lines may be unable to carry what the true ones do. The last Jacobian is then kept, so the work is
         done in spare tables that are swapped in on success.
         """
-        edges, meters = self._spare
+        edges, current_sensitivities = self._spare
         point = self._origin.copy()
         demands = self._demands.at(load)
         for _ in range(_MOST_STEPS):
-            _linearise(edges, meters, self.lines, self.meters, demands, p, q, point, self._flows)
+            _linearise(
+                edges, current_sensitivities, self.lines, self.current_sensitivities, demands, p, q, point, self._flows
+            )
             step_pu = _correct(edges, self._flows, point)
             if step_pu < _TOLERANCE_PU:
                 break
         if step_pu < _UNCONVERGED_PU:
             at_no_load = self._edges is self.edges
-            self._spare = (edges.copy(), meters.copy()) if at_no_load else (self._edges, self._meters)
+            self._spare = (
+                (edges.copy(), current_sensitivities.copy())
+                if at_no_load
+                else (self._edges, self._current_sensitivities)
+            )
             self._edges = edges
-            self._meters = meters
+            self._current_sensitivities = current_sensitivities
             self._origin = point
             self._offset_p = -p
             self._offset_q = -q
@@ -146,16 +152,16 @@ class _NewtonFlow(Row):
 @kernel
 def _linearise(
     edges: Table[TreeEdge],
-    meters: Table[CurrentSensitivity],
+    current_sensitivities: Table[CurrentSensitivity],
     lines: Table[EdgeData],
-    no_load_meters: Table[CurrentSensitivity],
+    no_load_current_sensitivities: Table[CurrentSensitivity],
     demands: Table[ZipDemand],
     p: Floats,
     q: Floats,
     point: Floats,
     flows: Table[_NewtonFlow],
 ) -> None:
-    """Do the backward sweep of a Newton step, and write the Jacobian's coefficients into `edges` and `meters`.
+    """Do the backward sweep of a Newton step, and write the Jacobian into `edges` and `current_sensitivities`.
 
     `point` is a vector of outputs. Its voltages are read, and its flows are written. `flows` receives each subtree's
     power and the part of the step that is known from below. `current2` is the squared current |S|² / V².
@@ -177,7 +183,7 @@ def _linearise(
         line = lines[k]
         flow = flows[edge.bus]
         parent = flows[edge.parent]
-        if edge.source and len(meters):
+        if edge.source and len(current_sensitivities):
             point[n] -= flow.p + flow.step_p
         if not edge.fed:
             continue
@@ -215,17 +221,17 @@ def _linearise(
         parent.step_p += edge.pass_pp * flow.step_p + edge.pass_pq * flow.step_q + p_by_v * flow.step_v
         parent.step_q += edge.pass_qp * flow.step_p + edge.pass_qq * flow.step_q + q_by_v * flow.step_v
 
-        if len(meters):
-            meter = meters[edge.branch]
-            gain = no_load_meters[edge.branch].p_by_p * line.level / v
+        if len(current_sensitivities):
+            current = current_sensitivities[edge.branch]
+            gain = no_load_current_sensitivities[edge.branch].p_by_p * line.level / v
             point[n + 1 + edge.branch] = gain * flow.p
-            point[n + 1 + len(meters) + edge.branch] = gain * flow.q
-            meter.p_by_v = gain * (flow.p_by_v - flow.p / v)
-            meter.q_by_v = gain * (flow.q_by_v - flow.q / v)
-            meter.p_by_p = gain + meter.p_by_v * edge.by_p
-            meter.p_by_q = meter.p_by_v * edge.by_q
-            meter.q_by_p = meter.q_by_v * edge.by_p
-            meter.q_by_q = gain + meter.q_by_v * edge.by_q
+            point[n + 1 + len(current_sensitivities) + edge.branch] = gain * flow.q
+            current.p_by_v = gain * (flow.p_by_v - flow.p / v)
+            current.q_by_v = gain * (flow.q_by_v - flow.q / v)
+            current.p_by_p = gain + current.p_by_v * edge.by_p
+            current.p_by_q = current.p_by_v * edge.by_q
+            current.q_by_p = current.q_by_v * edge.by_p
+            current.q_by_q = gain + current.q_by_v * edge.by_q
 
 
 @kernel

@@ -48,7 +48,7 @@ class LinDistFlow(LinearModel):
     Attributes:
         edges: the tree, with its coefficients at no load.
         lines: the `EdgeData` of each edge, be its branch a line, a transformer or a switch.
-        meters: the sensitivities of each branch's current at no load. They are no measurements. The table is empty
+        current_sensitivities: the sensitivities of each branch's current at no load. The table is empty
             unless `flows` asks for the currents and the substations' power beside the voltages.
         level: each bus's voltage at no load [p.u.].
     """
@@ -80,15 +80,16 @@ class LinDistFlow(LinearModel):
         lines["fixed_p"] = fixed_p[bus]
         lines["fixed_q"] = fixed_q[bus]
 
-        self.meters = CurrentSensitivity.table(feeder.n_branches * flows)
+        self.current_sensitivities = CurrentSensitivity.table(feeder.n_branches * flows)
         if flows:
             own = np.hypot(feeder.r[branch], feeder.x[branch])
             share = np.divide(abs(impedance), own, out=np.ones(len(own)), where=own > 0)
-            self.meters["p_by_p"][branch] = self.meters["q_by_q"][branch] = share / to_level
+            self.current_sensitivities["p_by_p"][branch] = share / to_level
+            self.current_sensitivities["q_by_q"][branch] = share / to_level
 
         # These are the coefficients in use. The Jacobian model replaces them with those of an operating point.
         self._edges = edges
-        self._meters = self.meters
+        self._current_sensitivities = self.current_sensitivities
         self._origin = np.zeros(self.outputs.size)  # the outputs where injection + offset is zero at every bus
         self._offset_p = fixed_p
         self._offset_q = fixed_q
@@ -110,13 +111,13 @@ class LinDistFlow(LinearModel):
         return self._origin + self.change(p + self._offset_p, q + self._offset_q)
 
     def change(self, p: Floats, q: Floats) -> Floats:
-        return sweeps.change(self._edges, self._meters, p, q)
+        return sweeps.change(self._edges, self._current_sensitivities, p, q)
 
     def rise(self, buses: Ints, u: Floats) -> Floats:
-        return sweeps.rise(self._edges, self._meters, buses, u)
+        return sweeps.rise(self._edges, self._current_sensitivities, buses, u)
 
     def moved(self, values: Floats, p: Floats, q: Floats, to_p: Floats, to_q: Floats, sign: float = 1.0) -> Floats:
-        return sweeps.moved(self._edges, self._meters, values, p, q, to_p, to_q, sign)
+        return sweeps.moved(self._edges, self._current_sensitivities, values, p, q, to_p, to_q, sign)
 
     def voltages(self, p: Matrix, q: Matrix, scales: Scales | None = None) -> Matrix:
         rows = (p + self._offset_p, q + self._offset_q)
@@ -126,16 +127,16 @@ class LinDistFlow(LinearModel):
         return self._origin[self.outputs.voltages] + changes
 
     def adjoint(self, weights: Floats) -> tuple[Floats, Floats]:
-        return sweeps.adjoint(self._edges, self._meters, weights)
+        return sweeps.adjoint(self._edges, self._current_sensitivities, weights)
 
     def minimise(self, buses: Ints, terms: Table[Term]) -> None:
-        elimination.minimise(self._edges, self._meters, buses, terms, self._subtrees)
+        elimination.minimise(self._edges, self._current_sensitivities, buses, terms, self._subtrees)
 
     def balance(self, buses: Ints, u: Floats, slopes: Floats) -> Floats:
         return sweeps.balance(self._edges, buses, u, slopes)
 
     def columns(self, buses: Ints) -> Matrix:
-        return sweeps.columns(self._edges, self._meters, buses)
+        return sweeps.columns(self._edges, self._current_sensitivities, buses)
 
     def sparse_form(self) -> SparseForm:
         """Return the equations of sweeps.py as sparse matrices.
@@ -170,12 +171,15 @@ class LinDistFlow(LinearModel):
         ]
         results: list[_Entries] = [(edges["bus"], v, 1.0)]
         if outputs.flows:
-            meters = np.asarray(self._meters)[edges["branch"]]
+            current_sensitivities = np.asarray(self._current_sensitivities)[edges["branch"]]
             results.append((np.array([outputs.source.start]), source, 1.0))
             for part, rows in zip("pq", np.arange(outputs.size)[outputs.currents].reshape(2, -1), strict=True):
                 row = rows[edges["branch"]]
-                results += [(row, p, meters[f"{part}_by_p"]), (row, q, meters[f"{part}_by_q"])]
-                results.append((row, above_v, meters[f"{part}_by_v"] * edges["follow"]))
+                results += [
+                    (row, p, current_sensitivities[f"{part}_by_p"]),
+                    (row, q, current_sensitivities[f"{part}_by_q"]),
+                ]
+                results.append((row, above_v, current_sensitivities[f"{part}_by_v"] * edges["follow"]))
         return SparseForm(_matrix(equations, size, size).tocsc(), p_row, q_row, _matrix(results, outputs.size, size))
 
 
@@ -248,7 +252,7 @@ def _rescale(edges: Table[TreeEdge], lines: Table[EdgeData], scale_r: Floats, sc
 def _changes(
     edges: Table[TreeEdge],
     lines: Table[EdgeData],
-    meters: Table[CurrentSensitivity],
+    current_sensitivities: Table[CurrentSensitivity],
     p: Matrix,
     q: Matrix,
     scale_r: Matrix,
@@ -261,7 +265,7 @@ def _changes(
     for row in range(len(p)):
         if len(scale_r):
             _rescale(own_edges, own_lines, scale_r[row], scale_x[row])
-        change = sweeps.change(own_edges, meters, p[row], q[row])
+        change = sweeps.change(own_edges, current_sensitivities, p[row], q[row])
         for j in range(len(change)):
             result[row, j] = change[j]
     return result

@@ -41,7 +41,7 @@ class CurrentSensitivity(Row):
     """A row has the derivatives of one branch's active current (p) and reactive current (q).
 
     They are taken with respect to its edge's P, Q and follow·(the parent's v). A model without flows has an empty table
-    of these, which the kernels call `meters`.
+    of these.
     """
 
     p_by_p: float
@@ -53,13 +53,13 @@ class CurrentSensitivity(Row):
 
 
 @inlined
-def _size(edges: Table[TreeEdge], meters: Table[CurrentSensitivity]) -> int:
+def _size(edges: Table[TreeEdge], current_sensitivities: Table[CurrentSensitivity]) -> int:
     """Return the number of outputs."""
-    return len(edges) + (1 + 2 * len(meters) if len(meters) else 0)
+    return len(edges) + (1 + 2 * len(current_sensitivities) if len(current_sensitivities) else 0)
 
 
 @kernel
-def _sweep(edges: Table[TreeEdge], meters: Table[CurrentSensitivity], p: Floats, q: Floats) -> Floats:
+def _sweep(edges: Table[TreeEdge], current_sensitivities: Table[CurrentSensitivity], p: Floats, q: Floats) -> Floats:
     """Return A·p + B·q, and overwrite `p` and `q` with the power that each bus's subtree sends up."""
     for k in range(len(edges) - 1, -1, -1):
         edge = edges[np.uint64(k)]
@@ -71,45 +71,49 @@ def _sweep(edges: Table[TreeEdge], meters: Table[CurrentSensitivity], p: Floats,
         elif edge.fed:
             p[edge.parent] += sent_p
             q[edge.parent] += sent_q
-    result = np.zeros(_size(edges, meters))
+    result = np.zeros(_size(edges, current_sensitivities))
     for edge in edges:
         result[edge.bus] = edge.follow * result[edge.parent] + edge.by_p * p[edge.bus] + edge.by_q * q[edge.bus]
-    if len(meters):
+    if len(current_sensitivities):
         source = len(edges)
         current_p = result[source + 1 :]
-        current_q = result[source + 1 + len(meters) :]
+        current_q = result[source + 1 + len(current_sensitivities) :]
         for edge in edges:
             if edge.source:
                 result[source] -= p[edge.bus]
             elif edge.fed:
-                meter = meters[edge.branch]
+                current = current_sensitivities[edge.branch]
                 v = edge.follow * result[edge.parent]
-                current_p[edge.branch] = meter.p_by_p * p[edge.bus] + meter.p_by_q * q[edge.bus] + meter.p_by_v * v
-                current_q[edge.branch] = meter.q_by_p * p[edge.bus] + meter.q_by_q * q[edge.bus] + meter.q_by_v * v
+                current_p[edge.branch] = (
+                    current.p_by_p * p[edge.bus] + current.p_by_q * q[edge.bus] + current.p_by_v * v
+                )
+                current_q[edge.branch] = (
+                    current.q_by_p * p[edge.bus] + current.q_by_q * q[edge.bus] + current.q_by_v * v
+                )
     return result
 
 
 @kernel
-def change(edges: Table[TreeEdge], meters: Table[CurrentSensitivity], p: Floats, q: Floats) -> Floats:
+def change(edges: Table[TreeEdge], current_sensitivities: Table[CurrentSensitivity], p: Floats, q: Floats) -> Floats:
     """Return A·p + B·q, as `LinearModel.change` describes."""
-    return _sweep(edges, meters, p.copy(), q.copy())
+    return _sweep(edges, current_sensitivities, p.copy(), q.copy())
 
 
 @kernel
-def rise(edges: Table[TreeEdge], meters: Table[CurrentSensitivity], buses: Ints, u: Floats) -> Floats:
+def rise(edges: Table[TreeEdge], current_sensitivities: Table[CurrentSensitivity], buses: Ints, u: Floats) -> Floats:
     """Return D·u, as `LinearModel.rise` describes."""
     p = np.zeros(len(edges))
     q = np.zeros(len(edges))
     for i in range(len(buses)):
         p[buses[i]] += u[i]
         q[buses[i]] += u[len(buses) + i]
-    return _sweep(edges, meters, p, q)
+    return _sweep(edges, current_sensitivities, p, q)
 
 
 @kernel
 def moved(
     edges: Table[TreeEdge],
-    meters: Table[CurrentSensitivity],
+    current_sensitivities: Table[CurrentSensitivity],
     values: Floats,
     p: Floats,
     q: Floats,
@@ -123,29 +127,33 @@ def moved(
     for j in range(len(p)):
         change_p[j] = sign * to_p[j] - p[j]
         change_q[j] = sign * to_q[j] - q[j]
-    result = _sweep(edges, meters if len(values) > len(edges) else meters[:0], change_p, change_q)
+    result = _sweep(
+        edges, current_sensitivities if len(values) > len(edges) else current_sensitivities[:0], change_p, change_q
+    )
     for j in range(len(result)):
         result[j] += values[j]
     return result
 
 
 @kernel
-def adjoint(edges: Table[TreeEdge], meters: Table[CurrentSensitivity], weights: Floats) -> tuple[Floats, Floats]:
+def adjoint(
+    edges: Table[TreeEdge], current_sensitivities: Table[CurrentSensitivity], weights: Floats
+) -> tuple[Floats, Floats]:
     """Return Aᵀ·weights and Bᵀ·weights, by the steps of `_sweep` transposed and in reverse order."""
     n = len(edges)
     below = weights[:n].copy()
     a = np.zeros(n)
     b = np.zeros(n)
-    for edge in edges[: n if len(meters) else 0]:
+    for edge in edges[: n if len(current_sensitivities) else 0]:
         if edge.source:
             a[edge.bus] = -weights[n]
         elif edge.fed:
-            meter = meters[edge.branch]
+            current = current_sensitivities[edge.branch]
             on_p = weights[n + 1 + edge.branch]
-            on_q = weights[n + 1 + len(meters) + edge.branch]
-            a[edge.bus] = meter.p_by_p * on_p + meter.q_by_p * on_q
-            b[edge.bus] = meter.p_by_q * on_p + meter.q_by_q * on_q
-            below[edge.parent] += edge.follow * (meter.p_by_v * on_p + meter.q_by_v * on_q)
+            on_q = weights[n + 1 + len(current_sensitivities) + edge.branch]
+            a[edge.bus] = current.p_by_p * on_p + current.q_by_p * on_q
+            b[edge.bus] = current.p_by_q * on_p + current.q_by_q * on_q
+            below[edge.parent] += edge.follow * (current.p_by_v * on_p + current.q_by_v * on_q)
     for edge in edges[::-1]:
         below[edge.parent] += edge.follow * below[edge.bus]
     for edge in edges:
@@ -157,11 +165,11 @@ def adjoint(edges: Table[TreeEdge], meters: Table[CurrentSensitivity], weights: 
 
 
 @kernel
-def columns(edges: Table[TreeEdge], meters: Table[CurrentSensitivity], buses: Ints) -> Matrix:
+def columns(edges: Table[TreeEdge], current_sensitivities: Table[CurrentSensitivity], buses: Ints) -> Matrix:
     """Return the columns of D at `buses`, by one sweep for each, as `LinearModel.columns` describes."""
     count = len(buses)
     n = len(edges)
-    result = np.empty((_size(edges, meters), 2 * count))
+    result = np.empty((_size(edges, current_sensitivities), 2 * count))
     p = np.empty(n)
     q = np.empty(n)
     for k in range(2 * count):
@@ -169,7 +177,7 @@ def columns(edges: Table[TreeEdge], meters: Table[CurrentSensitivity], buses: In
         q[:] = 0.0
         injection = p if k < count else q
         injection[buses[k % count]] = 1.0
-        column = _sweep(edges, meters, p, q)
+        column = _sweep(edges, current_sensitivities, p, q)
         for j in range(len(column)):
             result[j, k] = column[j]
     return result

@@ -249,7 +249,7 @@ def place_units(checker: Checker, grid: Networks) -> list[Placed]:
 def _under_control(unit: Unit, settings: Settings) -> Unit:
     """Return a unit adjusted to its control law: the controller's, or the fallback's if it has no link."""
     law = settings.controller.kind
-    if not law.sees_flows:  # the controller sits in the inverters, and so reaches them all
+    if not law.is_central:  # the controller sits in the inverters, and so reaches them all
         unit = replace(unit, commanded=True)
     if not unit.commanded and isinstance(settings.link.fallback, str):
         law = BUILT_IN[settings.link.fallback]

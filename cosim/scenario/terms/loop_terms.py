@@ -1,7 +1,7 @@
 """Decide which timing, communication and protection apply in a run.
 
 Not every scenario key applies to every run. A *local* controller, such as the droop, sits in the inverters and sends no
-commands; a *central* one has `kind.sees_flows`. In a quasi-static time series (QSTS, `time.settle`) each row is an
+commands; a *central* one has `kind.is_central`. In a quasi-static time series (QSTS, `time.settle`) each row is an
 equilibrium, so delays mean nothing. `LoopTerms.of` decides once what applies, and the rest of the scenario's code takes
 plain values from it.
 """
@@ -78,7 +78,7 @@ class LoopTerms(NamedTuple):
             ticks_per_step=round(period_s / time.step_s),
             setpoints_lag=True,
             samples_only=sensors.samples_only,
-            available_known=sensors.available_power == "known" or not settings.controller.kind.sees_flows,
+            available_known=sensors.available_power == "known" or not settings.controller.kind.is_central,
             can_trip=True,
             start_up_s=time.start_up_s,
         )
@@ -95,7 +95,7 @@ def _time_stepped_link(settings: Settings) -> LinkTerms:
     link = settings.link
     if _acts_on_own_voltmeters(settings):
         return LinkTerms()
-    if not settings.controller.kind.sees_flows:
+    if not settings.controller.kind.is_central:
         return LinkTerms(LinkDirection(sensors.delay_s, 0.0, sensors.loss_rate))
     samples = LinkDirection(sensors.delay_s, link.jitter_s, sensors.loss_rate)
     commands = LinkDirection(link.delay_s, link.jitter_s, link.loss_rate)
@@ -107,4 +107,4 @@ def _acts_on_own_voltmeters(settings: Settings) -> bool:
 
     That takes `measurement.samples_only`. Without it, a local controller keeps `controller.period_s`.
     """
-    return settings.measurement.samples_only and not settings.controller.kind.sees_flows
+    return settings.measurement.samples_only and not settings.controller.kind.is_central

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.scenario.load import Scenario
-from cosim.studies.capacity.plan import Contender
+from cosim.studies.capacity.plan import CapacityCase
 from cosim.studies.capacity.probe import CURTAILMENT, Probe, Violation
 from cosim.studies.capacity.rows import Sample, hardest_rows, resized, solve_rows
 from cosim.studies.capacity.weather import WeatherTable
@@ -46,20 +46,20 @@ _MOST_ROWS_SOLVED_WHOLE = 48
 class FixedChoice(NamedTuple):
     """A choice holds the row with its chosen settings, and the search that led to them."""
 
-    contender: Contender  #: the row, with the settings
+    case: CapacityCase  #: the row, with the settings
     search: Search[Probe]  #: on a few rows, with those settings; it says where the whole runs should start
     rows: int  #: the number of those rows
 
 
-def choose_fixed(contender: Contender, weather: WeatherTable, max_curtailment: float) -> FixedChoice:
+def choose_fixed(case: CapacityCase, weather: WeatherTable, max_curtailment: float) -> FixedChoice:
     """Choose the settings that host the most, by a pattern search on the power factor.
 
     Args:
-        contender: a row under `controller.type: fixed`, which is settled.
+        case: a row under `controller.type: fixed`, which is settled.
         weather: of all its scenario's rows.
         max_curtailment: the share of the available energy that may be lost.
     """
-    chooser = _Chooser(contender, weather, max_curtailment)
+    chooser = _Chooser(case, weather, max_curtailment)
     power_factor = _FIRST_POWER_FACTOR
     best = chooser.first_search(power_factor)
     tried = {power_factor}
@@ -80,23 +80,23 @@ def choose_fixed(contender: Contender, weather: WeatherTable, max_curtailment: f
     share = chooser.export_share(held.scale, power_factor) if held and best.limiting else None
     if share is not None:
         keys["plant.export_limit_share"] = share
-    return FixedChoice(contender.with_chosen(keys), best, len(chooser.rows.ticks))
+    return FixedChoice(case.with_chosen(keys), best, len(chooser.rows.ticks))
 
 
 class _Chooser:
     """A chooser searches for the size at one power factor, with the lowest export limit that each size allows."""
 
-    def __init__(self, contender: Contender, weather: WeatherTable, max_curtailment: float) -> None:
-        self._contender = contender
+    def __init__(self, case: CapacityCase, weather: WeatherTable, max_curtailment: float) -> None:
+        self._case = case
         self._weather = weather
         self._max_curtailment = max_curtailment
-        self._scenario = contender.applied_to(contender.base)
+        self._scenario = case.applied_to(case.base)
         self._energy = _FixedCurtailment(self._scenario, weather)
-        self.rows = self._rows_at(contender.own_scale, _FIRST_POWER_FACTOR)
+        self.rows = self._rows_at(case.own_scale, _FIRST_POWER_FACTOR)
 
     def first_search(self, power_factor: float) -> Search[Probe]:
         """Search the whole range. The hardest rows depend on the size, so they are chosen again at the answer."""
-        rough = replace(self._contender.new_search(), side_probes=())
+        rough = replace(self._case.new_search(), side_probes=())
         rough.finish(lambda scale: self._probe(scale, power_factor))
         search = Search[Probe](rough.first, rough.least, rough.most)
         if not search.start_at_answer_of(rough):
@@ -124,7 +124,7 @@ class _Chooser:
         return self._energy.lowest_share(self._factor(scale), power_factor, _AIMED_CURTAILMENT * self._max_curtailment)
 
     def _factor(self, scale: float) -> float:
-        return scale / self._contender.own_scale
+        return scale / self._case.own_scale
 
     def _sized(self, scale: float) -> Scenario:
         return resized(self._scenario, np.where(self._scenario.fleet.is_generator, self._factor(scale), 1.0))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.studies.capacity.plan import Contender
+from cosim.studies.capacity.plan import CapacityCase
 from cosim.studies.capacity.probe import OF_THE_RUN, Probe
 from cosim.studies.capacity.study import Study
 from cosim.studies.search import PRECISION, Search
@@ -44,7 +44,7 @@ def installed_kw(search: Search[Probe]) -> float | None:
     return Hosted.of(search).kw
 
 
-def broken_by_option(study: Study, row: Contender) -> str:
+def broken_by_option(study: Study, row: CapacityCase) -> str:
     """Return clauses on the limits that a row's option breaks by itself, as a lower tap may in the evening.
 
     They are broken with no DER too, so they do not limit the row's size. The text is empty if there are none.
@@ -62,8 +62,8 @@ def headline(study: Study) -> str:
     Without `pc`, the first controller that needs a link takes its place. An option that breaks a limit by itself is
     left out of the comparison, and is named after it if it hosts more than the best of the others.
     """
-    harmful = [row for row in study.plan.contenders if broken_by_option(study, row)]
-    rows = [row for row in study.plan.contenders if row not in harmful]
+    harmful = [row for row in study.plan.cases if broken_by_option(study, row)]
+    rows = [row for row in study.plan.cases if row not in harmful]
     central = [row for row in rows if row.needs_link]
     local = [row for row in rows if not row.needs_link]
     if not central or not local:
@@ -96,7 +96,7 @@ def _compared(name: str, ours: Hosted, rival: str, among: str, study: Study) -> 
     return f"{name} hosts {'at least ' * ours.is_lower_bound}{ours.kw / theirs.kw - 1:,.0%} more than {among}: {sizes}."
 
 
-def _over_placements(study: Study, ours: Contender, local: list[Contender]) -> str:
+def _over_placements(study: Study, ours: CapacityCase, local: list[CapacityCase]) -> str:
     """Return a sentence on the lead over the best of the `local` rows, placement by placement."""
     leads = []
     for placement in study.placements:

@@ -7,11 +7,11 @@ from cosim.scenario.clock import calendar_of, duration
 from cosim.studies.capacity import comparison
 from cosim.studies.capacity.best_fixed import LOWEST_POWER_FACTOR
 from cosim.studies.capacity.growth import Growth
-from cosim.studies.capacity.plan import OPEN_LOOP, CapacityPlan, Contender
+from cosim.studies.capacity.plan import OPEN_LOOP, CapacityCase, CapacityPlan
 from cosim.studies.capacity.probe import OF_THE_RUN, Probe, is_judged_exactly
 from cosim.studies.capacity.study import Study
-from cosim.studies.contenders import granted_sentences, option_caution, option_sentences
 from cosim.studies.search import Search
+from cosim.studies.variants import granted_sentences, option_caution, option_sentences
 from cosim.topics.energy.figures import WORTH_SAYING_PERCENT
 from cosim.topics.wording import amount
 
@@ -21,35 +21,35 @@ _WEEK_S = 7 * 86_400
 
 def records(study: Study) -> list[dict[str, Any]]:
     """Return what `--json` prints, with a record for each row. docs/reference/studies.md defines each key."""
-    return [_record(study, contender) for contender in study.plan.contenders]
+    return [_record(study, case) for case in study.plan.cases]
 
 
-def _record(study: Study, contender: Contender) -> dict[str, Any]:
-    search = study.searches[contender.name]
+def _record(study: Study, case: CapacityCase) -> dict[str, Any]:
+    search = study.searches[case.name]
     held = search.largest_held
     limiting = search.limiting
     violation = limiting.violations[0] if limiting else None
-    growth = contender.growth
+    growth = case.growth
     installed_kw = comparison.installed_kw(search)
-    calendar = calendar_of(contender.template.data)
+    calendar = calendar_of(case.template.data)
     return {
-        "controller": contender.controller,
-        "option": contender.variant.option,
-        **({"settings": contender.chosen} if contender.chosen else {}),
-        "der_scale": contender.settings.grid.der_scale,
+        "controller": case.controller,
+        "option": case.variant.option,
+        **({"settings": case.chosen} if case.chosen else {}),
+        "der_scale": case.settings.grid.der_scale,
         growth.scale_key: held.scale if held and installed_kw else installed_kw,
         "installed_kw": installed_kw,
-        **({"placements": comparison.placements_kw(study, contender.name)} if study.placements else {}),
+        **({"placements": comparison.placements_kw(study, case.name)} if study.placements else {}),
         "limited_by": violation and violation.limit,
         "place": violation and violation.place,
         "time_s": violation and violation.time_s,
         "time": violation and calendar.stamp(violation.time_s),
         "curtailed_percent": _lost_percent(held, growth),
-        "holds_with_no_unit": study.no_unit.keeps_all_limits and not comparison.broken_by_option(study, contender),
+        "holds_with_no_unit": study.no_unit.keeps_all_limits and not comparison.broken_by_option(study, case),
         "comparison": comparison.headline(study) or None,
-        "verdict": verdicts(study)[contender.name],
+        "verdict": verdicts(study)[case.name],
         "cautions": cautions(study),
-        "set": contender.changes,
+        "set": case.changes,
         "trials": [
             {
                 growth.scale_key: probe.scale,
@@ -146,12 +146,12 @@ def _violations_text(probe: Probe) -> str:
 
 def verdicts(study: Study) -> dict[str, str]:
     """Return the sentences on each row, by its name."""
-    return {row.name: _chosen(row) + _verdict(study.searches[row.name], row.growth) for row in study.plan.contenders}
+    return {row.name: _chosen(row) + _verdict(study.searches[row.name], row.growth) for row in study.plan.cases}
 
 
-def _chosen(contender: Contender) -> str:
+def _chosen(case: CapacityCase) -> str:
     """Return a sentence on the settings of the best fixed row, with their keys; for other rows, nothing."""
-    keys = contender.chosen
+    keys = case.chosen
     if not keys:
         return ""
     share = keys.get("plant.export_limit_share")
@@ -229,7 +229,7 @@ def cautions(study: Study) -> list[str]:
     found = [_stopped_sentence(name, search) for name, search in study.unfinished.items()]
     found += comparison.placement_cautions(study)
     found += existing_caution(study.no_unit)
-    for row in study.plan.contenders:
+    for row in study.plan.cases:
         broken = comparison.broken_by_option(study, row)
         if broken:
             found.append(option_caution(row.name, broken))
@@ -254,11 +254,11 @@ def scenario_cautions(plan: CapacityPlan) -> list[str]:
     """Return the warnings that follow from the `plan` alone, such as the load assumed or too short a period."""
     settings = plan.scenario.settings
     found = [plan.load]
-    if plan.growth.of_load and not any(contender.fleet.dimmable.any() for contender in plan.contenders):
+    if plan.growth.of_load and not any(case.fleet.dimmable.any() for case in plan.cases):
         found.append("No load unit has a min_kw below its rating, so no controller can dim one.")
     if settings.plant.model == "linear":
         found.append("The limits were checked on the linear model, not on AC physics, because of plant.model.")
-    unsettled = [one.name for one in plan.contenders if not one.template.data["time"]["settle"]]
+    unsettled = [one.name for one in plan.cases if not one.template.data["time"]["settle"]]
     if unsettled:
         found.append(
             f"The rows of {', '.join(unsettled)} are not settled: a transient violation after the start-up counts, and "
@@ -288,23 +288,23 @@ def what_was_set(plan: CapacityPlan) -> list[str]:
     """Return sentences on the keys that a `plan` sets beyond the scenario's, and on the tolerance of the limits."""
 
     def given(key: str) -> list[str]:
-        return [one.name for one in plan.contenders if key in one.changes]
+        return [one.name for one in plan.cases if key in one.changes]
 
     found = []
-    types = {one.name: one.type for one in plan.contenders}
+    types = {one.name: one.type for one in plan.cases}
     settled = [controller for controller in given("time.settle") if types[controller] not in OPEN_LOOP]
     if settled:
         long_steps = plan.scenario.settings.time.step_s >= LONG_STEP_S
         cause = "The steps are long" if long_steps else f"The run ends within the start-up of {', '.join(settled)}"
         found.append(f"{cause}, so time.settle: true was set: each row is the loop's equilibrium.")
-    found += option_sentences(one.variant for one in plan.contenders)
-    if any(one.is_best_fixed for one in plan.contenders):
+    found += option_sentences(one.variant for one in plan.cases)
+    if any(one.is_best_fixed for one in plan.cases):
         again = ", for each placement anew" if plan.placements else ""
         found.append(
             f"For best fixed, one power factor from {LOWEST_POWER_FACTOR:g} to 1 and one export limit were chosen "
             f"for all units, on the hardest rows{again}. Check that your grid code allows them."
         )
-    found += granted_sentences({one.name: one.changes for one in plan.contenders})
+    found += granted_sentences({one.name: one.changes for one in plan.cases})
     lenient = [controller for controller in types if not is_judged_exactly(types[controller])]
     if lenient:
         found.append(f"For {', '.join(lenient)}, a limit counts as held to within 0.0001 p.u., or 0.5% of a flow.")

@@ -17,9 +17,9 @@ from cosim.scenario.text.document import Document, Origin
 from cosim.studies.capacity.growth import GENERATION, LOAD, Growth
 from cosim.studies.capacity.load_assumed import load_assumed
 from cosim.studies.capacity.probe import CURTAILMENT, Probe
-from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, is_given, option_variants, read_written
 from cosim.studies.runs import Run, pack, with_shared_start_up
 from cosim.studies.search import Search
+from cosim.studies.variants import USUAL_CONTROLLERS, Variant, granted_keys, is_given, option_variants, read_written
 from grid_models import Fleet
 from grid_models.reuse import reusing
 
@@ -38,8 +38,8 @@ BEST_FIXED = "best fixed"
 
 
 @dataclass(frozen=True, eq=False)
-class Contender:
-    """A contender is one row of a capacity study, checked and ready to run at any size."""
+class CapacityCase:
+    """A case is a controller with any option: one row of the study's table, checked and ready to run at any size."""
 
     variant: Variant
     #: The scenario with the variant's layer, under its own controller. Rows with no layer share one, since a feeder
@@ -70,7 +70,7 @@ class Contender:
     @property
     def needs_link(self) -> bool:
         """Return whether the controller is a central one that commands a unit. A user's own is taken to be central."""
-        return kind_of(self.type).sees_flows and bool(self.fleet.commanded.any())
+        return kind_of(self.type).is_central and bool(self.fleet.commanded.any())
 
     @property
     def own_scale(self) -> float:
@@ -96,7 +96,7 @@ class Contender:
         """Return the run in which the units that grow have this scale."""
         return _with_keys(self.template, {f"grid.{self.growth.scale_key}": scale})
 
-    def with_chosen(self, keys: dict[str, Any]) -> "Contender":
+    def with_chosen(self, keys: dict[str, Any]) -> "CapacityCase":
         """Return the row with the settings that the study has chosen for its whole runs."""
         return replace(self, template=_with_keys(self.template, keys), chosen=keys)
 
@@ -132,8 +132,8 @@ class CapacityPlan:
 
     scenario: Scenario  #: as it was written
     max_curtailment: float  #: the share of the available energy that may be lost
-    contenders: list[Contender]
-    uncontrolled: Contender  #: for the run with no unit
+    cases: list[CapacityCase]
+    uncontrolled: CapacityCase  #: for the run with no unit
     notices: list[str]
     document: Document  #: from which the scenario was built
     growth: Growth
@@ -144,18 +144,18 @@ class CapacityPlan:
         """Return sentences on the load that the study assumes."""
         return load_assumed(self.scenario, self.growth)
 
-    def redrawn(self, contender: Contender, draw: int) -> Contender:
+    def redrawn(self, case: CapacityCase, draw: int) -> CapacityCase:
         """Return a row with its `spread` units on other buses, in the `draw`th placement after the scenario's own.
 
         Only its whole runs have those buses, unless it is `BEST_FIXED`, whose settings are to be chosen anew.
         """
-        keys = {"grid.placement": contender.settings.grid.placement + draw}
-        if not contender.is_best_fixed:
-            return replace(contender, template=_with_keys(contender.template, keys))
+        keys = {"grid.placement": case.settings.grid.placement + draw}
+        if not case.is_best_fixed:
+            return replace(case, template=_with_keys(case.template, keys))
         document = copy.deepcopy(self.document)
         document.override(keys, Origin("--placements", Path.cwd()))
         scenario = build_scenario(copy.deepcopy(document), self.scenario.name)
-        return contender_of(document, scenario, contender.variant, dict(contender.template.files), self.growth)
+        return case_of(document, scenario, case.variant, dict(case.template.files), self.growth)
 
 
 @reusing()
@@ -176,7 +176,7 @@ def plan_capacity(
     if not controllers and not load:  # a fixed setting does nothing to a load
         controllers = (*USUAL_CONTROLLERS, written.settings.controller.type, BEST_FIXED)
     plan = plan_of(document, written, controllers, max_curtailment, options, growth)
-    if placements and not any(der.spread for row in plan.contenders for der in row.settings.ders):
+    if placements and not any(der.spread for row in plan.cases for der in row.settings.ders):
         raise InputError(f"--placements draws each spread anew, and no unit of {document.name} has one in place of bus")
     return replace(plan, placements=placements)
 
@@ -214,28 +214,28 @@ def plan_of(
         raise InputError(f"--max-curtailment {max_curtailment:g}: expected a share from 0 to under 1; 0.05 is 5%")
     contents: dict[str, bytes] = {}
 
-    def row(variant: Variant) -> Contender:
-        return contender_of(document, written, variant, contents, growth)
+    def row(variant: Variant) -> CapacityCase:
+        return case_of(document, written, variant, contents, growth)
 
-    by_type: dict[str, Contender] = {}
+    by_type: dict[str, CapacityCase] = {}
     for controller in dict.fromkeys(controllers or (*USUAL_CONTROLLERS, written.settings.controller.type)):
         is_best_fixed = controller.strip().lower() == BEST_FIXED
         if is_best_fixed and growth.of_load:
             raise InputError(f"--controller {controller}: a fixed setting does nothing to a load, so leave it out")
-        contender = row(Variant(BEST_FIXED, "fixed") if is_best_fixed else Variant(controller, controller))
-        by_type.setdefault(BEST_FIXED if is_best_fixed else contender.type, contender)
+        case = row(Variant(BEST_FIXED, "fixed") if is_best_fixed else Variant(controller, controller))
+        by_type.setdefault(BEST_FIXED if is_best_fixed else case.type, case)
     uncontrolled = by_type.get("none") or row(Variant("none", "none"))
-    taken = [BEST_FIXED, *(contender.name for contender in by_type.values())]
-    contenders = [*by_type.values(), *map(row, option_variants(options, written, taken))]
-    templates = with_shared_start_up([contender.template for contender in contenders])
-    alike = [replace(contender, template=run) for contender, run in zip(contenders, templates, strict=True)]
+    taken = [BEST_FIXED, *(case.name for case in by_type.values())]
+    cases = [*by_type.values(), *map(row, option_variants(options, written, taken))]
+    templates = with_shared_start_up([case.template for case in cases])
+    alike = [replace(case, template=run) for case, run in zip(cases, templates, strict=True)]
     notices = dict.fromkeys(notice for run in templates for notice in run.notices)
     return CapacityPlan(written, max_curtailment, alike, uncontrolled, list(notices), document, growth)
 
 
-def contender_of(
+def case_of(
     document: Document, written: Scenario, variant: Variant, contents: dict[str, bytes], growth: Growth
-) -> Contender:
+) -> CapacityCase:
     """Check one row's scenario, and pack it for the workers. Rows that share `contents` read each file once."""
     layered, base = variant.as_written(document, written)
     _check_units(f"--option {variant.name}", base, growth)
@@ -257,7 +257,7 @@ def contender_of(
             f"{document.name}: with {variant.name} the run ends within its start-up of {duration(run.start_up_s)}, so "
             "no size could be judged; raise time.duration_s, or lower time.start_up_s"
         )
-    return Contender(variant, base, changes, replace(run, optimum_rows=0), scenario.settings, scenario.fleet, growth)
+    return CapacityCase(variant, base, changes, replace(run, optimum_rows=0), scenario.settings, scenario.fleet, growth)
 
 
 def _changes(document: Document, written: Scenario, controller: str) -> dict[str, Any]:

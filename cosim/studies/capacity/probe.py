@@ -74,7 +74,7 @@ def is_judged_exactly(controller_type: str) -> bool:
     On a feeder with little headroom the margin adds several per cent to the capacity. A controller that rests on a
     limit cannot do without it.
     """
-    return not kind_of(controller_type).sees_flows
+    return not kind_of(controller_type).is_central
 
 
 def probe_of(

@@ -7,7 +7,7 @@ from itertools import takewhile
 from cosim.errors import InputError
 from cosim.studies.capacity.best_fixed import choose_fixed
 from cosim.studies.capacity.guide import Guide, guide_for
-from cosim.studies.capacity.plan import CapacityPlan, Contender
+from cosim.studies.capacity.plan import CapacityCase, CapacityPlan
 from cosim.studies.capacity.probe import Probe, failure, probe_of
 from cosim.studies.capacity.rows import is_worth_a_guide
 from cosim.studies.capacity.weather import WeatherTable
@@ -32,7 +32,7 @@ ProbeListener = Callable[[str, Probe], None]
 class Study:
     """A study holds the answers on hosting capacity, as the finished search of each row."""
 
-    plan: CapacityPlan  #: with only the contenders that have an answer
+    plan: CapacityPlan  #: with only the cases that have an answer
     no_unit: Probe
     searches: dict[str, Search[Probe]]  #: by the row's name
     unfinished: dict[str, Search[Probe]] = field(default_factory=dict)  #: the searches that Ctrl-C stopped
@@ -48,7 +48,7 @@ def run_study(
     on_probe: ProbeListener = lambda name, probe: None,
     on_row: Callable[[Study], None] = lambda row: None,
 ) -> Study:
-    """Find each contender's capacity. After Ctrl-C, return the rows that are known, or raise if there is none.
+    """Find each case's capacity. After Ctrl-C, return the rows that are known, or raise if there is none.
 
     Args:
         plan: from `plan_capacity`.
@@ -56,20 +56,19 @@ def run_study(
         on_probe: is told of each whole run.
         on_row: is given each row as soon as it is known, as a study of that row alone.
     """
-    contenders, guides = _prepared(plan)
-    searches = {contender.name: contender.new_search() for contender in contenders}
+    cases, guides = _prepared(plan)
+    searches = {case.name: case.new_search() for case in cases}
     tasks = [
-        search_task(each, searches[each.name], plan.max_curtailment, on_probe, guides.get(each.name))
-        for each in contenders
+        search_task(each, searches[each.name], plan.max_curtailment, on_probe, guides.get(each.name)) for each in cases
     ]
     usual_runs = round((len(guides) * _USUAL_GUIDED_RUNS + (len(tasks) - len(guides)) * _USUAL_RUNS) / len(tasks))
     no_unit: Probe | None = None
-    ended: list[Contender] = []
+    ended: list[CapacityCase] = []
 
-    def study_of(rows: list[Contender]) -> Study:
+    def study_of(rows: list[CapacityCase]) -> Study:
         assert no_unit is not None
-        in_order = [contender for contender in contenders if any(contender is row for row in rows)]
-        return Study(replace(plan, contenders=in_order), no_unit, {each.name: searches[each.name] for each in in_order})
+        in_order = [case for case in cases if any(case is row for row in rows)]
+        return Study(replace(plan, cases=in_order), no_unit, {each.name: searches[each.name] for each in in_order})
 
     with driver.until_interrupted():
         uncontrolled = plan.uncontrolled
@@ -78,8 +77,8 @@ def run_study(
             outcome, uncontrolled.settings, scale=0.0, installed_kw=0.0, max_curtailment=1.0, growth=plan.growth
         )
         for index, _ in driver.answers("capacities", tasks, usual_runs):
-            ended.append(contenders[index])
-            on_row(study_of([contenders[index]]))
+            ended.append(cases[index])
+            on_row(study_of([cases[index]]))
     if not ended:
         raise KeyboardInterrupt
     study = study_of(ended)
@@ -90,56 +89,54 @@ def run_study(
 def _with_placements(study: Study, driver: StudyDriver) -> Study:
     """Search again for each row in each further placement. After Ctrl-C, only the whole placements are kept."""
     plan = study.plan
-    cases = [(draw, contender) for draw in range(1, plan.placements) for contender in plan.contenders]
+    redraws = [(draw, case) for draw in range(1, plan.placements) for case in plan.cases]
     found: dict[int, dict[str, Search[Probe]]] = {draw: {} for draw in range(1, plan.placements)}
     if not driver.interrupted:
         with driver.until_interrupted():
-            tasks = [_placement_task(study, contender, draw) for draw, contender in cases]
+            tasks = [_placement_task(study, case, draw) for draw, case in redraws]
             for index, search in driver.answers("placements", tasks, _USUAL_RUNS_OF_A_PLACEMENT):
-                draw, contender = cases[index]
-                found[draw][contender.name] = search
+                draw, case = redraws[index]
+                found[draw][case.name] = search
     # The ones in a row from the first, so that a placement's position in the list is its `grid.placement`.
-    whole = [study.searches, *takewhile(lambda each: len(each) == len(plan.contenders), found.values())]
+    whole = [study.searches, *takewhile(lambda each: len(each) == len(plan.cases), found.values())]
     return replace(study, placements=whole, placements_left=plan.placements - len(whole))
 
 
-def _placement_task(study: Study, contender: Contender, draw: int) -> Task[Search[Probe]]:
+def _placement_task(study: Study, case: CapacityCase, draw: int) -> Task[Search[Probe]]:
     """Return the task for one row in a further placement. It starts at the row's answer, and tries no side probes."""
     plan = study.plan
-    guide = study.searches[contender.name]
-    search = replace(contender.new_search(), side_probes=())
+    guide = study.searches[case.name]
+    search = replace(case.new_search(), side_probes=())
     try:
-        redrawn = plan.redrawn(contender, draw)
+        redrawn = plan.redrawn(case, draw)
     except InputError as error:  # as when an event names a unit that is now elsewhere
         search.add(Probe(search.first, 0.0, [failure(str(error))]))
         return search
     if redrawn.is_best_fixed:
         redrawn, guide, _ = choose_fixed(redrawn, WeatherTable.of(redrawn.base), plan.max_curtailment)
-        redrawn = replace(contender, template=redrawn.template)  # so that a waiting task holds no scenario of its own
+        redrawn = replace(case, template=redrawn.template)  # so that a waiting task holds no scenario of its own
     search.start_at_answer_of(guide)
     return (yield from search_task(redrawn, search, plan.max_curtailment, lambda name, probe: None))
 
 
 def search_task(
-    contender: Contender,
+    case: CapacityCase,
     search: Search[Probe],
     max_curtailment: float,
     on_probe: ProbeListener,
     guide: Guide | None = None,
 ) -> Task[Search[Probe]]:
-    """Return the task that takes a contender's `search` to its end on whole runs.
+    """Return the task that takes a case's `search` to its end on whole runs.
 
     With a `guide`, the search starts at the guide's answer. It tries its side probes only if that was far off, since
     the guide has tried them on its few rows.
     """
 
     def try_size(scale: float) -> Task[None]:
-        outcome = yield contender.run_at(scale)
-        probe = probe_of(
-            outcome, contender.settings, scale, scale * contender.kw_per_scale, max_curtailment, contender.growth
-        )
+        outcome = yield case.run_at(scale)
+        probe = probe_of(outcome, case.settings, scale, scale * case.kw_per_scale, max_curtailment, case.growth)
         search.add(probe)
-        on_probe(contender.name, probe)
+        on_probe(case.name, probe)
 
     def to_the_end() -> Task[None]:
         for scale in search.scales_to_try():
@@ -150,7 +147,7 @@ def search_task(
         search.side_probes = ()
         yield from to_the_end()
         if search.largest_held and search.limiting and len(search.probes) <= _MOST_GUIDED_RUNS:
-            search.guide_rows = guide.rows if guide.rows < contender.settings.time.ticks else None
+            search.guide_rows = guide.rows if guide.rows < case.settings.time.ticks else None
             if guide.broken_below:
                 yield from try_size(guide.broken_below)
         else:
@@ -159,29 +156,27 @@ def search_task(
     return search
 
 
-def _prepared(plan: CapacityPlan) -> tuple[list[Contender], dict[str, Guide]]:
+def _prepared(plan: CapacityPlan) -> tuple[list[CapacityCase], dict[str, Guide]]:
     """Return the rows, with settings chosen for the best fixed one; and a guide for that and each long one, by name."""
     weathers: dict[int, WeatherTable] = {}
 
-    def weather_of(contender: Contender) -> WeatherTable:
-        if id(contender.base) not in weathers:  # rows of one scenario share it
-            weathers[id(contender.base)] = WeatherTable.of(contender.base)
-        return weathers[id(contender.base)]
+    def weather_of(case: CapacityCase) -> WeatherTable:
+        if id(case.base) not in weathers:  # rows of one scenario share it
+            weathers[id(case.base)] = WeatherTable.of(case.base)
+        return weathers[id(case.base)]
 
-    contenders = []
+    cases = []
     guides = {}
-    for contender in plan.contenders:
-        ready = contender
+    for case in plan.cases:
+        ready = case
         guide = None
-        if contender.is_best_fixed:
-            ready, search, rows = choose_fixed(contender, weather_of(contender), plan.max_curtailment)
+        if case.is_best_fixed:
+            ready, search, rows = choose_fixed(case, weather_of(case), plan.max_curtailment)
             guide = Guide(search, rows, broken_below=None)
-        elif is_worth_a_guide(contender.settings):
-            scenario = contender.applied_to(contender.base)
-            guide = guide_for(
-                contender.new_search(), scenario, weather_of(contender), plan.max_curtailment, plan.growth
-            )
-        contenders.append(ready)
+        elif is_worth_a_guide(case.settings):
+            scenario = case.applied_to(case.base)
+            guide = guide_for(case.new_search(), scenario, weather_of(case), plan.max_curtailment, plan.growth)
+        cases.append(ready)
         if guide:
-            guides[contender.name] = guide
-    return contenders, guides
+            guides[case.name] = guide
+    return cases, guides

@@ -9,11 +9,11 @@ import numpy as np
 
 from cosim.scenario.clock import calendar_of, duration
 from cosim.scenario.schema import StochasticProfile
-from cosim.studies.contenders import granted_sentences, option_caution, option_sentences
 from cosim.studies.trial.ramp import units_with_invented_weather
 from cosim.studies.trial.replays import Pairing, Replayed, existing_in, only_near_misses, worst_of
 from cosim.studies.trial.study import PairingResult, Trial
 from cosim.studies.trial.windows import MOST_EVENTS, STEEPEST_RAMP, event_moments
+from cosim.studies.variants import granted_sentences, option_caution, option_sentences
 from cosim.topics.no_der import NoDer, added_violations
 from cosim.topics.wording import counted
 

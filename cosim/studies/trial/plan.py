@@ -20,10 +20,10 @@ from cosim.scenario.controller_schema import built_in_any_case, kind_of
 from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.schema import Settings
 from cosim.scenario.text.document import Document, Origin
-from cosim.studies.contenders import USUAL_CONTROLLERS, Variant, granted_keys, option_variants, read_written
 from cosim.studies.runs import Run, pack
 from cosim.studies.trial.conditions import USUAL_CONDITIONS, FieldConditions, is_stated, without, without_conditions
 from cosim.studies.trial.replays import Pairing
+from cosim.studies.variants import USUAL_CONTROLLERS, Variant, granted_keys, option_variants, read_written
 from grid_models.reuse import reusing
 
 #: The length of a window around a hard moment [s].
@@ -171,7 +171,7 @@ class _Planner:
 
     def pairing(self, conditions: FieldConditions) -> Pairing:
         """Return what this row's replays under some conditions are made from."""
-        document, keys = conditions.over(self._replayable, linked=kind_of(self._type).sees_flows)
+        document, keys = conditions.over(self._replayable, linked=kind_of(self._type).is_central)
         settings = self._written.settings
         own = self._timing(document) | self.granted
         own = {key: value for key, value in own.items() if key not in keys or not key.startswith("objective.")}
@@ -192,7 +192,7 @@ class _Planner:
             needed_s=max(scenario.start_up_s, settings.time.start_up_s or 0.0),
             clouds=bool(coarse_units(scenario) or coarse_loads(scenario)),
             last_data_s=self._last_data_s,
-            uses_link=scenario.settings.controller.kind.sees_flows and bool(scenario.fleet.commanded.any()),
+            uses_link=scenario.settings.controller.kind.is_central and bool(scenario.fleet.commanded.any()),
         )
 
     def _timing(self, document: Document) -> dict[str, Any]:

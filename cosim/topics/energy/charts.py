@@ -41,7 +41,7 @@ def panels(run: RunFacts) -> list[Panel]:
             "through the substations, and positive for import.",
         ),
         Panel(
-            partial(setpoints, central=run.kind.sees_flows),
+            partial(setpoints, central=run.kind.is_central),
             "Setpoints",
             "A reference is the best setpoints by the controller's own linear model, given the true voltages. On AC it "
             "shares that model's error; the verdict gives the distance from the true AC optimum.",

@@ -191,7 +191,7 @@ class ModelGaps(Metric):
         yield Measure("linear-to-AC gap", "p.u."), self.linear.judged.worst.pu
 
     def panels(self, run: RunFacts) -> list[Panel]:
-        return panels(list(self.distinct), Place.MODEL if run.kind.sees_flows else Place.DETAIL)
+        return panels(list(self.distinct), Place.MODEL if run.kind.is_central else Place.DETAIL)
 
 
 def _misreading(run: RunFacts, verb: str, length_s: float, wholly_s: float | None, wholly: str, partly: str) -> Remark:

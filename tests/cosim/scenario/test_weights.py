@@ -74,5 +74,5 @@ def test_capacity_looks_at_the_size_that_it_will_come_to(tmp_path, overrides, is
     small = {"grid": {"source": "ieee33"}, "ders": [{"name": "roof", "type": "pv", "spread": 0.3, "rating_kw": 50}]}
     (file := tmp_path / "small.yaml").write_text(json.dumps(small | ONE_ROW), encoding="utf-8")
     assert not warns(file, overrides)
-    (pc,) = plan_capacity(file, ["pc"], 0.05, overrides).contenders
+    (pc,) = plan_capacity(file, ["pc"], 0.05, overrides).cases
     assert ("objective.gamma" in pc.changes) == is_set

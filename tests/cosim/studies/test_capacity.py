@@ -180,7 +180,7 @@ def test_ctrl_c_gives_the_rows_so_far_and_their_page(cli, scenario, tmp_path, mo
 
 def test_stated_keys_are_left_alone(scenario):
     stated = ["time.settle=false", "objective.max_loading=null", "grid.ratings=[{buses: [0, 1], max_a: 40}]"]
-    assert plan_capacity(scenario, ["pc"], 0.05, stated).contenders[0].changes == {}
+    assert plan_capacity(scenario, ["pc"], 0.05, stated).cases[0].changes == {}
 
 
 def test_a_file_that_changes_during_a_study_fails_its_runs(scenario):

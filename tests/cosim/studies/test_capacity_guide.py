@@ -16,9 +16,9 @@ TWO_DAYS = ["time.duration_s=172800", "time.step_s=900", "profiles.pv.cloud_cove
 
 def test_rows_with_no_archive_give_a_runs_curtailment_and_a_sample_comes_near(run):
     plan = plan_capacity("summer_day", ["pc"], 0.05, [*TWO_DAYS, "grid.der_scale=3"])
-    scenario = plan.contenders[0].applied_to(plan.scenario)
+    scenario = plan.cases[0].applied_to(plan.scenario)
     weather = WeatherTable.of(scenario)
-    keys = dict(text.split("=") for text in TWO_DAYS[1:]) | plan.contenders[0].changes | {"grid.der_scale": 3}
+    keys = dict(text.split("=") for text in TWO_DAYS[1:]) | plan.cases[0].changes | {"grid.der_scale": 3}
     result = run("summer_day", 172800, {key: json.loads(str(value)) for key, value in keys.items()})
     curtailed_kwh = (result.array("der/available_kw") - result.array("der/p_kw")).sum() / 4
     assert curtailed_kwh > 1000

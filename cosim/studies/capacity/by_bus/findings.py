@@ -52,14 +52,14 @@ def records(plan: BusPlan, found: list[Answers]) -> list[BusRecord]:
     """Return a record for each controller and bus, given what `run_by_bus` returns."""
     listed = []
     for answers in found:
-        contender = answers.contender
-        calendar = calendar_of(contender.template.data)
+        case = answers.case
+        calendar = calendar_of(case.template.data)
         for answer in answers.by_site:
             site = answer.site
             kw = added_kw(answer)
             violation = answer.violation
             record = BusRecord(
-                controller=contender.controller,
+                controller=case.controller,
                 bus=site.bus,
                 phases=list(site.phases) or None,
                 connection=site.connection,
@@ -72,7 +72,7 @@ def records(plan: BusPlan, found: list[Answers]) -> list[BusRecord]:
                 holds_with_nothing_added=answers.nothing_added.keeps_all_limits,
                 verdict=verdict(answer),
                 unit=plan.unit_keys(site, kw) if kw else None,
-                set=contender.changes,
+                set=case.changes,
             )
             listed.append(record)
     return listed
@@ -163,7 +163,7 @@ def table(plan: BusPlan, found: list[Answers]) -> list[list[str]]:
     rows = [["bus", *["phases"] * with_phases]]
     rows += [[str(site.bus), *[site.phase_words] * with_phases] for site in plan.sites]
     for answers in found:
-        rows[0] += [f"{answers.contender.controller} [kW]", "limited by"]
+        rows[0] += [f"{answers.case.controller} [kW]", "limited by"]
         for row, answer in zip(rows[1:], answers.by_site, strict=True):
             row += [size_words(answer), limit_words(answer, plan.plan.growth)]
     return rows
@@ -186,7 +186,7 @@ def summary(answers: Answers) -> str:
         least, most = (f"{kilowatts(sizes[bus])} kW at bus {bus}" for bus in (ranked[0], ranked[-1]))
         sentences.append(f"From {least} to {most}; the median is {kilowatts(median(sizes.values()))} kW.")
     limits = Counter(
-        findings.limit_word(answer.violation.limit, answers.contender.growth) if answer.violation else "nothing"
+        findings.limit_word(answer.violation.limit, answers.case.growth) if answer.violation else "nothing"
         for answer in answers.by_site
     )
     shares = ", ".join(f"{limit} at {count:,}" for limit, count in limits.most_common())
@@ -200,7 +200,7 @@ def summary(answers: Answers) -> str:
 def failed_controllers(found: list[Answers]) -> list[str]:
     """Return the controllers for which a run that failed left some bus with no answer."""
     return [
-        answers.contender.controller
+        answers.case.controller
         for answers in found
         if any(answer.violation and answer.violation.limit == "failure" for answer in answers.by_site)
     ]
@@ -256,7 +256,7 @@ def cautions(plan: BusPlan, found: list[Answers]) -> list[str]:
     unchecked = unchecked_branches(int(rated.sum()), int((~rated & ~ideal).sum()))
     texts = [plan.stopped] if plan.stopped else []
     texts += findings.existing_caution(found[0].nothing_added)
-    untried = [answers.contender.controller for answers in found if not answers.nothing_added.holds]
+    untried = [answers.case.controller for answers in found if not answers.nothing_added.holds]
     if untried:
         texts.append(f"With {', '.join(untried)}, the scenario does not hold with nothing added, so no bus was tried.")
     if all(answer.violation is None for answers in found for answer in answers.by_site):

@@ -55,7 +55,7 @@ def write_bus_page(plan: BusPlan, found: list[Answers], path: Path) -> None:
         title=f"Hosting capacity by bus of {scenario.name}",
         cautions=findings.cautions(plan, found),
         question=findings.question(plan),
-        summaries={answers.contender.controller: findings.summary(answers) for answers in found},
+        summaries={answers.case.controller: findings.summary(answers) for answers in found},
         header=header,
         rows=[_cells(row, answers) for row, answers in zip(rows, by_row, strict=True)],
         notes=[*findings.assumptions(plan), *plan.plan.notices],
@@ -90,8 +90,7 @@ def _charts(plan: BusPlan, found: list[Answers]) -> list[Chart]:
     )
     feeder = [diagram.branches(closed, {"color": "#888", "width": 1.2}), substations]
     return [
-        diagram.chart(feeder + _marks(diagram, points, answers, colours), answers.contender.controller)
-        for answers in found
+        diagram.chart(feeder + _marks(diagram, points, answers, colours), answers.case.controller) for answers in found
     ]
 
 
@@ -113,7 +112,7 @@ def _colours(least_kw: float, most_kw: float) -> Trace:
 def _marks(diagram: Diagram, points: Ints, found: Answers, colours: Trace) -> list[Trace]:
     """Return the marks of the buses that can take something, of those that can take nothing, and of the unknown."""
     answers = found.by_site
-    growth = found.contender.growth
+    growth = found.case.growth
     kw = np.array([findings.added_kw(answer) for answer in answers], dtype=float)
     large = len(points) <= _MOST_LARGE_MARKS
     outline = {"color": "#444", "width": 1 if large else 0.3}

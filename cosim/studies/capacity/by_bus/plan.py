@@ -14,10 +14,10 @@ from cosim.scenario.load import Scenario, build_scenario
 from cosim.scenario.schema import FlexibleLoad, Generator, StochasticProfile
 from cosim.scenario.text.document import Document, Origin
 from cosim.studies.capacity.growth import GENERATION, LOAD
-from cosim.studies.capacity.plan import BEST_FIXED, CapacityPlan, Contender, plan_of
+from cosim.studies.capacity.plan import BEST_FIXED, CapacityCase, CapacityPlan, plan_of
 from cosim.studies.capacity.rows import resized
-from cosim.studies.contenders import read_written
 from cosim.studies.runs import Run
+from cosim.studies.variants import read_written
 from cosim.tables.spec import TableProfile
 from grid_models import Feeder, Unit
 from grid_models.ac.profiles import ProfiledNetwork, TimeGrid
@@ -92,16 +92,16 @@ class BusPlan:
         assert isinstance(der, Generator | FlexibleLoad)
         return der
 
-    def scenario_at(self, contender: Contender, site: Site | None, kw: float) -> Scenario:
+    def scenario_at(self, case: CapacityCase, site: Site | None, kw: float) -> Scenario:
         """Return the scenario with the added unit at a site, for a run with no archive.
 
         Args:
-            contender: gives the controller.
+            case: gives the controller.
             site: where the unit goes. With None it stays at a customer's, where it puts no further node under the
                 limits.
             kw: its rating [kW].
         """
-        scenario = contender.applied_to(self.wide)
+        scenario = case.applied_to(self.wide)
         buses = scenario.fleet.bus.copy()
         factors = np.ones(len(scenario.fleet))
         factors[self.added] = kw / NOTHING_KW
@@ -109,11 +109,11 @@ class BusPlan:
             buses[self.added] = self.entries[site]
         return resized(replace(scenario, fleet=replace(scenario.fleet, bus=buses)), factors)
 
-    def run_at(self, contender: Contender, site: Site | None, kw: float) -> Run:
+    def run_at(self, case: CapacityCase, site: Site | None, kw: float) -> Run:
         """Return a run that keeps an archive. The arguments are as for `scenario_at`."""
-        data = contender.template.data
+        data = case.template.data
         ders = [*data["ders"][:-1], self.unit_keys(site, kw)] if site else data["ders"]
-        return replace(contender.template, data=data | {"ders": ders}, files={})
+        return replace(case.template, data=data | {"ders": ders}, files={})
 
     def unit_keys(self, site: Site, kw: float) -> dict[str, Any]:
         """Return the item of a scenario's `ders` for the added unit at a `site`, with a rating of `kw` [kW]."""

@@ -11,7 +11,7 @@ from cosim import __version__
 from cosim.studies.capacity.by_bus.flows import PlainFlows
 from cosim.studies.capacity.by_bus.plan import NOTHING_KW, BusPlan, Site
 from cosim.studies.capacity.limits import Limits
-from cosim.studies.capacity.plan import Contender
+from cosim.studies.capacity.plan import CapacityCase
 from cosim.studies.capacity.probe import CURTAILMENT, Probe, Violation
 from cosim.studies.capacity.rows import Sample, can_leave_rows_out, is_worth_a_guide, sample_of, solve_rows
 from cosim.studies.capacity.solved import Solved
@@ -52,20 +52,20 @@ class Answer:
         return self.limiting.violations[0] if self.limiting else None
 
 
-def finder_for(shared: "Shared", contender: Contender) -> "ByFlows | ByRuns":
-    """Return the search that suits a `contender`: on single power flows if they are enough, or else on whole runs.
+def finder_for(shared: "Shared", case: CapacityCase) -> "ByFlows | ByRuns":
+    """Return the search that suits a `case`: on single power flows if they are enough, or else on whole runs.
 
     They are enough if no controller, tap changer or export limit acts, and the runs need no archive.
     """
-    is_plain = not contender.settings.controller.kind.acts and not shared.plan.wide.grid.regulators
+    is_plain = not case.settings.controller.kind.acts and not shared.plan.wide.grid.regulators
     is_plain = is_plain and not shared.plan.wide.fleet.limits_export
-    return ByFlows(shared, contender) if is_plain and _needs_no_archive(contender) else ByRuns(shared, contender)
+    return ByFlows(shared, case) if is_plain and _needs_no_archive(case) else ByRuns(shared, case)
 
 
-def _needs_no_archive(contender: Contender) -> bool:
+def _needs_no_archive(case: CapacityCase) -> bool:
     """Return whether rows can be judged as they come. Means need an archive, and a weather table has no load error."""
-    settings = contender.settings
-    objective = contender.settings.objective
+    settings = case.settings
+    objective = case.settings.objective
     on_means = objective.mean_s or objective.allowed_share or objective.outer_limits_pu
     return can_leave_rows_out(settings) and not on_means and not settings.measurement.load_error
 
@@ -123,9 +123,9 @@ class Shared:
         scenario = self.plan.plan.scenario
         return WeatherTable.of(scenario, terminals=self.plan.wide.grid.true.n_buses - scenario.grid.true.n_buses)
 
-    def clipping(self, contender: Contender) -> Clipping:
-        """Return what to expect of a `contender`. Nothing is expected of a local one, or if the rows are not stored."""
-        if not (contender.needs_link and _needs_no_archive(contender)):
+    def clipping(self, case: CapacityCase) -> Clipping:
+        """Return what to expect of a `case`. Nothing is expected of a local one, or if the rows are not stored."""
+        if not (case.needs_link and _needs_no_archive(case)):
             return Clipping()
         return Clipping.of(self.weather.shares[:, self.plan.added], self.plan.plan.max_curtailment)
 
@@ -133,10 +133,10 @@ class Shared:
 class ByFlows:
     """This searches on the rows that have decided a limit so far, checks on all, and goes on with any that break."""
 
-    def __init__(self, shared: Shared, contender: Contender) -> None:
+    def __init__(self, shared: Shared, case: CapacityCase) -> None:
         self._shared = shared
-        self._contender = contender
-        scenario = shared.plan.scenario_at(contender, None, NOTHING_KW)
+        self._case = case
+        scenario = shared.plan.scenario_at(case, None, NOTHING_KW)
         self._flows = PlainFlows(scenario, shared.weather, shared.plan.added)
         self._limited = Limits(scenario).buses
         self.nothing_added = self._flows.nothing_added.as_probe(0.0)
@@ -150,7 +150,7 @@ class ByFlows:
             return Answer(site, None, self.nothing_added)
         plan = self._shared.plan
         bus = self._shared.plan.entries[site]
-        limits = Limits(plan.scenario_at(self._contender, site, first_kw))
+        limits = Limits(plan.scenario_at(self._case, site, first_kw))
         same_limits = np.array_equal(limits.buses, self._limited)
         changed = self._active if same_limits else self._shared.weather.ticks
 
@@ -175,11 +175,11 @@ class ByFlows:
 class ByRuns:
     """This searches on whole runs. For a long scenario, a search on a sample of its rows first says where to try."""
 
-    def __init__(self, shared: Shared, contender: Contender) -> None:
+    def __init__(self, shared: Shared, case: CapacityCase) -> None:
         self._shared = shared
         self._plan = shared.plan
-        self._contender = contender
-        self._lost_slope = shared.clipping(contender).slope
+        self._case = case
+        self._lost_slope = shared.clipping(case).slope
         self._base = self._solved(None, 0.0)
         self.nothing_added = self._base.as_probe(0.0)
         self._base_by_controller = self._by_controller(None, self.nothing_added)
@@ -189,7 +189,7 @@ class ByRuns:
         if not self.nothing_added.holds:
             return Answer(site, None, self.nothing_added, self._base_by_controller)
         search = self._new_search(first_kw, self._base)
-        if is_worth_a_guide(self._contender.settings):
+        if is_worth_a_guide(self._case.settings):
             search.start_at_answer_of(self._guide(site, first_kw))
         search.finish(partial(self._probe, site, self._base, None))
         return Answer(site, search.largest_held, search.limiting, self._by_controller(site, search.limiting))
@@ -199,9 +199,7 @@ class ByRuns:
         return Search(first_kw, _LEAST_KW, self._shared.most_kw, slopes=slopes, zero=base.as_probe(0.0))
 
     def _guide(self, site: Site, first_kw: float) -> Search[Probe]:
-        sample = sample_of(
-            self._plan.scenario_at(self._contender, site, first_kw), self._shared.weather, self._contender.growth
-        )
+        sample = sample_of(self._plan.scenario_at(self._case, site, first_kw), self._shared.weather, self._case.growth)
         base = self._solved(None, 0.0, sample)
         return self._new_search(first_kw, base).finish(partial(self._probe, site, base, sample))
 
@@ -210,25 +208,25 @@ class ByRuns:
         return solved.as_probe(kw, self._plan.plan.max_curtailment, of="the added energy")
 
     def _solved(self, site: Site | None, kw: float, sample: Sample | None = None) -> Solved:
-        if sample or _needs_no_archive(self._contender):
+        if sample or _needs_no_archive(self._case):
             return solve_rows(
-                self._plan.scenario_at(self._contender, site, kw), self._shared.weather, sample, self._contender.growth
+                self._plan.scenario_at(self._case, site, kw), self._shared.weather, sample, self._case.growth
             )
         return Solved.of(
-            work(self._plan.run_at(self._contender, site, kw), __version__),
-            self._contender.settings,
-            self._contender.growth,
+            work(self._plan.run_at(self._case, site, kw), __version__),
+            self._case.settings,
+            self._case.growth,
         )
 
     def _by_controller(self, site: Site | None, limiting: Probe | None) -> bool:
         """Return whether the controller caused the violation, by solving its row again with no control if possible."""
-        if limiting is None or limiting.holds or not self._contender.settings.controller.kind.acts:
+        if limiting is None or limiting.holds or not self._case.settings.controller.kind.acts:
             return False
         violation = limiting.violations[0]
-        if violation.limit not in FEEDERS_LIMITS or violation.time_s is None or not _needs_no_archive(self._contender):
+        if violation.limit not in FEEDERS_LIMITS or violation.time_s is None or not _needs_no_archive(self._case):
             return violation.by_controller
         weather = self._shared.weather
-        tick = round(violation.time_s / self._contender.settings.time.step_s)
+        tick = round(violation.time_s / self._case.settings.time.step_s)
         rows = Sample(np.arange(max(tick - _ROWS_FOR_TAPS, 0), tick + 1), np.zeros(len(weather.ticks)))
         uncontrolled = self._plan.scenario_at(self._plan.plan.uncontrolled, site, limiting.scale or NOTHING_KW)
         alone = solve_rows(uncontrolled, weather, rows)

@@ -133,9 +133,9 @@ def test_a_study_gives_its_runs_one_start_up(tmp_path):
     written = [run.data["time"].get("start_up_s") for run in plan_sweep(file, []).runs]
     assert written == [None, 10, None, None]  # the short pc run keeps its own, and the droop's is its own
 
-    contenders = plan_capacity("normal", ["pc", "droop"], 0.05, []).contenders
-    assert [one.template.start_up_s for one in contenders] == [10, 10]
-    (short,) = plan_capacity("normal", ["droop"], 0.05, ["time.duration_s=5"]).contenders
+    cases = plan_capacity("normal", ["pc", "droop"], 0.05, []).cases
+    assert [one.template.start_up_s for one in cases] == [10, 10]
+    (short,) = plan_capacity("normal", ["droop"], 0.05, ["time.duration_s=5"]).cases
     assert short.changes == {"time.settle": True}
     with pytest.raises(cosim.InputError, match="ends within its start-up of 10 s"):
         plan_capacity("normal", ["droop"], 0.05, ["time.duration_s=5", "time.settle=false"])

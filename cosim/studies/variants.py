@@ -140,7 +140,7 @@ def granted_keys(document: Document, written: Scenario, controller: str) -> dict
     settings = written.settings
     kind = _kind_with_base(written, controller)
     changes: dict[str, Any] = {}
-    can_keep_ratings = kind.sees_flows and not (kind.takes("form") and settings.controller.form == "barrier")
+    can_keep_ratings = kind.is_central and not (kind.takes("form") and settings.controller.form == "barrier")
     if (
         can_keep_ratings
         and np.isfinite(written.grid.rated.rating).any()
