@@ -119,8 +119,8 @@ class Attribution:
         self._terms = terms
         self._first_judged = first_tick_at(scenario.start_up_s, time.step_s)
         self._on_means = terms.asks_for_means and time.ticks - self._first_judged >= terms.mean_ticks
-        # No tolerance applies on means. Nor does it without a central controller, since `capacity` gives none there.
-        self._exact = self._on_means or not scenario.settings.controller.kind.is_central
+        # No tolerance applies on means, nor to a controller that `capacity` gives none.
+        self._exact = self._on_means or scenario.settings.controller.kind.is_judged_exactly
         self._no_der = NoDerFlows(scenario, feeder_limits, exact=self._exact)
         self._windows: dict[Quantity, _Window] = {}
         self._excursion_pu = 0.0

@@ -62,6 +62,15 @@ class Kind(NamedTuple):
         return self.acts and not self.in_inverter
 
     @property
+    def is_judged_exactly(self) -> bool:
+        """Return whether a capacity study gives it none of the verdict's tolerance, as it does not aim at a limit.
+
+        On a feeder with little headroom the tolerance adds several per cent to the capacity. A central controller rests
+        on a limit, and cannot do without it.
+        """
+        return not self.is_central
+
+    @property
     def optimises(self) -> bool:
         """Return whether it is known to minimise the scenario's objective, as all with a network model do."""
         return self.takes("sensitivities")

@@ -8,7 +8,7 @@ from cosim.studies.capacity import comparison
 from cosim.studies.capacity.best_fixed import LOWEST_POWER_FACTOR
 from cosim.studies.capacity.growth import Growth
 from cosim.studies.capacity.plan import OPEN_LOOP, CapacityCase, CapacityPlan
-from cosim.studies.capacity.probe import OF_THE_RUN, Probe, is_judged_exactly
+from cosim.studies.capacity.probe import OF_THE_RUN, Probe
 from cosim.studies.capacity.study import Study
 from cosim.studies.search import Search
 from cosim.studies.variants import granted_sentences, option_caution, option_sentences
@@ -305,7 +305,7 @@ def what_was_set(plan: CapacityPlan) -> list[str]:
             f"for all units, on the hardest rows{again}. Check that your grid code allows them."
         )
     found += granted_sentences({one.name: one.changes for one in plan.cases})
-    lenient = [controller for controller in types if not is_judged_exactly(types[controller])]
+    lenient = [case.name for case in plan.cases if not case.settings.controller.kind.is_judged_exactly]
     if lenient:
         found.append(f"For {', '.join(lenient)}, a limit counts as held to within 0.0001 p.u., or 0.5% of a flow.")
     return found

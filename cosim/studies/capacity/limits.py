@@ -4,7 +4,7 @@ import numpy as np
 
 from cosim.scenario.load import Scenario
 from cosim.scenario.terms.tolerances import ROUND_OFF, Compared, FeederLimits, Flows, Limit, Quantity
-from cosim.studies.capacity.probe import Violation, is_judged_exactly
+from cosim.studies.capacity.probe import Violation
 from cosim.topics.wording import against_limit
 from grid_models.arrays import Ints, Matrix
 
@@ -15,7 +15,7 @@ class Limits(FeederLimits):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario.setup.objective, scenario.grid.true)
         self.settings = scenario.settings
-        self.exact = is_judged_exactly(scenario.settings.controller.type)
+        self.exact = scenario.settings.controller.kind.is_judged_exactly
 
 
 class Worst:

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cosim.scenario.controller_schema import kind_of
 from cosim.scenario.schema import Settings
 from cosim.scenario.terms.tolerances import ROUND_OFF
 from cosim.studies.capacity.growth import GENERATION, Growth
@@ -68,15 +67,6 @@ class Probe:
         return all(violation.limit in FEEDERS_LIMITS for violation in self.violations)
 
 
-def is_judged_exactly(controller_type: str) -> bool:
-    """Return whether a type of controller gets none of the verdict's margin, as it does not aim at a limit.
-
-    On a feeder with little headroom the margin adds several per cent to the capacity. A controller that rests on a
-    limit cannot do without it.
-    """
-    return not kind_of(controller_type).is_central
-
-
 def probe_of(
     outcome: Outcome,
     settings: Settings,
@@ -101,7 +91,7 @@ def probe_of(
         lost_percent = growth.lost_percent(figures)
         if lost_percent >= WORTH_SAYING_PERCENT:  # until a limit binds, it is flat and would mislead a secant
             gaps[CURTAILMENT] = lost_percent / 100 - max_curtailment
-        if is_judged_exactly(figures.run.controller):
+        if figures.run.kind.is_judged_exactly:
             gaps |= {check.name: check.excess for check in figures.der_checks if check.kind in FEEDERS_LIMITS}
         existing = figures.no_der.listed if figures.no_der else ""
         return Probe(scale, installed_kw, violations_of(figures, max_curtailment, growth), figures, gaps, existing)
@@ -114,7 +104,7 @@ def probe_of(
 
 def violations_of(figures: RunMetrics, max_curtailment: float, growth: Growth) -> list[Violation]:
     """Return the violations in a run's metrics, as `in_order` sorts them. The other arguments are as for `probe_of`."""
-    exact = is_judged_exactly(figures.run.controller)
+    exact = figures.run.kind.is_judged_exactly
     blamed = bool(figures.cause and any(each.caused for each in figures.cause.counterfactuals))
     violations = [
         Violation(check.kind, check.excess, check.text, check.place, check.time_s, check.name, blamed)
