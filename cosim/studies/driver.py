@@ -1,4 +1,4 @@
-"""The driver has the runs of a study's tasks made, and gives each task's answer as it comes.
+"""The driver hands the runs of a study's tasks to a pool of workers, and gives each task's answer as it comes.
 
 A *task* is a generator for one answer, such as one row of a table. It yields a job, is sent how that came out, and so
 on until it returns its answer. It knows nothing of workers, of stored runs or of progress:
@@ -34,7 +34,7 @@ _JOBS_FOR_THE_PACE = 8
 
 
 class StageStatus(NamedTuple):
-    """This holds how far one stage of a study has come."""
+    """A status says how far one stage of a study has come."""
 
     title: str
     done: int  #: the tasks that have their answer
@@ -43,7 +43,7 @@ class StageStatus(NamedTuple):
 
 
 class StudyDriver:
-    """This makes the runs of one study. Use it in a `with` block, at whose end its workers are stopped.
+    """A driver makes the runs of one study. Use it in a `with` block, at whose end its workers are stopped.
 
     The workers are started when the first job is due, so a study that needs none pays for none.
 
@@ -151,9 +151,9 @@ class StudyDriver:
         """Store a run in the folder, if there is one, and return what its tasks are sent."""
         if self.folder is None or not isinstance(job, Run):
             return outcome
-        trouble = self.folder.store(job, outcome)
-        if trouble != outcome.failure:
-            raise RunError(str(trouble))  # the disk's, and no finding of the study
+        failure = self.folder.store(job, outcome)
+        if failure != outcome.failure:  # the archive could not be written, which is no finding of the study
+            raise RunError(str(failure))
         self._known[job.key] = replace(outcome, archive=None)
         return self._known[job.key]
 
@@ -173,7 +173,7 @@ def one_job(job: Job) -> Task[Any]:
 
 
 class _StageProgress:
-    """This counts a stage's jobs, and estimates the time that is left as the jobs to come times the latest pace."""
+    """A stage's progress counts its jobs. The time that is left is the jobs to come times the latest pace."""
 
     def __init__(self, title: str, tasks: int, jobs_each: int) -> None:
         self._title = title

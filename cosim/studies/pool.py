@@ -151,7 +151,11 @@ class Pool:
 
 @dataclass
 class _WorkWhenUnpickled:
-    """The scheduler unpickles every task. Ours is `pickle.loads` and some bytes, so only workers need pc-cosim."""
+    """Unpickling this wrapper makes its job, so that only the workers need pc-cosim.
+
+    Dask's scheduler unpickles every task that it is given. It is given only `pickle.loads` and the bytes of this
+    wrapper, and so imports nothing of ours.
+    """
 
     job: Job
 

@@ -48,7 +48,7 @@ class Run:
     scenario_name: str
     data: dict[str, Any]  #: the resolved scenario
     files: dict[str, bytes]  #: the feeder, profiles and code that it names, by their paths here
-    inputs: dict[str, str]
+    inputs: dict[str, str]  #: the SHA-256 of each input file, by its path
     notices: tuple[str, ...]
     key: str  #: changes when any input does, or pc-cosim's own source
     start_up_s: float = 0.0

@@ -5,7 +5,10 @@ All studies use this one search. It only chooses what to try next, and makes no 
 1. Find a size that holds and a larger one that does not, in strides from the first guess.
 2. Narrow that bracket to the precision. Where the runs tell how far they were from the limits, it takes secant steps,
    and otherwise it bisects on a logarithmic scale.
-3. Try a few sizes to either side of the answer, if asked, to see whether the limit is the only one.
+3. Try a few *side probes*, to either side of the answer, if asked, to see whether the limit is the only one.
+
+A *gap* is one limit's signed excess in a run: negative while the limit holds, and positive once it is broken. The
+secant steps look for the size at which the first gap reaches zero.
 """
 
 import math
@@ -28,14 +31,14 @@ _LONGEST_STRIDE = 10.0
 _TRUSTED_PROBES = 3
 #: A bracket whose ends differ by less than this factor is left to the secant, however many probes it has taken.
 _NARROW_BRACKET = 1.04
-#: A size within this share of a side look stands for it.
+#: A side probe is left out if a size within this share of it has been tried.
 _NEAR_A_SIDE_PROBE = 0.1
 #: Two excesses that differ by less than this are the same, since that is the power flow's own noise.
 _SAME_EXCESS = 1e-7
 
 
 class SearchPoint(Protocol):
-    """This is what a search needs to know of a run at one size, which it calls a probe."""
+    """A probe is a run at one size. A search needs to know only these properties of it."""
 
     @property
     def scale(self) -> float:
@@ -66,7 +69,7 @@ Point = TypeVar("Point", bound=SearchPoint)
 
 @dataclass
 class Search(Generic[Point]):
-    """This is a search for the largest size that holds. Add a probe at `next_scale()` until that is None."""
+    """A search finds the largest size that holds. Add a probe at `next_scale()` until that is None."""
 
     first: float  #: the first guess
     least: float  #: the search ends when a size at or below this does not hold
@@ -78,11 +81,11 @@ class Search(Generic[Point]):
     #: line. If this is false and nothing holds, the search walks down the worst excess, in either direction.
     smaller_sizes_hold: bool = True
     side_probes: tuple[float, ...] = ()  #: the multiples of the answer that are tried last
-    #: The name of a gap that only grows with the size. No side probe is taken where that gap is plainly open.
+    #: The name of a gap that only grows with the size. Larger side probes that would make it positive are left out.
     rising_gap: str | None = None
     slopes: dict[str, float] = field(default_factory=dict)  #: of the gaps against the size, for the first secant step
     zero: Point | None = None  #: a probe at size 0, which serves the first secant step if there are no `slopes`
-    guide_rows: int | None = None  #: the number of rows on which the side looks were tried, if it was not on all
+    guide_rows: int | None = None  #: the number of rows on which the side probes were tried, if it was not on all
     probes: list[Point] = field(default_factory=list)  #: by rising size
     _latest: Point | None = None
 
@@ -167,7 +170,11 @@ class Search(Generic[Point]):
         return _within(aim, scale / _LONGEST_SECANT_STRIDE, scale / self._least_stride())
 
     def _inside_bracket(self, held: Point, broken: Point) -> float:
-        """Return the secant's aim if it is in the bracket and the bracket is closing, or else the bracket's middle."""
+        """Return the next size between one that holds and one that does not.
+
+        It is the secant's aim, unless that is outside the bracket or the bracket closes too slowly. Then it is the
+        bracket's middle. After the first few probes, `_aim_from_above` may overrule the secant of the latest probe.
+        """
         low = held.scale
         high = broken.scale
         aim = self._secant_aim()
@@ -175,10 +182,12 @@ class Search(Generic[Point]):
         is_stalled = extra_probes > 1 and extra_probes % 2 == 1 and high > low * _NARROW_BRACKET
         from_above = self._aim_from_above(broken) if extra_probes > 0 else None
         if from_above is not None and from_above < high:
-            if low / self._shortest_step < from_above < low * self._shortest_step:  # just above the size that holds
+            if low / self._shortest_step < from_above < low * self._shortest_step:
+                # The limit seems to be right at the size that holds, so one short step may end the search.
                 aim = from_above
                 is_stalled = False
-            elif aim is None or not from_above < aim < high:  # across a kink, a chord only creeps up from below
+            elif aim is None or not from_above < aim < high:
+                # A chord across a kink in the gap aims too low, and would only creep up on the limit.
                 aim = from_above
         if aim is None or is_stalled or not low / self._shortest_step < aim < high:
             return self._middle(held, broken)
@@ -187,7 +196,10 @@ class Search(Generic[Point]):
         return scale if low < scale < high else self._middle(held, broken)
 
     def _downhill(self, best: Point) -> float | None:
-        """Narrow in on the least excess. One dip is enough to find, since each limit's excess is close to convex."""
+        """Return the next size while none holds, on the way to the least excess; or None once that is found.
+
+        Each limit's excess is close to convex in the size, so the worst of them has only one minimum.
+        """
         level = [probe for probe in self.probes if abs(probe.excess - best.excess) < _SAME_EXCESS]
         if len(level) >= 3 and best.excess_is_convex:
             return None  # size makes no difference, as to PV at night; a convex excess is flat only at its lowest
@@ -203,7 +215,7 @@ class Search(Generic[Point]):
         return None if self._is_narrow(*wider) else self._middle(*wider)
 
     def _side_probe(self, held: Point) -> float | None:
-        """Return the next of the `side_probes` that no probe is near yet."""
+        """Return the size of the next side probe that is neither near a size already tried nor ruled out."""
         for factor in self.side_probes:
             scale = factor * held.scale
             is_new = all(abs(probe.scale / scale - 1) > _NEAR_A_SIDE_PROBE for probe in self.probes)
@@ -212,7 +224,7 @@ class Search(Generic[Point]):
         return None
 
     def _is_ruled_out(self, scale: float) -> bool:
-        """Tell whether the `rising_gap` is open at a smaller size, or would be at `scale` by the secant."""
+        """Tell whether the `rising_gap` would be positive at `scale`, by the secant of the next two smaller sizes."""
         name = self.rising_gap
         if name is None:
             return False
@@ -224,7 +236,7 @@ class Search(Generic[Point]):
         return last.gaps[name] + max(slope, 0.0) * (scale - last.scale) > 0
 
     def _secant_aim(self) -> float | None:
-        """Return a size just under the least at which a gap closes, or None if the gaps do not tell.
+        """Return a size just under the least at which a gap reaches zero, or None if the gaps do not tell.
 
         Each gap g is taken to follow the line through the latest probe, at the size s, and its nearest neighbour:
 
@@ -238,7 +250,10 @@ class Search(Generic[Point]):
         return self._aim_along(latest, slopes)
 
     def _aim_along(self, probe: Point, slopes: Mapping[str, float]) -> float | None:
-        """Return a size just under the least at which one of a probe's gaps closes, if each keeps to its slope."""
+        """Return a size just under the least at which one of a probe's gaps reaches zero, if each keeps its slope.
+
+        A limit that is known to hold at the `limiting` size is left out. The result is None if no gap gives a size.
+        """
         broken = self.limiting
         limits = [
             probe.scale - gap / slopes[name]
@@ -273,7 +288,7 @@ class Search(Generic[Point]):
         return min(max(mean, low.scale + 1), high.scale - 1)
 
     def _just_inside(self, end: Point, neighbour: Point) -> float | None:
-        """Return a size just inside an end of the range, to tell whether the last stride went past the dip."""
+        """Return a size just inside an end of the range, to tell whether the last stride passed the least excess."""
         way = math.log(neighbour.scale / end.scale)
         if abs(way) <= self.precision:
             return None
@@ -300,6 +315,7 @@ def rounded(scale: float) -> float:
 
 
 def _within(scale: float, least: float, most: float) -> float:
+    """Return a size clipped to a range, and then `rounded`."""
     return rounded(min(max(scale, least), most))
 
 

@@ -1,4 +1,4 @@
-"""This module has what `capacity` and `trial` share: reading the scenario, the rows to compare, and default keys."""
+"""This module reads the scenario for `capacity` and `trial`, and gives the variants to compare and their keys."""
 
 import copy
 from collections.abc import Iterable, Sequence

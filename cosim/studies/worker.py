@@ -39,7 +39,7 @@ class Outcome:
     figures: RunMetrics | None = None  #: of a run that reached its end
     diverged_s: float | None = None  #: when the power flow had no solution, if that was the failure
     by_controller: bool = False  #: whether its setpoints caused that
-    at_load_jump: bool = False  #: whether a jump in a load's model did
+    at_load_jump: bool = False  #: whether a jump in a load's model caused it instead
 
 
 @reusing()
@@ -58,7 +58,8 @@ def work(job: Run, version: str) -> Outcome:
     with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, _folder_for_inputs(job) as inputs:
         output = Path(scratch) / "run.h5"
         failure = metrics = diverged_s = None
-        by_controller = at_load_jump = False
+        by_controller = False
+        at_load_jump = False
         attributes = {"sweep_key": job.key, "input_sha256": json.dumps(job.inputs), "notices": json.dumps(job.notices)}
         try:
             here = _lay_out(job.files, inputs)

@@ -5,7 +5,7 @@ short:
 
 1. What a fixed setting curtails does not depend on the network, so it takes no power flow. At any size and power
    factor, the export limit to try is the lowest that stays within the allowed curtailment.
-2. The limits are checked on the few rows that come nearest to them.
+2. The limits are checked on the few time steps that come nearest to them, unless the run is short and has regulators.
 
 This only chooses the settings. The row's answer comes from whole runs with them, as that of any other row does.
 """
@@ -44,18 +44,18 @@ _MOST_ROWS_SOLVED_WHOLE = 48
 
 
 class FixedChoice(NamedTuple):
-    """A choice holds the row with its chosen settings, and the search that led to them."""
+    """A choice holds the case with its chosen settings, and the search that led to them."""
 
-    case: CapacityCase  #: the row, with the settings
-    search: Search[Probe]  #: on a few rows, with those settings; it says where the whole runs should start
-    rows: int  #: the number of those rows
+    case: CapacityCase  #: with the settings
+    search: Search[Probe]  #: on a few time steps, with those settings; it says where the whole runs should start
+    rows: int  #: the number of those time steps
 
 
 def choose_fixed(case: CapacityCase, weather: WeatherTable, max_curtailment: float) -> FixedChoice:
     """Choose the settings that host the most, by a pattern search on the power factor.
 
     Args:
-        case: a row under `controller.type: fixed`, which is settled.
+        case: one with `controller.type: fixed`, whose runs are settled.
         weather: of all its scenario's rows.
         max_curtailment: the share of the available energy that may be lost.
     """
@@ -124,13 +124,17 @@ class _Chooser:
         return self._energy.lowest_share(self._factor(scale), power_factor, _AIMED_CURTAILMENT * self._max_curtailment)
 
     def _factor(self, scale: float) -> float:
+        """Return a scale as a multiple of the sizes that the units have in the scenario."""
         return scale / self._case.own_scale
 
     def _sized(self, scale: float) -> Scenario:
         return resized(self._scenario, np.where(self._scenario.fleet.is_generator, self._factor(scale), 1.0))
 
     def _rows_at(self, scale: float, power_factor: float) -> Sample:
-        """Return the rows that come nearest to the limits when the settings cap the units' power."""
+        """Return the rows to try settings on, which are all of them in a short run with regulators.
+
+        Otherwise they are those that come nearest to the limits when the settings cap the units' power.
+        """
         every_row = self._weather.ticks
         if self._scenario.grid.regulators and len(every_row) <= _MOST_ROWS_SOLVED_WHOLE:
             return Sample(every_row, np.zeros(len(every_row)))
@@ -142,6 +146,7 @@ class _Chooser:
         return Sample(ticks, np.zeros(len(self._weather.ticks)))
 
     def _probe(self, scale: float, power_factor: float) -> Probe:
+        """Return the verdict on a size at a power factor, under the lowest export limit that is allowed there."""
         share = self.export_share(scale, power_factor)
         scenario = self._sized(scale)
         controller = scenario.settings.controller.model_copy(update={"power_factor": power_factor})
@@ -160,7 +165,7 @@ class _Chooser:
 
 
 class _FixedCurtailment:
-    """This gives the power [p.u.] of the PV and wind units under fixed settings, with no power flow.
+    """Under fixed settings, the power [p.u.] of the PV and wind units can be worked out with no power flow.
 
     A unit offers min(available, S·cos φ), and the units of a site give at most its load plus its export limit. This is
     what `FixedController` and `ExportLimits` do, but for many rows at once, and with the batteries idle. `factor`
@@ -218,6 +223,7 @@ class _FixedCurtailment:
         return share if self._lost(offered, factor, share) > self._lost(offered, factor, None) else None
 
     def _offered(self, rows: np.ndarray, factor: float, power_factor: float) -> Matrix:
+        """Return what each PV and wind unit would give in some rows with no export limit [p.u.]."""
         fleet = self._fleet
         most = np.minimum.reduce([fleet.inverter, fleet.max_p, fleet.circle * power_factor, self._rating])
         return factor * np.minimum(self._weather.shares[rows] * self._rating, most)

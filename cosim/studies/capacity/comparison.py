@@ -18,7 +18,7 @@ _ENOUGH_PLACEMENTS = 20
 
 
 class Hosted(NamedTuple):
-    """This is the capacity that one search found."""
+    """The hosted power is the capacity that one search found, which may be only a lower bound."""
 
     kw: float  #: the largest size that held, or 0
     is_lower_bound: bool  #: whether the search ended at something that is no limit of the feeder's

@@ -16,8 +16,8 @@ from cosim.studies.search import Search
 class Guide(NamedTuple):
     """A guide is what a search on a few rows found. The search on whole runs starts from it."""
 
-    search: Search[Probe]  #: which has found a limit
-    rows: int  #: the number of rows on which the sizes far from that were tried
+    search: Search[Probe]  #: a finished search, with a size that holds and a larger one that does not
+    rows: int  #: the number of rows on which the sizes far from its answer were tried
     broken_below: float | None  #: a smaller size that did not hold on them
 
 

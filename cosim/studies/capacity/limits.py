@@ -10,7 +10,7 @@ from grid_models.arrays import Ints, Matrix
 
 
 class Limits(FeederLimits):
-    """These are a scenario's limits, as `capacity` applies them. `exact` says that its controller gets no tolerance."""
+    """A capacity study applies a scenario's limits with their tolerances, or with none if `exact` is true."""
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario.setup.objective, scenario.grid.true)
@@ -19,7 +19,7 @@ class Limits(FeederLimits):
 
 
 class Worst:
-    """This keeps how far the DERs have taken each quantity past its limit, or how near they have come to it."""
+    """For each limit, `Worst` keeps how far the DERs have gone past it, or how near they have come to it."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits

@@ -23,7 +23,8 @@ from cosim.studies.variants import USUAL_CONTROLLERS, Variant, granted_keys, is_
 from grid_models import Fleet
 from grid_models.reuse import reusing
 
-#: The search ends this many times above, or below, both the scenario's units and the feeder's load.
+#: The search's range reaches this factor above the larger, and below the smaller, of the units' total rating and the
+#: feeder's load.
 _REACH = 1000
 #: The multiples of the answer that are tried last. They also give the page's charts their shape.
 _SIDE_PROBES = (1.25, 1.6, 0.75, 0.5)
@@ -46,7 +47,7 @@ class CapacityCase:
     #: and its profiles can be large.
     base: Scenario
     changes: dict[str, Any]  #: the keys that the study sets for it, other than the size and the recording
-    template: Run
+    template: Run  #: its run at the scenario's own size
     settings: Settings
     fleet: Fleet
     growth: Growth
@@ -89,7 +90,7 @@ class CapacityCase:
         return float(rating * self.base.grid.rated.base_kw / self.own_scale)
 
     def applied_to(self, scenario: Scenario) -> Scenario:
-        """Return its `base`, or a scenario made from that, under this row's controller."""
+        """Return a `scenario` with this case's settings and units. It must be the case's `base`, or made from that."""
         return replace(scenario, settings=self.settings, fleet=self.fleet)
 
     def run_at(self, scale: float) -> Run:
@@ -145,9 +146,10 @@ class CapacityPlan:
         return load_assumed(self.scenario, self.growth)
 
     def redrawn(self, case: CapacityCase, draw: int) -> CapacityCase:
-        """Return a row with its `spread` units on other buses, in the `draw`th placement after the scenario's own.
+        """Return a case with its `spread` units on other buses, in the `draw`th placement after the scenario's own.
 
-        Only its whole runs have those buses, unless it is `BEST_FIXED`, whose settings are to be chosen anew.
+        Only the `template` is changed, which is all that whole runs need. For `BEST_FIXED` the scenario is built again
+        too, since its settings are chosen anew on that.
         """
         keys = {"grid.placement": case.settings.grid.placement + draw}
         if not case.is_best_fixed:

@@ -16,7 +16,9 @@ from cosim.topics.wording import amount
 NO_CURTAILMENT = 1e-6
 #: The name of the curtailment among a probe's gaps.
 CURTAILMENT = "Curtailment"
-#: These kinds of violation come from the run itself, and say nothing of the feeder's limits.
+#: These kinds of violation come from the run itself, and say nothing of the feeder's limits: a row that does not
+#: converge, a power flow that the controller's setpoints or a jump in a load's model leave with no solution, and a
+#: run that fails.
 OF_THE_RUN = ("settling", "controller", "load model", "failure")
 
 
@@ -40,8 +42,8 @@ class Probe:
     installed_kw: float
     violations: list[Violation]  #: the feeder's limits come first
     figures: RunMetrics | None = field(default=None, repr=False)  #: None if the run did not reach its end
-    #: Each limit's excess by its name, negative while it holds. One on which the controller may rest is left out, as it
-    #: tells nothing of how near the edge is.
+    #: Each limit's excess by its name, negative while it holds. A central controller rests on the feeder's limits over
+    #: a range of sizes, so their excess tells nothing of how near the capacity is, and they are left out for it.
     gaps: dict[str, float] = field(default_factory=dict, repr=False)
     #: Clauses on the worst violations that exist with no DER too, and so are not in `violations`.
     existing: str = ""
@@ -53,7 +55,7 @@ class Probe:
 
     @property
     def keeps_all_limits(self) -> bool:
-        """Tell whether it holds with no violation left out."""
+        """Tell whether the size holds, and no limit is broken with no DER either."""
         return self.holds and not self.existing
 
     @property
@@ -123,15 +125,17 @@ def in_order(violations: list[Violation]) -> list[Violation]:
 
 
 def collapse(time_s: float, moment: str, by_controller: bool, at_load_jump: bool = False) -> Violation:
-    """Return the violation for a power flow with no solution, which is taken as a voltage collapse.
+    """Return the violation for a power flow with no solution.
 
-    Past the nose of the P-V curve there is no voltage to check, which breaks any limit on it.
+    Unless a load's model or the controller is the cause, it is taken as a voltage collapse. Past the nose of the P-V
+    curve there is no voltage to check, which breaks any limit on it.
 
     Args:
         time_s: when it happened [s].
         moment: that time in words.
         by_controller: whether the power flow has a solution with no control.
-        at_load_jump: whether the voltages are ordinary, and a load's power jumps there. That is no collapse.
+        at_load_jump: whether the voltages are ordinary, and a load is near a jump in its model that the solver could
+            not hold it at.
     """
     if at_load_jump:
         text = (

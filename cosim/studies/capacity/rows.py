@@ -163,7 +163,7 @@ def solve_rows(
 
 
 class _RowNotSettled(Exception):
-    """This ends a run at a row that does not settle. The run can no longer hold, and such rows are the slowest."""
+    """A row that does not settle ends the run, since the size can no longer hold and such rows are the slowest."""
 
 
 class Tally:

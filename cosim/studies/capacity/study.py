@@ -97,7 +97,7 @@ def _with_placements(study: Study, driver: StudyDriver) -> Study:
             for index, search in driver.answers("placements", tasks, _USUAL_RUNS_OF_A_PLACEMENT):
                 draw, case = redraws[index]
                 found[draw][case.name] = search
-    # The ones in a row from the first, so that a placement's position in the list is its `grid.placement`.
+    # Stop at the first unfinished placement, so that a position in the list still gives the `grid.placement`.
     whole = [study.searches, *takewhile(lambda each: len(each) == len(plan.cases), found.values())]
     return replace(study, placements=whole, placements_left=plan.placements - len(whole))
 
@@ -157,7 +157,10 @@ def search_task(
 
 
 def _prepared(plan: CapacityPlan) -> tuple[list[CapacityCase], dict[str, Guide]]:
-    """Return the rows, with settings chosen for the best fixed one; and a guide for that and each long one, by name."""
+    """Return the cases, with the settings of `best fixed` chosen, and the guides by their case's name.
+
+    `best fixed` has a guide, and so has each case with long runs for which a sample of the rows finds a limit.
+    """
     weathers: dict[int, WeatherTable] = {}
 
     def weather_of(case: CapacityCase) -> WeatherTable:

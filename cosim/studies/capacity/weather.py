@@ -47,11 +47,11 @@ class WeatherTable:
     The loads are the true ones, whatever the scenario lets the controller know of them.
     """
 
-    shares: Matrix  #: of each unit's rating, that sun and wind offer
-    share_sums: Floats  #: over all rows
+    shares: Matrix  #: each unit's available power in each row, as a share of its rating
+    share_sums: Floats  #: each unit's `shares`, summed over all rows
     by_bus: list[Matrix]  #: the load's P and Q; and, if it varies, those of the generation that nobody controls
     events: Ints  #: the ticks that no choice of rows may leave out
-    rating: Floats
+    rating: Floats  #: each unit's size in the run at hand [p.u.], by which `at` multiplies its share
     ticks: Ints  #: those that are solved
 
     @classmethod

@@ -27,7 +27,7 @@ _ROUNDING = 1e-10
 
 
 class Claim(NamedTuple):
-    """This is one claim of the paper, and the test that decides it from one plant's experiments."""
+    """A claim of the paper comes with the test that decides it from one plant's experiments."""
 
     text: str
     test: Callable[[Experiments], ClaimResult]
@@ -178,8 +178,8 @@ def judge(linear: Experiments, ac: Experiments) -> list[list[str]]:
     """
     rows = [["The paper's claim", "Linear plant", "AC plant", "Verdict"]]
     for claim in CLAIMS:
-        (on_linear, holds_on_linear) = claim.test(linear)
-        (on_ac, holds_on_ac) = claim.test(ac)
+        on_linear, holds_on_linear = claim.test(linear)
+        on_ac, holds_on_ac = claim.test(ac)
         rows.append([claim.text, on_linear, on_ac, _VERDICTS[holds_on_linear, holds_on_ac]])
         if claim.retried:
             figure, holds = claim.test(ac | {claim.retried: ac[f"{claim.retried}_ac"]})

@@ -51,7 +51,7 @@ _OPTIMUM_ROWS = 60
 
 
 class OptimumErrors(NamedTuple):
-    """This is a run's distance from the true optimum, at some of its times."""
+    """The errors give a run's distance from the true optimum, at some of its times."""
 
     time_s: Floats
     setpoints_pu: Floats  #: the error in the DERs' P and Q
@@ -59,7 +59,7 @@ class OptimumErrors(NamedTuple):
 
 
 class Experiment:
-    """This is one finished run, with the errors that are computed from it."""
+    """An experiment is one finished run, with the errors that are computed from it."""
 
     def __init__(self, result: Result) -> None:
         self.result = result

@@ -1,4 +1,4 @@
-"""This module has a sweep's runs made by the `StudyDriver`, and stores their archives in the sweep's folder."""
+"""This module gives a sweep's runs to the `StudyDriver`, and stores their archives in the sweep's folder."""
 
 from collections.abc import Callable
 

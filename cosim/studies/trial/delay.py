@@ -21,12 +21,12 @@ OutcomeT = TypeVar("OutcomeT")
 
 
 class Delays(NamedTuple):
-    """These are the delays on both sides of a controller's limit, in ticks each way."""
+    """The delays bracket a controller's delay margin, in ticks each way."""
 
-    longest: int | None  #: None if it breaks with no delay too
+    longest: int | None  #: the longest that holds; None if it breaks with no delay too
     breaks_at: int | None  #: the next longer that was tried; None if no limit was found
-    shorter_breaks: int | None = None  #: this and the next show that it is not monotonic
-    longer_holds: int | None = None
+    shorter_breaks: int | None = None  #: a delay below `longest` that breaks all the same, if one was found
+    longer_holds: int | None = None  #: a delay above `breaks_at` that holds all the same, if one was found
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class DelayStudy(Generic[CaseT, JobT, OutcomeT]):
 
     Args:
         cases: the hardest first.
-        holds: given a case and a delay [ticks], a task that has its replay made, and returns whether that held.
+        holds: given a case and a delay [ticks], a task that yields its replay, and returns whether that held.
     """
 
     def __init__(self, cases: Sequence[CaseT], holds: Callable[[CaseT, int], Generator[JobT, OutcomeT, bool]]) -> None:

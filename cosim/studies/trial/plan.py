@@ -108,7 +108,10 @@ def plan_trial(
 
 
 def _distinct_variants(controllers: list[str], own: str) -> list[Variant]:
-    """Return a row for each controller. One that is named twice counts once, and the scenario's `own` has no path."""
+    """Return a row for each controller. One that is named twice counts once.
+
+    If the scenario's `own` is a class in a file, its row is named without the path, unless another has that name too.
+    """
     by_type: dict[str, str] = {}
     for controller in controllers:
         by_type.setdefault(_resolved_type(controller), controller)

@@ -59,9 +59,9 @@ class Pairing:
     conditions: str
     template: Run
     changes: dict[str, Any]  #: the keys that the trial sets, other than those of a case
-    needed_s: float  #: its start-up
-    clouds: bool  #: whether it follows coarse data
-    last_data_s: float  #: infinite if no profile is data
+    needed_s: float  #: the start-up that the controller needs, or the scenario's own if that is longer [s]
+    clouds: bool  #: whether its profiles are coarser than its ticks, so that seeded clouds and load noise are added
+    last_data_s: float  #: the last time for which the profiles have data [s]; infinite if none is read from data
     uses_link: bool  #: whether the controller commands any unit over the link, and does not sit in the inverters
 
     @property
@@ -147,7 +147,7 @@ class Pairing:
 
 @dataclass(frozen=True, eq=False)
 class Replayed:
-    """This is a replay that has been run, with the verdict on its outcome."""
+    """A replay that has been run has an outcome, and a verdict on it."""
 
     pairing: Pairing
     case: Case

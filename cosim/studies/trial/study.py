@@ -188,7 +188,7 @@ def _state(long_runs: dict[str, LongRun], controller: str, window: Window) -> St
 
 
 def _replay(pairing: Pairing, case: Case) -> Task[Replayed]:
-    """Return the task that has one case of a pairing run."""
+    """Return the task that replays one case of a pairing."""
     outcome = yield pairing.run(case)
     return Replayed(pairing, case, outcome)
 

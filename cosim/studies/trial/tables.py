@@ -18,7 +18,7 @@ _NO_FIGURE = "–"
 
 
 class SeedMetrics(NamedTuple):
-    """These are the metrics of all the windows on one seed. The fields' names are keys of the JSON."""
+    """A seed's metrics cover all the windows that were replayed on it. The fields' names are keys of the JSON."""
 
     excursion_pu: float
     loading_percent: float | None  #: None if no branch has a rating

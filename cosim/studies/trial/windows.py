@@ -47,8 +47,8 @@ class Window:
     from_s: float
     length_s: float
     reasons: tuple[str, ...] = ()  #: none for a short scenario, which is its own window
-    when: str = ""
-    state_s: float = 0.0
+    when: str = ""  #: the time of its first moment, in words
+    state_s: float = 0.0  #: the time of the long run whose taps and stored energy it starts from [s]
     weather_seed: int | None = None  #: the seed on which it has the long run's sun and wind, if any
 
     @property
@@ -160,7 +160,10 @@ def extremes(runs: list[LongRun], scenario: Scenario) -> Iterator[Moment]:
 
 
 def _ramp_moment(scenario: Scenario, from_s: float, to_s: float) -> Moment:
-    """Return the second of the ramp between two rows. On the long run's seed, its window keeps the same clouds."""
+    """Return the moment of the steepest change between two rows, to the nearest second.
+
+    On the long run's seed, its window keeps the same clouds.
+    """
     keeps_weather = ramp.units_with_invented_weather(scenario) > 0 and ramp.can_keep_weather(scenario, to_s)
     seed = scenario.settings.seed if keeps_weather else None
     return Moment(STEEPEST_RAMP, float(round(ramp.steepest_moment_s(scenario, from_s, to_s))), weather_seed=seed)

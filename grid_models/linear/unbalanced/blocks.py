@@ -33,7 +33,7 @@ class Block(Row):
 
 
 class SaddleSystem(NamedTuple):
-    """This is the saddle-point (KKT) system [[W, Jᵀ], [J, S]]·solution = [x, y].
+    """A saddle-point (KKT) system has the form [[W, Jᵀ], [J, S]]·solution = [x, y].
 
     W, J and S are matrices of one `BlockTree`. W and S are symmetric, and S is block diagonal.
     """
@@ -74,7 +74,7 @@ def tree_of_groups(one: Ints, other: Ints, roots: Ints, count: int) -> tuple[Int
 
 
 class BlockTree:
-    """This is the pattern that such matrices share. A matrix itself is a flat array of `length` values.
+    """A block tree is the sparsity pattern that such matrices share. Each matrix is a flat array of `length` values.
 
     Args:
         sizes: the number of unknowns in each block. Their sum is the attribute `size`.

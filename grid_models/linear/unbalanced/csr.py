@@ -14,7 +14,7 @@ from grid_models.network.phases import NONE
 
 
 class RealCsr(NamedTuple):
-    """This is a real CSR matrix. The entries of row i are those from `start[i]` up to `start[i + 1]`."""
+    """A real CSR matrix stores the entries of row i from `start[i]` up to `start[i + 1]`."""
 
     start: Ints
     column: Ints
@@ -28,7 +28,7 @@ class RealCsr(NamedTuple):
 
 
 class ComplexCsr(NamedTuple):
-    """This is a complex CSR matrix, stored like `RealCsr`."""
+    """A complex CSR matrix is stored like a `RealCsr`."""
 
     start: Ints
     column: Ints
@@ -39,7 +39,7 @@ class ComplexCsr(NamedTuple):
 
 
 class _TapEntry(Row):
-    """This is what a tap changer or capacitor adds to one of a matrix's values, at one of its positions."""
+    """An entry is what a tap changer or capacitor adds to one value of a matrix while it stands at `position`."""
 
     slot: Index
     control: Index
@@ -49,7 +49,7 @@ class _TapEntry(Row):
 
 
 class TappedRows:
-    """This is a complex sparse matrix whose values depend on tap positions, while its pattern does not."""
+    """The values of this complex sparse matrix depend on the tap positions, while its pattern does not."""
 
     def __init__(self, count: int, row: Ints, column: Ints, value: Complexes, control: Ints, position: Ints) -> None:
         """Build a matrix of `count` rows from its entries. Entries at the same place are summed.

@@ -51,7 +51,7 @@ _HOLDING_ROUNDS = 20
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """This is an operating point: complex node voltages, and the buses' net injections that go with them [p.u.].
+    """An operating point has the complex node voltages, and the buses' net injections that go with them [p.u.].
 
     The last entry of `voltage` is earth, and is zero.
     """
@@ -62,7 +62,7 @@ class Point:
 
 
 class PhaseEquations:
-    """These are the per-phase equations of a feeder, in one state of its switches and taps.
+    """The per-phase AC equations describe a feeder in one state of its switches and taps.
 
     The injections `p` and `q` are given for each bus [p.u.], and count each load at its rated voltage. `load` is the
     loads' own P and Q at rated voltage, which lets them depend on voltage.

@@ -26,7 +26,7 @@ PHASES = 3.0
 
 
 class Scatter(NamedTuple):
-    """This says where values are added into a matrix of the `BlockTree`: matrix[slots] += signs·values[picks]."""
+    """A scatter says where values are added into a matrix of the `BlockTree`: matrix[slots] += signs·values[picks]."""
 
     slots: Ints
     picks: Ints
@@ -34,7 +34,7 @@ class Scatter(NamedTuple):
 
 
 class CsrPattern(NamedTuple):
-    """This is the pattern of a `RealCsr`, in which each node has two columns: its real and its imaginary part."""
+    """A pattern is a `RealCsr` without values. Each node has two columns, for its real and its imaginary part."""
 
     start: Ints
     column: Ints

@@ -16,7 +16,7 @@ from grid_models.network.phases import Curve
 
 
 class Leg(Row):
-    """This is one leg, as a row of a table. `Legs`, in grid_models/network/phases.py, describes the fields."""
+    """A leg is a load or unit between two nodes. `Legs`, in grid_models/network/phases.py, describes the fields."""
 
     one: Index
     other: Index
@@ -31,7 +31,7 @@ class Leg(Row):
 
 
 class Gauge(Row):
-    """This is one gauge, as a row of a table. It adds weight·|V(one) − V(other)| to its bus's voltage."""
+    """A gauge adds weight·|V(one) − V(other)| to its bus's voltage."""
 
     one: Index
     other: Index
@@ -40,7 +40,7 @@ class Gauge(Row):
 
 
 class ElementEnd(Row):
-    """This is one end of a leg or a gauge."""
+    """An end ties a leg or a gauge to one of its two nodes."""
 
     owner: Index  #: the row of the leg or the gauge
     node: Index
@@ -48,7 +48,7 @@ class ElementEnd(Row):
 
 
 class ThreePhases(Row):
-    """This holds the three phase nodes of a site, and their buses."""
+    """A three-phase site has the nodes `a`, `b` and `c`, and a bus for each."""
 
     a: Index
     b: Index

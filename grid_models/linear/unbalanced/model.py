@@ -32,7 +32,7 @@ _COLUMNS_TOGETHER = 64
 
 
 class PhaseModel(LinearModel):
-    """This is the per-phase linear model at one operating point. `LinearModel` describes the methods.
+    """A phase model linearises the per-phase equations at one point. `LinearModel` describes the methods.
 
     Args:
         equations: the feeder's AC equations.
@@ -219,7 +219,7 @@ class PhaseModel(LinearModel):
 
 
 class PhaseJacobian(PhaseModel):
-    """This is the per-phase Jacobian model, which `follow` moves. It starts at no load."""
+    """The per-phase Jacobian model starts at no load, and `follow` moves it to each new operating point."""
 
     follows = True
 
@@ -234,7 +234,7 @@ class PhaseJacobian(PhaseModel):
 
 
 class LinearisedEquations(PhaseEquations):
-    """These are the per-phase equations with their linear models, as `AcEquations` requires."""
+    """The per-phase equations gain their linear models here, as `AcEquations` requires."""
 
     def at(self, point: Point, load: Load | None = None, flows: bool = False) -> PhaseModel:
         """Return the Jacobian model at `point`. The arguments are those of `PhaseModel`."""
@@ -246,7 +246,7 @@ class LinearisedEquations(PhaseEquations):
 
 
 class _InputMatrix:
-    """This builds Bᵀ. Its rows are the currents that each bus's P injects, and then those of each bus's Q."""
+    """The rows of the input matrix Bᵀ are the currents that each bus's P injects, and then those of each bus's Q."""
 
     def __init__(self, equations: PhaseEquations) -> None:
         self._legs = equations.legs
@@ -263,7 +263,10 @@ class _InputMatrix:
 
 
 class _OutputMatrix:
-    """This builds C. A current is split into parts in phase and in quadrature with its conductor's no-load voltage."""
+    """The output matrix C turns a change of the node voltages into a change of the model's outputs.
+
+    A current is split into parts in phase and in quadrature with its conductor's no-load voltage.
+    """
 
     def __init__(self, equations: PhaseEquations, outputs: Outputs, terminals: bool) -> None:
         self._equations = equations

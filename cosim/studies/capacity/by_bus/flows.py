@@ -23,7 +23,7 @@ from grid_models.network.topology import Topology
 
 #: A check hands back this many of the worst rows that broke, for the search to go on with.
 _KEPT_BROKEN_ROWS = 4
-#: These flows are audited this many times less often than a run's, or the audits would take as long as they do.
+#: These power flows are audited this many times less often than a run's, or the audits would take as long as the flows.
 _FEWER_AUDITS = 10
 
 
@@ -51,7 +51,7 @@ class _InjectionTally(Tally):
 
 
 class PlainFlows:
-    """This makes one run with nothing added, and can then solve any of its rows again with a unit at one bus."""
+    """After one run with nothing added, any of its rows can be solved again here with a unit at one bus."""
 
     def __init__(self, scenario: Scenario, weather: WeatherTable, added: int) -> None:
         """Make the run. `added` is the index in the fleet of the added unit, which has next to no size in it."""
@@ -105,13 +105,15 @@ class PlainFlows:
                     raise RunError(f"at {self._settings.moment(self._tick * step_s)} {error}") from error
                 except PowerFlowError:
                     time_s = self._tick * step_s
-                    return Solved([collapse(time_s, self._settings.moment(time_s), by_controller=False)], {}), [
-                        self._tick
-                    ]
+                    violation = collapse(time_s, self._settings.moment(time_s), by_controller=False)
+                    return Solved([violation], {}), [self._tick]
         return Solved(worst.violations, worst.gaps), worst.broken_ticks(_KEPT_BROKEN_ROWS)
 
     def _with_no_der(self, ticks: Ints) -> Flows | None:
-        """Return the rows that break a limit with nothing added. In any other row, a violation is the added unit's."""
+        """Return the power flows with no DER at some ticks, or None if the run with nothing added needed none.
+
+        They are NaN in the rows that broke no limit in that run. There, any violation is the added unit's.
+        """
         if self._no_der is None:
             return None
         rows = np.array([self._no_der_rows.get(tick, -1) for tick in ticks.tolist()])

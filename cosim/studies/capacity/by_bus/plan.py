@@ -28,7 +28,7 @@ from grid_models.reuse import reusing
 
 #: The name of the added unit, and of a profile that a scenario may have for it.
 ADDED = "added"
-#: The unit's size where nothing is added [kW]. Other sizes are multiples of it, so it cannot be zero.
+#: The added unit's negligible size in the plan's scenario [kW]. Other sizes are multiples of it, so it cannot be zero.
 NOTHING_KW = 1e-3
 
 #: The error for a scenario whose profile cannot serve the added unit.
@@ -41,7 +41,7 @@ _ANY_UNIT = Unit(ADDED, "pv", 0, NOTHING_KW)
 class Site:
     """A site is a bus at which the added unit is tried, with the phases and the connection that it has there."""
 
-    bus: int | str  #: as people call it
+    bus: int | str  #: its name or number in the feeder's file
     phases: tuple[int, ...]  #: empty on a balanced feeder
     connection: str | None
     position: int  #: of the bus, or of one of its nodes
@@ -76,8 +76,10 @@ class BusPlan:
     request: Request
     plan: CapacityPlan  #: of the scenario with the added unit, at `NOTHING_KW`
     sites: list[Site]
-    wide: Scenario  #: the same, with a terminal for each site that needs one
-    entries: dict[Site, int]  #: the bus of `wide` at which a unit's power enters
+    #: That scenario on a widened feeder. On an unbalanced feeder, a unit on several nodes feeds in through a terminal,
+    #: which is a further bus of the model. This feeder has one for each site that needs it.
+    wide: Scenario
+    entries: dict[Site, int]  #: for each site, the bus of `wide` at which the added unit's power enters
     stopped: str = ""  #: after Ctrl-C, a sentence on what has no answer
 
     @property
@@ -97,8 +99,8 @@ class BusPlan:
 
         Args:
             case: gives the controller.
-            site: where the unit goes. With None it stays at a customer's, where it puts no further node under the
-                limits.
+            site: where the unit goes. With None it stays at a customer's bus, so that the limits apply to the same
+                nodes as without it.
             kw: its rating [kW].
         """
         scenario = case.applied_to(self.wide)
@@ -110,7 +112,10 @@ class BusPlan:
         return resized(replace(scenario, fleet=replace(scenario.fleet, bus=buses)), factors)
 
     def run_at(self, case: CapacityCase, site: Site | None, kw: float) -> Run:
-        """Return a run that keeps an archive. The arguments are as for `scenario_at`."""
+        """Return a run that keeps an archive.
+
+        The arguments are as for `scenario_at`, except that with no `site` the unit has `NOTHING_KW`, whatever `kw` is.
+        """
         data = case.template.data
         ders = [*data["ders"][:-1], self.unit_keys(site, kw)] if site else data["ders"]
         return replace(case.template, data=data | {"ders": ders}, files={})

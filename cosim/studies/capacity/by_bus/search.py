@@ -63,7 +63,11 @@ def finder_for(shared: "Shared", case: CapacityCase) -> "ByFlows | ByRuns":
 
 
 def _needs_no_archive(case: CapacityCase) -> bool:
-    """Return whether rows can be judged as they come. Means need an archive, and a weather table has no load error."""
+    """Return whether a case's runs can be judged row by row from a weather table, with no archive.
+
+    They cannot if the limits apply to means, which an archive's metrics give, or if the controller is told wrong loads,
+    since the table has only the true ones.
+    """
     settings = case.settings
     objective = case.settings.objective
     on_means = objective.mean_s or objective.allowed_share or objective.outer_limits_pu
@@ -89,18 +93,24 @@ def first_sizes(plan: BusPlan, most_kw: float) -> Iterator[float]:
 
 
 class Clipping(NamedTuple):
-    """This is what to expect of a central controller at a bus, if all that it does is to cap the added unit's power.
+    """Clipping estimates a central controller's capacity at a bus, as if it only capped the added unit's power.
 
-    It only guides the search. With the cap at a share L of the rating, and s the unit's profile, the lost share of the
-    energy is Σ max(s − L, 0) / Σ s. L is taken where that is the most that is allowed.
+    The estimate gives the search its first size and slope, and is no part of the answer. With the cap at a share L of
+    the rating, and s the unit's profile, the lost share of the energy is Σ max(s − L, 0) / Σ s. L is chosen so that
+    this equals the curtailment that is allowed.
     """
 
-    gain: float = 1.0  #: the capacity over that with no control, which is max(s) / L
+    gain: float = 1.0  #: the capacity as a multiple of that with no control, which is max(s) / L
     slope: float = 0.0  #: the rise of the lost share there, per relative change of the size
 
     @classmethod
     def of(cls, shares: Floats, max_curtailment: float) -> Self:
-        """Return the expectation for a unit that has these `shares` of its rating in the rows of a run."""
+        """Return the estimate for one unit.
+
+        Args:
+            shares: its available power in each row of the run, as a share of its rating.
+            max_curtailment: the share of its energy that may be lost.
+        """
         if not shares.max() > 0:
             return cls()
         falling = np.append(np.sort(shares)[::-1], 0.0)
@@ -110,7 +120,7 @@ class Clipping(NamedTuple):
 
 
 class Shared:
-    """This holds what all searches share: the plan, the largest size to try [kW], and the weather."""
+    """All searches of a study share the plan, the largest size to try [kW], and the weather."""
 
     def __init__(self, plan: BusPlan) -> None:
         self.plan = plan
@@ -124,14 +134,17 @@ class Shared:
         return WeatherTable.of(scenario, terminals=self.plan.wide.grid.true.n_buses - scenario.grid.true.n_buses)
 
     def clipping(self, case: CapacityCase) -> Clipping:
-        """Return what to expect of a `case`. Nothing is expected of a local one, or if the rows are not stored."""
+        """Return the estimate for a `case`. It is a gain of 1 under local control, or if the runs need an archive."""
         if not (case.needs_link and _needs_no_archive(case)):
             return Clipping()
         return Clipping.of(self.weather.shares[:, self.plan.added], self.plan.plan.max_curtailment)
 
 
 class ByFlows:
-    """This searches on the rows that have decided a limit so far, checks on all, and goes on with any that break."""
+    """The search on single power flows tries sizes on the few rows that have limited earlier answers.
+
+    It then checks its answer on all rows. Any that break a limit join the few, and the search goes on below that size.
+    """
 
     def __init__(self, shared: Shared, case: CapacityCase) -> None:
         self._shared = shared
@@ -152,7 +165,8 @@ class ByFlows:
         bus = self._shared.plan.entries[site]
         limits = Limits(plan.scenario_at(self._case, site, first_kw))
         same_limits = np.array_equal(limits.buses, self._limited)
-        changed = self._active if same_limits else self._shared.weather.ticks
+        # Where the unit brings further nodes under the limits, even the rows in which it has no power may break them.
+        rows_to_check = self._active if same_limits else self._shared.weather.ticks
 
         def on_few_rows(kw: float) -> Probe:
             return self._flows.solve(limits, bus, kw, np.unique(self._deciding).astype(np.int64))[0].as_probe(kw)
@@ -162,7 +176,7 @@ class ByFlows:
             held = search.finish(on_few_rows).largest_held
             if not held:
                 break
-            checked, broken_ticks = self._flows.solve(limits, bus, held.scale, changed)
+            checked, broken_ticks = self._flows.solve(limits, bus, held.scale, rows_to_check)
             if not checked.violations:
                 break
             self._deciding = [*broken_ticks, *self._deciding][:_MOST_DECIDING_ROWS]
@@ -173,7 +187,10 @@ class ByFlows:
 
 
 class ByRuns:
-    """This searches on whole runs. For a long scenario, a search on a sample of its rows first says where to try."""
+    """The search on whole runs serves any controller. In a long run, a sample of the rows first says where to try.
+
+    A run's curtailment is counted beyond that of the run with nothing added, which is called its `base`.
+    """
 
     def __init__(self, shared: Shared, case: CapacityCase) -> None:
         self._shared = shared
@@ -199,6 +216,7 @@ class ByRuns:
         return Search(first_kw, _LEAST_KW, self._shared.most_kw, slopes=slopes, zero=base.as_probe(0.0))
 
     def _guide(self, site: Site, first_kw: float) -> Search[Probe]:
+        """Return a finished search on a sample of the rows."""
         sample = sample_of(self._plan.scenario_at(self._case, site, first_kw), self._shared.weather, self._case.growth)
         base = self._solved(None, 0.0, sample)
         return self._new_search(first_kw, base).finish(partial(self._probe, site, base, sample))
@@ -208,6 +226,7 @@ class ByRuns:
         return solved.as_probe(kw, self._plan.plan.max_curtailment, of="the added energy")
 
     def _solved(self, site: Site | None, kw: float, sample: Sample | None = None) -> Solved:
+        """Run the scenario with `kw` added [kW], on a `sample` of its rows or on all."""
         if sample or _needs_no_archive(self._case):
             return solve_rows(
                 self._plan.scenario_at(self._case, site, kw), self._shared.weather, sample, self._case.growth

@@ -1,4 +1,4 @@
-"""This module has the searches at all buses made, as tasks for the study driver.
+"""This module carries out the study by bus: the search at each bus is a task for the study driver.
 
 The whole search at one bus is one job. Searches that make whole runs go to the workers. Those on single power flows
 stay in this process, since each is quick and learns from the one before which rows decide.
@@ -25,7 +25,7 @@ _SITES_FOR_A_WORKER = 10
 
 @dataclass(frozen=True)
 class Answers:
-    """These are one case's answers at all sites, and its run with nothing added."""
+    """A case has an answer at each site, and one run with nothing added."""
 
     case: CapacityCase
     nothing_added: Probe
@@ -43,7 +43,8 @@ def run_by_bus(
 ) -> tuple[BusPlan, list[Answers]]:
     """Find what can be added at each bus, under one case after the other.
 
-    Each case's searches start from the answers of the one before. `on_answer` is told of each as it comes.
+    Each case's searches start from the answers of the one before. Those of the first central controller start higher,
+    by the gain that `Clipping` expects. `on_answer` is told of each answer as it comes.
 
     Returns:
         The plan and its answers. After Ctrl-C, both have only the cases that have an answer at every bus; or, if
@@ -92,7 +93,7 @@ def _answer(finders: "_Finders", case_index: int, site: Site, first_kw: float) -
 
 
 class _Finders:
-    """This holds the finder of each case, which is made when it is first needed.
+    """Each case has a finder, which searches at one site after another, and is made when it is first needed.
 
     A scenario cannot be sent to a worker. So this object is pickled as its request, which each worker reads once.
     """
