@@ -170,7 +170,7 @@ def of_run(replayed: Replayed, *, briefly: bool = False) -> str:
     metrics = replayed.figures
     outcome = replayed.outcome
     if metrics is None:
-        if outcome.diverged_s is None:
+        if outcome.diverged_s is None or outcome.at_load_jump:
             return f"the run failed: {str(outcome.failure).rstrip('.')}."
         when = calendar_of(replayed.pairing.scenario(replayed.case)).moment(outcome.diverged_s)
         if outcome.by_controller:

@@ -173,7 +173,7 @@ class Replayed:
         """Return a word for each way in which the replay did not hold, such as "voltage" or "oscillation"."""
         figures = self.figures
         if figures is None:
-            return ["failure" if self.outcome.diverged_s is None else "collapse"]
+            return ["failure" if self.outcome.diverged_s is None or self.outcome.at_load_jump else "collapse"]
         oscillates = figures.stability is not None and figures.stability.oscillation is not None
         broken = [check.kind for check in self.checks if check.broken] if figures.ders_held is False else []
         return list(dict.fromkeys(["oscillation"] * oscillates + broken))

@@ -3,7 +3,9 @@ import pytest
 import cosim
 from cosim.studies.capacity.probe import OF_THE_RUN, probe_of
 from cosim.studies.runs import pack
-from cosim.studies.worker import work
+from cosim.studies.trial.findings import of_run
+from cosim.studies.trial.replays import Replayed
+from cosim.studies.worker import Outcome, work
 from tests.support import constant
 
 SCRIPT = """
@@ -42,6 +44,13 @@ def test_a_capacity_that_ends_at_a_load_s_jump_is_not_put_down_to_the_voltage(tm
     (violation,) = probe.violations
     assert violation.limit in OF_THE_RUN
     assert "widen the loads' vminpu and vmaxpu" in violation.text
+
+
+def test_a_trial_does_not_call_a_load_s_jump_a_collapse():
+    outcome = Outcome(None, "widen the loads' vminpu and vmaxpu.", diverged_s=1.0, at_load_jump=True)
+    replayed = Replayed(None, None, outcome)
+    assert replayed.violations == ["failure"]
+    assert of_run(replayed) == "the run failed: widen the loads' vminpu and vmaxpu."
 
 
 def test_a_load_whose_small_jump_leaves_no_solution_stays_at_the_edge_of_its_band(tmp_path):
