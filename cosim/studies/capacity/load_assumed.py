@@ -37,6 +37,11 @@ def load_assumed(scenario: Scenario, growth: Growth) -> str:
     if growth.of_load:
         peak = amount(load.max() * feeder.base_kw)
         return f"The load that is there already {_origin(scenario)}. {subject} peaks at {peak} kW."
+    if np.allclose(load, lowest):
+        return (
+            f"The load {_origin(scenario)}. {subject} stays at {amount(lowest * feeder.base_kw)} kW{share} all the "
+            "time. A real feeder has less load at noon than at its peak, and then hosts less."
+        )
     return (
         f"The load {_origin(scenario)}. {subject} is as low as {amount(lowest * feeder.base_kw)} kW{share} while the "
         f"units give most, and peaks at {amount(load.max() * feeder.base_kw)} kW."

@@ -140,7 +140,7 @@ def test_capacity_ends_at_the_first_new_violation_and_states_its_load(cli):
     assert (found["place"], found["holds_with_no_unit"]) == ("line 1-3", False)
     assert "holds, but for what exists with no DER" in found["verdict"]
     assert "line 1-2" in found["cautions"][0]
-    assert any("450 kW, or 100% of the nominal load" in caution for caution in found["cautions"])
+    assert any("stays at 450 kW, or 100% of the nominal load, all the time" in caution for caution in found["cautions"])
 
 
 @pytest.mark.parametrize("options", [[], ["--set=objective.mean_s=3600"]], ids=["by flows", "by archives"])
