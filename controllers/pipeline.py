@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from controllers.estimation.network import EstimatedNetwork
+from controllers.estimation.relays import capacitor_relays
 from controllers.estimation.uncommanded import as_negative_load
 from controllers.load_limits import LoadLimits
 from controllers.opf.assembly import priced, problem_under
@@ -38,7 +39,8 @@ class Pipeline:
         self.solver = solver
         self._has_uncommanded = not setup.fleet.commanded.all()
         self._safety = SafetyFilter(setup)
-        self.formulation = Formulation(self.network.model, setup.fleet, setup.objective)
+        self._capacitor_buses = capacitor_relays(setup)[1] if setup.sends_caps else None
+        self.formulation = Formulation(self.network.model, setup.fleet, setup.objective, self._capacitor_buses)
         self._awaits_errors = setup.objective.learns_margins and len(setup.fleet) > 0 and not setup.settle
         #: Whether it knows enough to take the units over. Until then its setpoints are not meant to be sent.
         self.is_ready = not setup.samples_only
@@ -73,7 +75,7 @@ class Pipeline:
         """Bring the network model, and all that depends on it, up to date."""
         network = self.network
         if network.switch(observation.closed, observation.taps):
-            self.formulation = Formulation(network.model, self.setup.fleet, self.setup.objective)
+            self.formulation = Formulation(network.model, self.setup.fleet, self.setup.objective, self._capacitor_buses)
         if self.fairness:
             self.fairness.update(observation)
         if self._awaits_errors and not self.tightening:

@@ -104,3 +104,23 @@ class RelayModel:
             self._x = np.where(self._is_known, settings.x_ohm / base_ohm, 0.0)
         self._branch = topology.branch[self._bus]
         self._upstream = self._device_above[topology.parent[self._bus]]
+
+
+def capacitor_relays(setup: Setup) -> tuple[Ints, Ints]:
+    """Return the device and the bus for each voltage by which a capacitor may be switched.
+
+    On an unbalanced feeder a relay has an entry for each phase at its site, as the records do not say which it reads.
+    """
+    feeder = setup.feeder
+    settings = setup.relays
+    pairs = []
+    if settings is not None:
+        is_capacitor = ~np.isin(np.arange(len(feeder.taps)), feeder.tap_changer)
+        for device in np.flatnonzero(is_capacitor & np.isfinite(settings.high_pu)):
+            buses = settings.bus[[device]]
+            if (phases := feeder.phases) is not None:
+                site = phases.node_site[phases.bus_anchor[buses[0]]]
+                buses = phases.node_bus[(phases.node_site == site) & (phases.node_bus >= 0)]
+            pairs += [(device, bus) for bus in buses]
+    devices, buses = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    return devices, buses

@@ -33,7 +33,7 @@ class LimitKind(IntEnum):
     IMPORT = 3
     LOADING = 4
     INVERTER = 5
-    REGULATOR = 6  #: the floor on a tap changer's own voltage, see regulators.py
+    REGULATOR = 6  #: a bound on the voltage at a tap changer or a switched capacitor, see regulators.py
 
 
 @dataclass(slots=True, eq=False)
@@ -96,17 +96,19 @@ def joined(parts: list[Constraints]) -> Constraints:
     return Constraints(**{name: np.concatenate(column) for name, column in columns.items()})
 
 
-def all_constraints(model: LinearModel, fleet: Fleet, objective: Objective, cost: Floats) -> Constraints:
+def all_constraints(
+    model: LinearModel, fleet: Fleet, objective: Objective, cost: Floats, capacitor_buses: Ints | None = None
+) -> Constraints:
     """Return the constraints that the objective and the units ask for, each at an infinite price.
 
     Args:
         model: the network's model at no load.
         cost: the diagonal of the cost matrix K, for each unit's P and then each unit's Q.
+        capacitor_buses: the buses at which a relay switches a capacitor by their voltage.
     """
     builder = _Builder(model, fleet, objective, cost)
-    return joined(
-        [*builder.voltages(), *builder.exchange(), *builder.loadings(), *builder.regulators(), builder.inverters()]
-    )
+    relays = builder.relays(np.zeros(0, dtype=np.int64) if capacitor_buses is None else capacitor_buses)
+    return joined([*builder.voltages(), *builder.exchange(), *builder.loadings(), *relays, builder.inverters()])
 
 
 class _Builder:
@@ -191,19 +193,20 @@ class _Builder:
         )
         return [loading]
 
-    def regulators(self) -> list[Constraints]:
-        """A floor on the voltage that each tap changer holds. It has no bound until regulators.py gives it one."""
+    def relays(self, capacitor_buses: Ints) -> list[Constraints]:
+        """A floor on each tap changer's voltage, and a ceiling on each capacitor's. regulators.py gives the bounds."""
         feeder = self._model.topology.feeder
         if not feeder.taps:
             return []
-        buses = np.unique(feeder.to_bus[feeder.tap_changer >= 0])
+        regulated = np.unique(feeder.to_bus[feeder.tap_changer >= 0])
+        buses = np.append(regulated, capacitor_buses)
         size = self._fleet.size
         moved = np.hypot(self._by_full_p, self._by_full_q)[buses]
-        floors = _of_kind(
+        bounds = _of_kind(
             LimitKind.REGULATOR,
             element=buses,
             first=self._n_setpoints + buses,
-            sign=-1.0,
+            sign=np.repeat([-1.0, 1.0], [len(regulated), len(capacitor_buses)]),
             bound=np.inf,
             size=1.0,
             compliance=np.maximum(moved**2, parameters.ROUND_OFF)
@@ -211,7 +214,7 @@ class _Builder:
             / (size @ size or 1.0),
             leverage=np.inf,
         )
-        return [floors]
+        return [bounds]
 
     def inverters(self) -> Constraints:
         """P² + Q² ≤ S² for each inverter that has a circle. With no rating at all, its bounds leave it nothing."""

@@ -167,9 +167,12 @@ class Formulation:
 
     Args:
         model: the network's linear model, which must still be at no load.
+        capacitor_buses: as for `all_constraints`.
     """
 
-    def __init__(self, model: LinearModel, fleet: Fleet, objective: Objective) -> None:
+    def __init__(
+        self, model: LinearModel, fleet: Fleet, objective: Objective, capacitor_buses: Ints | None = None
+    ) -> None:
         self.model = model
         self._bus = fleet.bus
         self._q_per_p = fleet.q_per_p if fleet.q_per_p.any() else None
@@ -182,7 +185,7 @@ class Formulation:
             of_p = np.where(fleet.dispatched("reserve"), parameters.RESERVE_TIER, 1.0)
             self._cost = self._cost * np.append(of_p, np.full(len(fleet), parameters.Q_TIER))
             self.objective = replace(objective, gamma=objective.gamma * parameters.Q_TIER)
-        constraints = all_constraints(model, fleet, objective, self._cost)
+        constraints = all_constraints(model, fleet, objective, self._cost, capacitor_buses)
         self._tariff = tariff_of(
             constraints, fleet, self.objective, untiered_cost, model.topology.feeder.phases is None
         )

@@ -1,11 +1,12 @@
 """Coordination of the DERs with on-load tap changers (OLTC) and regulators, which the controller does not command.
 
 A tap comes down only while its relay sees a high voltage. Units that hold the voltage down keep the taps up, or drive
-them higher, and then absorb and curtail for that. Three rules leave the regulators their work:
+them higher, and then absorb and curtail for that. These rules leave the regulators their work:
 
 - The units pull no regulator's own voltage far below its value with no DER, and so do not drive its tap up.
 - In a fast loop, the taps go first if the feeder starts too high with no unit running.
 - In a slow loop, the taps are counted on to bring each relay's voltage into its band.
+- The units do not raise a capacitor's voltage to where it switches off, unless it would with no control too.
 """
 
 from dataclasses import replace
@@ -14,7 +15,7 @@ import numpy as np
 
 from controllers import parameters
 from controllers.estimation.network import EstimatedNetwork
-from controllers.estimation.relays import RelayModel
+from controllers.estimation.relays import RelayModel, capacitor_relays
 from controllers.opf.constraints import LimitKind
 from controllers.opf.problem import Problem, halves
 from controllers.protocol import Measurement, Setup
@@ -28,6 +29,7 @@ class TapCoordination:
         self._setup = setup
         self._network = network
         self._relays = RelayModel(setup)
+        self._capacitors, self._capacitor_buses = capacitor_relays(setup)
         self._limited = setup.objective.limited(setup.feeder.n_buses)
         self._taps_first_until_s = np.inf
         self._relaxed_pu = 0.0
@@ -72,7 +74,7 @@ class TapCoordination:
             latest: the last command, with each free cap at its new bound.
         """
         constraints = problem.constraints
-        is_floor = constraints.kind == LimitKind.REGULATOR
+        is_floor = (constraints.kind == LimitKind.REGULATOR) & (constraints.sign < 0)
         no_der = problem.idle
         if (is_load := problem.tariff.is_load) is not None:  # a tap is meant to answer them, so none is dimmed for it
             no_der = no_der + problem.rise(problem.lower * np.tile(is_load, 2))
@@ -85,6 +87,30 @@ class TapCoordination:
             floor = np.maximum(lowest, at_last_command - parameters.DEAD_BAND_PU)
         bound = constraints.bound.copy()
         bound[is_floor] = -floor[constraints.element[is_floor]]
+        return replace(problem, constraints=replace(constraints, bound=bound))
+
+    def with_ceilings(self, problem: Problem, to_present: Floats, present: Floats) -> Problem:
+        """Return the problem with a ceiling on the voltage at each capacitor that is on.
+
+        Absorbing on one phase raises another. A capacitor that then switches off lowers the voltage by several percent.
+
+        Args:
+            to_present: the change of the outputs from the caps to the present power.
+            present: the power that each unit has now [p.u.].
+        """
+        settings = self._setup.relays
+        if settings is None or len(self._capacitors) == 0:
+            return problem
+        buses = self._capacitor_buses
+        taps = problem.model.topology.feeder.taps
+        is_on = np.array([taps.position[device] > taps.settings(device)[0] for device in self._capacitors])
+        uncontrolled = np.where(self._setup.fleet.is_generator, present, halves(self._sampled)[0])
+        with_no_control = (problem.idle + problem.rise(np.append(uncontrolled, 0 * uncontrolled)))[buses]
+        ceiling = np.maximum(settings.high_pu[self._capacitors] - parameters.DEAD_BAND_PU, with_no_control)
+        constraints = problem.constraints
+        bound = constraints.bound.copy()
+        is_ceiling = (constraints.kind == LimitKind.REGULATOR) & (constraints.sign > 0)
+        bound[is_ceiling] = np.where(is_on, ceiling - to_present[buses], np.inf)
         return replace(problem, constraints=replace(constraints, bound=bound))
 
     def _with_tap_moves(self, problem: Problem, expected: Floats) -> Problem:

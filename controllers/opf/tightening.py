@@ -91,7 +91,10 @@ class Tightening:
         # The phases drift apart by no more than they do in the largest fall, however long the round trip is.
         one_phase_share = parameters.ONE_PHASE_SHARE * min(parameters.MOST_FALL / ramp(self._network.trip.usual_s), 1.0)
         problem = fall.backed_off(problem, fleet.size, np.where(is_unsure, in_box, np.inf), one_phase_share)
-        return self._taps.with_floors(problem, fall.to_present, latest) if self._taps else problem
+        if self._taps is None:
+            return problem
+        problem = self._taps.with_floors(problem, fall.to_present, latest)
+        return self._taps.with_ceilings(problem, fall.to_present, self._sun.proven)
 
     def sent(self, u: Floats) -> None:
         """Note the command that answers the last problem."""

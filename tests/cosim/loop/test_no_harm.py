@@ -225,3 +225,33 @@ def test_with_seconds_between_samples_it_gives_the_exact_solvers_setpoints():
 
 def test_the_relaxed_limits_of_the_start_let_no_violation_through():
     assert Run("overvoltage", {"time.duration_s": 2}).series("v_ac").max() < 1.0505
+
+
+def test_absorbing_on_one_phase_does_not_switch_a_capacitor_off_by_raising_another(tmp_path):
+    pytest.importorskip("dss")
+
+    def run(controller, phase, off_pu):
+        (script := tmp_path / f"{phase}_{off_pu}.dss").write_text(f"""
+            New Circuit.c basekv=12.47 bus1=a pu=1.02 mvasc3=1e4 mvasc1=1e4
+            New Line.l bus1=a bus2=b r1=1.5 x1=3 r0=5 x0=11 c1=0 c0=0 length=1
+            New Load.l bus1=b kv=12.47 kw=2400 pf=0.9
+            New Capacitor.bank bus1=b kv=12.47 kvar=300
+            New CapControl.bank capacitor=bank element=Line.l terminal=2 type=voltage ptphase={phase} ptratio=60
+            ~ on=110 off={120 * off_pu} delay=30 delayoff=30
+            Set voltagebases=[12.47]
+            Calcvoltagebases
+        """)
+        ders = [
+            {"name": f"roof{number}", "type": "pv", "bus": f"b.{number}", "rating_kw": kw, "inverter_kva": 1.3 * kw}
+            for number, kw in ((1, 1400), (2, 800), (3, 300))
+        ]
+        keys = {"extends": ["utility", "scada"], "time": {"duration_s": 90}, "ders": ders, **constant(0.9, 0, 1)}
+        keys["grid"] = {"source": str(script), "controls": "active", "load_scale": 0.25}
+        return Run(keys, {"controller.type": controller, "measurement.bias_pu": 0})
+
+    free, none = (run(controller, 1, 1.2) for controller in ("pc", "none"))
+    at_bank = [free.scenario.setup.feeder.bus_name.index(f"b.{phase}") for phase in (1, 2, 3)]
+    raised = (free.states[-1].v_ac - none.states[-1].v_ac)[at_bank]
+    assert raised.max() > 0.005
+    halfway = none.states[-1].v_ac[at_bank][raised.argmax()] + raised.max() / 2
+    assert run("pc", raised.argmax() + 1, round(halfway, 4)).series("taps").min() == 1
