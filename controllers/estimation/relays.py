@@ -15,7 +15,10 @@ from grid_models.network.topology import Topology
 
 
 class RelayModel:
-    """Call `learn` with each sample. The arrays have an entry for each device among the feeder's `taps`."""
+    """A `RelayModel` predicts the regulators' tap moves. Call `learn` with each sample, and then `answer`.
+
+    Its arrays have an entry for each device among the feeder's `taps`.
+    """
 
     def __init__(self, setup: Setup) -> None:
         taps = setup.feeder.taps
@@ -93,7 +96,8 @@ class RelayModel:
         self._bus[feeding[in_order[::-1]]] = in_order[::-1]
         self._r = np.zeros(count)
         self._x = np.zeros(count)
-        if (settings := self._settings) is not None:
+        settings = self._settings
+        if settings is not None:
             base_ohm = feeder.bus_kv[settings.bus] ** 2 / feeder.base_mva
             has_no_ldc = (settings.r_ohm == 0) & (settings.x_ohm == 0)
             faces_away = feeder.to_bus[topology.branch[settings.bus]] == settings.bus
@@ -112,13 +116,14 @@ def capacitor_relays(setup: Setup) -> tuple[Ints, Ints]:
     On an unbalanced feeder a relay has an entry for each phase at its site, as the records do not say which it reads.
     """
     feeder = setup.feeder
+    phases = feeder.phases
     settings = setup.relays
     pairs = []
     if settings is not None:
         is_capacitor = ~np.isin(np.arange(len(feeder.taps)), feeder.tap_changer)
         for device in np.flatnonzero(is_capacitor & np.isfinite(settings.high_pu)):
             buses = settings.bus[[device]]
-            if (phases := feeder.phases) is not None:
+            if phases is not None:
                 site = phases.node_site[phases.bus_anchor[buses[0]]]
                 buses = phases.node_bus[(phases.node_site == site) & (phases.node_bus >= 0)]
             pairs += [(device, bus) for bus in buses]

@@ -30,6 +30,7 @@ class TapCoordination:
         self._network = network
         self._relays = RelayModel(setup)
         self._capacitors, self._capacitor_buses = capacitor_relays(setup)
+        self._off_positions = np.array([setup.feeder.taps.settings(device)[0] for device in self._capacitors])
         self._limited = setup.objective.limited(setup.feeder.n_buses)
         self._taps_first_until_s = np.inf
         self._relaxed_pu = 0.0
@@ -102,8 +103,7 @@ class TapCoordination:
         if settings is None or len(self._capacitors) == 0:
             return problem
         buses = self._capacitor_buses
-        taps = problem.model.topology.feeder.taps
-        is_on = np.array([taps.position[device] > taps.settings(device)[0] for device in self._capacitors])
+        is_on = problem.model.topology.feeder.taps.position[self._capacitors] > self._off_positions
         uncontrolled = np.where(self._setup.fleet.is_generator, present, halves(self._sampled)[0])
         with_no_control = (problem.idle + problem.rise(np.append(uncontrolled, 0 * uncontrolled)))[buses]
         ceiling = np.maximum(settings.high_pu[self._capacitors] - parameters.DEAD_BAND_PU, with_no_control)
@@ -114,7 +114,7 @@ class TapCoordination:
         return replace(problem, constraints=replace(constraints, bound=bound))
 
     def _with_tap_moves(self, problem: Problem, expected: Floats) -> Problem:
-        """The regulators take out what a command does at their own buses, beyond their dead band.
+        """Return the problem with the voltage steps that the regulators will make, if the units go to `expected`.
 
         A controller that ignored this would absorb for a rise that they prevent. They would answer by stepping up, and
         the two would oscillate. They are also counted on for a part of the Q that is absorbed, so that a standoff ebbs.
